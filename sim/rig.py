@@ -5,12 +5,19 @@ import random
 from collections.abc import Collection, Mapping, Sequence
 
 from drivers.channel import Channel
-from sim.plant import Plant, tank_names
+from sim.plant import STEP, Plant, tank_names
+from sim.pump import RATED
+from sim.sensor import Transmitter
 from sim.settings import Fault, SimTable
 
 SENSOR_FAULTS = ("nan", "out-of-range", "jump", "frozen", "blocked", "zero")
+CREEPING_FAULTS = ("draining-tube", "drift", "gain-loss")
 PUMP_FAULTS = ("pump-dead", "pump-dry", "pump-weak")
-TANK_FAULTS = ("leak", "inflow")
+TANK_FAULTS = ("leak", "inflow", "valve", "jug")
+_SIZES = {
+    "draining-tube": 60.0, "drift": -0.05, "gain-loss": 0.5, "pump-weak": 0.2,
+    "leak": 0.2, "inflow": 5.0, "valve": 1.5, "jug": 2.5,
+}  # fmt: skip
 _DRY_AFTER = 20.0  # seconds in which a pump that draws air loses its flow
 
 
@@ -42,8 +49,9 @@ class SimulatedRig:
         self.plant = Plant(table)
         self.tanks = assign_tanks(table, list(sensors), controlled)
         self._sensors, self._actuators = sensors, list(actuators)
-        self._random = random.Random(table.seed)
-        self._stuck_at: dict[tuple[Fault, str], float] = {}
+        draw = random.Random(table.seed)
+        self._transmitters = {name: Transmitter(table, draw, self.plant.levels[self.tanks[name]]) for name in sensors}
+        self._struck: dict[tuple[Fault, str], float] = {}  # where a channel or a tank stood when a fault began
         self.commands = dict.fromkeys(actuators, table.start_input * table.pump_scale)
         for fault in table.faults:
             known = self._actuators if fault.kind in PUMP_FAULTS else list(sensors)
@@ -71,58 +79,63 @@ class SimulatedRig:
         self.commands.update(commands)
         volts = [value / self.table.pump_scale for value in self.commands.values()]
         # An actuator beyond the plant's pumps drives nothing; a pump with no actuator stands still.
-        pumps = len(self.plant.pump_health)
+        pumps = len(self.plant.pumps)
         self.plant.drive((volts + [0.0] * pumps)[:pumps])
 
     def advance(self, seconds: float) -> None:
         if self.table.faults:
             self._apply_plant_faults()
         self.plant.advance(seconds)
+        for name, transmitter in self._transmitters.items() if seconds > 0 else ():
+            transmitter.follow(self.plant.levels[self.tanks[name]], seconds)
 
     def _apply_plant_faults(self) -> None:
         plant = self.plant
-        for index, name in enumerate(self._actuators[: len(plant.pump_health)]):
-            health = 1.0
+        for pump, name in zip(plant.pumps, self._actuators, strict=False):
+            pump.health = 1.0
             for fault in self.active(*PUMP_FAULTS, channel=name):
-                if fault.kind == "pump-dry":
-                    health *= max(0.0, 1 - (self.time - fault.at) / _DRY_AFTER)
-                else:
-                    health *= 0.0 if fault.kind == "pump-dead" else max(0.0, 1 - _size(fault, 0.2))
-            plant.pump_health[index] = health
+                lost = (self.time - fault.at) / _DRY_AFTER if fault.kind == "pump-dry" else self._size(fault)
+                pump.health *= 0.0 if fault.kind == "pump-dead" else max(0.0, 1 - lost)
         plant.leak, plant.inflow = dict.fromkeys(plant.levels, 0.0), dict.fromkeys(plant.levels, 0.0)
         for fault in self.active(*TANK_FAULTS):
             for tank in [self.tanks[fault.channel]] if fault.channel else tank_names(self.table)[0]:
-                if fault.kind == "leak":
-                    plant.leak[tank] += _size(fault, 0.2)
-                else:
-                    plant.inflow[tank] += _size(fault, 5.0)
+                if fault.kind == "inflow":
+                    plant.inflow[tank] += self._size(fault)
+                elif fault.kind != "jug":
+                    opened = self._size(fault) - fault.grown(self.time) * (fault.kind == "valve")
+                    plant.leak[tank] = max(plant.leak[tank] + opened, -1.0)
+                elif (fault, tank) not in self._struck:
+                    self._struck[fault, tank] = plant.levels[tank]
+                    plant.levels[tank] += self._size(fault)
 
     def _measure(self, name: str) -> float:
-        table = self.table
-        noise = self._random.gauss(0, table.noise)
-        level = self.plant.levels[self.tanks[name]]
+        transmitter, scale = self._transmitters[name], self.table.level_scale
+        level, faults = transmitter.level, self.active(*SENSOR_FAULTS, *CREEPING_FAULTS, channel=name)
+        for fault in faults:
+            match fault.kind:
+                case "blocked":
+                    level = self._struck.setdefault((fault, name), level)
+                case "draining-tube":
+                    level *= math.exp((fault.at - self.time) / max(self._size(fault), STEP))
+                case "drift":
+                    level += self._size(fault) * (self.time - fault.at)
+                case "gain-loss":
+                    level *= 1 - self._size(fault)
+        value = transmitter.read(level, sum(pump.flow for pump in self.plant.pumps) / RATED) * scale
         low, high = self._sensors[name].range
-        value = self._shown(level + noise)
-        for fault in self.active(*SENSOR_FAULTS, channel=name):
+        for fault in faults:
             match fault.kind:
                 case "nan":
                     value = math.nan
                 case "out-of-range":
                     value = low - (high - low) / 2
                 case "jump":
-                    value += _size(fault, (high - low) / 4)
+                    value += self._size(fault, (high - low) / 4)
                 case "frozen":
-                    value = self._stuck_at.setdefault((fault, name), value)
-                case "blocked":
-                    value = self._shown(self._stuck_at.setdefault((fault, name), level) + noise)
+                    value = self._struck.setdefault((fault, name), value)
                 case "zero":
                     value = 0.0
         return value
 
-    def _shown(self, level: float) -> float:
-        step = self.table.resolution
-        return (round(level / step) * step if step else level) * self.table.level_scale
-
-
-def _size(fault: Fault, default: float) -> float:
-    return default if fault.size is None else fault.size
+    def _size(self, fault: Fault, default: float = 0.0) -> float:
+        return (_SIZES.get(fault.kind, default) if fault.size is None else fault.size) * fault.grown(self.time)

@@ -35,7 +35,8 @@ def run(args: argparse.Namespace) -> int:
         raise UserError(f"{config.path}: {error}") from None
     except LinkError as error:
         raise JobError(str(error)) from None
-    print(f"stopped after {rig.time:.0f} simulated seconds{'; a tank ran over' * rig.plant.spilled}", file=sys.stderr)
+    spills = "; a tank ran over" * rig.plant.spilled + "; an upper tank spilled" * rig.plant.upper_spilled
+    print(f"stopped after {rig.time:.0f} simulated seconds{spills}", file=sys.stderr)
     return 0
 
 

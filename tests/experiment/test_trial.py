@@ -87,7 +87,7 @@ def test_the_command_runs_nothing_without_a_yes(bench):
 
 
 def test_the_command_fails_a_dead_pump(bench):
-    bench.device.rig.plant.pump_health[0] = 0.0
+    bench.device.rig.plant.pumps[0].health = 0.0
     done = bench.wdpc("hil", "--yes", "--lockstep")
     assert done.returncode in (1, 3)
     assert "FAIL  pump step" in done.stdout
