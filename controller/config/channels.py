@@ -7,6 +7,10 @@ from pydantic import Field, field_validator, model_validator
 
 from drivers.channel import Channel
 
+_ORDERED = (
+    ("min", "max"), ("min", "trip"), ("max", "trip"), ("dead_zone", "max"), ("dead_zone", "trip"), ("dead_zone", "rim")
+)  # fmt: skip
+
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
@@ -15,6 +19,9 @@ def _is_number(value: Any) -> bool:
 class Sensor(Channel):
     column: str | int | None = None
     trip: float | None = None
+    trip_readings: int = Field(1, ge=1, le=100)  # in a row at `trip`, to latch it; the pumps are safe from the first
+    rim: float | None = None  # where the tank runs over
+    dead_zone: float | None = None  # below this true level the reading means nothing
     min: float | None = None
     max: float | None = None
     setpoint: tuple[tuple[float, float], ...] | None = None
@@ -38,14 +45,18 @@ class Sensor(Channel):
     @model_validator(mode="after")
     def _limits_agree(self) -> Self:
         low, high = self.range
-        for key in ("trip", "min", "max"):
+        for key in ("trip", "min", "max", "dead_zone"):
             limit = getattr(self, key)
             if limit is not None and not low <= limit <= high:
                 raise ValueError(f"{key} = {limit:g} is outside range [{low:g}, {high:g}], so it could never be read")
-        for lower, upper in (("min", "max"), ("min", "trip"), ("max", "trip")):
+        for lower, upper in _ORDERED:
             below, above = getattr(self, lower), getattr(self, upper)
             if below is not None and above is not None and below >= above:
                 raise ValueError(f"{lower} = {below:g} must be below {upper} = {above:g}")
+        if self.rim is not None and self.rim <= max(low, 0 if high > 0 else low):
+            raise ValueError(f"rim = {self.rim:g} is at or below an empty tank; give the level at which it runs over")
+        if self.rim is not None and self.trip is not None and self.trip > self.rim:
+            raise ValueError(f"trip = {self.trip:g} is above rim = {self.rim:g}, so it could never be read; lower it")
         for _, value in self.setpoint or ():
             if refusal := self.refuse_setpoint(value):
                 raise ValueError(refusal)
@@ -58,6 +69,8 @@ class Sensor(Channel):
             return f"setpoint {value:g} is outside range [{low:g}, {high:g}]; choose a value within it"
         if self.trip is not None and value >= self.trip:
             return f"setpoint {value:g} is at or above trip = {self.trip:g}; choose a lower one"
+        if self.rim is not None and value >= self.rim:
+            return f"setpoint {value:g} is at or above rim = {self.rim:g}; choose a lower one"
         return ""
 
 
@@ -65,10 +78,16 @@ class Actuator(Channel):
     column: str | int | None = None
     safe: float
     max_rate: float | None = Field(None, gt=0)  # units per second; going safe is never held back
+    sustained: float | None = None  # the command's exponential average never exceeds this
+    sustained_time: float = Field(10.0, gt=0)  # that average's time constant, in seconds
 
     @model_validator(mode="after")
     def _safe_in_range(self) -> Self:
         low, high = self.range
         if not low <= self.safe <= high:
             raise ValueError(f"safe = {self.safe:g} is outside range [{low:g}, {high:g}]; widen the range to hold it")
+        if self.sustained is None and "sustained_time" in self.model_fields_set:
+            raise ValueError("sustained_time does nothing without sustained; give the pump's continuous rating too")
+        if self.sustained is not None and self.sustained <= self.safe:
+            raise ValueError(f"sustained = {self.sustained:g} must be above safe = {self.safe:g}, or nothing could run")
         return self

@@ -9,6 +9,7 @@ from typing import Any
 from controller.config.channels import Actuator, Sensor
 from controller.config.collect import CollectTable
 from controller.config.control import ControlTable
+from controller.config.guards import GuardsTable
 from controller.config.model import Config, RigTable
 from controller.config.problems import Problems, nearest
 from controller.errors import UserError
@@ -17,7 +18,7 @@ from drivers.links import LINKS
 from drivers.table import Table
 from sim.settings import SimTable
 
-_TABLES = ("rig", "link", "sensors", "actuators", "controller", "collect", "sim")
+_TABLES = ("rig", "link", "sensors", "actuators", "controller", "collect", "guards", "sim")
 _EXPORT_COLUMNS = ("time", "mode", "reason", "solve_ms")
 _MOST_BYTES = 1 << 20
 _HOMES: dict[str, type[Table]] = {
@@ -26,6 +27,7 @@ _HOMES: dict[str, type[Table]] = {
     "[actuators.NAME]": Actuator,
     "[controller]": ControlTable,
     "[collect]": CollectTable,
+    "[guards]": GuardsTable,
     "[sim]": SimTable,
 }
 _PATH_REMEDY = "Write a path with / between its parts, or inside 'single quotes'."
@@ -85,10 +87,11 @@ def parse_config(text: str, path: Path) -> Config:
     actuators = problems.validate_each(Actuator, "actuators", tables.get("actuators"))
     controller = problems.validate(ControlTable, "controller", tables.get("controller", {}))
     collect = problems.validate(CollectTable, "collect", tables.get("collect", {}))
+    guards = problems.validate(GuardsTable, "guards", tables.get("guards", {}))
     sim = problems.validate(SimTable, "sim", tables.get("sim", {}))
     problems.raise_any()
-    assert rig and link and controller and collect and sim  # noqa: PT018
-    config = Config(path, text, rig, link, sensors, actuators, controller, collect, sim)
+    assert rig and link and controller and collect and sim and guards  # noqa: PT018
+    config = Config(path, text, rig, link, sensors, actuators, controller, collect, sim, guards)
     _check_whole(config, problems)
     problems.raise_any()
     return config
@@ -134,6 +137,10 @@ def _check_whole(config: Config, problems: Problems) -> None:
                 problems.add(f"{kind}.{name}", f"this name is already {taken[name.casefold()]}; choose another")
             taken[name.casefold()] = f"that of {kind}.{name}"
     _check_data_keys(config, problems)
+    widest = max(sensor.range[1] - sensor.range[0] for sensor in config.sensors.values())
+    for key in ("max_jump", "max_residual"):
+        if (getattr(config.guards, key) or 0) > widest / 2:
+            problems.add(f"guards.{key}", f"it would let any fault pass; keep it within {widest / 2:g}, half the range")
     if config.deadline >= config.rig.sample_time:
         problems.add(
             "controller.deadline",

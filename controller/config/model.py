@@ -9,6 +9,7 @@ from pydantic import Field
 from controller.config.channels import Actuator, Sensor
 from controller.config.collect import CollectTable
 from controller.config.control import ControlTable
+from controller.config.guards import GuardsTable
 from drivers.base import Link, Wiring
 from drivers.table import Table
 from sim.settings import SimTable
@@ -33,6 +34,7 @@ class Config:
     controller: ControlTable
     collect: CollectTable
     sim: SimTable
+    guards: GuardsTable
 
     @property
     def folder(self) -> Path:
