@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from controller.arrays import Array
 from controller.config.load import load_config
 from controller.config.model import Config
-from controller.loop.planner import Array
 from controller.study import tasks
 from controller.study.pid import PidGains, PidPlanner, tune_pid
 from controller.study.simulate import Trace, simulate

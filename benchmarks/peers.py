@@ -10,10 +10,11 @@ import numpy as np
 import osqp
 from scipy import sparse
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import Settings, SolveError
-from controller.dpc.hankel import Array, hankel
+from controller.dpc.hankel import hankel
 from controller.loop.planner import Proposal, Query
 from controller.study.simulate import INPUT_COST
 from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest

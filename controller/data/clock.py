@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controller.arrays import Array
 from controller.data.limits import LARGEST_VALUE
 from controller.data.names import key, known_unit, split_unit, words
 from controller.data.numbers import is_missing, is_number, read_numbers
@@ -13,8 +13,6 @@ from controller.data.spacing import alike, typical_step
 from controller.data.stamps import NotAStampError, is_stamp, read_stamps
 from controller.data.table import Body, Cells, Heading, Table
 from controller.errors import UserError
-
-Array = NDArray[np.float64]
 
 _TIME = re.compile(r"time(stamp)?|datetime|elapsed(time)?|xvalue|zeit|temps|tiempo|tempo|tijd|tid|время|时间|時間")
 _PERHAPS_TIME = re.compile(r"t|tout|clock|epoch|unix|utc|uptime|runtime")

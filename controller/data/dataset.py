@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
+from controller.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,8 +14,8 @@ class Dataset:
     which include every controlled one; both keep the configuration's order.
     """
 
-    u: NDArray[np.float64]
-    y: NDArray[np.float64]
+    u: Array
+    y: Array
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     sample_time: float

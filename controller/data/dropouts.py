@@ -8,8 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+from controller.arrays import Array, Flags
 
 _FEWEST = 30  # rows, below which nothing is known of the usual step
 _BRIEF = 10  # rows; a longer stretch is a dropout only if it holds one value or lies at zero

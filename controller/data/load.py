@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.clock import Timing
 from controller.data.dataset import Dataset
@@ -17,8 +18,6 @@ from controller.data.recording import Recording, Request, read_recording
 from controller.data.resample import resample
 from controller.data.spacing import alike
 from controller.errors import UserError
-
-Array = NDArray[np.float64]
 
 _SLOWEST = 1.1  # of the wanted sample time: what happened between the rows of slower data is unknown
 

@@ -6,8 +6,8 @@ import unicodedata
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controller.arrays import Array
 from controller.data.table import Body, Cells, Table
 
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
@@ -39,14 +39,14 @@ def is_missing(cell: str) -> bool:
 
 @dataclass
 class _Column:
-    values: NDArray[np.float64]
+    values: Array
     marks: set[str] = field(default_factory=set)  # the decimal marks that its cells prove
     groupers: set[str] = field(default_factory=set)  # and the marks between thousands
     doubtful: dict[str, list[int]] = field(default_factory=dict)  # by mark, the rows like 1,234
     hundreds: bool = False  # it holds such as 987, beside which 1,234 looks like a thousand
 
 
-def read_numbers(table: Table, body: Body, columns: dict[int, Cells]) -> dict[int, NDArray[np.float64]]:
+def read_numbers(table: Table, body: Body, columns: dict[int, Cells]) -> dict[int, Array]:
     """NaN where a value is missing. The columns are read together, since one may show the other's decimal mark."""
     quick = {index: values for index, cells in columns.items() if (values := _quickly(cells)) is not None}
     if "," in table.marks or any(np.strings.count(columns[index], ",").any() for index in columns.keys() - quick):
@@ -75,7 +75,7 @@ def read_numbers(table: Table, body: Body, columns: dict[int, Cells]) -> dict[in
     return quick | {index: column.values for index, column in read.items()}
 
 
-def _quickly(cells: Cells) -> NDArray[np.float64] | None:
+def _quickly(cells: Cells) -> Array | None:
     if cells.dtype.kind == "f":
         return cells
     if np.strings.count(cells, "_").any():  # Python reads 1_0 as ten

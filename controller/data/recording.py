@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from controller.arrays import Array, Flags
 from controller.data.clock import Timing, read_time, time_candidates
 from controller.data.dropouts import find_dropouts, find_stuck, find_wild
 from controller.data.formats import open_table
@@ -15,9 +16,6 @@ from controller.data.names import known_unit
 from controller.data.numbers import read_numbers
 from controller.data.spacing import alike, find_breaks, is_irregular, spread_repeats, typical_step
 from controller.data.table import Table, Wanted
-
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 
 _MOST_MISSING = 0.05  # of the rows, for a sensor that control does not need
 

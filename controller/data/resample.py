@@ -1,10 +1,8 @@
 """Rows at another step."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+from controller.arrays import Array, Flags
 
 
 def resample(time: Array, u: Array, y: Array, breaks: Flags, step: float, target: float) -> tuple[Array, Array, Flags]:

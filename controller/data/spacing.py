@@ -2,10 +2,8 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+from controller.arrays import Array, Flags
 
 _ALIKE = 0.03  # sample times this close are the same for control
 _RUN = 20

@@ -5,8 +5,8 @@ from datetime import UTC, date, datetime
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controller.arrays import Array
 from controller.data.numbers import is_missing
 from controller.data.table import Cells
 
@@ -104,7 +104,7 @@ def is_stamp(cell: str) -> bool:
     return False
 
 
-def read_stamps(cells: Cells) -> NDArray[np.float64]:
+def read_stamps(cells: Cells) -> Array:
     """NaN where a cell is empty. Raises NotAStampError.
 
     03/04/2024 is read both ways. Within a day both give the same steps; across midnight only one runs on.
@@ -127,7 +127,7 @@ def read_stamps(cells: Cells) -> NDArray[np.float64]:
     return seconds
 
 
-def _read(cells: Cells, day_first: bool) -> NDArray[np.float64]:
+def _read(cells: Cells, day_first: bool) -> Array:
     seconds = np.full(len(cells), np.nan)
     for row, cell in enumerate(cells):
         try:

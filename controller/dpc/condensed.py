@@ -13,8 +13,9 @@ from scipy.linalg import block_diag, solve_triangular
 from scipy.linalg.blas import dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
+from controller.arrays import Array
 from controller.dpc.errors import SolveError
-from controller.dpc.hankel import Array, Hankel, whiten
+from controller.dpc.hankel import Hankel, whiten
 from controller.dpc.qp import DenseQP
 from controller.dpc.settings import Settings, limits, weight_matrix
 from controller.dpc.weights import gram, inverse_weights, squared_distances

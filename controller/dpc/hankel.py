@@ -4,12 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controller.arrays import Array, Indices
 from controller.dpc.errors import DataError
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
 
 _ROUNDING = 1e-12  # a direction this much weaker than the strongest is rounding error
 _UNEXCITED = 1e-6  # far below any real excitation, and above the rounding of a seven-digit data file

@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.linalg.lapack import dposv, dtrtri
 from scipy.optimize import nnls
 
+from controller.arrays import Array
 from controller.dpc.errors import SolveError
-from controller.dpc.hankel import Array
 
 _Status = osqp.SolverStatus
 _SOLVED, _SIGINT = int(_Status.OSQP_SOLVED), int(_Status.OSQP_SIGINT)

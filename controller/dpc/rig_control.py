@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.dpc.errors import SolveError
-from controller.dpc.hankel import Array
 from controller.dpc.response import Response
 from controller.dpc.rig_frontier import Frontier
 from controller.dpc.rig_offsets import Offsets

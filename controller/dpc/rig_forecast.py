@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.dpc.hankel import Array, hankel
+from controller.arrays import Array
+from controller.dpc.hankel import hankel
 from controller.dpc.rig_predictor import Predictor
 from controller.dpc.rig_settings import Nearness, Pace, Weighting, make_pace
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.dpc.hankel import Array
+from controller.arrays import Array
 
 _SLOWEST = 0.9  # horizons: the time constant of an approach to a level far above the data
 _FAR = 1.0  # of the data's range

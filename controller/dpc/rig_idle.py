@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from controller.arrays import Array
+
 Mask = NDArray[np.bool_]
 
 _SMOOTH = 9  # rows in a running median

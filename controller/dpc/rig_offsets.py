@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from controller.dpc.hankel import Array
+from controller.arrays import Array
 from controller.dpc.rig_predictor import Predictor
 
 _AT_LIMIT = 1e-3

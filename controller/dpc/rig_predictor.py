@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
+from controller.arrays import Array
 from controller.dpc.errors import SolveError
-from controller.dpc.hankel import Array, check, hankel
+from controller.dpc.hankel import check, hankel
 from controller.dpc.rig_settings import Nearness, Pace, Weighting
 from controller.dpc.weights import affordable_columns, gram, inverse_weights, squared_distances
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.dpc.hankel import Array
+from controller.arrays import Array
 from controller.dpc.qp import DenseQP
 from controller.dpc.rig_settings import Limits, Pace
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.dpc.hankel import Array
+from controller.arrays import Array
 from controller.dpc.response import Response
 
 DEFAULT_R = 1e-5

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.dpc.hankel import Array
+from controller.arrays import Array
 from controller.dpc.rig_settings import Pace
 
 _CALM = 300.0  # how many times dearer a move is at rest

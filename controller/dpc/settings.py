@@ -7,7 +7,7 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controller.dpc.hankel import Array
+from controller.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)

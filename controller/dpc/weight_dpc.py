@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from controller.arrays import Array
 from controller.dpc.condensed import Condensed, Plan
 from controller.dpc.errors import DataError
-from controller.dpc.hankel import Array, check, hankel
+from controller.dpc.hankel import check, hankel
 from controller.dpc.settings import Settings, numbers
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from controller.dpc.hankel import Array
+from controller.arrays import Array
 
 _CHUNK = 8192  # columns weighted at a time, so that the copy stays in the processor's cache
 _PRODUCTS_PER_SECOND = 5e8  # a small part of what a modest PC does, which leaves room for a busy one

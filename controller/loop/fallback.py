@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc.response import estimate_response
-from controller.loop.planner import Array
 from controller.loop.resting import RestingInput
 
 _NOISE_SHARE = 0.03  # of an actuator's range: the most that one standard deviation of noise may move it

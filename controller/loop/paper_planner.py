@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import Plan, Settings, SolveError
@@ -12,7 +13,7 @@ from controller.dpc.condensed import Condensed
 from controller.dpc.hankel import check, hankel
 from controller.dpc.settings import weight_matrix
 from controller.dpc.weights import affordable_columns
-from controller.loop.planner import Array, Proposal, Query
+from controller.loop.planner import Proposal, Query
 
 _KEYS = ("past", "horizon", "lambda_g", "lambda_w", "lambda_sigma", "q", "r", "keep")
 _MARGIN = 0.1  # of an output's range in the data, beyond which the rig is outside it

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from controller.arrays import Array as Array
 
 
 @dataclass(frozen=True, eq=False)

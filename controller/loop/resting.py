@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.data.dataset import Dataset
 from controller.dpc.rig_idle import without_idle
-from controller.loop.planner import Array
 
 _MOST_BLOCKS = 4000
 _NEARLY_EMPTY = 0.25  # of the data's lowest level

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc.errors import DataError
@@ -14,7 +15,7 @@ from controller.dpc.rig_control import RigDPC, Step
 from controller.dpc.rig_idle import without_idle
 from controller.dpc.rig_settings import DEFAULT_R, Limits, RigSettings, Weighting, choose_pace
 from controller.dpc.settings import weight_matrix
-from controller.loop.planner import Array, Proposal, Query
+from controller.loop.planner import Proposal, Query
 
 _LEAVE, _RETURN = 0.1, 0.05  # of a level's range in the data: how far beyond it the rig is outside, and back inside
 _LEAST_SIGNAL = 1.3  # a level's spread, over its noise, below which it shows no response

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.loop.cycle import Values
-from controller.loop.planner import Array
 
 
 class Setpoints:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.loop.cycle import Values
-from controller.loop.planner import Array
 
 _LONGEST_HOLE = 5  # cycles that a straight line may stand in for
 

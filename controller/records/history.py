@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.load import parse_config
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 from controller.loop.cycle import Event, Row
 from controller.loop.modes import Mode
-from controller.loop.planner import Array
 from controller.loop.state import Kept
 from controller.records import schema
 from controller.records.codec import CYCLE_COLUMNS, spans, unpack_cycle, unpack_data

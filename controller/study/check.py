@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.data.load import Loaded
@@ -15,8 +15,6 @@ from controller.dpc.rig_forecast import forecast_errors
 from controller.errors import UserError
 from controller.loop.build import build_planner
 from controller.study.check_findings import EXCITE, Finding, clipping, coverage, excitation, rank, response
-
-Array = NDArray[np.float64]
 
 _PAST, HORIZON = 8, 15
 _SPAN = _PAST + HORIZON + 1

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import fdtrc
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc.errors import DataError
 from controller.dpc.hankel import Hankel, check
 from controller.dpc.response import estimate_response
-
-Array = NDArray[np.float64]
 
 EXCITE = (
     "Record again while the input jumps at random between values some 20 % of its range apart; `wdpc collect` does."

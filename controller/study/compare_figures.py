@@ -7,8 +7,9 @@ import numpy as np
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
+from controller.arrays import Array
 from controller.data.dataset import Dataset
-from controller.loop.planner import Array, Planner
+from controller.loop.planner import Planner
 from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, Run, recorded
 from controller.study.simulate import Trace, simulated_rig
 from controller.study.tasks import paper_rig, tour, vary

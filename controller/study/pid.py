@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc.response import estimate_response
-from controller.loop.planner import Array, Proposal, Query
+from controller.loop.planner import Proposal, Query
 from controller.study.simulate import INPUT_COST, simulated_rig
 
 _SMOOTHING = 8  # the derivative's filter is this many times faster than the derivative time

@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.loop.build import answer, build_loop
 from controller.loop.cycle import Event, Inputs, Request, Row
 from controller.loop.modes import Mode
-from controller.loop.planner import Array, Planner, Query
+from controller.loop.planner import Planner, Query
 from controller.loop.state import Kept
 from sim.rig import SimulatedRig
 

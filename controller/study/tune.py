@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import DataError, SolveError
 from controller.dpc.rig_forecast import forecast_misses
 from controller.dpc.rig_settings import DEFAULT_R, LONGEST, Nearness, RigSettings, make_pace
 from controller.loop.build import build_planner
-from controller.loop.planner import Array
 from controller.loop.rig_planner import RigPlanner
 from controller.study.search import each, grid
 from controller.study.tasks import vary

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import Settings
@@ -14,7 +15,6 @@ from controller.dpc.rig_settings import DEFAULT_R
 from controller.errors import JobError, UserError
 from controller.loop.build import build_planner
 from controller.loop.modes import Mode
-from controller.loop.planner import Array
 from controller.study.search import grid, search
 from controller.study.simulate import simulate, simulated_rig
 from controller.study.tasks import vary

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.loop.planner import Array
+from controller.arrays import Array
 from controller.study.report.thin import peaks, plain, widened
 
 Figure = dict[str, Any]

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from controller.arrays import Array
 from controller.config.model import Config
-from controller.loop.planner import Array
 from controller.records.history import Series
 from controller.study.report.thin import stretches
 from controller.study.simulate import INPUT_COST

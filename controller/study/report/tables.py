@@ -6,9 +6,9 @@ from datetime import datetime
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.loop.planner import Array
 from controller.records.history import Logged, Series
 from controller.study.report import scores
 from controller.study.report.words import amount, counted, duration, moment

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.loop.planner import Array
+from controller.arrays import Array
 
 
 def peaks(values: Array, buckets: int) -> NDArray[np.intp]:

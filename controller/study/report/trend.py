@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.model import Config
-from controller.loop.planner import Array
 from controller.records.history import Series
 from controller.study.report.chart import GREY, Figure, Stack, label
 from controller.study.report.words import time_unit

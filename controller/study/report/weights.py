@@ -7,12 +7,13 @@ from itertools import chain, islice
 import numpy as np
 from numpy.typing import NDArray
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import SolveError
 from controller.loop.cycle import Row
 from controller.loop.modes import Mode
-from controller.loop.planner import Array, Query
+from controller.loop.planner import Query
 from controller.loop.setpoints import Setpoints
 from controller.loop.state import Kept
 from controller.loop.step import Loop
