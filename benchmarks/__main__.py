@@ -8,6 +8,7 @@ ALL = (
     "growth",
     "cost",
     "control",
+    "paired",
     "tuning",
     "guards",
     "guard_floods",
@@ -19,6 +20,7 @@ ALL = (
     "kills",
     "week",
     "report",
+    "size",
 )
 
 names = sys.argv[1:] or ALL
