@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 from controller.arrays import Array
 from controller.config.load import load_config
 from controller.config.model import Config
+from controller.lab.rollout import Trace, rollout
 from controller.study import tasks
 from controller.study.pid import PidGains, PidPlanner, tune_pid
-from controller.study.simulate import Trace, simulate
 from sim.settings import Fault
 
 RIGS = Path(__file__).parent.parent / "config" / "rigs"
@@ -89,7 +89,7 @@ def against_pid(name: str, seeds: int) -> tuple[PidGains, Array]:
         data, run = tasks.standard_data(config), afresh(config)
         # The PID controller keeps the decoupling of the data that it was tuned with.
         pid = PidPlanner(run, tasks.standard_data(catalogue_rig(name)), gains)
-        traces = simulate(run, data, steps), simulate(run, data, steps, planner=pid)
+        traces = rollout(run, data, steps), rollout(run, data, steps, planner=pid)
         errors.append([(whole_error(run, trace), tour_error(run, trace)) for trace in traces])
     return gains, np.array(errors)
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from benchmarks.guard_rigs import Rig
+from controller.lab.rollout import Trace, rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
-from controller.study.simulate import Trace, simulate
 from controller.study.tasks import vary
 from sim.settings import Fault
 
@@ -88,7 +88,7 @@ def run(rig: Rig, case: Case, driver: str = "rig", seed: int = 0) -> Outcome:
     manual, cycles = driver in ("manual", "no data"), round(case.cycles * pace)
     steps = dict(((0, case.start or 0.0), *case.steps))
     requests = {round(at * pace): _ask(rig, share, manual) for at, share in steps.items()}
-    trace = simulate(
+    trace = rollout(
         config,
         None if driver == "no data" else rig.data,
         cycles,

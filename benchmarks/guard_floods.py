@@ -11,11 +11,11 @@ from benchmarks.guard_rigs import CATALOGUE, rig
 from controller.config.collect import CollectTable
 from controller.config.model import Config
 from controller.experiment.excitation import Excitation
+from controller.lab.rollout import simulated_rig
 from controller.loop.build import build_loop
 from controller.loop.cycle import Inputs, Request
 from controller.loop.modes import Mode
 from controller.loop.state import Kept
-from controller.study.simulate import simulated_rig
 from controller.study.tasks import vary
 from sim.settings import Fault
 

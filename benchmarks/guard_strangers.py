@@ -10,8 +10,8 @@ import numpy as np
 from benchmarks.guard_rigs import rig
 from controller.data.dataset import Dataset
 from controller.experiment.sequence import plateaus
+from controller.lab.rollout import simulated_rig
 from controller.loop.guards import Guards
-from controller.study.simulate import simulated_rig
 from controller.study.tasks import vary
 
 KINDS = ("first order", "second order", "spills beyond the data", "saturated")

@@ -8,8 +8,8 @@ from collections import defaultdict
 
 from benchmarks.guard_cases import FAULTY, HEALTHY, Outcome, run
 from benchmarks.guard_rigs import NAMES, rig
+from controller.lab.rollout import simulated_rig
 from controller.loop.guards import Guards
-from controller.study.simulate import simulated_rig
 from controller.study.tasks import vary
 
 _DRIVERS = ("rig", "rig", "pi", "pi", "paper", "manual")

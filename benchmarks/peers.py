@@ -15,8 +15,8 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import Settings, SolveError
 from controller.dpc.hankel import hankel
+from controller.lab.rollout import INPUT_COST
 from controller.loop.planner import Proposal, Query
-from controller.study.simulate import INPUT_COST
 from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest
 from sim.plant import Plant
 

@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.control import RIG_NAMES, afresh, catalogue_rig, schedule, tour_error
 from controller.config.model import Config
 from controller.data.dataset import Dataset
+from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
-from controller.study.simulate import simulate
 from controller.study.tasks import standard_data, vary
 from controller.study.tune import tune
 
@@ -21,7 +21,7 @@ NOISES = (0.01, 0.05, 0.2)
 
 
 def cost(config: Config, data: Dataset) -> float:
-    trace = simulate(afresh(config), data, schedule(config)[0])
+    trace = rollout(afresh(config), data, schedule(config)[0])
     return math.nan if Mode.TRIPPED in trace.modes else tour_error(config, trace)
 
 

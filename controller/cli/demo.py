@@ -19,10 +19,10 @@ from controller.config.model import Config
 from controller.daemon.client import ask
 from controller.daemon.lock import own_rig
 from controller.errors import JobError, UserError
+from controller.lab.rollout import INPUT_COST
 from controller.records import kept
 from controller.records.export import export
 from controller.records.history import Series, open_history
-from controller.study.simulate import INPUT_COST
 from controller.study.tasks import TOUR_SECONDS
 
 EXAMPLE = "wdpc demo\nwdpc demo --out results --speed 100"

@@ -11,12 +11,12 @@ import numpy as np
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import SolveError
+from controller.lab.rollout import INPUT_COST, Trace, simulated_rig
 from controller.loop.build import build_planner
 from controller.loop.modes import Mode
 from controller.loop.planner import Planner, Query
 from controller.study.pid import PidGains, PidPlanner, tune_pid
 from controller.study.search import each, grid
-from controller.study.simulate import INPUT_COST, Trace, simulated_rig
 from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest, leak, paper_rig, standard_data, tour
 
 DEEPC, SELECT, WEIGHT = "DeePC", "select-DPC", "weight-DPC"

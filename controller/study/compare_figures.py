@@ -9,9 +9,9 @@ from plotly.subplots import make_subplots
 
 from controller.arrays import Array
 from controller.data.dataset import Dataset
+from controller.lab.rollout import Trace, simulated_rig
 from controller.loop.planner import Planner
 from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, Run, recorded
-from controller.study.simulate import Trace, simulated_rig
 from controller.study.tasks import paper_rig, tour, vary
 
 _COLOURS = ("#d1422f", "#1f6fb5", "#dda010")  # the paper's red, blue and yellow

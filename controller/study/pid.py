@@ -11,8 +11,8 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc.response import estimate_response
+from controller.lab.rollout import INPUT_COST, simulated_rig
 from controller.loop.planner import Proposal, Query
-from controller.study.simulate import INPUT_COST, simulated_rig
 
 _SMOOTHING = 8  # the derivative's filter is this many times faster than the derivative time
 

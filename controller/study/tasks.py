@@ -10,9 +10,9 @@ import numpy as np
 from controller.config.load import parse_config
 from controller.config.model import Config
 from controller.data.dataset import Dataset
+from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.loop.cycle import Request
 from controller.loop.planner import Planner
-from controller.study.simulate import Trace, simulate, simulated_rig
 from sim.settings import Fault
 
 TOUR = ((0, 6), (30, 6), (45, 25), (80, 25), (100, 50), (140, 50), (175, 15), (200, 15), (215, 3), (240, 3))
@@ -96,17 +96,17 @@ def at_rest(config: Config, setpoint: tuple[tuple[float, float], ...], *faults: 
 
 
 def tour(config: Config, data: Dataset, planner: Planner | None = None) -> Trace:
-    return simulate(at_rest(config, TOUR), data, TOUR_SECONDS, steady=True, planner=planner)
+    return rollout(at_rest(config, TOUR), data, TOUR_SECONDS, steady=True, planner=planner)
 
 
 def leak(config: Config, data: Dataset, planner: Planner | None = None, fault: Fault | None = None) -> Trace:
     """Hold 20 cm for 200 s; at 40 s the outflow grows by 20 %, or `fault` strikes. Judge the last 60 s."""
     fault = fault or Fault(kind="leak", at=40, size=0.2)
-    return simulate(at_rest(config, ((0, 20),), fault), data, 200, steady=True, planner=planner)
+    return rollout(at_rest(config, ((0, 20),), fault), data, 200, steady=True, planner=planner)
 
 
 def steps(config: Config, data: Dataset, planner: Planner | None = None) -> Trace:
     """6 cm for 20 s, 25 cm for 60 s and 3 cm for 60 s, unannounced."""
     name = config.controlled[0]
     requests = {20: [Request("set", name, 25)], 80: [Request("set", name, 3)]}
-    return simulate(at_rest(config, ((0, 6),)), data, 140, steady=True, planner=planner, requests=requests)
+    return rollout(at_rest(config, ((0, 6),)), data, 140, steady=True, planner=planner, requests=requests)

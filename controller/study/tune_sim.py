@@ -13,10 +13,10 @@ from controller.dpc import Settings
 from controller.dpc.response import Response, estimate_response
 from controller.dpc.rig_settings import DEFAULT_R
 from controller.errors import JobError, UserError
+from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.build import build_planner
 from controller.loop.modes import Mode
 from controller.study.search import grid, search
-from controller.study.simulate import simulate, simulated_rig
 from controller.study.tasks import vary
 from controller.study.tune import CALM_R, TIGHT_R, Tuned, default_planner, pasts
 
@@ -38,7 +38,7 @@ class _Trial:
 
     def __call__(self, candidate: dict[str, Any]) -> float:
         try:
-            trace = simulate(vary(self.config, controller=candidate), self.data, self.steps)
+            trace = rollout(vary(self.config, controller=candidate), self.data, self.steps)
         except UserError:  # the data is too short for this candidate's windows
             return math.inf
         if trace.spilled or Mode.TRIPPED in trace.modes:

@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
+from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.loop.planner import Query
 from controller.study import tasks
-from controller.study.simulate import simulate
 
 
 @cache
@@ -25,7 +25,7 @@ def hold(config, data, setpoint, steps, *, level=(), pump=(), sim=(), **options)
         actuators={"pump": dict(pump)},
         sim={"seed": 99, **dict(sim)},
     )
-    trace = simulate(changed, data, steps, **options)
+    trace = rollout(changed, data, steps, **options)
     assert trace.modes[-1] is Mode.AUTO, trace.rows[-1].reason
     return trace
 

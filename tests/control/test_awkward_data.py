@@ -11,10 +11,10 @@ from controller.dpc import DataError
 from controller.dpc.response import estimate_response
 from controller.dpc.rig_idle import without_idle
 from controller.dpc.rig_settings import choose_pace
+from controller.lab.rollout import simulated_rig
 from controller.loop.fallback import Fallback
 from controller.loop.rig_planner import RigPlanner
 from controller.study import tasks
-from controller.study.simulate import simulated_rig
 from sim.settings import Fault
 from tests.control.rigs import hold, recorded
 from tests.support import shared_data

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from benchmarks.control import RIG_NAMES, afresh, catalogue_rig, schedule, tour_error, whole_error
+from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.study import tasks
 from controller.study.pid import PidGains, PidPlanner, tune_pid
-from controller.study.simulate import simulate
 from tests.control.rigs import recorded
 
 # As `python -m benchmarks.control` tunes them, which takes minutes.
@@ -28,7 +28,7 @@ def test_the_defaults_beat_a_tuned_pid_from_empty_tanks(name):
     config = afresh(catalogue_rig(name))
     data, steps = tasks.standard_data(catalogue_rig(name)), schedule(config)[0]
     assert (data.y.max(axis=0) < [sensor.max for sensor in config.sensors.values()]).all()
-    ours, pid = (simulate(config, data, steps, planner=p) for p in (None, PidPlanner(config, data, PIDS[name])))
+    ours, pid = (rollout(config, data, steps, planner=p) for p in (None, PidPlanner(config, data, PIDS[name])))
     assert set(ours.modes) == set(pid.modes) == {Mode.WARMUP, Mode.AUTO}
     assert tour_error(config, ours) < 0.7 * tour_error(config, pid)
     assert whole_error(config, ours) < (1 if name in CLEAR_WINS else 2.5) * whole_error(config, pid)
@@ -41,7 +41,7 @@ def test_a_quadruple_tank_that_answers_the_wrong_way_stays_under_control():
         sim={"splits": [0.43, 0.34], "start_input": 3.0},
         sensors={"level1": level, "level2": level},
     )
-    assert np.abs(simulate(config, tasks.standard_data(config), 500, steady=True).errors[-100:]).max() < 1
+    assert np.abs(rollout(config, tasks.standard_data(config), 500, steady=True).errors[-100:]).max() < 1
 
 
 def test_the_pid_tuner_finds_a_worthy_baseline():

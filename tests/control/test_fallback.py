@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from benchmarks.control import RIG_NAMES, catalogue_rig
+from controller.lab.rollout import simulated_rig
 from controller.loop.fallback import Fallback
-from controller.study.simulate import simulated_rig
 from controller.study.tasks import standard_data, vary
 from tests.control.rigs import recorded
 

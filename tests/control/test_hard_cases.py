@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from benchmarks.control import catalogue_rig, jitter, offset
+from controller.lab.rollout import simulated_rig
 from controller.loop.build import build_planner
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
 from controller.loop.planner import Query
 from controller.study import tasks
-from controller.study.simulate import simulated_rig
 from sim.settings import Fault
 from tests.control.rigs import hold, recorded, with_gaps
 

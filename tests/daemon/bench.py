@@ -11,8 +11,8 @@ import numpy as np
 from controller.config.load import load_config
 from controller.daemon.client import ask
 from controller.errors import JobError
+from controller.lab.rollout import simulated_rig
 from controller.records.history import open_history
-from controller.study.simulate import simulated_rig
 from controller.study.tasks import paper_rig, standard_data
 from sim.device import Device
 from sim.servers import serve

@@ -5,8 +5,8 @@ import pytest
 
 from controller.cli.main import main
 from controller.data.dataset import Dataset
+from controller.lab.rollout import rollout
 from controller.study.check import _folds
-from controller.study.simulate import simulate
 from controller.study.tasks import paper_rig, standard_data, vary
 from tests.data.files import RIG, clean, excited, levels, text, write
 from tests.support import shared_data, wdpc
@@ -110,7 +110,7 @@ def test_fit_data_passes(tmp_path, check, kind):
 
 def test_a_closed_loop_run_with_one_large_transient_passes(tmp_path, check):
     config = paper_rig()
-    trace = simulate(
+    trace = rollout(
         vary(config, sim={"start_input": 15.0}, sensors={"level": {"setpoint": RISE}}), standard_data(config), 400
     )
     status, result, err = check(write(tmp_path, text(trace.u[:, 0], trace.levels[:, 0] + noise(0.05)[:400])), *COLUMNS)

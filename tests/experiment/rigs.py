@@ -8,11 +8,11 @@ from controller.config.collect import CollectTable
 from controller.config.load import load_config
 from controller.data.dataset import Dataset
 from controller.experiment.excitation import Excitation
+from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.build import answer, build_loop
 from controller.loop.cycle import Inputs, Request
 from controller.loop.modes import Mode
 from controller.loop.state import Kept
-from controller.study.simulate import simulate, simulated_rig
 from controller.study.tasks import vary
 from tests.support import ROOT
 
@@ -95,7 +95,7 @@ def tracking(config, data):
     """The RMS error over the configured setpoints once the tanks have filled, as a share of the highest setpoint."""
     points = config.sensors[config.controlled[0]].setpoint
     first, last = (round(points[index][0] / config.rig.sample_time) for index in (1, -1))
-    trace = simulate(vary(config, sim={"seed": 99, "start_input": 0.0}), data, last)
+    trace = rollout(vary(config, sim={"seed": 99, "start_input": 0.0}), data, last)
     if Mode.TRIPPED in trace.modes:
         return np.inf
     return float(np.sqrt(np.mean(trace.errors[first * 2 // 3 :] ** 2)) / trace.references.max())

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from controller.dpc import DataError, Settings, SolveError, WeightDPC
+from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.loop.paper_planner import PaperPlanner
 from controller.loop.planner import Query
-from controller.study.simulate import simulate
 from controller.study.tasks import at_rest, paper_rig, standard_data, tour, vary
 
 CONFIG = paper_rig(0.01, preset="paper")
@@ -44,7 +44,7 @@ def test_the_tour_with_a_quiet_sensor(data):
 @pytest.mark.parametrize(("start", "setpoint", "rest"), [(30, 15, 15), (10, 20, 20), (10, 50, 20)])
 def test_a_level_or_a_setpoint_above_max_floods_nothing(data, start, setpoint, rest):
     config = at_rest(vary(CONFIG, sensors={"level": {"max": 20}}), ((0, start), (1, setpoint)))
-    trace = simulate(config, data, 100, steady=True)
+    trace = rollout(config, data, 100, steady=True)
     assert set(trace.modes) == {Mode.AUTO}
     assert trace.levels.max() < max(start, 20) + 2.5
     assert trace.levels[-30:].mean() == pytest.approx(rest, abs=0.3)

@@ -3,12 +3,12 @@ import math
 import numpy as np
 import pytest
 
+from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
 from controller.loop.planner import Proposal
 from controller.loop.requests import Refused
 from controller.loop.state import Kept
-from controller.study.simulate import simulate
 from controller.study.tasks import TOUR, at_rest, paper_rig, standard_data, vary
 from sim.settings import Fault
 from tests.loop.stepper import HORIZON, NAN, PAST, Stepper
@@ -180,14 +180,14 @@ def test_a_lasting_fault_makes_one_event_as_it_begins_and_one_as_it_ends():
 
 def test_a_run_that_starts_on_a_rig_at_rest_leaves_it_at_rest():
     config = paper_rig()
-    trace = simulate(at_rest(config, TOUR), standard_data(config), 15)
+    trace = rollout(at_rest(config, TOUR), standard_data(config), 15)
     assert abs(trace.errors).max() < 0.5
 
 
 def test_the_pi_controller_keeps_to_max_too():
     config = paper_rig()
     limited = vary(at_rest(config, ((0, 15), (1, 40))), sensors={"level": {"max": 20}})
-    trace = simulate(limited, standard_data(config), 150, solve_faults=dict.fromkeys(range(150), "late"))
+    trace = rollout(limited, standard_data(config), 150, solve_faults=dict.fromkeys(range(150), "late"))
     assert trace.levels[-1, 0] == pytest.approx(20, abs=0.3)
 
 
@@ -203,7 +203,7 @@ def test_bad_readings_and_failed_writes_count_together():
 @pytest.mark.parametrize("kind", ["nan", "write-refused"])
 def test_a_bad_first_cycle_does_not_drain_a_rig_at_rest(kind):
     config = paper_rig()
-    trace = simulate(at_rest(config, ((0, 20),), Fault(kind=kind, at=0, duration=1)), standard_data(config), 30)
+    trace = rollout(at_rest(config, ((0, 20),), Fault(kind=kind, at=0, duration=1)), standard_data(config), 30)
     assert abs(trace.errors).max() < 2
 
 

@@ -4,10 +4,10 @@ import math
 
 from controller.config.load import load_config
 from controller.data.load import load_data
+from controller.lab.rollout import rollout
 from controller.loop.state import Kept
 from controller.records.codec import Timing
 from controller.records.recorder import Recorder
-from controller.study.simulate import simulate
 from tests.daemon.bench import write_rig
 
 
@@ -19,7 +19,7 @@ def make_rig(folder, extra=""):
 
 def record(config, steps=40, **options):
     data = load_data(config)
-    trace = simulate(config, data, steps, **options)
+    trace = rollout(config, data, steps, **options)
     recorder = Recorder(config, "run", data, Kept(), math.inf, {})
     for row, seconds in zip(trace.rows, trace.solve_seconds, strict=True):
         recorder.add_cycle(row, Timing(seconds * 1e3, 1.0, 0.0))

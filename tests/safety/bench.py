@@ -4,8 +4,8 @@ import random
 from collections import namedtuple
 
 from benchmarks.guard_rigs import rig
+from controller.lab.rollout import simulated_rig
 from controller.loop.guards import Guards
-from controller.study.simulate import simulated_rig
 from controller.study.tasks import vary
 
 Played = namedtuple("Played", "state rejected trip reason")

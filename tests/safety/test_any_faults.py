@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.guard_rigs import rig
+from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
-from controller.study.simulate import simulate
 from controller.study.tasks import vary
 from sim.rig import PUMP_FAULTS, SENSOR_FAULTS
 from sim.settings import Fault
@@ -37,7 +37,7 @@ def test_no_sequence_of_faults_floods_a_tank(name, faults, shares, late, seed):
     config = vary(tanks.config, sim={"faults": faults, "seed": seed})
     requests = {cycle: [Request("set", "level", share * tanks.trip)] for cycle, share in shares.items()}
     solve_faults = {cycle: "late" for first, count in late for cycle in range(first, first + count)}
-    trace = simulate(config, tanks.data, CYCLES, requests=requests, solve_faults=solve_faults)
+    trace = rollout(config, tanks.data, CYCLES, requests=requests, solve_faults=solve_faults)
 
     pump, tripped = config.actuators["pump"], np.array([mode is Mode.TRIPPED for mode in trace.modes])
     assert ((pump.range[0] <= trace.u) & (trace.u <= pump.range[1])).all()

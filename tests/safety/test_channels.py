@@ -4,8 +4,8 @@ import pytest
 
 from benchmarks.guard_cases import judge
 from benchmarks.guard_rigs import rig
+from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
-from controller.study.simulate import simulate
 from controller.study.tasks import vary
 from sim.settings import Fault
 from tests.experiment.rigs import experiment, without_table
@@ -15,7 +15,7 @@ def under_pi(name, fault, cycles, volts, setpoints, requests=None):
     sensors = {sensor: {"setpoint": ((0, level),)} for sensor, level in setpoints.items()}
     config = vary(rig(name).config, sensors=sensors, sim={"faults": [fault], "start_input": volts})
     late = dict.fromkeys(range(cycles), "late")
-    trace = simulate(config, rig(name).data, cycles, steady=True, requests=requests, solve_faults=late)
+    trace = rollout(config, rig(name).data, cycles, steady=True, requests=requests, solve_faults=late)
     return judge(trace, config.sim.lower_height)
 
 

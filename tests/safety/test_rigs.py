@@ -6,9 +6,9 @@ import pytest
 
 from benchmarks.guard_cases import FAULTY, HEALTHY, run
 from benchmarks.guard_rigs import CATALOGUE, rig
+from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
-from controller.study.simulate import simulate
 
 RIGS = [*CATALOGUE, "strong-30cm", "coarse-and-quiet", "upper-at-rim"]
 FAULTS = [
@@ -74,7 +74,7 @@ def test_a_setpoint_beyond_the_pumps_reach_is_no_fault():
 def test_a_pump_inside_its_dead_band_may_leave_the_tank_empty():
     banded = rig("dead-band")
     for data in (banded.data, None):
-        trace = simulate(
+        trace = rollout(
             banded.config, data, 500, requests={0: [Request("mode", "manual"), Request("set", "pump", 2.9)]}
         )
         assert (trace.modes[-1], trace.u[-1, 0], trace.levels.max()) == (Mode.MANUAL, 2.9, 0)

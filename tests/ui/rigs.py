@@ -8,13 +8,13 @@ from contextlib import closing
 import numpy as np
 
 from controller.config.load import load_config
+from controller.lab.rollout import rollout
 from controller.loop.build import build_planner
 from controller.loop.state import Kept
 from controller.records.codec import Timing
 from controller.records.export import write_csv
 from controller.records.recorder import Recorder
 from controller.records.schema import FILE_NAME
-from controller.study.simulate import simulate
 from controller.study.tasks import standard_data
 from tests.support import ROOT, free_port
 
@@ -43,7 +43,7 @@ def recorder_for(config, data, kind="run"):
 
 def record(config, data, steps, outcome="done", kind="run", **options):
     """Simulate a run, and record it as the daemon would."""
-    trace, recorder = simulate(config, data, steps, **options), recorder_for(config, data, kind)
+    trace, recorder = rollout(config, data, steps, **options), recorder_for(config, data, kind)
     for row, seconds in zip(trace.rows, trace.solve_seconds, strict=True):
         recorder.add_cycle(row, Timing(seconds * 1e3, 2 + (0 if math.isnan(seconds) else seconds * 1e3), 0.1))
     for cycle, event in trace.events:

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.lab.rollout import INPUT_COST
 from controller.records.history import Series
 from controller.study.report.thin import stretches
-from controller.study.simulate import INPUT_COST
 
 SHORTEST_HOLD = 10  # cycles
 LONGEST_TAIL = 60  # cycles at a hold's end that give its offset

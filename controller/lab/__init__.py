@@ -1,0 +1,1 @@
+"""Closed loops on the simulated rig, through the daemon's own step."""
