@@ -15,7 +15,7 @@ from controller.lab.rollout import simulated_rig
 from controller.loop.build import build_loop
 from controller.loop.cycle import Inputs, Request
 from controller.loop.modes import Mode
-from controller.loop.state import Kept
+from controller.loop.state import SavedState
 from controller.study.tasks import vary
 from sim.settings import Fault
 
@@ -46,13 +46,13 @@ class Flight:
 
     def __init__(self, config: Config) -> None:
         self.config, self._loop, self._rig = config, build_loop(config, None), simulated_rig(config)
-        self.excitation, self._state = Excitation(config), self._loop.start(Kept(Mode.MANUAL))
+        self.excitation, self._state = Excitation(config), self._loop.start(SavedState(Mode.MANUAL))
         self._requests: tuple[Request, ...] | None = ()
         self.tick, self.peak = 0, 0.0  # the highest true level of a tank with a sensor, as a share of its rim
 
     @property
     def trip(self) -> str:
-        return self._state.kept.trip
+        return self._state.saved.trip
 
     def step(self) -> bool:
         """False once it has ended."""

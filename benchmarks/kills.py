@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.live import daemon, make_rig, simulator, status_when
 from controller.daemon.client import ask
 from controller.records.history import open_history
-from controller.records.kept import load_kept
+from controller.records.state_file import load_state
 
 
 def kill_often(folder, kills):
@@ -42,10 +42,10 @@ def kill_often(folder, kills):
             with open_history(config.state_dir) as history:
                 run = history.runs()[-1]
                 assert history.series(run).cycle.tolist() == list(range(run.cycles))
-            kept = load_kept(config)
-            assert not kept.trip
+            saved = load_state(config)
+            assert not saved.trip
             # A slow disk may not have taken the very last request.
-            setpoints = dict(kept.setpoints)
+            setpoints = dict(saved.setpoints)
             most_lost = max([most_lost, *(seen[-1][0] - moment for moment, cycle in seen if cycle > run.cycles)])
         with daemon(config, "--lockstep", "--steps", 20) as running:
             assert running.process.wait() == 0

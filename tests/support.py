@@ -51,5 +51,5 @@ def need_program(name):
 def shared_data(name):
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():
-        pytest.skip(f"needs the public recording {name} in ../shared/data")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs the public recording {name} in ../shared/data")
     return path

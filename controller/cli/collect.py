@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> int:
 
     collector = Collector(config)
     refuse_if_tripped(config)
-    outcome = run_rig(config, None, speed=speed, pilot=collector)
+    outcome = run_rig(config, None, speed=speed, sequencer=collector)
     if collector.unsaved:
         stored = f"{collector.file.path} could not be written: {collector.unsaved}; {collector.rescue}."
     elif collector.stored:

@@ -20,7 +20,7 @@ from controller.daemon.client import ask
 from controller.daemon.lock import own_rig
 from controller.errors import JobError, UserError
 from controller.lab.rollout import INPUT_COST
-from controller.records import kept
+from controller.records import state_file
 from controller.records.export import export
 from controller.records.history import Series, open_history
 from controller.study.tasks import TOUR_SECONDS
@@ -82,7 +82,7 @@ def _prepare(folder: Path) -> Config:
         path.write_text(text.replace("port = 5020", f"port = {free.getsockname()[1]}"), encoding="utf-8")
     config = load_config(path)
     with own_rig(config):
-        for earlier in (*config.data_paths, config.state_dir / kept.FILE_NAME):
+        for earlier in (*config.data_paths, config.state_dir / state_file.FILE_NAME):
             earlier.unlink(missing_ok=True)
     return config
 

@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
     data = load_data(config) if config.controlled and any(path.exists() for path in config.data_paths) else None
     trial = Trial(config, data)
     examiner = Examiner(trial)
-    outcome = run_rig(config, data, speed=speed, pilot=examiner)
+    outcome = run_rig(config, data, speed=speed, sequencer=examiner)
     results = trial.conclude(str(outcome) if outcome.exit_status or not examiner.done else "")
     print(*results, sep="\n")
     if outcome.trip:

@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
     if args.file.suffix.lower() not in (".html", ".htm"):
         raise UserError(f"{args.file}: a report is an HTML file. End its name in .html.")
 
-    from controller.records.export import replacing
+    from controller.files import replacing
     from controller.records.history import open_history
     from controller.study.report.document import render
 

@@ -19,10 +19,10 @@ def run(args: argparse.Namespace) -> int:
     except NoDaemon:
         from controller.config.load import load_config
         from controller.daemon.offline import clear_trip
-        from controller.records.kept import load_kept
+        from controller.records.state_file import load_state
 
         config = load_config(args.config)
-        if not load_kept(config).trip:
+        if not load_state(config).trip:
             raise
         clear_trip(config)
         print("the trip is cleared; no daemon is running")

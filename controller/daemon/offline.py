@@ -31,8 +31,8 @@ def write_safe(config: Config) -> str:
 
 def clear_trip(config: Config) -> None:
     """For a trip that ended an experiment or a bounded run. Raises JobError while its cause can be seen."""
-    from controller.records.kept import load_kept, save_kept
     from controller.records.recorder import add_late_event
+    from controller.records.state_file import load_state, save_state
 
     async def read() -> list[Inputs]:
         link = RigLink(config)
@@ -48,8 +48,8 @@ def clear_trip(config: Config) -> None:
 
     logging.disable(logging.CRITICAL)
     with own_rig(config):
-        kept, looks = load_kept(config), asyncio.run(read())
-        inputs, stuck = looks[-1], kept.stuck
+        saved, looks = load_state(config), asyncio.run(read())
+        inputs, stuck = looks[-1], saved.stuck
         for look in looks:
             stuck = readings.stuck(config.sensors, stuck, (), look.readings, look.readings)
         still = (0.0,) * len(config.sensors)
@@ -61,5 +61,5 @@ def clear_trip(config: Config) -> None:
         if cause:
             add_late_event(config, Event("request", "warning", f"refused: reset: the trip stands, because {cause}"))
             raise JobError(f"the trip stands, because {cause}")
-        save_kept(config, replace(kept, trip="", stuck={}))
+        save_state(config, replace(saved, trip="", stuck={}))
         add_late_event(config, Event("request", "info", "accepted: reset, with no daemon running"))

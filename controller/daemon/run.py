@@ -13,24 +13,24 @@ from threadpoolctl import threadpool_limits
 
 from controller.config.model import Config
 from controller.daemon.cycles import Cycles
-from controller.daemon.journal import Journal
-from controller.daemon.keeper import Keeper
 from controller.daemon.link import RigLink
 from controller.daemon.lock import own_rig
 from controller.daemon.logs import logging_to_stderr
 from controller.daemon.notify import Notifier
-from controller.daemon.pilot import Pilot
+from controller.daemon.reporter import Reporter
+from controller.daemon.sequencer import Sequencer
 from controller.daemon.server import serve
 from controller.daemon.signals import stop_on_signals
+from controller.daemon.state_store import StateStore
 from controller.data.dataset import Dataset
 from controller.errors import JobError
 from controller.loop.build import build_loop
 from controller.loop.cycle import Event
 from controller.loop.modes import Mode
-from controller.loop.state import Kept
+from controller.loop.state import SavedState
 from controller.loop.step import Loop
-from controller.records.kept import load_kept
 from controller.records.recorder import Recorder
+from controller.records.state_file import load_state
 
 _PATIENCE = (10.0, 20.0)  # the least and the most seconds that a bounded run waits for an absent rig
 
@@ -61,31 +61,35 @@ def run_rig(
     speed: float = 1.0,
     steps: int | None = None,
     asked: Mode | None = None,
-    pilot: Pilot | None = None,
+    sequencer: Sequencer | None = None,
 ) -> Outcome:
     """Raises UserError or JobError only before anything has been written to the rig."""
     with own_rig(config), threadpool_limits(1):
-        loop, kept = build_loop(config, data), load_kept(config)
+        loop, saved = build_loop(config, data), load_state(config)
         stop = _Stop()
         with stop_on_signals(stop), logging_to_stderr() as sink:
-            start = Kept(Mode.MANUAL, kept.trip, {}, kept.stuck) if pilot else replace(kept, asked=asked or kept.asked)
+            start = (
+                replace(saved, asked=Mode.MANUAL, setpoints={})
+                if sequencer
+                else replace(saved, asked=asked or saved.asked)
+            )
             planner = loop.automatic.planner if loop.automatic else None
             settings = planner.settings if planner else {}
-            recorder = Recorder(config, pilot.kind if pilot else "run", data, start, speed, settings)
-            journal = Journal(recorder, Keeper(config, kept), sink, config.rig.sample_time)
+            recorder = Recorder(config, sequencer.kind if sequencer else "run", data, start, speed, settings)
+            reporter = Reporter(recorder, StateStore(config, saved), sink, config.rig.sample_time)
             for event in _opening(config, start, data, planner.notices if planner else ()):
-                journal.tell(event)
+                reporter.tell(event)
             ending = "failed"
             try:
-                borrowed = kept if pilot else None
-                outcome = asyncio.run(_drive(loop, start, borrowed, journal, stop, speed, steps, pilot))
+                borrowed = saved if sequencer else None
+                outcome = asyncio.run(_drive(loop, start, borrowed, reporter, stop, speed, steps, sequencer))
                 ending = str(outcome)
                 text = f"ended after {outcome.cycles} cycles, {ending}"
-                journal.tell(Event("end", "error" if outcome.exit_status else "info", text))
+                reporter.tell(Event("end", "error" if outcome.exit_status else "info", text))
             finally:
-                journal.close(ending)
-                if pilot:
-                    pilot.finish()
+                reporter.close(ending)
+                if sequencer:
+                    sequencer.finish()
     return outcome
 
 
@@ -102,14 +106,14 @@ class _Stop:
             deliver(cause)
 
 
-def _opening(config: Config, kept: Kept, data: Dataset | None, notices: tuple[str, ...]) -> list[Event]:
-    events = [Event("start", "info", f"starting on {config.link.address(config.folder)}, asking for {kept.asked}")]
+def _opening(config: Config, saved: SavedState, data: Dataset | None, notices: tuple[str, ...]) -> list[Event]:
+    events = [Event("start", "info", f"starting on {config.link.address(config.folder)}, asking for {saved.asked}")]
     if data:
         absent = [name for name in config.sensors if name not in data.outputs]
         lacks = [f"{data.source} has no column for {name}, so fewer checks can tell if it sticks" for name in absent]
         notices = (*data.notices, *lacks, *notices)
     events += [Event("data", "warning", notice) for notice in notices]
-    for name, value in kept.setpoints.items():
+    for name, value in saved.setpoints.items():
         events.append(Event("start", "info", f"resuming the operator's setpoint of {value:g} for {name}"))
     if all(sensor.trip is None for sensor in config.sensors.values()):
         events.append(Event("start", "warning", "no sensor has a `trip` level, so nothing stops an overflow; set one"))
@@ -118,19 +122,19 @@ def _opening(config: Config, kept: Kept, data: Dataset | None, notices: tuple[st
 
 async def _drive(
     loop: Loop,
-    start: Kept,
-    borrowed: Kept | None,
-    journal: Journal,
+    start: SavedState,
+    borrowed: SavedState | None,
+    reporter: Reporter,
     stop: _Stop,
     speed: float,
     steps: int | None,
-    pilot: Pilot | None,
+    sequencer: Sequencer | None,
 ) -> Outcome:
     config, link, failure = loop.config, RigLink(loop.config), ""
     length = (steps or 0) * config.rig.sample_time
-    patience = min(max(length, _PATIENCE[0]), _PATIENCE[1]) if steps or pilot else math.inf
+    patience = min(max(length, _PATIENCE[0]), _PATIENCE[1]) if steps or sequencer else math.inf
     with closing(Notifier(config.rig.sample_time / speed)) as notifier:
-        cycles = Cycles(loop, loop.start(start), link, journal, notifier, borrowed)
+        cycles = Cycles(loop, loop.start(start), link, reporter, notifier, borrowed)
         events = asyncio.get_running_loop()
         stop.deliver = lambda cause: events.call_soon_threadsafe(cycles.stop, cause)
         if stop.cause:
@@ -139,7 +143,7 @@ async def _drive(
         gc.freeze()
         try:
             async with serve(config.state_dir, cycles.handle):
-                await cycles.run(speed, steps, patience, pilot)
+                await cycles.run(speed, steps, patience, sequencer)
         except BaseException as error:
             failure = str(error) if isinstance(error, JobError | OSError) else _unexpected(error)
         stop.deliver = None
@@ -151,8 +155,8 @@ async def _drive(
             unsafe = _unexpected(error)
     if unsafe and cycles.state.cycle:
         failure = failure or "the safe values could not be written"
-        journal.tell(Event("end", "error", f"the safe values could not be written, so check the pump: {unsafe}"))
-    trip = cycles.state.kept.trip if cycles.state.cycle else ""
+        reporter.tell(Event("end", "error", f"the safe values could not be written, so check the pump: {unsafe}"))
+    trip = cycles.state.saved.trip if cycles.state.cycle else ""
     return Outcome(cycles.state.cycle, trip, failure, cycles.stopped_by)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from controller.loop.cycle import Row
 from controller.loop.modes import Mode
-from controller.loop.state import Kept, State
+from controller.loop.state import SavedState, State
 from controller.loop.step import Loop
 
 
@@ -18,18 +18,18 @@ def _named(names: Iterable[str], values: Iterable[float]) -> dict[str, float | N
     return dict(zip(names, map(known, values), strict=True))
 
 
-def describe(loop: Loop, state: State, kept: Kept, row: Row | None) -> dict[str, Any]:
-    """`kept` includes the requests that the next cycle will apply."""
+def describe(loop: Loop, state: State, saved: SavedState, row: Row | None) -> dict[str, Any]:
+    """`saved` includes the requests that the next cycle will apply."""
     config, tick = loop.config, state.tick or 0
     plan = state.plan if state.plan_tick == state.tick and loop.automatic else None
     status = {
         "mode": state.mode,
         "reason": state.reason,
-        "asked": kept.asked,
+        "asked": saved.asked,
         "cycle": state.cycle,
         "time": tick * config.rig.sample_time,
         "sensors": _named(config.sensors, row.levels if row else state.levels),
-        "setpoints": _named(config.controlled, loop.setpoints.now(tick, kept.setpoints)),
+        "setpoints": _named(config.controlled, loop.setpoints.now(tick, saved.setpoints)),
         "actuators": _named(config.actuators, row.written if row else [math.nan] * len(config.actuators)),
         "suggested": _named(config.actuators, plan.u[0]) if plan and state.mode is Mode.MANUAL else {},
         "units": {name: channel.unit for name, channel in (config.sensors | config.actuators).items()},

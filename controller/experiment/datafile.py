@@ -13,6 +13,7 @@ import numpy as np
 from controller.config.model import Config
 from controller.data.names import key, matlab_name
 from controller.errors import UserError
+from controller.files import replacing
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
 
@@ -49,16 +50,10 @@ class DataFile:
 
     def write(self, rows: Sequence[Sequence[float]]) -> Path | None:
         """Each row is time, sensors and actuators. Returns where an earlier file went. Raises OSError."""
-        partial = self.path.with_name(f".{self.path.name}.partial")
-        try:
+        self.path.parent.stat()  # OSError, if the folder has gone meanwhile
+        with replacing(self.path) as partial:
             (self._write_mat if self._format == ".mat" else self._write_text)(rows, partial)
-            with partial.open("rb") as file:
-                os.fsync(file.fileno())
-            earlier = self.path.rename(self._spare_name("earlier")) if os.path.lexists(self.path) else None
-            partial.rename(self.path)
-        finally:
-            partial.unlink(missing_ok=True)
-        return earlier
+            return self.path.rename(self._spare_name("earlier")) if os.path.lexists(self.path) else None
 
     def _spare_name(self, label: str) -> Path:
         names = (self.path.with_stem(f"{self.path.stem}.{label}-{number}") for number in itertools.count(1))

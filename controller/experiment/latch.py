@@ -2,7 +2,7 @@
 
 from controller.config.model import Config
 from controller.errors import JobError
-from controller.records.kept import load_kept
+from controller.records.state_file import load_state
 
 
 class Tripped(JobError):
@@ -10,7 +10,7 @@ class Tripped(JobError):
 
 
 def refuse_if_tripped(config: Config) -> None:
-    if trip := load_kept(config).trip:
+    if trip := load_state(config).trip:
         raise Tripped(f"the rig is tripped: {trip}. {how_to_reset(config)}")
 
 

@@ -15,7 +15,7 @@ from controller.loop.build import answer, build_loop
 from controller.loop.cycle import Event, Inputs, Request, Row, Values
 from controller.loop.modes import Mode
 from controller.loop.planner import Planner, Query
-from controller.loop.state import Kept, State
+from controller.loop.state import SavedState, State
 from controller.loop.step import Loop
 from sim.rig import SimulatedRig
 
@@ -82,7 +82,7 @@ def rollout(
     """
     loop, rig = loop or build_loop(config, data, planner), rig or simulated_rig(config)
     planner = loop.automatic.planner if loop.automatic else None
-    state = loop.start(Kept(Mode.AUTO if planner and not steady else Mode.MANUAL))
+    state = loop.start(SavedState(Mode.AUTO if planner and not steady else Mode.MANUAL))
     asks = {cycle: tuple(asked) for cycle, asked in (requests or {}).items()}
     lead_in = planner.past if planner and steady else 0
     if lead_in:

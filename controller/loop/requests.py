@@ -33,16 +33,16 @@ def _set(config: Config, state: State, name: str, value: float) -> State:
     if name in config.controlled:
         if refusal := config.sensors[name].refuse_setpoint(value):
             raise Refused(f"{name}: {refusal}")
-        return replace(state, kept=replace(state.kept, setpoints={**state.kept.setpoints, name: value}))
+        return replace(state, saved=replace(state.saved, setpoints={**state.saved.setpoints, name: value}))
     if name not in config.actuators:
         what = "has no setpoint in the configuration" if name in config.sensors else "is not a channel"
         raise Refused(f"{name!r} {what}; choose from {', '.join([*config.controlled, *config.actuators])}")
     low, high = config.actuators[name].range
     if not low <= value <= high:
         raise Refused(f"{name}: {value:g} is outside range [{low:g}, {high:g}]; choose a value within it")
-    if state.kept.trip:
+    if state.saved.trip:
         raise Refused(f"{name} stays safe while the rig is tripped; use `wdpc reset` first", mistake=False)
-    if state.kept.asked is not Mode.MANUAL:
+    if state.saved.asked is not Mode.MANUAL:
         raise Refused(f"{name} can be set in manual mode only; use `wdpc mode CONFIG manual` first")
     manual = tuple(value if key == name else old for key, old in zip(config.actuators, state.manual, strict=True))
     return replace(state, manual=manual)
@@ -51,22 +51,22 @@ def _set(config: Config, state: State, name: str, value: float) -> State:
 def _mode(state: State, name: str) -> State:
     if name not in ASKABLE:
         raise Refused(f"{name!r} is not a mode to ask for; choose from {', '.join(ASKABLE)}")
-    if name == state.kept.asked:
+    if name == state.saved.asked:
         return state
     # Manual mode begins where the pump stands.
-    return replace(state, kept=replace(state.kept, asked=Mode(name)), manual=state.commands)
+    return replace(state, saved=replace(state.saved, asked=Mode(name)), manual=state.commands)
 
 
 def _reset(config: Config, guards: Guards, state: State) -> State:
-    if not state.kept.trip:
+    if not state.saved.trip:
         return state
     cause = (
         state.read_fault
         or state.write_fault
         or too_high(config.sensors, state.levels, state.levels, state.rises)
-        or still_stuck(config.sensors, state.kept.stuck)
+        or still_stuck(config.sensors, state.saved.stuck)
         or guards.standing(state.guards)
     )
     if cause:
         raise Refused(f"the trip stands, because {cause}", mistake=False)
-    return replace(state, kept=replace(state.kept, trip=""), guards=guards.start(), manual=state.commands)
+    return replace(state, saved=replace(state.saved, trip=""), guards=guards.start(), manual=state.commands)

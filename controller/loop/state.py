@@ -12,7 +12,7 @@ from controller.loop.window import Window
 
 
 @dataclass(frozen=True, slots=True)
-class Kept:
+class SavedState:
     """The part that outlives a restart."""
 
     asked: Mode = Mode.AUTO
@@ -23,7 +23,7 @@ class Kept:
 
 @dataclass(frozen=True, slots=True)
 class State:
-    kept: Kept
+    saved: SavedState
     guards: Any
     readings: Values  # the last, as the device gave them
     levels: Values  # the last believed reading of each sensor

@@ -15,15 +15,15 @@ from controller.config.model import Config
 from controller.loop import readings
 from controller.loop.commands import EASING, Bounds
 from controller.loop.cycle import Event, Inputs, Request, Row, Values
+from controller.loop.events import cycle_events
 from controller.loop.fallback import Fallback
 from controller.loop.guards import Guards
 from controller.loop.modes import REASONS, TRANSITIONS, Mode, Situation, Source
-from controller.loop.news import news
 from controller.loop.planner import Planner, Proposal, Query
 from controller.loop.requests import Refused, grant
 from controller.loop.resting import RestingInput
 from controller.loop.setpoints import Setpoints
-from controller.loop.state import Kept, State
+from controller.loop.state import SavedState, State
 
 MOST_BAD_CYCLES = 3
 _MOST_MISSED_TOLD = 600  # the guards hear of each missed cycle, up to this many
@@ -71,10 +71,10 @@ class Loop:
         self._controlled = [names.index(name) for name in config.controlled]
         self._outputs = [names.index(name) for name in automatic.planner.outputs] if automatic else []
 
-    def start(self, kept: Kept) -> State:
+    def start(self, saved: SavedState) -> State:
         unknown, safe = (math.nan,) * len(self.config.sensors), self.bounds.safe
-        mode, reason = (Mode.TRIPPED, kept.trip) if kept.trip else (Mode.OFF, "starting")
-        return State(kept, self._guards.start(), unknown, unknown, unknown, safe, safe, safe, mode=mode, reason=reason)
+        mode, reason = (Mode.TRIPPED, saved.trip) if saved.trip else (Mode.OFF, "starting")
+        return State(saved, self._guards.start(), unknown, unknown, unknown, safe, safe, safe, mode=mode, reason=reason)
 
     def grant(self, state: State, request: Request) -> State:
         """The state once a request is in force. Raises Refused."""
@@ -89,7 +89,7 @@ class Loop:
             with contextlib.suppress(Refused):
                 state = self.grant(state, request)
         missed = 0 if state.tick is None else inputs.tick - state.tick - 1
-        guards, trip = state.guards, state.kept.trip
+        guards, trip = state.guards, state.saved.trip
         for _ in range(min(missed, _MOST_MISSED_TOLD)):
             guards = self._guards.observe(guards, (math.nan,) * len(sensors), state.applied).state
         faults = readings.unusable(sensors, inputs)
@@ -99,15 +99,15 @@ class Loop:
         trip = trip or readings.too_high(sensors, inputs.readings, state.levels, state.rises) or verdict.trip
         trip = trip or _too_many(state, read_fault)
         suspects = []
-        if trip and not state.kept.trip:
+        if trip and not state.saved.trip:
             suspects = [*verdict.rejected, *(self.config.controlled if self._guards.standing(verdict.state) else ())]
-        stuck = readings.stuck(sensors, state.kept.stuck, suspects, state.readings, inputs.readings)
+        stuck = readings.stuck(sensors, state.saved.stuck, suspects, state.readings, inputs.readings)
         past = self.automatic.planner.past if self.automatic else 1
         window = state.window.push(state.applied, tuple(levels[i] for i in self._outputs), missed, past)
         believed = tuple(old if math.isnan(new) else new for old, new in zip(state.levels, levels, strict=True))
         state = replace(
             state,
-            kept=replace(state.kept, trip=trip, stuck=stuck) if trip else state.kept,
+            saved=replace(state.saved, trip=trip, stuck=stuck) if trip else state.saved,
             readings=inputs.readings,
             guards=verdict.state,
             tick=inputs.tick,
@@ -129,7 +129,7 @@ class Loop:
         # A plan is followed only by a pump that was following it. Its last third barely
         # affects the horizon, so those inputs are arbitrary.
         left = plan is not None and state.source in _PLANS and tick - plan_tick <= (len(plan.u) - 1) * 2 // 3
-        if state.kept.trip:
+        if state.saved.trip:
             situation = Situation.TRIP
         elif seen.faults:
             situation = Situation.BLIND_WITH_PLAN if left else Situation.BLIND
@@ -139,8 +139,8 @@ class Loop:
             situation = Situation.UNSOLVED_WITH_PLAN if left else Situation.UNSOLVED
         else:
             situation = Situation.SOLVED
-        mode, source = TRANSITIONS[state.kept.asked, situation]
-        reason = state.kept.trip or REASONS[source]
+        mode, source = TRANSITIONS[state.saved.asked, situation]
+        reason = state.saved.trip or REASONS[source]
         if mode in (Mode.FALLBACK, Mode.WARMUP):
             reason += f": {state.read_fault or solve_fault or 'the window is filling'}"
         elif mode is Mode.AUTO and plan and plan.outside:
@@ -148,7 +148,7 @@ class Loop:
         smooth = state.source is Source.NEW_PLAN or (left and tick - state.plan_tick <= MOST_BAD_CYCLES + 1)
         eased = state.eased + 1 if smooth else 0
         state = replace(state, mode=mode, reason=reason, source=source, plan=plan, plan_tick=plan_tick, eased=eased)
-        references = self.setpoints.now(tick, state.kept.setpoints)
+        references = self.setpoints.now(tick, state.saved.setpoints)
         return Decision(seen, state, references, solve_fault, self._commands(state, tick, references))
 
     def confirm(self, decision: Decision, written: Values | str) -> tuple[State, Row, list[Event]]:
@@ -157,12 +157,12 @@ class Loop:
         fault, held = (written, (math.nan,) * len(state.applied)) if isinstance(written, str) else ("", written)
         levels = readings.shown(self.config.sensors, seen.inputs.readings, seen.levels) if seen.faults else seen.levels
         row = Row(
-            state.cycle, seen.inputs, levels, decision.references, state.kept.asked, state.mode, state.reason,
+            state.cycle, seen.inputs, levels, decision.references, state.saved.asked, state.mode, state.reason,
             decision.solve_fault, decision.commands, held, fault,
         )  # fmt: skip
-        if not state.kept.trip and (trip := _too_many(state, fault)):
-            state = replace(state, kept=replace(state.kept, trip=trip))
-        alarms, events = news(self.config, seen.before, state, row, seen.faults)
+        if not state.saved.trip and (trip := _too_many(state, fault)):
+            state = replace(state, saved=replace(state.saved, trip=trip))
+        alarms, events = cycle_events(self.config, seen.before, state, row, seen.faults)
         state = replace(
             state,
             cycle=state.cycle + 1,
@@ -182,13 +182,13 @@ class Loop:
 
     def _query(self, state: State, tick: int) -> Query | None:
         """Manual mode asks too, to show what the controller would do."""
-        if not self.automatic or state.kept.trip or state.kept.asked is Mode.OFF:
+        if not self.automatic or state.saved.trip or state.saved.asked is Mode.OFF:
             return None
         planner = self.automatic.planner
         if len(state.window.u) < planner.past:
             return None
         u, y = state.window.arrays(planner.past)
-        reference = self.setpoints.ahead(tick, state.kept.setpoints, planner.outputs, planner.horizon)
+        reference = self.setpoints.ahead(tick, state.saved.setpoints, planner.outputs, planner.horizon)
         memory = state.plan.memory if state.plan and tick - state.plan_tick <= planner.horizon else None
         fresh = memory is not None and state.plan_tick == tick - 1
         return Query(u, y, reference, memory, fresh, state.source in _PLANS)

@@ -1,17 +1,23 @@
-"""Cycles and data, to and from the historian's columns."""
+"""Everything that is stored, to and from its stored form.
+
+Each stored name and order is spelt out here, so that renaming a field elsewhere changes no file. A key that is added
+later needs a default, since earlier files lack it.
+"""
 
 import hashlib
 import json
 import math
 import struct
-from dataclasses import astuple, dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from controller.data.dataset import Dataset
-from controller.loop.cycle import Inputs, Request, Row
-from controller.loop.modes import Mode
+from controller.loop.cycle import Event, Inputs, Request, Row
+from controller.loop.modes import ASKABLE, Mode
+from controller.loop.state import SavedState
 
 CYCLE_COLUMNS = "cycle, tick, asked, mode, reason, solve_ms, cycle_ms, late_ms, numbers, unusual"
 
@@ -23,11 +29,43 @@ class Timing:
     late_ms: float  # how long after its time the cycle began
 
 
+def pack_state(saved: SavedState) -> dict[str, Any]:
+    """For state.json, and for the state in which a recorded run began."""
+    return {
+        "asked": saved.asked.value,
+        "trip": saved.trip,
+        "setpoints": dict(saved.setpoints),
+        "stuck": dict(saved.stuck),
+    }
+
+
+def unpack_state(stored: Mapping[str, Any]) -> SavedState:
+    """Raises ValueError, KeyError, TypeError or AttributeError for what is no state."""
+    return SavedState(
+        asked=ASKABLE[ASKABLE.index(Mode(stored["asked"]))],
+        trip=str(stored["trip"]),
+        setpoints=_numbers(stored["setpoints"]),
+        stuck=_numbers(stored.get("stuck", {})),
+    )
+
+
+def _numbers(stored: Mapping[str, Any]) -> dict[str, float]:
+    return {name: float(value) for name, value in stored.items()}
+
+
+def pack_event(event: Event) -> tuple[str, str, str]:
+    return event.kind, event.level, event.text
+
+
+def unpack_event(kind: str, level: Any, text: str) -> Event:
+    return Event(kind=kind, level=level, text=text)
+
+
 def pack_cycle(row: Row, timing: Timing) -> tuple[Any, ...]:
     inputs = row.inputs
     values = (*inputs.readings, *row.levels, *row.references, *row.commands, *row.written)
     unusual = {
-        "requests": [astuple(request) for request in inputs.requests],
+        "requests": [[request.kind, request.name, request.value] for request in inputs.requests],
         "faults": dict(inputs.faults),
         "link_fault": inputs.link_fault,
         "solve_fault": row.solve_fault,
@@ -52,18 +90,23 @@ def unpack_cycle(columns: tuple[Any, ...], parts: list[slice]) -> Row:
     values = struct.unpack(f"<{len(numbers) // 8}d", numbers)
     readings, levels, references, commands, written = (values[part] for part in parts)
     unusual = json.loads(text) if text else {}
-    requests = tuple(Request(*request) for request in unusual.get("requests", ()))
-    inputs = Inputs(tick, readings, unusual.get("faults", {}), unusual.get("link_fault", ""), requests)
+    inputs = Inputs(
+        tick=tick, readings=readings, faults=unusual.get("faults", {}), link_fault=unusual.get("link_fault", ""),
+        requests=tuple(Request(kind=k, name=n, value=v) for k, n, v in unusual.get("requests", ())),
+    )  # fmt: skip
     return Row(
-        cycle, inputs, levels, references, Mode(asked), Mode(mode), reason,
-        unusual.get("solve_fault", ""), commands, written, unusual.get("write_fault", ""),
+        cycle=cycle, inputs=inputs, levels=levels, references=references, asked=Mode(asked), mode=Mode(mode),
+        reason=reason, solve_fault=unusual.get("solve_fault", ""), commands=commands, written=written,
+        write_fault=unusual.get("write_fault", ""),
     )  # fmt: skip
 
 
 def pack_data(data: Dataset) -> tuple[str, str, bytes]:
     """The digest lets many runs share one copy."""
-    keys = ("inputs", "outputs", "sample_time", "source", "notices")
-    about = json.dumps({key: getattr(data, key) for key in keys})
+    about = json.dumps({
+        "inputs": data.inputs, "outputs": data.outputs, "sample_time": data.sample_time, "source": data.source,
+        "notices": data.notices,
+    })  # fmt: skip
     numbers = np.hstack([data.u, data.y]).astype("<f8").tobytes()
     return hashlib.sha256(about.encode() + numbers).hexdigest(), about, numbers
 
@@ -73,4 +116,7 @@ def unpack_data(text: str, numbers: bytes) -> Dataset:
     inputs, outputs = tuple(about["inputs"]), tuple(about["outputs"])
     table = np.frombuffer(numbers, "<f8").reshape(-1, len(inputs) + len(outputs))
     u, y = table[:, : len(inputs)].copy(), table[:, len(inputs) :].copy()
-    return Dataset(u, y, inputs, outputs, about["sample_time"], about["source"], tuple(about["notices"]))
+    return Dataset(
+        u=u, y=y, inputs=inputs, outputs=outputs, sample_time=about["sample_time"], source=about["source"],
+        notices=tuple(about["notices"]),
+    )  # fmt: skip

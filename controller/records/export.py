@@ -2,8 +2,6 @@
 
 import csv
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +9,8 @@ import numpy as np
 
 from controller.data.names import matlab_name
 from controller.errors import UserError
+from controller.files import replacing
 from controller.records.history import Run, Series
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A place to write `path`'s new content, so that a failure leaves the old."""
-    if not path.parent.is_dir() or path.is_dir():
-        cause = "is a folder" if path.is_dir() else f"its folder {path.parent} does not exist"
-        raise UserError(f"{path}: {cause}. Name a file in an existing folder.")
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def check_format(path: Path) -> None:

@@ -16,10 +16,9 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 from controller.loop.cycle import Event, Row
-from controller.loop.modes import Mode
-from controller.loop.state import Kept
+from controller.loop.state import SavedState
 from controller.records import schema
-from controller.records.codec import CYCLE_COLUMNS, spans, unpack_cycle, unpack_data
+from controller.records.codec import CYCLE_COLUMNS, spans, unpack_cycle, unpack_data, unpack_event, unpack_state
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,8 @@ class Run:
     speed: float | None  # None in lockstep
     settings: dict[str, Any]
     versions: dict[str, str]
-    kept: Kept
+    revision: int  # of the controller
+    saved: SavedState  # at the start
 
     def config(self) -> Config:
         """As it was, whatever has become of the file."""
@@ -129,7 +129,7 @@ class History:
             "SELECT id, time, clock, kind, level, text FROM events WHERE run = ? ORDER BY id DESC LIMIT ?",
             (run.id, newest),
         ).fetchall()
-        return [Logged(number, time, clock, Event(*event)) for number, time, clock, *event in reversed(found)]
+        return [Logged(number, time, clock, unpack_event(*event)) for number, time, clock, *event in reversed(found)]
 
     def _select_cycles(self, run: Run, first: int) -> sqlite3.Cursor:
         return self._database.execute(
@@ -140,13 +140,19 @@ class History:
         cursor = self._database.execute(
             f"SELECT *, (SELECT coalesce(max(cycle) + 1, 0) FROM cycles WHERE run = id) AS cycles FROM runs {clause}"
         )
-        runs = []
-        for columns in cursor:
-            fields = {column[0]: value for column, value in zip(cursor.description, columns, strict=True)}
-            fields |= json.loads(fields.pop("about"))
-            kept = fields.pop("kept")
-            runs.append(Run(**fields, kept=Kept(Mode(kept["asked"]), kept["trip"], kept["setpoints"])))
-        return runs
+        cursor.row_factory = sqlite3.Row
+        return [_unpack_run(columns) for columns in cursor]
+
+
+def _unpack_run(row: sqlite3.Row) -> Run:
+    about = json.loads(row["about"])
+    return Run(
+        id=row["id"], kind=row["kind"], started=row["started"], ended=row["ended"], outcome=row["outcome"],
+        lost=row["lost"], config_path=row["config_path"], config_text=row["config_text"], dataset=row["dataset"],
+        cycles=row["cycles"], sensors=about["sensors"], actuators=about["actuators"], controlled=about["controlled"],
+        sample_time=about["sample_time"], speed=about["speed"], settings=about["settings"], versions=about["versions"],
+        revision=about.get("revision", 1), saved=unpack_state(about["kept"]),
+    )  # fmt: skip
 
 
 def _spans(run: Run) -> list[slice]:

@@ -12,9 +12,10 @@ from typing import Any
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.loop.cycle import Event, Row
-from controller.loop.state import Kept
+from controller.loop.revision import REVISION
+from controller.loop.state import SavedState
 from controller.records import schema
-from controller.records.codec import Timing, pack_cycle, pack_data
+from controller.records.codec import Timing, pack_cycle, pack_data, pack_event, pack_state
 from controller.records.retention import remove_old
 
 _COMMIT_EVERY = 0.5  # seconds: the most that a kill can lose
@@ -28,7 +29,7 @@ class Recorder:
     """`trouble` says why rows cannot be written just now, and `lost` counts those that never will be."""
 
     def __init__(
-        self, config: Config, kind: str, data: Dataset | None, kept: Kept, speed: float, settings: dict[str, Any]
+        self, config: Config, kind: str, data: Dataset | None, saved: SavedState, speed: float, settings: dict[str, Any]
     ) -> None:
         self.run_id: int | None = None
         self.trouble = ""
@@ -45,7 +46,8 @@ class Recorder:
             "settings": settings,
             "versions": {"python": python_version()}
             | {p: version(p) for p in ("weight-dpc", "numpy", "scipy", "osqp")},
-            "kept": {"asked": kept.asked, "trip": kept.trip, "setpoints": dict(kept.setpoints)},
+            "revision": REVISION,
+            "kept": pack_state(saved),
         }
         self._cycles: deque[tuple[Any, ...]] = deque()
         self._events: deque[tuple[Any, ...]] = deque()
@@ -61,7 +63,7 @@ class Recorder:
         self._offer(self._cycles, pack_cycle(row, timing))
 
     def add_event(self, seconds: float, event: Event) -> None:
-        self._offer(self._events, (seconds, time.time(), event.kind, event.level, event.text))
+        self._offer(self._events, (seconds, time.time(), *pack_event(event)))
 
     def close(self, outcome: str) -> None:
         self._outcome = outcome
@@ -137,5 +139,5 @@ def add_late_event(config: Config, event: Event) -> None:
     with database:
         for run, started in database.execute("SELECT id, started FROM runs ORDER BY id DESC LIMIT 1").fetchall():
             now = time.time()
-            database.execute(INSERT_EVENT, (run, now - started, now, event.kind, event.level, event.text))
+            database.execute(INSERT_EVENT, (run, now - started, now, *pack_event(event)))
     database.close()

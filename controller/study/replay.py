@@ -2,19 +2,23 @@
 
 from collections.abc import Iterable, Iterator
 
-from controller.loop.build import answer
+import numpy as np
+
+from controller.loop.build import answer, build_loop
 from controller.loop.cycle import Row
 from controller.loop.planner import Query
-from controller.loop.state import Kept
+from controller.loop.revision import REVISION
+from controller.loop.state import SavedState
 from controller.loop.step import Loop
+from controller.records.history import History, Run
 
 # Of an actuator's range. One computer repeats to the bit; another's arithmetic may differ in the last digits.
 TOLERANCE = 1e-6
 
 
-def replay(loop: Loop, kept: Kept, rows: Iterable[Row]) -> Iterator[tuple[Row, Row, Query | None]]:
+def replay(loop: Loop, saved: SavedState, rows: Iterable[Row]) -> Iterator[tuple[Row, Row, Query | None]]:
     """Each cycle as recorded and as computed again. The window gets what was written then."""
-    state = loop.start(kept)
+    state = loop.start(saved)
     for row in rows:
         seen = loop.observe(state, row.inputs)
         proposal = None
@@ -36,3 +40,33 @@ def difference(loop: Loop, recorded: Row, again: Row) -> str:
         if not abs(then - now) <= TOLERANCE * (actuator.range[1] - actuator.range[0]):
             return f"{name} was {then:.9g}, and replay gives {now:.9g}"
     return ""
+
+
+def disagreement(history: History, run: Run) -> str:
+    """Where replay first departs from the run, and for another revision's run by how much; empty if it does not."""
+    loop = build_loop(run.config(), history.data(run))
+    first, count, other_modes = "", 0, 0
+    largest, squares = np.zeros((2, len(run.actuators)))
+    for recorded, again, _ in replay(loop, run.saved, history.rows(run)):
+        if not first and (how := difference(loop, recorded, again)):
+            first = f"run {run.id} first differs at cycle {again.cycle} ({recorded.inputs.tick * run.sample_time:g} s)"
+            first += f": {how}."
+            if run.revision == REVISION or recorded.cycle != again.cycle:
+                return first
+        gaps = np.abs(np.subtract(recorded.commands, again.commands))
+        largest, squares = np.maximum(largest, gaps), squares + gaps**2
+        count, other_modes = count + 1, other_modes + (recorded.mode != again.mode)
+    if not first:
+        return ""
+    sizes = "; ".join(
+        f"{name} differs by at most {most:.3g} {actuator.unit}".rstrip() + f" (root mean square {rms:.3g})"
+        for (name, actuator), most, rms in zip(
+            loop.config.actuators.items(), largest, np.sqrt(squares / count), strict=True
+        )
+    )
+    then = run.versions["weight-dpc"]
+    return (
+        f"{first} The controller has changed: weight-dpc {then} recorded the run with revision {run.revision}, and "
+        f"this is revision {REVISION}. Over its {count} cycles, {sizes}, and the mode differs in {other_modes}. "
+        f"To repeat it exactly, replay it with weight-dpc {then}."
+    )

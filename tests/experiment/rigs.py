@@ -12,7 +12,7 @@ from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.build import answer, build_loop
 from controller.loop.cycle import Inputs, Request
 from controller.loop.modes import Mode
-from controller.loop.state import Kept
+from controller.loop.state import SavedState
 from controller.study.tasks import vary
 from tests.support import ROOT
 
@@ -61,8 +61,8 @@ def without_table(config):
 def fly(config, advise, data=None, skip=()):
     """The rows and true levels of a piloted run, which misses the cycles in `skip`. It ends at a trip."""
     loop, rig = build_loop(config, data), simulated_rig(config)
-    state, requests, rows, levels, tick = loop.start(Kept(Mode.MANUAL)), (), [], [], 0
-    while requests is not None and not state.kept.trip:
+    state, requests, rows, levels, tick = loop.start(SavedState(Mode.MANUAL)), (), [], [], 0
+    while requests is not None and not state.saved.trip:
         if tick not in skip:
             seen = loop.observe(state, Inputs(tick, tuple(rig.read().values()), requests=tuple(requests)))
             decision = loop.decide(seen, seen.query and answer(loop.automatic.planner, seen.query))

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.loop.cycle import Inputs
 from controller.loop.planner import Proposal
-from controller.loop.state import Kept
+from controller.loop.state import SavedState
 from controller.loop.step import Automatic, Loop
 from controller.study.tasks import paper_rig, vary
 
@@ -34,14 +34,14 @@ class Credulous:
 class Stepper:
     """A plan starts at `planned` and rises by 0.01 a step. The PI controller adds 0.1 a cycle."""
 
-    def __init__(self, kept=None, **pump):
+    def __init__(self, saved=None, **pump):
         limits = {"range": (-1, 90), "trip": 75, "setpoint": ((0, 10), (100, 20))}
         self.config = vary(paper_rig(), sensors={"level": limits}, actuators={"pump": pump})
         planner = SimpleNamespace(past=PAST, horizon=HORIZON, outputs=("level",))
         fallback = SimpleNamespace(command=lambda u, *_: u + 0.1, start=lambda *_: None)
         self.guards = Credulous()
         self.loop = Loop(self.config, self.guards, Automatic(planner, fallback, SimpleNamespace(at=lambda _: None)))
-        self.state = self.loop.start(kept or Kept())
+        self.state = self.loop.start(saved or SavedState())
         self.tick, self.planned, self.events, self.query = -1, 0.5, [], None
 
     def cycle(self, level=10.0, *requests, solve=None, write=None, skip=0, link=""):

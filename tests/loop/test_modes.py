@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from controller.loop.modes import ASKABLE, TRANSITIONS, Mode, Situation, Source
-from controller.loop.state import Kept
+from controller.loop.state import SavedState
 from tests.loop.stepper import HORIZON, NAN, Stepper
 
 IN_AUTO = {
@@ -37,7 +37,7 @@ def test_the_table_has_every_case_and_no_other():
 
 @pytest.mark.parametrize(("asked", "situation"), list(itertools.product(ASKABLE, Situation)))
 def test_the_step_reaches_every_case(asked, situation):
-    stepper = Stepper(Kept(asked))
+    stepper = Stepper(SavedState(asked))
     row = bring_about(stepper, situation)
     if situation is Situation.TRIP:
         expected = ("tripped", Source.SAFE)

@@ -8,7 +8,7 @@ from controller.loop.cycle import Request
 from controller.loop.modes import Mode
 from controller.loop.planner import Proposal
 from controller.loop.requests import Refused
-from controller.loop.state import Kept
+from controller.loop.state import SavedState
 from controller.study.tasks import TOUR, at_rest, paper_rig, standard_data, vary
 from sim.settings import Fault
 from tests.loop.stepper import HORIZON, NAN, PAST, Stepper
@@ -84,7 +84,7 @@ def test_a_trip_stands_until_a_reset_with_its_cause_gone():
 
 
 def test_a_saved_trip_stands_from_the_first_cycle():
-    stepper = Stepper(Kept(trip="earlier"))
+    stepper = Stepper(SavedState(trip="earlier"))
     with pytest.raises(Refused, match="no reading"):
         stepper.loop.grant(stepper.state, RESET)
     assert (stepper.cycle().mode, stepper.state.commands) == ("tripped", (0,))
@@ -131,7 +131,7 @@ def test_manual_begins_where_the_pump_stands_and_auto_returns_gently():
 
 
 def test_a_reset_in_manual_does_not_restart_the_pump():
-    stepper = Stepper(Kept(Mode.MANUAL))
+    stepper = Stepper(SavedState(Mode.MANUAL))
     stepper.cycle(10.0, Request("set", "pump", 20))
     stepper.cycle(75.0)
     stepper.cycle()
@@ -196,7 +196,7 @@ def test_bad_readings_and_failed_writes_count_together():
     for _ in range(3):
         stepper.cycle(NAN)
     stepper.cycle(write="refused")
-    assert "refused" in stepper.state.kept.trip
+    assert "refused" in stepper.state.saved.trip
     assert [event.kind for event in stepper.events].count("trip") == 1
 
 
@@ -212,7 +212,7 @@ def test_no_reset_while_a_sensor_stays_where_it_jumped_to_even_after_a_restart()
     stepper.guards.rejects = 0.0
     for _ in range(5):
         stepper.cycle(0.0)
-    restarted = Stepper(stepper.state.kept)
+    restarted = Stepper(stepper.state.saved)
     for level in (0.0, NAN, 0.0):
         restarted.cycle(level)
     with pytest.raises(Refused, match="exactly 0 cm"):

@@ -5,7 +5,7 @@ import math
 from controller.config.load import load_config
 from controller.data.load import load_data
 from controller.lab.rollout import rollout
-from controller.loop.state import Kept
+from controller.loop.state import SavedState
 from controller.records.codec import Timing
 from controller.records.recorder import Recorder
 from tests.daemon.bench import write_rig
@@ -20,7 +20,7 @@ def make_rig(folder, extra=""):
 def record(config, steps=40, **options):
     data = load_data(config)
     trace = rollout(config, data, steps, **options)
-    recorder = Recorder(config, "run", data, Kept(), math.inf, {})
+    recorder = Recorder(config, "run", data, SavedState(), math.inf, {})
     for row, seconds in zip(trace.rows, trace.solve_seconds, strict=True):
         recorder.add_cycle(row, Timing(seconds * 1e3, 1.0, 0.0))
     for cycle, event in trace.events:

@@ -1,6 +1,5 @@
 import csv
 import sqlite3
-import struct
 import time
 from contextlib import closing
 
@@ -79,17 +78,6 @@ def test_earlier_runs_are_listed_and_chosen(tmp_path):
     assert "12 cycles" in wdpc("replay", config.path, "--run", 1).stdout
     assert wdpc("replay", config.path, "--run", 3).returncode == 2
     assert edit(config, "SELECT count(*) FROM datasets") == [(1,)]
-
-
-def test_replay_names_the_first_cycle_that_differs(tmp_path):
-    config = make_rig(tmp_path)
-    record(config)
-    ((numbers,),) = edit(config, "SELECT numbers FROM cycles WHERE cycle = 23")
-    edit(config, "UPDATE cycles SET numbers = ? WHERE cycle = 23", numbers[:24] + struct.pack("<2d", 1.25, 1.25))
-    done = wdpc("replay", config.path)
-    assert done.returncode == 1
-    assert "cycle 23" in done.stderr
-    assert "pump was 1.25" in done.stderr
 
 
 def test_retention_removes_only_runs_that_ended_long_ago(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 
 from controller.config.load import load_config
 from controller.records.history import open_history
-from controller.records.kept import load_kept
+from controller.records.state_file import load_state
 from tests.daemon.bench import write_rig
 from tests.records.made import record
 from tests.support import wdpc
@@ -19,9 +19,9 @@ def config(tmp_path):
 
 
 def test_the_saved_state(config):
-    kept = load_kept(config)
-    assert (kept.asked, kept.setpoints) == ("manual", {"level": 12})
-    assert "outside its range" in kept.trip
+    saved = load_state(config)
+    assert (saved.asked, saved.setpoints) == ("manual", {"level": 12})
+    assert "outside its range" in saved.trip
 
 
 @pytest.mark.parametrize("number", [1, 2])

@@ -10,7 +10,7 @@ import numpy as np
 from controller.config.load import load_config
 from controller.lab.rollout import rollout
 from controller.loop.build import build_planner
-from controller.loop.state import Kept
+from controller.loop.state import SavedState
 from controller.records.codec import Timing
 from controller.records.export import write_csv
 from controller.records.recorder import Recorder
@@ -38,7 +38,7 @@ def make_rig(folder, example="modbus-tcp.toml", changes=None, extra=""):
 
 def recorder_for(config, data, kind="run"):
     config.state_dir.mkdir(parents=True, exist_ok=True)
-    return Recorder(config, kind, data, Kept(), 1.0, build_planner(config, data).settings if data else {})
+    return Recorder(config, kind, data, SavedState(), 1.0, build_planner(config, data).settings if data else {})
 
 
 def record(config, data, steps, outcome="done", kind="run", **options):

@@ -15,7 +15,7 @@ from controller.loop.cycle import Row
 from controller.loop.modes import Mode
 from controller.loop.planner import Query
 from controller.loop.setpoints import Setpoints
-from controller.loop.state import Kept
+from controller.loop.state import SavedState
 from controller.loop.step import Loop
 from controller.records.history import History, Run
 from controller.study.replay import replay
@@ -75,11 +75,11 @@ def binned(data: Dataset, rows: NDArray[np.intp], values: Array, bins: int) -> t
 def _queries(history: History, run: Run, loop: Loop, first: int, last: int) -> Iterator[tuple[int, Query | None]]:
     rows = islice(history.rows(run, first), last - first + 1)
     if start := next(rows, None):
-        kept = _kept_at(loop, start) if start.cycle else run.kept
-        for recorded, _, query in replay(loop, kept, chain([start], rows)):
+        saved = _saved_at(loop, start) if start.cycle else run.saved
+        for recorded, _, query in replay(loop, saved, chain([start], rows)):
             yield recorded.cycle, query
 
 
-def _kept_at(loop: Loop, row: Row) -> Kept:
+def _saved_at(loop: Loop, row: Row) -> SavedState:
     chosen = operators_setpoints(loop.config, row.inputs.tick, row.references)
-    return Kept(row.asked, row.reason if row.mode is Mode.TRIPPED else "", chosen)
+    return SavedState(row.asked, row.reason if row.mode is Mode.TRIPPED else "", chosen)

@@ -10,7 +10,7 @@ from controller.records.codec import Timing
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5)  # seconds
 
 
-class Tally:
+class Counters:
     def __init__(self) -> None:
         self.timing = Timing(math.nan, math.nan, math.nan)  # of the latest cycle
         self._counts = dict.fromkeys(("missed_cycles", "missed_deadlines", "failed_solves", "bad_cycles"), 0)

@@ -3,20 +3,22 @@
 import contextlib
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from controller.config.model import Config
 from controller.errors import UserError
-from controller.loop.modes import ASKABLE, Mode
-from controller.loop.state import Kept
+from controller.files import replacing, share
+from controller.loop.state import SavedState
+from controller.records.codec import pack_state, unpack_state
 
 FILE_NAME = "state.json"
 VERSION = 1
-_BLOCK = 4096
+_BLOCK = 4096  # bytes; a save of this size needs no new room on the disk
 
 
-def load_kept(config: Config) -> Kept:
+def load_state(config: Config) -> SavedState:
     path = config.state_dir / FILE_NAME
     try:
         stored = json.loads(path.read_bytes())
@@ -25,47 +27,45 @@ def load_kept(config: Config) -> Kept:
                 f"{path}: its format is version {stored['version']}, and this release knows up to {VERSION}. "
                 "Upgrade weight-dpc."
             )
-        asked = ASKABLE[ASKABLE.index(Mode(stored["asked"]))]
         setpoints = {
-            name: float(entry["value"])
+            name: entry["value"]
             for name, entry in stored["setpoints"].items()
             # Whoever edits the configured setpoint means it to hold.
             if name in config.controlled
             and entry["instead_of"] == _configured(config, name)
             and not config.sensors[name].refuse_setpoint(entry["value"])
         }
-        stuck = {name: float(value) for name, value in stored.get("stuck", {}).items() if name in config.sensors}
-        return Kept(asked, str(stored["trip"]), setpoints, stuck)
-    except FileNotFoundError:
-        return Kept()
+        saved = unpack_state(stored | {"setpoints": setpoints})
+        return replace(saved, stuck={name: value for name, value in saved.stuck.items() if name in config.sensors})
+    except (FileNotFoundError, NotADirectoryError):
+        return SavedState()
+    except OSError as error:
+        return SavedState(trip=f"{path} cannot be read ({error.strerror}), and may hold a trip; check the rig")
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        return Kept(trip=f"{path} is damaged, and may have held a trip; check the rig")
+        return SavedState(trip=f"{path} is damaged, and may have held a trip; check the rig")
 
 
-def save_kept(config: Config, kept: Kept) -> None:
+def save_state(config: Config, saved: SavedState) -> None:
     """Whole or not at all. Raises OSError."""
-    setpoints = {name: {"value": v, "instead_of": _configured(config, name)} for name, v in kept.setpoints.items()}
-    stored = {"version": VERSION, "asked": kept.asked, "trip": kept.trip, "setpoints": setpoints}
-    content = json.dumps(stored | ({"stuck": kept.stuck} if kept.stuck else {}))
+    setpoints = {name: {"value": v, "instead_of": _configured(config, name)} for name, v in saved.setpoints.items()}
+    content = json.dumps({"version": VERSION, **pack_state(saved), "setpoints": setpoints})
     path = config.state_dir / FILE_NAME
     spare = path.with_suffix(".spare")
-    _overwrite(spare, content.encode())
-    spare.replace(path)
-    folder = os.open(config.state_dir, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    config.state_dir.stat()  # a folder that has gone is a failure of the disk, and no mistake of the user's
+    if not os.access(spare, os.R_OK | os.W_OK):  # another user's
+        spare.unlink(missing_ok=True)
+    with replacing(path, spare):
+        _overwrite(spare, content.encode())
     # Room for the next save is taken at once, so that a trip latches on a full disk too.
     with contextlib.suppress(OSError):
         _overwrite(spare, b"")
+        share(spare)
 
 
 def _overwrite(path: Path, content: bytes) -> None:
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666), "wb") as file:
         file.write(content.ljust(_BLOCK - 1) + b"\n")
         file.truncate()
-        os.fsync(file.fileno())
 
 
 def _configured(config: Config, name: str) -> Any:

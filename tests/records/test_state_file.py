@@ -1,38 +1,40 @@
+from dataclasses import replace
+
 import pytest
 
 from controller.errors import UserError
 from controller.loop.modes import Mode
-from controller.loop.state import Kept
-from controller.records.kept import load_kept, save_kept
+from controller.loop.state import SavedState
+from controller.records.state_file import load_state, save_state
 from controller.study.tasks import vary
 from tests.records.made import make_rig
 
-KEPT = Kept(Mode.MANUAL, "too high", {"level": 30.0})
+SAVED = SavedState(Mode.MANUAL, "too high", {"level": 30.0}, {"level": 0.0})
 
 
 def test_it_comes_back(tmp_path):
     config = make_rig(tmp_path)
-    assert load_kept(config) == Kept(Mode.AUTO)
-    save_kept(config, KEPT)
-    assert load_kept(config) == KEPT
+    assert load_state(config) == SavedState(Mode.AUTO)
+    save_state(config, SAVED)
+    assert load_state(config) == SAVED
 
 
 @pytest.mark.parametrize("edit", [{"setpoint": ((0, 11),)}, {"trip": 28}])
 def test_an_edited_configuration_outranks_the_operators_setpoint(tmp_path, edit):
     config = make_rig(tmp_path)
-    save_kept(config, KEPT)
-    assert load_kept(vary(config, sensors={"level": edit})) == Kept(Mode.MANUAL, "too high")
+    save_state(config, SAVED)
+    assert load_state(vary(config, sensors={"level": edit})) == replace(SAVED, setpoints={})
 
 
 @pytest.mark.parametrize("content", [b"", b"\0" * 4096, b"[]", b'{"version": 1}', b'{"version": 1, "asked": "warmup"}'])
 def test_a_damaged_file_counts_as_a_trip(tmp_path, content):
     config = make_rig(tmp_path)
     (config.state_dir / "state.json").write_bytes(content)
-    assert "damaged" in load_kept(config).trip
+    assert "damaged" in load_state(config).trip
 
 
 def test_a_newer_format_is_refused(tmp_path):
     config = make_rig(tmp_path)
     (config.state_dir / "state.json").write_text('{"version": 2}')
     with pytest.raises(UserError, match="Upgrade"):
-        load_kept(config)
+        load_state(config)

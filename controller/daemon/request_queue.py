@@ -5,11 +5,11 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
-from controller.daemon.keeper import Keeper
+from controller.daemon.state_store import StateStore
 from controller.loop.cycle import Event, Request
 from controller.loop.modes import Mode
 from controller.loop.requests import Refused
-from controller.loop.state import Kept, State
+from controller.loop.state import SavedState, State
 from controller.loop.step import Loop
 
 OFF = Request("mode", Mode.OFF)
@@ -17,13 +17,13 @@ _MOST_WAITING = 100
 _SAVE_PATIENCE = 30  # looks, 10 ms apart
 
 
-class Desk:
-    """`borrowed` holds the operator's choices during a piloted run, which must leave them as they were."""
+class RequestQueue:
+    """`borrowed` holds the operator's choices during an experiment, which must leave them as they were."""
 
     def __init__(
-        self, loop: Loop, state: State, keeper: Keeper, tell: Callable[[Event], None], borrowed: Kept | None
+        self, loop: Loop, state: State, store: StateStore, tell: Callable[[Event], None], borrowed: SavedState | None
     ) -> None:
-        self._loop, self._keeper, self._tell, self._borrowed = loop, keeper, tell, borrowed
+        self._loop, self._store, self._tell, self._borrowed = loop, store, tell, borrowed
         self._waiting: list[Request] = []
         self.promised = state  # the state once the waiting requests are in force
 
@@ -41,7 +41,7 @@ class Desk:
         self._tell(Event("request", "info", f"accepted: {request}"))
         # An answered request should survive a crash, but a slow disk must not hold up the answer.
         for _ in range(_SAVE_PATIENCE):
-            if self._keeper.settled:
+            if self._store.settled:
                 break
             await asyncio.sleep(0.01)
 
@@ -62,5 +62,5 @@ class Desk:
 
     def _promise(self, state: State) -> None:
         self.promised = state
-        kept = state.kept
-        self._keeper.keep(replace(self._borrowed, trip=kept.trip, stuck=kept.stuck) if self._borrowed else kept)
+        saved, operator = state.saved, self._borrowed
+        self._store.update(replace(saved, asked=operator.asked, setpoints=operator.setpoints) if operator else saved)

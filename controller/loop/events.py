@@ -15,7 +15,7 @@ _OUTSIDE = Condition(
 )
 
 
-def news(
+def cycle_events(
     config: Config, before: State, state: State, row: Row, faults: Mapping[str, str]
 ) -> tuple[dict[str, Alarm], list[Event]]:
     present = {}
@@ -36,8 +36,8 @@ def news(
             calm=10,
         )
     alarms, events = track(state.alarms, present, state.cycle)
-    if state.kept.trip and (state.kept.trip != before.kept.trip or state.cycle == 0):
-        events.append(Event("trip", "error", f"tripped: {state.kept.trip.rstrip('.')}. `wdpc reset` clears the trip."))
+    if state.saved.trip and (state.saved.trip != before.saved.trip or state.cycle == 0):
+        events.append(Event("trip", "error", f"tripped: {state.saved.trip.rstrip('.')}. `wdpc reset` clears the trip."))
     # The fault behind a fallback has its own events.
     elif (state.mode is not before.mode or state.cycle == 0) and {state.mode, before.mode} != {
         Mode.AUTO,

@@ -7,8 +7,8 @@ from controller.loop.cycle import Request, Row
 from controller.records.codec import Timing
 
 
-class Pilot(Protocol):
-    """A piloted run begins in manual mode at the safe values, and ends at a trip or when the operator asks for off."""
+class Sequencer(Protocol):
+    """Its run begins in manual mode at the safe values, and ends at a trip or when the operator asks for off."""
 
     kind: str  # the command's name, for the records
 

@@ -1,0 +1,18 @@
+"""Any change to a command fails here. If it is meant, see controller/loop/revision.py."""
+
+import shutil
+
+import pytest
+
+from controller.loop.revision import REVISION
+from controller.records.history import open_history
+from controller.study.replay import disagreement
+from tests.records.pin import PINNED, RUNS
+
+
+@pytest.mark.parametrize("number", range(1, len(RUNS) + 1))
+def test_this_revisions_runs_replay_exactly(tmp_path, number):
+    with open_history(shutil.copytree(PINNED / "state", tmp_path / "state")) as history:
+        run = history.run(number)
+        assert (run.revision, run.cycles) == (REVISION, 100)
+        assert disagreement(history, run) == ""
