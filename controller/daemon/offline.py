@@ -55,7 +55,7 @@ def clear_trip(config: Config) -> None:
         still = (0.0,) * len(config.sensors)
         cause = (
             next(iter(readings.unusable(config.sensors, inputs).values()), "")
-            or readings.too_high(config.sensors, inputs.readings, still, still)
+            or next(iter(readings.too_high(config.sensors, inputs.readings, still, still).values()), "")
             or readings.still_stuck(config.sensors, stuck)
         )
         if cause:

@@ -32,9 +32,10 @@ class Event:
 class Inputs:
     tick: int  # the place in the schedule: time = tick × sample time, and a missed cycle leaves a hole
     readings: Values  # as the device gave them; NaN where it gave none
-    faults: Mapping[str, str] = field(default_factory=dict)  # by sensor: why the device gave none
+    faults: Mapping[str, str] = field(default_factory=dict)  # by sensor or interlock: why the device gave none
     link_fault: str = ""  # why the whole read failed
     requests: tuple[Request, ...] = ()
+    interlocks: tuple[str, ...] = ()  # those that stand open
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,13 +6,19 @@ from collections.abc import Collection, Mapping
 from controller.config.channels import Sensor
 from controller.loop.cycle import Inputs, Values
 
+_RISEN = (
+    "let it drain and check its outlet. Water in an upper tank still comes after a trip: "
+    "to leave more room for it, lower `max` and `trip`, or set the pump's `sustained`"
+)
+_ECHO = "let it drain and find out why it rose. If that was one stray reading, set sensors.{name}.trip_readings = 2"
+
 
 def amount(value: float, unit: str) -> str:
     return f"{value:.4g} {unit}".strip()
 
 
 def unusable(sensors: Mapping[str, Sensor], inputs: Inputs) -> dict[str, str]:
-    """By sensor, why its reading cannot be used."""
+    """By sensor or interlock, why its reading cannot be used."""
     faults = {}
     for (name, sensor), value in zip(sensors.items(), inputs.readings, strict=True):
         low, high = sensor.range
@@ -24,29 +30,25 @@ def unusable(sensors: Mapping[str, Sensor], inputs: Inputs) -> dict[str, str]:
                 f"{name} reads {amount(value, sensor.unit)}, outside its range [{low:g}, {high:g}]; "
                 "check the sensor and its scaling with `wdpc probe`"
             )
-    return faults
+    return faults | {
+        name: f"interlock {name} has no reading: {why}" for name, why in inputs.faults.items() if name not in sensors
+    }
 
 
-def too_high(sensors: Mapping[str, Sensor], readings: Values, last: Values, rises: Values) -> str:
-    """The level trip. It believes even a reading that other checks doubt."""
-    for (name, sensor), value, before, rise in zip(sensors.items(), readings, last, rises, strict=True):
-        if sensor.trip is None or not value >= sensor.trip:
-            continue
+def open_interlock(inputs: Inputs) -> str:
+    return "".join(f"interlock {name} is open; find out why, and close it" for name in inputs.interlocks[:1])
+
+
+def too_high(sensors: Mapping[str, Sensor], readings: Values, last: Values, rises: Values) -> dict[str, str]:
+    """By sensor, the level trip. It believes even a reading that other checks doubt."""
+    return {
+        name: f"{name} reads {amount(value, sensor.unit)}, at or above its trip of {amount(sensor.trip, sensor.unit)}; "
+        + (_RISEN if nearing or sensor.trip_readings > 1 else _ECHO).format(name=name)
+        for (name, sensor), value, before, rise in zip(sensors.items(), readings, last, rises, strict=True)
+        if sensor.trip is not None and value >= sensor.trip
         # Beyond the range it is a sensor fault, unless the level was about to get there.
-        if value <= sensor.range[1] or before + 2 * rise >= sensor.trip:
-            return (
-                f"{name} reads {amount(value, sensor.unit)}, at or above its trip of "
-                f"{amount(sensor.trip, sensor.unit)}; let it drain and find out why it rose"
-            )
-    return ""
-
-
-def shown(sensors: Mapping[str, Sensor], readings: Values, levels: Values) -> Values:
-    """The believed levels, and any doubted reading that the level trip acts on all the same."""
-    return tuple(
-        value if sensor.trip is not None and sensor.trip <= value <= sensor.range[1] else level
-        for sensor, value, level in zip(sensors.values(), readings, levels, strict=True)
-    )
+        if (nearing := before + 2 * rise >= sensor.trip) or value <= sensor.range[1]
+    }
 
 
 def stuck(

@@ -7,7 +7,7 @@ from controller.config.model import Config
 from controller.loop.cycle import Request
 from controller.loop.guards import Guards
 from controller.loop.modes import ASKABLE, Mode
-from controller.loop.readings import still_stuck, too_high
+from controller.loop.readings import still_stuck
 from controller.loop.state import State
 
 
@@ -61,9 +61,8 @@ def _reset(config: Config, guards: Guards, state: State) -> State:
     if not state.saved.trip:
         return state
     cause = (
-        state.read_fault
+        state.hazard
         or state.write_fault
-        or too_high(config.sensors, state.levels, state.levels, state.rises)
         or still_stuck(config.sensors, state.saved.stuck)
         or guards.standing(state.guards)
     )

@@ -42,6 +42,8 @@ class State:
     eased: int = 0  # cycles since plans took over the pump
     cold: bool = True  # nothing has driven the pump yet, so where it stood is unknown
     bad_cycles: int = 0  # in a row, with a bad reading or a failed write
-    read_fault: str = "no reading has arrived yet"
+    high: Mapping[str, int] = field(default_factory=dict)  # by sensor: readings in a row at `trip`
+    following: bool = False  # the pump follows plans, a pause aside
+    hazard: str = "no reading has arrived yet"  # what the last readings showed that bars a reset
     write_fault: str = ""
     alarms: Mapping[str, Alarm] = field(default_factory=dict)

@@ -12,21 +12,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.config.model import Config
-from controller.loop import readings
+from controller.loop import modes, readings
 from controller.loop.commands import EASING, Bounds
 from controller.loop.cycle import Event, Inputs, Request, Row, Values
 from controller.loop.events import cycle_events
 from controller.loop.fallback import Fallback
 from controller.loop.guards import Guards
-from controller.loop.modes import REASONS, TRANSITIONS, Mode, Situation, Source
+from controller.loop.modes import MOST_BAD_CYCLES, REASONS, TRANSITIONS, Hazard, Mode, Source
 from controller.loop.planner import Planner, Proposal, Query
 from controller.loop.requests import Refused, grant
 from controller.loop.resting import RestingInput
 from controller.loop.setpoints import Setpoints
 from controller.loop.state import SavedState, State
 
-MOST_BAD_CYCLES = 3
 _MOST_MISSED_TOLD = 600  # the guards hear of each missed cycle, up to this many
+_SAFE = (Source.SAFE, Source.PAUSE)
 _PLANS = (Source.NEW_PLAN, Source.OLD_PLAN)
 
 
@@ -59,7 +59,7 @@ class Decision:
 
     @property
     def enable(self) -> bool:
-        return self.state.source is not Source.SAFE
+        return self.state.source not in _SAFE
 
 
 class Loop:
@@ -89,15 +89,23 @@ class Loop:
             with contextlib.suppress(Refused):
                 state = self.grant(state, request)
         missed = 0 if state.tick is None else inputs.tick - state.tick - 1
-        guards, trip = state.guards, state.saved.trip
+        guards = state.guards
         for _ in range(min(missed, _MOST_MISSED_TOLD)):
             guards = self._guards.observe(guards, (math.nan,) * len(sensors), state.applied).state
         faults = readings.unusable(sensors, inputs)
         verdict = self._guards.observe(guards, self._without(faults, inputs), state.applied)
         faults |= verdict.rejected
         levels, read_fault = self._without(faults, inputs), next(iter(faults.values()), "")
-        trip = trip or readings.too_high(sensors, inputs.readings, state.levels, state.rises) or verdict.trip
-        trip = trip or _too_many(state, read_fault)
+        interlock = readings.open_interlock(inputs)
+        too_high = readings.too_high(sensors, inputs.readings, state.levels, state.rises)
+        high = {name: state.high.get(name, 0) + 1 for name in too_high}
+        hazards = [
+            Hazard(interlock),
+            *(Hazard(why, high[name], sensors[name].trip_readings - 1) for name, why in too_high.items()),
+            Hazard(verdict.trip),
+            modes.bad_cycle(read_fault, state.bad_cycles + 1),
+        ]
+        trip = modes.latch(state.saved.trip, hazards)
         suspects = []
         if trip and not state.saved.trip:
             suspects = [*verdict.rejected, *(self.config.controlled if self._guards.standing(verdict.state) else ())]
@@ -115,9 +123,11 @@ class Loop:
             rises=tuple(new - old for old, new in zip(state.levels, believed, strict=True)),
             window=window,
             plan=state.plan if len(window.u) >= past else None,
-            read_fault=read_fault,
+            high=high,
+            hazard=interlock or next(iter(too_high.values()), read_fault),
         )
-        return Seen(before, state, inputs, levels, faults, None if faults else self._query(state, inputs.tick))
+        query = None if faults or high else self._query(state, inputs.tick)
+        return Seen(before, state, inputs, levels, faults, query)
 
     def decide(self, seen: Seen, answer: Proposal | str | None) -> Decision:
         """`answer` is the proposal for `seen.query`, or why there is none."""
@@ -128,26 +138,24 @@ class Loop:
         plan, plan_tick = (answer, tick) if isinstance(answer, Proposal) else (state.plan, state.plan_tick)
         # A plan is followed only by a pump that was following it. Its last third barely
         # affects the horizon, so those inputs are arbitrary.
-        left = plan is not None and state.source in _PLANS and tick - plan_tick <= (len(plan.u) - 1) * 2 // 3
-        if state.saved.trip:
-            situation = Situation.TRIP
-        elif seen.faults:
-            situation = Situation.BLIND_WITH_PLAN if left else Situation.BLIND
-        elif seen.query is None:
-            situation = Situation.WINDOW_SHORT
-        elif solve_fault:
-            situation = Situation.UNSOLVED_WITH_PLAN if left else Situation.UNSOLVED
-        else:
-            situation = Situation.SOLVED
+        left = plan is not None and state.following and tick - plan_tick <= (len(plan.u) - 1) * 2 // 3
+        situation = modes.situation(
+            tripped=bool(state.saved.trip), high=bool(state.high), blind=bool(seen.faults),
+            asked=seen.query is not None, solved=not solve_fault, plan_left=left,
+        )  # fmt: skip
         mode, source = TRANSITIONS[state.saved.asked, situation]
         reason = state.saved.trip or REASONS[source]
-        if mode in (Mode.FALLBACK, Mode.WARMUP):
-            reason += f": {state.read_fault or solve_fault or 'the window is filling'}"
+        if mode in (Mode.FALLBACK, Mode.WARMUP) and source is not Source.PAUSE:
+            reason += f": {state.hazard or solve_fault or 'the window is filling'}"
         elif mode is Mode.AUTO and plan and plan.outside:
             reason += ", outside the recorded data"
         smooth = state.source is Source.NEW_PLAN or (left and tick - state.plan_tick <= MOST_BAD_CYCLES + 1)
         eased = state.eased + 1 if smooth else 0
-        state = replace(state, mode=mode, reason=reason, source=source, plan=plan, plan_tick=plan_tick, eased=eased)
+        following = source in _PLANS or (source is Source.PAUSE and state.following)
+        state = replace(
+            state, mode=mode, reason=reason, source=source, following=following,
+            plan=plan, plan_tick=plan_tick, eased=eased,
+        )  # fmt: skip
         references = self.setpoints.now(tick, state.saved.setpoints)
         return Decision(seen, state, references, solve_fault, self._commands(state, tick, references))
 
@@ -155,12 +163,15 @@ class Loop:
         """`written` is what the device holds, or why the write failed."""
         seen, state = decision.seen, decision.state
         fault, held = (written, (math.nan,) * len(state.applied)) if isinstance(written, str) else ("", written)
-        levels = readings.shown(self.config.sensors, seen.inputs.readings, seen.levels) if seen.faults else seen.levels
+        levels = seen.levels
+        if state.saved.trip and state.high:  # the reading that a trip acts on is recorded, believed or not
+            pairs = zip(self.config.sensors.items(), seen.inputs.readings, levels, strict=True)
+            levels = tuple(v if n in state.high and v <= s.range[1] else level for (n, s), v, level in pairs)
         row = Row(
             state.cycle, seen.inputs, levels, decision.references, state.saved.asked, state.mode, state.reason,
             decision.solve_fault, decision.commands, held, fault,
         )  # fmt: skip
-        if not state.saved.trip and (trip := _too_many(state, fault)):
+        if fault and (trip := modes.latch(state.saved.trip, [modes.bad_cycle(fault, state.bad_cycles + 1)])):
             state = replace(state, saved=replace(state.saved, trip=trip))
         alarms, events = cycle_events(self.config, seen.before, state, row, seen.faults)
         state = replace(
@@ -194,7 +205,7 @@ class Loop:
         return Query(u, y, reference, memory, fresh, state.source in _PLANS)
 
     def _commands(self, state: State, tick: int, references: Values) -> Values:
-        if state.source is Source.SAFE:
+        if state.source in _SAFE:
             return self.bounds.safe
         if state.source is Source.OPERATOR:
             return self.bounds.limit(state.manual, state.commands)
@@ -209,10 +220,3 @@ class Loop:
             wanted = fallback.command(last, now - np.nan_to_num(rise), now, np.array(references))
             return self.bounds.limit(wanted, state.commands)
         return state.commands
-
-
-def _too_many(state: State, fault: str) -> str:
-    """The trip, if this cycle's `fault` is one too many."""
-    if fault and state.bad_cycles >= MOST_BAD_CYCLES:
-        return f"more than {MOST_BAD_CYCLES} bad cycles in a row: {fault}"
-    return ""

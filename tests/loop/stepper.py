@@ -34,8 +34,8 @@ class Credulous:
 class Stepper:
     """A plan starts at `planned` and rises by 0.01 a step. The PI controller adds 0.1 a cycle."""
 
-    def __init__(self, saved=None, **pump):
-        limits = {"range": (-1, 90), "trip": 75, "setpoint": ((0, 10), (100, 20))}
+    def __init__(self, saved=None, trip_readings=1, **pump):
+        limits = {"range": (-1, 90), "trip": 75, "trip_readings": trip_readings, "setpoint": ((0, 10), (100, 20))}
         self.config = vary(paper_rig(), sensors={"level": limits}, actuators={"pump": pump})
         planner = SimpleNamespace(past=PAST, horizon=HORIZON, outputs=("level",))
         fallback = SimpleNamespace(command=lambda u, *_: u + 0.1, start=lambda *_: None)
@@ -44,9 +44,9 @@ class Stepper:
         self.state = self.loop.start(saved or SavedState())
         self.tick, self.planned, self.events, self.query = -1, 0.5, [], None
 
-    def cycle(self, level=10.0, *requests, solve=None, write=None, skip=0, link=""):
+    def cycle(self, level=10.0, *requests, solve=None, write=None, skip=0, link="", faults=None, interlocks=()):
         self.tick += 1 + skip
-        seen = self.loop.observe(self.state, Inputs(self.tick, (level,), {}, link, requests))
+        seen = self.loop.observe(self.state, Inputs(self.tick, (level,), faults or {}, link, requests, interlocks))
         self.query = seen.query
         plan = Proposal(self.planned + 0.01 * np.arange(HORIZON)[:, None], np.zeros((HORIZON, 1)), memory=self.tick)
         decision = self.loop.decide(seen, (solve or plan) if seen.query else None)

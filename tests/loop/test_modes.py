@@ -12,6 +12,7 @@ IN_AUTO = {
     Situation.UNSOLVED_WITH_PLAN: ("fallback", Source.OLD_PLAN),
     Situation.UNSOLVED: ("fallback", Source.PI),
     Situation.BLIND_WITH_PLAN: ("fallback", Source.OLD_PLAN),
+    Situation.HIGH_LEVEL: ("fallback", Source.PAUSE),
     Situation.BLIND: ("fallback", Source.HOLD),
 }
 
@@ -26,7 +27,9 @@ def bring_about(stepper, situation):
     if situation is Situation.UNSOLVED:
         for _ in range(HORIZON):
             stepper.cycle(solve="late")
-    level = {Situation.TRIP: 75.0, Situation.BLIND_WITH_PLAN: NAN}.get(situation, 10.0)
+    if situation is Situation.TRIP:
+        stepper.cycle(75.0)
+    level = {Situation.TRIP: 75.0, Situation.HIGH_LEVEL: 75.0, Situation.BLIND_WITH_PLAN: NAN}.get(situation, 10.0)
     return stepper.cycle(level, solve="late" if situation.name.startswith("UNSOLVED") else None)
 
 
@@ -37,10 +40,12 @@ def test_the_table_has_every_case_and_no_other():
 
 @pytest.mark.parametrize(("asked", "situation"), list(itertools.product(ASKABLE, Situation)))
 def test_the_step_reaches_every_case(asked, situation):
-    stepper = Stepper(SavedState(asked))
+    stepper = Stepper(SavedState(asked), trip_readings=2)
     row = bring_about(stepper, situation)
     if situation is Situation.TRIP:
         expected = ("tripped", Source.SAFE)
+    elif (asked, situation) == ("manual", Situation.HIGH_LEVEL):
+        expected = ("manual", Source.PAUSE)
     else:
         expected = {"off": ("off", Source.SAFE), "manual": ("manual", Source.OPERATOR), "auto": IN_AUTO[situation]}[
             asked
@@ -48,4 +53,4 @@ def test_the_step_reaches_every_case(asked, situation):
     assert (row.mode, stepper.state.source) == expected
     assert row.asked == asked
     assert row.reason
-    assert (row.commands == (0,)) or expected[1] is not Source.SAFE
+    assert (row.commands == (0,)) or expected[1] not in (Source.SAFE, Source.PAUSE)

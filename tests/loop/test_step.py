@@ -219,3 +219,34 @@ def test_no_reset_while_a_sensor_stays_where_it_jumped_to_even_after_a_restart()
         restarted.loop.grant(restarted.state, RESET)
     restarted.cycle(0.03)
     assert restarted.cycle(0.0, RESET).mode != "tripped"
+
+
+def test_an_echo_stops_the_pump_for_its_own_cycle_and_control_goes_on_without_a_ramp():
+    stepper = Stepper(trip_readings=2).warm()
+    stepper.planned, stepper.guards.rejects = 10, 80.0
+    rows = [stepper.cycle(level) for level in (10.0, 80.0, 10.0, 80.0, 80.0)]
+    assert [row.commands[0] for row in rows] == [10, 0, 10, 0, 0]
+    assert [row.mode for row in rows] == ["auto", "fallback", "auto", "fallback", "tripped"]
+    assert math.isnan(rows[1].levels[0])
+
+
+def test_a_trip_on_one_stray_reading_names_the_key_to_set():
+    assert "sensors.level.trip_readings = 2" in Stepper().warm().cycle(80.0).reason
+
+
+@pytest.mark.parametrize("asked", [Mode.AUTO, Mode.MANUAL, Mode.OFF])
+def test_an_open_interlock_trips_in_its_own_cycle_and_bars_a_reset(asked):
+    stepper = Stepper(SavedState(asked))
+    row = stepper.cycle(interlocks=("float",))
+    assert (row.mode, row.commands, "float" in row.reason) == ("tripped", (0,), True)
+    with pytest.raises(Refused, match="float is open"):
+        stepper.loop.grant(stepper.state, RESET)
+    stepper.cycle()
+    assert stepper.cycle(10.0, RESET).mode != "tripped"
+
+
+def test_an_interlock_that_cannot_be_read_is_a_bad_reading():
+    stepper = Stepper().warm()
+    rows = [stepper.cycle(faults={"float": "no reply"}) for _ in range(4)]
+    assert [row.mode for row in rows] == ["fallback"] * 3 + ["tripped"]
+    assert "interlock float has no reading: no reply" in rows[-1].reason
