@@ -62,6 +62,12 @@ class Sensor(Channel):
                 raise ValueError(refusal)
         return self
 
+    @property
+    def zero(self) -> float:
+        """The likely reading of an empty tank. A range reaches a little below zero to leave room for noise."""
+        low, high = self.range
+        return 0.0 if -high / 2 < low < 0 else low
+
     def refuse_setpoint(self, value: float) -> str:
         """Why `value` cannot be this sensor's setpoint; empty if it can."""
         low, high = self.range

@@ -1,8 +1,12 @@
 """Recorded data, ready for use."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from controller.arrays import Array
+from controller.config.model import Config
+from controller.plant import Plant, identify
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,3 +25,13 @@ class Dataset:
     sample_time: float
     source: str = "the data"  # the file names, for messages
     notices: tuple[str, ...] = ()  # what was left out or changed, in words for the user
+    ends: tuple[tuple[float, float], ...] = ()  # each output's likely reading of an empty tank, and its dead zone
+
+    @cached_property
+    def plant(self) -> Plant:
+        return identify(self.u, self.y, self.ends)
+
+    def on(self, config: Config) -> "Dataset":
+        """With what the configuration says of the sensors' low ends."""
+        sensors = [config.sensors[name] for name in self.outputs]
+        return replace(self, ends=tuple((s.zero, -math.inf if s.dead_zone is None else s.dead_zone) for s in sensors))

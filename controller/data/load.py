@@ -55,7 +55,7 @@ def load_for(config: Config, paths: Sequence[Path]) -> Loaded:
     timing = Timing(config.controller.data_sample_time, config.rig.sample_time, "controller.data_sample_time")
     loaded = load_files(paths, requests, timing)
     _check_scale(config, loaded)
-    return loaded
+    return replace(loaded, data=loaded.data.on(config))
 
 
 def _as_key(name: str) -> str:

@@ -96,7 +96,7 @@ class History:
         found = self._database.execute(
             "SELECT about, numbers FROM datasets WHERE digest = ?", (run.dataset,)
         ).fetchone()
-        return unpack_data(*found) if found else None
+        return unpack_data(*found).on(run.config()) if found else None
 
     def rows(self, run: Run, first: int = 0) -> Iterator[Row]:
         parts = _spans(run)

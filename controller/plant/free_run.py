@@ -1,0 +1,107 @@
+"""Runs the tank model on a record's inputs alone, and finds how each reading would move with each parameter."""
+
+from collections.abc import Collection
+from functools import lru_cache, partial
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dtbtrs
+
+from controller.arrays import Array
+from controller.plant.parameters import Parameters
+from controller.plant.record import Record
+from controller.plant.tank import Tank, advance, aired, warmed
+
+NUDGE = 1e-6  # of a parameter, for a finite difference
+_STATES = 4  # those of `advance`; the last is what the sensor reads
+
+
+class Run(NamedTuple):
+    x: Array
+    free: Collection[str]
+    tank: Tank
+    feeds: Array  # [2, rows]
+    states: Array  # [4, rows]
+    errors: Array  # of the readings; 0 where a row says nothing, or allows the modelled level
+
+
+class FreeRun:
+    def __init__(self, record: Record, parameters: Parameters, signs: Array) -> None:
+        self.record, self.parameters, self.signs = record, parameters, signs
+        self._rows = np.arange(len(record.level))
+        self._ends = [*record.starts[1:], len(self._rows)]
+        self._first = record.starts[record.stretch]
+        self._stretches = tuple(zip(record.starts.tolist(), self._ends, parameters.dry.tolist(), strict=True))
+
+    def run(self, x: Array, free: Collection[str], u: Array | None = None) -> Run:
+        tank, feeds, beginnings = self._setup(x, free, self.record.u if u is None else u)
+        constants, flows, states = tank.constants, list(zip(*feeds.tolist(), strict=True)), []
+        for first, end, state in zip(self.record.starts, self._ends, beginnings.T.tolist(), strict=True):
+            for fed, direct in flows[first:end]:
+                states += state
+                state = advance(constants, state[0], state[1], state[2], state[3], fed, direct)
+        table = np.array(states).reshape(-1, _STATES).T.copy()
+        return Run(x, free, tank, feeds, table, table[-1] - table[-1].clip(self.record.low, self.record.high))
+
+    def _setup(self, x: Array, free: Collection[str], u: Array) -> tuple[Tank, Array, Array]:
+        """The tank, the flows behind the delay, and each stretch's first state."""
+        tank = self.parameters.tank(x, self.signs, free)
+        before, level = self.parameters.beginnings(x, tank)
+        flows = np.array(tank.feeds(list(u)))
+        running = flows.any(axis=0).tobytes()
+        if tank.prime:
+            flows *= _primed(tank.prime, tank.air_leak, running, self._stretches)
+        if tank.fade:
+            flows *= 1 - tank.fade * _warmth(tank.warming, running)
+        direct = sum(tank.direct) / len(tank.direct)
+        earlier = np.outer([1 - direct, direct], before)
+        known = np.concatenate([flows, earlier], axis=1)
+        sent, unknown = self._rows - int(tank.delay), len(self._rows) + self.record.stretch
+        new, old = (known.take(np.where(rows < self._first, unknown, rows), axis=1) for rows in (sent, sent - 1))
+        beginnings = np.array([earlier[0], np.minimum(earlier[0], tank.spill), level, level])
+        return tank, new + tank.delay % 1 * (old - new), beginnings
+
+    def jacobian(self, run: Run) -> Array:
+        """[rows, free parameters]. The sensitivities obey a linear recursion, which is one banded triangular system."""
+        at, starts, rows = self.parameters.at, self.record.starts, len(self._rows)
+        own = [at["first_flow"], at["first_level"]]  # no stretch feels another's, so all are nudged at once
+        shared = [i for i in self.parameters.indices(run.free) if i < own[0].start]
+        setups = [self._setup(run.x, run.free, self.record.u)] * (1 + _STATES)
+        for index in [*shared, *own]:
+            x = run.x.copy()
+            x[index] += NUDGE
+            setups.append(self._setup(x, run.free, self.record.u))
+        tanks, feeds, beginnings = zip(*setups, strict=True)
+        flow = run.tank.outflow * self.record.span**0.5
+        nudges = NUDGE * np.array([flow, flow, self.record.span, self.record.span])
+        states = run.states[:, None] + (np.eye(_STATES, len(setups), 1) * nudges[:, None])[..., None]
+        constants = np.array([tank.constants for tank in tanks]).T[..., None]
+        after = np.array(advance(list(constants), *states, *np.array(feeds).swapaxes(0, 1)))
+        change = after[:, 1:] - after[:, :1]  # [state after, nudge, row]
+        change[..., starts - 1] = 0
+
+        band = np.zeros((rows, _STATES, 2 * _STATES))
+        for j in range(_STATES):
+            band[:, j, _STATES - j : 2 * _STATES - j] = change[:, j].T / -nudges[j]
+        forcing = np.roll(change[:, _STATES:].transpose(1, 2, 0), 1, axis=1)
+        forcing[:, starts] = (np.array(beginnings[1 + _STATES :]) - beginnings[0]).swapaxes(1, 2)
+        solved = dtbtrs(band.reshape(rows * _STATES, -1).T, forcing.reshape(len(forcing), -1).T, "L", diag="U")[0]
+        moves = solved[_STATES - 1 :: _STATES] / NUDGE
+        within = self.record.stretch[:, None] == np.arange(len(starts))
+        return np.hstack([moves[:, :-2], moves[:, -2:-1] * within, moves[:, -1:] * within])
+
+
+@lru_cache(maxsize=4)  # most nudges leave it as it was
+def _primed(prime: float, leak: float, running: bytes, stretches: tuple[tuple[int, int, bool], ...]) -> Array:
+    """The share of each sample's flow that is water."""
+    air: list[float] = []
+    for first, end, dry in stretches:
+        rested = dry or not running[first]
+        air += accumulate(running[first : end - 1], partial(aired, prime, leak), initial=prime * rested)
+    return np.asarray(np.maximum(1 - np.array(air), 0))
+
+
+@lru_cache(maxsize=4)
+def _warmth(warming: float, running: bytes) -> Array:
+    return np.array(list(accumulate(running[:-1], partial(warmed, warming), initial=0.0)))

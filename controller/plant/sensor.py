@@ -1,0 +1,99 @@
+"""What a sensor's readings show of the sensor itself: noise, quantum, slow updates, spikes, blind zone and clipping."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Array
+
+FEWEST = 12  # readings from which anything is concluded
+_SPIKE = 6  # usual steps from the median of five readings: white noise never gets so far
+_SMALL = 0.02  # of the readings' span: less is no spike, and no distance from the span's end
+_SMOOTH = 2.2  # each doubling of the lag adds twice what the last did to a random walk, and less to any noise
+_FELT = 0.2  # of the variance: a smaller rise may be chance
+_PINNED = 5  # new values in a row that are exactly the same, as noise does not make them
+
+
+class Sensor(NamedTuple):
+    jitter: float = 0.0  # the standard deviation of the noise from one value to the next
+    quantum: float = 0.0  # the smallest change of the reading
+    interval: int = 1  # samples from one new value to the next
+    lowest: float = math.inf  # this and the next two leave spikes out
+    highest: float = -math.inf
+    largest_step: float = 0.0
+    spikes: float = 0.0  # their share of the readings
+    floor: float | None = None  # what it reads at any level under `blind`
+    blind: float = -math.inf
+    ceiling: float = math.inf  # the reading cannot pass it: the sensor clips, or the tank runs over
+
+    def shown(self, level: float) -> float:
+        return self.floor if self.floor is not None and level < self.blind else min(level, self.ceiling)
+
+
+def examine(y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]:
+    """The sensor, and the least and the most that each row says of the level. A row that says nothing has ±∞."""
+    low, high = np.full(len(y), -np.inf), np.full(len(y), np.inf)
+    steps = np.abs(np.diff(y, prepend=np.nan))
+    changed = np.flatnonzero(steps > 0)
+    if not len(changed) or np.isfinite(y).sum() < FEWEST:
+        return Sensor(), low, high
+    quantum = float(steps[changed].min())
+    # A coarse sensor also stands still, but then moves by a single quantum.
+    waits = np.diff(changed)[steps[changed[1:]] > 1.5 * quantum]
+    interval = int(np.quantile(waits, 0.25)) if len(waits) >= FEWEST / 2 else 1
+    rows = np.flatnonzero(np.isfinite(y) & ((steps != 0) | (interval == 1)))
+    middle = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(y[rows], 2, mode="reflect"), 5), axis=1)
+    spikes = np.abs(y[rows] - middle) > max(_SPIKE * np.median(steps[changed]), _SMALL * np.ptp(middle))
+    rows = rows[~spikes]
+    lowest, highest = float(y[rows].min()), float(y[rows].max())
+    near = _SMALL * (highest - lowest) + _SPIKE * roughness(y[rows])
+    floor = _pinned(np.where(y <= lowest + near, y, np.nan), interval)
+    ceiling = _pinned(np.where(y >= highest - near, y, np.nan), interval)
+    if floor == ceiling:
+        floor = ceiling = None
+    blind = (y == floor) | (y <= dead_zone)
+    live = rows[~blind[rows] & (y[rows] != ceiling)]
+    jitter = roughness(y[live])
+    low[live] = high[live] = y[live]
+    largest = np.abs(np.diff(y[live]))[np.diff(live) <= interval].max(initial=0)
+    sensor = Sensor(jitter, quantum, interval, lowest, highest, float(largest), float(spikes.mean()))
+    if blind.any():
+        high[blind] = edge = max(float(y[blind].max()), float(y[live].min(initial=highest)) + jitter)
+        sensor = sensor._replace(floor=float(np.median(y[blind])), blind=edge)
+    if ceiling is not None:
+        sensor = sensor._replace(ceiling=ceiling)
+        low[y == ceiling] = ceiling
+    return sensor, low, high
+
+
+def _pinned(y: Array, interval: int) -> float | None:
+    """The value of the longest run of equal readings, if that is long."""
+    starts = np.flatnonzero(np.diff(y, prepend=np.nan) != 0)
+    lengths = np.diff(starts, append=len(y))
+    return float(y[starts[lengths.argmax()]]) if lengths.max() >= _PINNED * interval else None
+
+
+def roughness(values: Array) -> float:
+    """Third differences leave little but white noise, at 20 times its variance."""
+    return _spread(np.diff(values, 3)) / math.sqrt(20)
+
+
+def coloured_noise(errors: Array, longest: float) -> float:
+    """The standard deviation of the noise among a model's errors, from their differences at lags up to `longest`.
+
+    As the lag grows, noise levels off, while the model's own errors grow ever faster. It is read off before that.
+    """
+    lags = [2**power for power in range(3 + int(math.log2(max(longest, 1))))]
+    variances = np.array([_spread(errors[lag:] - errors[:-lag]) ** 2 / 2 for lag in lags])
+    rises = np.diff(variances)
+    smooth = rises[1:] > np.maximum(_SMOOTH * rises[:-1], _FELT * variances[1:-1])
+    if smooth[0]:
+        return roughness(errors)
+    return min(math.sqrt(variances[smooth.argmax() if smooth.any() else -3]), _spread(errors))
+
+
+def _spread(values: Array) -> float:
+    """The root mean square, with joins and kinks clipped."""
+    sizes = np.sort(np.abs(values))
+    return float(np.sqrt(np.mean(np.minimum(sizes, 2 * sizes[len(sizes) * 19 // 20]) ** 2))) if len(sizes) else 0.0

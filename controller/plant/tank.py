@@ -1,0 +1,168 @@
+"""The tank model: the simulator's equations, stepped a whole sample at a time.
+
+    pumps → dead band → priming and fading → delay → pump lag → upper tank → lower tank → sensor lag
+
+Both tanks drain by Torricelli's law. A flow is the rise per sample that it would give the lower tank.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+NEVER = 1e30  # a limit that is not reached; infinity would turn the arithmetic of `advance` into NaN
+_TINY = 1e-12  # keeps a lag of zero from dividing
+_SETTLED = 1e-4  # of the water on its way: what `peak` adds unseen, rather than follow a lag for ever
+
+
+class State(NamedTuple):
+    hose: tuple[tuple[float, float], ...]  # delayed flows, newest first: to the upper tank, and to the lower
+    air: float  # samples for which the pump must run before water comes
+    warmth: float  # from 0 to 1
+    speed: float  # the flow behind the pump's lag
+    upper: float  # the flow out of the upper tank
+    level: float
+    sensed: float  # the level behind the sensor's lag
+
+    def with_level(self, level: float) -> "State":
+        return State(*self[:5], level, self.sensed + level - self.level)
+
+
+class Tank(NamedTuple):
+    """The first three have an entry per pump. Steady states are those of a cold pump, which gives most."""
+
+    gains: tuple[float, ...]  # negative for an actuator that fills more as its value falls
+    dead_bands: tuple[float, ...]
+    direct: tuple[float, ...]  # the share that passes the upper tank by
+    outflow: float  # over the root of the level above `bottom`
+    bottom: float = 0.0
+    storage: float = 0.0  # the upper tank's water, over the square of its outflow; 0 is a single tank
+    pump_lag: float = 0.0
+    sensor_lag: float = 0.0
+    flare: float = 0.0  # the lower tank's width grows by this share per unit of level
+    spill: float = NEVER  # the upper tank's outflow when it is full
+    spill_share: float = 0.0  # of its overflow, the part that lands in the lower tank
+    rim: float = NEVER
+    delay: float = 0.0
+    prime: float = 0.0  # `air` after a long rest
+    air_leak: float = 1.0  # what each sample of rest adds to `air`
+    curve: float = 1.0  # flow grows as this power of the input above the dead band
+    fade: float = 0.0  # the share of its flow that a warm pump loses
+    warming: float = 1.0  # the time constant with which it warms and cools
+
+    @property
+    def constants(self) -> tuple[float, ...]:
+        """Those that act behind the delay."""
+        return self[3:12]
+
+    def feeds(self, u: Sequence[Any]) -> tuple[Any, Any]:
+        """The flows to the upper tank and to the lower. Each pump's value is a number, or an array of them."""
+        upper = lower = 0.0
+        for value, gain, dead_band, direct in zip(u, self.gains, self.dead_bands, self.direct, strict=True):
+            flow = gain * (value - dead_band)
+            flow = ((flow + abs(flow)) / 2) ** self.curve
+            upper, lower = upper + (1 - direct) * flow, lower + direct * flow
+        return upper, lower
+
+    def step(self, state: State, u: Sequence[float]) -> State:
+        return self._pour(state, *self.feeds(u))
+
+    def _pour(self, state: State, upper: float, lower: float) -> State:
+        hose, air, warmth, speed, passing, level, sensed = state
+        if self.prime or self.fade:
+            share, running = max(1 - air, 0.0) * (1 - self.fade * warmth), upper + lower > 0
+            air, warmth = aired(self.prime, self.air_leak, air, running), warmed(self.warming, warmth, running)
+            upper, lower = share * upper, share * lower
+        hose, late = ((upper, lower), *hose), self.delay % 1
+        (new_upper, new_lower), (old_upper, old_lower) = hose[-2:]
+        upper, lower = new_upper + late * (old_upper - new_upper), new_lower + late * (old_lower - new_lower)
+        return State(hose[:-1], air, warmth, *advance(self.constants, speed, passing, level, sensed, upper, lower))
+
+    def inflow(self, u: Sequence[float]) -> float:
+        return float(sum(self.feeds(u)))
+
+    def steady_level(self, u: Sequence[float]) -> float:
+        upper, lower = self.feeds(u)
+        lost = (1 - self.spill_share) * max(upper - self.spill, 0.0)
+        return float(self.bottom + ((upper - lost + lower) / self.outflow) ** 2)
+
+    def steady_input(self, level: float, like: Sequence[float] | None = None) -> tuple[float, ...]:
+        """Several pumps share the work as they do in `like`, or else evenly. A spill is not made up for."""
+        if like is None or not self.inflow(like):
+            like = [band + 1 / gain if gain else band for gain, band in zip(self.gains, self.dead_bands, strict=True)]
+        scale = (self.outflow * math.sqrt(max(level - self.bottom, 0.0)) / self.inflow(like)) ** (1 / self.curve)
+        return tuple(band + scale * (value - band) for value, band in zip(like, self.dead_bands, strict=True))
+
+    def rest(self, u: Sequence[float]) -> State:
+        (upper, lower), level = self.feeds(u), self.steady_level(u)
+        air = 0.0 if upper + lower else self.prime
+        return State(((upper, lower),) * (int(self.delay) + 1), air, 0.0, upper, min(upper, self.spill), level, level)
+
+    def at_level(self, level: float) -> State:
+        return self.rest(self.steady_input(level)).with_level(level)
+
+    def time_constant(self, level: float) -> float:
+        height = max(level - self.bottom, 0.0)
+        return 2 * (1 + self.flare * height) ** 2 * math.sqrt(height) / self.outflow
+
+    def peak_bound(self, state: State) -> float:
+        """The level if all the water on its way arrived, and none left."""
+        hose = sum(map(sum, state.hose)) - (1 - self.delay % 1) * sum(state.hose[-1])
+        return float(state.level + hose + self.pump_lag * state.speed + self.storage * state.upper**2)
+
+    def peak(self, state: State) -> float:
+        """The highest level still to come, if the pumps stop now."""
+        highest, small = state.level, _SETTLED * (self.peak_bound(state) - state.level)
+        for _ in state.hose:
+            state = self._pour(state, 0.0, 0.0)
+            highest = max(highest, state.level)
+        constants, (speed, upper, level, sensed) = self.constants, state[3:]
+        while max(speed, upper) > self.outflow * math.sqrt(max(level - self.bottom, 0.0)):
+            if (left := self.pump_lag * speed + self.storage * upper**2) <= small:
+                return max(highest, level + left)
+            speed, upper, level, sensed = advance(constants, speed, upper, level, sensed, 0.0, 0.0)
+            highest = max(highest, level)
+        return highest
+
+
+def aired(prime: float, leak: float, air: float, running: int) -> float:
+    return max(air - 1, 0.0) if running else min(air + leak, prime)
+
+
+def warmed(warming: float, warmth: float, running: int) -> float:
+    return warmth + (running - warmth) / warming
+
+
+def advance(
+    constants: Sequence[Any], speed: Any, upper: Any, level: Any, sensed: Any, fed: Any, direct: Any
+) -> tuple[Any, Any, Any, Any]:
+    """One sample behind the delay, where `constants` is a tank's own.
+
+    It is plain arithmetic, with (x + |x|) / 2 for max(x, 0), so that the fit can also run it on arrays.
+    """
+    outflow, bottom, storage, pump_lag, sensor_lag, flare, spill, spill_share, rim = constants
+    moved = (fed - speed) * (1 - math.e ** (-1 / (pump_lag + _TINY)))
+    fed = fed - pump_lag * moved
+
+    # The trapezoidal rule, which leans to the step's end for a tank so small that it would ring.
+    late = 0.5 + 1 / (2 + 12 * storage * (upper + fed))
+    water = storage * upper * upper + fed
+    kept = water - (1 - late) * upper
+    kept = (kept + abs(kept)) / 2
+    upper = 2 * kept / (late + (late * late + 4 * storage * kept) ** 0.5)
+    over = upper - spill
+    over = (over + abs(over)) / 2
+    lost = (1 - spill_share) * over * (late + storage * (2 * upper - over))
+    upper = upper - over
+    inflow = water - storage * upper * upper - lost + direct
+
+    height = level - bottom
+    height = (height + abs(height)) / 2
+    area = (1 + flare * height) ** 2
+    kept = area * height + inflow - outflow / 2 * height**0.5
+    root = ((outflow * outflow + 8 * area * (kept + abs(kept))) ** 0.5 - outflow) / (4 * area)
+    new = bottom + root * root
+    over = new - rim
+    new = new - (over + abs(over)) / 2
+
+    trail = (new - level) * sensor_lag  # exact for a level that moves in a straight line
+    return speed + moved, upper, new, new - trail + (sensed - level + trail) * math.e ** (-1 / (sensor_lag + _TINY))
