@@ -13,6 +13,9 @@ class ControlTable(Table):
     preset: Literal["rig", "paper"] = "rig"
     data: str | list[str] = "data.csv"
     data_sample_time: float | None = Field(None, gt=0)  # seconds, for data files with no time column
+    data_time: str | int | None = None  # the time's column, by name or by number from 1
+    data_time_unit: Literal["ms", "s", "min", "h"] | None = None
+    data_sheet: str | None = None  # a workbook's sheet, or one run of several in a file
     deadline: float | None = Field(None, gt=0)  # seconds for one solve; half the sample time by default
     past: int | None = Field(None, ge=1, le=200)
     horizon: int | None = Field(None, ge=1, le=200)

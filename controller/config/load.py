@@ -1,6 +1,6 @@
 """Reads and validates a configuration file, in full, before anything touches a rig."""
 
-import codecs
+import io
 import re
 import tomllib
 from pathlib import Path
@@ -12,6 +12,7 @@ from controller.config.control import ControlTable
 from controller.config.guards import GuardsTable
 from controller.config.model import Config, RigTable
 from controller.config.problems import Problems, nearest
+from controller.encoding import open_text
 from controller.errors import UserError
 from drivers.base import Link
 from drivers.links import LINKS
@@ -51,26 +52,7 @@ def load_config(path: Path) -> Config:
         raise UserError(f"{path}: {error.strerror}. Name a rig's TOML file; `wdpc init DIR` writes one.") from None
     if len(content) > _MOST_BYTES:
         raise UserError(f"{path}: over 1 MiB, so it is no configuration. Name a rig's TOML file.")
-    return parse_config(_decode(content), path)
-
-
-def _decode(content: bytes) -> str:
-    """Windows editors add a byte-order mark, or save as UTF-16 or in their own code page."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        # An editor may have put its own code page's letters among UTF-8 ones.
-        escaped = content.removeprefix(codecs.BOM_UTF8).decode(errors="surrogateescape")
-        text = re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), escaped)
-    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return parse_config(open_text(io.BytesIO(content)).read().rstrip("\x1a"), path)
 
 
 def parse_config(text: str, path: Path) -> Config:
