@@ -11,9 +11,13 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
 
+def is_pair(value: Any) -> bool:
+    """Whether it is two numbers."""
+    return isinstance(value, list | tuple) and [type(each) in (int, float) for each in value] == [True, True]
+
+
 def _rising_pair(value: Any) -> Any:
-    pair = isinstance(value, list | tuple) and len(value) == 2
-    if not pair or any(isinstance(end, bool) or not isinstance(end, int | float) for end in value):
+    if not is_pair(value):
         raise ValueError("must be two numbers, such as [0, 22]")
     if value[0] >= value[1]:
         raise ValueError("must be [lowest, highest], with the first below the second")

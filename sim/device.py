@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
+from drivers.connection import FEED_EVERY
 from sim.rig import SimulatedRig
 
 _SLICE = 0.25  # simulated seconds between looks at the fault schedule and the watchdog
@@ -23,14 +24,25 @@ class Device:
     ) -> None:
         self.rig = rig
         self.commands = dict(rig.commands)  # as last written; what a client reads back
-        self.needs_heartbeat = False  # a server sets this when its link has one: other writes then feed nothing
         self._safe, self._sample_time, self._speed, self._clock = dict(safe), sample_time, speed, clock
         self._looked = clock()
-        self._started = self._written = self._starved = False
+        self._started = self._written = False
         self._disabled: set[str] = set()
-        self._fed_at = 0.0
-        self._beat: float | None = None
+        self._starved: set[str] = set()
+        self._fed_at = dict.fromkeys(safe, 0.0)
+        self._beats: dict[str, float | None] = {}  # of the actuators that only a heartbeat feeds
+        self._links: dict[str, Collection[str]] = {}  # for each channel, all those on its link
         self._sample = rig.read()
+
+    def attach(self, names: Collection[str], *, heartbeat: bool) -> None:
+        """These channels share a link."""
+        self._links |= dict.fromkeys(names, names)
+        self._beats |= {name: None for name in self._safe if heartbeat and name in names}
+
+    def strikes(self, names: Collection[str], *kinds: str) -> bool:
+        """Whether a link's fault is not just another link's. One that names a channel strikes that channel's link."""
+        faults = self.rig.active(*kinds)
+        return not faults or any(fault.channel is None or fault.channel in names for fault in faults)
 
     def read(self) -> dict[str, float]:
         """Every sensor's value. In lockstep, the first read after a write advances the plant by one sample."""
@@ -47,11 +59,11 @@ class Device:
         """False when the device refuses the write."""
         self.tick()
         self._started = self._written = True
-        if self.rig.active("write-refused") or not math.isfinite(value):
+        if self._suffers(name, "write-refused") or not math.isfinite(value):
             return False
         self.commands[name] = value
-        if not self.needs_heartbeat:
-            self._feed()
+        if name not in self._beats:
+            self._feed(name)
         self._drive()
         return True
 
@@ -62,12 +74,13 @@ class Device:
         self._disabled = self._disabled - names if enabled else self._disabled | names
         self._drive()
 
-    def beat(self, value: float) -> None:
+    def beat(self, value: float, names: Collection[str]) -> None:
         self.tick()
-        if value != self._beat:
-            self._beat = value
-            self._feed()
-            self._drive()
+        for name in names:
+            if value != self._beats.get(name):
+                self._beats[name] = value
+                self._feed(name)
+        self._drive()
 
     @property
     def silent(self) -> bool:
@@ -93,17 +106,24 @@ class Device:
     def _advance(self, seconds: float) -> None:
         watchdog = self.rig.table.watchdog
         slices = max(1, math.ceil(seconds / _SLICE)) if watchdog or self.rig.table.faults else 1
+        if watchdog and watchdog > FEED_EVERY and self._speed == math.inf:
+            watchdog = max(watchdog, self._sample_time + _SLICE)  # lockstep has no time for a long cycle's repeats
         for _ in range(slices):
             self.rig.advance(seconds / slices)
-            starved = watchdog is not None and self.rig.time - self._fed_at > watchdog
-            if (starved and not self._starved) or self.rig.active("restart"):
-                self._starved = starved
-                self.commands = dict(self._safe)
-                self._drive()
+            for name, safe in self._safe.items():
+                starves = watchdog and name not in self._starved and self.rig.time - self._fed_at[name] > watchdog
+                if starves:
+                    self._starved.add(name)
+                if starves or self._suffers(name, "restart"):
+                    self.commands[name] = safe
+                    self._drive()
 
-    def _feed(self) -> None:
-        self._fed_at, self._starved = self.rig.time, False
+    def _suffers(self, name: str, kind: str) -> bool:
+        return bool(self.rig.active(kind)) and self.strikes(self._links.get(name, [name]), kind)
+
+    def _feed(self, name: str) -> None:
+        self._fed_at[name] = self.rig.time
+        self._starved.discard(name)
 
     def _drive(self) -> None:
-        stopped = self._safe if self._starved else {name: self._safe[name] for name in self._disabled}
-        self.rig.write(self.commands | stopped)
+        self.rig.write(self.commands | {name: self._safe[name] for name in self._starved | self._disabled})

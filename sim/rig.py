@@ -14,6 +14,7 @@ SENSOR_FAULTS = ("nan", "out-of-range", "jump", "frozen", "blocked", "zero")
 CREEPING_FAULTS = ("draining-tube", "drift", "gain-loss")
 PUMP_FAULTS = ("pump-dead", "pump-dry", "pump-weak")
 TANK_FAULTS = ("leak", "inflow", "valve", "jug")
+LINK_FAULTS = ("timeout", "link-lost", "restart", "write-refused")
 _SIZES = {
     "draining-tube": 60.0, "drift": -0.05, "gain-loss": 0.5, "pump-weak": 0.2,
     "leak": 0.2, "inflow": 5.0, "valve": 1.5, "jug": 2.5,
@@ -43,18 +44,27 @@ class SimulatedRig:
     """Raises ValueError, naming the key, when the table does not fit the channels."""
 
     def __init__(
-        self, table: SimTable, sensors: Mapping[str, Channel], actuators: Sequence[str], controlled: Collection[str]
+        self,
+        table: SimTable,
+        sensors: Mapping[str, Channel],
+        actuators: Sequence[str],
+        controlled: Collection[str],
+        interlocks: Collection[str] = (),
     ) -> None:
         self.table = table
         self.plant = Plant(table)
         self.tanks = assign_tanks(table, list(sensors), controlled)
-        self._sensors, self._actuators = sensors, list(actuators)
+        self._sensors, self._actuators, self._interlocks = sensors, list(actuators), list(interlocks)
         draw = random.Random(table.seed)
         self._transmitters = {name: Transmitter(table, draw, self.plant.levels[self.tanks[name]]) for name in sensors}
         self._struck: dict[tuple[Fault, str], float] = {}  # where a channel or a tank stood when a fault began
         self.commands = dict.fromkeys(actuators, table.start_input * table.pump_scale)
         for fault in table.faults:
             known = self._actuators if fault.kind in PUMP_FAULTS else list(sensors)
+            if fault.kind in LINK_FAULTS:
+                known = [*sensors, *actuators, *interlocks]
+            elif fault.kind == "interlock" and not (known := self._interlocks):
+                raise ValueError("sim.faults: there is no interlock to open; add an [interlocks.NAME] table")
             if fault.channel is not None and fault.channel not in known:
                 raise ValueError(f"sim.faults: {fault.kind} names channel {fault.channel!r}; use {' or '.join(known)}")
 
@@ -68,6 +78,9 @@ class SimulatedRig:
             for fault in self.table.faults
             if fault.kind in kinds and fault.active(self.time) and (channel is None or fault.channel in (None, channel))
         ]
+
+    def open_interlocks(self) -> tuple[str, ...]:
+        return tuple(name for name in self._interlocks if self.active("interlock", channel=name))
 
     def true_level(self, sensor: str) -> float:
         return self.plant.levels[self.tanks[sensor]] * self.table.level_scale

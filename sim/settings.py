@@ -12,6 +12,7 @@ FaultKind = Literal[
     "pump-dead", "pump-dry", "pump-weak",  # of an actuator
     "leak", "inflow", "valve", "jug",  # of a tank
     "timeout", "link-lost", "restart", "write-refused",  # of the link
+    "interlock",
 ]  # fmt: skip
 
 

@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _agreed(config: Config) -> bool:
     print(
-        f"This trial runs {' and '.join(config.actuators)} on the rig at {config.link.address(config.folder)}: "
+        f"This trial runs {' and '.join(config.actuators)} on the rig at {config.address}: "
         "a small step, a stop and a short closed loop.\n"
         "Open the tanks' outlets, and stay within reach of the pump's power switch. Ctrl-C stops the trial.\n"
         'Type "yes" to begin: ',

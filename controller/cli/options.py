@@ -53,10 +53,10 @@ def chosen_speed(args: argparse.Namespace, config: "Config") -> float:
     """How many times faster than real time the clock runs; infinite in lockstep."""
     if args.speed is None and not args.lockstep:
         return 1.0
-    if not config.link.is_local(config.folder):
+    if remote := [link.address(config.folder) for link, _ in config.wirings if not link.is_local(config.folder)]:
         raise UserError(
-            f"{'--lockstep' if args.lockstep else '--speed'} needs a link on loopback or a pty, and {config.path} "
-            f"names {config.link.address(config.folder)}. Real water keeps its own time: leave the flag out, "
+            f"{'--lockstep' if args.lockstep else '--speed'} needs every link on loopback or a pty, and {config.path} "
+            f"names {remote[0]}. Real water keeps its own time: leave the flag out, "
             "or start `wdpc sim` first if this is a simulated rig."
         )
     return math.inf if args.lockstep else float(args.speed)

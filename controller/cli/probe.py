@@ -1,4 +1,4 @@
-"""`wdpc probe`: reads the rig, and says what is wrong with the link or the scaling."""
+"""`wdpc probe`: makes a run's cycles without writing, and says what is wrong with the links or the scaling."""
 
 import argparse
 import asyncio
@@ -7,17 +7,21 @@ import sys
 from statistics import median
 
 from controller.cli.options import add_config
-from controller.config.channels import Sensor
 from controller.config.load import load_config
 from controller.config.model import Config
-from controller.daemon.link import RigLink
 from controller.errors import JobError
-from drivers.base import LinkError, Reading
-from drivers.survey import Survey, noise, take_survey
+from drivers.base import LinkError, Wiring
+from drivers.channel import Reading
+from drivers.connection import Connection, call_timeout
+from drivers.survey import Calls, Survey, take_survey
 
 EXAMPLE = "wdpc probe rig.toml"
 
-_READS = 20
+_SECONDS = 4.0  # of cycles
+_FEWEST_CYCLES, _MOST_CYCLES = 2, 100
+_LONGEST_PAUSE = 10.0  # seconds between cycles
+_JUMPY = 0.1  # noise, as a share of the range, that no level has
+_NOTHING = Reading.none("")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,41 +30,79 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     config = load_config(args.config)
-    limit = RigLink(config).timeout
-    try:
-        # A longer time-out than the daemon's, so that a slow device is measured instead of missed.
-        survey = asyncio.run(take_survey(config.link.driver(config.wiring), _READS, max(2 * limit, 1.0)))
-    except LinkError as error:
-        raise JobError(str(error)) from None
-    print(f"link: {config.link.address(config.folder)}")
-    if trips := survey.round_trips:
-        print(
-            f"round trip: {median(trips) * 1000:.2f} ms median, {max(trips) * 1000:.2f} ms at most, "
-            f"in {len(trips)} reads; the limit is {limit * 1000:g} ms\n"
-        )
-        print(_table(config, survey), end="\n\n")
-    problems = _link_problems(survey, limit)
-    for name, readings in survey.readings.items():
-        problems += _sensor_problems(f"sensors.{name}", config.sensors[name], readings)
-    problems += survey.findings.problems
-    for label, lines in (("problem", problems), ("hint", survey.findings.hints)):
+    sample_time = config.rig.sample_time
+    links = [Connection(link, wiring) for link, wiring in config.wirings]
+    found = dict(zip(links, asyncio.run(_survey(links, sample_time)), strict=True))
+    surveys = [survey for survey in found.values() if isinstance(survey, Survey)]
+    problems: list[str] = []
+    hints: list[str] = []
+    for link, survey in found.items():
+        wiring = link.wiring
+        print(f"{wiring.table}: {link.address}")
+        if isinstance(survey, Survey):
+            print(_round_trips(survey.reads if wiring.inputs else survey.writes, call_timeout(sample_time)), end="")
+            problems += map(wiring.named, _link_problems(wiring, survey, call_timeout(sample_time)))
+            problems += [wiring.named(each) for name in survey.readings for each in _judge(config, name, survey)]
+            problems += map(wiring.named, survey.findings.problems)
+            hints += map(wiring.named, survey.findings.hints)
+        else:
+            problems.append(f"{wiring.table}: {wiring.named(survey)}")
+    if any(survey.readings for survey in surveys):
+        needed = max(_usual(each.reads) for each in surveys) + max(_usual(each.writes) for each in surveys)
+        print(f"a cycle needs {needed * 1e3:.3g} ms to read and write, and sample_time is {sample_time * 1e3:g} ms")
+        print(f"\n{_table(config, surveys)}\n")
+        if needed + config.deadline > sample_time:
+            left = "no time" if needed > sample_time else f"only {(sample_time - needed) * 1e3:.3g} ms"
+            late = f"reading and writing leave {left} for the solver, so cycles would be missed. Raise rig.sample_time."
+            (problems if needed > sample_time else hints).append(late)
+    for label, lines in (("problem", problems), ("hint", hints), ("not tried", _untried(config, found))):
         for line in lines:
             print(f"{label}: {line}")
     if problems:
         sys.stdout.flush()
-        raise JobError(f"{config.path}: the rig is not ready; mend the problems above. Nothing was written to it.")
+        raise JobError(f"{config.path}: the rig is not ready, and nothing was written to it. First mend {problems[0]}")
     print("ok: every sensor reads within its range. Compare each value with the rig itself. Nothing was written.")
     return 0
 
 
-def _table(config: Config, survey: Survey) -> str:
+async def _survey(links: list[Connection], sample_time: float) -> list[Survey | LinkError]:
+    async def one(link: Connection) -> Survey | LinkError:
+        cycles = min(max(int(_SECONDS / sample_time) + 1, _FEWEST_CYCLES), _MOST_CYCLES)
+        try:
+            return await take_survey(link, cycles, min(sample_time, _LONGEST_PAUSE), call_timeout(sample_time))
+        except LinkError as error:
+            return error
+
+    return await asyncio.gather(*map(one, links))
+
+
+def _usual(calls: Calls) -> float:
+    return median(calls.seconds or [calls.slow])
+
+
+def _round_trips(calls: Calls, limit: float) -> str:
+    if not calls.seconds:
+        return ""
+    return (
+        f"round trip: {_usual(calls) * 1e3:.2f} ms median, {max(calls.seconds) * 1e3:.2f} ms at most, "
+        f"in {len(calls.seconds)} reads; the limit is {limit * 1e3:g} ms\n"
+    )
+
+
+def _table(config: Config, surveys: list[Survey]) -> str:
+    last = {key.partition(".")[2]: held for survey in surveys for key, held in survey.findings.held.items()}
+    for name, readings in (item for survey in surveys for item in survey.readings.items()):
+        last[name] = next((each for each in reversed(readings) if not each.fault), readings[-1])
+    noise = {name: value for survey in surveys for name, value in survey.noise.items()}
+    limits = {
+        name: [f"{channel.range[0]:g} to {channel.range[1]:g}", channel.unit]
+        for name, channel in {**config.sensors, **config.actuators}.items()
+    } | {name: [f"ok = {interlock.ok:g}", ""] for name, interlock in config.interlocks.items()}
     rows = [["channel", "raw", "value", "noise", "range", "unit"]]
-    for name, channel in {**config.sensors, **config.actuators}.items():
-        good = [reading for reading in survey.readings.get(name, []) if not reading.fault]
-        last = good[-1] if good else survey.findings.held.get(name, Reading(math.nan, math.nan))
-        spread = noise([reading.value for reading in good])
-        numbers = [_number(last.raw, 10 if last.raw % 1 == 0 else 6), _number(last.value, 6), _number(spread, 2)]
-        rows.append([name, *numbers, f"{channel.range[0]:g} to {channel.range[1]:g}", channel.unit])
+    for name, rest in limits.items():
+        raw, value = last.get(name, _NOTHING).raw, last.get(name, _NOTHING).value
+        numbers = _number(raw, 10 if raw % 1 == 0 else 6), _number(value, 6), _number(noise.get(name, math.nan), 2)
+        rows.append([name, *numbers, *rest])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -69,37 +111,54 @@ def _number(value: float, digits: int) -> str:
     return "-" if math.isnan(value) else f"{value:.{digits}g}"
 
 
-def _link_problems(survey: Survey, limit: float) -> list[str]:
+def _link_problems(wiring: Wiring, survey: Survey, limit: float) -> list[str]:
     problems = []
-    if survey.errors:
-        reads = len(survey.errors) + len(survey.round_trips)
-        problems.append(f"{len(survey.errors)} of {reads} reads failed: {survey.errors[0]}")
-    faults = any(reading.fault for readings in survey.readings.values() for reading in readings)
-    if survey.round_trips and not faults and (usual := median(survey.round_trips)) > limit:
-        problems.append(
-            f"a read takes {usual * 1000:.1f} ms, and a cycle gives it {limit * 1000:g} ms. "
-            "Raise rig.sample_time, of which a read gets 40 %, or make the link faster."
-        )
+    for what, calls in (("read", survey.reads), ("write", survey.writes)):
+        if calls.slow > limit:
+            problems.append(
+                f"{wiring.table}: a {what} takes {calls.slow * 1e3:.1f} ms, and a cycle gives it {limit * 1e3:g} ms. "
+                f"Raise rig.sample_time, of which a {what} gets 40 %, or make the link faster."
+            )
+        elif calls.errors and (calls.seconds or calls.slow or (what == "read" and wiring.inputs)):
+            made = f"{len(calls.errors) + len(calls.seconds)} reads{' in the place of a write' * (what == 'write')}"
+            problems.append(f"{wiring.table}: {len(calls.errors)} of {made} failed: {calls.errors[0]}")
     return problems
 
 
-def _sensor_problems(key: str, sensor: Sensor, readings: list[Reading]) -> list[str]:
+def _judge(config: Config, name: str, survey: Survey) -> list[str]:
+    readings, sensor = survey.readings[name], config.sensors.get(name)
     faults = [reading.fault for reading in readings if reading.fault]
-    problems = [f"{key}: no value in {len(faults)} of {len(readings)} reads: {faults[0]}"] if faults else []
     values = [reading.value for reading in readings if not reading.fault]
-    low, high = sensor.range
-    if outside := [value for value in values if not low <= value <= high]:
+    problems = [f"no value in {len(faults)} of {len(readings)} reads: {faults[0]}"] if faults else []
+    if not sensor:
+        ok = config.interlocks[name].ok
+        if wrong := [value for value in values if value != ok]:
+            problems.append(f"reads {wrong[-1]:g}, not ok = {ok:g}, so a run would trip at once. Close it, or mend ok.")
+    elif outside := [value for value in values if not sensor.range[0] <= value <= sensor.range[1]]:
+        scaling = "calibration" if sensor.calibration else "scale and offset (value = raw × scale + offset)"
         problems.append(
-            f"{key}: reads {outside[-1]:.6g}, outside its range [{low:g}, {high:g}]. "
-            "Check scale and offset (value = raw × scale + offset), the channel's address and the sensor's wiring."
+            f"reads {outside[-1]:.6g}, outside its range [{sensor.range[0]:g}, {sensor.range[1]:g}]. "
+            f"Check {scaling}, the channel's address and the sensor's wiring."
         )
-    elif noise(values) > (high - low) / 10:
-        problems.append(
-            f"{key}: jumps between {min(values):.6g} and {max(values):.6g}. Check its address and the sensor's wiring."
-        )
+    elif values and survey.noise[name] > _JUMPY * (sensor.range[1] - sensor.range[0]):
+        problems.append(f"jumps about by {survey.noise[name]:.3g}. Check its address and the sensor's wiring.")
     elif sensor.trip is not None and values and max(values) >= sensor.trip:
         problems.append(
-            f"{key}: reads {max(values):.6g}, at or above trip = {sensor.trip:g}, so a run would trip at once. "
-            "Drain the tank, or check scale and offset."
+            f"reads {max(values):.6g}, at or above trip = {sensor.trip:g}, so a run would trip at once. "
+            "Drain the tank, or check its scaling."
         )
-    return problems
+    return [f"{'sensors' if sensor else 'interlocks'}.{name}: {problem}" for problem in problems]
+
+
+def _untried(config: Config, found: dict[Connection, Survey | LinkError]) -> list[str]:
+    written = [key for link in found for key in link.wiring.written]
+    written += [f"{wiring.table}.heartbeat" for link, wiring in config.wirings if getattr(link, "heartbeat", None)]
+    lines = [
+        f"writing {', '.join(written)}, and any watchdog, because the probe writes nothing. `wdpc hil` does write."
+    ]
+    for link, survey in found.items():
+        if isinstance(survey, Survey) and survey.writes.errors and not _usual(survey.writes):
+            lines.append(f"the time of a write on {link.address}, whose outputs could not be read back.")
+    if config.rig.sample_time > _LONGEST_PAUSE:
+        lines.append(f"a pause of more than {_LONGEST_PAUSE:g} s between cycles.")
+    return lines

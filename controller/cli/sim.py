@@ -5,6 +5,7 @@ import asyncio
 import math
 import signal
 import sys
+from contextlib import AsyncExitStack
 
 from controller.cli.options import add_config, add_pace
 from controller.config.load import load_config
@@ -28,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
     # Each server refuses what is not loopback or a pty; a pty cannot be asked about before it is made.
     speed = math.inf if args.lockstep else args.speed or 1.0
     try:
-        rig = SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled)
+        rig = SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled, config.interlocks)
         safe = {name: actuator.safe for name, actuator in config.actuators.items()}
         asyncio.run(_serve(config, Device(rig, safe, config.rig.sample_time, speed), speed))
     except ValueError as error:
@@ -46,7 +47,12 @@ async def _serve(config: Config, device: Device, speed: float) -> None:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup keeps its meaning
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
     pace = {1.0: "in real time", math.inf: "in lockstep"}.get(speed, f"at {speed:g} times real time")
-    async with serve(config.link, config.wiring, device):
-        where = config.link.address(config.folder)
+    async with AsyncExitStack() as servers:
+        for link, wiring in config.wirings:
+            try:
+                await servers.enter_async_context(serve(link, wiring, device))
+            except (ValueError, LinkError) as error:
+                raise (LinkError if isinstance(error, LinkError) else ValueError)(wiring.named(error)) from None
+        where = config.address
         print(f"serving a simulated {config.sim.process} rig on {where}, {pace}; Ctrl-C stops it", file=sys.stderr)
         await stop.wait()

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from drivers.channel import Channel
+from drivers.channel import Channel, Output
 
 _ORDERED = (
     ("min", "max"), ("min", "trip"), ("max", "trip"), ("dead_zone", "max"), ("dead_zone", "trip"), ("dead_zone", "rim")
@@ -49,6 +49,8 @@ class Sensor(Channel):
             limit = getattr(self, key)
             if limit is not None and not low <= limit <= high:
                 raise ValueError(f"{key} = {limit:g} is outside range [{low:g}, {high:g}], so it could never be read")
+        if self.trip is not None and self.trip > self.calibrated[1]:
+            raise ValueError(f"trip = {self.trip:g} is above every value of the calibration; extend the table")
         for lower, upper in _ORDERED:
             below, above = getattr(self, lower), getattr(self, upper)
             if below is not None and above is not None and below >= above:
@@ -80,7 +82,7 @@ class Sensor(Channel):
         return ""
 
 
-class Actuator(Channel):
+class Actuator(Output):
     column: str | int | None = None
     safe: float
     max_rate: float | None = Field(None, gt=0)  # units per second; going safe is never held back

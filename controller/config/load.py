@@ -10,22 +10,23 @@ from controller.config.channels import Actuator, Sensor
 from controller.config.collect import CollectTable
 from controller.config.control import ControlTable
 from controller.config.guards import GuardsTable
+from controller.config.links import check_links, read_links
 from controller.config.model import Config, RigTable
 from controller.config.problems import Problems, nearest
 from controller.encoding import open_text
 from controller.errors import UserError
-from drivers.base import Link
-from drivers.links import LINKS
+from drivers.channel import Interlock
 from drivers.table import Table
 from sim.settings import SimTable
 
-_TABLES = ("rig", "link", "sensors", "actuators", "controller", "collect", "guards", "sim")
+_TABLES = ("rig", "link", "links", "sensors", "actuators", "interlocks", "controller", "collect", "guards", "sim")
 _EXPORT_COLUMNS = ("time", "mode", "reason", "solve_ms")
 _MOST_BYTES = 1 << 20
 _HOMES: dict[str, type[Table]] = {
     "[rig]": RigTable,
     "[sensors.NAME]": Sensor,
     "[actuators.NAME]": Actuator,
+    "[interlocks.NAME]": Interlock,
     "[controller]": ControlTable,
     "[collect]": CollectTable,
     "[guards]": GuardsTable,
@@ -64,16 +65,19 @@ def parse_config(text: str, path: Path) -> Config:
             kind = "table" if isinstance(value, dict) else "key above the first table"
             problems.add(key, f"unknown {kind}; did you mean [{nearest(key, _TABLES)}]?{problems.home_of(key)}")
     rig = problems.validate(RigTable, "rig", tables.get("rig", {}))
-    link = _link(tables.get("link"), problems)
+    links = read_links(tables, problems)
     sensors = problems.validate_each(Sensor, "sensors", tables.get("sensors"))
     actuators = problems.validate_each(Actuator, "actuators", tables.get("actuators"))
+    interlocks = (
+        problems.validate_each(Interlock, "interlocks", tables["interlocks"]) if tables.get("interlocks") else {}
+    )
     controller = problems.validate(ControlTable, "controller", tables.get("controller", {}))
     collect = problems.validate(CollectTable, "collect", tables.get("collect", {}))
     guards = problems.validate(GuardsTable, "guards", tables.get("guards", {}))
     sim = problems.validate(SimTable, "sim", tables.get("sim", {}))
     problems.raise_any()
-    assert rig and link and controller and collect and sim and guards  # noqa: PT018
-    config = Config(path, text, rig, link, sensors, actuators, controller, collect, sim, guards)
+    assert rig and controller and collect and sim and guards  # noqa: PT018
+    config = Config(path, text, rig, links, sensors, actuators, interlocks, controller, collect, sim, guards)
     _check_whole(config, problems)
     problems.raise_any()
     return config
@@ -96,23 +100,11 @@ def _parse_toml(text: str, path: Path) -> dict[str, Any]:
         raise UserError(f"{path}: not valid TOML: {error}. {remedy}") from None
 
 
-def _link(table: Any, problems: Problems) -> Link | None:
-    kinds = ", ".join(LINKS)
-    kind = table.get("type") if isinstance(table, dict) else None
-    if not isinstance(kind, str):
-        problems.add("link.type", f"missing or not text; add a [link] table whose type is one of {kinds}")
-    elif kind not in LINKS:
-        problems.add("link.type", f'unknown link {kind!r}; did you mean "{nearest(kind, LINKS)}"? Known: {kinds}')
-    else:
-        return problems.validate(LINKS[kind], "link", table)
-    return None
-
-
 def _check_whole(config: Config, problems: Problems) -> None:
     taken = dict.fromkeys(_EXPORT_COLUMNS, "a column of every export")
     taken |= {f"{name}_ref".casefold(): f"the column of {name}'s setpoint" for name in config.controlled}
-    for kind, names in (("sensors", config.sensors), ("actuators", config.actuators)):
-        for name in names:
+    for kind in ("sensors", "actuators", "interlocks"):
+        for name in getattr(config, kind):
             if not name.strip() or not name.isprintable():
                 problems.add(f"{kind}.{name!r}", "a channel's name must be printable text")
             elif name.casefold() in taken:
@@ -128,10 +120,7 @@ def _check_whole(config: Config, problems: Problems) -> None:
             "controller.deadline",
             f"{config.deadline:g} s leaves no time to read and write; keep it below rig.sample_time",
         )
-    try:
-        config.link.check(config.wiring)
-    except ValueError as error:
-        problems.add("", str(error))
+    check_links(config.links, config.wiring, problems)
 
 
 def _check_data_keys(config: Config, problems: Problems) -> None:

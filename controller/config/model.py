@@ -10,7 +10,9 @@ from controller.config.channels import Actuator, Sensor
 from controller.config.collect import CollectTable
 from controller.config.control import ControlTable
 from controller.config.guards import GuardsTable
+from controller.config.links import wire
 from drivers.base import Link, Wiring
+from drivers.channel import Interlock
 from drivers.table import Table
 from sim.settings import SimTable
 
@@ -28,9 +30,10 @@ class Config:
     path: Path
     text: str
     rig: RigTable
-    link: Link
+    links: dict[str, Link]  # by table: "link", or "links.NAME"
     sensors: dict[str, Sensor]
     actuators: dict[str, Actuator]
+    interlocks: dict[str, Interlock]
     controller: ControlTable
     collect: CollectTable
     sim: SimTable
@@ -55,7 +58,22 @@ class Config:
 
     @property
     def wiring(self) -> Wiring:
-        return Wiring(self.sensors, self.actuators, self.folder)
+        """Every channel, whatever its link."""
+        return Wiring(self.sensors, self.actuators, self.folder, self.interlocks)
+
+    @cached_property
+    def wirings(self) -> list[tuple[Link, Wiring]]:
+        return wire(self.links, self.wiring)
+
+    @property
+    def link(self) -> Link:
+        """The first."""
+        return self.wirings[0][0]
+
+    @property
+    def address(self) -> str:
+        """Where the rig is, for messages."""
+        return " and ".join(link.address(self.folder) for link, _ in self.wirings)
 
     @cached_property
     def controlled(self) -> tuple[str, ...]:

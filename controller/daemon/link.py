@@ -1,92 +1,126 @@
-"""The driver as a cycle needs it: calls that never raise, and a connection that mends itself meanwhile."""
+"""All of a rig's links as a cycle needs them: side by side, in calls that never raise."""
 
 import asyncio
-import contextlib
 import math
 import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import TypeVar
 
 from controller.config.model import Config
-from controller.loop.cycle import Values
+from controller.loop.cycle import Inputs, Values
 from drivers.base import LinkError
+from drivers.channel import Reading
+from drivers.connection import FEED_EVERY, Connection, call_timeout
 
-CONNECT_TIMEOUT = 10.0
-_RETRY_EVERY = 0.25
-_CALL_SHARE = 0.4  # of the sample time: a failed read is followed by no solve, so two time-outs fit in a cycle
-_LONGEST_CALL = 2.0
-_SAFE_ATTEMPTS = 3
+T = TypeVar("T")
+_GRACE = 0.1  # seconds that other links get to answer, once one has shown that the pumps must stop
 
 
 class RigLink:
-    def __init__(self, config: Config) -> None:
-        self._config = config
-        self._driver = config.link.driver(config.wiring)
-        self.timeout = min(_CALL_SHARE * config.rig.sample_time, _LONGEST_CALL)
-        self.first_words = self._why_down = f"still connecting to {config.link.address(config.folder)}"
-        self._connecting: asyncio.Task[None] | None = None
-        self._tried = -math.inf
+    def __init__(self, config: Config, speed: float = 1.0) -> None:
+        self._config, self._speed = config, speed
+        self._links = [Connection(link, wiring) for link, wiring in config.wirings]
+        self.timeout = call_timeout(config.rig.sample_time)
+        self.first_words = "; ".join(_told(link, link.first_words) for link in self._links)
+        self._pumping = False
 
     @property
     def connected(self) -> bool:
-        return self._driver.connected and not self._connecting
+        return any(link.connected for link in self._links)
 
-    async def read(self) -> tuple[Values, dict[str, str], str]:
-        """The readings, the device's reasons for any that are NaN, and why the whole read failed."""
-        try:
-            timeout = await self._ready(self.timeout)
-            readings = await self._driver.read(timeout)
-        except LinkError as error:
-            self._why_down = str(error)
-            return (math.nan,) * len(self._config.sensors), {}, str(error)
-        faults = {name: reading.fault for name, reading in readings.items() if reading.fault}
-        return tuple(float(readings[name].value) for name in self._config.sensors), faults, ""
-
-    async def write(self, commands: Values, *, enable: bool, patience: float | None = None) -> Values | str:
-        """What the device holds, or why the write failed."""
-        names = self._config.actuators
-        try:
-            timeout = await self._ready(patience or self.timeout)
-            held = await self._driver.write(dict(zip(names, commands, strict=True)), enable=enable, timeout=timeout)
-        except LinkError as error:
-            self._why_down = str(error)
-            return str(error)
-        return tuple(float(held[name]) for name in names)
+    @property
+    def connecting(self) -> bool:
+        return any(link.connecting for link in self._links)
 
     async def connect(self) -> None:
-        """Wait for one attempt to end, however it ends."""
-        with contextlib.suppress(LinkError):
-            await self._ready(2 * CONNECT_TIMEOUT + 1)
+        """Wait until every link has answered, or has failed to."""
+        await _each(self._links, lambda link: link.wake(self.timeout))
 
-    async def make_safe(self) -> str:
-        """Write the safe values, trying harder than a cycle may. Returns why that failed, or nothing."""
-        safe = tuple(actuator.safe for actuator in self._config.actuators.values())
-        end = time.monotonic() + CONNECT_TIMEOUT
-        for _ in range(_SAFE_ATTEMPTS):
-            written = await self.write(safe, enable=False, patience=_LONGEST_CALL)
-            if not isinstance(written, str):
-                return ""
-            if time.monotonic() > end:
-                break
-            await asyncio.sleep(_RETRY_EVERY)
-        return str(written)
+    async def read(self) -> tuple[Values, dict[str, str], str]:
+        inputs = await self.read_inputs()
+        return inputs.readings, dict(inputs.faults), inputs.link_fault
+
+    async def read_inputs(self) -> Inputs:
+        limits: list[asyncio.Timeout] = []
+
+        async def read(link: Connection) -> dict[str, Reading]:
+            try:
+                async with asyncio.timeout(None) as limit:
+                    limits.append(limit)
+                    readings = await link.read(self.timeout)
+            except TimeoutError:
+                raise LinkError(f"{link.address}: not waited for, because the pumps had to stop") from None
+            finally:
+                limits.remove(limit)
+            if limits and self._pumping and (self._open(readings) or self._too_high(readings)):
+                for other in limits:
+                    with suppress(RuntimeError):  # it has just run out
+                        other.reschedule(asyncio.get_running_loop().time() + _GRACE)
+            return readings
+
+        readings, failures = await _each(self._links, read)
+        for link, why in failures.items():
+            readings |= dict.fromkeys(link.wiring.inputs.keys() & self._config.interlocks, Reading.none(why))
+        values = tuple(float(readings[name].value) if name in readings else math.nan for name in self._config.sensors)
+        faults = {name: reading.fault for name, reading in readings.items() if reading.fault}
+        return Inputs(0, values, faults, "; ".join(failures.values()), interlocks=self._open(readings))
+
+    async def write(self, commands: Values, *, enable: bool) -> Values | str:
+        """What the devices hold, or why a write failed. In a long cycle it is repeated until the next is overdue."""
+        config, self._pumping = self._config, enable
+        named = dict(zip(config.actuators, commands, strict=True))
+        every = FEED_EVERY / self._speed if config.rig.sample_time > FEED_EVERY else 0
+        until = time.monotonic() + (config.rig.sample_time + config.deadline) / self._speed
+
+        def write(link: Connection) -> Awaitable[dict[str, float]]:
+            own = {name: named[name] for name in link.wiring.actuators}
+            return link.write(own, enable=enable, timeout=self.timeout, every=every, until=until)
+
+        held, failures = await _each([link for link in self._links if link.writes], write)
+        failed = "; ".join(why for link, why in failures.items() if enable or link.wiring.actuators)
+        return failed or tuple(float(held[name]) for name in named)
+
+    async def make_safe(self, *, connect: bool = False) -> str:
+        """Why the safe values were not confirmed, or nothing. With `connect`, even a slow handshake is waited for."""
+
+        async def make_safe(link: Connection) -> None:
+            with suppress(LinkError):
+                if connect:
+                    await link.connect()
+            await link.make_safe({name: self._config.actuators[name].safe for name in link.wiring.actuators})
+
+        _, failures = await _each([link for link in self._links if link.wiring.actuators], make_safe)
+        return "; ".join(failures.values())
 
     async def close(self) -> None:
-        if self._connecting:
-            self._connecting.cancel()
-            await asyncio.wait([self._connecting])
-        await self._driver.close()
+        await _each(self._links, Connection.close)
 
-    async def _ready(self, timeout: float) -> float:
-        """The time left for a call. A handshake may take longer than a cycle, so it goes on in the background."""
-        end = time.monotonic() + timeout
-        if not self._connecting and not self._driver.connected and time.monotonic() - self._tried >= _RETRY_EVERY:
-            self._connecting = asyncio.create_task(self._driver.connect(CONNECT_TIMEOUT))
-        if self._connecting:
-            await asyncio.wait([self._connecting], timeout=timeout / 2)
-            if not self._connecting.done():
-                raise LinkError(self._why_down)
-            attempt, self._connecting, self._tried = self._connecting, None, time.monotonic()
-            attempt.result()
-            self._tried = -math.inf
-        if not self._driver.connected:
-            raise LinkError(self._why_down)
-        return max(end - time.monotonic(), timeout / 2)
+    def _open(self, readings: dict[str, Reading]) -> tuple[str, ...]:
+        read = ((name, each.ok, readings[name]) for name, each in self._config.interlocks.items() if name in readings)
+        return tuple(name for name, ok, reading in read if not reading.fault and reading.value != ok)
+
+    def _too_high(self, readings: dict[str, Reading]) -> bool:
+        trips = {name: sensor.trip for name, sensor in self._config.sensors.items() if sensor.trip is not None}
+        return any(reading.value >= trips.get(name, math.inf) for name, reading in readings.items())
+
+
+async def _each(
+    links: list[Connection], call: Callable[[Connection], Awaitable[dict[str, T] | None]]
+) -> tuple[dict[str, T], dict[Connection, str]]:
+    """What the links gave, by channel; and why any failed."""
+    results: dict[str, T] = {}
+    failures: dict[Connection, str] = {}
+
+    async def one(link: Connection) -> None:
+        try:
+            results.update(await call(link) or {})
+        except LinkError as error:
+            failures[link] = _told(link, error)
+
+    await (one(links[0]) if len(links) == 1 else asyncio.gather(*map(one, links)))
+    return results, {link: failures[link] for link in links if link in failures}
+
+
+def _told(link: Connection, message: object) -> str:
+    return ("" if link.wiring.table == "link" else f"{link.wiring.table}: ") + link.wiring.named(message)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 from controller.config.model import Config
 from controller.errors import JobError, UserError
+from drivers.base import Link, Wiring
 
 
 @contextlib.contextmanager
@@ -35,15 +36,16 @@ def own_rig(config: Config) -> Iterator[None]:
         with contextlib.suppress(OSError):  # a full disk must not keep the daemon from starting
             file.truncate(0)
             file.write(f"{os.getpid()}\n".encode())
-        for name in config.actuators:
-            held.enter_context(_claim(config, name))
+        for link, wiring in config.wirings:
+            for name in wiring.actuators:
+                held.enter_context(_claim(config, link, wiring, name))
         yield
 
 
-def _claim(config: Config, name: str) -> socket.socket:
+def _claim(config: Config, link: Link, wiring: Wiring, name: str) -> socket.socket:
     """A copy of the configuration has a state folder of its own, but the same pump. An abstract socket names that."""
-    actuator, address = config.actuators[name], config.link.address(config.folder)
-    device = getattr(config.link, "device_id", None)
+    actuator, address = wiring.actuators[name], link.address(config.folder)
+    device = getattr(link, "device_id", None)
     register = actuator.modbus and (actuator.modbus.address, actuator.modbus.device_id or device)
     digest = hashlib.sha256(repr((address, register or actuator.node or actuator.key or name)).encode()).hexdigest()
     claim = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)

@@ -55,7 +55,7 @@ class Trace:
 
 def simulated_rig(config: Config) -> SimulatedRig:
     try:
-        return SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled)
+        return SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled, config.interlocks)
     except ValueError as error:
         raise UserError(f"{config.path}: {error}") from None
 
@@ -96,6 +96,7 @@ def rollout(
             inputs = Inputs(tick, (math.nan,) * len(config.sensors), {}, "no reply", asks.pop(tick, ()))
         else:
             inputs = Inputs(tick, tuple(rig.read().values()), requests=asks.pop(tick, ()))
+            inputs = replace(inputs, interlocks=rig.open_interlocks()) if config.interlocks and tick >= 0 else inputs
         seen = loop.observe(state, inputs)
         proposal, took = None, math.nan
         if planner and seen.query:

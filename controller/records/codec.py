@@ -68,6 +68,7 @@ def pack_cycle(row: Row, timing: Timing) -> tuple[Any, ...]:
         "requests": [[request.kind, request.name, request.value] for request in inputs.requests],
         "faults": dict(inputs.faults),
         "link_fault": inputs.link_fault,
+        "interlocks": list(inputs.interlocks),
         "solve_fault": row.solve_fault,
         "write_fault": row.write_fault,
     }
@@ -93,6 +94,7 @@ def unpack_cycle(columns: tuple[Any, ...], parts: list[slice]) -> Row:
     inputs = Inputs(
         tick=tick, readings=readings, faults=unusual.get("faults", {}), link_fault=unusual.get("link_fault", ""),
         requests=tuple(Request(kind=k, name=n, value=v) for k, n, v in unusual.get("requests", ())),
+        interlocks=tuple(unusual.get("interlocks", ())),
     )  # fmt: skip
     return Row(
         cycle=cycle, inputs=inputs, levels=levels, references=references, asked=Mode(asked), mode=Mode(mode),

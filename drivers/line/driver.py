@@ -6,8 +6,8 @@ import time
 from collections.abc import Mapping
 from pathlib import Path
 
-from drivers.base import Driver, LinkError, Reading, Wiring
-from drivers.channel import Channel
+from drivers.base import Driver, LinkError, Wiring
+from drivers.channel import Channel, Reading
 from drivers.line.protocol import MOST_KEYS, VERSION, number
 from drivers.line.settings import SerialLink
 from drivers.line.wire import Wire
@@ -22,7 +22,8 @@ class LineDriver(Driver):
     def __init__(self, link: SerialLink, wiring: Wiring) -> None:
         self._wiring = wiring
         self._wire = Wire(Path(link.address(wiring.folder)), link.baudrate)
-        self._keys = {name: each.key or name for name, each in {**wiring.sensors, **wiring.actuators}.items()}
+        self._keys = {where: each.key or where.partition(".")[2] for where, each in wiring.addresses.items()}
+        self._outputs = {self._keys[where]: "" for where in wiring.written}
         self._kinds: dict[str, str] = {}
         self._ready = False
         self._failures = 0
@@ -41,7 +42,7 @@ class LineDriver(Driver):
                     raise LinkError(
                         f"{self._wire.path}: the board speaks protocol {version}, not {VERSION}; load the wdpc sketch"
                     )
-                for batch in _batches({self._keys[name]: "" for name in self._wiring.actuators}):
+                for batch in _batches(self._outputs):
                     self._kinds |= (await self._wire.insist("kind", batch)).fields
             self._ready, self._failures = True, 0
         except TimeoutError:
@@ -51,38 +52,29 @@ class LineDriver(Driver):
                 self._wire.close()
 
     async def read(self, timeout: float) -> dict[str, Reading]:
-        sensors = self._wiring.sensors
-        answers = await self._exchange("get", {self._keys[name]: "" for name in sensors}, timeout)
+        keys = {name: self._keys[self._wiring.key(name)] for name in self._wiring.inputs}
+        answers = await self._exchange("get", dict.fromkeys(keys.values(), ""), timeout)
         readings = {}
-        for name, channel in sensors.items():
-            key = self._keys[name]
+        for name, key in keys.items():
             raw = number(text := answers.get(key, ""))
             if text == "unknown":
-                fault = f"the board has no sensor {key!r}; set sensors.{name}.key to a key in its sketch"
+                fault = f"the board has no sensor {key!r}; set {self._wiring.key(name)}.key to a key in its sketch"
             else:
                 fault = f"the board gives {text!r} for {key!r}; check the sensor and its wiring"
-            readings[name] = Reading(channel.from_raw(raw), raw, fault if math.isnan(raw) else "")
+            readings[name] = Reading.none(fault) if math.isnan(raw) else self._wiring.inputs[name].reading(raw)
         return readings
 
     async def write(self, commands: Mapping[str, float], *, enable: bool, timeout: float) -> dict[str, float]:
-        actuators = self._wiring.actuators
-        fields, held, refused = {}, {}, {}
-        for name, channel in actuators.items():
-            low, high = channel.range
-            if low <= commands[name] <= high:
-                fields[self._keys[name]] = repr(float(channel.to_raw(commands[name])))
-            else:
-                refused[name] = f"{commands[name]:g} is outside range [{low:g}, {high:g}]"
-        answers = await self._exchange("set", fields, timeout)
-        for name in [name for name in actuators if name not in refused]:
-            try:
-                held[name] = _held(answers.get(self._keys[name], ""), actuators[name], commands[name], safe=not enable)
-            except ValueError as error:
-                refused[name] = str(error)
-        if refused:
-            problems = (f"actuators.{name}, key {self._keys[name]!r}: {why}" for name, why in refused.items())
-            raise LinkError(f"{self._wire.path}: write refused: {'. '.join(problems)}")
-        return held
+        wiring, end = self._wiring, time.monotonic() + timeout
+        values = {wiring.key(name): (channel, commands[name]) for name, channel in wiring.actuators.items()}
+        switches = {where: (each.channel, each.state(enable)) for where, each in wiring.enables.items()}
+        held = await self._set(values if enable else switches | values, timeout, exact=not enable)
+        if enable and switches:
+            await self._set(switches, end - time.monotonic(), exact=True)
+        return {name: held[wiring.key(name)] for name in wiring.actuators}
+
+    async def rehearse(self, timeout: float) -> None:
+        await self._exchange("kind", self._outputs, timeout)
 
     async def close(self) -> None:
         self._ready = False
@@ -91,10 +83,32 @@ class LineDriver(Driver):
     def write_problems(self) -> list[str]:
         """Why a write would fail, as far as the board told on connecting."""
         return [
-            f"actuators.{name}, key {self._keys[name]!r}: {_NO_ACTUATOR}"
-            for name in self._wiring.actuators
-            if self._kinds.get(self._keys[name], "actuator") != "actuator"
+            f"{where}, key {self._keys[where]!r}: {_NO_ACTUATOR}"
+            for where in self._wiring.written
+            if self._kinds.get(self._keys[where], "actuator") != "actuator"
         ]
+
+    async def _set(
+        self, values: Mapping[str, tuple[Channel, float]], timeout: float, *, exact: bool
+    ) -> dict[str, float]:
+        """What the board applied, by dotted key."""
+        fields, held, refused = {}, {}, {}
+        for where, (channel, value) in values.items():
+            low, high = channel.range
+            if low <= value <= high:
+                fields[self._keys[where]] = repr(float(channel.to_raw(value)))
+            else:
+                refused[where] = f"{value:g} is outside range [{low:g}, {high:g}]"
+        answers = await self._exchange("set", fields, timeout)
+        for where in [where for where in values if where not in refused]:
+            try:
+                held[where] = _held(answers.get(self._keys[where], ""), *values[where], exact=exact)
+            except ValueError as error:
+                refused[where] = str(error)
+        if refused:
+            problems = (f"{where}, key {self._keys[where]!r}: {why}" for where, why in refused.items())
+            raise LinkError(f"{self._wire.path}: write refused: {'. '.join(problems)}")
+        return held
 
     async def _exchange(self, verb: str, fields: Mapping[str, str], timeout: float) -> dict[str, str]:
         if not self.connected:
@@ -127,7 +141,7 @@ def _batches(fields: Mapping[str, str]) -> list[dict[str, str]]:
     return [dict(items[start : start + MOST_KEYS]) for start in range(0, len(items), MOST_KEYS)]
 
 
-def _held(answer: str, channel: Channel, command: float, *, safe: bool) -> float:
+def _held(answer: str, channel: Channel, command: float, *, exact: bool) -> float:
     """What the board says that it applied. Raises ValueError if that will not do."""
     if answer == "unknown":
         raise ValueError(_NO_ACTUATOR)
@@ -138,6 +152,6 @@ def _held(answer: str, channel: Channel, command: float, *, safe: bool) -> float
         )
     low, high = channel.range
     within = min(max(value, low), high)
-    if abs(value - (command if safe else within)) > _ROUNDING * (high - low):
+    if abs(value - (command if exact else within)) > _ROUNDING * (high - low):
         raise ValueError(f"the board applied {value:g} when sent {command:g}; check range and scale against its sketch")
     return within

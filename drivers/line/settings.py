@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from drivers.base import Driver, Link, Wiring
+from drivers.base import Link, Wiring
 from drivers.line.protocol import KEY
 from drivers.port import is_pty, port_address
 
@@ -17,32 +17,27 @@ class SerialLink(Link):
 
     def check(self, wiring: Wiring) -> None:
         written: dict[str, str] = {}
-        for kind, channels in (("actuators", wiring.actuators), ("sensors", wiring.sensors)):
-            for name, channel in channels.items():
-                if channel.modbus is not None or channel.node is not None:
-                    stray = "register" if channel.node is None else "node"
-                    raise ValueError(
-                        f"{kind}.{name}.{stray}: not for a serial link; remove it, and give key if the board "
-                        f"does not call this channel {name!r}"
-                    )
-                key = name if channel.key is None else channel.key
-                if not KEY.fullmatch(key):
-                    raise ValueError(
-                        f"{kind}.{name}.key: {key!r} cannot be sent to a board; "
-                        "give a key of 1 to 24 ASCII letters, digits, _, . or -"
-                    )
-                if key in written:
-                    raise ValueError(f"{kind}.{name}.key: {key!r} is also that of {written[key]}; give each its own")
-                if kind == "actuators":
-                    written[key] = f"actuators.{name}"
+        for where, channel in wiring.addresses.items():
+            if channel.modbus is not None or channel.node is not None:
+                stray = "register" if channel.node is None else "node"
+                raise ValueError(
+                    f"{where}.{stray}: not for a serial link; remove it, and give key if the board's name differs"
+                )
+            if where in wiring.enables and channel.key is None:
+                raise ValueError(f'{where}.key: missing; add what the board calls this output, such as key = "run"')
+            key = where.partition(".")[2] if channel.key is None else channel.key
+            if not KEY.fullmatch(key):
+                raise ValueError(
+                    f"{where}.key: {key!r} cannot be sent to a board; "
+                    "give a key of 1 to 24 ASCII letters, digits, _, . or -"
+                )
+            if key in written:
+                raise ValueError(f"{where}.key: {key!r} is also that of {written[key]}; give each its own")
+            if where in wiring.written:
+                written[key] = where
 
     def address(self, folder: Path) -> str:
         return port_address(folder / self.device)
 
     def is_local(self, folder: Path) -> bool:
         return is_pty(folder / self.device)
-
-    def driver(self, wiring: Wiring) -> Driver:
-        from drivers.line.driver import LineDriver
-
-        return LineDriver(self, wiring)

@@ -16,6 +16,7 @@ from drivers.port import close_port, open_port
 
 # Longer than a bootloader waits for its programmer: steady input can keep a board in there.
 _REPEAT_SECONDS = 1.1
+_REPLY_SECONDS = 0.22  # for a reply that follows a banner
 
 
 class Wire:
@@ -55,7 +56,7 @@ class Wire:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_REPEAT_SECONDS):
                     await self._news.wait()  # a banner tells that it is worth asking again
-                async with asyncio.timeout(_REPEAT_SECONDS / 5):
+                async with asyncio.timeout(_REPLY_SECONDS):
                     await self._answer()
             self._news.clear()
         return self._reply

@@ -5,17 +5,31 @@ or tell a late RTU reply from a fresh one.
 """
 
 import asyncio
+import math
+import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import DecodePDU, ModbusPDU
+from pymodbus.pdu.bit_message import ReadCoilsRequest, ReadDiscreteInputsRequest
 from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, ReadInputRegistersRequest
 
 from drivers.base import LinkError
+from drivers.modbus.stream import Stream
+from drivers.register import BIT_TABLES
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE, NO_PATH, NO_TARGET = 1, 2, 3, 4, 10, 11
 REPLIES = DecodePDU(is_server=False)
+READS = (1, 2, 3, 4)
+LATE = "only a late reply to an earlier request came. Raise rig.sample_time, or make the link faster."
 
+_READ_REQUESTS: dict[str, Callable[..., ModbusPDU]] = {
+    "coil": ReadCoilsRequest,
+    "discrete": ReadDiscreteInputsRequest,
+    "holding": ReadHoldingRegistersRequest,
+    "input": ReadInputRegistersRequest,
+}
 _EXCEPTIONS = {
     ILLEGAL_FUNCTION: "illegal function. Check the register's table and, for a write, link.write_function",
     ILLEGAL_ADDRESS: (
@@ -38,35 +52,55 @@ class Refused(LinkError):
         self.code = code
 
 
+class Unanswered(LinkError):
+    """The time ran out. Whatever came was not the reply."""
+
+
+class Misfit(LinkError):
+    """The device answered, and did not refuse, but not in the form that the standard gives."""
+
+
 class Bus(ABC):
-    """Deadlines are on the event loop's clock. Only the errors of `open` name the address."""
+    """Deadlines are monotonic times."""
 
-    address: str
+    quiet_time = 0.0  # the silence that other devices need after an unanswered request
 
-    def __init__(self) -> None:
+    def __init__(self, stream: Stream, gap: float) -> None:
+        self.stream, self.gap = stream, gap
+        self.silent: list[int] = []  # device ids whose last request went unanswered; the most surely dead come last
+        self.misses = 0
+        self._buffer = bytearray()
+        self._heard_at = self._sent_at = self._quiet_at = -math.inf
+        self._timeout = 0.0
         self._waiter: asyncio.Future[None] | None = None
 
     @property
-    @abstractmethod
-    def is_open(self) -> bool: ...
+    def quiet_in(self) -> float:
+        """Seconds until every device listens again."""
+        return max(self._quiet_at - time.monotonic(), 0.0)
 
-    @abstractmethod
-    async def open(self, timeout: float) -> None: ...
+    async def open(self, timeout: float) -> None:
+        await self.stream.open(self._received, timeout)
+        self._buffer.clear()
+        self._heard_at = time.monotonic()  # another process may just have had a reply
 
-    @abstractmethod
-    def close(self) -> None: ...
-
-    @abstractmethod
-    async def _exchange(self, request: ModbusPDU, deadline: float) -> bytes:
-        """The function code and data of the reply to this very request."""
-
-    async def ask(self, request: ModbusPDU, deadline: float) -> ModbusPDU:
-        payload = await self._exchange(request, deadline)
-        if not answers(request, payload):
-            raise LinkError(
-                f"the reply ({payload[:16].hex(' ')}) does not fit the request. "
-                "Check the register's address and type against the device's manual."
-            )
+    async def ask(self, request: ModbusPDU, timeout: float) -> ModbusPDU:
+        """`timeout` starts after the gap."""
+        await self._pause()
+        unit, fair, self._timeout = request.dev_id, not self.quiet_in, timeout
+        try:
+            payload = await self._exchange(request, time.monotonic() + timeout)
+        except Unanswered:
+            self._quiet_at, self.misses = self._sent_at + self.quiet_time, self.misses + 1
+            others = [other for other in self.silent if other != unit]
+            if fair or unit not in self.silent:
+                self.silent = [*others, unit] if fair else [unit, *others]
+            raise
+        self._quiet_at = -math.inf
+        if unit in self.silent:
+            self.silent.remove(unit)
+        if wrong := misfit(request, payload):
+            raise Misfit(wrong)
         if payload[0] & 0x80:
             raise Refused(payload[1])
         try:
@@ -74,15 +108,39 @@ class Bus(ABC):
         except ModbusException as error:
             raise LinkError(f"the reply is malformed ({error}). Check that the device speaks Modbus.") from None
 
-    async def read(self, device_id: int, table: str, address: int, count: int, deadline: float) -> list[int]:
-        kind = ReadInputRegistersRequest if table == "input" else ReadHoldingRegistersRequest
-        return list((await self.ask(kind(address=address, count=count, dev_id=device_id), deadline)).registers)
+    async def read(self, device_id: int, table: str, address: int, count: int, timeout: float) -> list[int]:
+        reply = await self.ask(read_request(device_id, table, address, count), timeout)
+        return list(map(int, reply.bits[:count] if table in BIT_TABLES else reply.registers))
+
+    @abstractmethod
+    async def _exchange(self, request: ModbusPDU, deadline: float) -> bytes:
+        """The function code and data of the reply to this very request."""
+
+    def _received(self, data: bytes) -> None:
+        self._heard_at = time.monotonic()
+        self._buffer += data
+        self._wake()
+
+    def _send(self, frame: bytes) -> None:
+        if not self.stream.down:
+            self.stream.send(frame)
+            self._sent_at = time.monotonic()
+        if self.stream.down:
+            raise LinkError(self.stream.down)
+
+    async def _pause(self) -> float:
+        """Keep the gap after the latest reply. Returns how long that took."""
+        self.stream.poll()
+        rest = max(self._heard_at + max(self.gap, self.stream.frame_pause) - time.monotonic(), 0.0)
+        if rest:
+            await asyncio.sleep(rest)
+        return rest
 
     async def _wait(self, deadline: float) -> None:
         """Until `_wake` or the deadline. What arrived during a stall is seen first: the loop polls before it times."""
         loop = asyncio.get_running_loop()
         self._waiter = loop.create_future()
-        timer = loop.call_at(deadline, self._wake)
+        timer = loop.call_later(deadline - time.monotonic(), self._wake)
         try:
             await self._waiter
         finally:
@@ -92,16 +150,51 @@ class Bus(ABC):
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)
 
+    def _is_over(self, deadline: float) -> bool:
+        if self.stream.down:
+            raise LinkError(self.stream.down)
+        return time.monotonic() >= deadline
 
-def answers(request: ModbusPDU, payload: bytes) -> bool:
-    """Whether `payload` has the form of a reply to `request`."""
+    def _unanswered(self, stray: str, remark: str = "") -> Unanswered:
+        """`stray` tells of what came instead of the reply."""
+        self.stream.timed_out()
+        advice = f"Check device_id (a wrong device id gets no answer), {self.stream.checks}."
+        return Unanswered(stray or f"no reply within {self._timeout * 1000:.0f} ms. {remark}{advice}")
+
+
+def read_request(device_id: int, table: str, address: int, count: int) -> ModbusPDU:
+    return _READ_REQUESTS[table](address=address, count=count, dev_id=device_id)
+
+
+def reply_bytes(request: ModbusPDU) -> int:
+    """How many bytes of data answer a read; 0 for a write."""
     function = request.function_code
-    if len(payload) < 2 or payload[0] & 0x7F != function:
-        return False
-    if payload[0] & 0x80:
-        return True
-    if function in (1, 3, 4):
-        size = (request.count + 7) // 8 if function == 1 else 2 * request.count
-        return payload[1] == size and len(payload) == size + 2
-    # A write's reply repeats its address, and its value or count.
-    return payload[1:] == request.x_encode()[:4]
+    return (request.count + 7) // 8 if function in (1, 2) else 2 * request.count if function in READS else 0
+
+
+def misfit(request: ModbusPDU, payload: bytes) -> str:
+    """How `payload` differs from a reply to `request`; empty if it has the form of one."""
+    function, size = request.function_code, reply_bytes(request)
+    if payload[0] & 0x7F != function:
+        wrong = f"it has function {payload[0] & 0x7F}, not {function}"
+    elif len(payload) != (due := 2 if payload[0] & 0x80 else size + 2 if size else 5):
+        wrong = f"its length is {len(payload)} bytes, not {due}"
+    elif payload[0] & 0x80 or (payload[1] == size if size else payload[1:] == request.x_encode()[:4]):
+        return ""
+    elif size:
+        wrong = f"its byte count gives a length of {payload[1]}, not {size}"
+    elif (address := int.from_bytes(payload[1:3])) != request.address:
+        wrong = f"it gives address {address}, not {request.address}"
+    else:
+        wrong = "it gives another value or count than was written"
+    return (
+        f"the reply ({payload[:16].hex(' ')}) does not fit the request: {wrong}. "
+        "Check the register's address and type against the device's manual."
+    )
+
+
+def other_unit(device_id: int, request: ModbusPDU) -> str:
+    return (
+        f"the reply came from device id {device_id}, not {request.dev_id}, so it is another unit's. "
+        "Check device_id, a gateway's routing, and that the bus has no second master."
+    )

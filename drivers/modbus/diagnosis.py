@@ -4,14 +4,16 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import suppress
 
-from drivers.base import Findings, LinkError, Reading, Wiring
-from drivers.channel import Channel
-from drivers.modbus.bus import ILLEGAL_ADDRESS, NO_PATH, NO_TARGET, Bus, Refused
+from drivers.base import Findings, LinkError, Wiring
+from drivers.channel import Address, Channel, Reading
+from drivers.modbus.bus import ILLEGAL_ADDRESS, Bus, Refused
 from drivers.modbus.layout import plausible, register_of
-from drivers.modbus.register import Register, from_manual
+from drivers.modbus.search import Place, find_device_id, find_framer, find_gap
 from drivers.modbus.settings import ModbusLink, TcpLink
+from drivers.register import Register, from_manual
 
 _SAMPLES = 6  # one misread value can make sense by chance; several that agree hardly can
+_AGREEING = 0.25  # of the range
 _OTHER = {"big": "little", "little": "big", "input": "holding", "holding": "input"}
 _SAME_SIZE = (("int16", "uint16"), ("int32", "uint32", "float32"), ("float64",))
 
@@ -24,8 +26,8 @@ def sensible(channel: Channel, register: Register, samples: Samples) -> float | 
     raws = [register.decode(words) for words in samples]
     if not all(plausible(channel, raw) for raw in raws):
         return None
-    steady = (max(raws) - min(raws)) * abs(channel.scale) < (channel.range[1] - channel.range[0]) / 4
-    return channel.from_raw(raws[-1]) if steady else None
+    values = list(map(channel.from_raw, raws))
+    return values[-1] if max(values) - min(values) < _AGREEING * (channel.range[1] - channel.range[0]) else None
 
 
 def _encodings(register: Register) -> Iterator[Change]:
@@ -57,31 +59,53 @@ class Diagnosis:
     def __init__(self, link: ModbusLink, bus: Bus, timeout: float) -> None:
         self._link, self._bus, self._timeout = link, bus, timeout
         self._found = Findings()
-        self._missing: set[int] = set()  # device ids that do not answer
         self._outputs: set[tuple[int, str, int]] = set()
 
     async def of(self, wiring: Wiring) -> Findings:
-        self._outputs = {cell for channel in wiring.actuators.values() for cell in self._cells(register_of(channel))}
-        for name, channel in wiring.sensors.items():
-            await self._sensor(f"sensors.{name}", channel)
-        for name, channel in wiring.actuators.items():
-            await self._actuator(name, channel)
+        self._outputs = {cell for channel in wiring.written.values() for cell in self._cells(register_of(channel))}
+        # What each device is asked first. An input is the better choice, because some cannot read their outputs back.
+        units = {self._place(register_of(each))[0]: key for key, each in wiring.addresses.items()}
+        missed = bool(self._bus.misses)
+        live = [unit for unit, key in units.items() if await self._reach(key, wiring.addresses[key], missed)]
+        for key, channel in wiring.addresses.items():
+            if self._place(register_of(channel))[0] not in live:
+                continue
+            if key in wiring.written:
+                await self._output(key, channel)
+            elif isinstance(channel, Channel):
+                await self._sensor(key, channel)
         return self._found
+
+    async def _reach(self, key: str, channel: Address, missed: bool) -> bool:
+        """Whether this channel's device answers. `missed`: some request of the cycles went unanswered."""
+        bus, place, problems = self._bus, self._place(register_of(channel)), self._found.problems
+        if (gap := await find_gap(bus, place, self._timeout)) is not None:
+            if gap > bus.gap and missed:
+                problems.append(
+                    f"link.gap: device id {place[0]} ignores a request that comes soon after a reply, so commands "
+                    f"would be lost. Set gap = {gap:.2g}."
+                )
+            bus.gap = gap
+            return True
+        if isinstance(self._link, TcpLink) and (framer := await find_framer(bus, place, self._timeout)):
+            problems.append(f'link.framer: the device answers {framer.upper()} frames only. Set framer = "{framer}".')
+            return False
+        other = await find_device_id(bus, place, self._timeout)
+        instead = "" if other is None else f", but device_id = {other} does"
+        problems.append(f"{key}: device id {place[0]} gives no answer{instead}.")
+        return False
 
     async def _sensor(self, key: str, channel: Channel) -> None:
         register = register_of(channel)
-        if register.device(self._link.device_id) in self._missing:
-            return
         try:
             samples = await self._sample(register)
-        except LinkError as error:
-            if _nobody_there(error):
-                await self._other_ids(register)
-            else:
-                self._found.hints += await self._elsewhere(key, channel)
+        except LinkError:
+            self._found.hints += await self._elsewhere(key, channel)
             return
         # Noise around zero brings a tiny value now and then, so either half may vouch for the setting.
-        if all(sensible(channel, register, half) is None for half in (samples[:3], samples[3:])):
+        if all(
+            sensible(channel, register, half) is None for half in (samples[: _SAMPLES // 2], samples[_SAMPLES // 2 :])
+        ):
             guesses = _otherwise(key, channel, samples) + await self._elsewhere(key, channel)
             # Garbage that stays in range gives itself away only by making better sense another way.
             self._found.problems += guesses
@@ -89,25 +113,24 @@ class Diagnosis:
             self._found.hints.append(f"{key}: reads exactly 0, as an empty tank does, but also an unused register.")
             self._found.hints += await self._elsewhere(key, channel)
 
-    async def _actuator(self, name: str, channel: Channel) -> None:
-        key, register = f"actuators.{name}", register_of(channel)
-        if register.device(self._link.device_id) in self._missing:
-            return
+    async def _output(self, key: str, channel: Address) -> None:
+        register = register_of(channel)
         try:
             samples = await self._sample(register, 1)
         except LinkError as error:
-            # Some devices cannot read their outputs back. That is no fault, but a missing address or device is.
-            absent = ILLEGAL_ADDRESS, NO_PATH, NO_TARGET
-            own_device = register.device_id not in (None, self._link.device_id)
-            wrong = error.code in absent if isinstance(error, Refused) else own_device
-            message = f"{key}: reading back holding address {register.address}: {error}"
+            # Some devices cannot read their outputs back. That is no fault, but a value's missing address is.
+            # Drives often keep their run word at an address that can only be written.
+            wrong = isinstance(error, Refused) and error.code == ILLEGAL_ADDRESS and isinstance(channel, Channel)
+            message = f"{key}: reading back {register.table} address {register.address}: {error}"
             (self._found.problems if wrong else self._found.hints).append(message)
             return
-        raw = register.decode(samples[0])
-        self._found.held[name] = Reading(channel.from_raw(raw), raw)
-        if not plausible(channel, raw):
-            self._found.hints.append(f"{key}: holds {channel.from_raw(raw):.6g}, which is no command within its range.")
-            self._found.hints += _otherwise(key, channel, samples)
+        if isinstance(channel, Channel):
+            raw = register.decode(samples[0])
+            value = channel.from_raw(raw)
+            self._found.held[key] = Reading(value, raw)
+            if not plausible(channel, raw):
+                self._found.hints.append(f"{key}: holds {value:.6g}, which is no command within its range.")
+                self._found.hints += _otherwise(key, channel, samples)
 
     async def _elsewhere(self, key: str, channel: Channel) -> list[str]:
         register, guesses = register_of(channel), []
@@ -122,26 +145,17 @@ class Diagnosis:
                     guesses.append(_suggestion(key, change, value, channel))
         return guesses
 
-    async def _other_ids(self, register: Register) -> None:
-        """Tries the ids that devices come with, and no others: a bus may carry equipment that is not the rig's."""
-        wrong = register.device(self._link.device_id)
-        self._missing.add(wrong)
-        for device_id in (1, 255, 0) if isinstance(self._link, TcpLink) else (1,):
-            if device_id != wrong:
-                with suppress(LinkError):
-                    if not self._bus.is_open:
-                        await self._bus.open(self._timeout)
-                    await self._sample(register.model_copy(update={"device_id": device_id}), 1)
-                    self._found.hints.append(f"device id {wrong} gives no answer, but device_id = {device_id} does.")
-                    return
+    def _place(self, register: Register) -> Place:
+        return register.device(self._link.device_id), register.table, register.address, register.count
 
     def _cells(self, register: Register) -> set[tuple[int, str, int]]:
         return {(register.device(self._link.device_id), register.table, address) for address in register.addresses}
 
     async def _sample(self, register: Register, times: int = _SAMPLES) -> Samples:
-        clock = asyncio.get_running_loop().time
-        place = (register.device(self._link.device_id), register.table, register.address, register.count)
-        return [await self._bus.read(*place, clock() + self._timeout) for _ in range(times)]
+        await asyncio.sleep(self._bus.quiet_in)
+        if self._bus.stream.down:
+            await self._bus.open(self._timeout)
+        return [await self._bus.read(*self._place(register), self._timeout) for _ in range(times)]
 
 
 def _otherwise(key: str, channel: Channel, samples: Samples) -> list[str]:
@@ -152,7 +166,3 @@ def _otherwise(key: str, channel: Channel, samples: Samples) -> list[str]:
         if any(map(any, samples))
         and (value := sensible(channel, register.model_copy(update=change), samples)) is not None
     ]
-
-
-def _nobody_there(error: LinkError) -> bool:
-    return not isinstance(error, Refused) or error.code in (NO_PATH, NO_TARGET)

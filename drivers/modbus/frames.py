@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU, ModbusPDU
-from pymodbus.pdu.bit_message import ReadCoilsRequest
-from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, ReadInputRegistersRequest
 
-from drivers.modbus.bus import answers
+from drivers.modbus.bus import misfit, read_request, reply_bytes
+
+_TABLES = {1: "coil", 2: "discrete", 4: "input"}  # by function; a holding register otherwise
 
 
 def find_frame(data: bytes, decoder: DecodePDU, functions: Collection[int]) -> tuple[int, int] | None:
@@ -31,15 +31,16 @@ def markers(request: ModbusPDU) -> tuple[ModbusPDU, ModbusPDU]:
 
     There are two, because a cheap device ignores what it cannot serve.
     """
-    kind = ReadInputRegistersRequest if request.function_code == 4 else ReadHoldingRegistersRequest
-    count = 2 if request.function_code in (3, 4) and request.count == 1 else 1
-    register = kind(address=request.address, count=count, dev_id=request.dev_id)
-    coil = ReadCoilsRequest(address=request.address, count=1, dev_id=request.dev_id)
-    return (coil, register) if request.function_code == 5 else (register, coil)
+    function, unit, address = request.function_code, request.dev_id, request.address
+    # Another size of the same table, and something of another table.
+    count = {(1, 1): 9, (2, 1): 9, (3, 2): 2, (4, 2): 2}.get((function, reply_bytes(request)), 1)
+    same = read_request(unit, _TABLES.get(function, "holding"), address, count)
+    other = read_request(unit, "holding" if function in (1, 2) else "coil", address, 1)
+    return (other, same) if function == 5 else (same, other)
 
 
 def _form(request: ModbusPDU) -> tuple[int, int, int]:
-    return request.dev_id, request.function_code, request.count if request.function_code in (3, 4) else 0
+    return request.dev_id, request.function_code, reply_bytes(request)
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,12 @@ class Ledger:
         return any(_form(entry.request) == _form(request) for entry in self._open)
 
     def credit(self, device_id: int, payload: bytes) -> ModbusPDU | None:
-        """The request that this reply answers, if any."""
-        for index, entry in enumerate(self._open):
-            if entry.request.dev_id == device_id and answers(entry.request, payload):
-                self._open[: index + 1] = [old for old in self._open[:index] if old.request.dev_id != device_id]
-                return entry.request
-        return None
+        """The request that this reply answers, if any. A write's reply counts even if it repeats the write wrongly."""
+        asked = [entry.request for entry in self._open if entry.request.dev_id == device_id]
+        fitting = [request for request in asked if not misfit(request, payload)]
+        fitting += [request for request in asked if _form(request) == (device_id, payload[0], 0)]
+        if not fitting:
+            return None
+        index = next(index for index, entry in enumerate(self._open) if entry.request is fitting[0])
+        self._open[: index + 1] = [old for old in self._open[:index] if old.request.dev_id != device_id]
+        return fitting[0]

@@ -6,22 +6,26 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from drivers.base import Driver, Link, Wiring, is_loopback
-from drivers.modbus.layout import check_layout
-from drivers.modbus.register import DeviceId, Heartbeat
+from drivers.base import Link, Wiring, is_loopback
+from drivers.modbus.checks import check_layout
 from drivers.port import is_pty, port_address
+from drivers.register import DeviceId, Heartbeat
+
+_RTU_IDS = range(1, 256)  # 0 is a broadcast, which every device obeys and none answers
 
 
 class ModbusLink(Link):
     device_id: DeviceId = 1
     write_function: Literal[6, 16] | None = None  # without it: 16, or 6 if the device refuses that
     heartbeat: Heartbeat | None = None
+    gap: float = Field(0.0, ge=0, le=1)  # seconds of silence between a reply and the next request
 
 
 class TcpLink(ModbusLink):
     type: Literal["modbus-tcp"]
     host: str = "127.0.0.1"
     port: int = Field(502, ge=1, le=65535)
+    framer: Literal["tcp", "rtu"] = "tcp"
 
     @field_validator("host")
     @classmethod
@@ -36,7 +40,7 @@ class TcpLink(ModbusLink):
         return host.lower()
 
     def check(self, wiring: Wiring) -> None:
-        check_layout(wiring, self.device_id, self.heartbeat, range(256))
+        check_layout(wiring, self.device_id, self.heartbeat, _RTU_IDS if self.framer == "rtu" else range(256))
 
     def address(self, folder: Path) -> str:
         host = "127.0.0.1" if self.host == "localhost" else self.host
@@ -44,12 +48,6 @@ class TcpLink(ModbusLink):
 
     def is_local(self, folder: Path) -> bool:
         return is_loopback(self.host)
-
-    def driver(self, wiring: Wiring) -> Driver:
-        from drivers.modbus.driver import ModbusDriver
-        from drivers.modbus.tcp import TcpBus
-
-        return ModbusDriver(self, wiring, TcpBus(self.host, self.port, self.address(wiring.folder)))
 
 
 class RtuLink(ModbusLink):
@@ -60,18 +58,10 @@ class RtuLink(ModbusLink):
     stop_bits: int = Field(1, ge=1, le=2)
 
     def check(self, wiring: Wiring) -> None:
-        # Id 0 is a broadcast, which every device obeys and none answers.
-        check_layout(wiring, self.device_id, self.heartbeat, range(1, 256))
+        check_layout(wiring, self.device_id, self.heartbeat, _RTU_IDS)
 
     def address(self, folder: Path) -> str:
         return port_address(folder / self.device)
 
     def is_local(self, folder: Path) -> bool:
         return is_pty(folder / self.device)
-
-    def driver(self, wiring: Wiring) -> Driver:
-        from drivers.modbus.driver import ModbusDriver
-        from drivers.modbus.rtu import RtuBus
-
-        bus = RtuBus(Path(self.address(wiring.folder)), self.baudrate, self.parity, self.stop_bits)
-        return ModbusDriver(self, wiring, bus)

@@ -38,8 +38,8 @@ def of_node(status: ua.StatusCode) -> str:
     return f"{_OF_NODE.get(status.name, status.doc.rstrip('.'))} ({status.name})"
 
 
-def of_connecting(error: Exception, timeout: float, *, securing: bool) -> str:
-    """`securing`: the server had just answered in the clear, and this was the encrypted channel."""
+def of_connecting(error: Exception, timeout: float, *, reached: bool, securing: bool) -> str:
+    """`reached`: it took the TCP connection. `securing`: it had just answered in the clear, and this was secure."""
     if isinstance(error, ua.UaStatusCodeError):
         status = ua.StatusCode(error.code)
         fallback = _TRUST if status.name.startswith("BadCertificate") else status.doc.rstrip(".")
@@ -50,10 +50,13 @@ def of_connecting(error: Exception, timeout: float, *, securing: bool) -> str:
         return "no host has that name; check link.url"
     if securing:
         return f"no encrypted channel came about, most likely because {_TRUST}"
-    if isinstance(error, TimeoutError):
+    if isinstance(error, TimeoutError) and reached:
         return (
-            f"no answer within {timeout:.3g} s; check the cable and the firewall, and that link.url is an OPC UA server"
+            f"it took the connection, but gave no answer within {timeout:.3g} s to the handshake; "
+            "check the server's load, and that link.url is an OPC UA server"
         )
+    if isinstance(error, TimeoutError):
+        return "no connection came about; check link.url, the cable and the firewall"
     if isinstance(error, ConnectionError):
         return "the connection was closed at once; check that link.url is an OPC UA server with a connection free"
     if isinstance(error, OSError):

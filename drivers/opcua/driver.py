@@ -8,10 +8,10 @@ from typing import Any
 
 from asyncua import ua
 
-from drivers.base import Driver, Findings, LinkError, Reading, Wiring
-from drivers.channel import Channel
+from drivers.base import Driver, Findings, LinkError, Wiring
+from drivers.channel import Address, Channel, Interlock, Reading
 from drivers.opcua import causes
-from drivers.opcua.nodes import Node, find_nodes, status_of, value_of
+from drivers.opcua.nodes import Node, find_nodes, status_of
 from drivers.opcua.session import Session
 from drivers.opcua.settings import OpcUaLink
 from drivers.opcua.values import fit, next_beat
@@ -27,6 +27,8 @@ class OpcUaDriver(Driver):
         self._link, self._wiring = link, wiring
         self._session = Session(link, wiring.folder)
         self._nodes: dict[str, Node] = {}
+        self._outputs = {wiring.key(name): each for name, each in wiring.actuators.items()}  # by dotted key
+        self._switches = {key: each.channel for key, each in wiring.enables.items()}
         self._ready = self._moved = False
         self._failures = self._unanswered = self._beats = 0
 
@@ -44,38 +46,41 @@ class OpcUaDriver(Driver):
         except LinkError:
             raise
         except Exception as error:
-            cause = causes.of_connecting(error, timeout, securing=self._session.securing)
+            cause = causes.of_connecting(error, timeout, reached=self._session.reached, securing=self._session.securing)
             raise LinkError(f"{self._link.endpoint}: {cause}") from None
         finally:
             if not self._ready:
                 self._session.drop()
 
     async def read(self, timeout: float) -> dict[str, Reading]:
-        return await self._read(self._wiring.sensors, timeout)
+        return await self._read(self._wiring.inputs, timeout)
 
     async def write(self, commands: Mapping[str, float], *, enable: bool, timeout: float) -> dict[str, float]:
-        actuators, heartbeat = self._wiring.actuators, self._link.heartbeat
-        items, held, refused = {}, {}, {}
+        wiring, heartbeat = self._wiring, self._link.heartbeat
+        values = {wiring.key(name): (channel, commands[name]) for name, channel in wiring.actuators.items()}
+        switches = {key: (each.channel, each.state(enable)) for key, each in wiring.enables.items()}
         async with self._call("write", timeout):
-            for name, channel in actuators.items():
-                node = self._node(channel)
-                try:
-                    # A type too small for the range is refused from the first command on, but takes the safe value.
-                    if problem := node.problem or (enable and _too_small(channel, node)):
-                        raise ValueError(problem)
-                    raw, held[name] = fit(commands[name], channel, node.kind)
-                    items[name] = _item(node, raw)
-                except ValueError as error:
-                    refused[name] = str(error)
-            statuses = await self._session.write(list(items.values())) if items else []
-            refused |= {name: why for name, status in zip(items, statuses, strict=True) if (why := self._why(status))}
-            problems = [f"actuators.{name}, node {actuators[name].node}: {why}" for name, why in refused.items()]
+            if self._moved and not wiring.inputs:  # no read comes to find the nodes again
+                await self._find_nodes()
+            held, problems = await self._write(values if enable else switches | values, enable)
+            if enable and switches and not problems:
+                _, problems = await self._write(switches, enable)
             # An unfed watchdog is all that can stop a pump which takes no commands.
-            if heartbeat and not problems and (why := await self._beat(self._nodes[heartbeat])):
+            if heartbeat and not problems and (why := await self._beat(self._nodes[heartbeat])) and enable:
                 problems.append(f"link.heartbeat, node {heartbeat}: {why}")
         if problems:
             raise LinkError(f"{self._link.endpoint}: write refused: {'. '.join(problems)}")
-        return held
+        return {name: held[wiring.key(name)] for name in wiring.actuators}
+
+    async def rehearse(self, timeout: float) -> None:
+        beat = [self._link.heartbeat] if self._link.heartbeat else []
+        async with self._call("read", timeout):
+            for texts in (
+                *([each.node or "" for each in group.values()] for group in (self._outputs, self._switches)),
+                beat,
+            ):
+                if nodes := [node for text in texts if not (node := self._nodes[text]).problem]:
+                    await self._session.read([(node.id, ua.AttributeIds.Value) for node in nodes])
 
     async def close(self) -> None:
         self._ready = False
@@ -86,8 +91,8 @@ class OpcUaDriver(Driver):
         if not self._nodes:
             return []
         problems = [
-            f"actuators.{name}, node {channel.node}: {why}"
-            for name, channel in self._wiring.actuators.items()
+            f"{key}, node {channel.node}: {why}"
+            for key, channel in (self._outputs | self._switches).items()
             if (why := self._node(channel).problem or _too_small(channel, self._node(channel)))
         ]
         if self._link.heartbeat and (why := self._nodes[self._link.heartbeat].problem):
@@ -97,10 +102,10 @@ class OpcUaDriver(Driver):
     async def examine(self, timeout: float) -> Findings:
         findings = await super().examine(timeout)
         with suppress(LinkError):
-            findings.held = await self._read(self._wiring.actuators, timeout)
+            findings.held = await self._read(self._outputs, timeout)
         return findings
 
-    async def _read(self, channels: Mapping[str, Channel], timeout: float) -> dict[str, Reading]:
+    async def _read(self, channels: Mapping[str, Channel | Interlock], timeout: float) -> dict[str, Reading]:
         async with self._call("read", timeout):
             if self._moved:
                 await self._find_nodes()
@@ -109,12 +114,34 @@ class OpcUaDriver(Driver):
             answers = dict(zip(asked, await self._session.read(list(asked.values())) if asked else (), strict=True))
         readings = {}
         for name, channel in channels.items():
-            if fault := nodes[name].problem or self._fault(answers[name]):
-                readings[name] = Reading(math.nan, math.nan, f"node {channel.node}: {fault}")
-            else:
-                raw = float(value_of(answers[name]))
-                readings[name] = Reading(channel.from_raw(raw), raw)
+            try:
+                if fault := nodes[name].problem or self._why(status_of(answers[name])):
+                    raise ValueError(fault)
+                if not math.isfinite(raw := nodes[name].pick(answers[name])):
+                    raise ValueError(f"the server gives {raw}; check the sensor and its wiring")
+                readings[name] = channel.reading(raw)
+            except ValueError as error:
+                readings[name] = Reading.none(f"node {channel.node}: {error}")
         return readings
+
+    async def _write(
+        self, values: Mapping[str, tuple[Channel, float]], enable: bool
+    ) -> tuple[dict[str, float], list[str]]:
+        """In one request. Returns what the server holds, by dotted key, and what it refused."""
+        items, held, refused = {}, {}, {}
+        for key, (channel, value) in values.items():
+            node = self._node(channel)
+            try:
+                # A type too small for the range is refused from the first command on, but takes the safe value.
+                if problem := node.problem or (enable and _too_small(channel, node)):
+                    raise ValueError(problem)
+                raw, held[key] = fit(value, channel, node.kind)
+                items[key] = _item(node, raw)
+            except ValueError as error:
+                refused[key] = str(error)
+        statuses = await self._session.write(list(items.values())) if items else []
+        refused |= {key: why for key, status in zip(items, statuses, strict=True) if (why := self._why(status))}
+        return held, [f"{key}, node {values[key][0].node}: {why}" for key, why in refused.items()]
 
     @asynccontextmanager
     async def _call(self, what: str, timeout: float) -> AsyncIterator[None]:
@@ -145,13 +172,13 @@ class OpcUaDriver(Driver):
             self._session.drop()
 
     async def _find_nodes(self) -> None:
-        written = [channel.node or "" for channel in self._wiring.actuators.values()]
+        written = [channel.node or "" for channel in self._wiring.written.values()]
         written += [self._link.heartbeat] if self._link.heartbeat else []
-        read = [channel.node or "" for channel in self._wiring.sensors.values()]
+        read = [channel.node or "" for channel in self._wiring.inputs.values()]
         self._nodes = await find_nodes(self._session, read, written)
         self._moved = any(node.problem for node in self._nodes.values())
 
-    def _node(self, channel: Channel) -> Node:
+    def _node(self, channel: Address) -> Node:
         return self._nodes[channel.node or ""]
 
     async def _beat(self, node: Node) -> str:
@@ -165,17 +192,9 @@ class OpcUaDriver(Driver):
         self._moved |= status.name in _MOVED
         return "" if status.is_good() and status.name != "GoodClamped" else causes.of_node(status)
 
-    def _fault(self, data: Any) -> str:
-        if not status_of(data).is_good():
-            return self._why(status_of(data))
-        value = value_of(data)
-        if not isinstance(value, int | float):
-            return f"it holds {value!r:.40}; name a variable that holds one number"
-        return "" if math.isfinite(value) else f"the server gives {value}; check the sensor and its wiring"
 
-
-def _item(node: Node, raw: float) -> tuple[Any, Any]:
-    return node.id, ua.Variant(raw, ua.VariantType[node.kind])
+def _item(node: Node, raw: float) -> tuple[Any, int | None, Any]:
+    return node.id, node.index, ua.Variant(raw if node.index is None else [raw], ua.VariantType[node.kind])
 
 
 def _too_small(channel: Channel, node: Node) -> str:

@@ -3,24 +3,39 @@
 from typing import Any
 
 from asyncua import ua
-from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256, SecurityPolicyNone
+from asyncua.crypto import security_policies
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from drivers.base import LinkError
 from drivers.opcua.identity import Keys, thumbprint
 from drivers.opcua.settings import OpcUaLink
 
-_PLAIN = (SecurityPolicyNone.URI, ua.MessageSecurityMode.None_)
-_ENCRYPTED = (SecurityPolicyBasic256Sha256.URI, ua.MessageSecurityMode.SignAndEncrypt)
+# Best first. The policies that the standard has withdrawn, Basic128Rsa15 and Basic256, are left out.
+POLICIES = {
+    policy.URI: policy
+    for policy in (
+        security_policies.SecurityPolicyBasic256Sha256,
+        security_policies.SecurityPolicyAes256Sha256RsaPss,
+        security_policies.SecurityPolicyAes128Sha256RsaOaep,
+    )
+}
+_PLAIN = [(security_policies.SecurityPolicyNone.URI, ua.MessageSecurityMode.None_)]
+_SECURE = [
+    (uri, mode) for mode in (ua.MessageSecurityMode.SignAndEncrypt, ua.MessageSecurityMode.Sign) for uri in POLICIES
+]
+
+
+def best_endpoint(endpoints: list[Any], *, secure: bool) -> Any:
+    offered = {(each.SecurityPolicyUri, each.SecurityMode): each for each in reversed(endpoints)}
+    return next((offered[kind] for kind in (_SECURE if secure else _PLAIN) if kind in offered), None)
 
 
 def choose_endpoint(endpoints: list[Any], link: OpcUaLink, keys: Keys | None) -> Any:
-    wanted = _ENCRYPTED if keys else _PLAIN
-    endpoint = next((each for each in endpoints if (each.SecurityPolicyUri, each.SecurityMode) == wanted), None)
+    endpoint = best_endpoint(endpoints, secure=bool(keys))
     if endpoint is None:
         offered = {f"{each.SecurityPolicyUri.rpartition('#')[2]} {each.SecurityMode.name}" for each in endpoints}
         remedy = (
-            "enable Basic256Sha256 with SignAndEncrypt on it"
+            "enable Basic256Sha256, Aes128_Sha256_RsaOaep or Aes256_Sha256_RsaPss on it"
             if keys
             else "it needs encryption: set link.certificate_file, private_key_file and server_certificate_file"
         )

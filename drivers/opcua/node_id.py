@@ -6,12 +6,21 @@ import uuid
 from dataclasses import dataclass
 
 _FORM = re.compile(r"(?:ns=(?P<index>\d{1,5});|nsu=(?P<uri>[^;]+);)?(?P<kind>[isgb])=(?P<name>.+)", re.ASCII)
+_ELEMENT = re.compile(r"(?P<array>.+)\[(?P<index>0|[1-9]\d{0,8})\]", re.ASCII)
 
 
 @dataclass(frozen=True)
 class NodeName:
     namespace: int | str  # an index, or a URI whose index the server gives
     identifier: int | str | uuid.UUID | bytes
+    index: int | None = None  # of an element, if the node is an array
+
+    @property
+    def spelt_out(self) -> str | None:
+        """The identifier with its index, if a server could have a node of that name, as a Siemens S7 does."""
+        return (
+            f"{self.identifier}[{self.index}]" if self.index is not None and isinstance(self.identifier, str) else None
+        )
 
 
 def parse_node(text: str) -> NodeName:
@@ -20,7 +29,9 @@ def parse_node(text: str) -> NodeName:
     try:
         if found and int(found["index"] or 0) < 1 << 16:
             uri = re.sub("%3[Bb]", ";", found["uri"] or "")
-            return NodeName(uri or int(found["index"] or 0), _identifier(found["kind"], found["name"]))
+            element = _ELEMENT.fullmatch(found["name"])
+            name, index = (element["array"], int(element["index"])) if element else (found["name"], None)
+            return NodeName(uri or int(found["index"] or 0), _identifier(found["kind"], name), index)
     except ValueError:
         pass
     raise ValueError(f'{text!r} is no node id; write it as "ns=2;s=Level", "ns=2;i=7" or "nsu=urn:my-plc;s=Level"')

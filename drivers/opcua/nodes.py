@@ -1,12 +1,12 @@
 """Finds the configured nodes on a server, and learns the type of each that is written."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from asyncua import ua
 
 from drivers.opcua import causes
-from drivers.opcua.node_id import parse_node
+from drivers.opcua.node_id import NodeName, parse_node
 from drivers.opcua.session import Session
 from drivers.opcua.values import LIMITS
 
@@ -20,8 +20,24 @@ class Node:
     """With a `problem`, it can be neither read nor written."""
 
     id: Any = None
+    index: int | None = None  # of its element, in an array
     kind: str = ""
     problem: str = ""
+
+    def pick(self, data: Any) -> float:
+        """Its number, from the whole variable's value: not every server honours an index. Raises ValueError."""
+        value = value_of(data)
+        if self.index is not None:
+            if not isinstance(value, list | bytes):
+                raise ValueError(f"it is no array; remove [{self.index}]")
+            if self.index >= len(value):
+                raise ValueError(f"the array has {len(value)} elements, which count from 0; lower the index")
+            value = value[self.index]
+        elif isinstance(value, list):
+            raise ValueError("it is an array; name one number in it, by adding an index such as [0] to the node")
+        if not isinstance(value, int | float):
+            raise ValueError(f"it holds {value!r:.40}; name a variable that holds one number")
+        return float(value)
 
 
 async def find_nodes(session: Session, read: list[str], written: list[str]) -> dict[str, Node]:
@@ -35,15 +51,14 @@ async def find_nodes(session: Session, read: list[str], written: list[str]) -> d
     nodes = {}
     for text, name in names.items():
         if isinstance(name.namespace, int):
-            nodes[text] = Node(ua.NodeId(name.identifier, name.namespace))
+            nodes[text] = await _locate(session, name, name.namespace)
         elif name.namespace in uris:
-            nodes[text] = Node(ua.NodeId(name.identifier, uris.index(name.namespace)))
+            nodes[text] = await _locate(session, name, uris.index(name.namespace))
         else:
             nodes[text] = Node(problem=f"the server has no such namespace; it has {', '.join(map(str, uris))}")
     for text in written:
         if not nodes[text].problem:
-            node = nodes[text].id
-            nodes[text] = _writable(node, *await session.read([(node, attribute) for attribute in _ASKED]))
+            nodes[text] = await _writable(session, nodes[text])
     return nodes
 
 
@@ -55,15 +70,32 @@ def status_of(data: Any) -> Any:
     return ua.StatusCode() if data.StatusCode is None else data.StatusCode
 
 
-def _writable(node: Any, data_type: Any, access: Any, value: Any) -> Node:
+async def _locate(session: Session, name: NodeName, namespace: int) -> Node:
+    if name.spelt_out:
+        own = ua.NodeId(name.spelt_out, namespace)
+        (data_type,) = await session.read([(own, ua.AttributeIds.DataType)])
+        if status_of(data_type).is_good():
+            return Node(own)
+    return Node(ua.NodeId(name.identifier, namespace), name.index)
+
+
+async def _writable(session: Session, node: Node) -> Node:
+    data_type, access, value = await session.read([(node.id, attribute) for attribute in _ASKED])
     if not status_of(data_type).is_good():
         return Node(problem=causes.of_node(status_of(data_type)))
     if isinstance(level := value_of(access), int) and not level & _WRITABLE:
         return Node(problem="no permission to write; make the variable writable, or log in as a link.user that may")
-    if isinstance(value_of(value), list):
-        return Node(problem="it is an array; name a variable that holds one number")
+    if isinstance(value_of(value), list) or node.index is not None:
+        try:
+            node.pick(value)
+        except ValueError as error:
+            return Node(problem=str(error))
+        # A server that ignores the index would replace the whole array with the one number.
+        (element,) = await session.read([(node.id, ua.AttributeIds.Value)], node.index)
+        if not isinstance(value_of(element), list) or len(value_of(element)) != 1:
+            return Node(problem="the server cannot write one element of an array; give it a variable of its own")
     # A vendor's own type, such as WORD, travels as a built-in one, which its value shows.
     kind = _BUILT_IN.get(value_of(data_type)) or (value.Value.VariantType.name if value.Value else "Null")
     if kind not in LIMITS:
         return Node(problem=f"it holds a {kind}; name a variable that holds a number")
-    return Node(node, kind)
+    return replace(node, kind=kind)

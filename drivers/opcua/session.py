@@ -3,39 +3,30 @@
 import asyncio
 import contextlib
 import logging
-import socket
-import struct
+import time
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from asyncua import Client, ua
-from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 
+from drivers.base import CONNECT_TIMEOUT, LinkError, abort
 from drivers.opcua.causes import ends_session
-from drivers.opcua.endpoints import choose_endpoint
+from drivers.opcua.endpoints import POLICIES, best_endpoint, choose_endpoint
 from drivers.opcua.identity import Keys, load_keys, load_password
 from drivers.opcua.settings import OpcUaLink
 
 _SESSION_SECONDS = 10  # how long a killed process keeps one of the server's few sessions
-_REQUEST_SECONDS = 30  # only for upkeep: callers set their own, shorter limits
+_REQUEST_SECONDS = 60  # only for upkeep: callers set their own, shorter limits
 _GOODBYE_SECONDS = 1
+_RENEW_AT = 0.75  # of a channel's lifetime, as the standard asks
+_KEEP_ALIVE_AT = 1 / 3  # of a session's time-out
+_LEAST_UPKEEP_SECONDS = 0.1
 
 
 def silence_library() -> None:
     """asyncua logs whole requests, passwords among them, and repeats each failure that LinkError reports."""
     logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
-
-
-@dataclass(frozen=True)
-class _Ticket:
-    """What the server asks of a client that returns to its session."""
-
-    token: Any = field(repr=False)
-    nonce: bytes | None = field(repr=False)
-    server_certificate: bytes | None
-    milliseconds: float
 
 
 class Session:
@@ -45,9 +36,11 @@ class Session:
         silence_library()
         self._link, self._folder = link, folder
         self._client: Any = None
-        self._ticket: _Ticket | None = None
+        self._holder: Any = None  # the client that has a session on the server, connected or not
         self._upkeep: list[asyncio.Task[None]] = []
-        self.securing = False  # the latest `open` got as far as the encrypted channel, and no further
+        self._slowest = 0.0  # seconds, of the latest making of a session
+        self.reached = False  # the latest `open` got a TCP connection
+        self.securing = False  # it got as far as the secure channel, and no further
 
     @property
     def alive(self) -> bool:
@@ -56,90 +49,99 @@ class Session:
 
     async def open(self) -> None:
         self.drop()
-        self.securing = False
+        self.reached = self.securing = False
         password = await asyncio.to_thread(load_password, self._link, self._folder)
         keys = await asyncio.to_thread(load_keys, self._link, self._folder)
-        await self._dial(None)
+        await self._dial(self._new_client(None))
         endpoint = choose_endpoint(await self._client.get_endpoints(), self._link, keys)
-        if keys:
-            await self._client.close_secure_channel()
-            self._client.disconnect_socket()
-            self.securing = True
-            await self._dial(keys)
-            self.securing = False
-        if self._ticket and not await self._resume(self._ticket, endpoint, password):
-            self.drop()  # some servers hang up after refusing
-            await self._dial(keys)
-        if not self._ticket:
-            await self._client.create_session()
-            self._keep_ticket()
-            await self._activate(password)
-        client = self._client
+        if keys or self._holder:
+            await self._hang_up()
+        if not (self._holder and await self._resume(keys, endpoint, password)):
+            if not self.alive:
+                await self._dial(self._new_client(keys), keys, endpoint)
+            await self._create(endpoint, password)
         self._upkeep = [
-            asyncio.create_task(self._every(client.secure_channel_timeout * 0.75, self._renew)),
-            asyncio.create_task(self._every(client.session_timeout / 3, self._keep_alive)),
+            asyncio.create_task(self._every(self._client.secure_channel_timeout * _RENEW_AT, self._renew)),
+            asyncio.create_task(self._every(self._client.session_timeout * _KEEP_ALIVE_AT, self._keep_alive)),
         ]
 
-    async def read(self, items: list[tuple[Any, int]]) -> list[Any]:
+    async def read(self, items: list[tuple[Any, int]], index: int | None = None) -> list[Any]:
         """A DataValue for each node and attribute, fresh from the device and not from the server's cache."""
-        nodes = [ua.ReadValueId(NodeId=node, AttributeId=attribute) for node, attribute in items]
+        nodes = [ua.ReadValueId(NodeId=node, AttributeId=what, IndexRange=_range(index)) for node, what in items]
         request = ua.ReadParameters(MaxAge=0, TimestampsToReturn=ua.TimestampsToReturn.Neither, NodesToRead=nodes)
         return _one_each(items, await self._client.uaclient.read(request))
 
-    async def write(self, items: list[tuple[Any, Any]]) -> list[Any]:
-        """A StatusCode for each node and Variant. The value goes alone: PLCs refuse a timestamp or a status."""
+    async def write(self, items: list[tuple[Any, int | None, Any]]) -> list[Any]:
+        """A StatusCode for each node, index and Variant. The value goes alone: PLCs refuse a timestamp or a status."""
         nodes = [
-            ua.WriteValue(NodeId=node, AttributeId=ua.AttributeIds.Value, Value=ua.DataValue(value, StatusCode=None))
-            for node, value in items
+            ua.WriteValue(node, ua.AttributeIds.Value, _range(index), ua.DataValue(value, StatusCode=None))
+            for node, index, value in items
         ]
         return _one_each(items, await self._client.uaclient.write(ua.WriteParameters(NodesToWrite=nodes)))
 
     def drop(self) -> None:
-        """Cut the connection, and keep the ticket."""
+        """Cut the connection, and keep the session."""
         for task in self._upkeep:
             task.cancel()
         if self.alive:
-            transport = self._client.uaclient.protocol.transport
-            with contextlib.suppress(OSError):
-                # A plain close would go on sending queued commands, which could land after newer ones.
-                no_linger = struct.pack("ii", 1, 0)
-                transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)
-            transport.abort()
+            abort(self._client.uaclient.protocol.transport)
         self._client, self._upkeep = None, []
 
     async def close(self) -> None:
         try:
-            if self.alive and self._ticket:
+            if self.alive and self._client is self._holder:
                 await self._end_session()
                 with contextlib.suppress(Exception):
-                    await self._client.close_secure_channel()
-                    self._client.disconnect_socket()
+                    await self._hang_up()
         finally:
             self.drop()
 
-    async def _dial(self, keys: Keys | None) -> None:
-        client = self._client = Client(self._link.endpoint, timeout=_REQUEST_SECONDS)
+    def _new_client(self, keys: Keys | None) -> Any:
+        client = Client(self._link.endpoint, timeout=_REQUEST_SECONDS)
         client.name = client.description = "wdpc"
         client.application_uri = keys.application_uri if keys else "urn:wdpc:client"
-        client.session_timeout = _SESSION_SECONDS * 1000
+        client.session_timeout = (_SESSION_SECONDS + round(2 * self._slowest)) * 1000  # it must outlast its making
+        return client
+
+    async def _dial(self, client: Any, keys: Keys | None = None, endpoint: Any = None) -> None:
+        self._client = client
         if keys:
-            client.security_policy = SecurityPolicyBasic256Sha256(
-                keys.server_certificate, keys.certificate, keys.private_key, ua.MessageSecurityMode.SignAndEncrypt
+            client.security_policy = POLICIES[endpoint.SecurityPolicyUri](
+                keys.server_certificate, keys.certificate, keys.private_key, endpoint.SecurityMode
             )
             client.uaclient.set_security(client.security_policy)
-        await client.connect_socket()
+        async with asyncio.timeout(CONNECT_TIMEOUT):
+            await client.connect_socket()
+        self.reached, self.securing = True, bool(keys)
         await client.send_hello()
         await client.open_secure_channel()
+        self.securing = False
 
-    async def _resume(self, ticket: _Ticket, endpoint: Any, password: str | None) -> bool:
-        client = self._client
-        client.uaclient.session.restore_authentication_token(ticket.token)
-        client._server_nonce, client._policy_ids = ticket.nonce, endpoint.UserIdentityTokens
-        client.security_policy.peer_certificate = client.security_policy.peer_certificate or ticket.server_certificate
-        client.session_timeout = ticket.milliseconds
+    async def _hang_up(self) -> None:
+        await self._client.close_secure_channel()
+        self._client.disconnect_socket()
+
+    async def _create(self, endpoint: Any, password: str | None) -> None:
+        began, mode = time.monotonic(), endpoint.SecurityMode
+        try:
+            offered = (await self._client.create_session()).ServerEndpoints
+            self._holder = self._client
+            # The first list came in the clear, and this one is signed.
+            if mode == ua.MessageSecurityMode.Sign and best_endpoint(offered, secure=True).SecurityMode != mode:
+                await self._end_session()
+                raise LinkError(f"{self._link.endpoint}: the server's offer of encryption was lost on its way here")
+            await self._activate(password)
+        finally:
+            self._slowest = time.monotonic() - began
+
+    async def _resume(self, keys: Keys | None, endpoint: Any, password: str | None) -> bool:
+        """The old client still knows the session's token and nonce, so it is that one which dials again."""
+        await self._dial(self._holder, keys, endpoint)
+        self._client.uaclient.session.rebind_authentication_token()
         try:
             await self._activate(password)
         except ua.UaStatusCodeError:
+            self.drop()  # some servers hang up after refusing
             return False
         return True
 
@@ -149,16 +151,9 @@ class Session:
         except ua.UaStatusCodeError:
             await self._end_session()
             raise
-        self._keep_ticket()
-
-    def _keep_ticket(self) -> None:
-        client = self._client
-        token = client.uaclient.session.authentication_token
-        certificate = client.security_policy.peer_certificate
-        self._ticket = _Ticket(token, client._server_nonce, certificate, client.session_timeout)
 
     async def _end_session(self) -> None:
-        self._ticket = None
+        self._holder = None
         with contextlib.suppress(Exception):
             async with asyncio.timeout(_GOODBYE_SECONDS):
                 await self._client.uaclient.protocol.send_request(ua.CloseSessionRequest(DeleteSubscriptions=True))
@@ -166,7 +161,7 @@ class Session:
     async def _every(self, milliseconds: float, job: Callable[[], Awaitable[None]]) -> None:
         try:
             while True:
-                await asyncio.sleep(max(milliseconds / 1000, 0.1))
+                await asyncio.sleep(max(milliseconds / 1000, _LEAST_UPKEEP_SECONDS))
                 await job()
         except Exception:
             self.drop()
@@ -184,6 +179,10 @@ class Session:
         except ua.UaStatusCodeError as error:
             if ends_session(ua.StatusCode(error.code)):
                 raise
+
+
+def _range(index: int | None) -> str | None:
+    return None if index is None else str(index)
 
 
 def _one_each(items: list[Any], results: list[Any] | None) -> list[Any]:

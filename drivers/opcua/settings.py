@@ -1,12 +1,12 @@
 """The `[link]` table for OPC UA."""
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
-from drivers.base import Driver, Link, Wiring, is_loopback
+from drivers.base import Link, Wiring, is_loopback
 from drivers.opcua.node_id import NodeName, parse_node
 
 _DEFAULT_PORT = 4840
@@ -14,6 +14,8 @@ _ENCRYPTION_KEYS = ("certificate_file", "private_key_file", "server_certificate_
 
 
 class OpcUaLink(Link):
+    longest_handshake: ClassVar[float] = 30.0  # a small PLC can need over 10 s for one key exchange
+
     type: Literal["opcua"]
     url: str
     user: str | None = Field(None, min_length=1)
@@ -67,30 +69,24 @@ class OpcUaLink(Link):
         written: dict[NodeName, str] = {}
         if self.heartbeat is not None:
             written[_parsed("link.heartbeat", self.heartbeat)] = "link.heartbeat"
-        for kind, channels in (("actuators", wiring.actuators), ("sensors", wiring.sensors)):
-            for name, channel in channels.items():
-                key = f"{kind}.{name}.node"
-                if channel.modbus is not None or channel.key is not None:
-                    stray = "register" if channel.key is None else "key"
-                    raise ValueError(f'{kind}.{name}.{stray}: not for an opcua link; give node = "ns=2;s={name}" alone')
-                if channel.node is None:
-                    raise ValueError(f'{key}: missing; add the variable\'s id, such as node = "ns=2;s={name}"')
-                node = _parsed(key, channel.node)
-                if node in written:
-                    raise ValueError(f"{key}: the same node as {written[node]}, which is written; give each its own")
-                if kind == "actuators":
-                    written[node] = key
+        for where, channel in wiring.addresses.items():
+            key, example = f"{where}.node", f'node = "ns=2;s={where.partition(".")[2]}"'
+            if channel.modbus is not None or channel.key is not None:
+                stray = "register" if channel.key is None else "key"
+                raise ValueError(f"{where}.{stray}: not for an opcua link; give {example} alone")
+            if channel.node is None:
+                raise ValueError(f"{key}: missing; add the variable's id, such as {example}")
+            node = _parsed(key, channel.node)
+            if node in written:
+                raise ValueError(f"{key}: the same node as {written[node]}, which is written; give each its own")
+            if where in wiring.written:
+                written[node] = key
 
     def address(self, folder: Path) -> str:
         return _origin("127.0.0.1" if self.host == "localhost" else self.host, self.port)
 
     def is_local(self, folder: Path) -> bool:
         return is_loopback(self.host)
-
-    def driver(self, wiring: Wiring) -> Driver:
-        from drivers.opcua.driver import OpcUaDriver
-
-        return OpcUaDriver(self, wiring)
 
 
 def _origin(host: str, port: int) -> str:

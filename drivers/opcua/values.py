@@ -5,6 +5,8 @@ import struct
 
 from drivers.channel import Channel
 
+_SLACK = 1e-12  # of the range: the rounding of the scaling's own arithmetic
+_LAST_BEAT = 100  # fits every type
 _FLOAT_MAX = 3.4028234663852886e38
 LIMITS: dict[str, tuple[float, float]] = {
     "Boolean": (0, 1),
@@ -27,7 +29,7 @@ def fit(value: float, channel: Channel, kind: str) -> tuple[float, float]:
     if not low <= value <= high:
         raise ValueError(f"{value:g} is outside range [{low:g}, {high:g}]")
     exact = channel.to_raw(value)
-    slack = (high - low) * 1e-12  # of the scaling's own arithmetic
+    slack = (high - low) * _SLACK
     least, most = LIMITS[kind]
     if least - 0.5 <= exact <= most + 0.5:
         for raw in _neighbours(exact, kind):
@@ -41,7 +43,7 @@ def next_beat(count: int, kind: str) -> float:
     """Differs from the one before, in every type."""
     if kind == "Boolean":
         return bool(count % 2)
-    return (float if kind in ("Float", "Double") else int)(count % 100 + 1)
+    return (float if kind in ("Float", "Double") else int)(count % _LAST_BEAT + 1)
 
 
 def _neighbours(exact: float, kind: str) -> list[float]:

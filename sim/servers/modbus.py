@@ -3,29 +3,46 @@
 import asyncio
 import errno
 import os
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import cast
 
 from pymodbus.framer import FramerRTU, FramerSocket
 
-from drivers.base import LinkError, Wiring
+from drivers.base import LinkError
 from drivers.modbus.frames import find_frame
 from drivers.modbus.settings import RtuLink, TcpLink
 from drivers.modbus.tcp import take_frame
-from sim.device import Device
+from sim.servers.module import Module
 from sim.servers.pty import Pty
 from sim.servers.registers import REQUESTS, Registers
 
-_TICK = 0.02
+_LONGEST_FRAME = 256
 _TCP, _RTU = FramerSocket(REQUESTS), FramerRTU(REQUESTS)
 _FUNCTIONS = (1, 2, 3, 4, 5, 6, 15, 16, 17, 22, 23)  # whose length on a serial line is plain
 
 
+def _rtu_line(registers: Registers, send: Callable[[bytes], None]) -> Callable[[bytes], None]:
+    """Returns what takes the line's bytes."""
+    buffer = b""
+
+    def received(data: bytes) -> None:
+        nonlocal buffer
+        buffer = buffer[-_LONGEST_FRAME:] + data
+        while found := find_frame(buffer, REQUESTS, _FUNCTIONS):
+            device_id, payload = buffer[found[0]], buffer[found[0] + 1 : found[1] - 2]
+            buffer = buffer[found[1] :]
+            if device_id in registers.device_ids and (reply := registers.answer(device_id, payload)):
+                send(_RTU.encode(reply, device_id, 0))
+
+    return received
+
+
 class _Client(asyncio.Protocol):
-    def __init__(self, registers: Registers, transports: set[asyncio.Transport]) -> None:
+    def __init__(self, registers: Registers, transports: set[asyncio.Transport], framer: str) -> None:
         self._registers, self._transports, self._buffer = registers, transports, bytearray()
+        self._gateway = _rtu_line(registers, lambda data: self._transport.write(data)) if framer == "rtu" else None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -35,6 +52,9 @@ class _Client(asyncio.Protocol):
         self._transports.discard(self._transport)
 
     def data_received(self, data: bytes) -> None:
+        if self._gateway:
+            self._gateway(data)
+            return
         self._buffer += data
         try:
             while not self._transport.is_closing() and (frame := take_frame(self._buffer)):
@@ -59,7 +79,7 @@ class _TcpPort:
         host = "127.0.0.1" if self._link.host == "localhost" else self._link.host
         try:
             self._server = await asyncio.get_running_loop().create_server(
-                lambda: _Client(self._registers, self._transports), host, self._link.port
+                lambda: _Client(self._registers, self._transports, self._link.framer), host, self._link.port
             )
         except OSError as error:
             if error.errno == errno.EADDRINUSE:
@@ -76,52 +96,10 @@ class _TcpPort:
             transport.abort()
 
 
-class _RtuPort:
-    def __init__(self, path: Path, registers: Registers) -> None:
-        self._pty, self._registers, self._buffer = Pty(path, self._received), registers, b""
-
-    async def appear(self) -> None:
-        self._pty.plug()
-
-    def vanish(self) -> None:
-        self._pty.unplug()
-        self._buffer = b""
-
-    def _received(self, data: bytes) -> None:
-        self._buffer = self._buffer[-256:] + data
-        while found := find_frame(self._buffer, REQUESTS, _FUNCTIONS):
-            device_id, payload = self._buffer[found[0]], self._buffer[found[0] + 1 : found[1] - 2]
-            self._buffer = self._buffer[found[1] :]
-            if device_id in self._registers.device_ids and (reply := self._registers.answer(device_id, payload)):
-                self._pty.send(_RTU.encode(reply, device_id, 0))
-
-
-@asynccontextmanager
-async def serve(link: TcpLink | RtuLink, wiring: Wiring, device: Device) -> AsyncIterator[None]:
-    registers = Registers(link, wiring, device)
-    port = (
-        _TcpPort(link, wiring.folder, registers)
-        if isinstance(link, TcpLink)
-        else _RtuPort(wiring.folder / link.device, registers)
-    )
-    await port.appear()
-    keeper = asyncio.create_task(_follow(device, port))
-    try:
-        yield
-    finally:
-        keeper.cancel()
-        port.vanish()
-        await asyncio.wait([keeper])
-
-
-async def _follow(device: Device, port: _TcpPort | _RtuPort) -> None:
-    while True:
-        await asyncio.sleep(_TICK)
-        device.tick()
-        if device.absent:
-            port.vanish()
-        else:
-            try:
-                await port.appear()
-            except (LinkError, ValueError):  # something took the place meanwhile, and may leave again
-                await asyncio.sleep(0.2)
+def serve(link: TcpLink | RtuLink, module: Module) -> AbstractAsyncContextManager[None]:
+    registers, folder = Registers(link, module), module.wiring.folder
+    if isinstance(link, TcpLink):
+        port = _TcpPort(link, folder, registers)
+        return module.served(port.appear, port.vanish)
+    pty: Pty = Pty(folder / link.device, _rtu_line(registers, lambda data: pty.send(data)))
+    return module.served(pty.appear, pty.unplug)

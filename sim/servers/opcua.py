@@ -1,4 +1,4 @@
-"""The simulated rig as an OPC UA server. Every variable is a Double."""
+"""The simulated rig as an OPC UA server. Every variable is a Double, or an array of them."""
 
 import asyncio
 import contextlib
@@ -9,21 +9,23 @@ from typing import Any
 
 from asyncua import Server, ua
 from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.crypto.security_policies import SecurityPolicyFactory, SecurityPolicyNone
 from asyncua.server.binary_server_asyncio import OPCUAProtocol
 
-from drivers.base import LinkError, Wiring
+from drivers.base import LinkError
 from drivers.opcua.identity import load_password
 from drivers.opcua.node_id import parse_node
 from drivers.opcua.session import silence_library
 from drivers.opcua.settings import OpcUaLink
-from sim.device import Device
+from sim.servers.module import Module
 
-_LOOK_SECONDS = 0.02
+_LONGEST_ARRAY = 10_000
 _UNANSWERED = ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadTimeout))  # marks a reply that is not to be sent
 
 
 @contextlib.asynccontextmanager
-async def serve(link: OpcUaLink, wiring: Wiring, device: Device) -> AsyncIterator[None]:
+async def serve(link: OpcUaLink, module: Module) -> AsyncIterator[None]:
+    wiring = module.wiring
     if not link.is_local(wiring.folder):
         raise ValueError(f'link.url: the simulator serves loopback only; use "opc.tcp://127.0.0.1:{link.port}"')
     if link.certificate_file:
@@ -32,27 +34,22 @@ async def serve(link: OpcUaLink, wiring: Wiring, device: Device) -> AsyncIterato
             "try it with a copy of the configuration that leaves out the three certificate and key files"
         )
     silence_library()
-    device.needs_heartbeat = link.heartbeat is not None
     server = Server(user_manager=_Users(link.user, load_password(link, wiring.folder)))
     server.set_server_name("wdpc sim")
     server.set_endpoint(link.endpoint)
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
     server.set_identity_tokens([ua.UserNameIdentityToken if link.user else ua.AnonymousIdentityToken])
     await server.init()
-    await _Variables(server, wiring, device).add(link.heartbeat)
-    # Server.start, but with a listener that can lose replies and go away.
-    await server._setup_server_nodes()
-    await server.iserver.start()
-    listener = _Listener(server, link, device)
+    await _Variables(server, module).add(link.heartbeat)
+    # The library's own listener gives way at once to one that can lose replies and go away.
+    server.socket_address = ("127.0.0.1", 0)
+    await server.start()
+    await server.bserver.stop()
+    listener = _Listener(server, link, module)
     try:
-        await listener.open()
-        follower = asyncio.create_task(listener.follow_device())
-        try:
+        async with module.served(listener.open, listener.close):
             yield
-        finally:
-            follower.cancel()
     finally:
-        listener.close()
         await server.iserver.stop()
 
 
@@ -68,74 +65,72 @@ class _Users:
 class _Variables:
     """Takes the place of the server's attribute service for the rig's values, a whole request at a time."""
 
-    def __init__(self, server: Any, wiring: Wiring, device: Device) -> None:
-        self._server, self._wiring, self._device = server, wiring, device
+    def __init__(self, server: Any, module: Module) -> None:
+        self._server, self._module = server, module
         self._stored = server.iserver.attribute_service
-        self._sensors: dict[Any, str] = {}
-        self._actuators: dict[Any, str] = {}
-        self._heartbeat: Any = None
+        self._keys: dict[Any, dict[int | None, str]] = {}  # by node, and by index within it: the dotted key
 
     async def add(self, heartbeat: str | None) -> None:
-        sensors, actuators = self._wiring.sensors, self._wiring.actuators
-        texts = [channel.node for channel in (*sensors.values(), *actuators.values())] + [heartbeat]
-        indices = [index for text in texts if text and isinstance(index := parse_node(text).namespace, int)]
+        wiring = self._module.wiring
+        texts = {key: each.node for key, each in wiring.addresses.items()} | {"heartbeat": heartbeat}
+        names = {key: parse_node(text) for key, text in texts.items() if text}
+        indices = [name.namespace for name in names.values() if isinstance(name.namespace, int)]
         uris = await self._server.get_namespace_array()
         uris += [f"urn:wdpc:sim:{index}" for index in range(len(uris), max(indices, default=0) + 1)]
         await self._server.nodes.namespace_array.write_value(uris)
-        self._folder = await self._server.nodes.objects.add_folder(ua.NodeId("wdpc sim", 1), "1:Rig")
-        for name, channel in sensors.items():
-            self._sensors.setdefault(await self._variable(name, channel.node or "", writable=False), name)
-        for name, channel in actuators.items():
-            self._actuators[await self._variable(name, channel.node or "", writable=True)] = name
-        if heartbeat:
-            self._heartbeat = await self._variable("heartbeat", heartbeat, writable=True)
+        folder = await self._server.nodes.objects.add_folder(ua.NodeId("wdpc sim", 1), "1:Rig")
+        for key, name in names.items():
+            space = name.namespace
+            node = ua.NodeId(
+                name.identifier, space if isinstance(space, int) else await self._server.register_namespace(space)
+            )
+            if node not in self._keys:
+                if node.is_null() or node in self._server.iserver.aspace or (name.index or 0) > _LONGEST_ARRAY:
+                    raise ValueError(f'node {texts[key]} is taken on the simulator; choose another, such as "ns=2;s=A"')
+                label = ua.QualifiedName(key.partition(".")[2] or key, node.NamespaceIndex)
+                await folder.add_variable(node, label, 0.0 if name.index is None else [0.0])
+            if key in wiring.written or key == "heartbeat":
+                await self._server.get_node(node).set_writable()
+            self._keys.setdefault(node, {}).setdefault(name.index, key)
         self._server.iserver.attribute_service = self
 
-    async def _variable(self, name: str, text: str, *, writable: bool) -> Any:
-        parsed = parse_node(text)
-        index = parsed.namespace
-        node = ua.NodeId(
-            parsed.identifier, await self._server.register_namespace(index) if isinstance(index, str) else index
-        )
-        if writable or node not in self._sensors:
-            if node.is_null() or node in self._server.iserver.aspace:
-                raise ValueError(f'node {text} is taken on the simulator; choose another, such as "ns=2;s={name}"')
-            variable = await self._folder.add_variable(node, ua.QualifiedName(name, node.NamespaceIndex), 0.0)
-            await variable.set_writable(writable)
-        return node
-
     def read(self, request: Any) -> list[Any]:
-        results, sample = self._stored.read(request), None
+        results, raws = self._stored.read(request), self._module.outputs()
         for place, item in enumerate(request.NodesToRead):
-            if item.AttributeId != ua.AttributeIds.Value:
+            keys = self._keys.get(item.NodeId, {}) if item.AttributeId == ua.AttributeIds.Value else {}
+            if not keys or "heartbeat" in keys.values():
                 continue
-            if name := self._sensors.get(item.NodeId):
-                sample = sample or self._device.read()
-                raw = self._wiring.sensors[name].to_raw(sample[name])
-                results[place] = _UNANSWERED if self._device.silent else ua.DataValue(float(raw))
-            elif name := self._actuators.get(item.NodeId):
-                self._device.tick()
-                results[place] = ua.DataValue(float(self._wiring.actuators[name].to_raw(self._device.commands[name])))
+            if not raws.keys() >= set(keys.values()):
+                if (inputs := self._module.inputs()) is None:
+                    return [_UNANSWERED] * len(results)
+                raws |= inputs
+            if None in keys:
+                results[place] = ua.DataValue(raws[keys[None]])
+            else:
+                indices = (
+                    [int(item.IndexRange)]
+                    if item.IndexRange
+                    else range(max(map(int, filter(None, keys)), default=0) + 1)
+                )
+                results[place] = ua.DataValue([raws.get(keys.get(index, ""), 0.0) for index in indices])
         return list(results)
 
     async def write(self, request: Any, user: Any) -> list[Any]:
         statuses = await self._stored.write(request, user)  # judges permission and type
         for place, item in enumerate(request.NodesToWrite):
-            if item.AttributeId != ua.AttributeIds.Value or not statuses[place].is_good():
+            key = self._keys.get(item.NodeId, {}).get(int(item.IndexRange) if item.IndexRange else None)
+            if not key or item.AttributeId != ua.AttributeIds.Value or not statuses[place].is_good():
                 continue
-            raw = item.Value.Value.Value
-            name = self._actuators.get(item.NodeId)
-            if name and not (
-                isinstance(raw, float) and self._device.write(name, self._wiring.actuators[name].from_raw(raw))
-            ):
+            raw = item.Value.Value.Value[0] if item.IndexRange else item.Value.Value.Value
+            if key == "heartbeat":
+                self._module.beat(raw)
+            elif not (key in self._module.wiring.written and isinstance(raw, float) and self._module.write(key, raw)):
                 statuses[place] = ua.StatusCode(ua.StatusCodes.BadDeviceFailure)
-            elif item.NodeId == self._heartbeat:
-                self._device.beat(raw)
         return list(statuses)
 
 
 class _Connection(OPCUAProtocol):  # type: ignore[misc]
-    device: Device
+    module: Module
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -143,27 +138,29 @@ class _Connection(OPCUAProtocol):  # type: ignore[misc]
             self._send, self.processor.send_response = self.processor.send_response, self._send_unless_lost
 
     def data_received(self, data: bytes) -> None:
-        self.device.tick()
-        if self.device.absent:
+        if self.module.absent:
             self.transport.abort()
         else:
             super().data_received(data)
 
     def _send_unless_lost(self, handle: int, sequence: Any, response: Any, *rest: Any) -> None:
-        if self.device.absent:
+        if self.module.absent:
             self.transport.abort()
         elif not (isinstance(response, ua.ReadResponse) and any(each is _UNANSWERED for each in response.Results)):
             self._send(handle, sequence, response, *rest)
 
 
 class _Listener:
-    def __init__(self, server: Any, link: OpcUaLink, device: Device) -> None:
-        self._server, self._link, self._device = server, link, device
+    def __init__(self, server: Any, link: OpcUaLink, module: Module) -> None:
+        self._server, self._link, self._module = server, link, module
         self._socket: asyncio.Server | None = None
         self._connections: list[_Connection] = []
         self._closing: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
+        self._closing[:] = [task for task in self._closing if not task.done()]
+        if self._socket:
+            return
         host = "127.0.0.1" if self._link.host == "localhost" else self._link.host
         try:
             self._socket = await asyncio.get_running_loop().create_server(self._connection, host, self._link.port)
@@ -180,19 +177,9 @@ class _Listener:
         for connection in list(self._connections):
             connection.transport.abort()
 
-    async def follow_device(self) -> None:
-        while True:
-            await asyncio.sleep(_LOOK_SECONDS)
-            self._device.tick()
-            self._closing[:] = [task for task in self._closing if not task.done()]
-            if self._device.absent:
-                self.close()
-            elif not self._socket:
-                with contextlib.suppress(LinkError):  # a client's own socket can hold the port for a moment
-                    await self.open()
-
     def _connection(self) -> _Connection:
         server = self._server
-        connection = _Connection(server.iserver, server._policies, self._connections, self._closing, server.limits)
-        connection.device = self._device
+        plain = [SecurityPolicyFactory(SecurityPolicyNone, ua.MessageSecurityMode.None_)]
+        connection = _Connection(server.iserver, plain, self._connections, self._closing, server.limits)
+        connection.module = self._module
         return connection

@@ -24,6 +24,9 @@ class Pty:
     def plugged(self) -> bool:
         return self._ends is not None
 
+    async def appear(self) -> None:
+        self.plug()
+
     def plug(self) -> None:
         """Raises ValueError for a path that is not the simulator's to take, and LinkError for one in use."""
         if self._ends:

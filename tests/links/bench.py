@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager
 
 from controller.config.load import parse_config
 from drivers.base import LinkError
+from drivers.links import make_driver
 from sim.device import Device
 from sim.rig import SimulatedRig
 from sim.servers import serve
@@ -69,7 +70,7 @@ class Puppet(Device):
     silent = absent = False
 
     def __init__(self, config):
-        rig = SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled)
+        rig = SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled, config.interlocks)
         super().__init__(rig, {name: one.safe for name, one in config.actuators.items()}, 1.0, math.inf)
         self.levels = dict.fromkeys(config.sensors, 12.5)
         self.refused, self.writes, self.beats = set(), [], []
@@ -81,9 +82,9 @@ class Puppet(Device):
         self.writes.append((name, value))
         return name not in self.refused and super().write(name, value)
 
-    def beat(self, value):
+    def beat(self, value, names):
         self.beats.append(value)
-        super().beat(value)
+        super().beat(value, names)
 
 
 class Relay:
@@ -165,7 +166,7 @@ class Bench:
         return serve(self.config.link, self.config.wiring, self.device)
 
     def driver(self):
-        return self.config.link.driver(self.config.wiring)
+        return make_driver(*self.config.wirings[0])
 
     @asynccontextmanager
     async def direct(self):
@@ -181,7 +182,7 @@ class Bench:
 
 @asynccontextmanager
 async def connected(config):
-    driver = config.link.driver(config.wiring)
+    driver = make_driver(*config.wirings[0])
     await driver.connect(AMPLE)
     try:
         yield driver

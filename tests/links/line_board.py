@@ -3,9 +3,10 @@
 import asyncio
 
 from drivers.base import Wiring
-from drivers.channel import Channel
+from drivers.channel import Channel, Output
 from drivers.line.protocol import Frame, Lines, decode, encode
 from drivers.line.settings import SerialLink
+from drivers.links import make_driver
 from sim.servers.pty import Pty
 
 PATIENCE = 30  # seconds, for a call that should succeed
@@ -15,12 +16,12 @@ def line_driver(path, sensors=None, actuators=None):
     """Channels are given by their keys; a level and a pump by default."""
     wiring = Wiring(
         {name: Channel(**{"range": (-1, 90), **table}) for name, table in (sensors or {"level": {}}).items()},
-        {name: Channel(**{"range": (0, 22), **table}) for name, table in (actuators or {"pump": {}}).items()},
+        {name: Output(**{"range": (0, 22), **table}) for name, table in (actuators or {"pump": {}}).items()},
         path.parent,
     )
     link = SerialLink(type="serial", device=path.name)
     link.check(wiring)
-    return link.driver(wiring)
+    return make_driver(link, wiring)
 
 
 def ok(request, **fields):

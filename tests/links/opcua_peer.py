@@ -6,7 +6,8 @@ import subprocess
 from contextlib import asynccontextmanager, suppress
 
 from drivers.base import Wiring
-from drivers.channel import Channel
+from drivers.channel import Channel, Output
+from drivers.links import make_driver
 from drivers.opcua.settings import OpcUaLink
 from tests.support import ROOT, free_port, need, need_program
 
@@ -79,12 +80,12 @@ class Peer:
         actuators = actuators or {"pump": {"node": node("Double")}}
         wiring = Wiring(
             {name: Channel(**{"range": (-1, 90), **table}) for name, table in sensors.items()},
-            {name: Channel(**{"range": (0, 22), **table}) for name, table in actuators.items()},
+            {name: Output(**{"range": (0, 22), **table}) for name, table in actuators.items()},
             self.folder,
         )
         link = OpcUaLink(type="opcua", url=f"opc.tcp://127.0.0.1:{port or self.port}", **keys)
         link.check(wiring)
-        return link.driver(wiring)
+        return make_driver(link, wiring)
 
 
 @asynccontextmanager

@@ -6,6 +6,7 @@ import math
 import pytest
 
 from drivers.base import LinkError
+from drivers.connection import Connection
 from drivers.links import LINKS
 from drivers.survey import take_survey
 from tests.links.bench import AMPLE, BRIEF, Bench, in_loop, reconnect, values
@@ -57,9 +58,9 @@ async def test_an_unchanged_command_is_written_again(bench):
 @in_loop
 async def test_a_survey_writes_nothing(bench):
     async with bench.served():
-        survey = await take_survey(bench.driver(), 3, AMPLE)
-    assert [reading.value for reading in survey.readings["level"]] == [12.5] * 3
-    assert (survey.errors, survey.findings.problems, bench.device.writes) == ([], [], [])
+        survey = await take_survey(Connection(*bench.config.wirings[0]), 20, 0, AMPLE)
+    assert [reading.value for reading in survey.readings["level"]] == [12.5] * 20
+    assert (survey.reads.errors + survey.writes.errors, survey.findings.problems, bench.device.writes) == ([], [], [])
 
 
 @in_loop

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pymodbus.pdu.register_message import ReadInputRegistersRequest, WriteSingleRegisterRequest
 
 from drivers.base import LinkError
-from drivers.modbus import tcp
+from drivers.modbus import stream
 from drivers.modbus.frames import Ledger, markers
 from tests.links.bench import AMPLE, BRIEF, Bench, in_loop, reconnect, values
 
@@ -173,7 +173,7 @@ async def test_a_malformed_tcp_reply_is_no_reading(tmp_path, spoil, cause):
 
 @in_loop
 async def test_a_dead_tcp_connection_is_given_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(tcp, "_SILENT_SECONDS", 0.0)
+    monkeypatch.setattr(stream, "_DEAF_SECONDS", 0.0)
     bench = Bench("modbus-tcp", tmp_path)
     async with bench.relayed() as driver:
         bench.relay.deaf = True

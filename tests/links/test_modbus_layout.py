@@ -11,7 +11,7 @@ from controller.config.load import parse_config
 from controller.errors import UserError
 from drivers.channel import Channel
 from drivers.modbus.layout import blocks, decode_reading, encode_command
-from drivers.modbus.register import Heartbeat
+from drivers.register import Heartbeat
 from tests.links.bench import rig_text
 
 TYPES = ["int16", "uint16", "int32", "uint32", "float32", "float64"]

@@ -7,6 +7,7 @@ import pytest
 
 from controller.config.load import parse_config
 from drivers.base import LinkError
+from drivers.links import make_driver
 from sim.device import Device
 from sim.rig import SimulatedRig
 from sim.servers import serve
@@ -48,11 +49,11 @@ def test_a_login_an_index_and_a_heartbeat_are_served_as_configured(tmp_path):
     heartless = example(tmp_path, port, *changes)
 
     async def cycles(config):
-        async with connected(config.link.driver(config.wiring)) as driver:
+        async with connected(make_driver(config.link, config.wiring)) as driver:
             for _ in range(6):
                 await driver.write({"pump": 8}, enable=True, timeout=PATIENCE)
                 assert not (await driver.read(PATIENCE))["level"].fault
-            return (await driver.examine(PATIENCE)).held["pump"].value
+            return (await driver.examine(PATIENCE)).held["actuators.pump"].value
 
     async def job(device):
         with pytest.raises(LinkError, match="refused the login"):

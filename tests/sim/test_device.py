@@ -65,14 +65,14 @@ def test_the_watchdog_stops_the_pump_until_the_next_write():
 
 def test_with_a_heartbeat_only_a_changing_one_feeds_the_watchdog():
     device, _ = make(watchdog=2.5)
-    device.needs_heartbeat = True
+    device.attach(["pump"], heartbeat=True)
     for beat in [1, 2, 3, 4, 4, 4, 4]:
         assert device.rig.commands["pump"] == (10 if 0 < device.rig.time < 6 else 0)
-        device.beat(beat)
+        device.beat(beat, ["pump"])
         cycle(device)
     device.write("pump", 10)
     assert device.rig.commands["pump"] == 0
-    device.beat(5)
+    device.beat(5, ["pump"])
     assert device.rig.commands["pump"] == 10
 
 

@@ -10,7 +10,10 @@ from drivers.table import Table
 
 Word = Annotated[int, Field(ge=0, le=0xFFFF)]
 DeviceId = Annotated[int, Field(ge=0, le=255)]
+Kind = Literal["int16", "uint16", "int32", "uint32", "float32", "float64"]
 
+BIT_TABLES = ("coil", "discrete")
+_MANUAL_LIKE = 1000  # only so many of a manual's numbers are refused: some devices do keep data higher up, as at 0x8000
 _FORMATS = {"int16": ">h", "uint16": ">H", "int32": ">i", "uint32": ">I", "float32": ">f", "float64": ">d"}
 _LIMITS = {
     "int16": (-(2**15), 2**15 - 1),
@@ -39,8 +42,7 @@ class Place(Table):
     @model_validator(mode="after")
     def _on_the_wire(self) -> Self:
         meant = from_manual(self.address)
-        # Only the first thousand are refused: some devices do keep their data higher up, such as at 0x8000.
-        if meant and (self.address > 0xFFFF or (meant[1] < 1000 and not self.zero_based)):
+        if meant and (self.address > 0xFFFF or (meant[1] < _MANUAL_LIKE and not self.zero_based)):
             escape = "" if self.address > 0xFFFF else f" If {self.address} is the wire address, add zero_based = true."
             raise ValueError(
                 f"address {self.address} looks like a manual's 1-based register number, but addresses are 0-based, "
@@ -75,7 +77,7 @@ class Heartbeat(Place):
 
 class Register(Place):
     table: Literal["input", "holding"]
-    type: Literal["int16", "uint16", "int32", "uint32", "float32", "float64"]
+    type: Kind
     word_order: Literal["big", "little"] = "big"
     byte_order: Literal["big", "little"] = "big"  # within each word
     enable_coil: Word | None = None  # of an actuator: on, except while the safe value is written
@@ -105,3 +107,20 @@ class Register(Place):
     @property
     def _word_format(self) -> str:
         return f"{'>' if self.byte_order == 'big' else '<'}{self.count}H"
+
+
+class Switch(Register):
+    """Where a state lives: in a register, or in a single bit."""
+
+    table: Literal["input", "holding", "coil", "discrete"]  # type: ignore[assignment]
+    type: Kind = "uint16"
+
+    @model_validator(mode="after")
+    def _a_bit_has_no_layout(self) -> Self:
+        if self.table in BIT_TABLES and (self.count > 1 or self.byte_order != "big"):
+            raise ValueError(f'table = "{self.table}" holds single bits; remove type and byte_order')
+        return self
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return (0, 1) if self.table in BIT_TABLES else _LIMITS[self.type]
