@@ -29,6 +29,7 @@ class Connection:
         self.wiring, self.driver, self.address = wiring, make_driver(link, wiring), link.address(wiring.folder)
         self.writes = bool(wiring.actuators or getattr(link, "heartbeat", None))
         self.first_words = self._why_down = f"still connecting to {self.address}"
+        self.attempts = 0  # to connect
         self._longest_handshake = self._handshake = link.longest_handshake
         self._attempt: asyncio.Task[None] | None = None
         self._feeder: asyncio.Task[None] | None = None
@@ -120,7 +121,7 @@ class Connection:
             return timeout
         began = time.monotonic()
         if not self.connecting and began - self._failed_at >= _RETRY_EVERY:
-            self._attempt = asyncio.create_task(self._connect())
+            self._attempt, self.attempts = asyncio.create_task(self._connect()), self.attempts + 1
         if self._attempt:
             await asyncio.wait([self._attempt], timeout=timeout / 2 if timeout < math.inf else None)
             if self._attempt.done():

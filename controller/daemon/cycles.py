@@ -17,12 +17,12 @@ from controller.daemon.sequencer import Sequencer
 from controller.daemon.solver import Solver
 from controller.daemon.status import describe, known
 from controller.errors import JobError
-from controller.loop.cycle import Event, Inputs, Request, Row, Values
+from controller.loop.cycle import Event, Inputs, Request, Row
 from controller.loop.state import SavedState, State
 from controller.loop.step import Loop
 from controller.records.codec import Timing
 
-Read = tuple[Values, dict[str, str], str]
+_AFTER_HANDSHAKE = 3.0  # seconds that a rig gets for its first answer, however slow it was to connect
 _RETRY_EVERY = 0.25  # seconds between calls to a rig that is not there yet
 
 
@@ -76,7 +76,7 @@ class Cycles:
             return
         schedule, tick = Schedule(self._loop.config.rig.sample_time / speed, began), 0
         while True:
-            row, timing = await self._cycle(Inputs(tick, *read, self._requests.take()), began, schedule)
+            row, timing = await self._cycle(replace(read, tick=tick, requests=self._requests.take()), began, schedule)
             if sequencer:
                 advice = sequencer.advise(row, timing)
                 if advice is None or self.state.saved.trip or self.stopped_by:
@@ -95,13 +95,13 @@ class Cycles:
             tick = schedule.tick(tick, began)
             read = await self._link.read()
 
-    async def _first_read(self, patience: float) -> tuple[float, Read]:
+    async def _first_read(self, patience: float) -> tuple[float, Inputs]:
         """The run begins when the rig first answers. Until then it is no trip, since nothing has been asked of it."""
         end, told = time.monotonic() + patience, set[str]()
         while True:
             began = time.monotonic()
             read = await self._link.read()
-            if not (why := read[2]) or self.stopped_by:
+            if not (why := read.link_fault) or self.stopped_by:
                 return began, read
             # A rig that takes writes may still hold a command from before a crash.
             if self._link.connected:
@@ -111,6 +111,8 @@ class Cycles:
                 self._reporter.tell(Event("link", "warning", f"waiting for the rig: {why}"))
             self.state = replace(self.state, reason=self.state.saved.trip or f"waiting for the rig: {why}")
             self._alive()
+            if self._link.connecting:
+                end = max(end, time.monotonic() + _AFTER_HANDSHAKE)
             if time.monotonic() > end:
                 raise JobError(f"the rig did not answer within {patience:g} s: {why}")
             await self._sleep(_RETRY_EVERY)

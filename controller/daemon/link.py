@@ -31,17 +31,14 @@ class RigLink:
 
     @property
     def connecting(self) -> bool:
-        return any(link.connecting for link in self._links)
+        """Whether a link's first handshake is still under way."""
+        return any(link.connecting and link.attempts == 1 for link in self._links)
 
     async def connect(self) -> None:
         """Wait until every link has answered, or has failed to."""
         await _each(self._links, lambda link: link.wake(self.timeout))
 
-    async def read(self) -> tuple[Values, dict[str, str], str]:
-        inputs = await self.read_inputs()
-        return inputs.readings, dict(inputs.faults), inputs.link_fault
-
-    async def read_inputs(self) -> Inputs:
+    async def read(self) -> Inputs:
         limits: list[asyncio.Timeout] = []
 
         async def read(link: Connection) -> dict[str, Reading]:

@@ -20,8 +20,7 @@ def write_safe(config: Config) -> str:
     async def write() -> str:
         link = RigLink(config)
         try:
-            await link.connect()
-            return await link.make_safe()
+            return await link.make_safe(connect=True)
         finally:
             await link.close()
 
@@ -39,8 +38,8 @@ def clear_trip(config: Config) -> None:
         try:
             await link.connect()
             found = []
-            for tick in range(_LOOKS):
-                found.append(Inputs(tick, *await link.read()))
+            for _ in range(_LOOKS):
+                found.append(await link.read())
                 await asyncio.sleep(_BETWEEN_LOOKS)
             return found
         finally:
@@ -54,7 +53,8 @@ def clear_trip(config: Config) -> None:
             stuck = readings.stuck(config.sensors, stuck, (), look.readings, look.readings)
         still = (0.0,) * len(config.sensors)
         cause = (
-            next(iter(readings.unusable(config.sensors, inputs).values()), "")
+            next(filter(None, map(readings.open_interlock, looks)), "")
+            or next(iter(readings.unusable(config.sensors, inputs).values()), "")
             or next(iter(readings.too_high(config.sensors, inputs.readings, still, still).values()), "")
             or readings.still_stuck(config.sensors, stuck)
         )

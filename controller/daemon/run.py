@@ -107,7 +107,7 @@ class _Stop:
 
 
 def _opening(config: Config, saved: SavedState, data: Dataset | None, notices: tuple[str, ...]) -> list[Event]:
-    events = [Event("start", "info", f"starting on {config.link.address(config.folder)}, asking for {saved.asked}")]
+    events = [Event("start", "info", f"starting on {config.address}, asking for {saved.asked}")]
     if data:
         absent = [name for name in config.sensors if name not in data.outputs]
         lacks = [f"{data.source} has no column for {name}, so fewer checks can tell if it sticks" for name in absent]
@@ -130,7 +130,7 @@ async def _drive(
     steps: int | None,
     sequencer: Sequencer | None,
 ) -> Outcome:
-    config, link, failure = loop.config, RigLink(loop.config), ""
+    config, link, failure = loop.config, RigLink(loop.config, speed), ""
     length = (steps or 0) * config.rig.sample_time
     patience = min(max(length, _PATIENCE[0]), _PATIENCE[1]) if steps or sequencer else math.inf
     with closing(Notifier(config.rig.sample_time / speed)) as notifier:

@@ -59,7 +59,7 @@ def test_an_absent_device_fails_with_its_cause(rig, kind):
 @pytest.mark.parametrize(
     ("kind", "sim", "says"),
     [
-        *((kind, 'faults = [{ kind = "nan", at = 0, channel = "upper" }]', "upper: no value in 20") for kind in LINKS),
+        *((kind, 'faults = [{ kind = "nan", at = 0, channel = "upper" }]', "upper: no value in 5") for kind in LINKS),
         ("modbus-tcp", 'faults = [{ kind = "timeout", at = 0 }]', "2 of 2 reads failed"),
         ("modbus-tcp", "level_scale = 5", "at or above trip = 75"),
     ],
