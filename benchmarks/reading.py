@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.data.clock import Timing
+from controller.data.timing import Timing
 from controller.data.load import load_files
-from controller.data.recording import Request
+from controller.data.pick import Request
 
 WEEK = 604_800
 

@@ -4,25 +4,27 @@ import argparse
 import io
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from controller.cli.options import positive_number
 from controller.config.load import load_config
-from controller.data.clock import Timing
-from controller.data.formats import open_table
+from controller.data.formats import open_tables
 from controller.data.load import Loaded, load_files, load_for
-from controller.data.recording import Request
+from controller.data.pick import Request
+from controller.data.timing import Timing
 from controller.errors import UserError
 
 EXAMPLE = """\
 wdpc check rig.toml
 wdpc check log.xlsx --input pump --output level --validate monday.csv
 wdpc check tanks.csv --input uEst --output yEst --validate-input uVal --validate-output yVal"""
+_LARGEST_CONFIG = 100_000  # bytes; a larger file that is not called .toml is data
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", type=Path, nargs="+", help="CSV, text, .xlsx, .mat or .lvm files; or a rig's TOML file")
+    add("data", metavar="DATA", type=Path, nargs="+", help="recordings, as they were saved; or a rig's TOML file")
     for name, text in (
         ("--input", "an actuator's column, by name or by number from 1; may repeat"),
         ("--output", "a sensor's column, by name or by number from 1; may repeat"),
@@ -34,6 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--validate", metavar="FILE", type=Path, help="measure prediction on this file (default: held-out rows of DATA)"
     )
     add("--sample-time", metavar="S", type=positive_number, help="seconds between rows, for a file with no time column")
+    add("--time", metavar="COLUMN", help="the time's column, by name or by number from 1; or none")
+    add("--time-unit", choices=("ms", "s", "min", "h"), help="the unit of the time's column")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, or one run of several in a .mat or TDMS file")
     add("--json", action="store_true", help="print the result as JSON")
 
 
@@ -44,10 +49,8 @@ def run(args: argparse.Namespace) -> int:
     config = None
     if _is_config(args.data[0]):
         columns = args.input or args.output or args.validate_input or args.validate_output
-        if columns or args.sample_time or len(args.data) > 1:
-            raise UserError(
-                f"{args.data[0]} names its own data, columns and sample time. Give it alone, or name a data file."
-            )
+        if columns or args.sample_time or args.time or args.time_unit or args.sheet or len(args.data) > 1:
+            raise UserError(f"{args.data[0]} names its own data, columns and time. Give it alone, or name a data file.")
         config = load_config(args.data[0])
         loaded = load_for(config, config.data_paths)
         validation = load_for(config, [args.validate]) if args.validate else None
@@ -69,15 +72,16 @@ def _is_config(path: Path) -> bool:
     if path.suffix.lower() == ".toml":
         return True
     try:
-        return path.is_file() and path.stat().st_size < 100_000 and b"[sensors." in path.read_bytes()
+        return path.is_file() and path.stat().st_size < _LARGEST_CONFIG and b"[sensors." in path.read_bytes()
     except OSError:
         return False
 
 
 def _load(args: argparse.Namespace) -> tuple[Loaded, Loaded | None]:
     if not (args.input and args.output):
-        with open_table(args.data[0], args.input + args.output) as table:
-            raise table.refusal(None, "say which columns to use, with --input NAME and --output NAME.")
+        with open_tables(args.data[0], args.input + args.output) as tables:
+            cause = "say which columns to use, with --input NAME and --output NAME."
+            raise UserError("\n".join(str(table.refusal(None, f"{cause} {table.hint}".rstrip())) for table in tables))
     names = args.input + args.output
     if len(set(names)) < len(names):
         raise UserError("--input and --output name one column twice. Give each channel a column of its own.")
@@ -92,10 +96,10 @@ def _load(args: argparse.Namespace) -> tuple[Loaded, Loaded | None]:
     others = args.validate_input, args.validate_output
     if any(others) and tuple(map(len, others)) != (len(args.input), len(args.output)):
         raise UserError("give one --validate-input for each --input, and one --validate-output for each --output.")
-    timing = Timing(args.sample_time, args.sample_time, "--sample-time")
+    timing = Timing(args.sample_time, args.sample_time, "--sample-time", args.time, args.time_unit, args.sheet)
     loaded = load_files(args.data, requests(args.input, args.output, ""), timing)
     if not (args.validate or any(others)):
         return loaded, None
-    timing = Timing(args.sample_time, loaded.data.sample_time, "--sample-time")
+    timing = replace(timing, expected=loaded.data.sample_time)
     chosen = requests(*(others if any(others) else (args.input, args.output)), "validate-")
     return loaded, load_files([args.validate] if args.validate else args.data, chosen, timing)

@@ -1,180 +1,221 @@
-"""Which column tells the time, and in which unit."""
+"""A signal's time in seconds, from the best of its candidates, and where it came from."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.arrays import Array
+from controller.data.clock_search import Evidence, is_counter, is_rate, is_stamped, is_step, stated_unit
 from controller.data.limits import LARGEST_VALUE
-from controller.data.names import key, known_unit, split_unit, words
-from controller.data.numbers import is_missing, is_number, read_numbers
-from controller.data.spacing import alike, typical_step
+from controller.data.names import seconds_in, split_unit
+from controller.data.numbers import read_numbers
+from controller.data.signals import QUOTED, Signal, Table, listed
+from controller.data.spacing import alike, is_even, typical_step
 from controller.data.stamps import NotAStampError, is_stamp, read_stamps
-from controller.data.table import Body, Cells, Heading, Table
+from controller.data.timing import SLOW, UNITS, Timing, likely_units
 from controller.errors import UserError
 
-_TIME = re.compile(r"time(stamp)?|datetime|elapsed(time)?|xvalue|zeit|temps|tiempo|tempo|tijd|tid|время|时间|時間")
-_PERHAPS_TIME = re.compile(r"t|tout|clock|epoch|unix|utc|uptime|runtime")
-_STEP = re.compile(r"ts|dt|deltat|sampl(e|ing)(time|period|interval)|timestep")
-_COUNTER = re.compile(r"index|idx|i|k|n|no|nr|id|row|samples?|scan|step|cycle|count|record|unnamed0")
-_NAMED, _PERHAPS, _OUTER = range(3)  # by its name; by a hint; only by its place at the table's edge
+__all__ = ["Clock", "Timing", "read_clock", "settle_units"]
+
+_ORDERED, _STRICTLY_ORDERED = 0.8, 0.9  # the share of a time's net moves that go one way, with a hint and with none
+_FEWEST_MOVES = 4  # a column that moves less often, such as a date, cannot contradict a clock
+_SAME_SPAN = 0.1  # how far two clocks of one recording may differ in its length
+_SOLVER_STEP = 0.02  # seconds; no tank is logged this fast, but it is simulated so
+_NO_UNITS = re.compile(
+    r"utc.*|gmt.*|local|rel.*|abs.*|elapsed|unix|epoch|pc|plc|x|t|-|.*[\W\d].*|(?-i:[A-Z]{2,4})|", re.I
+)
 
 
-@dataclass(frozen=True)
-class Timing:
-    """What is known of the sample time apart from the file."""
+@dataclass(eq=False)
+class Clock:
+    values: Array  # NaN where it is missing
+    unit: float | None  # seconds; None until it is settled
+    source: str
+    signal: Signal | None = None  # None where rows are only counted
+    evidence: Evidence = Evidence.PLACE
 
-    given: float | None  # stated by the user for this data
-    expected: float | None  # that of the rig, or of the data that this file is compared with
-    option: str  # how the user states it
+    @property
+    def step(self) -> float:
+        return typical_step(self.values) * (self.unit or 1)
 
-
-def _called(heading: Heading, pattern: re.Pattern[str]) -> bool:
-    name = split_unit(heading.name)[0]
-    return bool(pattern.fullmatch(key(name)) or pattern.fullmatch(key(name.rpartition(".")[2])))
-
-
-def _stamped(heading: Heading) -> bool:
-    filled = [cell for cell in heading.sample if not is_missing(cell)]
-    return 2 * sum(is_stamp(cell) and (cell.isdigit() or not is_number(cell)) for cell in filled) > len(filled)
+    def __str__(self) -> str:
+        return f"{self.source} ({self.step:g} s)" if self.unit else f"{self.source} (steps of {self.step:g})"
 
 
-def _unit(heading: Heading) -> float | None:
-    glued = re.sub(r"^(timestamp|time|elapsed|t(?=ms|sec))", "", key(heading.name))
-    units = (known_unit(text) for text in (heading.unit, glued, *words(heading.unit)))
-    return next((unit[1] for unit in units if unit and unit[0] == "time"), None)
+def read_clock(table: Table, rows: int, found: dict[Signal, Evidence], strays: list[Signal], timing: Timing) -> Clock:
+    times, steps, placed = _read_candidates(table, _with_dates(found), timing)
+    counters = [clock for clock in placed if clock.step == 1 or (clock.signal and is_counter(clock.signal))]
+    others = [clock for clock in placed if clock not in counters]
+    settle = f"Say which is right with {timing.flag('time')} or {timing.option}."
+    if times:
+        best = times[0]
+        rivals = [clock for clock in times[1:] + others if _is_rival(clock, best)]
+        if disagreeing := [clock for clock in rivals if not _reconcile(best, clock)]:
+            if not (fitting := [c for c in (best, *disagreeing) if timing.given and alike(c.step, timing.given)]):
+                cause = f"its clocks disagree: {listed([*map(str, (best, *disagreeing))])}. {settle}"
+                raise table.refusal(table.header_line, cause)
+            best = fitting[0]
+        return _despite(table, best, steps, timing)
+    if timing.given:  # it wins over a guess, but a column that agrees with it also shows the gaps
+        others = [c for c in others if any(alike(c.step * size, timing.given) for size in UNITS.values())]
+        steps = [step for step in steps if step.signal and step.signal.length != 1]
+    elif (
+        counters
+        and steps
+        and steps[0].signal
+        and steps[0].signal.group != (counters[0].signal or steps[0].signal).group
+    ):
+        # A matrix's first column is 0, 1, 2: seconds beside a solver's step, or a count beside the sample time.
+        from_zero, solver = counters[0].values[0] == 0, steps[0].step <= _SOLVER_STEP
+        if from_zero != solver and steps[0].step != 1:
+            raise table.refusal(None, f"its clocks disagree: {counters[0]}, {steps[0]}. {settle}")
+        others += counters[:1] * solver
+    elif table.header_line is None and not steps:
+        others += counters[-1:]
+    if others:
+        table.note(f"{others[0].source} is taken for the time; {timing.flag('time')} names another")
+        return _despite(table, others[0], steps, timing)
+    if any(not alike(step.step, steps[0].step) for step in steps):
+        raise table.refusal(None, f"its sample times disagree: {listed([*map(str, steps)])}. Give {timing.option}.")
+    count = counters[-1].values / counters[-1].step if counters else np.arange(rows, dtype=float)
+    if steps:
+        return Clock(count * steps[0].step, 1.0, steps[0].source)
+    if timing.given:
+        return Clock(count * timing.given, 1.0, timing.option)
+    strays = [
+        s for s in strays if not (s.length == 1 and timing.expected and alike(_step(s, s.cells), timing.expected))
+    ]
+    if timing.expected and not strays:
+        table.note(f"has no time column, so its rows are taken to be {timing.expected:g} s apart")
+        return Clock(count * timing.expected, 1.0, "the expected sample time, since the file has no time")
+    seen = [f"{s.name} ({s.length} values)" if s.length > 1 else f"{s.name} = {s.sample[0]}" for s in strays]
+    seen += [f"{clock.source}, which counts the rows" for clock in counters]
+    cause = f"no time column{f' belongs to these {rows} rows; there is only {listed(seen)}' * bool(seen)}."
+    remedy = f"Name one with {timing.flag('time')}, or give the seconds between rows with {timing.option}."
+    raise table.refusal(table.header_line, f"{cause} {remedy}")
 
 
-def time_candidates(table: Table, taken: list[int]) -> dict[int, int]:
-    """The columns that may tell the time, the likeliest first, each with its rank."""
-    ranks = {}
-    for index, heading in enumerate(table.headings):
-        if index in taken:
-            continue
-        hinted = _unit(heading) or any(map(_TIME.fullmatch, words(heading.name[:200])))
-        if _called(heading, _TIME):
-            ranks[index] = _NAMED
-        elif hinted or _stamped(heading) or _called(heading, _PERHAPS_TIME) or _called(heading, _STEP):
-            ranks[index] = _PERHAPS
-        elif index in (0, 1, len(table.headings) - 1):
-            ranks[index] = _OUTER
-    named = _NAMED in ranks.values()
-    order = [index for index in sorted(ranks, key=ranks.__getitem__) if not (named and ranks[index] == _OUTER)][:5]
-    # A vector of another length belongs to other data, unless it is the best there is: that is an error to report.
-    fits = [index for index in order if table.headings[index].length in (1, table.headings[taken[0]].length)]
-    return {index: ranks[index] for index in order if index in fits or (index == order[0] and ranks[index] != _OUTER)}
+def _step(signal: Signal, values: Array) -> float:
+    value = float(np.nanmedian(values))
+    return 1 / value if is_rate(signal) and value else value * (stated_unit(signal) or 1)
 
 
-def read_time(table: Table, body: Body, ranks: dict[int, int], cells: dict[int, Cells], timing: Timing) -> Array:
-    """Each row's time in seconds; NaN where it is missing."""
-    cells = _with_dates(table, cells)
-    stated, count, unnamed = None, np.arange(len(body.lines), dtype=float), None
-    for index in cells:
-        heading, rank = table.headings[index], ranks[index]
+def _read_candidates(
+    table: Table, found: dict[Signal, Evidence], timing: Timing
+) -> tuple[list[Clock], list[Clock], list[Clock]]:
+    """The times, the stated steps, and the columns that rise evenly at the table's edge."""
+    times: list[Clock] = []
+    steps, placed = [], []
+    for signal, evidence in found.items():
+        stamped, sure = is_stamped(signal), evidence <= Evidence.NAME
         try:
-            values = _values(table, body, index, cells[index], timing)
+            values = _stamps(table, signal, timing) if stamped else read_numbers(table, [signal])[0]
         except UserError:
-            if rank == _NAMED or _stamped(heading):
+            if (sure or stamped) and not times:
                 raise
             continue
-        known = values[np.isfinite(values)]
-        if not len(known):
+        values = np.where(np.abs(values) < LARGEST_VALUE**2, values, np.nan)
+        if not len(known := values[np.isfinite(values)]):
             continue
         moves = np.sign(np.diff(known))
-        ordered = moves.any() and abs(moves.sum()) >= (0.9 if rank == _OUTER else 0.8) * np.count_nonzero(moves)
-        if _called(heading, _STEP) and not ordered and np.median(known) > 0:
-            stated = float(np.median(known)) * (_unit(heading) or 1)
-        elif _stamped(heading) and moves.any():
-            return values
-        elif (rank == _NAMED and moves.any()) or (rank == _PERHAPS and ordered):
-            return _in_seconds(table, index, values, timing)
-        elif rank == _NAMED and len(known) > 1 and not timing.given:
-            raise table.refusal(body.lines[1], f"the time in {table.label(index)} stands still. Give {timing.option}.")
-        elif rank == _OUTER and ordered and _even(known):
-            counts = typical_step(known) == 1 or _called(heading, _COUNTER)
-            if not counts and timing.given and index:
-                continue  # more likely a running total
-            if counts:
-                count = values / typical_step(known)
-            if (not counts or table.header_line is None) and (unnamed is None or not counts):
-                unnamed = index, values, counts
-    if unnamed and not (unnamed[2] and (stated or timing.given)):
-        table.note(f"{table.label(unnamed[0])} is taken for the time")
-        return _in_seconds(table, unnamed[0], unnamed[1], timing)
-    if step := stated or timing.given:
-        return count * step
-    if timing.expected:
-        table.note(f"has no time column, so its rows are taken to be {timing.expected:g} s apart")
-        return count * timing.expected
-    cause = f"no time column. Name one `time`, or give the seconds between rows with {timing.option}."
-    raise table.refusal(table.header_line, cause)
+        least = _STRICTLY_ORDERED if evidence == Evidence.PLACE else _ORDERED
+        ordered = moves.any() and abs(moves.sum()) >= least * np.count_nonzero(moves)
+        clock = Clock(values, 1.0 if stamped else stated_unit(signal), signal.label, signal, evidence)
+        if is_step(signal) and not ordered and np.median(known) > 0:
+            steps.append(replace(clock, values=np.arange(2.0), unit=_step(signal, known)))
+        elif evidence == Evidence.PLACE:
+            placed += [clock] * bool(ordered and is_even(known))
+        elif ordered or (moves.any() and (sure or stamped) and not times) or (sure and len(known) == 1 == len(values)):
+            times.append(clock)
+        elif sure and len(known) > 1 and not (timing.given or times):
+            raise table.refusal(signal.lines[1], f"the time in {signal.label} stands still. Give {timing.option}.")
+    return times, steps, placed
 
 
-def _even(known: Array) -> bool:
-    step = typical_step(known)
-    return bool(np.mean(np.abs(np.abs(np.diff(known)) - step) < 0.4 * step) > 0.8)
+def _is_rival(clock: Clock, best: Clock) -> bool:
+    """Whether it has as good a claim: it is clearly a time and as near, or it is nearer."""
+    if not (clock.signal and best.signal):
+        return False
+    clear = clock.evidence <= max(best.evidence, Evidence.NAME) or clock.signal.is_time or is_stamped(clock.signal)
+    nearer = len(clock.signal.group) - len(best.signal.group)
+    moving = np.count_nonzero(np.abs(np.diff(clock.values)) > 0) >= _FEWEST_MOVES
+    return moving and (nearer > 0 or (nearer == 0 and clear) or (clear and best.evidence == Evidence.STATED))
 
 
-def _with_dates(table: Table, cells: dict[int, Cells]) -> dict[int, Cells]:
-    """A date in a column of its own joins the time of day."""
-    firsts = {
-        index: next(cell.strip() for cell in table.headings[index].sample if is_stamp(cell))
-        for index in cells
-        if _stamped(table.headings[index])
-    }
-    clocks = [index for index, first in firsts.items() if re.match(r"\d\d?:", first)]
-    dates = [index for index, first in firsts.items() if re.fullmatch(r"[^:]{6,12}( 00:00:00)?", first)]
-    if not (clocks and dates):
-        return cells
-    date, clock = np.strings.replace(cells[dates[0]], " 00:00:00", ""), cells[clocks[0]]
-    joined = np.where((date == "") | (clock == ""), "", date + " " + clock)
-    return {index: joined if index == clocks[0] else column for index, column in cells.items() if index != dates[0]}
+def _reconcile(best: Clock, other: Clock) -> bool:
+    """Whether they tell the same time in some units. If so, the other's unit settles that of `best`."""
+    both = np.isfinite(best.values + other.values)
+    spans = [float(np.ptp(clock.values[both])) if both.any() else 0.0 for clock in (best, other)]
+    steps = [typical_step(clock.values) for clock in (best, other)]
+    for mine in [best.unit] if best.unit else UNITS.values():
+        for theirs in [other.unit] if other.unit else UNITS.values():
+            slack = _SAME_SPAN * spans[0] * mine + min(steps[1] * theirs, spans[0] * mine / _FEWEST_MOVES)
+            if alike(steps[0] * mine, steps[1] * theirs) or abs(spans[0] * mine - spans[1] * theirs) <= slack:
+                best.unit = best.unit or (mine if other.unit else None)
+                return True
+    return False
 
 
-def _values(table: Table, body: Body, index: int, cells: Cells, timing: Timing) -> Array:
-    if not _stamped(table.headings[index]):
-        values = read_numbers(table, body, {index: cells})[index]
-        return np.where(np.abs(values) < LARGEST_VALUE**2, values, np.nan)
-    try:
-        values = read_stamps(cells)
-    except NotAStampError as error:
-        cause = f"{str(cells[error.row])[:40]!r} in {table.label(index)} is no time. Write it like 2024-01-31 10:00:00."
-        raise table.refusal(body.lines[error.row], cause) from None
-    if all(re.fullmatch(r"\d+:\d\d", cell.strip()) for cell in table.headings[index].sample):
-        if not (known := timing.given or timing.expected):
-            cause = f"{cells[0]!r} could be hours and minutes, or minutes and seconds. Give {timing.option}."
-            raise table.refusal(body.lines[0], cause)
-        if alike(typical_step(values) / 60, known):
-            return values / 60
-    return values
+def _despite(table: Table, clock: Clock, steps: list[Clock], timing: Timing) -> Clock:
+    for step in steps:
+        if not alike(step.step, clock.step):
+            table.note(f"{step} is not used, since {clock} is the signals' own; {timing.flag('time')} chooses")
+    return clock
 
 
-def _in_seconds(table: Table, index: int, values: Array, timing: Timing) -> Array:
-    start = float(values[np.isfinite(values)][0])
-    unit = _unit(table.headings[index])
-    if unit is None:
-        name, unit = _guess_unit(abs(start), typical_step(values), timing.given or timing.expected)
-        if name:
-            table.note(
-                f"{table.label(index)} states no unit and is read as {name}; `time (s)` or `time (ms)` states it"
+def settle_units(table: Table, clocks: list[Clock], timing: Timing) -> None:
+    """Times with no unit share that of the one with most values, since a time of changes only has no telling step."""
+    for clock in clocks:
+        if timing.unit and clock.signal and not is_stamped(clock.signal) and not clock.signal.is_time:
+            if clock.unit and clock.unit != seconds_in(timing.unit):
+                table.note(
+                    f"{clock.source} is read in {timing.unit}, as {timing.flag('time-unit')} says and the file does not"
+                )
+            clock.unit, clock.source = (
+                seconds_in(timing.unit),
+                f"{clock.source}, in {timing.unit} by {timing.flag('time-unit')}",
             )
-    return (values - start) * unit
+    if not (bare := [clock for clock in clocks if not clock.unit]):
+        return
+    fullest = max(bare, key=lambda clock: np.isfinite(clock.values).sum())
+    names, step = likely_units(fullest.values, timing), fullest.step
+    written = split_unit(fullest.signal.name)[1] if fullest.signal else ""
+    known = timing.given or timing.expected
+    confirmed = bool(known and alike(step * UNITS[names[0]], known))
+    if len(names) > 1 or not (confirmed or _NO_UNITS.fullmatch(written)):
+        readings = " or ".join(f"{step * UNITS[name]:g} s in {name}" for name in dict.fromkeys([*names, "minutes"][:2]))
+        cause = f"{fullest.source} states no unit that wdpc knows, and its step is {readings}."
+        raise table.refusal(table.header_line, f"{cause} Give {timing.flag('time-unit')} as ms, s, min or h.")
+    if names != ["seconds"] or (step >= SLOW and not confirmed):
+        table.note(f"{fullest.source} states no unit and is read as {names[0]}; {timing.flag('time-unit')} states it")
+    for clock in bare:
+        clock.unit, clock.source = UNITS[names[0]], f"{clock.source}, taken as {names[0]}"
 
 
-def _guess_unit(start: float, step: float, known: float | None) -> tuple[str, float]:
-    if known and alike(step, known):
-        return "", 1.0
-    for name, unit in (("nanoseconds", 1e-9), ("microseconds", 1e-6), ("milliseconds", 1e-3)):
-        if 5e8 < start * unit < 5e9:  # since 1970
-            return name, unit
-    if 5e8 < start < 5e9:
-        return "", 1.0
-    if step < 9e-4 and start > 1000 * step:  # a spreadsheet's dates, or MATLAB's
-        return "days", 86400.0
-    if known and alike(step / 1000, known):
-        return "milliseconds", 1e-3
-    if step < 95:
-        return "", 1.0
-    whole_minutes = any(alike(step, 60 * minutes) for minutes in (2, 3, 5, 10, 15, 30, 60))
-    return ("seconds", 1.0) if whole_minutes else ("milliseconds", 1e-3)
+def _with_dates(found: dict[Signal, Evidence]) -> dict[Signal, Evidence]:
+    """A date in a column of its own joins the time of day."""
+    firsts = {s: next(cell.strip() for cell in s.sample if is_stamp(cell)) for s in found if is_stamped(s)}
+    times = [signal for signal, first in firsts.items() if re.match(r"\d\d?:", first)]
+    dates = [signal for signal, first in firsts.items() if re.fullmatch(r"[^:]{6,12}( 00:00:00)?", first)]
+    if not (times and dates):
+        return found
+    date, time = np.strings.replace(dates[0].cells, " 00:00:00", ""), times[0].cells
+    joined = replace(times[0], cells=np.where((date == "") | (time == ""), "", date + " " + time))
+    return {joined if signal is times[0] else signal: found[signal] for signal in found if signal is not dates[0]}
+
+
+def _stamps(table: Table, signal: Signal, timing: Timing) -> Array:
+    try:
+        values = read_stamps(signal.cells)
+    except NotAStampError as error:
+        cause = f"{signal.cells[error.row][:QUOTED]!r} in {signal.label} is no time. Write it like 2024-01-31 10:00:00."
+        raise table.refusal(signal.lines[error.row], cause) from None
+    if not all(re.fullmatch(r"\d+:\d\d", cell.strip()) for cell in signal.sample):
+        return values
+    if timing.unit or "mm:ss" in signal.name:
+        return values if timing.unit in ("min", "h") else values / 60
+    if not (known := timing.given or timing.expected):
+        cause = f"{signal.cells[0]!r} could be hours and minutes, or minutes and seconds. Give {timing.option}."
+        raise table.refusal(signal.lines[0], cause)
+    return values / 60 if alike(typical_step(values) / 60, known) else values

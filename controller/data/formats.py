@@ -1,35 +1,43 @@
 """Opens a data file by what it holds, whatever it is called."""
 
 import stat
+import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
+from controller.data.binary import read_binary
 from controller.data.limits import MOST_BYTES, too_large
 from controller.data.lvm import SIGNATURE, LabViewFile
-from controller.data.mat import read_mat
-from controller.data.table import Table, Wanted
+from controller.data.signals import Table, Wanted
+from controller.data.tags import by_tag
 from controller.data.text import read_lines, read_text
-from controller.data.xlsx import read_xlsx
 from controller.errors import UserError
 
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old .xls or password-protected workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"\x89HDF": "an HDF5 file",
-    b"PAR1": "a Parquet file",
-    b"TDSm": "a TDMS file",
-    b"SQLite format": "a database",
-    b"%PDF": "a PDF document",
-    b"# Created by Octave": "a file in Octave's own text format (use save -v7)",
+_BINARY = {b"\xd0\xcf\x11\xe0": "workbook", b"\x93NUMPY": "numpy", b"PAR1": "parquet", b"TDSm": "tdms"}
+_MAT_VERSIONS = (b"\0\1IM", b"\1\0MI", b"\0\2IM")  # the last bytes of its header
+_MOST_PACKING, _SMALL = 100, 10_000_000  # rows pack to about a tenth; a workbook of fewer bytes does no harm
+_UNPACK, _FROM_PANDAS = "Unpack it, and name the file inside.", "Load it in Python, and save it with to_csv."
+_UNREAD = {
+    (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!"): ("a gzip or other archive", _UNPACK),
+    (b"PK\x03\x04",): ("a zip archive, whole or cut short, with no workbook or NumPy arrays in it", _UNPACK),
+    (b"\x89HDF",): ("an HDF5 file", "Export its signals as CSV, or with numpy.savez."),
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): ("a pickle (opening one can run code)", _FROM_PANDAS),
+    (b"ARROW1",): ("a Feather file", _FROM_PANDAS),
+    (b"TDSh",): ("the index of a TDMS file", "Name the .tdms file beside it."),
+    (b"MDF ", b"UnFinMF"): ("an ASAM MDF file", "Export it from the recorder as .mat or CSV."),
+    (b"SQLite format",): ("a database", "Export its table as CSV; for a run's records, use `wdpc export`."),
+    (b"%PDF",): ("a PDF document", "Export the data as CSV from the program that made it."),
+    (b"<?xml", b"\xef\xbb\xbf<?xml"): ("an XML file", "Export the data as CSV from the program that made it."),
+    (b"# Created by Octave",): ("a file in Octave's own text format", "Save it with save -v7."),
 }
 
 
 @contextmanager
-def open_table(path: Path, wanted: Sequence[Wanted]) -> Iterator[Table]:
-    """`wanted` helps to find the header, the sheet and the code page."""
+def open_tables(path: Path, wanted: Sequence[Wanted]) -> Iterator[list[Table]]:
+    """One table, or one for each sheet. `wanted` helps to find the header, the tags and the code page."""
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -37,26 +45,43 @@ def open_table(path: Path, wanted: Sequence[Wanted]) -> Iterator[Table]:
         if status.st_size > MOST_BYTES:
             raise too_large(path, f"{status.st_size / 1e6:,.0f} MB")
         with path.open("rb") as file:
-            yield _table(path, file, wanted)
+            if kind := _binary_kind(path, file):
+                with read_binary(path, kind, wanted) as tables:
+                    yield [by_tag(table, wanted) for table in tables]
+            else:
+                yield [_text_table(str(path), file, wanted)]
     except FileNotFoundError:
         raise UserError(f"{path}: no such data file. Check the path, or record one with `wdpc collect`.") from None
     except OSError as error:
         raise UserError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from None
 
 
-def _table(path: Path, file: BinaryIO, wanted: Sequence[Wanted]) -> Table:
-    source, start = str(path), file.read(128)
+def _binary_kind(path: Path, file: BinaryIO) -> str:
+    start = file.read(128)
+    if start.startswith(b"PK"):
+        with suppress(zipfile.BadZipFile, ValueError, NotImplementedError):
+            parts = zipfile.ZipFile(file).infolist()
+            if (unpacked := sum(part.file_size for part in parts)) > MOST_BYTES:
+                raise too_large(path, f"{unpacked / 1e6:,.0f} MB when unpacked")
+            if any(part.filename.startswith(("xl/", "content.xml")) for part in parts):
+                if unpacked > max(_SMALL, _MOST_PACKING * sum(part.compress_size for part in parts)):
+                    raise too_large(path, f"it swells over {_MOST_PACKING} times when unpacked, as no table does")
+                return "workbook"
+            if any(part.filename.endswith(".npy") for part in parts):
+                return "numpy"
     file.seek(0)
-    for signature, kind in _UNSUPPORTED.items():
-        if start.startswith(signature):
-            raise UserError(f"{path}: {kind}, which is not supported. Save the data as CSV, .xlsx, .mat or .lvm.")
-    if start.startswith(b"PK\x03\x04"):
-        return read_xlsx(source, file, wanted)
-    # Version 4 has no signature.
-    if start[124:] in (b"\0\1IM", b"\1\0MI", b"\0\2IM") or (path.suffix.lower() == ".mat" and b"\0" in start[:4]):
-        return read_mat(source, file)
+    for signatures, (what, remedy) in _UNREAD.items():
+        if start.startswith(signatures):
+            raise UserError(f"{path}: {what}, which wdpc does not read. {remedy}")
+    if start[124:] in _MAT_VERSIONS:
+        return "mat"
+    unsigned = "mat" if path.suffix.lower() == ".mat" and b"\0" in start[:4] else ""  # version 4 has no signature
+    return next((kind for signature, kind in _BINARY.items() if start.startswith(signature)), unsigned)
+
+
+def _text_table(source: str, file: BinaryIO, wanted: Sequence[Wanted]) -> Table:
     lines = read_lines(source, file, wanted)
     first = next(lines, "")
     if first.startswith(SIGNATURE):
         return LabViewFile(source, chain([first], lines)).table
-    return read_text(source, chain([first], lines), wanted)
+    return by_tag(read_text(source, chain([first], lines), wanted), wanted)

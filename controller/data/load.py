@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from controller.arrays import Array
+from controller.arrays import Array, Flags
 from controller.config.model import Config
-from controller.data.clock import Timing
 from controller.data.dataset import Dataset
 from controller.data.limits import MOST_ROWS, too_large
 from controller.data.recording import Recording, Request, read_recording
 from controller.data.resample import resample
 from controller.data.spacing import alike
+from controller.data.timing import Timing
+from controller.data.track import Track
 from controller.errors import UserError
 
 _SLOWEST = 1.1  # of the wanted sample time: what happened between the rows of slower data is unknown
@@ -26,6 +26,7 @@ _SLOWEST = 1.1  # of the wanted sample time: what happened between the rows of s
 class Loaded:
     data: Dataset
     rows: Array  # the inputs and then the outputs of every row that was kept, with no gaps marked
+    clock: str = ""  # where the sample time came from
 
 
 def load_data(config: Config) -> Dataset:
@@ -52,7 +53,9 @@ def load_for(config: Config, paths: Sequence[Path]) -> Loaded:
         for kind, channels in (("actuators", config.actuators), ("sensors", config.sensors))
         for name, channel in channels.items()
     ]
-    timing = Timing(config.controller.data_sample_time, config.rig.sample_time, "controller.data_sample_time")
+    stated = config.controller
+    choices = stated.data_time, stated.data_time_unit, stated.data_sheet
+    timing = Timing(stated.data_sample_time, config.rig.sample_time, "controller.data_sample_time", *choices)
     loaded = load_files(paths, requests, timing)
     _check_scale(config, loaded)
     return replace(loaded, data=loaded.data.on(config))
@@ -68,42 +71,43 @@ def load_files(paths: Sequence[Path], requests: Sequence[Request], timing: Timin
     recordings: list[Recording] = []
     for path in paths:
         recordings.append(read_recording(path, requests, timing))
-        if sum(len(recording.lines) for recording in recordings) > MOST_ROWS:
+        if sum(len(recording.track.lines) for recording in recordings) > MOST_ROWS:
             raise too_large(source, f"over {MOST_ROWS:,} rows")
-    target = timing.expected or max(recording.step for recording in recordings)
-    present = [request for request in requests if all(request.name in one.columns for one in recordings)]
+    target = timing.expected or max(recording.track.step for recording in recordings)
+    present = [request for request in requests if all(request.name in one.names for one in recordings)]
     inputs = tuple(request.name for request in present if request.is_input)
     outputs = tuple(request.name for request in present if not request.is_input)
-    kept, parts = [], []
+    kept, parts, clocks = [], [], []
     for recording in recordings:
-        values = recording.values[:, [list(recording.columns).index(name) for name in inputs + outputs]]
-        even, breaks = _evenly(recording, values, len(inputs), target)
-        kept.append(values if alike(recording.step, target) else even)
+        values = recording.track.values[:, [recording.names.index(name) for name in inputs + outputs]]
+        even, breaks = _evenly(recording.track, values, len(inputs), target)
+        kept.append(values if alike(recording.track.step, target) else even)
+        clocks.append(recording.clock + f", resampled from {recording.track.step:g} s" * (even is not values))
         parts.append(np.insert(even, np.union1d([0], np.flatnonzero(breaks)), np.nan, axis=0))
     whole = np.concatenate(parts)[1:]
     u, y = np.ascontiguousarray(whole[:, : len(inputs)]), np.ascontiguousarray(whole[:, len(inputs) :])
-    data = Dataset(u, y, inputs, outputs, target, source)
-    notices = tuple(dict.fromkeys(notice for recording in recordings for notice in recording.table.notices))
-    return Loaded(replace(data, notices=notices), np.concatenate(kept))
+    notices = dict.fromkeys(notice for one in recordings for table in one.tables for notice in table.notices)
+    data = Dataset(u, y, inputs, outputs, target, source, tuple(notices))
+    return Loaded(data, np.concatenate(kept), "; ".join(dict.fromkeys(clocks)))
 
 
-def _evenly(recording: Recording, values: Array, inputs: int, target: float) -> tuple[Array, NDArray[np.bool_]]:
-    table, step = recording.table, recording.step
+def _evenly(track: Track, values: Array, inputs: int, target: float) -> tuple[Array, Flags]:
+    table, step = track.table, track.step
     if not len(values):
         raise table.refusal(None, "every row holds a dropout. Check the sensor, and record again.")
-    if alike(step, target) and not recording.irregular:
-        return values, recording.breaks
+    if alike(step, target) and not track.irregular:
+        return values, track.breaks
     if step > _SLOWEST * target:
         raise UserError(
             f"{table.source}: its sample time is {step:g} s, and {target:g} s is needed. Data cannot be resampled to a "
             f"faster rate: record at {target:g} s, or work at {step:g} s (rig.sample_time in a configuration)."
         )
     # Jitter in the stamps says when a row was logged; the even count is the better guide to when it was taken.
-    time = recording.time if recording.irregular else np.arange(len(values), dtype=np.float64) * step
-    u, y, breaks = resample(time, values[:, :inputs], values[:, inputs:], recording.breaks, step, target)
+    time = track.time if track.irregular else np.arange(len(values), dtype=np.float64) * step
+    u, y, breaks = resample(time, values[:, :inputs], values[:, inputs:], track.breaks, step, target)
     if not len(u):
         raise UserError(f"{table.source}: too short to hold one sample of {target:g} s. Record for longer.")
-    was = f"uneven steps of about {step:g} s" if recording.irregular else f"its sample time of {step:g} s"
+    was = f"uneven steps of about {step:g} s" if track.irregular else f"its sample time of {step:g} s"
     table.note(f"resampled from {was} to {target:g} s")
     return np.hstack([u, y]), breaks
 

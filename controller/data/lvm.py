@@ -5,14 +5,15 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain, islice
 
-from controller.data.limits import MOST_COLUMNS
+from controller.data.limits import LARGEST_VALUE, MOST_COLUMNS
 from controller.data.numbers import is_number
+from controller.data.signals import QUOTED, Row, Signal, Table, gather
 from controller.data.stamps import stamp_seconds
-from controller.data.table import Body, Heading, Row, Table, gather
 from controller.errors import UserError
 
 SIGNATURE = "LabVIEW Measurement"
 _TAGS = ("Date", "Time", "X0", "Delta_X", "Y_Unit_Label", "X_Dimension")
+_FILE_HEADER = 50  # lines at most
 
 
 def _number(cell: str) -> float:
@@ -23,7 +24,7 @@ def _number(cell: str) -> float:
 
 class LabViewFile:
     def __init__(self, source: str, lines: Iterator[str]) -> None:
-        head = list(islice(lines, 50))
+        head = list(islice(lines, _FILE_HEADER))
         named = next((line for line in head if line.startswith("Separator")), head[0])
         separator = "\t" if "\t" in named else ";" if ";" in named else "," if "," in named else "\t"
         self._tags: dict[str, list[str]] = {}
@@ -31,8 +32,11 @@ class LabViewFile:
         line, self._names = next((row for row in self._rows if row[1][0] == "X_Value"), (0, []))
         if not 1 < len(self._names) <= MOST_COLUMNS:
             raise UserError(f"{source}: a LabVIEW file with no X_Value line to name its channels. Write it again.")
-        headings = [Heading(name, self._tag("Y_Unit_Label", i) if i else "s") for i, name in enumerate(self._names)]
-        self.table = Table(source, headings, self._read, line)
+        signals = [
+            Signal(name, i, self._tag("Y_Unit_Label", i), clock=Signal("X_Value", i, "s", is_time=True))
+            for i, name in enumerate(self._names)
+        ]
+        self.table = Table(source, signals, self._read, line)
 
     def _untagged(self, lines: Iterator[str], separator: str) -> Iterator[Row]:
         """The rows of names and of data. The headers' fields go to `_tags` on the way."""
@@ -58,14 +62,11 @@ class LabViewFile:
         cells = self._tags.get(tag, [])
         return cells[column] if column < len(cells) else ""
 
-    def _read(self, indices: list[int]) -> Body:
-        channels = [i for i in indices if self._names[i] != "X_Value"] or [1]
-        dimension = self._tag("X_Dimension", channels[0])
-        if dimension.casefold() not in ("", "time"):
-            raise self.table.refusal(None, f"its X_Dimension is {dimension[:40]!r}. Record the channels against time.")
-        if len({self._tag("Delta_X", i) for i in channels} - {""}) > 1:
-            raise self.table.refusal(None, "these channels differ in Delta_X. Record them at one rate.")
-        return Body(*gather(self.table.source, self._timed(indices, channels), len(indices)))
+    def _read(self, signals: list[Signal]) -> None:
+        for signal in signals:
+            if (dimension := self._tag("X_Dimension", signal.column)).casefold() not in ("", "time"):
+                raise self.table.refusal(None, f"its X_Dimension is {dimension[:QUOTED]!r}. Record against time.")
+        gather(self.table.source, self._timed(signals), signals)
 
     def _segment(self, channel: int) -> tuple[float, float, float]:
         """When the segment was taken, its first X and its step."""
@@ -74,31 +75,34 @@ class LabViewFile:
             wall = stamp_seconds(f"{self._tag('Date', channel)} {self._tag('Time', channel)}")
         return wall, _number(self._tag("X0", channel) or "0"), _number(self._tag("Delta_X", channel))
 
-    def _timed(self, indices: list[int], channels: list[int]) -> Iterator[Row]:
-        # With X_Columns Multi, each channel follows an X column of its own.
-        clocks = sorted({max(x for x in range(i) if self._names[x] == "X_Value") for i in channels})
-        first_wall, origin, step = self._segment(channels[0])
-        wall, count, shift, last = first_wall, 0, 0.0, -math.inf
+    def _timed(self, signals: list[Signal]) -> Iterator[Row]:
+        channels = sorted({signal.column for signal in signals if signal.is_time}) or [1]
+        # With X_Columns Multi, each channel follows an X column of its own. With One, that is the first channel's.
+        stated = {i: max(x for x in range(i + 1) if self._names[x] == "X_Value") for i in channels}
+        segments = {i: self._segment(i) for i in channels}
+        steps = {self._tag("Delta_X", i) for i in channels} - {""}
+        own = {i for i in channels if len(steps) < 2 or self._tag("Delta_X", i) == self._tag("Delta_X", stated[i] + 1)}
+        first_wall, count, shift, last = segments[channels[0]][0], 0, 0.0, -math.inf
         for line, cells in self._rows:
             if cells[0] == "X_Value":
                 if cells != self._names:
                     raise self.table.refusal(line, "this segment has other channels. Put it in a file of its own.")
-                (wall, origin, step), count = self._segment(channels[0]), 0
+                segments, count = {i: self._segment(i) for i in channels}, 0
                 continue
-            if len(cells) > len(self._names) and self._names[-1] != "Comment":
+            if len(cells) > len(self._names) and (self._names[-1] != "Comment" or all(map(is_number, cells[1:]))):
                 raise self.table.refusal(line, "more cells than channels. Write the file with tabs between its cells.")
             cells += [""] * (len(self._names) - len(cells))
-            stated = [_number(cells[x]) for x in clocks if cells[x]]
-            if stated and max(stated) - min(stated) > step / 2:
-                raise self.table.refusal(line, "these channels have different times. Record them on one clock.")
-            x = stated[0] if stated else origin + count * step
-            if count == 0 and x <= last and not math.isnan(wall - first_wall):
-                shift = wall - first_wall  # X starts again in each segment
-            count, last = count + 1, x
-            if self._names[-1] == "Comment" and len(cells) > len(self._names) and all(map(is_number, cells[1:])):
-                raise self.table.refusal(
-                    line, "more numbers than channels. Write the file with tabs between its cells."
-                )
+            xs = {
+                i: _number(cells[stated[i]]) if i in own and cells[stated[i]] else origin + count * step
+                for i, (_, origin, step) in segments.items()
+            }
+            if count == 0 and xs[channels[0]] <= last and not math.isnan(segments[channels[0]][0] - first_wall):
+                shift = segments[channels[0]][0] - first_wall  # X starts again in each segment
+            count, last = count + 1, xs[channels[0]] if cells[channels[0]] else last
             # The exponent keeps a time from being taken as proof of the file's decimal mark.
-            time = f"{round((x + shift) * 1e12)}e-12" if abs(x + shift) < 1e15 else ""
-            yield line, [time if self._names[i] == "X_Value" else cells[i] for i in indices]
+            times = {
+                i: f"{round((x + shift) * 1e12)}e-12"
+                for i, x in xs.items()
+                if abs(x + shift) < LARGEST_VALUE and (cells[i] or len(steps) < 2)
+            }
+            yield line, [times.get(s.column, "") if s.is_time else cells[s.column] for s in signals]

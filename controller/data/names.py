@@ -1,4 +1,4 @@
-"""Column names: how they are compared, and how they are spelt for MATLAB."""
+"""Column names and units: how they are compared, and how names are spelt for MATLAB."""
 
 import re
 import unicodedata
@@ -13,12 +13,16 @@ _UNITS = {
     spelling: (quantity, size)
     for quantity, size, spellings in (
         ("time", 1e-9, "ns nanos nanoseconds"),
-        ("time", 1e-6, "us μs usec micros microseconds"),
-        ("time", 1e-3, "ms msec msecs millis millisecond milliseconds"),
-        ("time", 1.0, "s sec secs sek second seconds"),
-        ("time", 60.0, "min mins minute minutes"),
-        ("time", 3600.0, "h hr hrs hour hours"),
-        ("time", 86400.0, "d day days"),
+        ("time", 1e-6, "us μs usec micros microseconds mikrosekunden microsecondes microsegundos microsecondi"),
+        ("time", 1e-3, "ms msec msecs msek mseg millis millisec millisecond milliseconds millisekunden мс 毫秒"),
+        ("time", 1e-3, "millisecondes milisegundos milissegundos millisecondi milliseconden millisekunder milisekundy"),
+        ("time", 1.0, "s sec secs sek seg second seconds sekunde sekunden seconde secondes segundo segundos secondi"),
+        ("time", 1.0, "seconden sekunder sekund sekundy sekuntia secunde с сек секунды 秒"),
+        ("time", 60.0, "min mins mn minute minutes minuten minuto minutos minuti minuut minuter minutter minut"),
+        ("time", 60.0, "minuty minuuttia perc мин минуты 分 分钟"),
+        ("time", 3600.0, "h hr hrs hour hours std stunde stunden heure heures hora horas ora ore uur uren timmar"),
+        ("time", 3600.0, "godz godziny hod hodiny tuntia óra ч час часы 小时"),
+        ("time", 86400.0, "d day days tage tagen jour jours día días dias giorni dagen dagar dni"),
         ("length", 1e-3, "mm"),
         ("length", 1e-2, "cm"),
         ("length", 0.0254, "in inch inches"),
@@ -37,6 +41,12 @@ _UNITS = {
     )
     for spelling in spellings.split()
 }
+_TIME_WORDS = re.compile(
+    r"time(stamp|string)?|datetime|elapsed(time)?|xvalue|(uhr|lauf|mess)?zeit(stempel)?|temps|horodatage|tiempo|tempo"
+    r"|tijd|tid|czas|čas|aika|idő|timp|время|时间|時間"
+)
+_FILLER = ("in", "en", "em", "w", "i", "v")  # as in "Zeit in Minuten"
+UNIT = "|".join(map(re.escape, sorted(_UNITS, key=len, reverse=True)))  # a pattern, to use with re.IGNORECASE
 
 
 def matlab_name(name: str) -> str:
@@ -64,12 +74,24 @@ def known_unit(text: str) -> tuple[str, float] | None:
     return _UNITS.get(unicodedata.normalize("NFKC", text).strip(" ()[]{}.").casefold())
 
 
+def seconds_in(unit: str) -> float | None:
+    """Of a unit of time, which may have a factor: "100 ns"."""
+    factor = re.match(r"\d+(?:[.,]\d+)?|", unit.strip())
+    assert factor
+    found = known_unit(unit.strip()[factor.end() :])
+    return found[1] * float(factor[0].replace(",", ".") or 1) if found and found[0] == "time" else None
+
+
+def means_time(name: str) -> bool:
+    return bool(_TIME_WORDS.fullmatch(key(name)))
+
+
 def split_unit(name: str) -> tuple[str, str]:
     """The name and the unit in such as "Level (cm)", "level/cm" and "level_cm"."""
     name = name[:_LONGEST_NAME].strip()
-    if bracketed := re.fullmatch(r"(.+)[(\[{]([^()\[\]{}]*)[)\]}]", name):
+    if bracketed := re.fullmatch(r"(.+)[(\[{](?!:,)([^()\[\]{}]*)[)\]}]", name):
         return bracketed[1].strip(), bracketed[2].strip()
-    for pattern in (r"(.+?)(?: in |[ _/.,:-]+)([^\W\d_]+|%)", r"(.*[a-z])([A-Z][A-Za-z]*)"):
+    for pattern in (rf"(.+?)(?: (?:{'|'.join(_FILLER)}) |[ _/.,:-]+)([^\W\d_]+|%)", r"(.*[a-z])([A-Z][A-Za-z]*)"):
         if (suffixed := re.fullmatch(pattern, name)) and known_unit(suffixed[2]):
             return suffixed[1], suffixed[2]
     return name, ""
@@ -89,5 +111,5 @@ def likeness(wanted: str, heading: str) -> int:
         return 3
     name, unit = split_unit(heading)
     # `level_in` and `tank_a` are more likely other channels than `level` in inches and `tank` in amperes.
-    doubtful = unit.casefold() in ("in", "a", "d", "h", "s", "l", "min") and heading.rstrip()[-1] not in ")]}"
-    return 2 if plain == key(name) and not doubtful else 0
+    doubtful = unit.casefold() in ("in", "a", "l") or ((seconds_in(unit) or 0) >= 1 and not means_time(name))
+    return 2 if plain == key(name) and (not doubtful or heading.rstrip()[-1] in ")]}") else 0

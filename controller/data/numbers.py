@@ -8,17 +8,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from controller.arrays import Array
-from controller.data.table import Body, Cells, Table
+from controller.data.names import UNIT, known_unit
+from controller.data.signals import QUOTED, Cells, Signal, Table
 
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'’\u00a0\u202f\u2009])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a little over one, or over a thousand
+_WITH_UNIT = re.compile(rf"(.*\d)\s?({UNIT})", re.IGNORECASE)
 _MISSING = re.compile(
     r"|[-–—?*.]+|[+-]?(?:nan|inf|infinity|∞|1\.#\w+)|n/?a|n\.a\.|<na>|nat|null|nil|none|missing|no data|bad|err|error"
-    r"|ovf|overflow|timeout|#[\w/!?#]*",
+    r"|ovf|overflow|timeout|unavailable|unknown|bad input|i/o timeout|comm fail|#[\w/!?#]*",
     re.IGNORECASE,
 )
-_LONGEST = 64
+LONGEST_VALUE = 64  # characters
 
 
 def _tidy(cell: str) -> str:
@@ -30,7 +32,15 @@ def _tidy(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return len(cell := _tidy(cell)) <= _LONGEST and bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell))
+    """With a unit, such as "12 sec", or without."""
+    cell = split_quantity(cell)[0]
+    return len(cell) <= LONGEST_VALUE and bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def split_quantity(cell: str) -> tuple[str, str]:
+    cell = _tidy(cell)
+    found = not cell[-1:].isdigit() and len(cell) <= LONGEST_VALUE and _WITH_UNIT.fullmatch(cell)
+    return (found[1], found[2]) if found else (cell, "")
 
 
 def is_missing(cell: str) -> bool:
@@ -46,33 +56,31 @@ class _Column:
     hundreds: bool = False  # it holds such as 987, beside which 1,234 looks like a thousand
 
 
-def read_numbers(table: Table, body: Body, columns: dict[int, Cells]) -> dict[int, Array]:
+def read_numbers(table: Table, signals: list[Signal]) -> list[Array]:
     """NaN where a value is missing. The columns are read together, since one may show the other's decimal mark."""
-    quick = {index: values for index, cells in columns.items() if (values := _quickly(cells)) is not None}
-    if "," in table.marks or any(np.strings.count(columns[index], ",").any() for index in columns.keys() - quick):
+    quick = {signal: values for signal in signals if (values := _quickly(signal.cells)) is not None}
+    if "," in table.marks or any(np.strings.count(signal.cells, ",").any() for signal in set(signals) - set(quick)):
         # Beside commas, even 1.234 needs a second look.
-        quick = {index: values for index, values in quick.items() if columns[index].dtype.kind == "f"}
-    read = {index: _slowly(table, body, index, cells) for index, cells in columns.items() if index not in quick}
+        quick = {signal: values for signal, values in quick.items() if signal.cells.dtype.kind == "f"}
+    read = {signal: _slowly(table, signal) for signal in signals if signal not in quick}
     table.marks.update(*(column.marks for column in read.values()))
-    for index, column in read.items():
+    for signal, column in read.items():
         for mark, rows in column.doubtful.items():
             marks = column.marks or table.marks
-            cell = str(columns[index][rows[0]]).strip()
+            cell = str(signal.cells[rows[0]]).strip()
             if mark in column.groupers and mark not in column.marks:
                 column.values[rows] = np.round(column.values[rows] * 1000)
             elif not marks and mark == "." and len(column.doubtful) == 1:
                 continue
             elif not marks and not column.hundreds and len(column.doubtful) == 1:
-                table.note(
-                    f"{cell!r} in {table.label(index)} is read as {column.values[rows[0]]:g}, and so are its like"
-                )
+                table.note(f"{cell!r} in {signal.label} is read as {column.values[rows[0]]:g}, and so are its like")
             elif marks != {mark}:
                 raise table.refusal(
-                    body.lines[rows[0]],
-                    f"{cell!r} in {table.label(index)} is ambiguous: its {mark!r} could be a decimal mark or stand "
+                    signal.lines[rows[0]],
+                    f"{cell!r} in {signal.label} is ambiguous: its {mark!r} could be a decimal mark or stand "
                     "between thousands. Save the file with one decimal mark and no thousands separator.",
                 )
-    return quick | {index: column.values for index, column in read.items()}
+    return [quick[signal] if signal in quick else read[signal].values for signal in signals]
 
 
 def _quickly(cells: Cells) -> Array | None:
@@ -90,15 +98,18 @@ def _quickly(cells: Cells) -> Array | None:
     return values
 
 
-def _slowly(table: Table, body: Body, index: int, cells: Cells) -> _Column:
-    column = _Column(np.full(len(cells), math.nan))
-    for row, raw in enumerate(cells):
-        cell = _tidy(raw)
+def _slowly(table: Table, signal: Signal) -> _Column:
+    column = _Column(np.full(len(signal.cells), math.nan))
+    for row, raw in enumerate(signal.cells):
+        cell, unit = split_quantity(raw)
+        if unit and is_number(cell) and known_unit(unit) != known_unit(signal.unit):
+            cause = f"{raw!r} in {signal.label} is not in the unit of the rest. Give the whole column one unit."
+            raise table.refusal(signal.lines[row], cause)
         if _PLAIN.fullmatch(cell):
             column.values[row] = float(cell.replace(",", "."))
             mark = "," if "," in cell else "." if "." in cell else ""
             if not mark:
-                column.hundreds |= len(cell) == 3
+                column.hundreds |= len(cell) == len("987")
             elif _EITHER.fullmatch(cell):
                 column.doubtful.setdefault(mark, []).append(row)
             else:
@@ -109,7 +120,7 @@ def _slowly(table: Table, body: Body, index: int, cells: Cells) -> _Column:
             column.marks.update(grouped[2] or "")
         elif not is_missing(cell):
             raise table.refusal(
-                body.lines[row],
-                f"{cell[:40]!r} in {table.label(index)} is not a number. Mend it, or empty it to skip its row.",
+                signal.lines[row],
+                f"{raw.strip()[:QUOTED]!r} in {signal.label} is not a number. Mend it, or empty it to skip its row.",
             )
     return column

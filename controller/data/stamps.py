@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from controller.arrays import Array
-from controller.data.numbers import is_missing
-from controller.data.table import Cells
+from controller.data.numbers import LONGEST_VALUE, is_missing, is_number
+from controller.data.signals import Cells
 
 _CLOCK = re.compile(
     r"(?<![\d:])(?P<h>\d{1,4}):(?P<m>\d\d?)(?::(?P<s>\d\d?))?(?:[.,](?P<part>\d+)|:(?P<milli>\d{3}))?"
@@ -22,6 +22,7 @@ _MONTHS = (
     "jan ene|feb fev fév|mar mär mrz|apr avr abr|may mai|jun juin|jul juil|aug aoû ago|sep|oct okt|nov|dec dez déc dic"
 )
 _DAY = 86400.0
+_WRAP = 0.8  # of a day, or an hour: a longer step of a clock with no date passes its midnight
 
 
 class NotAStampError(ValueError):
@@ -58,7 +59,7 @@ def _days(text: str, day_first: bool) -> int:
 def stamp_seconds(cell: str, day_first: bool = True) -> float:
     """Raises ValueError. With no date, a time is counted from midnight; `12:30` is hours and minutes."""
     cell = " ".join(cell.split())
-    if len(cell) > 64:
+    if len(cell) > LONGEST_VALUE:
         raise ValueError(cell)
     if cell[4:5] == "-" and cell[13:14] == ":":
         try:
@@ -93,7 +94,7 @@ def _since_midnight(clock: re.Match[str]) -> float:
 
 
 def is_stamp(cell: str) -> bool:
-    if len(cell) > 64 or not re.search(r"\d[-:./ _T年]|^20\d{12}$", cell):
+    if len(cell) > LONGEST_VALUE or not re.search(r"\d[-:./ _T年]|^20\d{12}$", cell):
         return False
     for day_first in (True, False):
         try:
@@ -102,6 +103,10 @@ def is_stamp(cell: str) -> bool:
             continue
         return True
     return False
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_stamp(cell)
 
 
 def read_stamps(cells: Cells) -> Array:
@@ -122,7 +127,7 @@ def read_stamps(cells: Cells) -> Array:
     known = np.flatnonzero(np.isfinite(seconds))
     if len(known) and seconds[known].max() < _DAY:
         period = 3600.0 if re.fullmatch(r"\d+:\d+[.,]\d+", first.strip()) else _DAY
-        turns = np.round(np.diff(seconds[known]) / (1.6 * period))  # a step of over 0.8 periods passes midnight
+        turns = np.round(np.diff(seconds[known]) / (2 * _WRAP * period))
         seconds[known[1:]] -= period * np.cumsum(turns)
     return seconds
 

@@ -1,8 +1,6 @@
-"""Text files: their encoding, their lines and the separator between their cells."""
+"""Text files: their lines, and the separator between their cells."""
 
-import codecs
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,90 +8,79 @@ from contextlib import suppress
 from itertools import chain, islice
 from typing import BinaryIO
 
-from controller.data.layout import HEAD_ROWS, is_value, lay_out
-from controller.data.limits import LONGEST_LINE, MOST_COLUMNS, MOST_ROWS, too_large
+from controller.data import arduino
+from controller.data.layout import HEAD_ROWS, lay_out
+from controller.data.limits import LONGEST_LINE, MOST_HEAD, MOST_ROWS, too_large
 from controller.data.names import key
-from controller.data.table import Row, Table, Wanted
+from controller.data.signals import Row, Table, Wanted
+from controller.data.stamps import is_value
+from controller.encoding import open_text
 from controller.errors import UserError
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "big5", "mac_roman", "cp850")
 # Between spaces, a cell is quoted text, a date with its time, or a word with the unit in brackets after it.
 _SPACED = re.compile(
     r'"([^"]*)"|(\d+[-./]\d+[-./]\d+ +\d+:[\d:.,]+(?: [AP]M)?|[^ \t\n]+(?: (?:\([^()]*\)|\[[^\[\]]*\]))?)'
 )
 _WORDS = re.compile(r"[^ \t\n]+")
-
-
-def _encoding(source: str, start: bytes, wanted: Sequence[Wanted]) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = start[0:200:2], start[1:200:2]
-    if 2 * odd.count(0) > len(odd) and 4 * even.count(0) < len(even):
-        return "utf-16-le"
-    if 2 * even.count(0) > len(even) and 4 * odd.count(0) < len(odd):
-        return "utf-16-be"
-    if 20 * len(re.findall(rb"[\0-\x08\x0e-\x19\x1c-\x1f]", start[:1000])) > max(len(start[:1000]), 200):
-        raise UserError(f"{source}: not text, and no format that can be read. Save it as CSV, .xlsx, .mat or .lvm.")
-    if start.isascii() or start.startswith(codecs.BOM_UTF8):
-        return "utf-8-sig"
-    encodings = [*_CODE_PAGES, "utf-8"]
-    with suppress(UnicodeDecodeError):
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-        encodings.insert(0, "utf-8")
-
-    # Numbers read alike in every code page, so the right one is that which spells the wanted names.
-    def spelt(encoding: str) -> int:
-        text = key(start[:8192].decode(encoding, errors="replace"))
-        return sum(key(str(name)) in text for name in wanted)
-
-    return max(encodings, key=spelt)
+_SAMPLE_LINES, _SAMPLE_LENGTH = 30, 2000  # the lines, and their characters, that show what a file is like
+_MOST_CONTROL, _FEWEST_CONTROL = 0.05, 10  # control characters in text: as a share, and that are always let pass
+_LONGEST_SPACED = 40_000  # characters in which quotes and brackets are looked for
 
 
 def read_lines(source: str, file: BinaryIO, wanted: Sequence[Wanted]) -> Iterator[str]:
-    encoding = _encoding(source, file.read(1 << 16), wanted)
-    file.seek(0)
     feeds = returns = 0
     while block := file.read(1 << 20):
         feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
         if max(feeds, returns) > 2 * MOST_ROWS:  # some loggers leave every other line empty
             raise too_large(source, f"over {2 * MOST_ROWS:,} lines")
     file.seek(0)
-    text = io.TextIOWrapper(file, encoding, errors="replace")
-    number = 0
-    while line := text.readline(LONGEST_LINE):
-        number += 1
-        if len(line) == LONGEST_LINE:
-            raise UserError(
-                f"{source}, line {number}: over {LONGEST_LINE:,} characters long. Save a table with a line per sample."
-            )
+    # Numbers read alike in every code page, so the right one is that which spells the wanted names.
+    names = [key(str(name)) for name in (*wanted, "время", "时间", "時間")]
+    text = open_text(file, lambda start: sum(map(key(start).__contains__, names)))
+    start = text.read(_SAMPLE_LENGTH // 2)
+    if len(re.findall(r"[\0-\x08\x0e-\x19\x1c-\x1f]", start)) > max(_MOST_CONTROL * len(start), _FEWEST_CONTROL):
+        raise UserError(f"{source}: not text, and no format that can be read. Export it as CSV.")
+    text.seek(0)
+    number, spare = 0, MOST_HEAD
+    while line := text.readline(most := max(spare, LONGEST_LINE) if number < HEAD_ROWS else LONGEST_LINE):
+        number, spare = number + 1, spare - len(line)
+        if len(line) == most:
+            raise _too_long(source, number, most)
         # A power cut leaves NULs, which must not join the digits on either side of them.
         yield line.strip("\0\x1a").replace("\0\n", "\n") if "\0" in line or "\x1a" in line else line
 
 
+def _too_long(source: str, line: int, most: int) -> UserError:
+    return UserError(f"{source}, line {line}: over {most:,} characters long. Save a table with a line per sample.")
+
+
 def read_text(source: str, lines: Iterator[str], wanted: Sequence[Wanted]) -> Table:
     head = list(islice(lines, HEAD_ROWS))
-    sample = [line for line in head if re.search(r"\d", line)][-30:]
-    separator = max(_SEPARATORS, key=lambda separator: _digits_explained(sample, separator))
-    if not _digits_explained(sample, separator):
+    if len(long := [number for number, line in enumerate(head, 1) if len(line) >= LONGEST_LINE]) == 1:
+        raise _too_long(source, long[0], LONGEST_LINE)  # signals as rows would be several
+    sample = [line[:_SAMPLE_LENGTH] for line in head if re.search(r"\d", line)][-_SAMPLE_LINES:]
+    if arduino.is_labelled(sample):
+        return lay_out(source, arduino.labelled_rows(head, lines), wanted, "")
+    printed = [arduino.split_stamp(line)[1] for line in sample]
+    separator = max(_SEPARATORS, key=lambda separator: _digits_explained(printed, separator))
+    if not _digits_explained(printed, separator):
         separator = max(_SEPARATORS[:-1], key=lambda separator: sum(line.count(separator) for line in head))
-    whole = chain(head, lines)
+    whole = chain(head, lines) if printed == sample else arduino.stamps_as_cells(chain(head, lines), separator)
     rows = _spaced_rows(whole, sample) if separator == " " else _separated_rows(source, whole, separator)
     return lay_out(source, rows, wanted, separator)
 
 
 def _split_spaced(line: str) -> list[str]:
-    if "(" not in line and "[" not in line and '"' not in line and ":" not in line:
+    if len(line) > _LONGEST_SPACED or ("(" not in line and "[" not in line and '"' not in line and ":" not in line):
         return _WORDS.findall(line)
-    return [quoted or bare for quoted, bare in _SPACED.findall(line[: 20 * MOST_COLUMNS])]
+    return [quoted or bare for quoted, bare in _SPACED.findall(line)]
 
 
 def _digits_explained(lines: list[str], separator: str) -> int:
     """The right separator leaves the most digits in cells that are numbers or times."""
     total = 0
-    for line in (line[:2000] for line in lines):
+    for line in lines:
         cells = _split_spaced(line) if separator == " " else next(_reader([line], separator))
         if len(cells) > 1:
             total += sum(sum(map(str.isdigit, cell)) for cell in cells if is_value(cell))

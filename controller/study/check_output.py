@@ -22,6 +22,7 @@ def as_json(verdict: Verdict, notices: tuple[str, ...]) -> dict[str, Any]:
         "usable": verdict.usable,
         "samples": len(verdict.loaded.rows),
         "sample_time": verdict.loaded.data.sample_time,
+        "sample_time_source": verdict.loaded.clock,
         "channels": _channels(verdict),
         "rmse": {
             kind: verdict.errors[kind][:, 0].tolist() if verdict.errors else [] for kind in ("weighted", "uniform")
@@ -45,7 +46,9 @@ def _paragraph(label: str, text: str) -> str:
 def as_text(verdict: Verdict, notices: tuple[str, ...]) -> str:
     data, channels = verdict.loaded.data, _channels(verdict)
     width = max(map(len, channels))
-    lines = [f"{data.source}: {len(verdict.loaded.rows)} samples at {data.sample_time:g} s"]
+    lines = [
+        f"{data.source}: {len(verdict.loaded.rows)} samples at {data.sample_time:g} s, from {verdict.loaded.clock}"
+    ]
     lines += [
         f"  {name:<{width}}  {seen['min']:.4g} to {seen['max']:.4g}, mean {seen['mean']:.4g}"
         for name, seen in channels.items()

@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 
 from controller.config.load import parse_config
-from controller.data.clock import Timing
+from controller.data.timing import Timing
 from controller.data.load import load_files
-from controller.data.recording import Request
+from controller.data.pick import Request
 from sim.plant import Plant
 from sim.settings import SimTable
 
@@ -66,9 +66,9 @@ def write(folder, content, name="data.csv"):
     return folder / name
 
 
-def read(*paths, pump="pump", level="level", given=None, expected=None):
+def read(*paths, pump="pump", level="level", given=None, expected=None, **choices):
     requests = [Request("pump", pump, True, "Choose."), Request("level", level, False, "Choose.")]
-    return load_files(paths, requests, Timing(given, expected or given, "--sample-time")).data
+    return load_files(paths, requests, Timing(given, expected or given, "--sample-time", **choices)).data
 
 
 def configured(folder, more="", rig=RIG):

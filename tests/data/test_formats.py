@@ -50,6 +50,7 @@ SHEETS = {
 }
 
 
+@pytest.mark.usefixtures("in_process")
 @pytest.mark.parametrize("kind", SHEETS)
 def test_workbook_reads_as_its_twin(tmp_path, kind):
     assert_twin(read(workbook(tmp_path, About=[["Logged by", "the lab"]], Empty=[], Log=SHEETS[kind])), U, Y)
@@ -58,7 +59,8 @@ def test_workbook_reads_as_its_twin(tmp_path, kind):
 def test_a_second_sheet_of_data_is_mentioned(tmp_path):
     data = read(workbook(tmp_path, Monday=[NAMES, *ROWS], Friday=[NAMES, *ROWS[:100]]))
     assert_twin(data, U, Y)
-    assert "sheet 'Monday': later sheets" in data.notices[0]
+    assert "sheet 'Monday': other sheets" in data.notices[0]
+    assert "--sheet chooses 'Friday'" in data.notices[0]
 
 
 def test_a_workbook_that_understates_its_size_is_read_whole(tmp_path):
@@ -68,14 +70,13 @@ def test_a_workbook_that_understates_its_size_is_read_whole(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda xml: xml[:3000], "not a readable .xlsx"),
-        (lambda xml: xml.replace(b'<row r="201"', b'<row r="999999999"'), "too large"),
+        (lambda xml: xml[:3000], "not a readable workbook"),
+        (lambda xml: xml.replace(b'r="C201"', b'r="ZZ1000000"'), "too large"),
         (lambda xml: xml + b" " * 2_000_000, "too large: 2 MB when unpacked"),
     ],
 )
 def test_damaged_and_swollen_workbooks(tmp_path, monkeypatch, change, message):
-    monkeypatch.setattr("controller.data.xlsx.MOST_BYTES", 1_000_000)
-    monkeypatch.setattr("controller.data.xlsx.MOST_ROWS", 10_000)
+    monkeypatch.setattr("controller.data.formats.MOST_BYTES", 1_000_000)
     with pytest.raises(UserError, match=message):
         read(repacked(workbook(tmp_path, Log=[NAMES, *ROWS]), change))
 
@@ -110,6 +111,7 @@ DATES = np.array([f"{START + timedelta(seconds=t):%d-%b-%Y %H:%M:%S}" for t in T
         ({"log": np.array(ROWS).T}, {}, {"pump": 2, "level": 3}),
     ],
 )
+@pytest.mark.usefixtures("in_process")
 def test_mat_file_reads_as_its_twin(tmp_path, variables, options, choice):
     assert_twin(read(matlab(tmp_path, variables, **options), **choice), U, Y)
 
@@ -121,6 +123,7 @@ def test_mat_file_reads_as_its_twin(tmp_path, variables, options, choice):
         ({**VECTORS, "level": Y * 1j}, "complex"),
     ],
 )
+@pytest.mark.usefixtures("in_process")
 def test_unfit_variables_are_refused(tmp_path, variables, message):
     with pytest.raises(UserError, match=message):
         read(matlab(tmp_path, variables))
@@ -133,9 +136,9 @@ def test_damaged_swollen_and_hdf5_mat_files(tmp_path):
     for content, message in [
         (good[:900], "not a readable .mat"),
         (good.replace(struct.pack("<II", 9, 1600), struct.pack("<II", 99, 1600)), "not a readable .mat"),
-        (cell.replace(struct.pack("<ii", 1, 3), struct.pack("<ii", 40_000, 40_000)), "not a readable .mat"),
+        (cell.replace(struct.pack("<ii", 1, 3), struct.pack("<ii", 40_000, 40_000)), "too large.*damaged"),
         (good[:128] + struct.pack("<II", 15, len(swollen)) + swollen, "too large: it states 2,000 MB"),
-        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "7.3.*'-v7'"),
+        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "not a readable .mat.*'-v7'"),
     ]:
         with pytest.raises(UserError, match=message):
             read(write(tmp_path, content, "data.mat"))

@@ -162,7 +162,7 @@ def test_refusal_names_file_line_cause_and_columns(tmp_path, kind):
         (b"", "holds no data"),
         (b"\n\n", "holds no data"),
         (bytes(range(256)) * 8, "not text"),
-        (b"\xd0\xcf\x11\xe0" + bytes(600), r"old \.xls"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), "not a readable workbook.*no password"),
         (b"1," * 100_000, "line 1: over 100,000 characters"),
         (b"1," * 3000 + b"\n", "over 2000 columns"),
         (with_line(52, '50,5,"12'), "line 52: a quote"),

@@ -1,0 +1,98 @@
+"""A historian's table, in which each row holds one tag's time and value, as a signal for each tag."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from controller.arrays import Flags
+from controller.data.clock_search import is_stamped, looks_like_time
+from controller.data.limits import MOST_COLUMNS, too_large
+from controller.data.names import key, known_unit, likeness, split_unit
+from controller.data.numbers import is_missing
+from controller.data.signals import TEXT, Signal, Table, Wanted
+from controller.data.stamps import is_value
+
+_TAG = re.compile(r"(tag|var|variable|signal|channel|point|item|sensor|entity)(name|id|path)?|name|field|topic|metric")
+_VALUE = re.compile(r"(var|real|float|tag|mess|v)?(values?|val|wert|valeur|valore?|waarde)|state|reading|pv")
+_QUALITY = re.compile(r"(opc)?quality(code)?|qualität|validity|status(code)?")
+_BAD = re.compile(r"bad.*|uncertain.*|invalid|schlecht", re.IGNORECASE)
+_WINCC_STOP = "$RT_OFF$"
+_WINCC_TICK = "86.4 ms"  # its Time_ms counts millionths of a day
+_WINCC_VALID, _OPC_GOOD = "1", 192
+_MOST_TEXT_COLUMNS = 8
+
+
+def _called(signal: Signal, pattern: re.Pattern[str]) -> bool:
+    return bool(pattern.fullmatch(key(split_unit(signal.name)[0].rpartition(".")[2])))
+
+
+def _is_text(signal: Signal) -> bool:
+    return 2 * sum(not is_value(cell) and not is_missing(cell) for cell in signal.sample) > len(signal.sample)
+
+
+def _short(tag: str) -> str:
+    return re.split(r"[./\\:]", tag)[-1]
+
+
+def by_tag(table: Table, wanted: Sequence[Wanted]) -> Table:
+    """`table` itself if it is no such table."""
+    names = [name for name in wanted if not table.matches(name)]
+    if (wanted and not names) or len({signal.length for signal in table.signals} - {1}) != 1:
+        return table
+    columns = [signal for signal in table.signals if signal.length != 1]
+    texts = sorted(filter(_is_text, columns), key=lambda signal: not _called(signal, _TAG))[:_MOST_TEXT_COLUMNS]
+    numbers = [signal for signal in columns if signal not in texts and not is_stamped(signal)]
+    values = [signal for signal in numbers if _called(signal, _VALUE)]
+    values = values or [signal for signal in numbers if not looks_like_time(signal) and not _called(signal, _QUALITY)]
+    if (
+        len(values) != 1
+        or not texts
+        or not (_called(texts[0], _TAG) or _called(values[0], _VALUE) or not texts[0].name)
+    ):
+        return table
+    value = values[0]
+    times = [signal for signal in columns if signal is not value and signal not in texts and looks_like_time(signal)]
+    qualities = [signal for signal in columns if _called(signal, _QUALITY)]
+    table.load([value, *texts, *times, *qualities])
+    tag = max(texts, key=lambda signal: _count_named(signal, names))
+    if key(tag.name) == "varname" and (ticks := [signal for signal in times if signal.name == "Time_ms"]):
+        times = [replace(ticks[0], name=f"Time_ms ({_WINCC_TICK})")]
+    cells = value.cells.copy()
+    for quality in qualities:
+        cells[_is_bad(quality)] = np.nan if cells.dtype.kind == "f" else "bad"
+    tags, which = np.unique(np.strings.strip(tag.cells), return_inverse=True)
+    if len(tags) > MOST_COLUMNS:
+        raise too_large(table.source, f"over {MOST_COLUMNS} tags in {tag.label}")
+    signals: list[Signal] = []
+    for rows in np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1]) if len(tags) else ():
+        name, lines = str(tags[which[rows[0]]]), value.lines[rows]
+        if name == _WINCC_STOP:
+            table.joins = sorted([*table.joins, *lines])
+        elif name:
+            unit = next((str(text.cells[rows[0]]) for text in texts if known_unit(str(text.cells[rows[0]]))), "")
+            own = [replace(time, group=(name,), clock=None).holding(time.cells[rows], lines) for time in times]
+            signal = Signal(name, 0, unit, (_short(name),), group=(name,)).holding(cells[rows], lines)
+            if value.clock:
+                signal.clock = replace(value.clock).holding(value.clock.cells[rows], lines)
+            signals.append(signal)
+            table.unlisted += own
+    return replace(table, signals=[replace(signal, column=i) for i, signal in enumerate(signals)])
+
+
+def _count_named(signal: Signal, names: Sequence[Wanted]) -> int:
+    tags = np.unique(signal.cells)[:MOST_COLUMNS]
+    return sum(any(likeness(str(name), tag) or likeness(str(name), _short(tag)) for tag in tags) for name in names)
+
+
+def _is_bad(quality: Signal) -> Flags:
+    marks, which = np.unique(np.strings.strip(quality.cells.astype(TEXT)), return_inverse=True)
+    numbers = [mark.removesuffix(".0") for mark in marks]
+    if key(quality.name) == "validity" and _WINCC_VALID in numbers:
+        bad = [number != _WINCC_VALID for number in numbers]
+    elif str(_OPC_GOOD) in numbers:
+        bad = [number.isdecimal() and float(number) < _OPC_GOOD for number in numbers]
+    else:
+        bad = [bool(_BAD.fullmatch(mark)) for mark in marks]
+    return np.array(bad, bool)[which]

@@ -1,0 +1,69 @@
+"""What the user says about a file's time, and the unit of a time that states none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.data.spacing import alike, is_even, typical_step
+
+NO_COLUMN = "none"  # as the time's column: the file's own clocks are not used
+UNITS = {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
+UNITS |= {"minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+
+_EPOCH = 5e8, 5e9  # seconds since 1970, from 1985 to 2128
+_LONGEST_DAY_STEP, _FEWEST_DAY_STEPS = 9e-4, 1000  # a date as a number steps by under 80 s, and is far from 0
+SLOW = 10  # a whole step from here on may be millis()
+_FAST = 95  # and from here on it is, unless it is one of these minutes
+_USUAL_MINUTES = (2, 3, 5, 10, 15, 30, 60)
+_USUAL_STEPS = (0.1, 0.2, 0.25, 0.5, 1, 2, 4, 5, 10, 20, 30, 60)  # seconds
+_ROUND = 0.002  # how near a step must be to two digits to be one that somebody chose
+
+
+@dataclass(frozen=True)
+class Timing:
+    given: float | None  # the sample time that the user states for this data
+    expected: float | None  # that of the rig, or of the data that this file is compared with
+    option: str  # how the user states it
+    column: str | int | None = None
+    unit: str | None = None
+    sheet: str | None = None
+
+    def flag(self, name: str) -> str:
+        """How the user gives "time", "time-unit" or "sheet"."""
+        return f"--{name}" if self.option.startswith("--") else f"controller.data_{name.replace('-', '_')}"
+
+
+def _is_round(step: float) -> bool:
+    return abs(float(f"{step:.1e}") - step) <= _ROUND * step
+
+
+def _is_usual(seconds: float) -> bool:
+    return any(abs(seconds - usual) <= _ROUND * usual for usual in _USUAL_STEPS)
+
+
+def likely_units(values: Array, timing: Timing) -> list[str]:
+    """Of a time with no unit. Several mean that the file leaves it open."""
+    values = values[np.isfinite(values)]
+    start, step = abs(float(values[0])), typical_step(values)
+    known = timing.given or timing.expected
+    if known and alike(step, known):
+        return ["seconds"]
+    if since_1970 := [name for name, size in UNITS.items() if size <= 1 and _EPOCH[0] < start * size < _EPOCH[1]]:
+        return since_1970
+    if step < _LONGEST_DAY_STEP and start > _FEWEST_DAY_STEPS * step:
+        return ["days"]
+    # The rig's sample time is only a hint: data in seconds may as well be 60 times faster than the rig.
+    trusted = [name for name, size in UNITS.items() if timing.given or size < 1 or not _is_round(step)]
+    if known and (fitting := [name for name in trusted if alike(step * UNITS[name], known)]):
+        return fitting
+    if step >= _FAST:
+        return ["seconds" if any(alike(step, 60 * minutes) for minutes in _USUAL_MINUTES) else "milliseconds"]
+    if step >= SLOW and (values == np.round(values)).all() and is_even(values):
+        # A logger that counts seconds starts on a step, and steps by a part of a minute.
+        usual = (60 % step == 0 or step % 15 == 0) and start % step == 0
+        return ["seconds"] if usual else ["seconds", "milliseconds"]
+    if step < 1 and not _is_round(step):
+        others = [name for name in ("minutes", "hours", "days") if _is_usual(step * UNITS[name])]
+        return ["seconds", *others[:1]]
+    return ["seconds"]
