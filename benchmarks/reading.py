@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.data.timing import Timing
 from controller.data.load import load_files
 from controller.data.pick import Request
+from controller.data.timing import Timing
 
 WEEK = 604_800
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, Flags
 from controller.data.dropouts import find_wild
 from controller.data.limits import MOST_ROWS, too_large
 from controller.data.pick import Pick
@@ -24,9 +24,14 @@ _FEWEST_SKIPS, _FEWEST_SMALLEST = 0.02, 25  # the share of skipped steps and the
 _MOST_SPANS = 50  # how much longer one clock may run than another, short of their being in different units
 
 
-def is_sparse(values: Array) -> bool:
-    there = ~np.isnan(values)
-    return bool(np.count_nonzero(there[:-1] & ~there[1:]) > max(1, _SPARSE * there.sum()))
+def unlogged(pick: Pick, track: Track) -> Flags:
+    """The rows that are empty because the signal has its own rate or had not changed, not because it failed."""
+    empty = np.isnan(track.values[:, 0])
+    if np.count_nonzero(~empty[:-1] & empty[1:]) > max(1, _SPARSE * np.count_nonzero(~empty)):
+        return empty
+    if empty.any() and pick.signal.cells.dtype.kind != "f" and is_on_change(track.rows(~empty), 0):
+        return empty & (np.strings.strip(pick.signal.cells) == "")
+    return np.zeros_like(empty)
 
 
 def is_on_change(track: Track, inputs: int) -> bool:
@@ -38,14 +43,14 @@ def is_on_change(track: Track, inputs: int) -> bool:
     if len(still) < _FEWEST_SMALLEST or not _FEWEST_SKIPS <= skips.mean() < 1 or still.min() == 0:
         return False
     crowded = np.count_nonzero(still < (2 + JITTER) * still.min()) >= _FEWEST_SMALLEST
-    return bool(crowded and np.nanmedian(moved[skips]) <= _SKIP * np.nanmedian(moved[~skips]))
+    return bool(crowded and np.nanmedian(moved[skips]) <= _SKIP * max(np.nanmedian(moved[~skips]), still.min()))
 
 
 def fill(track: Track, inputs: int, step: float) -> Track:
     """With a row for each skipped step."""
     steps = np.diff(track.time, append=track.time[-1])
-    counts = np.round(steps / step)
-    counts = np.where((counts < 1) | (counts > _LONGEST_REST) | np.roll(track.breaks, -1), 1, counts).astype(int)
+    skipped = np.round(steps / step)
+    counts = np.where((skipped < 1) | (skipped > _LONGEST_REST) | np.roll(track.breaks, -1), 1, skipped).astype(int)
     if counts.sum() > MOST_ROWS:
         raise too_large(track.table.source, f"{counts.sum():,} rows at {step:g} s")
     rows = np.repeat(np.arange(len(counts)), counts)
@@ -61,8 +66,7 @@ def align(picks: list[Pick], tracks: list[Track], timing: Timing) -> Track:
     """One track for each pick, the inputs first."""
     table, runs = tracks[0].table, []
     for pick, track in zip(picks, tracks, strict=True):
-        empty = np.isnan(track.values[:, 0])
-        track.keep(~(empty & (np.isnan(track.time) | is_sparse(track.values[:, 0]))))
+        track.keep(~(unlogged(pick, track) | (np.isnan(track.time) & np.isnan(track.values[:, 0]))))
         track.order()
         bounds = [0, *np.flatnonzero(np.diff(track.time) < 0) + 1, len(track.time)]
         runs.append([track.rows(slice(*pair)) for pair in pairwise(bounds)])
@@ -70,10 +74,9 @@ def align(picks: list[Pick], tracks: list[Track], timing: Timing) -> Track:
             cause = f"the times of {picks[0].signal.label} and {pick.signal.label} start again at different places."
             raise table.refusal(None, f"{cause} Sort the rows by time, or give each run a file of its own.")
     parts = [_align_run(picks, list(run), timing) for run in zip(*runs, strict=True)]
-    whole = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in ("values", "time", "lines", "breaks")
-    }
-    return replace(parts[0], **whole)
+    arrays = zip(*((part.values, part.time, part.lines, part.breaks) for part in parts), strict=True)
+    values, time, lines, breaks = map(np.concatenate, arrays)
+    return Track(parts[0].table, values, time, lines, breaks)
 
 
 def _align_run(picks: list[Pick], tracks: list[Track], timing: Timing) -> Track:

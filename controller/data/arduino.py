@@ -9,6 +9,9 @@ from controller.data.names import UNIT
 from controller.data.signals import Row
 
 _STAMP = re.compile(r"(\d\d?:\d\d:\d\d[.:]\d{3}) -> ?")
+_ANY_STAMP = re.compile(
+    r"\[?((?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.:,]\d+)?)(?: ->|\]|[ ,;\t]) ?"
+)  # a terminal's
 _STAMP_NAME = "received"
 _PAIR = re.compile(
     r'(?<!\w)([^\W\d][\w .()\[\]/%-]{0,60})"? ?[:=]\s*'
@@ -17,8 +20,8 @@ _PAIR = re.compile(
 )
 
 
-def split_stamp(line: str) -> tuple[str, str]:
-    found = _STAMP.match(line)
+def split_stamp(line: str, pattern: re.Pattern[str] = _STAMP) -> tuple[str, str]:
+    found = pattern.match(line)
     return (found[1], line[found.end() :]) if found else ("", line)
 
 
@@ -33,32 +36,33 @@ def _arrow(separator: str) -> str:
     return " -> " if separator == " " else separator  # between spaces it is a cell, and counts as a column
 
 
-def _pairs(printed: str) -> dict[str, str]:
+def _pairs(line: str) -> dict[str, str]:
     """Empty unless all the line's numbers have names."""
-    parts = _PAIR.split(printed[:LONGEST_LINE])
+    printed = split_stamp(line[:LONGEST_LINE], _ANY_STAMP)[1]
+    parts = _PAIR.split(re.sub(r"^(?=\d[\d.]*[,;\t ]+[^\W\d][^\d]*[:=])", "first:", printed))  # such as millis()
     if re.search(r"\d", "".join(parts[::3])):
         return {}
     return dict(zip(map(str.strip, parts[1::3]), parts[2::3], strict=True))
 
 
 def is_labelled(sample: list[str]) -> bool:
-    return 2 * sum(bool(_pairs(split_stamp(line)[1])) for line in sample) > len(sample)
+    return 2 * sum(bool(_pairs(line)) for line in sample) > len(sample)
 
 
 def labelled_rows(head: list[str], rest: Iterator[str]) -> Iterator[Row]:
     """A header, and a row for each round of the names, which may be printed on one line or on several."""
-    printed = [name for line in head for name in _pairs(split_stamp(line)[1])]
+    printed = [name for line in head for name in _pairs(line)]
     # The first line is often cut short, so the order of the names is taken from a whole line.
     names = list(dict.fromkeys(printed))[:MOST_COLUMNS]
-    whole = max((list(_pairs(split_stamp(line)[1])) for line in reversed(head)), key=len)
+    whole = max((list(_pairs(line)) for line in reversed(head)), key=len)
     names = list(dict.fromkeys(whole + names)) if len(whole) > 1 else names
-    stamped = [_STAMP_NAME] if any(map(_STAMP.match, head)) else []
+    stamped = [_STAMP_NAME] if any(map(_ANY_STAMP.match, head)) else []
     yield 0, stamped + names
     places = {name: place for place, name in enumerate(stamped + names)}
     first, row, last = 0, [""] * len(places), len(places)
     for number, line in enumerate(chain(head, rest), 1):
-        stamp, text = split_stamp(line)
-        found = {places[name]: value for name, value in _pairs(text).items() if name in places}
+        stamp, text = split_stamp(line, _ANY_STAMP)
+        found = {places[name]: value for name, value in _pairs(line).items() if name in places}
         if min(found, default=last + 1) <= last or (not found and re.search(r"\d", text) and len(whole) > 1):
             yield first, row
             first, row = number, [stamp] * len(stamped) + [""] * len(names)

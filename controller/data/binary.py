@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -34,7 +35,9 @@ def _unpack(path: Path, kind: str, folder: Path) -> str:
     environment = {**os.environ, "PYTHONPATH": root, "OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
     done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, env=environment, check=False)
     said = done.stderr.decode(errors="replace").strip()
-    if done.returncode and ("memory allocation" in said or "MemoryError" in said or done.returncode == -signal.SIGXCPU):
+    if done.returncode and (
+        re.search("memory allocation|MemoryError|limit exceeded", said) or done.returncode == -signal.SIGXCPU
+    ):
         raise too_large(path, "unpacking it takes too much memory or time, unless it is damaged")
     return ("".join(said.splitlines()[-1:])[: 2 * QUOTED] or "it is damaged") if done.returncode else ""
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.arrays import Array
-from controller.data.clock_search import Evidence, is_counter, is_rate, is_stamped, is_step, stated_unit
+from controller.data.clock_search import Evidence, is_called_t, is_counter, is_rate, is_stamped, is_step, stated_unit
 from controller.data.limits import LARGEST_VALUE
 from controller.data.names import seconds_in, split_unit
 from controller.data.numbers import read_numbers
@@ -50,7 +50,9 @@ def read_clock(table: Table, rows: int, found: dict[Signal, Evidence], strays: l
     settle = f"Say which is right with {timing.flag('time')} or {timing.option}."
     if times:
         best = times[0]
-        rivals = [clock for clock in times[1:] + others if _is_rival(clock, best)]
+        rivals = [
+            clock for clock in times[1:] + others + [c for c in counters if c.values[0] == 0] if _is_rival(clock, best)
+        ]
         if disagreeing := [clock for clock in rivals if not _reconcile(best, clock)]:
             if not (fitting := [c for c in (best, *disagreeing) if timing.given and alike(c.step, timing.given)]):
                 cause = f"its clocks disagree: {listed([*map(str, (best, *disagreeing))])}. {settle}"
@@ -72,7 +74,7 @@ def read_clock(table: Table, rows: int, found: dict[Signal, Evidence], strays: l
             raise table.refusal(None, f"its clocks disagree: {counters[0]}, {steps[0]}. {settle}")
         others += counters[:1] * solver
     elif table.header_line is None and not steps:
-        others += counters[-1:]
+        others += [clock for clock in counters if clock.signal and not is_counter(clock.signal)][-1:]
     if others:
         table.note(f"{others[0].source} is taken for the time; {timing.flag('time')} names another")
         return _despite(table, others[0], steps, timing)
@@ -138,8 +140,9 @@ def _is_rival(clock: Clock, best: Clock) -> bool:
     if not (clock.signal and best.signal):
         return False
     clear = clock.evidence <= max(best.evidence, Evidence.NAME) or clock.signal.is_time or is_stamped(clock.signal)
+    clear = clear or is_called_t(clock.signal)
     nearer = len(clock.signal.group) - len(best.signal.group)
-    moving = np.count_nonzero(np.abs(np.diff(clock.values)) > 0) >= _FEWEST_MOVES
+    moving = int(np.count_nonzero(np.abs(np.diff(clock.values)) > 0)) >= _FEWEST_MOVES
     return moving and (nearer > 0 or (nearer == 0 and clear) or (clear and best.evidence == Evidence.STATED))
 
 
@@ -148,8 +151,9 @@ def _reconcile(best: Clock, other: Clock) -> bool:
     both = np.isfinite(best.values + other.values)
     spans = [float(np.ptp(clock.values[both])) if both.any() else 0.0 for clock in (best, other)]
     steps = [typical_step(clock.values) for clock in (best, other)]
-    for mine in [best.unit] if best.unit else UNITS.values():
-        for theirs in [other.unit] if other.unit else UNITS.values():
+    sizes = UNITS.values() if other.evidence < Evidence.PLACE or best.unit else [1.0]
+    for mine in [best.unit] if best.unit else sizes:
+        for theirs in [other.unit] if other.unit else sizes:
             slack = _SAME_SPAN * spans[0] * mine + min(steps[1] * theirs, spans[0] * mine / _FEWEST_MOVES)
             if alike(steps[0] * mine, steps[1] * theirs) or abs(spans[0] * mine - spans[1] * theirs) <= slack:
                 best.unit = best.unit or (mine if other.unit else None)
@@ -159,8 +163,10 @@ def _reconcile(best: Clock, other: Clock) -> bool:
 
 def _despite(table: Table, clock: Clock, steps: list[Clock], timing: Timing) -> Clock:
     for step in steps:
+        if step.signal and stated_unit(step.signal) and not clock.unit:
+            clock.unit = next((size for size in UNITS.values() if alike(clock.step * size, step.step)), None)
         if not alike(step.step, clock.step):
-            table.note(f"{step} is not used, since {clock} is the signals' own; {timing.flag('time')} chooses")
+            table.note(f"{step} is not used, since {clock} is the time of these rows; {timing.flag('time')} chooses")
     return clock
 
 

@@ -4,11 +4,13 @@ A clock belongs to a signal only on evidence: it lies in the signal's structure 
 """
 
 import re
-from collections import Counter
 from contextlib import suppress
 from enum import IntEnum
-from itertools import pairwise, takewhile
+from itertools import takewhile
 
+import numpy as np
+
+from controller.arrays import Array
 from controller.data.names import key, means_time, seconds_in, split_unit, words
 from controller.data.numbers import is_missing, is_number, split_quantity
 from controller.data.signals import Signal, Table
@@ -20,6 +22,7 @@ _RATE = re.compile(r"fs|sampl(e|ing)(rate|freq|frequency)")
 _COUNTER = re.compile(r"index|idx|i|k|n|no|nr|id|row|samples?|scan|step|cycle|count|record|unnamed0")
 _MOST_CANDIDATES = 6
 _STAMPS_JUDGED = 20  # cells
+_MOSTLY, _STEADY = 0.9, 0.1  # this share of a nameless clock's steps lies this near to their median
 
 
 class Evidence(IntEnum):
@@ -88,11 +91,30 @@ def _time_words(signal: Signal) -> frozenset[str]:
     )
 
 
-def _runs_on(signal: Signal) -> bool:
+def _steps(signal: Signal) -> Array:
     with suppress(ValueError):
-        cells = [float(split_quantity(cell)[0].replace(",", ".")) for cell in signal.sample if not is_missing(cell)]
-        return len({later > earlier for earlier, later in pairwise(cells) if later != earlier}) == 1
-    return is_stamped(signal)
+        cells = (split_quantity(cell)[0].replace(",", ".") for cell in signal.sample if not is_missing(cell))
+        return np.diff([*map(float, cells)])
+    return np.empty(0)
+
+
+def _runs_on(signal: Signal) -> bool:
+    return len(set(np.sign(_steps(signal))) - {0}) == 1 or is_stamped(signal)
+
+
+def _is_steady(signal: Signal) -> bool:
+    """Unlike a running total."""
+    steps = _steps(signal)
+    return bool(len(steps) and np.quantile(np.abs(steps - np.median(steps)), _MOSTLY) < _STEADY * np.median(steps))
+
+
+def is_called_t(signal: Signal) -> bool:
+    return signal.name.rpartition(".")[2] in ("t", "tout")
+
+
+def _tail(clock: Signal) -> set[str]:
+    """What a clock's name says beside time: `pump` of `pump Time`, and 2 of `t2`."""
+    return {part for part in _parts(clock) - _time_words(clock) if not seconds_in(part)} - {"x", "ts", "date"}
 
 
 def _within(signal: Signal, clock: Signal) -> bool:
@@ -113,47 +135,54 @@ class ClockSearch:
 
     def candidates(self, signal: Signal) -> dict[Signal, Evidence]:
         """The likeliest first."""
-        near = [other for other in self._free if _within(signal, other)]
-        fitting = [other for other in near if other.length == signal.length]
-        timed = [other for other in fitting if self._free[other] < Evidence.PLACE]
-        clocks = [
-            other for other in timed if (_time_words(other) or is_stamped(other) or other.is_time) and _runs_on(other)
-        ]
-        own = self._own(signal, clocks)
         found = {signal.clock: Evidence.STATED} if signal.clock else {}
         if signal.clock and not signal.length:
             return found
-        ranked = {other: self._free[other] for other in timed if other in own or other not in clocks}
-        if len(own) < len(clocks):
-            ranked |= dict.fromkeys(own, Evidence.NAME)
-        order = sorted(ranked, key=lambda other: (-len(other.group), ranked[other], not other.is_time))
+        near = [other for other in self._free if _within(signal, other)]
+        fitting = [other for other in near if other.length == signal.length]
+        timed = [other for other in fitting if self._free[other] < Evidence.PLACE]
+        clocks = [c for c in timed if (_time_words(c) or is_stamped(c) or c.is_time) and _runs_on(c)]
+        own = self._named(signal, clocks) or self._beside(signal, [c for c in clocks if not self._is_others(signal, c)])
+        ranked = {other: self._free[other] for other in timed if other not in clocks}
+        ranked |= {clock: Evidence.NAME if len(own) < len(clocks) else self._free[clock] for clock in own}
+        order = sorted(ranked, key=lambda other: (-len(other.group), ranked[other], not other.is_time, other.column))
         found |= {other: ranked[other] for other in order[:_MOST_CANDIDATES] if other not in found}
-        named = any(found[other] <= Evidence.NAME and other.group == signal.group for other in found)
-        found |= {other: Evidence.PLACE for other in self._edges(signal, fitting) if other not in timed and not named}
+        if not any(found[other] <= Evidence.NAME and other.group == signal.group for other in found):
+            found |= self._by_place(signal, [other for other in fitting if other not in timed])
         steps = [other for other in near if other.length == 1 != signal.length and is_step(other)]
         return found | {step: Evidence.HINT for step in steps if len(step.group) == max(len(s.group) for s in steps)}
 
-    def _edges(self, signal: Signal, fitting: list[Signal]) -> list[Signal]:
-        edges = []
-        for group in sorted({other.group for other in fitting}, key=len, reverse=True):
-            row = [s for s in self._table.signals if s.group == group and s.length == signal.length]
-            if signal in row[3::2] and len(row) % 2 == 0 and not re.search(r"[^\d)]$", signal.name):
-                edges.append(row[row.index(signal) - 1])  # nameless pairs of time and value
-            edges += [*row[:2], *row[-1:]]
-        return [edge for edge in edges if edge in fitting]
+    def _row(self, group: tuple[str, ...], length: int) -> list[Signal]:
+        return [signal for signal in self._table.signals if (signal.group, signal.length) == (group, length)]
 
-    def _own(self, signal: Signal, clocks: list[Signal]) -> list[Signal]:
-        """Of several clocks, those that carry the signal's name, or else those that stand next to it."""
-        tails = {
-            clock: {part for part in _parts(clock) - _time_words(clock) if not seconds_in(part)} - {"x", "ts", "date"}
-            for clock in clocks
-        }
-        named = [clock for clock in clocks if tails[clock] and tails[clock] <= _parts(signal)]
+    def _by_place(self, signal: Signal, plain: list[Signal]) -> dict[Signal, Evidence]:
+        row = self._row(signal.group, signal.length)
+        times = row[::2]
+        paired = len(times) > 1 and signal in row[1::2] and set(times) <= set(plain)
+        if paired and _runs_on(times[0]) and all(map(_is_steady, times[1:])):
+            return {row[row.index(signal) - 1]: Evidence.HINT}  # time, value, time, value
+        groups = sorted({other.group for other in plain}, key=len, reverse=True)
+        rows = (self._row(group, signal.length) for group in groups)
+        return {edge: Evidence.PLACE for row in rows for edge in (*row[:2], *row[-1:]) if edge in plain}
+
+    def _named(self, signal: Signal, clocks: list[Signal]) -> list[Signal]:
+        """The clocks that carry the signal's name."""
+        named = [clock for clock in clocks if _tail(clock) and _tail(clock) <= _parts(signal)]
         # Beside a time for all, `pump time` further off is the pump's running time.
-        if named and (signal.length or all(tails.values()) or any(c.column + 1 == signal.column for c in named)):
-            return [clock for clock in named if len(tails[clock]) == max(len(tails[c]) for c in named)]
-        kinds = Counter(_time_words(clock) for clock in clocks if clock.group == signal.group)
-        peers = [clock for clock in clocks if clock.group == signal.group and kinds[_time_words(clock)] > 1]
+        if signal.length or all(map(_tail, clocks)) or any(clock.column + 1 == signal.column for clock in named):
+            return [clock for clock in named if len(_tail(clock)) == max(len(_tail(other)) for other in named)]
+        return []
+
+    def _is_others(self, signal: Signal, clock: Signal) -> bool:
+        """In a workspace, t1 beside u1 is not the time of u2."""
+        others = (other for other in self._row(clock.group, signal.length) if not looks_like_time(other))
+        return bool(signal.length and (tail := _tail(clock)) and any(tail <= _parts(other) for other in others))
+
+    def _beside(self, signal: Signal, clocks: list[Signal]) -> list[Signal]:
+        """Of several clocks of one kind, those that stand with the signal."""
+        kinds = {clock: (is_stamped(clock), _time_words(clock)) for clock in clocks if clock.group == signal.group}
+        named = [clock for clock in kinds if self._free[clock] == Evidence.NAME and not is_stamped(clock)]
+        peers = [c for c in kinds if [*kinds.values()].count(kinds[c]) > 1 or (len(named) > 1 and c in named)]
         columns = {clock.column for clock in clocks}
         blocks: list[list[Signal]] = []  # clocks side by side, such as a date and a time of day
         for clock in peers:
@@ -161,7 +190,9 @@ class ClockSearch:
                 blocks.append([])
             blocks[-1].append(clock)
         if len(blocks) < 2:
-            return clocks
+            values = [other for other in self._row(signal.group, signal.length) if other not in clocks]
+            alike = len({key(clock.name).rstrip("0123456789") for clock in peers}) == 1
+            return [peers[values.index(signal)]] if alike and len(peers) == len(values) else clocks
         if 0 not in columns and len(self._table.signals) - 1 in columns:  # each time follows its values
             return next((block for block in blocks if block[0].column > signal.column), clocks)
         return next((block for block in reversed(blocks) if block[0].column < signal.column), clocks)

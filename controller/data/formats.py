@@ -47,7 +47,10 @@ def open_tables(path: Path, wanted: Sequence[Wanted]) -> Iterator[list[Table]]:
         with path.open("rb") as file:
             if kind := _binary_kind(path, file):
                 with read_binary(path, kind, wanted) as tables:
-                    yield [by_tag(table, wanted) for table in tables]
+                    for place, table in enumerate(tables):
+                        with suppress(*[UserError] * (len(tables) > 1)):  # a sheet of notes must not stop the others
+                            tables[place] = by_tag(table, wanted)
+                    yield tables
             else:
                 yield [_text_table(str(path), file, wanted)]
     except FileNotFoundError:

@@ -11,7 +11,7 @@ from controller.data.limits import MOST_COLUMNS
 from controller.data.names import UNIT, known_unit, likeness
 from controller.data.numbers import is_number, split_quantity
 from controller.data.rows import Rows, has_word
-from controller.data.shapes import filled_width, from_twincat, is_numbering, transposed
+from controller.data.shapes import filled_width, is_numbering, plain_header, transposed
 from controller.data.signals import QUOTED, SAMPLE_ROWS, Row, Signal, Table, Wanted
 from controller.data.stamps import is_value
 from controller.errors import UserError
@@ -41,7 +41,7 @@ def lay_out(source: str, rows: Iterator[Row], wanted: Sequence[Wanted], separato
         del cells[MOST_COLUMNS:]
     if not head:
         raise UserError(f"{source}: holds no data. Record or export it again.")
-    table = _Layout(from_twincat(head), wanted).table(source, rows, separator)
+    table = _Layout(plain_header(head), wanted).table(source, rows, separator)
     table.place = place
     return table
 
@@ -69,7 +69,7 @@ class _Layout:
             start = next((row for row in range(header + 1, start) if values[row] & self._numeric), start)
             self._below = [self._uncommented(cells) for _, cells in head[header + 1 : start]]
         elif self._numbered:
-            self._line, start = head[start][0], start + 1
+            self._names, start = ["index"] * (not head[start][1][0].strip()), start + 1
         elif start == len(head):
             start = 0
         self._preamble, self._first_rows = head[:start], head[start:]
@@ -77,12 +77,24 @@ class _Layout:
         self._usual = widths.most_common(1)[0][0] if widths else max(filled_width(cells) for _, cells in head)
 
     def table(self, source: str, rest: Iterator[Row], separator: str) -> Table:
-        width = filled_width(self._names) or self._usual
+        width = self._usual if self._line is None else filled_width(self._names)
+        if (
+            self._line is None
+            and self._first_rows
+            and len(first := self._first_rows[0][1]) == len(self._first_rows[-1][1])
+        ):
+            width = max(width, filled_width(first))  # a column that ends early leaves its cells empty
         # Notes with no name may follow the named columns. Numbers there may have slipped from their place.
         if not separator or (len(self._names) >= self._usual and max(self._numeric, default=0) < width):
             width = max(width, self._usual)
         table = Table(source, [self._signal(i) for i in range(width)], header_line=self._line)
-        rows = Rows(table, self._names, self._numeric, separator, [cells for _, cells in self._preamble])
+        rows = Rows(
+            table,
+            self._names if self._line is not None else [],
+            self._numeric,
+            separator,
+            [cells for _, cells in self._preamble],
+        )
         table.read = lambda signals: rows.read(self._first_rows, rest, signals)
         if self._numbered:
             table.note("its header only numbers the columns, so they are chosen by their place, from 1")

@@ -14,12 +14,10 @@ from controller.data.dataset import Dataset
 from controller.data.limits import MOST_ROWS, too_large
 from controller.data.recording import Recording, Request, read_recording
 from controller.data.resample import resample
-from controller.data.spacing import alike
+from controller.data.spacing import SLOWEST, alike
 from controller.data.timing import Timing
 from controller.data.track import Track
 from controller.errors import UserError
-
-_SLOWEST = 1.1  # of the wanted sample time: what happened between the rows of slower data is unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +68,7 @@ def load_files(paths: Sequence[Path], requests: Sequence[Request], timing: Timin
     source = ", ".join(map(str, paths))
     recordings: list[Recording] = []
     for path in paths:
-        recordings.append(read_recording(path, requests, timing))
+        recordings += read_recording(path, requests, timing)
         if sum(len(recording.track.lines) for recording in recordings) > MOST_ROWS:
             raise too_large(source, f"over {MOST_ROWS:,} rows")
     target = timing.expected or max(recording.track.step for recording in recordings)
@@ -97,7 +95,7 @@ def _evenly(track: Track, values: Array, inputs: int, target: float) -> tuple[Ar
         raise table.refusal(None, "every row holds a dropout. Check the sensor, and record again.")
     if alike(step, target) and not track.irregular:
         return values, track.breaks
-    if step > _SLOWEST * target:
+    if step > SLOWEST * target:
         raise UserError(
             f"{table.source}: its sample time is {step:g} s, and {target:g} s is needed. Data cannot be resampled to a "
             f"faster rate: record at {target:g} s, or work at {step:g} s (rig.sample_time in a configuration)."

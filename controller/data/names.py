@@ -22,7 +22,7 @@ _UNITS = {
         ("time", 60.0, "minuty minuuttia perc мин минуты 分 分钟"),
         ("time", 3600.0, "h hr hrs hour hours std stunde stunden heure heures hora horas ora ore uur uren timmar"),
         ("time", 3600.0, "godz godziny hod hodiny tuntia óra ч час часы 小时"),
-        ("time", 86400.0, "d day days tage tagen jour jours día días dias giorni dagen dagar dni"),
+        ("time", 86400.0, "d day days tage tagen j jour jours día días dias giorni dagen dagar dni"),
         ("length", 1e-3, "mm"),
         ("length", 1e-2, "cm"),
         ("length", 0.0254, "in inch inches"),
@@ -46,7 +46,10 @@ _TIME_WORDS = re.compile(
     r"|tijd|tid|czas|čas|aika|idő|timp|время|时间|時間"
 )
 _FILLER = ("in", "en", "em", "w", "i", "v")  # as in "Zeit in Minuten"
-UNIT = "|".join(map(re.escape, sorted(_UNITS, key=len, reverse=True)))  # a pattern, to use with re.IGNORECASE
+_IN_CELLS_ONLY = ("l/min", "l/s", "l/h", "ml/s", "ml/min", "m3/h", "m³/h", "lpm", "gpm", "rpm", "hz", "°c", "psi")
+UNIT = "|".join(
+    map(re.escape, sorted((*_UNITS, *_IN_CELLS_ONLY), key=len, reverse=True))
+)  # a pattern, to use with re.IGNORECASE
 
 
 def matlab_name(name: str) -> str:

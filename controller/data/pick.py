@@ -32,7 +32,7 @@ class Pick:
 
 
 def is_export(table: Table) -> bool:
-    return all(table.matches(name) for name in ("solve_ms", "time")) and not table.sheet
+    return all(table.matches(name) for name in ("solve_ms", "time"))
 
 
 def pick(tables: list[Table], requests: Sequence[Request], timing: Timing) -> list[Pick]:

@@ -2,23 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from controller.data.align import align, fill, is_on_change, is_sparse
+from controller.data.align import align, fill, is_on_change, unlogged
 from controller.data.clock import Clock, read_clock, settle_units
 from controller.data.formats import open_tables
 from controller.data.limits import LARGEST_VALUE, MOST_CELLS, too_large
 from controller.data.numbers import read_numbers
 from controller.data.pick import Pick, Request, is_export, pick
 from controller.data.signals import Signal, Table
-from controller.data.spacing import alike, shortest_step
+from controller.data.spacing import JITTER, SLOWEST, alike, shortest_step, typical_step
 from controller.data.timing import NO_COLUMN, Timing
 from controller.data.track import Track
 
 __all__ = ["Recording", "Request", "read_recording"]
 
+_SHORTEST_RUN = 24  # rows, in which a rate shows and a prediction fits
 _MOST_MISSING = 0.05  # of the rows, for a sensor that control does not need
 
 
@@ -30,8 +32,8 @@ class Recording:
     tables: list[Table]  # which hold the notices
 
 
-def read_recording(path: Path, requests: Sequence[Request], timing: Timing) -> Recording:
-    """The inputs come first among `requests`."""
+def read_recording(path: Path, requests: Sequence[Request], timing: Timing) -> list[Recording]:
+    """One, or one for each run if their rates differ. The inputs come first among `requests`."""
     with open_tables(path, [request.column for request in requests]) as opened:
         picks = pick(opened, requests, timing)
         tables = list(dict.fromkeys(one.table for one in picks))
@@ -44,7 +46,7 @@ def read_recording(path: Path, requests: Sequence[Request], timing: Timing) -> R
     inputs = sum(request.is_input for request in requests)
     shared = all(np.array_equal(track.time, tracks[0].time, equal_nan=True) for track in tracks)
     if shared := shared and not any(
-        is_sparse(t.values[:, 0]) for one, t in zip(picks, tracks, strict=True) if one.request.needed
+        unlogged(one, t).any() for one, t in zip(picks, tracks, strict=True) if one.request.needed
     ):
         track = replace(tracks[0], values=np.hstack([track.values for track in tracks]))
     else:
@@ -52,19 +54,36 @@ def read_recording(path: Path, requests: Sequence[Request], timing: Timing) -> R
     del tracks
     picks = _without_patchy(picks, track)
     track.order()
-    if shared and is_on_change(track, inputs):
+    if on_change := shared and is_on_change(track, inputs):
+        _clean(track, picks, inputs)  # before interpolation smears the faults
         track.table.note("a row is logged only when a value changes, so inputs are held and outputs interpolated")
         track = fill(track, inputs, shortest_step(track.time))
-    track.space(timing)
-    if shared and timing.given and not track.irregular and not alike(track.step, timing.given):
-        raise track.table.refusal(
-            None,
-            f"its sample time is {track.step:g} s, but {timing.option} says {timing.given:g} s. The first comes from "
-            f"{source}. Leave out {timing.option}, give {timing.flag('time-unit')}, or set {timing.flag('time')} to "
-            f"another column or to {NO_COLUMN}.",
-        )
-    _clean(track, picks, inputs)
-    return Recording([one.request.name for one in picks], track, source, tables)
+    runs = _runs(track, timing)
+    for run in runs:
+        run.space(timing)
+        if shared and timing.given and len(runs) == 1 and not run.irregular and not alike(run.step, timing.given):
+            raise run.table.refusal(
+                None,
+                f"its sample time is {run.step:g} s, but {timing.option} says {timing.given:g} s. The first comes from "
+                f"{source}. Leave out {timing.option}, give {timing.flag('time-unit')}, or set {timing.flag('time')} "
+                f"to another column or to {NO_COLUMN}.",
+            )
+        _clean(run, picks if shared and not on_change else [], inputs)
+    return [Recording([one.request.name for one in picks], run, source, tables) for run in runs]
+
+
+def _runs(track: Track, timing: Timing) -> list[Track]:
+    """Runs that were appended to one file stay one track, unless they were logged at different rates."""
+    bounds = [0, *np.flatnonzero(track.breaks[1:] | (np.diff(track.time) < 0)) + 1, len(track.time)]
+    runs = [track.rows(slice(*pair)) for pair in pairwise(bounds) if pair[1] - pair[0] >= _SHORTEST_RUN]
+    steps = [typical_step(run.time) for run in runs]
+    if all(abs(step - steps[0]) <= JITTER * steps[0] for step in steps):
+        return [track]
+    fast = [run for run, step in zip(runs, steps, strict=True) if step <= SLOWEST * (timing.expected or step)] or runs
+    rates = " and ".join(dict.fromkeys(f"{step:g}" for step in steps))
+    left = len(track.time) - sum(len(run.time) for run in fast)
+    track.table.note(f"it holds runs at {rates} s" + f"; {left} rows of short or slow ones are left out" * bool(left))
+    return fast
 
 
 def _tracks(picks: list[Pick], timing: Timing) -> tuple[list[Track], list[Clock]]:
@@ -110,7 +129,7 @@ def _without_patchy(picks: list[Pick], track: Track) -> list[Pick]:
 
 
 def _clean(track: Track, picks: list[Pick], inputs: int) -> None:
-    track.leave_out(np.isnan(track.values).any(axis=1), "with a missing value")
+    track.leave_out(np.isnan(track.values.sum(axis=1)), "with a missing value")
     if not len(track.lines):
         raise track.table.refusal(None, "no row has a value in every chosen column. Log them all in each row.")
     for place, one in enumerate(picks):

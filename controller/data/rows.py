@@ -85,6 +85,8 @@ class Rows:
         if not all(has_word(cells, i) for i in self._numeric - {0}) or filled_width(cells) < 2:
             return []
         names, old = [key(cell) for cell in cells[: self._width]], [key(name) for name in self._names[: self._width]]
+        for signal, name in zip(self._table.signals, cells, strict=False):
+            signal.name = signal.name or name.strip() * (not old)  # it may state the time's unit
         if not old or names == old:
             return indices
         if all(i < len(old) and names.count(old[i]) == 1 for i in indices):

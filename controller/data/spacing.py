@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from controller.arrays import Array, Flags
 
 JITTER = 0.3  # the most by which a logger's stamp is taken to miss its sample
+SLOWEST = 1.1  # of the wanted sample time: what happened between the rows of slower data is unknown
 _ALIKE = 0.03  # sample times this close are the same for control
 _SIGMA = 1.48  # a normal distribution's standard deviation, in median absolute deviations
 _ORDINARY = 0.8  # a step further than this from the usual one is a gap or a repeat

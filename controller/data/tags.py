@@ -11,7 +11,7 @@ from controller.data.clock_search import is_stamped, looks_like_time
 from controller.data.limits import MOST_COLUMNS, too_large
 from controller.data.names import key, known_unit, likeness, split_unit
 from controller.data.numbers import is_missing
-from controller.data.signals import TEXT, Signal, Table, Wanted
+from controller.data.signals import TEXT, Cells, Signal, Table, Wanted
 from controller.data.stamps import is_value
 
 _TAG = re.compile(r"(tag|var|variable|signal|channel|point|item|sensor|entity)(name|id|path)?|name|field|topic|metric")
@@ -32,37 +32,41 @@ def _is_text(signal: Signal) -> bool:
     return 2 * sum(not is_value(cell) and not is_missing(cell) for cell in signal.sample) > len(signal.sample)
 
 
+def _as_text(signal: Signal) -> Cells:
+    return signal.cells if signal.cells.dtype.kind != "f" else np.strings.mod("%.15g", signal.cells).astype(TEXT)
+
+
 def _short(tag: str) -> str:
     return re.split(r"[./\\:]", tag)[-1]
 
 
 def by_tag(table: Table, wanted: Sequence[Wanted]) -> Table:
     """`table` itself if it is no such table."""
-    names = [name for name in wanted if not table.matches(name)]
-    if (wanted and not names) or len({signal.length for signal in table.signals} - {1}) != 1:
+    if any(map(table.matches, wanted)) or len({signal.length for signal in table.signals} - {1}) != 1:
         return table
     columns = [signal for signal in table.signals if signal.length != 1]
-    texts = sorted(filter(_is_text, columns), key=lambda signal: not _called(signal, _TAG))[:_MOST_TEXT_COLUMNS]
+    texts = [
+        signal for signal in columns if _is_text(signal) or (_called(signal, _TAG) and key(signal.name).endswith("id"))
+    ]
+    texts = sorted(texts, key=lambda signal: not _called(signal, _TAG))[:_MOST_TEXT_COLUMNS]
     numbers = [signal for signal in columns if signal not in texts and not is_stamped(signal)]
     values = [signal for signal in numbers if _called(signal, _VALUE)]
     values = values or [signal for signal in numbers if not looks_like_time(signal) and not _called(signal, _QUALITY)]
-    if (
-        len(values) != 1
-        or not texts
-        or not (_called(texts[0], _TAG) or _called(values[0], _VALUE) or not texts[0].name)
-    ):
+    if len(values) != 1 or not texts:
         return table
     value = values[0]
     times = [signal for signal in columns if signal is not value and signal not in texts and looks_like_time(signal)]
     qualities = [signal for signal in columns if _called(signal, _QUALITY)]
     table.load([value, *texts, *times, *qualities])
-    tag = max(texts, key=lambda signal: _count_named(signal, names))
+    tag = max(texts, key=lambda signal: _count_named(signal, wanted))
+    if not (_count_named(tag, wanted) or _called(tag, _TAG)):
+        return table
     if key(tag.name) == "varname" and (ticks := [signal for signal in times if signal.name == "Time_ms"]):
         times = [replace(ticks[0], name=f"Time_ms ({_WINCC_TICK})")]
     cells = value.cells.copy()
     for quality in qualities:
         cells[_is_bad(quality)] = np.nan if cells.dtype.kind == "f" else "bad"
-    tags, which = np.unique(np.strings.strip(tag.cells), return_inverse=True)
+    tags, which = np.unique(np.strings.strip(_as_text(tag)), return_inverse=True)
     if len(tags) > MOST_COLUMNS:
         raise too_large(table.source, f"over {MOST_COLUMNS} tags in {tag.label}")
     signals: list[Signal] = []
@@ -82,17 +86,16 @@ def by_tag(table: Table, wanted: Sequence[Wanted]) -> Table:
 
 
 def _count_named(signal: Signal, names: Sequence[Wanted]) -> int:
-    tags = np.unique(signal.cells)[:MOST_COLUMNS]
+    tags = np.unique(_as_text(signal))[:MOST_COLUMNS]
     return sum(any(likeness(str(name), tag) or likeness(str(name), _short(tag)) for tag in tags) for name in names)
 
 
 def _is_bad(quality: Signal) -> Flags:
-    marks, which = np.unique(np.strings.strip(quality.cells.astype(TEXT)), return_inverse=True)
-    numbers = [mark.removesuffix(".0") for mark in marks]
-    if key(quality.name) == "validity" and _WINCC_VALID in numbers:
-        bad = [number != _WINCC_VALID for number in numbers]
-    elif str(_OPC_GOOD) in numbers:
-        bad = [number.isdecimal() and float(number) < _OPC_GOOD for number in numbers]
+    marks, which = np.unique(np.strings.strip(_as_text(quality)), return_inverse=True)
+    if key(quality.name) == "validity" and _WINCC_VALID in marks:
+        bad = [mark != _WINCC_VALID for mark in marks]
+    elif str(_OPC_GOOD) in marks:
+        bad = [mark.isdecimal() and float(mark) < _OPC_GOOD for mark in marks]
     else:
         bad = [bool(_BAD.fullmatch(mark)) for mark in marks]
     return np.array(bad, bool)[which]

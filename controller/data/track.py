@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Array, Flags, Indices
 from controller.data.dropouts import find_dropouts, find_stuck, find_wild
 from controller.data.signals import Table
-from controller.data.spacing import find_breaks, is_irregular, makes_up, spread_repeats, typical_step
+from controller.data.spacing import SLOWEST, find_breaks, is_irregular, makes_up, spread_repeats, typical_step
 from controller.data.timing import Timing
 
 _NEWEST_FIRST = 10  # steps back for each step forward
@@ -61,7 +61,10 @@ class Track:
                 None, f"too short, or too oddly timed, to show a sample time. Give {timing.option}."
             )
         self.irregular = is_irregular(self.time, self.step)
-        self.breaks = self.breaks | find_breaks(self.time, self.step)
+        gaps = find_breaks(self.time, self.step)
+        if self.irregular and timing.expected:  # a solver's longest steps are no gaps at the rig's sample time
+            gaps[1:] &= (np.diff(self.time) < 0) | (np.diff(self.time) > SLOWEST * timing.expected)
+        self.breaks = self.breaks | gaps
         if count := int(self.breaks[1:].sum()):
             places = self.table.places(self.lines[1:][self.breaks[1:]])
             self.table.note(f"{count} gap{'s' * (count != 1)} in time, which no prediction spans (before {places})")

@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 
 from controller.config.load import parse_config
-from controller.data.timing import Timing
 from controller.data.load import load_files
 from controller.data.pick import Request
+from controller.data.timing import Timing
 from sim.plant import Plant
 from sim.settings import SimTable
 

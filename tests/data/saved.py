@@ -76,7 +76,7 @@ def twincat(run):
     keys = {"Name": ("pump", "level"), "SymbolComment": ("", ""), "Data-Type": ("REAL32", "REAL64")}
     keys |= {"SampleTime[ms]": (f"{run.step * 1000:g}",) * 2, "IndexGroup": (16448, 16448)}
     keys |= {"NetID": ("10.0.0.2.1.1",) * 2, "Unit": ("V (Voltage)", "(None)"), "Unit Offset": (0, 0)}
-    title = "Name\tYT Project\nFile\tC:\\run.csv\nStarttime of export\t133864704000000000\tFreitag, 14. März 2025\t10:00:00.000\n\n"
+    title = "Name\tYT\nFile\tC:\\run.csv\nStarttime of export\t133864704000000000\t14. März 2025\t10:00\n\n"
     ms = (run.t * 1000).round().astype(int)
     head = [[key, a, key, b] for key, (a, b) in keys.items()]
     return run.lines(title, head, "", rows(ms, commas(run.u), ms, commas(run.y)), "", "EOF", separator="\t"), {}

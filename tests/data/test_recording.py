@@ -40,12 +40,10 @@ def test_a_random_shape_gives_the_clean_recording_or_names_the_flag_that_settles
     try:
         data = read(path, **choices)
     except UserError as refusal:
-        message = str(refusal)
-    else:
-        return assert_twin(data, run.u, run.y, run.step)
-    assert message.startswith(str(path))
-    assert re.search("--sample-time|--time-unit", message), message
-    assert_twin(read(path, **choices, given=run.step), run.u, run.y, run.step)
+        if not re.match(rf"{re.escape(str(path))}.*(--sample-time|--time-unit)", str(refusal)):
+            raise
+        data = read(path, **choices, given=run.step)
+    assert_twin(data, run.u, run.y, run.step)
 
 
 MATRIX = {"pump": "data(:,2)", "level": "data(:,3)"}
