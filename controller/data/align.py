@@ -30,7 +30,7 @@ def unlogged(pick: Pick, track: Track) -> Flags:
     if np.count_nonzero(~empty[:-1] & empty[1:]) > max(1, _SPARSE * np.count_nonzero(~empty)):
         return empty
     if empty.any() and pick.signal.cells.dtype.kind != "f" and is_on_change(track.rows(~empty), 0):
-        return empty & (np.strings.strip(pick.signal.cells) == "")
+        return np.asarray(empty & (np.strings.strip(pick.signal.cells) == ""))
     return np.zeros_like(empty)
 
 

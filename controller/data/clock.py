@@ -217,7 +217,7 @@ def _stamps(table: Table, signal: Signal, timing: Timing) -> Array:
     except NotAStampError as error:
         cause = f"{signal.cells[error.row][:QUOTED]!r} in {signal.label} is no time. Write it like 2024-01-31 10:00:00."
         raise table.refusal(signal.lines[error.row], cause) from None
-    if not all(re.fullmatch(r"\d+:\d\d", cell.strip()) for cell in signal.sample):
+    if 2 * sum(bool(re.fullmatch(r"\d+:\d\d", cell.strip())) for cell in signal.sample) <= len(signal.sample):
         return values
     if timing.unit or "mm:ss" in signal.name:
         return values if timing.unit in ("min", "h") else values / 60

@@ -11,6 +11,7 @@ from itertools import takewhile
 import numpy as np
 
 from controller.arrays import Array
+from controller.data.limits import LARGEST_VALUE
 from controller.data.names import key, means_time, seconds_in, split_unit, words
 from controller.data.numbers import is_missing, is_number, split_quantity
 from controller.data.signals import Signal, Table
@@ -94,7 +95,7 @@ def _time_words(signal: Signal) -> frozenset[str]:
 def _steps(signal: Signal) -> Array:
     with suppress(ValueError):
         cells = (split_quantity(cell)[0].replace(",", ".") for cell in signal.sample if not is_missing(cell))
-        return np.diff([*map(float, cells)])
+        return np.diff([value for value in map(float, cells) if abs(value) < LARGEST_VALUE**2])
     return np.empty(0)
 
 
