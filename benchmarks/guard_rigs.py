@@ -34,7 +34,7 @@ class Rig:
 
     @cached_property
     def data(self) -> Dataset:
-        return standard_data(self.config, hold=max(1, round(self.config.sim.slowdown / 2)))
+        return standard_data(self.config, hold=max(1, round(self.config.sim.slowdown / 2))).on(self.config)
 
     @property
     def pace(self) -> float:

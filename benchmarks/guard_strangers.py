@@ -10,8 +10,8 @@ import numpy as np
 from benchmarks.guard_rigs import rig
 from controller.data.dataset import Dataset
 from controller.experiment.sequence import plateaus
+from controller.guards import Guards
 from controller.lab.rollout import simulated_rig
-from controller.loop.guards import Guards
 from controller.study.tasks import vary
 
 KINDS = ("first order", "second order", "spills beyond the data", "saturated")
@@ -60,11 +60,11 @@ def objection(kind: str, seed: int) -> str:
     push = draw.uniform(0.5, 3) * 15 / max(y)
     for setpoint in np.repeat([0.3 * max(y), 66, 0.1 * max(y), 0.8 * max(y), 0.82 * max(y), 0], 300).tolist():
         level = cycle(tanks, volts)
-        state, rejected, trip = guards.observe(state, [level], [volts])
+        state, rejected, trip, *_ = guards.observe(state, (level,), (volts,))
         if rejected or trip:
             return trip or rejected["level"]
         held = min(max(held + push * (setpoint - level) / (1.5 * max(lag, 25)), 0), 22)
-        volts = min(max(held + push * (setpoint - level), 0), 22)
+        (volts,), _ = guards.limit(state, (min(max(held + push * (setpoint - level), 0), 22),))
     return ""
 
 

@@ -23,18 +23,18 @@ def run(args: argparse.Namespace) -> int:
 
     from controller.daemon.run import run_rig
     from controller.data.load import load_data
-    from controller.experiment.examiner import Examiner
+    from controller.experiment.acceptance import AcceptanceTest
+    from controller.experiment.hil import Hil
     from controller.experiment.latch import how_to_reset, refuse_if_tripped
-    from controller.experiment.trial import Trial
 
     refuse_if_tripped(config)
     if not (args.yes or _agreed(config)):
         raise JobError('the answer was not "yes", so nothing was run. A script can pass --yes.')
     data = load_data(config) if config.controlled and any(path.exists() for path in config.data_paths) else None
-    trial = Trial(config, data)
-    examiner = Examiner(trial)
-    outcome = run_rig(config, data, speed=speed, sequencer=examiner)
-    results = trial.conclude(str(outcome) if outcome.exit_status or not examiner.done else "")
+    trial = AcceptanceTest(config, data)
+    sequencer = Hil(trial)
+    outcome = run_rig(config, data, speed=speed, sequencer=sequencer)
+    results = trial.conclude(str(outcome) if outcome.exit_status or not sequencer.done else "")
     print(*results, sep="\n")
     if outcome.trip:
         print(how_to_reset(config))

@@ -32,7 +32,7 @@ class Collector:
 
     @property
     def complete(self) -> bool:
-        return self._counted() == self.excitation.samples
+        return len(self._rows) == self.excitation.samples
 
     def advise(self, row: Row, timing: Timing) -> Sequence[Request] | None:
         # The first cycle only reads the rig and writes the safe values.
@@ -45,17 +45,15 @@ class Collector:
         for remark in self.excitation.remarks[self._told :]:
             structlog.get_logger().warning(remark, kind="collect")
             self._told += 1
-        detail = self._levels(row) + "; finding the pump levels first" * self.excitation.leading_in
-        self._progress.update(self._counted(), self.excitation.samples, detail)
+        self._progress.update(len(self._rows), self.excitation.samples, self._levels(row))
         if values is None:
             return None
         return [Request("set", name, value) for name, value in zip(self._config.actuators, values, strict=True)]
 
     def finish(self) -> None:
-        # Of an experiment that was cut short, the lead-in may be all there is.
-        rows, period = self._rows[self.excitation.lead_in * self.complete :], self._config.rig.sample_time
+        rows, period = self._rows, self._config.rig.sample_time
         self.stored = [(round((tick - rows[0][0]) * period, 9), *values) for tick, *values in rows]
-        if not self.complete:
+        if not self.complete or self.excitation.doubt():
             self.file.step_aside()
         try:
             if self.stored:
@@ -76,9 +74,6 @@ class Collector:
         if self.earlier:
             lines.append(f"the earlier data file is kept as {self.earlier}")
         return lines
-
-    def _counted(self) -> int:
-        return max(len(self._rows) - self.excitation.lead_in, 0)
 
     def _levels(self, row: Row) -> str:
         readings = zip(self._config.sensors.items(), row.levels, strict=True)

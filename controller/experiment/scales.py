@@ -1,45 +1,25 @@
-"""A rig without its units.
-
-A *fill* is a level from 0, for empty, to 1 at the highest that an experiment may take it.
-A *drive* is an actuator's value from 0, for safe, to 1 at the far end of its range.
-"""
+"""A rig without its units. A *drive* is an actuator's value from 0, for safe, to 1 at the far end of its range."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.channels import Sensor
 from controller.config.model import Config
+from controller.guards import limits
 from controller.loop.cycle import Values
-from controller.loop.planner import Array
 
 _BELOW_TRIP = 0.05  # of the tank, kept free below a level that would end the run
 
 
-class Fills:
-    """`first` holds the first readings, which show a sensor whose empty tank reads below zero."""
-
-    def __init__(self, config: Config, first: Values) -> None:
-        sensors = config.sensors.values()
-        self.floor = np.array([_floor(sensor, level) for sensor, level in zip(sensors, first, strict=True)])
-        self.ceiling = np.array([_ceiling(sensor, floor) for sensor, floor in zip(sensors, self.floor, strict=True)])
-
-    def of(self, levels: Sequence[float]) -> Array:
-        return np.asarray((np.array(levels) - self.floor) / (self.ceiling - self.floor))
-
-
-def _floor(sensor: Sensor, first: float) -> float:
-    low = sensor.range[0]
-    limit = min(value for value in (sensor.max, sensor.trip, sensor.range[1]) if value is not None)
-    floor = min(0.0, first) if low < 0 < limit else low
-    # A limit at the very bottom of the range still needs a scale.
-    return min(floor, limit - 1e-6 * (sensor.range[1] - low))
-
-
-def _ceiling(sensor: Sensor, floor: float) -> float:
+def ceiling(sensor: Sensor) -> float:
+    """The highest that an experiment may take a level."""
     fatal = sensor.range[1] if sensor.trip is None else sensor.trip
-    return min(fatal - _BELOW_TRIP * (fatal - floor), math.inf if sensor.max is None else sensor.max)
+    full = math.inf if sensor.rim is None else limits.FULL_WHILE_LEARNING * (sensor.rim - sensor.zero)
+    highest = sensor.zero + min((1 - _BELOW_TRIP) * (fatal - sensor.zero), full)
+    return highest if sensor.max is None else min(highest, sensor.max)
 
 
 class Drives:
@@ -51,12 +31,14 @@ class Drives:
         self.reach = np.where(up >= -down, up, down)
         moves = np.array([(actuator.max_rate or math.inf) * config.rig.sample_time for actuator in actuators])
         self.move = float(np.min(moves / np.abs(self.reach)))  # the most that every drive may change in a cycle
+        rated = np.array([math.inf if actuator.sustained is None else actuator.sustained for actuator in actuators])
+        self.rated = float(np.min(self.of(rated), initial=1, where=self.reach > 0))  # that every pump bears for long
 
     def of(self, values: Sequence[float] | Array) -> Array:
         return np.asarray((np.array(values) - self._safe) / self.reach)
 
-    def values(self, drives: Array) -> Values:
+    def values(self, drives: Array | float) -> Values:
         return self.within(self._safe + drives * self.reach)
 
     def within(self, values: Array) -> Values:
-        return tuple(np.clip(values, self._low, self._high).tolist())
+        return tuple(np.minimum(np.maximum(values, self._low), self._high).tolist())

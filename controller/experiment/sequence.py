@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controller.loop.planner import Array
+from controller.arrays import Array
 
 
 def plateaus(levels: Sequence[float], progress: float) -> float:
@@ -17,7 +17,7 @@ def plateaus(levels: Sequence[float], progress: float) -> float:
     return float(np.interp(progress, corners, np.repeat(levels, 2)))
 
 
-class Bits:
+class Prbs:
     """±1 for each actuator, independent of the others and the same in every experiment."""
 
     def __init__(self, count: int, seed: int = 0) -> None:

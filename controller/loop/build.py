@@ -6,8 +6,8 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import DataError, SolveError
 from controller.errors import UserError
+from controller.guards import Guards
 from controller.loop.fallback import Fallback
-from controller.loop.guards import Guards
 from controller.loop.planner import Planner, Proposal, Query
 from controller.loop.resting import RestingInput
 from controller.loop.step import Automatic, Loop

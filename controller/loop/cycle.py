@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from controller import guards
 from controller.loop.modes import Mode
 
 Values = tuple[float, ...]
@@ -36,6 +37,7 @@ class Inputs:
     link_fault: str = ""  # why the whole read failed
     requests: tuple[Request, ...] = ()
     interlocks: tuple[str, ...] = ()  # those that stand open
+    since: float | None = None  # in a run's first cycle: the seconds since the saved handover, where that is known
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,3 +55,4 @@ class Row:
     commands: Values
     written: Values  # as the device holds them; NaN when the write failed
     write_fault: str
+    guards: "guards.State | None" = field(default=None, compare=False, repr=False)  # for an experiment; not recorded

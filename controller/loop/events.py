@@ -8,6 +8,7 @@ from controller.loop.cycle import Event, Row
 from controller.loop.modes import Mode
 from controller.loop.state import State
 
+_CALM = 10  # cycles: a limit that noise touches now and then is one event
 _OUTSIDE = Condition(
     "the rig is outside its recorded data, so plans are less exact; record data at these levels with `wdpc collect`",
     "the rig is within its data again",
@@ -16,15 +17,17 @@ _OUTSIDE = Condition(
 
 
 def cycle_events(
-    config: Config, before: State, state: State, row: Row, faults: Mapping[str, str]
+    config: Config, before: State, state: State, row: Row, faults: Mapping[str, str], warnings: Mapping[str, str]
 ) -> tuple[dict[str, Alarm], list[Event]]:
-    present = {}
+    present = {kind: Condition(text, f"that warning has ended: {kind}", _CALM) for kind, text in warnings.items()}
+    if state.held_back:
+        present["filter"] = Condition(f"the pumps are held back: {state.held_back}", "the pumps are free again", _CALM)
     if link_fault := row.inputs.link_fault or row.write_fault:
         present["link"] = Condition(link_fault, "the link works again")
     if not row.inputs.link_fault:
         present |= {f"sensor {name}": Condition(why, f"{name} reads well again") for name, why in faults.items()}
     if row.solve_fault:
-        present["solver"] = Condition(row.solve_fault, "the solver delivers again", calm=10)
+        present["solver"] = Condition(row.solve_fault, "the solver delivers again", calm=_CALM)
     if state.plan and state.plan.outside and state.plan_tick == state.tick:
         present["outside"] = _OUTSIDE
     if before.tick is not None and (missed := row.inputs.tick - before.tick - 1):
@@ -33,7 +36,7 @@ def cycle_events(
             f"missed {missed} cycle{'s' * (missed > 1)}: {(missed + 1) * period:g} s passed where the sample time is "
             f"{period:g} s; lighten the computer's load, or lengthen rig.sample_time",
             "cycles are on time again",
-            calm=10,
+            calm=_CALM,
         )
     alarms, events = track(state.alarms, present, state.cycle)
     if state.saved.trip and (state.saved.trip != before.saved.trip or state.cycle == 0):

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from controller.config.model import Config
+from controller.guards import Guards
 from controller.loop.cycle import Request
-from controller.loop.guards import Guards
 from controller.loop.modes import ASKABLE, Mode
 from controller.loop.readings import still_stuck
 from controller.loop.state import State
@@ -64,8 +64,8 @@ def _reset(config: Config, guards: Guards, state: State) -> State:
         state.hazard
         or state.write_fault
         or still_stuck(config.sensors, state.saved.stuck)
-        or guards.standing(state.guards)
+        or next(iter(guards.standing(state.guards).values()), "")
     )
     if cause:
         raise Refused(f"the trip stands, because {cause}", mistake=False)
-    return replace(state, saved=replace(state.saved, trip=""), guards=guards.start(), manual=state.commands)
+    return replace(state, saved=replace(state.saved, trip=""), guards=guards.reset(state.guards), manual=state.commands)

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
+from controller import guards
 from controller.loop.alarms import Alarm
 from controller.loop.cycle import Values
 from controller.loop.modes import Mode, Source
@@ -19,12 +19,13 @@ class SavedState:
     trip: str = ""
     setpoints: Mapping[str, float] = field(default_factory=dict)  # the operator's, in place of the configured ones
     stuck: Mapping[str, float] = field(default_factory=dict)  # suspect sensors that have not moved since the trip
+    handover: guards.Handover | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class State:
     saved: SavedState
-    guards: Any
+    guards: guards.State
     readings: Values  # the last, as the device gave them
     levels: Values  # the last believed reading of each sensor
     rises: Values  # its change from the one before
@@ -45,5 +46,6 @@ class State:
     high: Mapping[str, int] = field(default_factory=dict)  # by sensor: readings in a row at `trip`
     following: bool = False  # the pump follows plans, a pause aside
     hazard: str = "no reading has arrived yet"  # what the last readings showed that bars a reset
+    held_back: str = ""  # why the overflow filter passed less than was wanted
     write_fault: str = ""
     alarms: Mapping[str, Alarm] = field(default_factory=dict)

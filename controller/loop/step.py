@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.config.model import Config
+from controller.guards import Guards, Handover
 from controller.loop import modes, readings
 from controller.loop.commands import EASING, Bounds
 from controller.loop.cycle import Event, Inputs, Request, Row, Values
 from controller.loop.events import cycle_events
 from controller.loop.fallback import Fallback
-from controller.loop.guards import Guards
 from controller.loop.modes import MOST_BAD_CYCLES, REASONS, TRANSITIONS, Hazard, Mode, Source
 from controller.loop.planner import Planner, Proposal, Query
 from controller.loop.requests import Refused, grant
@@ -25,7 +25,6 @@ from controller.loop.resting import RestingInput
 from controller.loop.setpoints import Setpoints
 from controller.loop.state import SavedState, State
 
-_MOST_MISSED_TOLD = 600  # the guards hear of each missed cycle, up to this many
 _SAFE = (Source.SAFE, Source.PAUSE)
 _PLANS = (Source.NEW_PLAN, Source.OLD_PLAN)
 
@@ -46,6 +45,7 @@ class Seen:
     inputs: Inputs
     levels: Values
     faults: dict[str, str]
+    warnings: dict[str, str]
     query: Query | None  # to be solved, if there is one
 
 
@@ -76,6 +76,10 @@ class Loop:
         mode, reason = (Mode.TRIPPED, saved.trip) if saved.trip else (Mode.OFF, "starting")
         return State(saved, self._guards.start(), unknown, unknown, unknown, safe, safe, safe, mode=mode, reason=reason)
 
+    def handover(self, state: State, clock: float | None, *, stopped: bool = False) -> Handover:
+        """For the next run's guards. `stopped` means that the safe values have been written since."""
+        return self._guards.handover(state.guards, self.bounds.safe if stopped else state.applied, clock)
+
     def grant(self, state: State, request: Request) -> State:
         """The state once a request is in force. Raises Refused."""
         if request == Request("mode", Mode.AUTO) and not self.automatic:
@@ -89,11 +93,15 @@ class Loop:
             with contextlib.suppress(Refused):
                 state = self.grant(state, request)
         missed = 0 if state.tick is None else inputs.tick - state.tick - 1
-        guards = state.guards
-        for _ in range(min(missed, _MOST_MISSED_TOLD)):
-            guards = self._guards.observe(guards, (math.nan,) * len(sensors), state.applied).state
+        guards = self._guards.skip(state.guards, state.applied, missed)
+        if state.tick is None and state.saved.handover:
+            since = math.nan if inputs.since is None else inputs.since / self.config.rig.sample_time
+            guards = self._guards.start(state.saved.handover, since)
         faults = readings.unusable(sensors, inputs)
-        verdict = self._guards.observe(guards, self._without(faults, inputs), state.applied)
+        resting = state.source is Source.SAFE or (state.source is Source.OPERATOR and state.manual == self.bounds.safe)
+        verdict = self._guards.observe(
+            guards, self._without(faults, inputs), state.applied, doubtful=bool(state.write_fault), resting=resting
+        )
         faults |= verdict.rejected
         levels, read_fault = self._without(faults, inputs), next(iter(faults.values()), "")
         interlock = readings.open_interlock(inputs)
@@ -106,13 +114,12 @@ class Loop:
             modes.bad_cycle(read_fault, state.bad_cycles + 1),
         ]
         trip = modes.latch(state.saved.trip, hazards)
-        suspects = []
-        if trip and not state.saved.trip:
-            suspects = [*verdict.rejected, *(self.config.controlled if self._guards.standing(verdict.state) else ())]
+        suspects = [*verdict.rejected, *self._guards.standing(verdict.state)] if trip != state.saved.trip else []
         stuck = readings.stuck(sensors, state.saved.stuck, suspects, state.readings, inputs.readings)
         past = self.automatic.planner.past if self.automatic else 1
-        window = state.window.push(state.applied, tuple(levels[i] for i in self._outputs), missed, past)
-        believed = tuple(old if math.isnan(new) else new for old, new in zip(state.levels, levels, strict=True))
+        best = [verdict.estimates.get(name, level) for name, level in zip(sensors, levels, strict=True)]
+        window = state.window.push(state.applied, tuple(best[i] for i in self._outputs), missed, past)
+        believed = tuple(old if math.isnan(new) else new for old, new in zip(state.levels, best, strict=True))
         state = replace(
             state,
             saved=replace(state.saved, trip=trip, stuck=stuck) if trip else state.saved,
@@ -127,7 +134,7 @@ class Loop:
             hazard=interlock or next(iter(too_high.values()), read_fault),
         )
         query = None if faults or high else self._query(state, inputs.tick)
-        return Seen(before, state, inputs, levels, faults, query)
+        return Seen(before, state, inputs, levels, faults, verdict.warnings, query)
 
     def decide(self, seen: Seen, answer: Proposal | str | None) -> Decision:
         """`answer` is the proposal for `seen.query`, or why there is none."""
@@ -157,7 +164,10 @@ class Loop:
             plan=plan, plan_tick=plan_tick, eased=eased,
         )  # fmt: skip
         references = self.setpoints.now(tick, state.saved.setpoints)
-        return Decision(seen, state, references, solve_fault, self._commands(state, tick, references))
+        commands, held_back = self._guards.limit(state.guards, self._commands(state, tick, references))
+        if held_back or state.held_back:
+            state = replace(state, held_back=held_back, reason=reason + f"; held back: {held_back}" * bool(held_back))
+        return Decision(seen, state, references, solve_fault, commands)
 
     def confirm(self, decision: Decision, written: Values | str) -> tuple[State, Row, list[Event]]:
         """`written` is what the device holds, or why the write failed."""
@@ -167,16 +177,18 @@ class Loop:
         if state.saved.trip and state.high:  # the reading that a trip acts on is recorded, believed or not
             pairs = zip(self.config.sensors.items(), seen.inputs.readings, levels, strict=True)
             levels = tuple(v if n in state.high and v <= s.range[1] else level for (n, s), v, level in pairs)
+        guards = self._guards.learn(state.guards)
         row = Row(
             state.cycle, seen.inputs, levels, decision.references, state.saved.asked, state.mode, state.reason,
-            decision.solve_fault, decision.commands, held, fault,
+            decision.solve_fault, decision.commands, held, fault, guards,
         )  # fmt: skip
         if fault and (trip := modes.latch(state.saved.trip, [modes.bad_cycle(fault, state.bad_cycles + 1)])):
             state = replace(state, saved=replace(state.saved, trip=trip))
-        alarms, events = cycle_events(self.config, seen.before, state, row, seen.faults)
+        alarms, events = cycle_events(self.config, seen.before, state, row, seen.faults, seen.warnings)
         state = replace(
             state,
             cycle=state.cycle + 1,
+            guards=guards,
             commands=state.commands if fault else decision.commands,
             applied=state.applied if fault else held,
             cold=state.cold and (bool(fault) or state.source is Source.HOLD),

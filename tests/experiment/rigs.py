@@ -1,18 +1,15 @@
-"""Simulated rigs for experiments, and a way to fly a pilot on one through the real step, with no link or clock."""
+"""Simulated rigs for experiments, and a way to steer one through the real step, with no link or clock."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from benchmarks.jobs import collect
 from controller.config.collect import CollectTable
 from controller.config.load import load_config
-from controller.data.dataset import Dataset
-from controller.experiment.excitation import Excitation
-from controller.lab.rollout import rollout, simulated_rig
-from controller.loop.build import answer, build_loop
-from controller.loop.cycle import Inputs, Request
+from controller.lab.rollout import rollout
+from controller.loop.cycle import Request
 from controller.loop.modes import Mode
-from controller.loop.state import SavedState
 from controller.study.tasks import vary
 from tests.support import ROOT
 
@@ -58,37 +55,21 @@ def without_table(config):
     return replace(config, collect=CollectTable())
 
 
-def fly(config, advise, data=None, skip=()):
-    """The rows and true levels of a piloted run, which misses the cycles in `skip`. It ends at a trip."""
-    loop, rig = build_loop(config, data), simulated_rig(config)
-    state, requests, rows, levels, tick = loop.start(SavedState(Mode.MANUAL)), (), [], [], 0
-    while requests is not None and not state.saved.trip:
-        if tick not in skip:
-            seen = loop.observe(state, Inputs(tick, tuple(rig.read().values()), requests=tuple(requests)))
-            decision = loop.decide(seen, seen.query and answer(loop.automatic.planner, seen.query))
-            state, row, _ = loop.confirm(decision, decision.commands)
-            rig.write(dict(zip(config.actuators, decision.commands, strict=True)))
-            rows.append(row)
-            levels.append([rig.true_level(name) for name in config.sensors])
-            requests = advise(row)
-        rig.advance(config.rig.sample_time)
-        tick += 1
-    return rows, np.array(levels)
+def fly(config, advise, data=None):
+    """The rows and true levels of a run that a sequencer steers. It ends at a trip."""
+
+    def steer(row):
+        requests = advise(row)
+        return None if row.mode is Mode.TRIPPED else requests
+
+    trace = rollout(config, data, 10**6, steer=steer, requests={0: [Request("mode", Mode.MANUAL)]})
+    return trace.rows, trace.levels
 
 
 def experiment(config):
     """The excitation, its data, the true levels and the trip, if any."""
-    excitation = Excitation(config)
-
-    def advise(row):
-        values = excitation.next(row)
-        return values and [Request("set", *pair) for pair in zip(config.actuators, values, strict=True)]
-
-    rows, levels = fly(config, advise)
-    kept = rows[1 + excitation.lead_in :]
-    u, y = np.array([row.written for row in kept]), np.array([row.levels for row in kept])
-    data = Dataset(u, y, tuple(config.actuators), tuple(config.sensors), config.rig.sample_time)
-    return excitation, data, levels, rows[-1].reason if rows[-1].mode is Mode.TRIPPED else ""
+    excitation, data, trace = collect(config)
+    return excitation, data, trace.levels, trace.state.saved.trip
 
 
 def tracking(config, data):

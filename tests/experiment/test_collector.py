@@ -13,17 +13,22 @@ from sim.settings import Fault
 from tests.experiment.rigs import PAPER, fly, without_table
 
 
-def collect(config, **options):
+def collect(config, late=10**6):
+    """Two cycles are missed before cycle `late`."""
     collector = Collector(config)
+
+    def advise(row):
+        inputs = replace(row.inputs, tick=row.cycle + 2 * (row.cycle >= late))
+        return collector.advise(replace(row, inputs=inputs), Timing(0, 0, 0))
+
     with capture_logs():
-        rows, _ = fly(config, lambda row: collector.advise(row, Timing(0, 0, 0)), **options)
-    return collector, rows
+        return collector, fly(config, advise)[0]
 
 
 def test_a_bad_reading_is_an_empty_cell_and_a_missed_cycle_a_jump_in_time(tmp_path):
     faults = [Fault(kind="out-of-range", at=21, duration=1)]
     config = vary(replace(PAPER, path=tmp_path / "rig.toml"), collect={"samples": 200}, sim={"faults": faults})
-    collector, cycles = collect(config, skip=(51, 52))
+    collector, cycles = collect(config, late=51)
     collector.finish()
     header, *rows = csv.reader((tmp_path / "data.csv").read_text().splitlines())
     assert header == ["time", "level", "pump"]
@@ -34,12 +39,12 @@ def test_a_bad_reading_is_an_empty_cell_and_a_missed_cycle_a_jump_in_time(tmp_pa
     assert load_data(config).notices
 
 
-def test_the_gentle_ramp_is_left_out_unless_it_is_all_there_is(tmp_path):
+def test_the_file_begins_with_the_gentle_ramp_and_ends_at_a_trip(tmp_path):
     config = vary(without_table(replace(PAPER, path=tmp_path / "rig.toml")), collect={"samples": 200})
     collector, cycles = collect(config)
     collector.finish()
     assert max(row.written[0] for row in cycles[:10]) < 3
-    assert len(cycles) > 250
+    assert len(cycles) == 201
     assert collector.stored == [(k, *row.levels, *row.written) for k, row in enumerate(cycles[-200:])]
     collector, cycles = collect(vary(config, sim={"faults": [Fault(kind="nan", at=30)]}))
     collector.finish()

@@ -35,7 +35,7 @@ def test_both_levels_of_the_quadruple_tank_are_controlled(tmp_path, start):
     assert np.nanmean(np.abs(errors(path, 440, "level1", "level2")[:, -60:]), axis=1).max() < 0.2
 
 
-@pytest.mark.parametrize(("levels", "says"), [([5, 10, 15], "backing off at sample"), (None, "pump was held near")])
+@pytest.mark.parametrize(("levels", "says"), [([5, 10, 15], "backing off at sample"), (None, "pump was swept from")])
 def test_a_30_cm_rig_is_recorded_without_flooding_and_then_controlled(tmp_path, start, levels, says):
     path = write_config(tmp_path, extra="lower_height = 30.0\n", levels=levels, max=26, trip=28, samples=600)
     sim = serve(start, path)

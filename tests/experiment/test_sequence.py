@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controller.experiment.sequence import Bits, plateaus
+from controller.experiment.sequence import Prbs, plateaus
 
 
 @pytest.mark.parametrize(
@@ -20,7 +20,7 @@ def test_every_level_is_held_however_many(count):
 
 @pytest.mark.parametrize("hold", [1, 6])
 def test_bits_are_balanced_independent_and_as_slow_as_asked(hold):
-    bits = Bits(2)
+    bits = Prbs(2)
     signs = np.array([bits.next(hold) for _ in range(5000)])
     assert set(signs.ravel()) == {-1, 1}
     assert np.abs(signs.mean(axis=0)).max() < 0.1

@@ -23,12 +23,20 @@ class Credulous:
     def start(self):
         return None
 
-    def observe(self, state, readings, applied):
+    def observe(self, state, readings, applied, **_):
         rejected = {"level": "an impossible jump"} if readings[0] == self.rejects else {}
-        return SimpleNamespace(state=None, rejected=rejected, trip=self.trip)
+        return SimpleNamespace(state=None, rejected=rejected, trip=self.trip, warnings={}, estimates={})
 
     def standing(self, state):
-        return self.cause
+        return {"level": self.cause} if self.cause else {}
+
+    def limit(self, state, wanted):
+        return wanted, ""
+
+    def skip(self, state, *_):
+        return state
+
+    learn = reset = skip
 
 
 class Stepper:

@@ -8,13 +8,12 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.dpc.response import estimate_response
-from controller.experiment.scales import Drives, Fills
+from controller.experiment.scales import Drives, ceiling
 from controller.loop.cycle import Request, Row
 from controller.loop.modes import Mode
-from controller.loop.planner import Array
 from controller.loop.readings import amount
 from controller.records.codec import Timing
 
@@ -24,8 +23,14 @@ Script = Generator[Sequence[Request], tuple[Row, Timing], T]
 _WATCHED = 20  # cycles over which the link is timed, and a level must rest
 _STEPS = (0.15, 0.25, 0.35)  # as drives, each tried in turn when no data shows the pump's usual values
 _STEP_TIME, _DRAIN_TIME, _LOOP_TIME = 30, 900, 200  # each in cycles or in seconds, whichever is longer
-_ANSWER = 0.03  # the least rise of a fill that counts
+_ANSWER = 0.03  # the least rise that counts, as a share of the ceiling
 _TOLERANCE = 0.05  # of the setpoint's height
+_SETPOINT, _HIGHEST = 0.3, 0.8  # the loop's task is this quantile of the data, and at most this share of the ceiling
+_TIME_CONSTANTS = 6  # in which a slow rig must get there
+_PLANNED = 0.75  # of its cycles must follow a plan
+_LINK_SHARE = 0.25  # of the sample time: half is the solver's, and a link needs room for its bad days
+_AT_REST = 1 / 8  # of the least change that counts
+_LAST_STEP = 3  # times as long as the others, for a slow rig or an empty hose
 
 
 @dataclass(frozen=True)
@@ -42,14 +47,14 @@ class Failed(Exception):
     """Ends the trial, since each part relies on those before it."""
 
 
-class Trial:
+class AcceptanceTest:
     def __init__(self, config: Config, data: Dataset | None) -> None:
         self._config, self._data, self._drives = config, data, Drives(config)
         self._names = list(config.sensors)
         self._steered = [self._names.index(name) for name in config.controlled or self._names]
         self._recent = deque([np.full(len(self._names), math.nan)], maxlen=_WATCHED)  # the last believed readings
         self._band = np.zeros(len(self._names))  # the least change of each level that counts
-        self._floor = np.zeros(len(self._names))
+        self._floor, self._ceiling = np.array([(s.zero, ceiling(s)) for s in config.sensors.values()]).T
         self._setpoints, self._patience = self._loop_task(data) if data else (np.zeros(0), 0)
         self._parts = ["link timing"]
         for name in config.actuators:
@@ -96,8 +101,7 @@ class Trial:
             unread = [name for name, level in zip(self._names, row.levels, strict=True) if math.isnan(level)]
             if fault := row.inputs.link_fault or row.write_fault or (unread and f"{unread[0]} gave no usable reading"):
                 faults.append(fault)
-        # The other half of a cycle is the solver's, and a link needs room for its bad days.
-        limit, usual = 250 * self._config.rig.sample_time, float(np.median(times))
+        limit, usual = 1000 * _LINK_SHARE * self._config.rig.sample_time, float(np.median(times))
         detail = (
             f"a read and a write take {usual:.3g} ms (limit {limit:g} ms), {max(times):.3g} ms at most; "
             f"{len(faults)} of {_WATCHED} cycles failed"
@@ -106,9 +110,9 @@ class Trial:
             raise Failed(f"{detail}: {faults[0]}. `wdpc probe` looks for the cause.")
         if usual > limit:
             raise Failed(f"{detail}. Raise rig.sample_time, or make the link faster.")
-        scale = Fills(self._config, tuple(self._recent[-1].tolist()))
-        noise = np.nanstd(np.diff(np.array(self._recent), 2, axis=0), axis=0) / math.sqrt(6)
-        self._floor, self._band = scale.floor, np.maximum(_ANSWER * (scale.ceiling - scale.floor), 5 * noise)
+        assert row.guards
+        bands = [track.profile.band for track in row.guards.tracks]
+        self._band = np.maximum(_ANSWER * (self._ceiling - self._floor), bands)
         return detail
 
     def _rest(self) -> Script[Array]:
@@ -116,7 +120,7 @@ class Trial:
         for _ in range(self._cycles(_DRAIN_TIME)):
             yield from self._cycle()
             older, newer = np.array(self._recent).reshape(2, _WATCHED // 2, -1).mean(axis=1)
-            if np.all(np.abs(newer - older) < self._band / 8 * min(self._config.rig.sample_time, 1)):
+            if np.all(np.abs(newer - older) < _AT_REST * self._band * min(self._config.rig.sample_time, 1)):
                 return np.asarray(newer)
         raise Failed("the levels do not come to rest with the pumps safe. Check that no water flows in.")
 
@@ -125,7 +129,7 @@ class Trial:
         values, waited = self._step_values(pump), 0
         for value in values:
             requests = [Request("mode", Mode.MANUAL), Request("set", name, value)]
-            for _ in range(self._cycles(_STEP_TIME) * (3 if value == values[-1] else 1)):
+            for _ in range(self._cycles(_STEP_TIME) * (_LAST_STEP if value == values[-1] else 1)):
                 yield from self._cycle(*requests)
                 requests, waited = [], waited + 1
                 rises = (self._level() - rest) / self._band
@@ -168,13 +172,12 @@ class Trial:
         sensors = [self._config.sensors[name] for name in self._config.controlled]
         y = data.y[:, [data.outputs.index(name) for name in self._config.controlled]]
         limits = [(s.range[0] if s.min is None else s.min, s.range[1] if s.max is None else s.max) for s in sensors]
-        setpoints = np.clip(np.nanquantile(y, 0.3, axis=0), *np.array(limits).T)
+        setpoints = np.clip(np.nanquantile(y, _SETPOINT, axis=0), *np.array(limits).T)
         # Data from before the limits were lowered may lie above them.
-        tops = Fills(self._config, (0.0,) * len(self._names))
-        setpoints = np.minimum(setpoints, (0.2 * tops.floor + 0.8 * tops.ceiling)[self._steered])
-        response = estimate_response(data.u, y)
+        setpoints = np.minimum(setpoints, (self._floor + _HIGHEST * (self._ceiling - self._floor))[self._steered])
+        response = data.plant.response.of([data.outputs.index(name) for name in self._config.controlled])
         return setpoints, max(
-            self._cycles(_LOOP_TIME), round(6 * float(np.max(response.time_constant + response.delay)))
+            self._cycles(_LOOP_TIME), round(_TIME_CONSTANTS * float(np.max(response.time_constant + response.delay)))
         )
 
     def _closed_loop(self) -> Script[str]:
@@ -188,7 +191,7 @@ class Trial:
             requests, errors = [], np.abs(self._level()[steered] - setpoints)
             held = held + 1 if np.all(errors < tolerance) else 0
             planned, reason = planned + (row.mode is Mode.AUTO), reason if row.mode is Mode.AUTO else row.reason
-            if held >= _WATCHED and planned >= 0.75 * waited:
+            if held >= _WATCHED and planned >= _PLANNED * waited:
                 return f"{self._aims(tolerance)} for {_WATCHED} cycles, reached in {self._seconds(waited - held)}"
         if held >= _WATCHED:
             raise Failed(f"only {planned} of {waited} cycles followed a plan; the last other was {reason}")

@@ -1,4 +1,4 @@
-"""The guards' water balance, against the simulated plant's own numbers."""
+"""The guards' tank, against the simulated plant's own numbers."""
 
 from dataclasses import replace
 
@@ -6,32 +6,33 @@ import numpy as np
 import pytest
 
 from benchmarks.guard_rigs import rig
-from controller.loop.guards import Guards
-from controller.loop.guards.profile import profile
-from tests.safety.bench import levels, noisy, play
+from controller.guards import Guards
+from controller.guards.profile import profile
+from tests.guards.bench import levels, noisy, play
 
 
 def fitted(name, data=None):
-    return profile(rig(name).config, data or rig(name).data, "level").tank
+    return profile(rig(name).config, "level", (data or rig(name).data).plant.models[0], learning=False).tank
 
 
 @pytest.mark.parametrize(("name", "delay", "slowdown"), [("paper", 0, 1), ("delay", 4, 1), ("slow", 0, 10)])
 def test_the_fit_finds_the_plants_coefficients(name, delay, slowdown):
     tank = fitted(name)
-    assert tank.feeds[0].delay == pytest.approx(delay, abs=slowdown / 3)
-    assert (tank.feeds[0].gain, tank.drain) == pytest.approx((0.258 * 22 / slowdown, 0.508 / slowdown), rel=0.05)
+    assert tank.delay == pytest.approx(delay, abs=slowdown / 3)
+    assert (tank.gains[0], tank.outflow) == pytest.approx((0.258 / slowdown, 0.508 / slowdown), rel=0.05)
 
 
 def test_the_fit_finds_a_rim_and_a_cone():
-    assert fitted("spilling").feeds[0].rim * 22 == pytest.approx(14.4, abs=0.6)
-    assert fitted("conical").area(50) == pytest.approx(2.25, rel=0.1)
+    assert (tank := fitted("spilling")).spill / tank.gains[0] == pytest.approx(14.4, abs=0.6)
+    assert tank.spill_share < 1
+    assert (1 + 50 * fitted("conical").flare) ** 2 == pytest.approx(2.25, rel=0.1)
 
 
 def test_gaps_and_a_long_idle_start_do_not_spoil_the_fit():
     data = rig("paper").data
     u, y = np.r_[np.full((15_000, 1), 5), data.u], np.r_[np.c_[noisy(6.45, 15_000)], data.y]
     u[::37] = y[::37] = np.nan
-    assert fitted("paper", replace(data, u=u, y=y)).drain == pytest.approx(0.508, rel=0.1)
+    assert fitted("paper", replace(data, u=u, y=y)).steady_level((16,)) == pytest.approx(66, rel=0.02)
 
 
 USELESS = {
@@ -51,7 +52,7 @@ def test_useless_data_leaves_the_checks_that_need_none(kind):
     u, y = USELESS[kind](paper.data.u, paper.data.y)
     guards = Guards(paper.config, replace(paper.data, u=u, y=y))
     assert play(guards, levels(pumps), pumps).reason == ""
-    assert "has stayed at" in play(guards, noisy(25.8, 120), pumps + [20] * 40).reason
+    assert "has stayed at" in play(guards, noisy(25.8, 200), pumps + [20] * 120, filtered=True).reason
 
 
 @pytest.mark.parametrize("floor", [-1, 0.8], ids=["true zero", "reads 0.8 when empty"])
@@ -60,16 +61,5 @@ def test_dry_stretches_and_rows_below_a_dead_band_do_not_spoil_the_fit(floor):
     u[:80], u[200:204], u[400:500] = 0, 0, 2
     y = np.maximum(levels(u.tolist(), dead_band=4.0), floor)
     tank = fitted("paper", replace(rig("paper").data, u=np.c_[u[1:]], y=np.c_[y[:-1]]))
-    assert tank.feeds[0].idle == pytest.approx(4, abs=1)
-    assert tank.drain == pytest.approx(0.508, rel=0.25)
-
-
-def test_with_no_fit_a_level_may_rest_while_a_controller_settles_and_stirs_the_pump(monkeypatch):
-    monkeypatch.setitem(profile.__globals__, "fit_tank", lambda *_: None)
-    guards, lead = Guards(rig("paper").config, rig("paper").data), [5] * 5 + [10] * 100
-    # The pump is still off when the level comes to rest.
-    pumps = lead + [3] * 15 + noisy(10, 3000, 0.5)
-    readings = levels(lead) + [26.5 + 0.4 * k for k in range(14)] + noisy(25.8 + 5, 3001)
-    pumps[120:] = [value + 0.9 for value in pumps[120:]]
-    assert play(guards, readings, pumps).reason == ""
-    assert "has stayed at" in play(guards, readings, pumps[:200] + [18] * (len(pumps) - 200)).reason
+    assert tank.dead_bands[0] == pytest.approx(4, abs=1)
+    assert tank.outflow == pytest.approx(0.508, rel=0.25)

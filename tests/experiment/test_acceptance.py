@@ -3,8 +3,8 @@
 import pytest
 from structlog.testing import capture_logs
 
-from controller.experiment.examiner import Examiner
-from controller.experiment.trial import Trial
+from controller.experiment.acceptance import AcceptanceTest
+from controller.experiment.hil import Hil
 from controller.records.codec import Timing
 from controller.study.tasks import standard_data, vary
 from sim.settings import Fault
@@ -14,11 +14,11 @@ from tests.support import wdpc
 
 
 def trial(config, data, cycle_ms=1.0):
-    script = Trial(config, data)
-    examiner = Examiner(script)
+    script = AcceptanceTest(config, data)
+    hil = Hil(script)
     with capture_logs():
-        rows, levels = fly(config, lambda row: examiner.advise(row, Timing(0.0, cycle_ms, 0.0)), data)
-    return script.conclude("" if examiner.done else rows[-1].reason), levels
+        rows, levels = fly(config, lambda row: hil.advise(row, Timing(0.0, cycle_ms, 0.0)), data)
+    return script.conclude("" if hil.done else rows[-1].reason), levels
 
 
 def verdicts(results):
@@ -63,10 +63,10 @@ def test_a_slow_link_fails_with_its_time_and_the_limit():
 
 
 def test_a_last_write_that_fails_spoils_a_passed_trial():
-    script = Trial(PAPER, None)
-    examiner = Examiner(script)
+    script = AcceptanceTest(PAPER, None)
+    hil = Hil(script)
     with capture_logs():
-        fly(PAPER, lambda row: examiner.advise(row, Timing(0.0, 1.0, 0.0)))
+        fly(PAPER, lambda row: hil.advise(row, Timing(0.0, 1.0, 0.0)))
     assert str(script.conclude("failed: no reply")[-1]) == "FAIL  ending: failed: no reply"
 
 

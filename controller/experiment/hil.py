@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import structlog
 
-from controller.experiment.trial import Trial
+from controller.experiment.acceptance import AcceptanceTest
 from controller.loop.cycle import Request, Row
 from controller.loop.modes import Mode
 from controller.records.codec import Timing
 
 
-class Examiner:
+class Hil:
     kind = "hil"
 
-    def __init__(self, trial: Trial) -> None:
+    def __init__(self, trial: AcceptanceTest) -> None:
         self._trial, self._script = trial, trial.script()
         self._told = 0
         self.done = False

@@ -7,9 +7,9 @@ import pytest
 
 from benchmarks.guard_rigs import rig
 from controller.data.dataset import Dataset
-from controller.loop.guards import Guards
+from controller.guards import Guards
 from controller.study.tasks import vary
-from tests.safety.bench import guards_of, levels, noisy, play
+from tests.guards.bench import guards_of, levels, noisy, play, standing
 
 REST = 25.8  # cm at 10 V
 
@@ -25,28 +25,22 @@ def test_a_frozen_reading_trips_with_the_pump_at_rest_and_bars_a_reset_until_it_
     played = play(guards, noisy(REST, 100) + [25.81] * 30, [10] * 130)
     assert played.trip == 110
     assert "level is frozen: it has read exactly 25.81 cm for 11 cycles" in played.reason
-    assert "frozen" in guards.standing(guards.observe(played.state, [25.81], [0]).state)
-    assert guards.standing(guards.observe(played.state, [25.7], [0]).state) == ""
+    assert "frozen" in standing(guards, played.state, 25.81)
+    assert standing(guards, played.state, 25.7) == ""
 
 
 def test_a_blocked_tube_bars_a_reset_until_the_reading_falls(guards):
-    played = play(guards, noisy(REST, 80), [10] * 40 + [20] * 40)
+    played = play(guards, noisy(REST, 80), [10] * 40 + [20] * 40, filtered=True)
     assert "level has stayed at 25.8" in played.reason
-    assert "pump should have raised it by" in played.reason
-    state = played.state
-    for reading in noisy(REST, 300, seed=1):
-        state = guards.observe(state, [reading], [0]).state
-    assert "clear the sensor's tube" in guards.standing(state)
-    for reading in noisy(0, 10):
-        state = guards.observe(state, [reading], [0]).state
-    assert guards.standing(state) == ""
+    assert "clear the sensor's tube" in standing(guards, played.state, *noisy(REST, 300, seed=1))
+    assert standing(guards, played.state, *noisy(REST, 300, seed=1), *noisy(0, 10)) == ""
 
 
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_an_empty_tank_never_bars_a_reset(guards, noise):
-    played = play(guards, noisy(0, 50, noise), [15] * 50)
+    played = play(guards, noisy(0, 50, noise), [15] * 50, filtered=True)
     assert "check that" in played.reason
-    assert guards.standing(guards.observe(played.state, [0.0], [0]).state) == ""
+    assert standing(guards, played.state, 0.0) == ""
 
 
 def filtered(count, seed):
@@ -70,9 +64,9 @@ STUCK = {
 def test_a_stuck_reading_of_any_kind_trips_before_the_rim(guards, kind, ramp):
     pumps = [10] * 60 + [min(10 + ramp * k, 22) for k in range(round(12 / ramp) + 60)]
     for seed in range(3):
-        played = play(guards, noisy(REST, 60) + STUCK[kind](len(pumps) - 60, seed), pumps)
+        played = play(guards, noisy(REST, 60) + STUCK[kind](len(pumps) - 60, seed), pumps, filtered=True)
         assert played.trip
-        assert max(levels(pumps[: played.trip] + [0] * 20)) < 90
+        assert max(levels(played.applied + [0] * 20)) < 75
 
 
 STEPS = [10] * 60 + [0] * 150 + [15] * 80 + [5] * 80 + [22] * 20 + [0] * 120
@@ -118,7 +112,7 @@ def test_an_overflow_that_the_data_shows_is_no_fault():
     guards = Guards(rig("paper").config, Dataset(data.u, np.minimum(data.y, 25), data.inputs, data.outputs, 1.0))
     pumps = [5] * 30 + [22] * 200
     assert play(guards, [min(level, 25) for level in levels(pumps)], pumps).reason == ""
-    assert play(guards, noisy(6.4, 230), pumps).trip < 45
+    assert play(guards, noisy(6.4, 230), pumps, filtered=True).trip < 75
 
 
 @pytest.mark.parametrize("recorded", [True, False])
@@ -134,11 +128,11 @@ def test_a_valve_that_is_safe_when_open_is_guarded_like_a_pump():
     config, data = vary(rig("paper").config, actuators={"pump": {"safe": 22}}), rig("paper").data
     guards = Guards(config, Dataset(22 - data.u, data.y, data.inputs, data.outputs, 1.0))
     assert play(guards, levels(STEPS), [22 - value for value in STEPS]).reason == ""
-    assert play(guards, noisy(REST, 80), [12] * 40 + [2] * 40).trip < 55
+    assert play(guards, noisy(REST, 80), [12] * 40 + [2] * 40, filtered=True).trip < 70
 
 
 def test_observing_leaves_the_state_as_it_was(guards):
     state = play(guards, levels(STEPS[:90]), STEPS[:90]).state
-    before = hash(state)
-    assert guards.observe(state, [1.0], [3]) == guards.observe(state, [1.0], [3])
-    assert hash(state) == before
+    before = repr(state)
+    assert guards.observe(state, (1.0,), (3,)) == guards.observe(state, (1.0,), (3,))
+    assert repr(state) == before

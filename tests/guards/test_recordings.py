@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.guard_rigs import rig
 from controller.data.dataset import Dataset
-from controller.loop.guards import Guards
+from controller.guards import Guards
 from controller.study.tasks import vary
-from tests.safety.bench import noisy, play
+from tests.guards.bench import noisy, play
 from tests.support import shared_data
 
 
@@ -46,4 +46,5 @@ def test_a_real_rig_does_not_trip(load, first):
 def test_a_real_rig_trips_when_its_sensor_is_blocked_and_the_pump_opens(load):
     guards, readings, pumps = guarded(load, 0)
     at = int(np.argmin(readings[100:-500])) + 100
-    assert play(guards, readings[:at] + noisy(readings[at], 300, 0.01), pumps[:at] + [1.2 * max(pumps)] * 300).trip > at
+    state = play(guards, readings[:at], pumps[:at]).state
+    assert play(guards, noisy(readings[at], 300, 0.01), [1.2 * max(pumps)] * 300, state, filtered=True).trip

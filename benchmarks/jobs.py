@@ -1,0 +1,175 @@
+"""Whole jobs on drawn rigs, each from `collect` to `run`, through the daemon's own step. A number fixes a job."""
+
+import math
+import random
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from controller.config.collect import CollectTable
+from controller.config.load import load_config
+from controller.config.model import Config
+from controller.data.dataset import Dataset
+from controller.errors import UserError
+from controller.experiment.excitation import Excitation
+from controller.lab.rollout import Trace, rollout, simulated_rig
+from controller.loop.cycle import Request
+from controller.study.tasks import vary
+from sim.rig import SimulatedRig
+from sim.settings import Fault
+
+RUN = 400  # cycles
+_BENCH = load_config(Path(__file__).parent.parent / "config" / "rigs" / "bench-30cm.toml")
+_BENCH = replace(_BENCH, sensors={"level": _BENCH.sensors["level"]}, collect=CollectTable())
+
+
+def small_rig(rim: float = 30.0, **sim) -> Config:
+    """Two like tanks with a 22 V pump that has a dead band, no `[collect]`, and limits at 80 and 90 % of the rim."""
+    limits = {"range": (-rim / 15, 1.1 * rim), "max": 0.8 * rim, "trip": 0.9 * rim, "rim": rim, "setpoint": ((0, 15),)}
+    plant = {"pump_gain": 0.18, "dead_band": 1.5, "upper_outflow": 0.508, "upper_height": rim, "lower_height": rim}
+    return vary(_BENCH, sensors={"level": limits}, actuators={"pump": {"range": (0, 22)}}, sim=plant | sim)
+
+
+def collect(config: Config, rig: SimulatedRig | None = None) -> tuple[Excitation, Dataset, Trace]:
+    excitation = Excitation(config)
+
+    def steer(row):
+        values = None if row.mode == "tripped" else excitation.next(row)
+        return values and [Request("set", *pair) for pair in zip(config.actuators, values, strict=True)]
+
+    trace = rollout(config, None, 10**6, steer=steer, rig=rig)
+    u, y = np.array([row.written for row in trace.rows[1:]]), np.array([row.levels for row in trace.rows[1:]])
+    gaps = np.isnan(np.c_[u, y]).any(axis=1)
+    u[gaps] = y[gaps] = np.nan
+    data = Dataset(u, y, tuple(config.actuators), tuple(config.sensors), config.rig.sample_time)
+    return excitation, data.on(config), trace
+
+
+def draw_rig(draw: random.Random) -> Config:
+    """Each habit is there with a chance of one in four."""
+    rim = draw.choice([30.0, 30.0, 30.0, 50.0, 80.0])
+    outflow, band = 0.508 * draw.uniform(0.6, 1.3), draw.choice([0, 1.5, 1.5, 2.5])
+    fills_at = draw.uniform(6, 20)  # the voltage that keeps the lower tank full
+    sim = {
+        "seed": draw.randrange(10**6),
+        "noise": draw.choice([0.02, 0.05, 0.05, 0.1]),
+        "lower_outflow": outflow,
+        "upper_outflow": outflow * draw.uniform(1, 2),
+        "dead_band": band,
+        "pump_gain": outflow * math.sqrt(rim) * (10 - band) / (10 * (fills_at - band)),
+        "process": draw.choice(["two-tank"] * 5 + ["single-tank"]),
+    }
+    echoes = {"spikes": 0.002, "spike_reading": 0.97 * rim}
+    habits = [
+        {"ripple": draw.uniform(0.03, 0.12)},
+        {"noise_time": draw.uniform(1, 5)},
+        {"resolution": draw.choice([0.03, 0.1, 0.25])},
+        draw.choice([{"spikes": 0.005, "spike_size": draw.uniform(1, 2.5)}, echoes]),
+        {"sensor_lag": draw.uniform(0.5, 2.5)},
+        {"update_time": draw.choice([2, 3])},
+        {"blind_zone": draw.uniform(1, 3), "blind_reading": draw.choice([None, 0.0])},
+        {"stiction": draw.uniform(0.1, 0.4)},
+        {"prime_time": draw.uniform(3, 20)},
+        {"pump_lag": draw.uniform(0.5, 2)},
+        {"pump_fade": draw.uniform(0.03, 0.12)},
+        {"delay": draw.uniform(0.5, 5)},
+        draw.choice([{"interacting": True, "upper_height": 2 * rim}, {"cone": 0.7}, {"slowdown": 2.0}]),
+        {"pump_curve": draw.uniform(0.85, 1.2)},
+    ]  # fmt: skip
+    for habit in habits:
+        sim |= habit if draw.random() < 0.25 else {}
+    # The two keys that the manual asks for on such sensors. An echo lasts until the sensor's next value.
+    keys = {"dead_zone": sim.get("blind_zone"), "trip_readings": 1 + ("spikes" in sim) * 2 * sim.get("update_time", 1)}
+    shares = [
+        (0, 0.2),
+        (80, 0.2),
+        (80, 0.65),
+        (170, 0.65),
+        (200, 0.15),
+        (240, 0.15),
+        (290, 0.75),
+        (340, 0.75),
+        (340, 0.4),
+    ]
+    keys["setpoint"] = tuple((time, share * rim) for time, share in shares)
+    config = vary(small_rig(rim, **sim), sensors={"level": keys})
+    if draw.random() < 0.25:  # the paper's levels, whatever the tank can take
+        config = vary(config, collect={"levels": [5.0, 10.0, 15.0], "amplitude": 2.0, "samples": 1000})
+    return config
+
+
+def draw_fault(draw: random.Random, rim: float, at: float) -> Fault:
+    def spread(low, high):
+        return math.exp(draw.uniform(math.log(low), math.log(high)))
+
+    kind, keys = draw.choice(
+        [
+            ("frozen", {}),
+            ("blocked", {}),
+            ("zero", {}),
+            ("jump", {"size": -draw.uniform(0.1, 0.4) * rim}),
+            ("draining-tube", {"size": spread(10, 1000)}),
+            ("drift", {"size": -spread(0.0002, 0.005) * rim}),
+            ("gain-loss", {"size": draw.uniform(0.2, 0.7), "ramp": draw.choice([0, spread(20, 600)])}),
+            ("pump-dead", {}),
+            ("pump-dry", {}),
+        ]
+    )
+    return Fault(kind=kind, at=at, **keys)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    config: Config
+    fault: Fault | None
+    stopped: str  # the trip, or why the data was refused
+    noticed: float | None  # seconds from the fault to that, or to a warning
+    peak: float  # the highest true level, as a share of the rim
+    traces: list[Trace]
+
+
+def job(number: int, *, faulty: bool, rim: bool = True) -> Outcome:
+    draw = random.Random(f"job {number} {faulty}")
+    config = draw_rig(draw)
+    height, rest = config.sim.lower_height, draw.choice([5, 200])
+    start = 1001 + rest
+    if faulty:
+        faults = [draw_fault(draw, height, draw.choice([draw.uniform(0, 1000), start + draw.uniform(0, 250)]))]
+    else:
+        moved = Fault(
+            kind="valve", at=start + draw.uniform(0, 300), size=draw.uniform(0.85, 1.5), ramp=draw.choice([0, 100])
+        )
+        faults = [
+            event for event in (moved, Fault(kind="jug", at=start + draw.uniform(100, 230))) if draw.random() < 0.25
+        ]
+    config = vary(config, sim={"faults": faults}, sensors={"level": {} if rim else {"rim": None}})
+    rig = simulated_rig(config)
+    excitation, data, first = collect(config, rig)
+    traces, began = [first], [0.0]
+    stopped = first.state.saved.trip or excitation.doubt()
+    peak = max(first.levels.max(), _rest(rig, 60 if stopped else rest))
+    if not stopped:
+        began.append(rig.time)
+        try:
+            traces.append(rollout(config, data, RUN, rig=rig))
+            stopped, peak = traces[1].state.saved.trip, max(peak, traces[1].levels.max())
+        except UserError as error:
+            stopped = str(error)
+    times = [
+        offset + cycle
+        for offset, trace in zip(began, traces, strict=False)
+        for cycle, event in trace.events
+        if event.kind in ("trip", "residual level") or "reads too low" in event.text
+    ] + [began[len(traces) - 1] + len(traces[-1].rows)] * bool(stopped)
+    noticed = min((time - faults[0].at for time in times if faulty and time >= faults[0].at), default=None)
+    return Outcome(config, faults[0] if faulty else None, stopped, noticed, peak / height, traces)
+
+
+def _rest(rig: SimulatedRig, seconds: int) -> float:
+    rig.write({"pump": 0.0})
+    peak = 0.0
+    for _ in range(seconds):
+        rig.advance(1)
+        peak = max(peak, rig.true_level("level"))
+    return peak

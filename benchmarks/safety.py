@@ -1,0 +1,56 @@
+"""False trips on healthy rigs, and floods on faulty ones: python -m benchmarks.safety"""
+
+import argparse
+import statistics
+from collections import defaultdict
+
+from benchmarks.jobs import job
+
+
+def healthy(numbers: range) -> None:
+    stopped = tested = 0
+    for number in numbers:
+        outcome = job(number, faulty=False, rim=number % 2 == 0)
+        stopped += bool(outcome.stopped)
+        tested += any("being tested" in row.reason for trace in outcome.traces[1:] for row in trace.rows)
+        if outcome.stopped:
+            print(
+                f"- healthy job {number}, after {[len(t.rows) for t in outcome.traces]}: {outcome.stopped[:150]}",
+                flush=True,
+            )
+    print(f"{len(numbers)} healthy jobs: {stopped} stopped; in {tested} runs the sensor was tested\n", flush=True)
+
+
+def faulty(numbers: range) -> None:
+    by_kind = defaultdict(list)
+    for number in numbers:
+        outcome = job(number, faulty=True)
+        by_kind[outcome.fault.kind].append((outcome.peak, outcome.noticed, bool(outcome.stopped)))
+        if outcome.peak > 0.97:
+            print(f"- faulty job {number}: {outcome.peak:.1%} of the rim; {outcome.fault}", flush=True)
+    by_kind["all"] = [result for results in by_kind.values() for result in results]
+    print("| fault | jobs | floods | highest level, of the rim | stopped | stopped or warned | median time to that |")
+    print("|---" * 7 + "|")
+    for kind, results in by_kind.items():
+        peaks, times, stops = zip(*results, strict=True)
+        times = [time for time in times if time is not None]
+        print(
+            f"| {kind} | {len(peaks)} | {sum(peak >= 1 for peak in peaks)} | {max(peaks):.0%} | {sum(stops)} "
+            f"| {len(times)} | {statistics.median(times or [float('nan')]):.0f} s |"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--healthy", type=int, default=500, help="jobs with habits alone")
+    parser.add_argument("--faulty", type=int, default=500, help="jobs with one fault")
+    parser.add_argument("--first", type=int, default=10_000, help="the first job; lower ones took part in the tuning")
+    args = parser.parse_args()
+    if args.healthy:
+        healthy(range(args.first, args.first + args.healthy))
+    if args.faulty:
+        faulty(range(args.first, args.first + args.faulty))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,145 @@
+"""Private: whether the readings can be believed, and how much the pumps may be given. Pure, like the step."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.config.model import Config
+from controller.data.dataset import Dataset
+from controller.guards import learning, limits, response, track
+from controller.guards.overflow import OverflowFilter
+from controller.guards.profile import Profile, Values, profile
+from controller.guards.track import Track
+
+
+@dataclass(frozen=True, slots=True)
+class Handover:
+    """What one run's guards leave to the next's."""
+
+    levels: Mapping[str, tuple[float, float]]  # by sensor: the least and the most
+    commands: Mapping[str, tuple[float, float]]  # by actuator: its value and its exponential average
+    clock: float | None = None  # Unix time, where the rig kept to one
+
+
+class State(NamedTuple):
+    tracks: tuple[Track, ...]
+    averages: Values
+
+
+class Verdict(NamedTuple):
+    state: State
+    rejected: dict[str, str]  # by sensor: why this reading is impossible
+    trip: str
+    warnings: dict[str, str]  # by kind
+    estimates: dict[str, float]  # by sensor: the level, where the reading is in a dead zone
+
+
+class Guards:
+    def __init__(self, config: Config, data: Dataset | None) -> None:
+        self._config, self._pumps, self._filter = config, list(config.actuators), OverflowFilter(config)
+        self._safe = tuple(pump.safe for pump in config.actuators.values())
+        models = dict(zip(data.outputs, data.plant.models, strict=True)) if data else {}
+        self._profiles: list[tuple[Profile, learning.Record | None]] = []
+        for name in config.sensors:
+            known = profile(config, name, models.get(name), learning=False)
+            if known.fitted or (data and not known.watched):
+                self._profiles.append((known, None))
+            else:
+                self._profiles.append((profile(config, name, models.get(name), learning=True), learning.Record()))
+        self._usual = self._usual_averages(data) if data else (math.inf,) * len(self._safe)
+
+    def start(self, handover: Handover | None = None, cycles: float = math.nan) -> State:
+        """`cycles` have passed since `handover`. If that is NaN, the tanks may be as they were, or empty."""
+        levels, commands = (handover.levels, handover.commands) if handover else ({}, {})
+        tracks = []
+        for known, record in self._profiles:
+            low, high = levels.get(known.name, (known.tank.bottom,) * 2)
+            tracks.append(track.begin(known, record, known.tank.bottom if math.isnan(cycles) else low, high))
+        pumps = zip(self._pumps, self._safe, strict=True)
+        applied, averages = zip(*(commands.get(name, (safe, safe)) for name, safe in pumps), strict=True)
+        state = State(tuple(tracks), averages)
+        return self.skip(state, applied, cycles) if handover and cycles > 0 else state
+
+    def handover(self, state: State, applied: Values, clock: float | None) -> Handover:
+        levels = {
+            each.profile.name: (
+                each.estimate.lower.level,
+                each.estimate.upper.level if each.profile.fitted else each.rate.level,
+            )
+            for each in state.tracks
+        }
+        commands = zip(applied, state.averages, strict=True)
+        return Handover(levels, dict(zip(self._pumps, commands, strict=True)), clock)
+
+    def skip(self, state: State, applied: Values, cycles: float) -> State:
+        """Cycles that were missed. The pumps stood at `applied`, unless the device stopped them."""
+        for _ in range(round(min(cycles, limits.LONGEST_GAP))):
+            state = self.observe(state, (math.nan,) * len(state.tracks), applied, doubtful=True).state
+        return state
+
+    def observe(
+        self, state: State, readings: Values, applied: Values, *, doubtful: bool = False, resting: bool = False
+    ) -> Verdict:
+        """Call it once for every cycle. A bad reading is NaN, and `applied` has stood since the cycle before.
+
+        `doubtful` means that the device may have stopped the pumps, and `resting` that nobody wants them to run.
+        """
+        tracks, rejected, trip, warnings, estimates = [], {}, "", {}, {}
+        for before, reading in zip(state.tracks, readings, strict=True):
+            moved = track.coast(before, applied, doubtful=doubtful)
+            after, finding = track.observe(moved, reading, applied, self._pumps, resting=resting)
+            tracks.append(after)
+            known, trip = after.profile, trip or finding.trip
+            if finding.refusal:
+                rejected[known.name] = finding.refusal
+            if finding.warning:
+                warnings[f"residual {known.name}"] = finding.warning
+            if reading <= known.empty > known.tank.bottom + known.band and known.fitted:
+                estimates[known.name] = min(after.estimate.state.sensed, known.empty)
+        averages = self._filter.averaged(state.averages, applied)
+        for name, average, usual in zip(self._pumps, averages, self._usual, strict=True):
+            if average > usual:
+                warnings[f"actuator {name}"] = (
+                    f"{name} stands above anything in the data, so an upper tank without a sensor may run over; "
+                    f"actuators.{name}.sustained = {usual:.3g} holds it to what the data shows"
+                )
+        return Verdict(State(tuple(tracks), averages), rejected, trip, warnings, estimates)
+
+    def limit(self, state: State, wanted: Values) -> tuple[Values, str]:
+        """The commands that may be written, and why they are less than was wanted."""
+        return self._filter.limit(state.tracks, state.averages, wanted)
+
+    def learn(self, state: State) -> State:
+        """It may take a while, so call it after the cycle's write."""
+        if not any(each.record for each in state.tracks):
+            return state
+        return state._replace(tracks=tuple(track.learn(self._config, each) for each in state.tracks))
+
+    def standing(self, state: State) -> dict[str, str]:
+        """By sensor, why a reset must be refused."""
+        return {each.profile.name: why for each in state.tracks if (why := track.standing(each))}
+
+    def reset(self, state: State) -> State:
+        """The checks begin afresh. The filter forgets nothing."""
+        tracks = []
+        for each in state.tracks:
+            lower = each.profile.weak.rest(self._safe).with_level(each.estimate.state.level)
+            still = response.Memory(*each.response[:3])
+            tracks.append(each._replace(estimate=each.estimate._replace(lower=lower), response=still))
+        return state._replace(tracks=tuple(tracks))
+
+    def _usual_averages(self, data: Dataset) -> Values:
+        """For each pump that nothing else protects, the average above which it is beyond the data."""
+        rows = data.u[np.isfinite(data.u).all(axis=1)].tolist() or [self._safe]
+        averages = [tuple(rows[0])]
+        for row in rows:
+            averages.append(self._filter.averaged(averages[-1], row))
+        config = self._config
+        sensed = any(sensor.trip is not None and sensor.setpoint is None for sensor in config.sensors.values())
+        return tuple(
+            math.inf if sensed or pump.sustained is not None or usual <= pump.safe else usual
+            for pump, usual in zip(config.actuators.values(), np.quantile(averages, limits.USUAL, axis=0), strict=True)
+        )

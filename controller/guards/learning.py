@@ -1,0 +1,55 @@
+"""Fits the plant model during a run that has no data, so that the guards and the experiment have one."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.config.model import Config
+from controller.guards import limits
+from controller.guards.profile import Profile, Values, profile
+from controller.plant import Model, identify_sensor
+from controller.plant.tank import NEVER
+
+
+class Record(NamedTuple):
+    rows: tuple[Values, ...] = ()  # the commands that stood, and the reading after them or NaN
+    due: int = limits.FIRST_FIT  # the length at which it is fitted next
+    cold: int = 0  # and at which it was last fitted from scratch
+    model: Model | None = None  # the last fit, adopted or not
+    adopted: tuple[Profile, ...] = ()
+
+
+def extended(record: Record, applied: Values, reading: float, *, idle: bool) -> Record | None:
+    """None once there is no more to learn."""
+    rows = (*record.rows, (*applied, reading))
+    if len(rows) > limits.MOST_ROWS:
+        return None if record.adopted else Record()
+    # Before the pumps first run, a few rows show the noise.
+    return Record(rows[-limits.FIRST_FIT :] if idle and record.due == limits.FIRST_FIT else rows, *record[1:])
+
+
+def refit(config: Config, known: Profile, record: Record) -> tuple[Profile, Record | None]:
+    """A fit is adopted only if no earlier one forbids it, so that a sensor that fades does not teach the filter."""
+    table, count = np.array(record.rows), len(record.rows)
+    cold = count >= limits.COLD_GROWTH * record.cold
+    u, y = np.vstack([table[1:, :-1], table[-1:, :-1]]), table[:, -1]
+    blind = -math.inf if known.sensor.dead_zone is None else known.sensor.dead_zone
+    model = identify_sensor(u, y, known.sensor.zero, blind, start=None if cold else record.model)
+    due = max(math.ceil(limits.REFIT_GROWTH * count), count + limits.REFIT_ROWS)
+    record = Record(record.rows, due, count if cold else record.cold, model, record.adopted)
+    found = profile(config, known.name, model, learning=True)
+    # A plain tank that follows the whole record to within the noise leaves no room for a fault.
+    plain = found.tank.spill == NEVER and not found.tank.flare and found.tank.curve == 1
+    earlier = () if plain and model.error <= limits.WITHIN_NOISE * model.noise else record.adopted
+    if found.fitted and found.margin <= limits.USABLE_MARGIN and all(_allows(old, found) for old in earlier):
+        settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS
+        return found, None if settled else record._replace(adopted=(*earlier, found))
+    return known if known.fitted else profile(config, known.name, model._replace(tank=None), learning=True), record
+
+
+def _allows(old: Profile, new: Profile) -> bool:
+    """The most that the pumps may need to fill the tank can only shrink as the record grows."""
+    level = min(old.top, old.full)
+    asked, needed = (old.tank.inflow(tank.steady_input(level)) for tank in (new.tank, old.tank))
+    return (1 + new.margin) * asked <= (1 + old.margin + limits.DRIFT) * needed

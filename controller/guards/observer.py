@@ -1,0 +1,57 @@
+"""An interval observer: the level's best estimate, between two bounds that readings raise and never lower."""
+
+import math
+from typing import NamedTuple
+
+from controller.guards import limits
+from controller.guards.profile import Profile, Values
+from controller.plant import State
+
+
+class Estimate(NamedTuple):
+    state: State
+    disturbance: float  # the rise per cycle that the model does not explain; a leak is negative
+    lower: State  # a weak pump and a wide outlet would still give this: for the residual
+    upper: State  # a strong pump gives no more than this, whatever the sensor says: for the overflow filter
+
+
+def shifted(profile: Profile, state: State, rise: float) -> State:
+    return state.with_level(max(state.level + rise, profile.tank.bottom))
+
+
+def raised(state: State, reading: float) -> State:
+    return state if state.sensed >= reading else state.with_level(state.level + reading - state.sensed)
+
+
+def begin(profile: Profile, level: float) -> Estimate:
+    """What is on its way is unknown: at most what holds this level, and at least nothing."""
+    level = max(level, profile.tank.bottom)
+    lower = profile.weak.rest(profile.safe).with_level(level)
+    return Estimate(profile.tank.at_level(level), 0.0, lower, profile.strong.at_level(level))
+
+
+def predict(profile: Profile, estimate: Estimate, applied: Values, *, doubtful: bool = False) -> Estimate:
+    """One cycle on. While `doubtful`, the device's own watchdog may have stopped the pumps."""
+    state, disturbance, lower, upper = estimate
+    return Estimate(
+        shifted(profile, profile.tank.step(state, applied), disturbance),
+        disturbance,
+        profile.weak.step(lower, profile.safe if doubtful else applied),
+        profile.strong.step(upper, applied),
+    )
+
+
+def correct(profile: Profile, estimate: Estimate, reading: float, before: float) -> Estimate:
+    """`before` is the last believed reading: it takes two to raise the lower bound, so that no spike does."""
+    state, disturbance, lower, upper = estimate
+    tank, surprise = profile.tank, limits.CORRECTION * (reading - profile.expected(state))
+    if profile.fitted:
+        # As quick as the noise allows: a leak must be known by the time that a controller has made up for it.
+        memory = tank.time_constant(state.level) * profile.band / limits.BAND_IN_NOISE / profile.size
+        disturbance += surprise / max(memory / limits.DISTURBANCE_NOISE, limits.QUICKEST)
+        outflow = tank.outflow * math.sqrt(max(state.level - tank.bottom, 0))
+        inflow = max(state.upper, sum(state.hose[-1]))
+        disturbance = max(disturbance, (limits.WEAK_PUMP - 1) * inflow + (1 - limits.WIDE_OUTLET) * outflow)
+    if reading > profile.empty:
+        lower, upper = raised(lower, min(reading, before)), raised(upper, reading)
+    return Estimate(shifted(profile, state, surprise), disturbance, lower, upper)

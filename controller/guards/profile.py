@@ -1,0 +1,162 @@
+"""What the configuration and the plant model say of one sensor: its tanks, and the thresholds in its own unit."""
+
+import math
+from dataclasses import dataclass
+
+from controller.config.channels import Actuator, Sensor
+from controller.config.model import Config
+from controller.guards import limits
+from controller.plant import Model, State, Tank
+from controller.plant import Sensor as Habits
+from controller.plant.tank import NEVER
+
+Values = tuple[float, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    name: str
+    sensor: Sensor
+    pumps: str  # their names, for messages
+    safe: Values
+    rounding: Values
+    controlled: bool
+    fitted: bool  # else `tank` is the small tank with a strong pump
+    tank: Tank
+    strong: Tank  # the most that the model's uncertainty allows
+    weak: Tank  # the least that a healthy rig gives
+    margin: float  # of `strong`, as a share of the flow
+    habits: Habits
+    noise: float
+    size: float
+    empty: float  # a reading at or below this says only that the level is no higher
+    top: float  # `trip`, or what stands in for it
+    full: float  # the overflow filter's limit; infinite without a `rim`
+    band: float
+    max_jump: float
+    max_residual: float
+    frozen: float | None  # cycles
+    prime: float  # cycles
+
+    @property
+    def watched(self) -> bool:
+        """Whether it must answer the pumps. Any other sensor may be no tank's."""
+        return self.fitted or self.controlled or self.sensor.rim is not None
+
+    def expected(self, state: State) -> float:
+        return min(max(state.sensed, self.empty), self.habits.ceiling)
+
+    def stopped(self, applied: Values) -> bool:
+        return all(abs(u - safe) <= near for u, safe, near in zip(applied, self.safe, self.rounding, strict=True))
+
+    def show(self, level: float) -> str:
+        return f"{level:.4g} {self.sensor.unit}".strip()
+
+    def blind_hint(self) -> str:
+        return f"; if the sensor cannot read low levels, set sensors.{self.name}.dead_zone"
+
+
+def travel(pump: Actuator) -> tuple[float, float]:
+    """The value that gives least, which is at the safe end of the range, and the way from there to the most."""
+    low, high = pump.range
+    if pump.safe > (low + high) / 2:
+        return high, low - high
+    idle = 0.0 if low < 0 <= pump.safe else low
+    return idle, high - idle
+
+
+def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -> float:
+    """The share by which the flow that holds `level` may be overrated."""
+    highest = model.sensor.highest
+    level, seen = max(level, highest), max(highest - zero, model.noise, limits.NOISY_SHARE * (level - zero))
+    holding, beyond = tank.steady_input(level), math.sqrt(max(level - zero, seen) / seen)
+    # A level goes as the square of the flow, so its relative error counts half.
+    error = model.uncertainty(lambda other: other.steady_level(holding)) / (level - tank.bottom) / 2
+    # Beyond the data it may well do so, even where a straighter curve fits best.
+    starts = [
+        max(pair) if gain > 0 else min(pair) for gain, *pair in zip(tank.gains, tank.dead_bands, idle, strict=True)
+    ]
+    square = [start + beyond * (value - start) for start, value in zip(starts, tank.steady_input(highest), strict=True)]
+    bend = max(tank.inflow(holding) / (tank.inflow(square) or math.inf) - 1, limits.EXTRAPOLATION * (beyond - 1))
+    return float(limits.STANDARD_ERRORS * error + model.error / seen + bend)
+
+
+def profile(config: Config, name: str, model: Model | None, *, learning: bool) -> Profile:
+    """`model` is from the data, or from this run's own record if `learning`."""
+    sensor, table, period = config.sensors[name], config.guards, config.rig.sample_time
+    habits, noise = (model.sensor, model.noise) if model else (Habits(), 0.0)
+    if learning:  # a reading that stood still may as well be a dead sensor's
+        blind = habits.blind if model and model.tank else -math.inf
+        habits = habits._replace(ceiling=math.inf, blind=blind)
+    lowest = sensor.zero
+    share = limits.FULL_WHILE_LEARNING if learning else limits.FULL
+    full = math.inf if sensor.rim is None else lowest + share * (sensor.rim - lowest)
+    top = min(sensor.range[1] if sensor.trip is None or sensor.trip <= lowest else sensor.trip, sensor.rim or math.inf)
+    size = top - lowest
+    if not learning and habits.highest > lowest:
+        size = min(size, limits.SIZE_OVER_DATA * (habits.highest - lowest))
+    prime = (table.prime_time or limits.PRIME_TIME * max(period, 1)) / period
+    if model and model.tank:
+        tank, idle = model.tank._replace(prime=0.0, fade=0.0), [travel(pump)[0] for pump in config.actuators.values()]
+        doubt = _margin(model, tank, min(full, lowest + size), lowest, tuple(idle))
+        prime = max(prime, limits.PRIME_MARGIN * model.tank.prime)
+        jump = max(limits.JUMP * size, limits.JUMP_IN_STEPS * habits.largest_step)
+    else:
+        tank, doubt = _small_tank(config, sensor, min(top, full)), 0.0
+        jump = limits.JUMP_WITHOUT_MODEL * size
+    quantum = min(habits.quantum, limits.BAND_WITHOUT_NOISE * size)
+    band = max(limits.BAND * size, limits.BAND_IN_NOISE * noise, limits.BAND_IN_QUANTA * quantum)
+    strong = tank._replace(gains=tuple((1 + doubt) ** (1 / tank.curve) * gain for gain in tank.gains))
+    # A sensor that fades looks like an upper tank that spills. A reading's ceiling may be the tank's rim.
+    strong, tank = strong._replace(spill=NEVER) if learning else strong, tank._replace(rim=min(habits.ceiling, NEVER))
+    weak = _weakened(tank, config, limits.WEAK_PUMP / (1 + doubt), prime)
+    # A pump that can barely fill the tank must still be missed.
+    reach = weak.steady_level([sum(travel(pump)) for pump in config.actuators.values()]) - weak.bottom
+    return Profile(
+        name=name,
+        sensor=sensor,
+        pumps=" and ".join(config.actuators),
+        safe=tuple(pump.safe for pump in config.actuators.values()),
+        rounding=tuple(limits.STOPPED * abs(travel(pump)[1]) for pump in config.actuators.values()),
+        controlled=name in (config.controlled or list(config.sensors)[:1]),
+        fitted=bool(model and model.tank),
+        tank=tank,
+        strong=strong,
+        weak=weak,
+        margin=doubt,
+        habits=habits,
+        noise=noise,
+        size=size,
+        empty=max(lowest, tank.bottom, habits.blind, -math.inf if sensor.dead_zone is None else sensor.dead_zone),
+        top=top,
+        full=full,
+        band=band if model else limits.BAND_WITHOUT_NOISE * size,
+        max_jump=table.max_jump or jump + limits.JUMP_IN_NOISE * noise + quantum,
+        max_residual=table.max_residual or max(min(limits.RESIDUAL * size, reach / 2), limits.RESIDUAL_IN_BANDS * band),
+        frozen=table.frozen_time and table.frozen_time / period,
+        prime=prime,
+    )
+
+
+def _small_tank(config: Config, sensor: Sensor, limit: float) -> Tank:
+    period, lowest = config.rig.sample_time, sensor.zero
+    usual = limits.FILL_TIME if sensor.dead_zone is None else limits.FILL_TIME_WITH_DEAD_ZONE
+    # A rig that is read seldom is a slow one, but none fills faster for being read more often.
+    seconds = config.guards.fill_time or usual * max(period, 1)
+    flow = (limit - lowest) * period / seconds
+    idle, reach = zip(*map(travel, config.actuators.values()), strict=True)
+    holding = limits.HOLDING_DRIVE * seconds / max(period, 1)
+    gains = tuple(flow / len(reach) / way for way in reach)
+    return Tank(gains, idle, (0.0,) * len(reach), holding * flow / math.sqrt(limit - lowest), lowest)
+
+
+def _weakened(tank: Tank, config: Config, share: float, prime: float) -> Tank:
+    """Its hose runs empty in any rest, however short."""
+    reaches = (travel(pump)[1] for pump in config.actuators.values())
+    return tank._replace(
+        gains=tuple(share ** (1 / tank.curve) * gain for gain in tank.gains),
+        dead_bands=tuple(d + limits.WEAK_DEAD_BAND * r for d, r in zip(tank.dead_bands, reaches, strict=True)),
+        outflow=limits.WIDE_OUTLET * tank.outflow,
+        prime=prime,
+        air_leak=prime,
+    )

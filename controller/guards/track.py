@@ -1,0 +1,95 @@
+"""One sensor's cycle: believe the reading or not, move the observer on, and run the checks."""
+
+import math
+from typing import NamedTuple
+
+from controller.config.model import Config
+from controller.guards import frozen, learning, limits, observer, rate, residual, response
+from controller.guards.profile import Profile, Values
+
+
+class Track(NamedTuple):
+    profile: Profile
+    estimate: observer.Estimate
+    rate: rate.Memory
+    frozen: frozen.Memory
+    response: response.Memory
+    record: learning.Record | None  # while the model is being learnt
+
+
+class Finding(NamedTuple):
+    refusal: str = ""  # why this reading is impossible
+    trip: str = ""
+    warning: str = ""
+
+
+def begin(profile: Profile, record: learning.Record | None, low: float, high: float) -> Track:
+    """Before the first reading. The level is somewhere from `low` to `high`."""
+    estimate = observer.begin(profile, high)._replace(lower=observer.begin(profile, low).lower)
+    still = response.Memory(math.nan, estimate.state, 0.0)
+    return Track(profile, estimate, rate.Memory(high, gap=True), frozen.Memory(), still, record)
+
+
+def coast(track: Track, applied: Values, *, doubtful: bool) -> Track:
+    """The water moves on, with or without a reading."""
+    profile = track.profile
+    estimate = observer.predict(profile, track.estimate, applied, doubtful=doubtful)
+    still = response.predict(profile, track.response, applied)
+    return Track(profile, estimate, track.rate, track.frozen, still, track.record)
+
+
+def observe(track: Track, raw: float, applied: Values, names: list[str], *, resting: bool) -> tuple[Track, Finding]:
+    """`raw` is NaN where there is no reading."""
+    profile, estimate, last, repeats, still, record = track
+    reading = max(raw, profile.empty)
+    refusal = "" if math.isnan(raw) else rate.refusal(profile, last, estimate, reading)
+    if record:
+        record = learning.extended(record, applied, math.nan if refusal else raw, idle=profile.stopped(applied))
+    if refusal or math.isnan(raw):
+        last = last._replace(refused=(*last.refused, reading)) if refusal else last._replace(gap=True)
+        return track._replace(rate=last, record=record), Finding(refusal)
+    repeats = frozen.observe(profile, repeats, raw, applied)
+    if 0 < repeats.repeats < profile.habits.interval:  # a slow sensor's old value
+        return track._replace(frozen=repeats, record=record), Finding()
+    broken = last.gap or bool(last.refused)
+    if broken and abs(reading - profile.expected(estimate.state)) > profile.band:
+        fresh = observer.begin(profile, reading if reading > profile.empty else profile.tank.bottom)
+        upper = max(estimate.upper, fresh.upper, key=profile.strong.peak_bound)
+        estimate = fresh._replace(disturbance=estimate.disturbance, upper=upper)
+    estimate = observer.correct(profile, estimate, reading, reading if broken else last.level)
+    step, trip = 0.0 if last.gap else (reading - last.level) / (1 + len(last.refused)), ""
+    still = response.follow(profile, still, estimate, reading, step, 0 if broken else last.believed)
+    if frozen.is_high(profile, repeats):
+        still = response.Memory(still.mean, estimate.state, estimate.disturbance, still.side, still.age)
+    elif profile.watched and still.age > 1:
+        still, trip = response.judge(profile, still, applied, low=frozen.is_low(profile, repeats), resting=resting)
+    missing = residual.residual(profile, estimate, max(reading, reading - step))
+    trip = frozen.objection(profile, repeats) or trip
+    trip = trip or (residual.objection(profile, names, raw, applied) if missing > 1 else "")
+    last = rate.Memory(reading, step, last.believed + 1)
+    finding = Finding("", trip, residual.warning(profile) if 2 * missing > 1 else "")
+    return Track(profile, estimate, last, repeats, still, record), finding
+
+
+def learn(config: Config, track: Track) -> Track:
+    """Fits only when the reading has just moved, since a flat stretch may be a dead sensor's."""
+    record, still = track.record, track.response
+    if not record or len(record.rows) < record.due or (still.age > 1 and record.due > limits.FIRST_FIT):
+        return track
+    profile, rest = learning.refit(config, track.profile, record)
+    if profile is track.profile or not profile.fitted:
+        return track._replace(profile=profile, record=rest)
+    readings = [max(row[-1], profile.empty) for row in record.rows]
+    before = next(reading for reading in readings if not math.isnan(reading))
+    estimate = observer.begin(profile, before if before > profile.empty else profile.tank.bottom)
+    for row, reading in zip(record.rows, readings, strict=True):
+        estimate = observer.predict(profile, estimate, row[:-1])
+        if not math.isnan(reading):
+            estimate, before = observer.correct(profile, estimate, reading, before), reading
+    still = still._replace(predicted=estimate.state, disturbance=estimate.disturbance)
+    return track._replace(profile=profile, estimate=estimate, response=still, record=rest)
+
+
+def standing(track: Track) -> str:
+    """Why a reset must be refused. It comes to be empty on a healthy rig whose pumps are off."""
+    return frozen.objection(track.profile, track.frozen) or response.standing(track.profile, track.response)

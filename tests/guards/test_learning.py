@@ -1,0 +1,92 @@
+"""Sensors that fail during an experiment, while there is no model yet, and live ones that could be taken for them."""
+
+import pytest
+
+from benchmarks.jobs import collect, small_rig
+from controller.lab.rollout import rollout, simulated_rig
+from controller.loop.cycle import Request
+from controller.study.tasks import vary
+from sim.settings import Fault
+from tests.experiment.rigs import CRAMPED, SHIPPED, without_table
+
+
+def failing(config, kind, at, sensor="level", **keys):
+    """Why the experiment ended badly, the highest level over the rim, and its rows."""
+    config = vary(config, sim={"faults": [Fault(kind=kind, at=at, channel=sensor, **keys)]})
+    tanks = simulated_rig(config)
+    excitation, _, trace = collect(config, tanks)
+    peak = trace.levels.max()
+    for _ in range(20):  # the upper tank goes on draining into the lower
+        tanks.write(dict.fromkeys(config.actuators, 0.0))
+        tanks.advance(config.sim.slowdown)
+        peak = max(peak, *map(tanks.true_level, config.sensors))
+    return trace.state.saved.trip or excitation.doubt(), peak / config.sim.lower_height, trace.rows
+
+
+@pytest.mark.parametrize("kind", ["frozen", "blocked", "zero"])
+@pytest.mark.parametrize("levels", [True, False])
+def test_a_sensor_that_is_dead_from_the_start_trips_a_strong_pump_below_the_rim(levels, kind):
+    config = CRAMPED["strong pump"]
+    why, peak, rows = failing(config if levels else without_table(config), kind, 0)
+    assert "level has stayed at" in why
+    assert peak < 0.95
+    assert any("held back: the tank of level has no model yet, so it is filled slowly" in row.reason for row in rows)
+
+
+@pytest.mark.parametrize("rim", [None, 30])
+@pytest.mark.parametrize("at", [2, 4, 6, 8, 11, 15, 22])
+def test_a_sensor_that_freezes_in_the_first_cycles_floods_no_tank_whose_levels_are_far_too_high(at, rim):
+    why, peak, _ = failing(vary(CRAMPED["strong pump"], sensors={"level": {"rim": rim}}), "frozen", at)
+    assert "level" in why
+    assert peak < 0.97
+
+
+@pytest.mark.parametrize(
+    ("name", "sensor", "at"),
+    [
+        pytest.param("strong and late", "level", 8, id="as the first water shows"),
+        pytest.param("slow", "level", 620, id="slow, before a higher plateau"),
+        pytest.param("quadruple", "level2", 580, id="quadruple, before a higher plateau"),
+        pytest.param("guarded upper", "upper", 290, id="an upper tank"),
+    ],
+)
+def test_a_tube_that_blocks_ends_the_experiment_badly_and_below_the_rim(name, sensor, at):
+    why, peak, _ = failing(CRAMPED[name], "blocked", at, sensor)
+    assert f"{sensor} " in why
+    assert peak < 0.97
+
+
+@pytest.mark.parametrize(("at", "size"), [(0, 300), (60, 20), (400, 300)])
+def test_a_tube_that_drains_neither_floods_the_tank_nor_passes_for_data(at, size):
+    why, peak, _ = failing(small_rig(), "draining-tube", at, size=size)
+    assert "level" in why
+    assert peak < 0.97
+
+
+def test_manual_mode_without_data_is_slow_at_first_and_then_stops_short_of_the_rim():
+    config = vary(small_rig(), sensors={"level": {"trip": None}})
+    trace = rollout(config, None, 250, requests={0: [Request("set", "pump", 22)]})
+    assert any("no model yet" in row.reason for row in trace.rows[:10])
+    assert "too near its rim of 30 cm" in trace.rows[-1].reason
+    assert 17 < trace.levels[-1, 0] <= trace.levels.max() < 28
+
+
+@pytest.mark.parametrize("name", ["slow", "bench-30cm", "quadruple-tank", "coarse-sensor"])
+def test_a_shipped_rig_never_waits(name):
+    trace = collect(vary(SHIPPED[name], collect={"samples": 120, "levels": SHIPPED[name].collect.levels[:1]}))[2]
+    assert trace.u[1:].min() > 0
+
+
+NEARLY_EMPTY_UPPER = {"seed": 135, "dead_band": 5.1, "noise": 0.01, "upper_outflow": 1.33, "slowdown": 0.73}
+STRONG_LATE_AND_COARSE = {
+    "seed": 110, "pump_gain": 0.86, "delay": 6.75, "dead_band": 3.41, "pump_curve": 1.08, "resolution": 0.5,
+    "cone": 0.46, "slowdown": 0.73, "lower_height": 100.0,
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(("name", "sim"), [("guarded upper", NEARLY_EMPTY_UPPER), ("30 cm", STRONG_LATE_AND_COARSE)])
+def test_a_healthy_rig_with_a_dead_band_is_left_alone(name, sim):
+    config = vary(CRAMPED[name], sim=sim)
+    for chosen in (config, without_table(config)):
+        excitation, _, trace = collect(chosen)
+        assert (trace.state.saved.trip, excitation.doubt()) == ("", "")
