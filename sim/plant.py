@@ -7,8 +7,7 @@ from math import copysign, sqrt
 from sim.pump import Pump
 from sim.settings import SimTable
 
-STEP = 0.01  # the paper's Euler step, in seconds
-_PUMP_STEP = 0.25  # seconds for which a pump that lags or primes is taken to give an even flow
+_PUMP_STEPS = 25  # Euler steps for which a pump that lags or primes is taken to give an even flow
 
 # Johansson's quadruple tank (2000): areas in cm², and pump gains in cm³ per V and second.
 _AREAS, _HOLES, _PUMPS = (28.0, 32.0), (0.071, 0.057), (3.33, 3.35)
@@ -45,6 +44,8 @@ class Plant:
             self.levels[upper] = min((top / out_upper) ** 2, table.upper_height)
             lost = (1 - table.spill_share) * max(top - out_upper * sqrt(table.upper_height), 0)
             self.levels[lower] = min(((top - lost + bottom) / out_lower) ** 2, table.lower_height)
+            if table.start_level is not None:
+                self.levels[lower] = min(table.start_level, table.lower_height)
             if table.interacting:
                 self.levels[upper] = min(self.levels[upper] + self.levels[lower], table.upper_height)
         self.leak = dict.fromkeys(self.levels, 0.0)  # as a share of the tank's outflow
@@ -77,13 +78,14 @@ class Plant:
         if seconds <= 0:
             return
         self.time = time
-        pieces = max(1, round(seconds / _PUMP_STEP)) if self._table.pump_lag or self._table.prime_time else 1
+        table = self._table
+        pieces = max(1, round(seconds / (_PUMP_STEPS * table.step))) if table.pump_lag or table.prime_time else 1
         for _ in range(pieces):
             self._flow(seconds / pieces, [pump.run(seconds / pieces) for pump in self.pumps])
 
     def _flow(self, seconds: float, flows: list[float]) -> None:
         table = self._table
-        steps = max(1, round(seconds / STEP))
+        steps = max(1, round(seconds / table.step))
         dt = seconds / steps / table.slowdown
         upper_rim, lower_rim, neck = table.upper_height, table.lower_height, table.cone
         flare, spill_share, interacting = (1 - neck) / lower_rim, table.spill_share, table.interacting

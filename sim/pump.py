@@ -5,8 +5,6 @@ import math
 from sim.settings import SimTable
 
 RATED = 10.0  # volts: every dead band and curve gives the same flow here, so that such rigs reach like levels
-_HOSE_DRAINS = 10.0  # seconds of rest in which a primed hose runs empty
-_WARMING = 600.0  # seconds: the time constant with which a running motor warms, and a resting one cools
 
 
 class Pump:
@@ -33,10 +31,10 @@ class Pump:
             moved = (asked - self._speed) * -math.expm1(-seconds / table.pump_lag)
             mean, self._speed = asked - moved * table.pump_lag / seconds, self._speed + moved
         if table.prime_time:
-            rate = 1 / table.prime_time if asked else -1 / _HOSE_DRAINS
+            rate = 1 / table.prime_time if asked else -1 / table.drain_time
             mean *= min(max(1 - (1 - self._hose) * table.prime_time / seconds, 0), 1)
             self._hose = min(max(self._hose + rate * seconds, 0), 1)
-        self._warmth += ((asked > 0) - self._warmth) * -math.expm1(-seconds / _WARMING)
+        self._warmth += ((asked > 0) - self._warmth) * -math.expm1(-seconds / table.warming_time)
         self.flow = self.health * mean * (1 - table.pump_fade * self._warmth)
         return self.flow
 

@@ -5,7 +5,7 @@ import random
 from collections.abc import Collection, Mapping, Sequence
 
 from drivers.channel import Channel
-from sim.plant import STEP, Plant, tank_names
+from sim.plant import Plant, tank_names
 from sim.pump import RATED
 from sim.sensor import Transmitter
 from sim.settings import Fault, SimTable
@@ -31,6 +31,8 @@ def assign_tanks(table: SimTable, sensors: Sequence[str], controlled: Collection
                 f"sim.tanks.{name} = {tank!r} must map a sensor ({', '.join(sensors)}) "
                 f"to a tank ({', '.join(lower + upper)})"
             )
+    for name in table.sensors.keys() - set(sensors):
+        raise ValueError(f"sim.sensors.{name} names no sensor; use {' or '.join(sensors)}")
     low = [name for name in sensors if name in controlled] or list(sensors[: len(lower)])
     high = [name for name in sensors if name not in low]
     return (
@@ -56,9 +58,12 @@ class SimulatedRig:
         self.tanks = assign_tanks(table, list(sensors), controlled)
         self._sensors, self._actuators, self._interlocks = sensors, list(actuators), list(interlocks)
         draw = random.Random(table.seed)
-        self._transmitters = {name: Transmitter(table, draw, self.plant.levels[self.tanks[name]]) for name in sensors}
+        self._transmitters = {
+            name: Transmitter(table.sensors.get(name, table), draw, self.plant.levels[self.tanks[name]])
+            for name in sensors
+        }
         self._struck: dict[tuple[Fault, str], float] = {}  # where a channel or a tank stood when a fault began
-        self.commands = dict.fromkeys(actuators, table.start_input * table.pump_scale)
+        self.commands = dict.fromkeys(actuators, table.pump_offset + table.start_input * table.pump_scale)
         for fault in table.faults:
             known = self._actuators if fault.kind in PUMP_FAULTS else list(sensors)
             if fault.kind in LINK_FAULTS:
@@ -83,14 +88,14 @@ class SimulatedRig:
         return tuple(name for name in self._interlocks if self.active("interlock", channel=name))
 
     def true_level(self, sensor: str) -> float:
-        return self.plant.levels[self.tanks[sensor]] * self.table.level_scale
+        return self._transmitters[sensor].true_value(self.plant.levels[self.tanks[sensor]])
 
     def read(self) -> dict[str, float]:
         return {name: self._measure(name) for name in self._sensors}
 
     def write(self, commands: Mapping[str, float]) -> None:
         self.commands.update(commands)
-        volts = [value / self.table.pump_scale for value in self.commands.values()]
+        volts = [(value - self.table.pump_offset) / self.table.pump_scale for value in self.commands.values()]
         # An actuator beyond the plant's pumps drives nothing; a pump with no actuator stands still.
         pumps = len(self.plant.pumps)
         self.plant.drive((volts + [0.0] * pumps)[:pumps])
@@ -122,19 +127,19 @@ class SimulatedRig:
                     plant.levels[tank] += self._size(fault)
 
     def _measure(self, name: str) -> float:
-        transmitter, scale = self._transmitters[name], self.table.level_scale
+        transmitter = self._transmitters[name]
         level, faults = transmitter.level, self.active(*SENSOR_FAULTS, *CREEPING_FAULTS, channel=name)
         for fault in faults:
             match fault.kind:
                 case "blocked":
                     level = self._struck.setdefault((fault, name), level)
                 case "draining-tube":
-                    level *= math.exp((fault.at - self.time) / max(self._size(fault), STEP))
+                    level *= math.exp((fault.at - self.time) / max(self._size(fault), self.table.step))
                 case "drift":
                     level += self._size(fault) * (self.time - fault.at)
                 case "gain-loss":
                     level *= 1 - self._size(fault)
-        value = transmitter.read(level, sum(pump.flow for pump in self.plant.pumps) / RATED) * scale
+        value = transmitter.read(level, sum(pump.flow for pump in self.plant.pumps) / RATED)
         low, high = self._sensors[name].range
         for fault in faults:
             match fault.kind:

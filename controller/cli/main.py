@@ -16,6 +16,7 @@ COMMANDS = {
     "probe": "Read every channel and diagnose the link, without writing",
     "collect": "Excite the rig and record the data file",
     "check": "Say whether data will do for control",
+    "fit": "Fit the simulator to the data, and print its [sim] table",
     "tune": "Pick the controller's settings",
     "run": "Control the rig",
     "status": "Show what the daemon is doing, and why",

@@ -6,7 +6,6 @@ from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtbtrs
 
 from controller.arrays import Array
 from controller.plant.parameters import Parameters
@@ -14,6 +13,7 @@ from controller.plant.record import Record
 from controller.plant.tank import Tank, advance, aired, warmed
 
 NUDGE = 1e-6  # of a parameter, for a finite difference
+_OUTLIER = 4, 0.02  # times the noise, and share of the span: an error beyond both counts linearly
 _STATES = 4  # those of `advance`; the last is what the sensor reads
 
 
@@ -23,12 +23,14 @@ class Run(NamedTuple):
     tank: Tank
     feeds: Array  # [2, rows]
     states: Array  # [4, rows]
+    readings: Array
     errors: Array  # of the readings; 0 where a row says nothing, or allows the modelled level
 
 
 class FreeRun:
     def __init__(self, record: Record, parameters: Parameters, signs: Array) -> None:
         self.record, self.parameters, self.signs = record, parameters, signs
+        self.outlier = max(_OUTLIER[0] * record.sensor.jitter, _OUTLIER[1] * record.span)
         self._rows = np.arange(len(record.level))
         self._ends = [*record.starts[1:], len(self._rows)]
         self._first = record.starts[record.stretch]
@@ -42,7 +44,11 @@ class FreeRun:
                 states += state
                 state = advance(constants, state[0], state[1], state[2], state[3], fed, direct)
         table = np.array(states).reshape(-1, _STATES).T.copy()
-        return Run(x, free, tank, feeds, table, table[-1] - table[-1].clip(self.record.low, self.record.high))
+        readings = self.read(x, table[-1])
+        return Run(x, free, tank, feeds, table, readings, readings - readings.clip(self.record.low, self.record.high))
+
+    def read(self, x: Array, sensed: Array) -> Array:
+        return sensed
 
     def _setup(self, x: Array, free: Collection[str], u: Array) -> tuple[Tank, Array, Array]:
         """The tank, the flows behind the delay, and each stretch's first state."""
@@ -64,6 +70,8 @@ class FreeRun:
 
     def jacobian(self, run: Run) -> Array:
         """[rows, free parameters]. The sensitivities obey a linear recursion, which is one banded triangular system."""
+        from scipy.linalg.lapack import dtbtrs  # slow to import, and most commands fit nothing
+
         at, starts, rows = self.parameters.at, self.record.starts, len(self._rows)
         own = [at["first_flow"], at["first_level"]]  # no stretch feels another's, so all are nudged at once
         shared = [i for i in self.parameters.indices(run.free) if i < own[0].start]

@@ -15,7 +15,7 @@ _DEAD_BANDS = np.linspace(0, 0.6, 9)  # of the inputs' span, from the end that g
 _PLAINLY = 0.9  # of the misfit: what a dead band within the data may leave
 _LONGEST = 0.2  # of the data: a longer delay or lag cannot be told from a trend
 _CLEAR = 20  # times the noise: the level's usual change over a window
-_MOST_WINDOWS = 300
+_FEWEST_WINDOWS, _MOST_WINDOWS = 40, 300  # with few that do not overlap, a long delay may fit by chance
 _SLOWEST = 10  # lengths of the data: the time constant that stands for an outlet which shows no flow
 
 
@@ -31,7 +31,7 @@ def guess(record: Record) -> Tank | None:
     width, starts = 0, np.arange(0)
     for wider in (2**power for power in range(1, 10)):
         whole = np.flatnonzero((breaks[wider:] == breaks[:-wider]) & record.wet[:-wider])
-        if len(whole) < max(FEWEST / 2, 3 * width):
+        if len(whole) < max(FEWEST / 2, _FEWEST_WINDOWS * width):
             break
         width, starts = wider, whole[:: len(whole) // _MOST_WINDOWS + 1]
         if np.std(record.level[starts + width] - record.level[starts]) > _CLEAR * record.sensor.jitter:

@@ -10,11 +10,10 @@ import numpy as np
 from controller.arrays import Array
 from controller.plant.free_run import FreeRun, Run
 
-_OUTLIER = 4, 0.02  # times the noise, and share of the span: an error beyond both counts linearly
 _BLOCKS = 25  # errors are summed in so many blocks, to see how far they are from independent
 _FINEST = 1e-4  # of the span: no model is trusted further, though the data has no noise
 _CONVERGED = 0.1  # of `variance`: the gain for which one more step is not taken
-_PROMISING = 0.15
+_PROMISING = 0.15  # of the way to a goal: a step that goes less far will not be followed by enough of them
 _DAMPINGS = (1e-6, 1e-4, 1e-2, 1.0, 100.0)
 
 
@@ -25,14 +24,14 @@ class Solution(NamedTuple):
     information: Array  # the inverse of the free parameters' covariance
 
 
-def solve(problem: FreeRun, run: Run, iterations: int, goal: float = np.inf) -> Solution:
+def solve(problem: FreeRun, run: Run, iterations: int = 25, goal: float = np.inf) -> Solution:
     """Gives up once a step would go only a small part of the way to a cost of `goal`."""
     record, parameters = problem.record, problem.parameters
     free = parameters.indices(run.free)
     likely, spread, least, most = (
         v[free] for v in (parameters.likely, parameters.spread, parameters.least, parameters.most)
     )
-    outlier, exact = max(_OUTLIER[0] * record.sensor.jitter, _OUTLIER[1] * record.span), record.low == record.high
+    outlier, exact = problem.outlier, record.low == record.high
 
     def cost(errors: Array) -> float:
         clipped = errors.clip(-outlier, outlier)
@@ -47,7 +46,7 @@ def solve(problem: FreeRun, run: Run, iterations: int, goal: float = np.inf) -> 
     for _ in range(iterations):
         variance, x, jacobian = variance_of(run.errors), run.x[free], problem.jacobian(run)
         weighted = jacobian.T * ((exact | (run.errors != 0)) * outlier / np.maximum(np.abs(run.errors), outlier))
-        belief = variance / (spread**2 + (x - likely) ** 2 / 4)  # Student's t: plain evidence overrules a prior
+        belief = variance / (spread**2 + (x - likely) ** 2)  # heavy tails, so that plain evidence overrules a prior
         normal, slope = weighted @ jacobian + np.diag(belief), weighted @ run.errors + belief * (x - likely)
         step = _bounded(normal, slope, least - x, most - x, _DAMPINGS[0])
         worth = max(_CONVERGED * variance, _PROMISING * (cost(run.errors) - goal))

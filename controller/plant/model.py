@@ -4,10 +4,17 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from controller.plant.sensor import Sensor
-from controller.plant.tank import Tank
+import numpy as np
 
-NEARBY = 1e-3  # standard errors from a tank to each of its neighbours
+from controller.plant.free_run import FreeRun
+from controller.plant.least_squares import Solution
+from controller.plant.response import linearise
+from controller.plant.sensor import Sensor, coloured_noise, roughness, spiked
+from controller.plant.tank import NEVER, Tank
+
+_NEARBY = 1e-3  # standard errors from a tank to each of its neighbours
+_RESPONDS, _FOLLOWS = 0.65, 1.5  # the inputs' effect over the error, from which there is a gain, and a tank
+_WINDOWS, _MISSED = 30, 0.7  # of the level's changes over this part of the data, the share that may go unexplained
 
 
 class Model(NamedTuple):
@@ -32,4 +39,55 @@ class Model(NamedTuple):
         if self.tank is None:
             return math.inf
         value = figure(self.tank)
-        return math.hypot(*(figure(tank) - value for tank in self.neighbours)) / NEARBY
+        return math.hypot(*(figure(tank) - value for tank in self.neighbours)) / _NEARBY
+
+
+def unmoved(sensor: Sensor, pumps: int) -> Model:
+    return Model(sensor, sensor.jitter, (0.0,) * pumps, (0.0,) * pumps, (-np.inf,) * pumps)
+
+
+def summarise(problem: FreeRun, solution: Solution) -> Model:
+    record, parameters, run = problem.record, problem.parameters, solution.run
+    sensor, tank, exact = record.sensor, run.tank, record.low == record.high
+    errors, readings = run.errors[exact], record.low[exact]
+    spikes = spiked(errors, float(np.median(np.abs(np.diff(errors)))), record.span)  # that hid among large moves
+    errors, readings = errors[~spikes], readings[~spikes]
+    error = float(np.sqrt(np.mean(errors**2)))
+    held = np.broadcast_to(record.u.mean(axis=1, keepdims=True), record.u.shape)
+    effect = float(np.std((run.readings - problem.run(run.x, run.free, held).readings)[exact]))
+    # A slow model can follow a level that wanders by itself, but not that level's changes.
+    apart = len(errors) // _WINDOWS + 3
+    missed, moved = (np.mean((v[apart:] - v[:-apart]) ** 2) - 2 * sensor.jitter**2 for v in (errors, readings))
+    if not (effect > _RESPONDS * error and missed < _MISSED * moved):
+        return unmoved(sensor, len(record.u))
+    gain, early, bands, slow, fast, delay = linearise(
+        tank, record.u[:, record.wet], record.level[record.wet], 2.0 * len(exact)
+    )
+    noise = coloured_noise(errors, min(slow + fast, len(errors) / _WINDOWS))
+    sensor = sensor._replace(
+        jitter=min(sensor.jitter, roughness(errors)),
+        spikes=sensor.spikes + float(spikes.sum() * sensor.interval / len(exact)),
+    )
+    # A coarse sensor also stands still on a level at rest. Its end is real only if the model goes beyond.
+    beyond = 3 * max(noise, sensor.quantum)
+    if run.readings.min() > sensor.blind - beyond:
+        sensor = sensor._replace(floor=None, blind=-np.inf)
+    if tank.rim < NEVER or run.readings.max() < sensor.ceiling + beyond:
+        sensor = sensor._replace(ceiling=min(tank.rim, sensor.ceiling) if tank.rim < NEVER else np.inf)
+    model = Model(sensor, noise, gain, early, bands, slow, fast, delay + (sensor.interval - 1) / 2)
+    if effect < _FOLLOWS * error:
+        return model
+    free, scales = parameters.indices(run.free), np.sqrt(np.diag(solution.information))
+    values, vectors = np.linalg.eigh(solution.information / np.outer(scales, scales))
+    around = np.tile(run.x, (len(free), 1))
+    around[:, free] += _NEARBY * (vectors / np.sqrt(values.clip(1e-14))).T / scales
+    uncapped = [name for name in run.free if name != "rim"]
+    return model._replace(
+        tank=tank._replace(rim=NEVER),
+        error=error,
+        largest_error=float(np.abs(errors).max()),
+        overflows=tank.rim < NEVER,
+        free=tuple(run.free),
+        beginnings=tuple(run.x[parameters.at["first_flow"].start :].tolist()),
+        neighbours=tuple(parameters.tank(x, problem.signs, uncapped) for x in around),
+    )

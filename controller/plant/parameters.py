@@ -55,6 +55,7 @@ class Parameters:
             "warming": Prior(
                 math.log(rows / 2), 1, math.log(rows / 5), math.log(rows)
             ),  # no further than the data shows
+            "level_curve": Prior(0, 0.5, -1, 1),  # of a sensor that is not linear; for `wdpc fit` alone
             # For each stretch: the flow before it, over that which holds the operating point, and its first level.
             "first_flow": Prior(np.where(self.dry, 0.0, 1), np.where(self.dry, 0.05, 1), 0),
             "first_level": Prior(np.zeros(len(self.dry)), 0.05),  # above its first reading, in spans
@@ -73,7 +74,7 @@ class Parameters:
     def tank(self, x: Array, signs: Array, free: Collection[str]) -> Tank:
         at, span, pumps = self.at, self._record.span, len(signs)
         rate, height, upper, *lags, flare, spill, share, rim = x[3 * pumps : at["delay"].start].tolist()
-        delay, prime, air_leak, curve, fade, warming = x[at["delay"].start : at["first_flow"].start].tolist()
+        delay, prime, air_leak, curve, fade, warming = x[at["delay"].start : at["warming"].stop].tolist()
         height, curve, area = span * math.exp(height), math.exp(curve), (1 + flare) ** 2
         flow, reach = 2 * height * math.exp(rate) * area, self._moves * np.exp(x[at["reach"]])
         gains = signs * (area * span * np.exp(x[at["gain"]] + x[at["reach"]]) / curve) ** (1 / curve) / reach
@@ -84,8 +85,8 @@ class Parameters:
         habits = (delay, prime, math.exp(air_leak), curve, fade, math.exp(warming))
         return Tank._make((*pumping, *tanks, *lags, *shape, *habits))
 
-    def vector(self, tank: Tank) -> Array:
-        """The inverse of `tank`, with each stretch starting at rest."""
+    def vector(self, tank: Tank, like: Array | None = None) -> Array:
+        """The inverse of `tank`. Each stretch begins as in `like`, or else at rest."""
         span, x, gains = self._record.span, self.likely.copy(), np.array(tank.gains)
         height = max(self.level - tank.bottom, 0.05 * span)
         flow, area = tank.outflow * math.sqrt(height), (1 + tank.flare * height) ** 2
@@ -107,6 +108,8 @@ class Parameters:
         }
         for name in self.at.keys() & values.keys():
             x[self.at[name]] = values[name]
+        if like is not None:
+            x[self.at["warming"].stop :] = like[self.at["warming"].stop :]
         return np.asarray(x.clip(self.least, self.most))
 
     def beginnings(self, x: Array, tank: Tank) -> tuple[Array, Array]:

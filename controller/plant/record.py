@@ -35,22 +35,15 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     """Only the sensor, where there is nothing to fit."""
     y = np.where(np.isfinite(u).all(axis=1) & np.isfinite(y), y, np.nan)
     sensor, low, high = examine(y, dead_zone)
-    known, live = np.flatnonzero(np.isfinite(y)), np.flatnonzero(low == high)
-    if len(live) < FEWEST or sensor.highest <= sensor.lowest:
+    if np.count_nonzero(low == high) < FEWEST or sensor.highest <= sensor.lowest:
         return sensor
     zero = min(zero, sensor.lowest + 3 * sensor.jitter)
-    every = np.arange(len(y))
-    held = known[np.maximum(np.searchsorted(known, every, side="right") - 1, 0)]
+    every, held = np.arange(len(y)), last_known(y)
     level = np.where(high < np.inf, np.maximum(low, zero), low)
     level = np.interp(every, every[np.isfinite(level)], level[np.isfinite(level)])
-    apart, usual = np.diff(known), np.median(np.abs(np.diff(y[live])))
-    broken = (apart > _BRIDGED + 1) | ((apart > 1) & (np.abs(np.diff(y[known])) > 3 * apart * usual))
     kept = np.zeros(len(y), dtype=bool)
-    stretches = zip(known[np.r_[True, broken]], known[np.r_[broken, True]] + 1, strict=True)
-    joins = []
-    for first, end in sorted(stretches, key=lambda ends: ends[0] - ends[1])[:_MOST_STRETCHES]:
-        kept[first:end] = end - first >= FEWEST / 2
-        joins.append(first)
+    for stretch in stretches(y):
+        kept[stretch] = True
     if kept.sum() > most_rows:
         blocks = np.array_split(np.flatnonzero(kept), kept.sum() // _BLOCK)
         blocks.sort(key=lambda rows: -np.prod(u[held[rows]].std(axis=0) + 1e-12) * level[rows].std())
@@ -58,7 +51,22 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     rows = np.flatnonzero(kept)
     if np.count_nonzero(low[rows] == high[rows]) < FEWEST or not np.ptp(u[held[rows]], axis=0).any():
         return sensor
-    first = (np.diff(rows, prepend=-2) > 1) | np.isin(rows, joins)
+    first = np.diff(rows, prepend=-2) > 1
     wet = (np.isfinite(low) == np.isfinite(high)) & (level > zero + _NEARLY_EMPTY * (sensor.highest - zero))
     inputs, starts = np.ascontiguousarray(u[held[rows]].T), np.flatnonzero(first)
     return Record(sensor, rows, inputs, low[rows], high[rows], starts, first.cumsum() - 1, zero, level[rows], wet[rows])
+
+
+def last_known(y: Array) -> Indices:
+    return np.maximum.accumulate(np.where(np.isfinite(y), np.arange(len(y)), 0))
+
+
+def stretches(y: Array) -> list[slice]:
+    """The longest runs of rows through which a model can be run."""
+    known = np.flatnonzero(np.isfinite(y))
+    apart, steps = np.diff(known), np.abs(np.diff(y[known]))
+    broken = (apart > _BRIDGED + 1) | ((apart > 1) & (steps > 3 * apart * np.mean(steps)))
+    found = sorted(
+        map(slice, known[np.r_[True, broken]], known[np.r_[broken, True]] + 1), key=lambda s: s.start - s.stop
+    )
+    return [stretch for stretch in found[:_MOST_STRETCHES] if stretch.stop - stretch.start >= FEWEST / 2]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, Flags
 
 FEWEST = 12  # readings from which anything is concluded
 _SPIKE = 6  # usual steps from the median of five readings: white noise never gets so far
@@ -43,9 +43,8 @@ def examine(y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]:
     waits = np.diff(changed)[steps[changed[1:]] > 1.5 * quantum]
     interval = int(np.quantile(waits, 0.25)) if len(waits) >= FEWEST / 2 else 1
     rows = np.flatnonzero(np.isfinite(y) & ((steps != 0) | (interval == 1)))
-    middle = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(y[rows], 2, mode="reflect"), 5), axis=1)
-    spikes = np.abs(y[rows] - middle) > max(_SPIKE * np.median(steps[changed]), _SMALL * np.ptp(middle))
-    rows = rows[~spikes]
+    spikes = spiked(y[rows], float(np.median(steps[changed])))
+    odd, rows = rows[2:-2][spikes[2:-2]], rows[~spikes]  # at either end, a steep rise may pass for a spike
     lowest, highest = float(y[rows].min()), float(y[rows].max())
     near = _SMALL * (highest - lowest) + _SPIKE * roughness(y[rows])
     floor = _pinned(np.where(y <= lowest + near, y, np.nan), interval)
@@ -57,7 +56,9 @@ def examine(y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]:
     jitter = roughness(y[live])
     low[live] = high[live] = y[live]
     largest = np.abs(np.diff(y[live]))[np.diff(live) <= interval].max(initial=0)
-    sensor = Sensor(jitter, quantum, interval, lowest, highest, float(largest), float(spikes.mean()))
+    # The edge of a blind zone may pass for one too.
+    share = np.sum(~(blind[odd - 1] | blind[odd] | blind[odd + 1])) * interval / np.isfinite(y).sum()
+    sensor = Sensor(jitter, quantum, interval, lowest, highest, float(largest), float(share))
     if blind.any():
         high[blind] = edge = max(float(y[blind].max()), float(y[live].min(initial=highest)) + jitter)
         sensor = sensor._replace(floor=float(np.median(y[blind])), blind=edge)
@@ -65,6 +66,12 @@ def examine(y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]:
         sensor = sensor._replace(ceiling=ceiling)
         low[y == ceiling] = ceiling
     return sensor, low, high
+
+
+def spiked(values: Array, usual: float, span: float = 0.0) -> Flags:
+    """Those that stand far from their neighbours, where `usual` is the usual step between two."""
+    middle = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(values, 2, mode="reflect"), 5), axis=1)
+    return np.asarray(np.abs(values - middle) > max(_SPIKE * usual, _SMALL * (span or np.ptp(middle))))
 
 
 def _pinned(y: Array, interval: int) -> float | None:

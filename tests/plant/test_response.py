@@ -3,8 +3,12 @@ import pytest
 from scipy.signal import lfilter
 
 from benchmarks.control import catalogue_rig
-from controller.dpc.response import estimate_response
+from controller.plant import identify
 from controller.study.tasks import standard_data, vary
+
+
+def estimate_response(u, y):
+    return identify(u, y).response
 
 
 def linear(samples=1500, gain=3.0, slow=25.0, fast=5.0, delay=4):

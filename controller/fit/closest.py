@@ -1,0 +1,91 @@
+"""The tank that follows the data most closely.
+
+The daemon's fit is quick, and plain enough to hold beyond the data. This one takes its time and every part that helps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.plant import Model, Tank
+from controller.plant.free_run import NUDGE, FreeRun, Run
+from controller.plant.guess import guess
+from controller.plant.least_squares import Solution, solve
+from controller.plant.model import summarise
+from controller.plant.parameters import BASIC, Parameters
+from controller.plant.record import Record, prepare
+from controller.plant.selection import SIGNIFICANT, bases, further, white
+
+MOST_ROWS = 100_000  # of longer data the liveliest parts are fitted, which keeps the memory under a gigabyte
+_TRIAL, _FINAL = 10, 50  # iterations
+_OUTLIER = 3  # times the error
+_HELPS = 0.95  # of the cost: what a further part may leave
+
+
+class CurvedSensor(FreeRun):
+    """The reading grows as a power of the level, as that of a capacitive probe may."""
+
+    def read(self, x: Array, sensed: Array) -> Array:
+        height = self.record.span * math.exp(x[self.parameters.at["height"].start])
+        bottom = self.parameters.level - height
+        return np.asarray(bottom + height * (np.maximum(sensed - bottom, 0) / height) ** self.power(x))
+
+    def power(self, x: Array) -> float:
+        return math.exp(x[self.parameters.at["level_curve"].start])
+
+    def jacobian(self, run: Run) -> Array:
+        sensed, nudge = run.states[-1], NUDGE * self.record.span
+        jacobian = super().jacobian(run) * ((self.read(run.x, sensed + nudge) - run.readings) / nudge)[:, None]
+        for column, index in enumerate(self.parameters.indices(run.free)):
+            if index in (self.parameters.at["height"].start, self.parameters.at["level_curve"].start):
+                nudged = run.x + NUDGE * (np.arange(len(run.x)) == index)
+                jacobian[:, column] += (self.read(nudged, sensed) - run.readings) / NUDGE
+        return np.asarray(jacobian)
+
+
+class Closest(NamedTuple):
+    problem: CurvedSensor
+    solution: Solution
+    model: Model
+
+
+def closest(u: Array, y: Array, ends: tuple[float, float], upper: Tank | None) -> Closest | None:
+    """None for data that is no tank's. `upper` is the upper tank as its own sensor shows it."""
+    record = prepare(u, y, *ends, MOST_ROWS)
+    if not (isinstance(record, Record) and (tank := guess(record))):
+        return None
+    parameters = Parameters(record)
+    problem = CurvedSensor(record, parameters, np.sign(tank.gains))
+    best = solve(problem, problem.run(parameters.vector(tank), BASIC))
+    if upper:
+        best = _with_upper(problem, best, upper)
+    while not white(best.run.errors[record.low == record.high]):
+        trials = [
+            solve(problem, problem.run(parameters.vector(tank, base.x), (*base.free, *names)), _TRIAL)
+            for base in bases(problem, best.run)
+            for names, tank in [*further(base, record, parameters.level), (("level_curve",), base.tank)]
+            if set(names).isdisjoint(base.free)
+        ]
+        trial = min(trials, key=lambda one: one.cost, default=best)
+        if not trial.cost < min(_HELPS * best.cost, best.cost - SIGNIFICANT * trial.variance):
+            break
+        best = solve(problem, trial.run, _FINAL)
+    # Now that the usual error is known, only what lies far beyond it is an outlier.
+    problem.outlier = max(problem.outlier, _OUTLIER * float(np.sqrt(np.mean(best.run.errors**2))))
+    best = solve(problem, best.run, _FINAL)
+    model = summarise(problem, best)
+    return Closest(problem, best, model) if model.tank else None
+
+
+def _with_upper(problem: CurvedSensor, found: Solution, upper: Tank) -> Solution:
+    """Holds the upper tank's time constant at the measured one. The lower level gives little but the sum of the two."""
+    parameters, tank, x = problem.parameters, found.run.tank, found.run.x.copy()
+    at, lower = parameters.at, tank.time_constant(parameters.level)
+    measured = upper.time_constant(upper.steady_level(tank.steady_input(parameters.level)))
+    quicker = math.log(lower / max(lower + x[at["upper"].start] - measured, 0.2 * lower))
+    x[at["gain"]] += quicker
+    x[at["outflow"]] += quicker
+    x[at["upper"]] = parameters.least[at["upper"]] = parameters.most[at["upper"]] = measured
+    return solve(problem, problem.run(x, [name for name in BASIC if name != "upper"]))

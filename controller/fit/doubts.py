@@ -1,0 +1,53 @@
+"""Which keys of a fitted `[sim]` the data leaves open."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.config.channels import Sensor
+from controller.fit.closest import Closest
+from controller.fit.table import Keys
+from controller.plant.free_run import NUDGE
+from controller.plant.tank import NEVER
+
+_LOOSE = 0.25  # of a key's own size, or of the size that it is measured against: a larger standard error leaves it open
+_WIDER = "Record over a wider range of levels, from an empty tank."
+_LIVELIER = "Record with larger and quicker moves of the pump."
+_REMEDIES = {
+    "level_offset": _WIDER, "dead_band": _WIDER, "level_curve": _WIDER, "pump_curve": _WIDER, "cone": _WIDER,
+    "pump_gain": _LIVELIER, "upper_outflow": _LIVELIER, "delay": _LIVELIER, "pump_lag": _LIVELIER,
+    "sensor_lag": _LIVELIER, "lower_outflow": "Record for longer, and let the level settle or fall.",
+    "prime_time": "Record several starts after a rest.", "pump_fade": "Record for longer.",
+}  # fmt: skip
+
+
+def undetermined(fit: Closest, keys_for: Callable[[Array], Keys], period: float) -> list[str]:
+    """The fit's covariance is carried over to the keys by finite differences."""
+    run, parameters = fit.solution.run, fit.problem.parameters
+    keys = keys_for(run.x)
+    names = [name for name in keys if name in _REMEDIES]
+    nudged = [keys_for(run.x + NUDGE * (np.arange(len(run.x)) == i)) for i in parameters.indices(run.free)]
+    slopes = np.array([[(other[name] - keys[name]) / NUDGE for name in names] for other in nudged])
+    spreads = np.sqrt(np.abs(np.sum(slopes * np.linalg.solve(fit.solution.information, slopes), axis=0)))
+    volts = abs(float(parameters.u[0]) - run.tank.dead_bands[0]) / abs(keys.get("pump_scale", 1))
+    brief = period * max(fit.model.time_constant / 5, 2)
+    # These may well be near zero, so they are measured against the operating point.
+    sizes = {"level_offset": (parameters.level - run.tank.bottom) / 5, "dead_band": volts / 5}
+    sizes |= {name: max(brief, keys.get(name, 0)) for name in ("delay", "pump_lag", "sensor_lag")}
+    return [
+        f"{name} = {keys[name]:.3g} is not determined by the data: "
+        f"its standard error is {spread:.2g}. {_REMEDIES[name]}"
+        for name, spread in zip(names, spreads, strict=True)
+        if spread > _LOOSE * sizes.get(name, abs(keys[name]))
+    ]
+
+
+def heights(fit: Closest, sensor: Sensor) -> dict[str, str]:
+    """Where each tank's height comes from. Data shows a rim only if the water ran over it."""
+    tank = fit.solution.run.tank
+    stated = "a guess, the top of the sensor's range: set `rim`" if sensor.rim is None else "the sensor's `rim`"
+    return {
+        "lower_height": "the tank ran over here" if tank.rim < NEVER else stated,
+        "upper_height": "it spilled in the data" if tank.spill < NEVER else "not in the data, so too high to spill",
+    }

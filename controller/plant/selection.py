@@ -1,0 +1,92 @@
+"""Finds the plainest tank that follows the data. A further part, such as a lag or a spill, must earn its place."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.plant.free_run import FreeRun, Run
+from controller.plant.least_squares import Solution, solve
+from controller.plant.record import Record
+from controller.plant.sensor import FEWEST, roughness
+from controller.plant.tank import Tank
+
+_TRIAL = 4  # iterations in which a part must show its worth
+_WHITE = 1.17  # times the noise's variance: errors this small leave nothing to explain
+SIGNIFICANT = 12  # variances that a part must take off the cost: three and a half standard errors
+_PLAINLY = 0.6  # of the cost: what may be left by a part that lowers the modelled level beyond the data
+_STRAYED = 0.25  # the logarithm of the operating point's fitted height over its likely one
+_LOWERING = {"flare", "spill", "rim"}  # and a pump curve that flattens
+
+
+def select(problem: FreeRun, best: Solution) -> Solution:
+    """Adds the part that helps most, until none earns its place."""
+    record, parameters = problem.record, problem.parameters
+    while not white(best.run.errors[record.low == record.high]):
+        earned = []
+        for base in bases(problem, best.run):
+            for names, tank in further(base, record, parameters.level):
+                x, free = parameters.vector(tank, base.x), (*best.run.free, *names)
+                run = base._replace(x=x, free=free) if tank is base.tank else problem.run(x, free)
+                most = _PLAINLY * best.cost if _LOWERING.intersection(names) else best.cost
+                trial = solve(problem, run, _TRIAL, min(most, best.cost - SIGNIFICANT * best.variance))
+                if names == ("curve",) and trial.run.tank.curve < 1:
+                    most = _PLAINLY * best.cost
+                if trial.cost < min(most, best.cost - SIGNIFICANT * trial.variance):
+                    # Of lags that fit alike, the sensor's is the safe one to believe: the water is ahead of it.
+                    earned.append((trial.cost - SIGNIFICANT * trial.variance * (names == ("sensor_lag",)), trial))
+        if not earned:
+            break
+        best = solve(problem, min(earned, key=lambda pair: pair[0])[1].run)
+    return best
+
+
+def bases(problem: FreeRun, run: Run) -> Iterator[Run]:
+    """A bottom far from where it should be may stand in for a missing part, so parts are tried with it put back too."""
+    yield run
+    parameters, x = problem.parameters, run.x.copy()
+    at = parameters.at
+    strayed = float((x - parameters.likely)[at["height"].start])
+    if abs(strayed) > _STRAYED:
+        x[at["height"]] -= strayed
+        x[at["reach"]] -= strayed
+        held = [name for name in run.free if name != "height"]
+        yield solve(problem, problem.run(x.clip(parameters.least, parameters.most), held), _TRIAL).run._replace(
+            free=run.free
+        )
+
+
+def white(errors: Array) -> bool:
+    """Whether they are noise alone, both as a whole and in any few rows."""
+    jitter, sums = roughness(errors), np.convolve(errors, np.ones(FEWEST))
+    return bool(np.mean(errors**2) < _WHITE * jitter**2 and np.max(sums**2) < 1.5 * SIGNIFICANT * FEWEST * jitter**2)
+
+
+def further(run: Run, record: Record, level: float) -> list[tuple[tuple[str, ...], Tank]]:
+    """The parameters of each part that the tank lacks, and a tank from which to try it."""
+    return [(names, tank) for names, tank in _parts(run, record, level) if set(names).isdisjoint(run.free)]
+
+
+def _parts(run: Run, record: Record, level: float) -> Iterator[tuple[tuple[str, ...], Tank]]:
+    tank, top = run.tank, record.sensor.highest - 3 * record.sensor.jitter
+    top = float(np.interp(top, np.sort(run.readings), np.sort(run.states[-1])))  # as a level, if the sensor is curved
+    lower, flow = tank.time_constant(level), tank.outflow * (level - tank.bottom) ** 0.5
+    upper = 2 * tank.storage * flow
+    lag = max(min(tank.delay, upper / 2), 0.1 * upper, 0.3)
+    yield ("pump_lag",), tank._replace(pump_lag=lag, delay=max(tank.delay - lag, 0))
+    yield ("sensor_lag",), tank._replace(sensor_lag=lag, delay=max(tank.delay - lag, 0))
+    running = np.any(tank.feeds(list(record.u)), axis=0)
+    if not np.all(running & record.wet):
+        # Under a slow ramp, a brief priming would lose too little water to be felt.
+        late = record.wet.argmax() - np.argmax(running) - tank.delay
+        yield ("prime", "air_leak"), tank._replace(prime=max(late // 2, 2) + 0.5)
+    yield ("curve",), tank
+    yield ("fade", "warming"), tank
+    yield ("flare",), tank
+    highest = tank.outflow * max(top - tank.bottom, 0) ** 0.5
+    yield ("spill", "spill_share"), tank._replace(spill=(flow + highest) / 2 * 0.9, spill_share=0.8)
+    yield ("rim",), tank._replace(rim=top)
+    if len(tank.gains) == 1 and upper > 1:  # from the lower level, the two time constants can hardly be told apart
+        scale = lower / upper
+        gains, storage = (tank.gains[0] * scale ** (1 / tank.curve),), lower / (2 * flow * scale)
+        yield (), tank._replace(gains=gains, outflow=tank.outflow * scale, storage=storage, spill=tank.spill * scale)

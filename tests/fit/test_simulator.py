@@ -1,0 +1,105 @@
+import tomllib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from benchmarks.control import catalogue_rig
+from benchmarks.fit import HEIGHT, RIGS, bench, public, record, volts
+from controller.errors import UserError
+from controller.fit.simulator import fit_simulator, judge
+from controller.fit.table import as_toml
+from controller.study.tasks import vary
+from sim.settings import SimTable
+from tests.support import shared_data
+
+UNITS = {
+    "metres and per cent": {"level_scale": 0.01, "pump_scale": 5.0},
+    "4 to 20 mA": {"level_scale": 0.5, "level_offset": 4.0, "pump_scale": 16 / 22, "pump_offset": 4.0},
+    "a valve that closes": {"pump_scale": -4.0, "pump_offset": 100.0},
+    "20 Hz": {"period": 0.05, "slowdown": 0.05, "step": 0.001, "delay": 0.1},
+    "a sample a minute": {"period": 60.0, "slowdown": 60.0, "step": 1.0, "delay": 100.0},
+}
+CASES = UNITS | {name: RIGS[name] for name in ("one tank, delayed", "delay and lags", "conical", "spilling")}
+
+
+def as_printed(config, data):
+    fitted = fit_simulator(config, data)
+    return SimTable.model_validate(tomllib.loads(as_toml(fitted.keys, fitted.remarks))["sim"])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_printed_table_is_the_rig_on_input_that_it_has_not_seen(name):
+    config = bench(**CASES[name])
+    table = as_printed(config, record(config, volts(1)))
+    unseen = record(vary(config, sim={"noise": 0.0}), volts(2, 500))
+    twin = replace(config, sim=table.model_copy(update={"noise": 0.0}))
+    readings = record(twin, (unseen.u - table.pump_offset) / table.pump_scale).y
+    assert np.sqrt(np.mean((readings - unseen.y) ** 2)) < 0.002 * HEIGHT * config.sim.level_scale
+    assert table.noise * table.level_scale == pytest.approx(0.05 * config.sim.level_scale, rel=0.15)
+
+
+def test_a_sensors_habits_are_carried_over():
+    habits = {"sensor_offset": 2.0, "sensor_top": 18.0, "resolution": 0.25, "update_time": 2.0, "spikes": 0.03}
+    config = bench(**habits)
+    table = as_printed(config, record(config, volts(1)))
+    assert (table.level_offset, table.level_offset + table.sensor_top) == pytest.approx((2, 18), abs=0.15)
+    assert (table.resolution, table.update_time) == (0.25, 2)
+    assert table.spikes == pytest.approx(0.03, abs=0.02)
+
+
+def test_a_sensor_on_the_upper_tank_is_followed_too():
+    config = catalogue_rig("bench-30cm")
+    judged = judge(config, record(config, 0.7 * volts(1)), record(config, 0.7 * volts(2, 400), seed=1))
+    assert max(judged.unseen.values()) < 0.07
+    assert judged.fitted.table.tanks == {"level": "lower", "upper": "upper"}
+    assert not judged.warnings
+
+
+def test_the_cascaded_tanks_are_followed_almost_as_well_as_has_been_published():
+    table = np.genfromtxt(shared_data("cascaded_tanks.csv"), delimiter=",", skip_header=1)
+    assert public(4.0, table[:, [0, 2]], table[:, [1, 3]]).unseen["level"] < 0.2
+
+
+def test_a_change_in_the_held_out_data_shows_as_a_poor_fit():
+    config = bench()
+    data = record(config, volts(1, 700))
+    assert not judge(config, data, None).warnings
+    judged = judge(config, replace(data, y=data.y * np.where(np.arange(700) < 500, 1, 1.2)[:, None]), None)
+    assert judged.unseen["level"] > 1
+    assert "the fit is poor" in judged.warnings[0]
+
+
+def test_data_at_one_level_leaves_the_offset_and_the_dead_band_open():
+    config = bench(start_input=9.0)
+    data = record(config, 9 + 0.3 * np.repeat(np.random.default_rng(0).choice([-1, 1], 100), 4))
+    assert [doubt.split()[0] for doubt in fit_simulator(config, data).doubts] == ["level_offset", "dead_band"]
+
+
+NO_TANKS = {
+    "noise": (lambda u, y: np.random.default_rng(0).normal(10, 1, y.shape), "does not follow"),
+    "constant": (lambda u, y: 0 * y, "does not follow"),
+    "falling": (lambda u, y: 30 - y, "falls as pump rises"),
+    "swinging": (lambda u, y: lfilter([0, 0.05], [1, -1.9, 0.95], u, axis=0), "does not behave as the level"),
+}
+
+
+@pytest.mark.parametrize("name", NO_TANKS)
+def test_data_that_is_no_tanks_is_refused(name):
+    config, (make, words) = bench(), NO_TANKS[name]
+    data = record(config, volts(1, 400))
+    with pytest.raises(UserError, match=words):
+        fit_simulator(config, replace(data, y=make(data.u, data.y)))
+
+
+@pytest.mark.parametrize(("inputs", "words"), [(np.full(200, 8), "never changes"), (volts(1, 30), "too few")])
+def test_data_that_shows_too_little_is_refused(inputs, words):
+    with pytest.raises(UserError, match=words):
+        fit_simulator(bench(), record(bench(), inputs))
+
+
+def test_several_pumps_are_refused_by_name():
+    config = catalogue_rig("quadruple-tank")
+    with pytest.raises(UserError, match="2 actuators"):
+        fit_simulator(config, record(config, np.ones((60, 2))))

@@ -1,0 +1,34 @@
+"""Recordings of a 30 cm bench, each made once."""
+
+from functools import cache
+
+import numpy as np
+
+from benchmarks.fit import bench, record
+from controller.plant import identify_sensor
+
+
+def experiment(rows=600, levels=(6, 9, 12)):
+    """A slow ramp on the empty tank, and then three plateaus with a binary sequence on top."""
+    time = np.arange(rows)
+    base = np.interp(time, [0, 60, *(rows * np.array([0.35, 0.4, 0.65, 0.7]))], [0, *np.repeat(levels, 2)[:-1]])
+    return base + (time >= 60) * 1.5 * np.repeat(np.random.default_rng(1).choice([-1, 1], rows), 3)[:rows]
+
+
+@cache
+def recorded(levels=(6, 9, 12), **sim):
+    data = record(bench(**{"upper_height": 200.0, "lower_height": 200.0} | sim), experiment(levels=levels))
+    return data.u[:, 0], data.y[:, 0]
+
+
+@cache
+def fitted(**sim):
+    return identify_sensor(*recorded(**sim))
+
+
+def levels(tank, inputs, state=None):
+    state, found = state or tank.rest([tank.dead_bands[0]]), []
+    for value in np.asarray(inputs, dtype=float).tolist():
+        found.append((state.level, state.sensed))
+        state = tank.step(state, [value])
+    return np.array(found).T

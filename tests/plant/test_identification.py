@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+
+from benchmarks.control import catalogue_rig
+from benchmarks.fit import bench, record
+from controller.plant import identify, identify_sensor
+from controller.study.tasks import standard_data
+from tests.plant.rigs import fitted, levels, recorded
+
+RIGS = [
+    {},
+    {"process": "single-tank"},
+    {"interacting": True},
+    {"delay": 23.4},
+    {"delay": 2.0, "pump_lag": 1.5, "sensor_lag": 2.0},
+    {"prime_time": 15.0},
+    {"blind_zone": 3.0, "blind_reading": 0.0},
+    {"sensor_offset": 2.0},
+    {"pump_curve": 0.8},
+    {"pump_fade": 0.15},
+    {"upper_height": 9.0, "spill_share": 0.5},
+    {"lower_outflow": 0.05, "levels": (2, 2.2, 2.5)},
+    {"noise": 0.5},
+]
+
+
+@pytest.mark.parametrize("sim", RIGS, ids=str)
+def test_the_model_holds_far_beyond_its_data(sim):
+    model, burst = fitted(**sim), np.r_[np.full(45, 22), np.zeros(60)]
+    keys = {"upper_height": 200.0, "lower_height": 200.0} | sim | {"noise": 0.0}
+    true = record(bench(**{key: value for key, value in keys.items() if key != "levels"}), burst).y
+    assert model.error < 1.2 * sim.get("noise", 0.05)
+    assert levels(model.tank, burst)[1].max() == pytest.approx(true.max(), rel=0.03)
+
+
+def test_a_part_is_added_only_where_the_rig_has_it():
+    assert fitted(noise=0.1, noise_time=4.0).free == fitted().free
+    assert fitted().tank.prime == 0
+    assert fitted(prime_time=15.0).tank.prime == pytest.approx(15, abs=1.5)
+
+
+def test_a_growing_record_is_followed_and_its_standard_error_is_honest():
+    (u, y), model, spreads = recorded(delay=8.0), None, []
+    true = (0.18 * 10 / 0.508) ** 2
+    for rows in range(10, 210, 10):
+        model = identify_sensor(u[:rows], y[:rows], start=model)
+        spreads.append(model.uncertainty(lambda tank: tank.steady_level([10])))
+        assert model.tank is None or abs(model.tank.steady_level([10]) - true) < 4 * spreads[-1]
+    assert spreads[0] == np.inf
+    assert spreads[-1] < 0.02 * true
+
+
+def test_gaps_joins_and_units_change_nothing():
+    u, y = (values.copy() for values in recorded())
+    lost = np.r_[20:600:37, 200:230]
+    u[lost] = y[lost] = np.nan
+    order = np.r_[390:600, 20, 0:390]
+    tank = identify_sensor(20 - 0.8 * u[order], 5530 + 900 * y[order], zero=5530).tank
+    assert tank.steady_level([12]) == pytest.approx(5530 + 900 * fitted().tank.steady_level([10]), rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_level_that_wanders_by_itself_is_no_tanks(seed):
+    u = recorded()[0]
+    model = identify_sensor(u, 50 + np.cumsum(np.random.default_rng(seed).normal(0, 0.3, len(u))))
+    assert (model.tank, model.gain) == (None, (0,))
+
+
+def test_the_fit_repeats_to_the_bit():
+    assert identify_sensor(*recorded(prime_time=15.0)) == fitted(prime_time=15.0)
+
+
+def test_both_pumps_of_the_quadruple_tank_are_found():
+    plant = standard_data(catalogue_rig("quadruple-tank")).plant
+    assert max(model.error for model in plant.models) < 0.06
+    # Johansson's balance: each lower tank drains one pump's direct share and the other's crossed one.
+    shares = np.array([[0.7 * 3.33, 0.4 * 3.35], [0.3 * 3.33, 0.6 * 3.35]])
+    steady = (shares @ [2.6, 3.1] / [0.071, 0.057]) ** 2 / (2 * 981)
+    assert plant.steady_input(steady, [0, 1]) == pytest.approx([2.6, 3.1], abs=0.05)
+    assert identify([1, 2], [3, 4]).steady_input([5], [0]) is None

@@ -1,0 +1,60 @@
+import math
+
+import numpy as np
+import pytest
+
+from controller.plant import identify_sensor
+from tests.plant.rigs import fitted, recorded
+
+
+def test_a_plain_sensor_has_no_habits():
+    model = fitted()
+    assert model.noise == pytest.approx(0.05, rel=0.1)
+    assert (model.sensor.interval, model.sensor.spikes, model.sensor.floor) == (1, 0, None)
+    assert model.sensor.ceiling == math.inf
+
+
+def test_spikes_are_counted_and_leave_the_noise_and_the_extremes_alone():
+    model, plain = fitted(spikes=0.02, spike_reading=29.0), fitted()
+    assert model.sensor.spikes == pytest.approx(np.mean(recorded(spikes=0.02, spike_reading=29.0)[1] == 29), rel=0.1)
+    assert model.noise == pytest.approx(0.05, rel=0.15)
+    assert model.sensor.highest == pytest.approx(plain.sensor.highest, abs=0.3)
+    assert max(model.sensor.largest_step, model.largest_error) < 1
+
+
+def test_coloured_noise_counts_in_full_and_a_models_misfit_does_not():
+    coloured = fitted(noise=0.1, noise_time=4.0)
+    assert coloured.noise == pytest.approx(0.1, rel=0.25)
+    assert coloured.sensor.jitter < 0.06
+    u, y = recorded()
+    wandering = identify_sensor(u, y + 0.5 * np.sin(np.arange(len(y)) / 15))
+    assert wandering.error > 0.3
+    assert wandering.noise == pytest.approx(0.05, rel=0.3)
+
+
+def test_slow_updates_are_told_from_a_coarse_sensor():
+    slow, coarse = fitted(update_time=3.0), fitted(resolution=0.5)
+    assert (slow.sensor.interval, coarse.sensor.interval, coarse.sensor.quantum) == (3, 1, 0.5)
+    assert slow.delay == pytest.approx(1, abs=0.3)
+    assert coarse.sensor.ceiling == math.inf
+
+
+@pytest.mark.parametrize(("sim", "floor"), [({}, 3.0), ({"blind_reading": 0.0}, 0.0)])
+def test_a_blind_zone_is_found(sim, floor):
+    sensor = fitted(blind_zone=3.0, **sim).sensor
+    assert sensor.blind == pytest.approx(3, abs=0.15)
+    assert (sensor.shown(1.0), sensor.shown(5.0)) == (floor, 5.0)
+
+
+def test_whatever_is_read_in_a_stated_dead_zone_is_left_out():
+    u, y = recorded()
+    model = identify_sensor(u, np.where(y < 3, np.random.default_rng(0).uniform(0, 3, len(y)), y), dead_zone=3)
+    assert model.error < 0.06
+
+
+@pytest.mark.parametrize(("sim", "overflows"), [({"sensor_top": 15.0}, False), ({"lower_height": 15.0}, True)])
+def test_clipping_and_an_overflow_cap_the_reading_but_not_the_model(sim, overflows):
+    model = fitted(**sim)
+    assert (model.sensor.ceiling, model.overflows) == (pytest.approx(15, abs=0.1), overflows)
+    state = model.tank.rest([20])
+    assert model.tank.step(state, [20]).level == pytest.approx(fitted().tank.steady_level([20]), rel=0.03)
