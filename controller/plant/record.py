@@ -7,7 +7,8 @@ import numpy as np
 from controller.arrays import Array, Flags, Indices
 from controller.plant.sensor import FEWEST, Sensor, examine
 
-_BRIDGED = 3  # rows: the inputs are held over a gap up to this long, if the level carries on across it
+_FEW_GAPS = 8  # each of so few may be a join between files, and ends a stretch
+_BRIDGED = 3  # rows: with more, the inputs are held over a gap up to this long, if the level carries on across it
 _MOST_STRETCHES = 30  # each costs the fit two parameters
 _BLOCK = 2000  # rows: of data that is too long, the liveliest blocks are taken
 _NEARLY_EMPTY = 0.03  # of the highest level
@@ -65,7 +66,9 @@ def stretches(y: Array) -> list[slice]:
     """The longest runs of rows through which a model can be run."""
     known = np.flatnonzero(np.isfinite(y))
     apart, steps = np.diff(known), np.abs(np.diff(y[known]))
-    broken = (apart > _BRIDGED + 1) | ((apart > 1) & (steps > 3 * apart * np.mean(steps)))
+    broken = apart > 1
+    if broken.sum() > _FEW_GAPS:
+        broken &= (apart > _BRIDGED + 1) | (steps > 3 * apart * np.mean(steps))
     found = sorted(
         map(slice, known[np.r_[True, broken]], known[np.r_[broken, True]] + 1), key=lambda s: s.start - s.stop
     )

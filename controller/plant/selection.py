@@ -16,6 +16,7 @@ _WHITE = 1.17  # times the noise's variance: errors this small leave nothing to 
 SIGNIFICANT = 12  # variances that a part must take off the cost: three and a half standard errors
 _PLAINLY = 0.6  # of the cost: what may be left by a part that lowers the modelled level beyond the data
 _STRAYED = 0.25  # the logarithm of the operating point's fitted height over its likely one
+_DEEP = 3  # times as far from its bottom as the readings suggest
 _LOWERING = {"flare", "spill", "rim"}  # and a pump curve that flattens
 
 
@@ -86,6 +87,14 @@ def _parts(run: Run, record: Record, level: float) -> Iterator[tuple[tuple[str, 
     highest = tank.outflow * max(top - tank.bottom, 0) ** 0.5
     yield ("spill", "spill_share"), tank._replace(spill=(flow + highest) / 2 * 0.9, spill_share=0.8)
     yield ("rim",), tank._replace(rim=top)
+    if (height := level - tank.bottom) > _DEEP * (level - record.zero) and tank.curve == 1:
+        # The data is all but linear, and small steps would take long to get the bottom far enough away.
+        bands = [
+            band - (_DEEP**2 - 1) * flow / len(tank.gains) / gain
+            for band, gain in zip(tank.dead_bands, tank.gains, strict=True)
+        ]
+        deep = tank._replace(bottom=level - _DEEP**2 * height, outflow=_DEEP * tank.outflow)
+        yield (), deep._replace(dead_bands=tuple(bands), storage=tank.storage / _DEEP**2)
     if len(tank.gains) == 1 and upper > 1:  # from the lower level, the two time constants can hardly be told apart
         scale = lower / upper
         gains, storage = (tank.gains[0] * scale ** (1 / tank.curve),), lower / (2 * flow * scale)
