@@ -1,0 +1,81 @@
+"""Healthy rigs with real ones' habits, each from `collect` to `run`: good control, or a message that names a key."""
+
+import numpy as np
+import pytest
+
+from benchmarks.jobs import collect, job, small_rig
+from controller.lab.rollout import rollout
+from controller.loop.cycle import Request
+from controller.study.tasks import vary
+from sim.settings import Fault
+from tests.guards.test_overflow import recorded, run
+
+DRAIN_AND_REFILL = {100: [Request("mode", "off")], 200: [Request("mode", "auto")]}
+
+
+def assert_controlled(trace):
+    assert trace.state.saved.trip == ""
+    assert np.abs(trace.errors[-30:]).mean() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("sim", "keys"),
+    [
+        pytest.param({"prime_time": 20.0}, {}, id="a hose that primes"),
+        pytest.param({"prime_time": 45.0}, {}, id="for longer than the guards allow by default"),
+        pytest.param({"blind_zone": 3.0}, {"dead_zone": 3.0}, id="reads 3 below 3 cm"),
+        pytest.param({"blind_zone": 3.0, "blind_reading": 0.0}, {"dead_zone": 3.0}, id="reads 0 below 3 cm"),
+        pytest.param({"blind_zone": 1.0, "blind_reading": 0.0}, {}, id="a small blind zone is learnt"),
+        pytest.param({"spikes": 0.004, "spike_reading": 29.0}, {"trip_readings": 2}, id="echoes"),
+        pytest.param({"update_time": 3.0}, {}, id="slow updates"),
+    ],
+)
+def test_a_habit_trips_neither_the_experiment_nor_a_run_that_drains_and_refills(sim, keys):
+    config = vary(small_rig(**sim), sensors={"level": keys})
+    excitation, data, trace = collect(config)
+    assert (trace.state.saved.trip, excitation.doubt()) == ("", "")
+    assert_controlled(rollout(config, data, 400, requests=DRAIN_AND_REFILL))
+
+
+@pytest.mark.parametrize(
+    ("sim", "key"),
+    [
+        ({"blind_zone": 3.0}, "sensors.level.dead_zone"),
+        ({"blind_zone": 3.0, "blind_reading": 0.0}, "sensors.level.dead_zone"),
+        ({"spikes": 0.004, "spike_reading": 29.0}, "sensors.level.trip_readings"),
+        ({"prime_time": 120.0}, "guards.prime_time"),
+    ],
+)
+def test_a_habit_that_ends_the_experiment_names_the_key_to_set(sim, key):
+    assert key in collect(small_rig(**sim))[2].state.saved.trip
+
+
+def test_the_key_for_a_long_priming_time_helps():
+    config = vary(small_rig(prime_time=120.0), guards={"prime_time": 180.0})
+    assert collect(config)[2].state.saved.trip == ""
+
+
+@pytest.mark.parametrize("event", [Fault(kind="jug", at=100), Fault(kind="valve", at=100, size=1.3, ramp=100)])
+def test_a_jug_or_a_valve_that_creeps_is_no_fault(event):
+    assert_controlled(run("plain", event))
+
+
+def test_a_blocked_outlet_trips_with_the_keys_that_leave_more_room():
+    reason = run("plain", Fault(kind="valve", at=100, size=0)).rows[-1].reason
+    assert "check its outlet" in reason
+    assert "`sustained`" in reason
+
+
+def test_a_tank_with_its_outlet_shut_may_stand_in_off():
+    config = small_rig(start_input=10.0, faults=[Fault(kind="valve", at=15, size=0)])
+    assert rollout(config, recorded("plain"), 300, requests={0: [Request("mode", "off")]}).modes[-1] == "off"
+
+
+@pytest.mark.parametrize("number", range(20_000, 20_004))
+def test_a_drawn_healthy_job_is_not_stopped(number):
+    assert job(number, faulty=False, rim=number % 2 == 0).stopped == ""
+
+
+@pytest.mark.parametrize("number", range(20_000, 20_006))
+def test_a_drawn_fault_floods_nothing(number):
+    assert job(number, faulty=True).peak < 1

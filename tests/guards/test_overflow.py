@@ -1,0 +1,111 @@
+"""The overflow filter, under each source of commands."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from benchmarks.jobs import collect, small_rig
+from controller.lab.rollout import rollout
+from controller.loop.cycle import Request
+from controller.study.tasks import vary
+from sim.settings import Fault
+
+FULL_POWER = {0: [Request("mode", "manual"), Request("set", "pump", 22)]}
+SOURCES = {
+    "rig": {},
+    "paper": {},
+    "pi": {"solve_faults": dict.fromkeys(range(500), "late")},
+    "operator": {"requests": FULL_POWER},
+}
+RIGS = {
+    "plain": {},
+    "late": {"delay": 8.0, "pump_lag": 1.5},
+    "interacting": {"interacting": True, "upper_height": 70.0},
+    "single": {"process": "single-tank"},
+    "almost shut": {"lower_outflow": 0.1},
+}
+
+
+@cache
+def recorded(name):
+    return collect(small_rig(**RIGS[name]))[1]
+
+
+def run(name="plain", *faults, cycles=300, level=None, pump=None, preset="rig", **options):
+    config = small_rig(**RIGS[name], faults=list(faults), seed=1)
+    config = vary(config, sensors={"level": level or {}}, actuators={"pump": pump or {}}, controller={"preset": preset})
+    return rollout(config, recorded(name), cycles, **options)
+
+
+def said(trace, kind):
+    return [event.text for _, event in trace.events if event.kind == kind and event.level == "warning"]
+
+
+@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize(
+    "fault",
+    [
+        Fault(kind="draining-tube", at=60, size=20),
+        Fault(kind="draining-tube", at=0, size=200),
+        Fault(kind="drift", at=0),
+        Fault(kind="gain-loss", at=0),
+    ],
+    ids=["quick tube", "slow tube", "drift", "gain"],
+)
+def test_no_creeping_sensor_floods_the_tank_whatever_drives_the_pump(source, fault):
+    trace = run("plain", fault, preset="paper" if source == "paper" else "rig", **SOURCES[source])
+    assert trace.levels.max() < 29
+
+
+@pytest.mark.parametrize("name", RIGS)
+def test_full_power_is_cut_to_what_the_tank_holds_with_a_sensor_that_reads_a_third_low(name):
+    trace = run(name, Fault(kind="gain-loss", at=0, size=0.35), requests=FULL_POWER)
+    assert 22 < trace.levels.max() < 29
+    assert "held back: by the model, level would be near its rim of 30 cm" in trace.rows[-1].reason
+    assert len(said(trace, "filter")) == 1
+
+
+def test_a_large_leak_near_the_rim_is_not_made_up_for_and_both_causes_are_named():
+    trace = run("plain", Fault(kind="leak", at=60, size=0.4), level={"setpoint": ((0, 22),)})
+    assert "either the tank leaks, or its sensor reads too low" in trace.rows[-1].reason
+    assert (trace.modes[-1], trace.levels[-1, 0] < 20) == ("auto", True)
+
+
+def test_a_moderate_leak_is_made_up_for_in_full():
+    trace = run("plain", Fault(kind="leak", at=100))
+    assert abs(trace.errors[-60:].mean()) < 0.03
+    assert not any("held back" in row.reason for row in trace.rows[50:])
+
+
+def test_without_a_rim_the_operator_gets_what_is_asked_for_up_to_the_trip():
+    trace = run("single", level={"rim": None}, requests=FULL_POWER, cycles=30)
+    assert set(trace.u[:, 0]) == {22, 0}
+    assert "at or above its trip" in trace.rows[-1].reason
+
+
+@pytest.mark.parametrize("source", ["rig", "pi", "operator"])
+def test_no_source_takes_a_pump_beyond_its_sustained_rating(source):
+    trace = run(pump={"sustained": 9.0, "sustained_time": 20.0}, level={"rim": None}, **SOURCES[source])
+    for weight in (1 / 20, 1 - np.exp(-1 / 20)):
+        average = 0.0
+        averages = [average := average + weight * (command - average) for command in trace.u[:, 0]]
+        assert 8.9 < max(averages) <= 9 + 1e-9
+    assert trace.u.max() > 10
+
+
+def test_a_pump_above_the_data_brings_a_warning_whose_remedy_saves_the_upper_tank():
+    valve, level = Fault(kind="valve", at=100), {"rim": None}
+    trace = run("plain", valve, level=level)
+    assert max(tanks["upper"] for tanks in trace.tanks[150:]) == 30
+    rating = float(said(trace, "actuator pump")[-1].partition("actuators.pump.sustained = ")[2].split()[0])
+    trace = run("plain", valve, level=level, pump={"sustained": rating})
+    assert max(tanks["upper"] for tanks in trace.tanks[150:]) < 30
+    assert not said(trace, "actuator pump")
+
+
+def test_the_residual_warns_before_it_trips():
+    trace = run("plain", Fault(kind="pump-dry", at=100))
+    kinds = [event.kind for _, event in trace.events]
+    assert kinds.index("residual level") < kinds.index("trip")
+    assert "water has not arrived" in trace.rows[-1].reason
