@@ -33,12 +33,13 @@ def begin(profile: Profile, level: float) -> Estimate:
 def predict(profile: Profile, estimate: Estimate, applied: Values, *, doubtful: bool = False) -> Estimate:
     """One cycle on. While `doubtful`, the device's own watchdog may have stopped the pumps."""
     state, disturbance, lower, upper = estimate
-    return Estimate(
-        shifted(profile, profile.tank.step(state, applied), disturbance),
-        disturbance,
-        profile.weak.step(lower, profile.safe if doubtful else applied),
-        profile.strong.step(upper, applied),
-    )
+    if doubtful:  # but the outlet has not widened in that same moment
+        drained = profile.weak._replace(outflow=profile.tank.outflow).step(lower, profile.safe)
+        lower = shifted(profile, drained, min(disturbance, 0))
+    else:
+        lower = profile.weak.step(lower, applied)
+    state = shifted(profile, profile.tank.step(state, applied), disturbance)
+    return Estimate(state, disturbance, lower, profile.strong.step(upper, applied))
 
 
 def correct(profile: Profile, estimate: Estimate, reading: float, before: float) -> Estimate:

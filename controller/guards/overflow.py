@@ -36,19 +36,26 @@ class OverflowFilter:
             profile, still = track.profile, track.response
             if still.testing and passed != profile.safe:
                 passed, why = profile.safe, f"{profile.name} does not move, so its sensor is being tested"
-            less = largest(profile.tank, still.predicted, response.limit(profile, still), profile.safe, passed)
-            if less is not passed:
+            # Far from the rim the pump is not stopped outright, or a hose that is priming would run empty again.
+            steady = profile.fitted and still.mean < profile.empty + profile.max_residual
+            highest = response.limit(profile, still)
+            if (less := _largest(profile.tank, still.predicted, highest, profile.safe, passed, steady)) is not passed:
                 passed, why = less, _unanswered(profile)
             full = profile.full if profile.fitted else math.inf
-            if (less := largest(profile.strong, track.estimate.upper, full, profile.safe, passed)) is not passed:
+            if (less := _largest(profile.strong, track.estimate.upper, full, profile.safe, passed)) is not passed:
                 passed, why = less, _near_rim(track)
         return passed, why
 
 
-def largest(tank: Tank, state: State, limit: float, safe: Values, wanted: Values) -> Values:
-    """`wanted` itself if the level stays under `limit`, and else the most of the way to it from `safe`."""
+def _largest(tank: Tank, state: State, limit: float, safe: Values, wanted: Values, steady: bool = False) -> Values:
+    """`wanted` itself if the level stays under `limit`, and else the most of the way to it from `safe`.
+
+    With `steady`, commands that would hold the level under the limit in the long run pass too.
+    """
 
     def fits(commands: Values) -> bool:
+        if steady and tank.steady_level(commands) <= limit:
+            return True
         after = tank.step(state, commands)
         return tank.peak_bound(after) <= limit or tank.peak(after) <= limit
 

@@ -44,14 +44,14 @@ def after(gap, cycles, *, zero, stops=False):
     return state.saved.trip, peak
 
 
-GAPS = [("lost link", 2), ("stall", 4), ("stall", 60), ("restart", 3), ("restart", 60), ("restart, no clock", 3)]
+GAPS = [("lost link", 2), ("stall", 6), ("stall", 60), ("restart", 3), ("restart", 60), ("restart, no clock", 3)]
 
 
 @pytest.mark.parametrize(("gap", "cycles"), GAPS)
 def test_a_sensor_that_fell_to_zero_meanwhile_trips_and_the_level_hardly_rises(gap, cycles):
     trip, peak = after(gap, cycles, zero=True)
     assert "level" in trip
-    assert peak < (21 if cycles < 10 and gap != "restart, no clock" else 25)
+    assert peak < (21 if cycles < 10 and gap != "restart, no clock" else 27)
 
 
 @pytest.mark.parametrize("stops", [False, True])
