@@ -30,9 +30,7 @@ def library(u: np.ndarray, y: np.ndarray, horizon: int = 15) -> Step:
 def preset(name: str, data: Dataset) -> Step:
     planner = build_planner(paper_rig(preset=name), data)
     past, ahead = planner.past, np.full((planner.horizon + 1, 1), 2.0)
-    return lambda k: planner.plan(
-        Query(data.u[k - past : k], data.y[k - past : k + 1], data.y[k] + ahead, None, False, True)
-    )
+    return lambda k: planner.plan(Query(data.u[k - past : k], data.y[k - past : k + 1], data.y[k] + ahead, None, True))
 
 
 def table(title: str, builders: dict[int, Callable[[], Step]]) -> None:

@@ -24,4 +24,5 @@ class ControlTable(Table):
     lambda_sigma: float | None = Field(None, gt=0)
     q: Weight | None = None
     r: Weight | None = None
+    distance: Literal["euclidean", "manhattan", "cosine", "mahalanobis"] | None = None  # of the paper preset
     keep: int | None = Field(None, ge=1)

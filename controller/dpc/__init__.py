@@ -1,8 +1,9 @@
 """Weighted data-driven predictive control. docs/python.md shows its use."""
 
-from controller.dpc.condensed import Plan
 from controller.dpc.errors import DataError, SolveError
-from controller.dpc.settings import Settings
-from controller.dpc.weight_dpc import WeightDPC
+from controller.dpc.paper.condensed import Plan
+from controller.dpc.paper.settings import Settings
+from controller.dpc.paper.weight_dpc import WeightDPC
+from controller.dpc.rig.rig_dpc import RigDPC
 
-__all__ = ["DataError", "Plan", "Settings", "SolveError", "WeightDPC"]
+__all__ = ["DataError", "Plan", "RigDPC", "Settings", "SolveError", "WeightDPC"]

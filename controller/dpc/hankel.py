@@ -10,6 +10,7 @@ from controller.dpc.errors import DataError
 
 _ROUNDING = 1e-12  # a direction this much weaker than the strongest is rounding error
 _UNEXCITED = 1e-6  # far below any real excitation, and above the rounding of a seven-digit data file
+_GOLDEN = (5**0.5 - 1) / 2
 _CELLS = 24  # thinning cuts the operating range into about this many parts
 
 
@@ -67,7 +68,7 @@ def thin(points: Array, count: int) -> Indices:
     grid = np.minimum((points - points.min(axis=0)) / np.where(spread > 0, spread, 1) * cuts, cuts - 1).astype(int)
     cell = np.unique(grid, axis=0, return_inverse=True)[1].ravel()
     # Steps of the golden ratio cover time evenly at any count, and never lock on to a periodic excitation.
-    order = np.lexsort((np.arange(len(points)) * (np.sqrt(5) - 1) / 2 % 1, cell))
+    order = np.lexsort((np.arange(len(points)) * _GOLDEN % 1, cell))
     place = np.arange(len(points)) - np.searchsorted(cell[order], cell[order])
     return np.sort(order[np.argsort(place, kind="stable")[:count]])
 

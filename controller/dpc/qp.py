@@ -1,12 +1,8 @@
 """A small dense quadratic program on OSQP, set up once and then updated."""
 
-import ctypes
 import math
-import os
-import signal
-import sys
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import osqp
@@ -16,16 +12,21 @@ from scipy.optimize import nnls
 
 from controller.arrays import Array
 from controller.dpc.errors import SolveError
+from controller.dpc.interrupt import PassOnInterrupt
 
 _Status = osqp.SolverStatus
 _SOLVED, _SIGINT = int(_Status.OSQP_SOLVED), int(_Status.OSQP_SIGINT)
 _INFEASIBLE = (_Status.OSQP_PRIMAL_INFEASIBLE, _Status.OSQP_PRIMAL_INFEASIBLE_INACCURATE)
 _FAR = 1e30  # OSQP's infinity
 _NO_LIMIT = 1e10  # seconds
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-9  # of the distance from the free optimum to the limits
 _SECOND_TOLERANCE = 1e-6  # the second start is exact but for rounding, which nearly parallel limits magnify
-_RHO = 1.0
-_ITERATIONS = 150
+_OVERSTEP = 1e-6  # of the plan's size: a result further than this beyond a limit is solved again
+_HAIR = 1e-9  # parts limits that meet in one point
+_NO_ROOM = 1e-8  # the active-set residual below which the limits contradict each other
+_PIVOTS = 10  # of the active-set method, per limit
+_RHO = 1.0  # OSQP's step size, for limits of length 1
+_ITERATIONS = 150  # beyond these, a second start is quicker
 _SETTINGS = {
     "verbose": False,
     "polishing": False,  # it prints to standard output
@@ -56,15 +57,11 @@ class DenseQP:
         count = size + rows
         self._zeros = np.zeros(size), np.zeros(count)
         self._triangle = np.tri(size)
-        self._front = osqp.OSQP(algebra="builtin")
+        self._solver = osqp.OSQP(algebra="builtin")
         # Ones, since a zero would drop out of the pattern that every update must follow.
         pattern = sparse.csc_matrix(np.ones((count, size)))
         identity = sparse.csc_matrix(np.eye(size))
-        self._front.setup(identity, np.zeros(size), pattern, -np.ones(count), np.ones(count), **_SETTINGS)
-        # The front end drops the codes by which an update is rejected, and costs more than these solves.
-        self._solver = self._front._solver
-        # A SIGINT during the last iteration does not even reach the status. Only this flag keeps it.
-        self._interrupted = getattr(ctypes.PyDLL(self._front.ext.__file__), "osqp_is_interrupted", int)
+        self._solver.setup(identity, np.zeros(size), pattern, -np.ones(count), np.ones(count), **_SETTINGS)
 
     def __reduce__(self) -> tuple[type["DenseQP"], tuple[int, int]]:
         return DenseQP, (self._size, self._rows)
@@ -115,67 +112,43 @@ class DenseQP:
             found = free + unit * z.dot(inverse)
             x: Array = np.minimum(np.maximum(found, lower), upper)
             # Where x₀ is very far off, OSQP's tolerance is wide in x, and shows as a step over a limit.
-            if np.abs(found - x).max() <= 1e-6 * np.abs(x).max():
+            if np.abs(found - x).max() <= _OVERSTEP * np.abs(x).max():
                 break
         return x
 
     def _attempts(self, normals: Array, bottom: Array, top: Array, seconds: float) -> Iterator[Array]:
         """OSQP's solution from z = 0, if it gets there soon, and then its solution from a better start."""
-        solver = self._solver
-        if solver.update_data_vec(None, bottom, top) or solver.update_data_mat(None, None, normals.ravel(), None):
-            raise SolveError("OSQP rejected the problem")
-        if self._run(self._zeros, _TOLERANCE, seconds):
-            yield solver.solution.x
+        # OSQP rejects an update in silence, so `solve` has checked the lengths and the order of the limits.
+        self._solver.update(l=bottom, u=top, Ax=normals.ravel())
+        found, seconds = self._run(self._zeros, _TOLERANCE, seconds)
+        if found is not None:
+            yield found
         # That start can go astray where more limits meet than there are variables, as when a ramp at the rate limit
         # ends exactly on a box limit. Widening each by a different hair parts them.
-        for hair in (0.0, 1e-9):
-            seconds -= solver.info.solve_time
-            if self._run(_active_set_start(normals, bottom, top, hair), _SECOND_TOLERANCE, seconds):
-                yield solver.solution.x
+        for hair in (0.0, _HAIR):
+            found, seconds = self._run(_active_set_start(normals, bottom, top, hair), _SECOND_TOLERANCE, seconds)
+            if found is not None:
+                yield found
                 return
-        raise SolveError(f"OSQP found no plan: {solver.info.status}")
+        raise SolveError("OSQP found no plan within its iterations")
 
-    def _run(self, start: tuple[Array, Array], tolerance: float, seconds: float) -> bool:
-        """Whether OSQP solved it from `start`. Only the status tells: a failed solve leaves finite numbers."""
+    def _run(self, start: tuple[Array, Array], tolerance: float, seconds: float) -> tuple[Array | None, float]:
+        """The solution, if OSQP finds it from `start`, and the seconds left. A failure shows in the status alone."""
         solver = self._solver
         if not seconds > 0:
             raise SolveError("the solve ran out of time")
-        settings = self._front.settings
-        settings.eps_abs, settings.eps_rel, settings.time_limit = tolerance, tolerance, seconds
-        solver.update_settings(settings)
+        solver.update_settings(eps_abs=tolerance, eps_rel=tolerance, time_limit=seconds)
         solver.warm_start(*start)
-        with _Hush():
-            solver.solve()
-        info = solver.info
-        status = info.status_val
-        if info.rho_updates:
-            solver.update_rho(_RHO)
-        if status == _SIGINT or self._interrupted():
-            os.kill(os.getpid(), signal.SIGINT)  # OSQP's handler took it from the process
-        if status == _SOLVED:
-            return True
+        with PassOnInterrupt():
+            result = solver.solve(raise_error=False)
+            if result.info.rho_updates:
+                solver.update_settings(rho=_RHO)
+        status = result.info.status_val
         if status == _SIGINT:
             raise SolveError("the solve was interrupted")
-        if info.iter < _ITERATIONS and status not in _INFEASIBLE:
+        if status != _SOLVED and result.info.iter < _ITERATIONS and status not in _INFEASIBLE:
             raise SolveError("the solve ran out of time")
-        return False
-
-
-class _Hush:
-    """Stands in for standard output, where OSQP announces a SIGINT. What other threads print passes through."""
-
-    def __enter__(self) -> None:
-        self._stream, sys.stdout = sys.stdout, self
-
-    def __exit__(self, *_: object) -> None:
-        if cast(object, sys.stdout) is self:
-            sys.stdout = self._stream
-
-    def write(self, text: str) -> int:
-        return len(text) if text.startswith("Solver interrupted") else self._stream.write(text)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
+        return result.x if status == _SOLVED else None, seconds - result.info.solve_time
 
 
 def _active_set_start(normals: Array, bottom: Array, top: Array, hair: float) -> tuple[Array, Array]:
@@ -191,10 +164,10 @@ def _active_set_start(normals: Array, bottom: Array, top: Array, hair: float) ->
     target = np.zeros(len(system))
     target[-1] = 1.0
     try:
-        shares, residual = nnls(system, target, maxiter=10 * system.shape[1])
+        shares, residual = nnls(system, target, maxiter=_PIVOTS * system.shape[1])
     except RuntimeError:
         raise SolveError("OSQP found no plan within its iterations") from None
-    if residual < 1e-8:
+    if residual < _NO_ROOM:
         raise SolveError("no plan keeps within the limits")
     pushes = np.zeros(2 * count)
     pushes[finite] = shares / residual**2

@@ -1,21 +1,15 @@
-"""How much each column of the data counts at this step: distances, then Λ⁻¹, then the weighted Gram matrix."""
+"""How much each column of the data counts at this step: Λ⁻¹ from the distances, and then the weighted Gram matrix."""
 
 import math
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from controller.arrays import Array
 
 _CHUNK = 8192  # columns weighted at a time, so that the copy stays in the processor's cache
 _PRODUCTS_PER_SECOND = 5e8  # a small part of what a modest PC does, which leaves room for a busy one
 _MOST_ENTRIES = 8e5  # bounds the memory that setting up takes
-
-
-def squared_distances(columns: Array, now: Array) -> Array:
-    """‖column − now‖² for every column. Both presets measure nearness here, so another measure goes here."""
-    squares: Array = cdist(now[None], columns.T, "sqeuclidean")[0]
-    return squares
+_LEAST_COLUMNS, _LEAST_PER_ROW = 1000, 10  # with fewer, control suffers more than from a late solve
 
 
 def inverse_weights(distances: Array, lambda_g: float, lambda_w: float, keep: int | None = None) -> Array:
@@ -38,7 +32,7 @@ def inverse_weights(distances: Array, lambda_g: float, lambda_w: float, keep: in
 def affordable_columns(rows: int, deadline: float) -> int:
     """How many columns of this height a step can weight. It is counted, never timed, so that every machine agrees."""
     affordable = min(deadline * _PRODUCTS_PER_SECOND / rows**2, _MOST_ENTRIES / rows)
-    return max(int(affordable), 10 * rows, 1000)
+    return max(int(affordable), _LEAST_PER_ROW * rows, _LEAST_COLUMNS)
 
 
 def gram(matrix: Array, inverse: Array) -> Array:

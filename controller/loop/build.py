@@ -7,9 +7,8 @@ from controller.data.dataset import Dataset
 from controller.dpc import DataError, SolveError
 from controller.errors import UserError
 from controller.guards import Guards
-from controller.loop.fallback import Fallback
+from controller.loop.pi import PIController
 from controller.loop.planner import Planner, Proposal, Query
-from controller.loop.resting import RestingInput
 from controller.loop.step import Automatic, Loop
 
 
@@ -36,10 +35,7 @@ def build_loop(config: Config, data: Dataset | None, planner: Planner | None = N
     if data is None:
         return Loop(config, Guards(config, None), None)
     planner = planner or build_planner(config, data)
-    fallback = Fallback(config, data)
-    response = fallback.response
-    resting = RestingInput(data, config.controlled, float(np.max(response.time_constant + response.delay)))
-    return Loop(config, Guards(config, data), Automatic(planner, fallback, resting))
+    return Loop(config, Guards(config, data), Automatic(planner, PIController(config, data)))
 
 
 def answer(planner: Planner, query: Query, time_limit: float | None = None) -> Proposal | str:

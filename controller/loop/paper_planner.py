@@ -3,20 +3,19 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from controller.arrays import Array
+from controller.arrays import Array, Indices
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import Plan, Settings, SolveError
-from controller.dpc.condensed import Condensed
+from controller.dpc.arguments import weight_matrix
 from controller.dpc.hankel import check, hankel
-from controller.dpc.settings import weight_matrix
+from controller.dpc.paper.condensed import Condensed
 from controller.dpc.weights import affordable_columns
+from controller.loop import presets
 from controller.loop.planner import Proposal, Query
 
-_KEYS = ("past", "horizon", "lambda_g", "lambda_w", "lambda_sigma", "q", "r", "keep")
-_MARGIN = 0.1  # of an output's range in the data, beyond which the rig is outside it
+_KEYS = ("past", "horizon", "lambda_g", "lambda_w", "lambda_sigma", "q", "r", "keep", "distance")
 
 
 class PaperPlanner:
@@ -38,51 +37,36 @@ class PaperPlanner:
             for name, sensor in config.sensors.items()
             if name in data.outputs and (sensor.setpoint, sensor.min, sensor.max) != (None, None, None)
         )
-        if not config.controlled:
-            raise ValueError("no sensor has a setpoint, so there is nothing to control; give one a setpoint")
-        sensors, actuators = [config.sensors[name] for name in self.outputs], config.actuators.values()
+        limits, count = presets.limits(config, self.outputs), len(self.outputs)
         self._controlled = np.array([name in config.controlled for name in self.outputs])
-        q = np.zeros((len(sensors), len(sensors)))  # a sensor that only has limits costs nothing
+        q = np.zeros((count, count))  # a sensor that only has limits costs nothing
         q[np.ix_(self._controlled, self._controlled)] = weight_matrix("q", chosen["q"], len(config.controlled))
-        self._min = np.array([-np.inf if sensor.min is None else sensor.min for sensor in sensors])
-        self._max = np.array([np.inf if sensor.max is None else sensor.max for sensor in sensors])
+        self._min, self._max = limits.y_min, limits.y_max
         if not q.any():
             raise ValueError("q is 0, so the plan would ignore every setpoint; make it positive")
         chosen["q"] = q
-        settings = Settings(
-            **chosen,
-            u_min=[actuator.range[0] for actuator in actuators],
-            u_max=[actuator.range[1] for actuator in actuators],
-            y_min=self._min,
-            y_max=self._max,
-        )
+        settings = Settings(**chosen, u_min=limits.u_min, u_max=limits.u_max, y_min=self._min, y_max=self._max)
 
-        y = data.y[:, [data.outputs.index(name) for name in self.outputs]]
-        most = affordable_columns((self.past + self.horizon) * (len(actuators) + len(sensors)), config.deadline)
+        y = presets.readings(config, data, self.outputs)
+        most = affordable_columns((self.past + self.horizon) * (len(data.inputs) + count), config.deadline)
         blocks = hankel(data.u, y, self.past, self.horizon, most=most)
         check(blocks, data.inputs, self.outputs)
         variance, price = np.nanvar(y, axis=0), np.diag(q)
         price = np.where(price > 0, price, (price * variance).max() / variance)  # the same, in its own spread
-        self._problem, self._rows = Condensed(blocks, settings, give=1 / price), blocks.rows
+        self._problem, self._rows = Condensed(blocks, settings, give=1 / price, sustained=limits.sustained), blocks.rows
         self.notices = tuple(
             f'the paper preset only leans towards the min and max of {name}; use preset = "rig" to hold them'
             for name in self.outputs
             if name not in config.controlled
         )
-        if blocks.available > len(blocks.rows):
-            self.notices += (
-                f"{data.source} gives {blocks.available} columns; {len(blocks.rows)} of them, spread over its "
-                f"operating range, are used so that a solve fits the deadline of {config.deadline:g} s",
-            )
-        low, high = np.nanmin(y, axis=0), np.nanmax(y, axis=0)
-        self._low, self._high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+        self.notices += presets.thinning_notices(config, data, blocks.available, len(blocks.rows))
+        self._range = presets.DataRange(y, range(count))
 
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
         plan = self._solve(query, time_limit)
-        now = query.y[-1]
-        return Proposal(plan.u, plan.y[1:], outside=bool(((now < self._low) | (now > self._high)).any()))
+        return Proposal(plan.u, plan.y[1:], outside=self._range.outside(query.y[-1]))
 
-    def explain(self, query: Query) -> tuple[NDArray[np.intp], Array, Array]:
+    def explain(self, query: Query) -> tuple[Indices, Array, Array]:
         inverse = self._problem.inverse_weights(np.concatenate([query.u.ravel(), query.y[:-1].ravel()]))
         return self._rows, inverse / inverse.sum(), self._solve(query, None).g
 
@@ -91,4 +75,4 @@ class PaperPlanner:
         known = np.concatenate([query.u.ravel(), query.y[:-1].ravel(), reference.ravel()])
         if not np.isfinite(known).all():
             raise SolveError("the window or the setpoint holds values that are not finite")
-        return self._problem.solve(known, time_limit)
+        return self._problem.solve(known, time_limit, query.u[-1] if query.average is None else query.average)

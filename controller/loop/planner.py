@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
 from controller.arrays import Array as Array
+from controller.arrays import Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,8 +15,8 @@ class Query:
     y: Array  # y(k−past … k); a bad reading's place holds an estimate
     reference: Array  # r(k … k+horizon); NaN for an output with no setpoint
     memory: Any  # the last proposal's, or None at the start and after a break in the window
-    fresh: bool  # `memory` is from cycle k−1 and y(k) is a real reading, so the two may be compared
     active: bool  # the last command came from a plan, and not from the operator or the PI controller
+    average: Array | None = None  # each actuator's exponential average, for its `sustained`; else u(k−1) stands in
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,5 +39,5 @@ class Planner(Protocol):
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
         """Raises controller.dpc.SolveError when there is no plan."""
 
-    def explain(self, query: Query) -> tuple[NDArray[np.intp], Array, Array]:
+    def explain(self, query: Query) -> tuple[Indices, Array, Array]:
         """For each Hankel column: the data row of its present, its share of Λ⁻¹ (these sum to 1), and g."""

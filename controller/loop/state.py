@@ -7,6 +7,7 @@ from controller import guards
 from controller.loop.alarms import Alarm
 from controller.loop.cycle import Values
 from controller.loop.modes import Mode, Source
+from controller.loop.pi import PIState
 from controller.loop.planner import Proposal
 from controller.loop.window import Window
 
@@ -39,8 +40,10 @@ class State:
     source: Source | None = None
     window: Window = field(default_factory=Window)
     plan: Proposal | None = None
+    pi: PIState | None = None
     plan_tick: int = 0
     eased: int = 0  # cycles since plans took over the pump
+    on_pi: int = 0  # cycles since the PI controller did
     cold: bool = True  # nothing has driven the pump yet, so where it stood is unknown
     bad_cycles: int = 0  # in a row, with a bad reading or a failed write
     high: Mapping[str, int] = field(default_factory=dict)  # by sensor: readings in a row at `trip`

@@ -17,11 +17,10 @@ from controller.loop import modes, readings
 from controller.loop.commands import EASING, Bounds
 from controller.loop.cycle import Event, Inputs, Request, Row, Values
 from controller.loop.events import cycle_events
-from controller.loop.fallback import Fallback
 from controller.loop.modes import MOST_BAD_CYCLES, REASONS, TRANSITIONS, Hazard, Mode, Source
+from controller.loop.pi import PIController
 from controller.loop.planner import Planner, Proposal, Query
 from controller.loop.requests import Refused, grant
-from controller.loop.resting import RestingInput
 from controller.loop.setpoints import Setpoints
 from controller.loop.state import SavedState, State
 
@@ -34,8 +33,7 @@ class Automatic:
     """What `auto` needs. A loop without it, as in an experiment, offers `manual` and `off`."""
 
     planner: Planner
-    fallback: Fallback
-    resting: RestingInput
+    pi: PIController
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,8 +118,12 @@ class Loop:
         best = [verdict.estimates.get(name, level) for name, level in zip(sensors, levels, strict=True)]
         window = state.window.push(state.applied, tuple(best[i] for i in self._outputs), missed, past)
         believed = tuple(old if math.isnan(new) else new for old, new in zip(state.levels, best, strict=True))
+        pi = None if state.cold else state.pi
+        if self.automatic:
+            pi = self.automatic.pi.observe(pi, np.array(state.applied), np.array(best)[self._controlled])
         state = replace(
             state,
+            pi=pi,
             saved=replace(state.saved, trip=trip, stuck=stuck) if trip else state.saved,
             readings=inputs.readings,
             guards=verdict.state,
@@ -158,13 +160,14 @@ class Loop:
             reason += ", outside the recorded data"
         smooth = state.source is Source.NEW_PLAN or (left and tick - state.plan_tick <= MOST_BAD_CYCLES + 1)
         eased = state.eased + 1 if smooth else 0
+        on_pi = len(EASING) if state.cold else state.on_pi + 1 if state.source is Source.PI else 0
         following = source in _PLANS or (source is Source.PAUSE and state.following)
         state = replace(
             state, mode=mode, reason=reason, source=source, following=following,
-            plan=plan, plan_tick=plan_tick, eased=eased,
+            plan=plan, plan_tick=plan_tick, eased=eased, on_pi=on_pi,
         )  # fmt: skip
         references = self.setpoints.now(tick, state.saved.setpoints)
-        commands, held_back = self._guards.limit(state.guards, self._commands(state, tick, references))
+        commands, held_back = self._guards.limit(state.guards, self._commands(state, tick))
         if held_back or state.held_back:
             state = replace(state, held_back=held_back, reason=reason + f"; held back: {held_back}" * bool(held_back))
         return Decision(seen, state, references, solve_fault, commands)
@@ -213,22 +216,22 @@ class Loop:
         u, y = state.window.arrays(planner.past)
         reference = self.setpoints.ahead(tick, state.saved.setpoints, planner.outputs, planner.horizon)
         memory = state.plan.memory if state.plan and tick - state.plan_tick <= planner.horizon else None
-        fresh = memory is not None and state.plan_tick == tick - 1
-        return Query(u, y, reference, memory, fresh, state.source in _PLANS)
+        return Query(u, y, reference, memory, state.source in _PLANS, np.array(state.guards.averages))
 
-    def _commands(self, state: State, tick: int, references: Values) -> Values:
+    def _commands(self, state: State, tick: int) -> Values:
         if state.source in _SAFE:
             return self.bounds.safe
         if state.source is Source.OPERATOR:
             return self.bounds.limit(state.manual, state.commands)
         if state.source in _PLANS and state.plan:
-            share = EASING[state.eased] if state.eased < len(EASING) else math.inf
-            return self.bounds.limit(state.plan.u[tick - state.plan_tick], state.commands, share)
-        if state.source is Source.PI and self.automatic:
-            now, rise = (np.array(values)[self._controlled] for values in (state.levels, state.rises))
-            fallback, resting = self.automatic.fallback, self.automatic.resting
-            start = fallback.start(resting, now, np.array(references)) if state.cold else None
-            last = np.array(state.commands) if start is None else start
-            wanted = fallback.command(last, now - np.nan_to_num(rise), now, np.array(references))
-            return self.bounds.limit(wanted, state.commands)
+            return self.bounds.limit(state.plan.u[tick - state.plan_tick], state.commands, _easing(state.eased))
+        if state.source is Source.PI and self.automatic and state.pi:
+            pi = self.automatic.pi
+            reference = self.setpoints.ahead(tick, state.saved.setpoints, self.config.controlled, pi.horizon)
+            wanted = pi.command(state.pi, None if state.cold else np.array(state.commands), reference)
+            return self.bounds.limit(wanted, state.commands, _easing(state.on_pi))
         return state.commands
+
+
+def _easing(cycles: int) -> float:
+    return EASING[cycles] if cycles < len(EASING) else math.inf

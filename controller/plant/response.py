@@ -32,8 +32,8 @@ class Response:
 
     @property
     def dead_time(self) -> Array:
-        """Whole samples of delay, on the short side: the fit cannot tell a brief one from a part of the faster lag."""
-        return np.asarray(np.floor(np.maximum(self.delay + 0.5 - 0.03 * self.time_constant, 0)))
+        """Whole samples of delay."""
+        return np.asarray(np.floor(self.delay + 0.5))
 
     @property
     def contrary(self) -> bool:

@@ -11,7 +11,7 @@ from controller.data.dataset import Dataset
 from controller.data.load import Loaded
 from controller.dpc.errors import DataError, SolveError
 from controller.dpc.hankel import hankel
-from controller.dpc.rig_forecast import forecast_errors
+from controller.dpc.rig.forecast import forecast_errors
 from controller.errors import UserError
 from controller.loop.build import build_planner
 from controller.study.check_findings import EXCITE, Finding, clipping, coverage, excitation, rank, response

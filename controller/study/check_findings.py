@@ -12,7 +12,6 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc.errors import DataError
 from controller.dpc.hankel import Hankel, check
-from controller.dpc.response import estimate_response
 
 EXCITE = (
     "Record again while the input jumps at random between values some 20 % of its range apart; `wdpc collect` does."
@@ -128,7 +127,7 @@ def _chance_unrelated(u: Array, y: Array, block: int) -> float:
 
 
 def response(data: Dataset) -> Iterator[Finding]:
-    fit = estimate_response(data.u, data.y)
+    fit = data.plant.response
     for i, (name, y) in enumerate(zip(data.outputs, data.y.T, strict=True)):
         if min(_chance_unrelated(data.u, y, block) for block in (1, 3, 9, 27)) > _CHANCE:
             yield Finding(

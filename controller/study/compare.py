@@ -134,7 +134,7 @@ def bare_tour(run: Run) -> float:
     y[:past, 0] = [rig.read()["level"] for _ in range(past)]
     for k in range(TOUR_SECONDS):
         y[k + past] = rig.read()["level"]
-        query = Query(u[k : k + past], y[k : k + past + 1], reference[k : k + planner.horizon + 1], None, True, True)
+        query = Query(u[k : k + past], y[k : k + past + 1], reference[k : k + planner.horizon + 1], None, True)
         u[k + past] = volts = float(planner.plan(query).u[0, 0])
         cost += (rig.true_level("level") - reference[k, 0]) ** 2 + INPUT_COST * volts**2
         rig.write({"pump": volts})

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.dpc.response import estimate_response
 from controller.lab.rollout import INPUT_COST, simulated_rig
 from controller.loop.planner import Proposal, Query
 
@@ -85,7 +84,7 @@ def tune_pid(config: Config, data: Dataset, steps: int, *, skip: int = 0, trials
 
 def _survey(config: Config, data: Dataset) -> tuple[Array, float, float]:
     """The inverse steady gain, the time constant, and how late the response begins."""
-    response = estimate_response(data.u, data.y[:, [data.outputs.index(name) for name in config.controlled]])
+    response = data.plant.response.of([data.outputs.index(name) for name in config.controlled])
     slow = float(response.time_constant.max())
     late = float(np.max(response.lag + response.delay)) + slow / 20 + 0.5
     return np.asarray(np.linalg.pinv(response.gain), dtype=float), slow, late

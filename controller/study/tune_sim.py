@@ -10,12 +10,13 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import Settings
-from controller.dpc.response import Response, estimate_response
-from controller.dpc.rig_settings import DEFAULT_R
+from controller.dpc.rig.blocking import SOON
+from controller.dpc.rig.settings import DEFAULT_R, Weighting
 from controller.errors import JobError, UserError
 from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.build import build_planner
 from controller.loop.modes import Mode
+from controller.plant import Response
 from controller.study.search import grid, search
 from controller.study.tasks import vary
 from controller.study.tune import CALM_R, TIGHT_R, Tuned, default_planner, pasts
@@ -23,6 +24,15 @@ from controller.study.tune import CALM_R, TIGHT_R, Tuned, default_planner, pasts
 _LONGEST_TASK = 5000  # steps of a configuration's own setpoints
 _SETTLE = 3  # time constants that the tanks get to fill, uncounted
 _TIGHT, _CALM = 1e-3, 1.0  # the price of a move, beside the square of what it does to the level early on
+_SHORTEST_LEG = 10.0  # samples in each ramp and each hold of a tour, so that a plan can show its worth
+_STOPS = (0.2, 0.5, 0.8, 0.3)  # the quantiles of the data's levels that a tour visits
+# Each published value comes first, beside others that are orders of magnitude away.
+_PAPER_GRID = {
+    "lambda_g": [Settings.lambda_g, 0.03, 30.0],
+    "lambda_w": [Settings.lambda_w, 0.0, 30.0, 200.0],
+    "lambda_sigma": [Settings.lambda_sigma, 100.0, 1e6],
+}
+_RIG_GRID = {"lambda_w": [Weighting.lambda_w, 1e4], "r": [DEFAULT_R, TIGHT_R, CALM_R, 10 * CALM_R]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +60,11 @@ class _Trial:
 def tune_in_closed_loop(config: Config, data: Dataset, *, calm: bool = False, scheduler: str | None = None) -> Tuned:
     simulated_rig(config)  # a mistake in [sim] is reported once, and not as a failure of every candidate
     candidates = _candidates(config, data)
-    y = data.y[:, [data.outputs.index(name) for name in config.controlled]]
-    response, spread = estimate_response(data.u, y), np.nanstd(y, axis=0)
+    columns = [data.outputs.index(name) for name in config.controlled]
+    y = data.y[:, columns]
+    response, spread = data.plant.response.of(columns), np.nanstd(y, axis=0)
     task, steps, skip, what = _task(config, y, response)
-    effects = response.gain * (response.arrived(4) / spread)[:, None]
+    effects = response.gain * (response.arrived(SOON) / spread)[:, None]
     trial = _Trial(task, data, steps, skip, spread, (_CALM if calm else _TIGHT) * (effects**2).sum(axis=0))
     ranked = search(trial, candidates, "closed-loop search", scheduler=scheduler)
     cost, best = ranked[0]
@@ -71,29 +82,19 @@ def _candidates(config: Config, data: Dataset) -> list[dict[str, Any]]:
     """The defaults come first, and so win a tie."""
     if config.controller.preset == "paper":
         build_planner(config, data)  # refuses unusable data in its own words
-        return grid(
-            {
-                "lambda_g": [Settings.lambda_g, 0.03, 30.0],
-                "lambda_w": [Settings.lambda_w, 0.0, 30.0, 200.0],
-                "lambda_sigma": [Settings.lambda_sigma, 100.0, 1e6],
-            }
-        )
-    planner = default_planner(config, data)
-    sharpness = [planner.chosen.weighting.lambda_w, 1e4]
-    return grid({"past": pasts(planner.past), "lambda_w": sharpness, "r": [DEFAULT_R, TIGHT_R, CALM_R, 10 * CALM_R]})
+        return grid(_PAPER_GRID)
+    return grid({"past": pasts(default_planner(config, data).past), **_RIG_GRID})
 
 
 def _task(config: Config, y: Array, response: Response) -> tuple[Config, int, int, str]:
     """The run that scores a candidate, its steps, how many of them are not counted, and its name."""
-    period, slow = config.rig.sample_time, max(float(np.max(response.time_constant + response.delay)), 10.0)
+    period, slow = config.rig.sample_time, max(float(np.max(response.time_constant + response.delay)), _SHORTEST_LEG)
     points = [np.array(config.sensors[name].setpoint, dtype=float) for name in config.controlled]
     what = "the configuration's setpoints"
     if not any(np.ptp(p[:, 1]) for p in points) or max(p[-1, 0] for p in points) > _LONGEST_TASK * period:
         what = "a tour of the data's range"
-        times = np.arange(8) * min(slow, _LONGEST_TASK / 8) * period
-        points = [
-            np.column_stack([times, np.repeat(np.nanquantile(levels, [0.2, 0.5, 0.8, 0.3]), 2)]) for levels in y.T
-        ]
+        times = np.arange(2 * len(_STOPS)) * min(slow, _LONGEST_TASK / (2 * len(_STOPS))) * period
+        points = [np.column_stack([times, np.repeat(np.nanquantile(levels, _STOPS), 2)]) for levels in y.T]
     skip = min(round(_SETTLE * slow), _LONGEST_TASK)
     steps = skip + round(max(p[-1, 0] for p in points) / period + slow / 2)
     setpoints = {

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from benchmarks.control import catalogue_rig
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.loop.planner import Query
@@ -14,6 +15,12 @@ from controller.study import tasks
 @cache
 def recorded(noise=0.05, seed=0, levels=(5, 10, 15), amplitude=2, **sim):
     config = tasks.vary(tasks.paper_rig(noise, seed), collect={"levels": list(levels), "amplitude": amplitude}, sim=sim)
+    return config, tasks.standard_data(config)
+
+
+@cache
+def catalogued(name):
+    config = catalogue_rig(name)
     return config, tasks.standard_data(config)
 
 
@@ -33,7 +40,7 @@ def hold(config, data, setpoint, steps, *, level=(), pump=(), sim=(), **options)
 def resting_query(planner, u, y, reference):
     past, horizon = planner.past, planner.horizon
     windows = np.full((past, 1), float(u)), np.full((past + 1, 1), float(y))
-    return Query(*windows, np.full((horizon + 1, 1), float(reference)), None, False, True)
+    return Query(*windows, np.full((horizon + 1, 1), float(reference)), None, True)
 
 
 def with_gaps(data, rows):

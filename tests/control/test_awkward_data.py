@@ -8,12 +8,13 @@ from scipy.signal import lfilter
 
 from controller.data.dataset import Dataset
 from controller.dpc import DataError
-from controller.dpc.response import estimate_response
-from controller.dpc.rig_idle import without_idle
-from controller.dpc.rig_settings import choose_pace
+from controller.dpc.rig.acceptance import agreement
+from controller.dpc.rig.blocking import choose_blocking
+from controller.dpc.rig.idle import without_idle
 from controller.lab.rollout import simulated_rig
-from controller.loop.fallback import Fallback
+from controller.loop.pi import PIController
 from controller.loop.rig_planner import RigPlanner
+from controller.plant import identify
 from controller.study import tasks
 from sim.settings import Fault
 from tests.control.rigs import hold, recorded
@@ -51,7 +52,7 @@ STRETCHES = {
 def test_idle_stretches_do_not_mislead(name):
     config, clean = recorded(dead_band=3.0, levels=(6, 10, 14))
     data = driven(config, *STRETCHES[name](clean.u[:, 0]))
-    found, true = (estimate_response(one.u, one.y) for one in (data, clean))
+    found, true = (one.plant.response for one in (data, clean))
     assert found.gain == pytest.approx(true.gain, rel=0.25)
     assert found.time_constant == pytest.approx(true.time_constant, rel=0.4)
     trace = hold(config, data, 25, 80)
@@ -62,19 +63,20 @@ def test_idle_stretches_do_not_mislead(name):
 def test_a_dry_tank_is_found_though_its_sensor_does_not_read_zero_and_lively_data_stays_whole():
     config, clean = recorded(dead_band=3.0, levels=(6, 10, 14))
     data = driven(config, dry(300), clean.u[:, 0])
-    gaps = np.isnan(without_idle(data.u, data.y + 20)[1][:, 0])
+    noise = clean.plant.response.noise
+    gaps = np.isnan(without_idle(data.u, data.y + 20, noise)[1][:, 0])
     assert gaps[:300].all()
     assert not gaps[310:].any()
-    assert np.array_equal(without_idle(clean.u, clean.y)[1], clean.y)
+    assert np.array_equal(without_idle(clean.u, clean.y, noise)[1], clean.y)
 
 
 def test_a_dead_band_within_the_data_is_found_and_a_curve_is_not_taken_for_one():
     config, data = recorded(dead_band=6.0, levels=(5, 8, 10))
     data = tasks.standard_data(config, hold=3)
-    assert estimate_response(data.u, data.y).dead_band[0, 0] == pytest.approx(6, abs=0.6)
+    assert data.plant.response.dead_band[0, 0] == pytest.approx(6, abs=0.6)
     assert np.abs(hold(config, data, 6, 100).errors[50:]).max() < 0.25
     plain = recorded()[1]
-    assert estimate_response(plain.u, plain.y).dead_band[0, 0] == -np.inf
+    assert plain.plant.response.dead_band[0, 0] == -np.inf
 
 
 def test_an_export_of_a_tour_serves_as_data():
@@ -94,7 +96,8 @@ def test_a_level_that_ignores_the_pump_drives_nothing():
     unrelated = replace(data, y=20 + 5 * np.sin(np.arange(1000)[:, None] / 9))
     with pytest.raises(DataError, match="does not show how"):
         RigPlanner(config, unrelated)
-    assert Fallback(config, unrelated).command(*np.array([[9.0], [20], [21], [30]])) == 9
+    pi, (nine, before, now) = PIController(config, unrelated), np.array([[9.0], [20], [21]])
+    assert pi.command(pi.observe(pi.observe(None, nine, before), nine, now), nine, np.array([[30.0]])) == 9
 
 
 def test_a_few_steps_control_loosely_with_a_notice():
@@ -110,7 +113,7 @@ def test_the_smooth_input_of_a_real_recording_gives_a_plan_that_pushes_the_right
     table = np.genfromtxt(shared_data("cascaded_tanks.csv"), delimiter=",", skip_header=1, usecols=(0, 2))
     config, data = recorded()
     planner = RigPlanner(config, replace(data, u=table[:, :1], y=table[:, 1:]))
-    assert planner._control.agreement[0] == pytest.approx(1, abs=0.3)
+    assert agreement(planner.control.predictor, planner.control.response, 0) == pytest.approx(1, abs=0.3)
 
 
 def test_smoothed_noise_shows_in_full_on_a_slow_rig():
@@ -118,13 +121,13 @@ def test_smoothed_noise_shows_in_full_on_a_slow_rig():
     u = np.repeat(random.uniform(2, 8, 60), 50)
     noise = lfilter([0.6], [1, -0.8], random.normal(0, 0.1, len(u)))
     level = lfilter([0, 1 / 300], [1, 1 / 300 - 1], u - u[0])
-    assert estimate_response(u, 9 + 3 * level + noise).noise[0] == pytest.approx(0.1, rel=0.25)
+    assert identify(u, 9 + 3 * level + noise).response.noise[0] == pytest.approx(0.1, rel=0.25)
 
 
 @pytest.mark.parametrize("rows", [150, 400, 1000])
 @pytest.mark.parametrize(("slow", "delay"), [(30, 60), (2000, 0), (2000, 250)])
 def test_default_windows_fit_the_data_whatever_the_fit_says(rows, slow, delay):
     data = recorded()[1]
-    fit = replace(estimate_response(data.u, data.y), time_constant=np.array([slow]), delay=np.array([delay]))
-    pace = choose_pace(fit, np.hstack([data.u, data.y])[:rows])
-    assert rows - (pace.past + pace.horizon) >= 2 * (pace.past + pace.horizon)
+    fit = replace(data.plant.response, time_constant=np.array([slow]), delay=np.array([delay]))
+    blocking = choose_blocking(fit, np.hstack([data.u, data.y])[:rows])
+    assert rows - (blocking.past + blocking.horizon) >= 2 * (blocking.past + blocking.horizon)

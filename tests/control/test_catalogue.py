@@ -6,7 +6,7 @@ from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.study import tasks
 from controller.study.pid import PidGains, PidPlanner, tune_pid
-from tests.control.rigs import recorded
+from tests.control.rigs import catalogued, recorded
 
 # As `python -m benchmarks.control` tunes them, which takes minutes.
 PIDS = {
@@ -20,18 +20,17 @@ PIDS = {
     "slow": PidGains(50.9, 259, 14.3, 7.88),
     "spilling": PidGains(25.4, 23.6, 1.83, 1.41),
 }
-CLEAR_WINS = ("conical", "dead-band", "delay", "other-units")  # with the fill counted
 
 
 @pytest.mark.parametrize("name", RIG_NAMES)
 def test_the_defaults_beat_a_tuned_pid_from_empty_tanks(name):
     config = afresh(catalogue_rig(name))
-    data, steps = tasks.standard_data(catalogue_rig(name)), schedule(config)[0]
+    data, steps = catalogued(name)[1], schedule(config)[0]
     assert (data.y.max(axis=0) < [sensor.max for sensor in config.sensors.values()]).all()
     ours, pid = (rollout(config, data, steps, planner=p) for p in (None, PidPlanner(config, data, PIDS[name])))
     assert set(ours.modes) == set(pid.modes) == {Mode.WARMUP, Mode.AUTO}
     assert tour_error(config, ours) < 0.7 * tour_error(config, pid)
-    assert whole_error(config, ours) < (1 if name in CLEAR_WINS else 2.5) * whole_error(config, pid)
+    assert whole_error(config, ours) < whole_error(config, pid)
 
 
 def test_a_quadruple_tank_that_answers_the_wrong_way_stays_under_control():

@@ -75,7 +75,7 @@ def test_the_plan_itself_keeps_a_rate_limit_and_does_not_overshoot(rate):
     assert offset(trace) < 0.05
     planner = build_planner(tasks.vary(config, actuators={"pump": {"max_rate": rate}}), data)
     plan = planner.plan(trace.queries[0]).u[:, 0]
-    assert (plan - 5 <= rate * (np.arange(len(plan)) + max(planner.chosen.pace.ahead)) + 1e-4).all()
+    assert (plan - 5 <= rate * (np.arange(len(plan)) + max(planner.control.blocking.ahead)) + 1e-4).all()
 
 
 def test_a_pump_far_stronger_than_the_data_fills_gently():
@@ -106,7 +106,7 @@ def test_minutes_with_a_dead_pump_leave_no_wind_up():
     for _ in range(300):
         y.append([rig.read()["level"]])
         windows = np.array(u[-planner.past :]), np.array(y[-planner.past - 1 :])
-        proposal = planner.plan(Query(*windows, np.full((planner.horizon + 1, 1), 25.0), memory, True, True))
+        proposal = planner.plan(Query(*windows, np.full((planner.horizon + 1, 1), 25.0), memory, True))
         memory = proposal.memory
         u.append(proposal.u[0].tolist())
         rig.write({"pump": u[-1][0]})

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.control import catalogue_rig
 from controller.dpc import DataError, SolveError
+from controller.dpc.rig.control import RigControl
 from controller.loop.rig_planner import RigPlanner
 from controller.study import tasks
-from tests.control.rigs import recorded, resting_query, with_gaps
+from tests.control.rigs import catalogued, recorded, resting_query, with_gaps
 
 
 def planner_with(**settings):
@@ -32,14 +32,31 @@ def test_a_plan_has_its_shape_and_keeps_the_range_exactly(level, reference):
     assert 0 <= proposal.u.min() <= proposal.u.max() <= 22
 
 
-def test_units_and_the_direction_of_action_change_nothing():
+def test_units_change_nothing():
     config, data = recorded()
     other = RigPlanner(
-        tasks.vary(config, actuators={"pump": {"range": (0, 2200)}}), replace(data, u=100 * data.u, y=4 - data.y / 1000)
+        tasks.vary(config, actuators={"pump": {"range": (0, 2200)}}), replace(data, u=100 * data.u, y=data.y / 1000)
     )
     planner = planner_with()
     expected = planner.plan(resting_query(planner, 10, 25.8, 27)).u
-    assert other.plan(resting_query(other, 1000, 4 - 0.0258, 4 - 0.027)).u / 100 == pytest.approx(expected, abs=0.01)
+    assert other.plan(resting_query(other, 1000, 0.0258, 0.027)).u / 100 == pytest.approx(expected, abs=0.01)
+
+
+def test_the_direction_of_action_changes_nothing():
+    data, control = recorded()[1], planner_with().control
+    response = replace(control.response, gain=-control.response.gain, early=-control.response.early)
+    mirrored = RigControl(data.u, 4 - data.y, response, control.settings, (data.inputs, data.outputs))
+    query = resting_query(control.blocking, 10, 25.8, 27)
+    expected = control.solve(query.u, query.y[1:], query.reference, None, True).u
+    plan = mirrored.solve(query.u, 4 - query.y[1:], 4 - query.reference, None, True).u
+    assert plan == pytest.approx(expected, abs=0.01)
+
+
+def test_a_sensor_that_reads_less_as_the_tank_fills_controls_too():
+    config, data = recorded()
+    planner = RigPlanner(config, replace(data, y=80 - data.y))
+    assert planner.plan(resting_query(planner, 10, 80 - 25.8, 80 - 25.8)).u[0] == pytest.approx(10, abs=0.3)
+    assert planner.plan(resting_query(planner, 10, 80 - 25.8, 80 - 27)).u[0] > 11
 
 
 def test_the_weights_prefer_near_columns_unless_told_otherwise():
@@ -53,11 +70,10 @@ def test_the_weights_prefer_near_columns_unless_told_otherwise():
 
 
 def test_the_settings_in_force_give_the_same_planner_again():
-    config = catalogue_rig("slow")
-    data = tasks.standard_data(config)
+    config, data = catalogued("slow")
     first = RigPlanner(config, data)
-    assert first.chosen.pace.stride > 1
-    assert RigPlanner(tasks.vary(config, controller=first.settings), data).chosen.pace == first.chosen.pace
+    assert first.control.blocking.stride > 1
+    assert RigPlanner(tasks.vary(config, controller=first.settings), data).control.blocking == first.control.blocking
 
 
 @pytest.mark.parametrize("settings", [{"past": 1, "horizon": 1}, {"past": 60, "horizon": 100}, {"r": 0}])
@@ -94,8 +110,7 @@ def test_unusable_data_is_explained():
 
 
 def test_a_limit_that_the_data_does_not_cover_gets_a_notice():
-    config = catalogue_rig("bench-30cm")
-    data = tasks.standard_data(config)
+    config, data = catalogued("bench-30cm")
     planner = RigPlanner(config, replace(data, y=data.y[:, :1], outputs=("level",)))
     assert planner.outputs == ("level",)
     assert "upper" in planner.notices[0]

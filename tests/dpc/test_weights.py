@@ -1,7 +1,8 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from controller.dpc.weights import affordable_columns, gram, inverse_weights, squared_distances
+from controller.dpc.distances import squared_distances
+from controller.dpc.weights import affordable_columns, gram, inverse_weights
 
 
 def test_the_papers_weights():

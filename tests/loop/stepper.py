@@ -25,7 +25,9 @@ class Credulous:
 
     def observe(self, state, readings, applied, **_):
         rejected = {"level": "an impossible jump"} if readings[0] == self.rejects else {}
-        return SimpleNamespace(state=None, rejected=rejected, trip=self.trip, warnings={}, estimates={})
+        return SimpleNamespace(
+            state=SimpleNamespace(averages=applied), rejected=rejected, trip=self.trip, warnings={}, estimates={}
+        )
 
     def standing(self, state):
         return {"level": self.cause} if self.cause else {}
@@ -46,9 +48,11 @@ class Stepper:
         limits = {"range": (-1, 90), "trip": 75, "trip_readings": trip_readings, "setpoint": ((0, 10), (100, 20))}
         self.config = vary(paper_rig(), sensors={"level": limits}, actuators={"pump": pump})
         planner = SimpleNamespace(past=PAST, horizon=HORIZON, outputs=("level",))
-        fallback = SimpleNamespace(command=lambda u, *_: u + 0.1, start=lambda *_: None)
+        pi = SimpleNamespace(
+            horizon=0, observe=lambda *_: True, command=lambda _, u, r: [0.1] if u is None else u + 0.1
+        )
         self.guards = Credulous()
-        self.loop = Loop(self.config, self.guards, Automatic(planner, fallback, SimpleNamespace(at=lambda _: None)))
+        self.loop = Loop(self.config, self.guards, Automatic(planner, pi))
         self.state = self.loop.start(saved or SavedState())
         self.tick, self.planned, self.events, self.query = -1, 0.5, [], None
 

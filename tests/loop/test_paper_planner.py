@@ -20,7 +20,7 @@ def data():
 
 
 def query(data, k=500, level=30.0):
-    return Query(data.u[k - 5 : k], data.y[k - 5 : k + 1], level + np.arange(16.0)[:, None], None, True, True)
+    return Query(data.u[k - 5 : k], data.y[k - 5 : k + 1], level + np.arange(16.0)[:, None], None, True)
 
 
 def test_it_asks_the_published_problem(data):

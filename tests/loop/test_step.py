@@ -40,7 +40,6 @@ def test_three_bad_readings_ride_on_the_plan_and_stay_out_of_the_window(bad):
     assert all(math.isnan(row.levels[0]) for row in rows)
     assert stepper.cycle(14.0).mode == "auto"
     assert stepper.query.y[:, 0].tolist() == [11, 12, 13, 14]
-    assert not stepper.query.fresh
 
 
 def test_the_fourth_bad_reading_trips():

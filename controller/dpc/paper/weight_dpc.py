@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
-from controller.dpc.condensed import Condensed, Plan
-from controller.dpc.errors import DataError
+from controller.dpc.arguments import numbers, recording
 from controller.dpc.hankel import check, hankel
-from controller.dpc.settings import Settings, numbers
+from controller.dpc.paper.condensed import Condensed, Plan
+from controller.dpc.paper.settings import Settings
 
 
 class WeightDPC:
@@ -18,12 +18,7 @@ class WeightDPC:
     """
 
     def __init__(self, u: ArrayLike, y: ArrayLike, settings: Settings) -> None:
-        inputs, outputs = _recording("u", u), _recording("y", y)
-        if len(inputs) != len(outputs):
-            raise DataError(
-                f"u has {len(inputs)} samples and y has {len(outputs)}; they must be equally long, "
-                "with time as the first axis"
-            )
+        inputs, outputs = recording(u, y)
         data = hankel(inputs, outputs, settings.past, settings.horizon)
         check(data)
         self._problem = Condensed(data, settings, flat=(np.ndim(u) == 1, np.ndim(y) == 1))
@@ -56,15 +51,3 @@ class WeightDPC:
         raise ValueError(
             f"{name} has shape {array.shape}, and must have {shape}: {steps} steps of {channels} channel(s)"
         )
-
-
-def _recording(name: str, value: ArrayLike) -> Array:
-    array = numbers(name, value)
-    if array.ndim not in (1, 2) or not array.size:
-        raise DataError(f"{name} has shape {array.shape}, and must have (samples,) or (samples, channels)")
-    array = array.reshape(len(array), -1)
-    if array.shape[1] > len(array):
-        raise DataError(f"{name} has shape {array.shape}, more channels than samples; time must be the first axis")
-    if len(bad := np.flatnonzero(~np.isfinite(array).all(axis=1))):
-        raise DataError(f"{name} holds NaN or infinity in {len(bad)} row(s), first in row {bad[0]}; mend or cut them")
-    return array

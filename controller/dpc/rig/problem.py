@@ -4,19 +4,21 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.dpc.qp import DenseQP
-from controller.dpc.rig_settings import Limits, Pace
+from controller.dpc.rig.blocking import Blocking
+from controller.dpc.rig.settings import Limits
+from controller.dpc.sustained import AverageLimits
 
-_CAREFUL = 8.0  # strides: a level closes the gap to a limit no faster than with this time constant
+_FUNNEL = 8.0  # strides: a level closes the gap to a limit no faster than with this time constant
 
 
 class Problem:
-    """min Σ ‖e‖²_Q + damping·‖ė‖²_Q + calm·‖u̇‖²_R + Σ price·slack², where e = y − r.
+    """min Σ ‖e‖²_Q + damping·‖ė‖²_Q + suppression·‖u̇‖²_R + Σ price·slack², where e = y − r.
 
     Inputs are ordered by block and then by channel; outputs by channel and then by block. Nothing here has units.
     """
 
-    def __init__(self, pace: Pace, q: Array, r: Array, limits: Limits, prices: Array, delays: Array) -> None:
-        spans = np.array(pace.ahead, dtype=float)
+    def __init__(self, blocking: Blocking, q: Array, r: Array, limits: Limits, prices: Array, delays: Array) -> None:
+        spans = np.array(blocking.ahead, dtype=float)
         blocks, self._inputs = len(spans), len(r)
         self._size = size = blocks * self._inputs
         gaps = (spans + np.r_[1, spans[:-1]]) / 2  # samples between the middles of blocks
@@ -29,12 +31,13 @@ class Problem:
         self._channel = np.tile(np.arange(self._inputs), blocks)
 
         rate = np.outer(gaps, limits.u_move).ravel()
-        paced = np.isfinite(rate)
-        self._paced = np.kron(slopes, np.eye(self._inputs)).astype(np.float64)[paced]
-        self._rate = rate[paced]
-        self._paced_from = np.eye(size, self._inputs)[paced]
+        rated = np.isfinite(rate)
+        self._rate, self._rate_from = rate[rated], np.eye(size, self._inputs)[rated]
         self._reach = np.outer(np.cumsum(gaps), limits.u_move).ravel()
-        self._plain = DenseQP(size, len(self._rate))
+        self._averages = AverageLimits(limits.sustained, blocking.ahead) if limits.sustained else None
+        moves = np.kron(slopes, np.eye(self._inputs))[rated]
+        self._rows = np.vstack([moves, *([self._averages.rows] if self._averages else [])], dtype=np.float64)
+        self._plain = DenseQP(size, len(self._rows))
 
         # No input can change what happens within the delay, so a limit there could only mislead.
         reachable = (np.cumsum(spans) > delays[:, None]).ravel()
@@ -43,10 +46,10 @@ class Problem:
         self._bottom, self._top = bottom[self._limited], top[self._limited]
         self._prices = np.outer(prices, spans).ravel()[self._limited]
         self._owner = self._limited // blocks
-        fading = np.exp(-(np.cumsum(spans) - (spans - 1) / 2) / (_CAREFUL * pace.stride + pace.delay))
+        fading = np.exp(-(np.cumsum(spans) - (spans - 1) / 2) / (_FUNNEL * blocking.stride + blocking.delay))
         self._fading = np.tile(fading, len(q))[self._limited]
         slacks = len(self._limited)
-        self._soft = DenseQP(size + slacks, len(self._rate) + slacks) if slacks else None
+        self._soft = DenseQP(size + slacks, len(self._rows) + slacks) if slacks else None
 
     def solve(
         self,
@@ -57,24 +60,27 @@ class Problem:
         last: Array,
         ceiling: Array,
         damping: float,
-        calm: float,
+        suppression: float,
+        average: Array,
         time_limit: float | None,
     ) -> Array:
-        """The outputs are free + forced·u. `now` are the outputs and `last` the inputs at present."""
+        """The outputs are free + forced·u. `now` are the outputs at present, and `last` and `average` the inputs."""
         weighted = forced.T.dot(self._tracking + damping * self._damping)
-        p, q = weighted.dot(forced) + calm * self._moves, weighted.dot(free - target)
-        q[: self._inputs] -= calm * self._first_move.dot(last)
+        p, q = weighted.dot(forced) + suppression * self._moves, weighted.dot(free - target)
+        q[: self._inputs] -= suppression * self._first_move.dot(last)
         lower, upper = self._lower, ceiling[self._channel]
-        if len(self._rate):
+        low = high = self._rate
+        if len(self._rows):
             # An input that starts beyond its bounds gets the time that it needs to return.
-            start = last[self._channel]
+            start, origin = last[self._channel], self._rate_from.dot(last)
             lower, upper = np.minimum(lower, start + self._reach / 2), np.maximum(upper, start - self._reach / 2)
-            origin = self._paced_from.dot(last)
             low, high = origin - self._rate, origin + self._rate
-            plan = self._plain.solve(p, q, lower, upper, self._paced, low, high, time_limit=time_limit)
-        else:
-            low = high = self._rate
-            plan = self._plain.solve(p, q, lower, upper, time_limit=time_limit)
+            if self._averages:
+                most = self._averages.high(average, np.maximum(lower, start - self._reach / 2))
+                low, high = np.concatenate([low, np.full(len(most), -np.inf)]), np.concatenate([high, most])
+        plan = self._plain.solve(
+            p, q, lower, upper, *((self._rows, low, high) if len(low) else ()), time_limit=time_limit
+        )
         if self._soft is None:
             return plan
         levels = (free + forced.dot(plan)).take(self._limited)
@@ -89,7 +95,7 @@ class Problem:
         whole = np.diag(np.r_[np.zeros(size), self._prices])
         whole[:size, :size] = p
         rows = np.zeros((len(low) + slacks, size + slacks))
-        rows[: len(low), :size] = self._paced
+        rows[: len(low), :size] = self._rows
         rows[len(low) :] = np.hstack([forced[self._limited], -np.eye(slacks)])
         unbounded, coasting = np.full(slacks, np.inf), free[self._limited]
         return self._soft.solve(

@@ -14,13 +14,17 @@ from scipy.linalg.blas import dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
 from controller.arrays import Array
+from controller.dpc.arguments import weight_matrix
+from controller.dpc.distances import Distances
 from controller.dpc.errors import SolveError
 from controller.dpc.hankel import Hankel, whiten
+from controller.dpc.paper.settings import Settings, limits
 from controller.dpc.qp import DenseQP
-from controller.dpc.settings import Settings, limits, weight_matrix
-from controller.dpc.weights import gram, inverse_weights, squared_distances
+from controller.dpc.sustained import AverageLimits, Sustained
+from controller.dpc.weights import gram, inverse_weights
 
 _LOST_RANK = 1e-6  # a pivot of the whitened M, whose pivots are near 1 otherwise
+_ROUNDING = 1e-14  # of the largest eigenvalue
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,12 @@ class Condensed:
     """Set up once for the data and settings. Its methods take flat, finite arrays, time first."""
 
     def __init__(
-        self, data: Hankel, settings: Settings, flat: tuple[bool, bool] = (False, False), give: Array | None = None
+        self,
+        data: Hankel,
+        settings: Settings,
+        flat: tuple[bool, bool] = (False, False),
+        give: Array | None = None,
+        sustained: Sustained | None = None,
     ) -> None:
         """`flat` says whether a plan's `u` and `y` come without their channel axis.
 
@@ -63,6 +72,7 @@ class Condensed:
         root_q = np.kron(np.eye(steps), (axes * np.sqrt(np.maximum(strengths, 0))).T)
         self._r = np.kron(np.eye(steps), weight_matrix("r", settings.r, inputs))
         self._points = np.vstack([data.up, data.yp])
+        self._distances = Distances(settings.distance, self._points)
         basis, self._white = whiten(np.vstack([data.uf, self._points, data.yf]))
         self._yf = basis[-len(data.yf) :]
 
@@ -79,24 +89,26 @@ class Condensed:
         self._known = s[:, size:] @ block_diag(np.eye(len(self._points)), root_q)
 
         self._u = limits(settings, "u", inputs).repeated(steps)
-        self._no_floor = np.full(len(self._u.b), -np.inf)
-        self._qp = DenseQP(size, len(self._u.b))
+        self._averages = AverageLimits(sustained, (1,) * steps) if sustained else None
+        self._u_rows = np.vstack([self._u.a, self._averages.rows]) if self._averages else self._u.a
+        self._no_floor = np.full(len(self._u_rows), -np.inf)
+        self._qp = DenseQP(size, len(self._u_rows))
         self._y = y = limits(settings, "y", outputs).repeated(steps)
         self._give = None if give is None else np.diag(np.tile(give, steps))
         boxed = np.isfinite(y.lower) | np.isfinite(y.upper)
         self._y_rows = np.vstack([np.eye(len(boxed))[boxed], y.a])
         self._y_low = np.concatenate([y.lower[boxed], np.full(len(y.b), -np.inf)])
         self._y_high = np.concatenate([y.upper[boxed], y.b])
-        self._wide_qp = DenseQP(size + len(boxed), len(self._u.b) + len(self._y_rows)) if len(self._y_rows) else None
+        rows = len(self._u_rows) + len(self._y_rows)
+        self._wide_qp = DenseQP(size + len(boxed), rows) if len(self._y_rows) else None
 
     def inverse_weights(self, window: Array) -> Array:
         """The diagonal of Λ⁻¹ for the window [u_past; y_past]."""
         settings = self._settings
-        distances = np.sqrt(squared_distances(self._points, window))
-        return inverse_weights(distances, settings.lambda_g, settings.lambda_w, settings.keep)
+        return inverse_weights(self._distances(window), settings.lambda_g, settings.lambda_w, settings.keep)
 
-    def solve(self, known: Array, time_limit: float | None = None) -> Plan:
-        """The plan for known = [u_past; y_past; reference]."""
+    def solve(self, known: Array, time_limit: float | None = None, average: Array | None = None) -> Plan:
+        """The plan for known = [u_past; y_past; reference]. `average` is the inputs', if they have a rating."""
         inverse = self.inverse_weights(known[: len(self._points)])
         g = gram(self._white, inverse)
         h, limit = self._h, self._u
@@ -109,7 +121,10 @@ class Condensed:
         p, q = free.T.dot(free) + self._r, fixed.dot(free)
         if time_limit is not None and self._wide_qp:
             time_limit /= 2  # there may be two solves
-        rows = (limit.a, self._no_floor, limit.b) if len(limit.b) else ()
+        high = limit.b
+        if self._averages and average is not None:
+            high = np.concatenate([high, self._averages.high(average, limit.lower)])
+        rows = (self._u_rows, self._no_floor, high) if len(high) else ()
         u = self._qp.solve(p, q, limit.lower, limit.upper, *rows, time_limit=time_limit)
         dual = dtrsv(factor, free.dot(u) + fixed, lower=1, trans=1).dot(h)
         y = self._yf.dot(g.dot(dual))
@@ -117,14 +132,22 @@ class Condensed:
             # A plan that keeps within the output limits unasked is also the best one that must.
             at = self._y_rows.dot(y)
             if (at < self._y_low).any() or (at > self._y_high).any():
-                u, dual = self._with_output_limits(self._wide_qp, g, factor, residual, p, q, time_limit)
+                u, dual = self._with_output_limits(self._wide_qp, g, factor, residual, p, q, high, time_limit)
                 y = self._yf.dot(g.dot(dual))
             if self._give is None:
                 y = np.minimum(np.maximum(y, self._y.lower), self._y.upper)
         return Plan(u.reshape(self._shapes[0]), y.reshape(self._shapes[1]), (inverse, dual, self._white))
 
     def _with_output_limits(
-        self, qp: DenseQP, g: Array, factor: Array, residual: Array, p: Array, q: Array, time_limit: float | None
+        self,
+        qp: DenseQP,
+        g: Array,
+        factor: Array,
+        residual: Array,
+        p: Array,
+        q: Array,
+        high: Array,
+        time_limit: float | None,
     ) -> tuple[Array, Array]:
         """Keep y in the problem: it may leave its best value for u by N·s, at a cost of ‖s‖²."""
         h, size, limit = self._h, len(q), self._u
@@ -135,7 +158,7 @@ class Condensed:
         # NNᵀ as a sum of squares (Joseph's form), since the shorter difference cancels to noise.
         spread = rest @ g @ rest.T + gain.T @ self._slack @ gain
         strengths, axes = np.linalg.eigh(spread if self._give is None else spread + self._give)
-        real = strengths > 1e-14 * strengths[-1]  # noise-free data leaves y few ways to move
+        real = strengths > _ROUNDING * strengths[-1]  # noise-free data leaves y few ways to move
         roots = np.sqrt(np.where(real, strengths, 1.0))
         wide_p, unbounded = np.eye(size + len(roots)), np.full(len(roots), np.inf)
         wide_p[:size, :size] = p
@@ -145,10 +168,13 @@ class Condensed:
             np.concatenate([limit.lower, -unbounded]),
             np.concatenate([limit.upper, unbounded]),
             np.block(
-                [[limit.a, np.zeros((len(limit.b), len(roots)))], [best[:, :-1], self._y_rows @ axes * (roots * real)]]
+                [
+                    [self._u_rows, np.zeros((len(high), len(roots)))],
+                    [best[:, :-1], self._y_rows @ axes * (roots * real)],
+                ]
             ),
             np.concatenate([self._no_floor, self._y_low - best[:, -1]]),
-            np.concatenate([limit.b, self._y_high - best[:, -1]]),
+            np.concatenate([high, self._y_high - best[:, -1]]),
             time_limit=time_limit,
         )
         u = x[:size]

@@ -1,20 +1,20 @@
 """Finds the stretches of a recording that show nothing of how the rig responds: dry tanks and long rests."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from controller.arrays import Array
+from controller.arrays import Array, Flags
 
-Mask = NDArray[np.bool_]
-
-_SMOOTH = 9  # rows in a running median
-_FLAT = 0.01  # of a channel's range: a smaller change is none
+_SMOOTH = 9  # rows in a running median: enough to drop a burst of spikes
+_FLAT, _NOISES = 0.01, 3  # a change is none below this share of a channel's range, or this many standard deviations
 _NEAR_ZERO = 0.05  # of a level's range: a lowest reading within this of zero is an empty tank
-_SHORTEST_DRY, _SHORTEST_STILL = 10, 30  # rows
-_LEAST_LEFT = 60  # rows
+_SHORTEST_DRY, _SHORTEST_STILL = 10, 30  # rows; lively data touches its lowest level, or pauses, for fewer
+_LEAST_LEFT = 60  # rows: about the least that gives a predictor
+_ONLY_NOISE = 1.2  # standard deviations of the noise, with room for the error of their estimate
+_EDGE = 0.2  # of a low stretch at either end, where the tank is still draining or filling
+_LOW_INPUT = 0.25  # the quantile of the other inputs, under which a pump may well give no flow
 
 
-def without_idle(u: Array, y: Array, margin: int = 0) -> tuple[Array, Array]:
+def without_idle(u: Array, y: Array, noise: Array, margin: int = 0) -> tuple[Array, Array]:
     """Copies with gaps in place of dry tanks, and of each rest but for at least `margin` rows at either end.
 
     A dry tank ignores its pump, and a rest repeats one point until it outweighs the rest of the data.
@@ -27,8 +27,7 @@ def without_idle(u: Array, y: Array, margin: int = 0) -> tuple[Array, Array]:
         return u, y
     inputs, levels = u[good], y[good]
     smooth = median_filter(levels, (_SMOOTH, 1), mode="mirror")
-    noise = np.quantile(np.abs(np.diff(levels, 2, axis=0)), 0.68, axis=0) / np.sqrt(6)
-    band = np.maximum(_FLAT * np.ptp(smooth, axis=0), 3 * noise)
+    band = np.maximum(_FLAT * np.ptp(smooth, axis=0), _NOISES * noise)
     length = 2 * max(margin, _SHORTEST_STILL) + 1
     resting = (_swing(inputs, length) <= _FLAT * np.ptp(inputs, axis=0)).all(axis=1)
     resting &= (_swing(smooth, length) <= band).all(axis=1)
@@ -46,7 +45,7 @@ def _swing(signal: Array, length: int) -> Array:
     return np.asarray(maximum_filter1d(signal, length, axis=0) - minimum_filter1d(signal, length, axis=0))
 
 
-def _dry(u: Array, y: Array, smooth: Array, noise: Array, band: Array) -> Mask:
+def _dry(u: Array, y: Array, smooth: Array, noise: Array, band: Array) -> Flags:
     floor = smooth.min(axis=0)
     empty = (np.abs(floor) <= _NEAR_ZERO * np.ptp(smooth, axis=0)).all()
     low = (smooth <= floor + band).all(axis=1)
@@ -56,7 +55,7 @@ def _dry(u: Array, y: Array, smooth: Array, noise: Array, band: Array) -> Mask:
             dry[start:end] = end - start >= _SHORTEST_DRY
         elif _SHORTEST_STILL <= end - start < len(y):
             # A sensor need not read zero in an empty tank, which then shows as noise alone under a pump that moves.
-            middle = slice(start + (end - start) // 5, end - (end - start) // 5)
-            still = (y[middle].std(axis=0) <= 1.2 * noise).all() and np.ptp(u[middle], axis=0).any()
-            dry[start:end] = still and (u[middle].mean(axis=0) < np.quantile(u[~low], 0.25, axis=0)).all()
+            middle = slice(start + (edge := int(_EDGE * (end - start))), end - edge)
+            still = (y[middle].std(axis=0) <= _ONLY_NOISE * noise).all() and np.ptp(u[middle], axis=0).any()
+            dry[start:end] = still and (u[middle].mean(axis=0) < np.quantile(u[~low], _LOW_INPUT, axis=0)).all()
     return dry

@@ -1,13 +1,13 @@
 """The numbers that define the problem, and their checks."""
 
-import math
 from dataclasses import dataclass
-from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
+from controller.dpc.arguments import box, check_count, check_penalties, numbers, weight_matrix
+from controller.dpc.distances import NAMES, Distance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,17 +34,14 @@ class Settings:
     b_u: ArrayLike | None = None
     a_y: ArrayLike | None = None
     b_y: ArrayLike | None = None
+    distance: Distance = "euclidean"  # or a function: distance(windows, present) -> one number per window
 
     def __post_init__(self) -> None:
         for name in ("past", "horizon") + (() if self.keep is None else ("keep",)):
-            value = getattr(self, name)
-            if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-                raise ValueError(f"{name} must be a whole number above 0, not {value!r}")
-        for name, may_be_zero in (("lambda_g", False), ("lambda_w", True), ("lambda_sigma", False)):
-            value = getattr(self, name)
-            if not isinstance(value, Real) or not (0 < float(value) < math.inf or (may_be_zero and value == 0)):
-                bound = "of 0 or more" if may_be_zero else "above 0"
-                raise ValueError(f"{name} must be a finite number {bound}, not {value!r}")
+            check_count(name, getattr(self, name))
+        check_penalties(self.lambda_g, self.lambda_w, self.lambda_sigma)
+        if not (callable(self.distance) or (isinstance(self.distance, str) and self.distance in NAMES)):
+            raise ValueError(f"distance must be a function or one of {', '.join(NAMES)}, not {self.distance!r}")
         # What does not depend on the data is refused here, where the mistake was made.
         for name in ("q", "r"):
             weight = numbers(name, getattr(self, name))
@@ -72,50 +69,10 @@ class Limits:
         return Limits(lower, upper, np.kron(np.eye(steps), self.a).astype(np.float64), b)
 
 
-def numbers(name: str, value: ArrayLike) -> Array:
-    try:
-        if not np.iscomplexobj(value):
-            return np.asarray(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"{name} must hold only real numbers, in rows of equal length")
-
-
-def weight_matrix(name: str, value: ArrayLike, channels: int) -> Array:
-    """`q` or `r` as a matrix."""
-    weight = numbers(name, value)
-    if weight.shape not in ((), (1,), (channels,), (channels, channels)) or not weight.size:
-        raise ValueError(
-            f"{name} has shape {weight.shape}; for {channels} channel(s) give one number, "
-            f"a number per channel or a {channels}×{channels} matrix"
-        )
-    if not np.isfinite(weight).all():
-        raise ValueError(f"{name} must hold only finite numbers")
-    matrix = weight if weight.ndim == 2 else weight * np.eye(channels)
-    rounding = 1e-12 * np.abs(matrix).max()
-    if np.abs(matrix - matrix.T).max() > rounding:
-        raise ValueError(f"{name} must be a symmetric matrix")
-    if np.linalg.eigvalsh(matrix)[0] < -rounding:
-        raise ValueError(f"{name} must not be negative: as a matrix, it must be positive semidefinite")
-    return (matrix + matrix.T) / 2
-
-
 def limits(settings: Settings, signal: str, channels: int) -> Limits:
     """One step's limits on the signal "u" or "y"."""
     given = {key: numbers(key, value) for key, value in settings._limits(signal)}
-    box = []
-    for key, absent in ((f"{signal}_min", -math.inf), (f"{signal}_max", math.inf)):
-        limit = given.get(key, np.array(absent))
-        if limit.shape not in ((), (1,), (channels,)):
-            raise ValueError(
-                f"{key} has shape {limit.shape}; give one number, or one for each of {channels} channel(s)"
-            )
-        if np.isnan(limit).any() or (limit == -absent).any():
-            raise ValueError(f"{key} must hold numbers, with {absent} for a channel that has no such limit")
-        box.append(np.broadcast_to(limit, channels))
-    lower, upper = box
-    if (lower > upper).any():
-        raise ValueError(f"{signal}_min = {lower.tolist()} must not be above {signal}_max = {upper.tolist()}")
+    lower, upper = box(signal, given.get(f"{signal}_min"), given.get(f"{signal}_max"), channels)
     a_key, b_key = f"a_{signal}", f"b_{signal}"
     if (a_key in given) != (b_key in given):
         raise ValueError(f"{a_key} and {b_key} must be given together, for {a_key}·{signal} ≤ {b_key}")

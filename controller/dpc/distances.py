@@ -1,0 +1,53 @@
+"""How far each column's past window lies from the present one."""
+
+from collections.abc import Callable
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+
+from controller.arrays import Array
+from controller.dpc.arguments import numbers
+from controller.dpc.hankel import whiten
+
+Named = Literal["euclidean", "manhattan", "cosine", "mahalanobis"]
+Distance = Named | Callable[[Array, Array], ArrayLike]
+NAMES: tuple[Named, ...] = get_args(Named)
+
+
+def squared_distances(columns: Array, now: Array) -> Array:
+    squares: Array = cdist(now[None], columns.T, "sqeuclidean")[0]
+    return squares
+
+
+class Distances:
+    """Set up once for the windows, which are the columns of `points`."""
+
+    def __init__(self, distance: Distance, points: Array) -> None:
+        self._distance, self._points = distance, points
+        if distance == "mahalanobis":
+            # Whitened coordinates need no inverse covariance, which noise-free data does not have.
+            self._whitening = np.linalg.pinv(whiten(points - points.mean(axis=1, keepdims=True))[0])
+            self._points = self._whitening @ points
+
+    def __call__(self, present: Array) -> Array:
+        if callable(self._distance):
+            return _checked(self._distance(self._points.T.copy(), present.copy()), self._points.shape[1])
+        if self._distance == "manhattan":
+            return np.asarray(cdist(present[None], self._points.T, "cityblock")[0])
+        if self._distance == "cosine":
+            # A window of zeros has no direction, and counts as square to every other.
+            return np.asarray(np.nan_to_num(cdist(present[None], self._points.T, "cosine")[0], nan=1).clip(0))
+        if self._distance == "mahalanobis":
+            present = self._whitening.dot(present)
+        return np.sqrt(squared_distances(self._points, present))
+
+
+def _checked(result: ArrayLike, count: int) -> Array:
+    distances = numbers("distance's result", result)
+    if distances.shape != (count,):
+        raise ValueError(f"distance returned shape {distances.shape}, and must return ({count},): a number per window")
+    if not (np.isfinite(distances) & (distances >= 0)).all():
+        raise ValueError("distance must return finite numbers of 0 or more")
+    return distances

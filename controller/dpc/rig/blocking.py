@@ -1,0 +1,99 @@
+"""Move blocking: both windows are averaged over blocks, so that a slow rig costs no more to solve than a quick one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.plant import Response
+
+LONGEST = 200  # samples in either window, as in the configuration
+SOON = 4  # strides after the delay, by which a move's first effect is judged
+PAST, _HORIZON = 10, 15  # in strides, beyond the delay: the paper's horizon, and twice its past to average noise
+_FINE_PAST, _FINE_AHEAD = 4, 5  # blocks of one stride next to the present, where detail decides the next move
+_QUICK = 32  # samples: the time constant that suits a stride of one, as on the paper's plant
+_MOST_EXTRA = 6  # samples that noise can add to the past; more would blur a change of regime
+_QUIET, _NOISY = 0.02, 0.1  # the noise ratios between which the past grows by those
+_DROWNED = 0.25  # the noise ratio from which a move's effect is lost, so that the stride must grow
+_MOST_DELAY = 10  # strides, each of which costs a variable
+_INVERSE_RESPONSE = 2.5  # time constants: a shorter plan would chase the first, wrong answer until the pumps saturate
+_TURN = 3.0  # standard deviations of an input, through which its rate limit must let it pass within the horizon
+_LEAST_USE = 0.6  # of the data's rows, the share that must still begin a column
+_LEAST_ANSWER = 1 / 3  # of the horizon, the share that lies beyond the delay
+
+
+@dataclass(frozen=True)
+class Blocking:
+    """In samples. The stride is the narrowest block, and the loop's unit of time."""
+
+    stride: int
+    delay: int
+    behind: tuple[int, ...]  # the blocks' widths, oldest first
+    ahead: tuple[int, ...]
+
+    @classmethod
+    def of(cls, past: int, horizon: int, stride: int = 1, delay: int = 0) -> "Blocking":
+        stride = max(1, min(stride, min(past, horizon) // _FINE_PAST))
+        late = math.ceil(delay / stride)
+        behind, ahead = _widths(past, stride, _FINE_PAST + late), _widths(horizon, stride, _FINE_AHEAD + late)
+        return cls(stride, delay, behind[::-1], ahead)
+
+    @property
+    def past(self) -> int:
+        return sum(self.behind)
+
+    @property
+    def horizon(self) -> int:
+        return sum(self.ahead)
+
+
+def averaging(widths: Sequence[int]) -> Array:
+    """The matrix that takes samples to the means of their blocks."""
+    return np.repeat(np.diag(1 / np.array(widths)), widths, axis=1)
+
+
+def choose_blocking(
+    response: Response, data: Array, past: int | None = None, horizon: int | None = None, u_move: Array | float = np.inf
+) -> Blocking:
+    """`data` is the inputs beside the outputs, and `u_move` their rate limits."""
+    slow, delay = float(np.max(response.time_constant + response.lag)), int(response.dead_time.max())
+    inputs = data[np.isfinite(data).all(axis=1), : response.gain.shape[1]]
+    spread = inputs.std(axis=0) if len(inputs) else np.zeros(inputs.shape[1])
+    covered = max(_TURN * float(np.max(spread / u_move)), _INVERSE_RESPONSE * slow * response.contrary)
+    # A slower rig leaves more samples to average, so its loop can be quicker in proportion: hence the root.
+    stride = max(1, round(math.sqrt(slow / _QUICK)), math.ceil(delay / _MOST_DELAY), round(covered / _HORIZON))
+    stride = next((n for n in range(stride, 2 * stride) if _noise_ratio(response, spread, n) < _DROWNED), 2 * stride)
+    room = min(_longest_span(data), LONGEST * (PAST + _HORIZON) // _HORIZON)
+    stride = max(1, min(stride, (room - 2 * delay) // (PAST + _HORIZON)))
+    delay = max(0, min(delay, (room - (PAST + _HORIZON) * stride) // 2))
+    horizon = horizon or min(_HORIZON * stride + delay, LONGEST)
+    least = PAST * stride + delay
+    extra = round(np.interp(_noise_ratio(response, spread, stride), (_QUIET, _NOISY), (0, _MOST_EXTRA)) / stride)
+    past = past or min(least + extra, max(room - horizon, least), LONGEST)
+    return Blocking.of(past, horizon, stride, min(delay, horizon - math.ceil(_LEAST_ANSWER * horizon)))
+
+
+def _noise_ratio(response: Response, spread: Array, stride: int) -> float:
+    """The noise of a stride's mean, over what a typical move soon does to the level."""
+    effect = np.linalg.norm(response.gain * spread, axis=1) * response.arrived(SOON * stride) * math.sqrt(stride)
+    return float(np.max(response.noise / np.where(effect > 0, effect, np.inf)))
+
+
+def _widths(length: int, stride: int, fine: int) -> tuple[int, ...]:
+    """From the present outwards, in strides: `fine` ones, then 2, 2, 3, 3 and so on."""
+    widths: list[int] = []
+    while (left := length - sum(widths)) > 0:
+        widths.append(min(left, stride * ((len(widths) - fine) // 2 + 2 if len(widths) >= fine else 1)))
+    return tuple(widths)
+
+
+def _longest_span(data: Array) -> int:
+    """The longest column that leaves most of the data usable, and more columns than a column has entries."""
+    edges = np.flatnonzero(np.diff(np.isfinite(data).all(axis=1), prepend=False, append=False))
+    stretches = edges[1::2] - edges[::2]
+    for span in range(2 * LONGEST, 1, -1):
+        if np.maximum(stretches - span, 0).sum() >= max(_LEAST_USE * stretches.sum(), span * data.shape[1]):
+            return span
+    return 1

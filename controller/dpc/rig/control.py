@@ -1,0 +1,180 @@
+"""One step of the rig preset: weights, predictor, disturbance observer, and the plan."""
+
+import math
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.dpc.errors import SolveError
+from controller.dpc.rig.acceptance import check_response
+from controller.dpc.rig.blocking import SOON, choose_blocking
+from controller.dpc.rig.governor import ReferenceGovernor
+from controller.dpc.rig.idle import without_idle
+from controller.dpc.rig.observer import DisturbanceObserver
+from controller.dpc.rig.predictor import Names, Predictor
+from controller.dpc.rig.problem import Problem
+from controller.dpc.rig.settings import DEFAULT_R, Limits, RigSettings
+from controller.dpc.rig.suppression import MoveSuppression, Suppression
+from controller.dpc.sustained import Sustained
+from controller.plant import Response
+
+_MOVE_PRICE = 0.003  # at the default r, beside the square of what a move soon does to the level
+_LEAST_R = 1e-3  # of the default, so that r = 0 leaves the problem strictly convex
+_WEAKEST = 0.05  # of the strongest input's effect: a weaker input, or direction, is not worth working hard
+_AMPLE_MOVES, _MOST_SPARSE = 40, 30.0  # with fewer moves in the data, a move costs up to this many times more
+_HEADROOM = 0.5  # of the data's input range, above its largest input
+_NEED = 0.5  # of the input that the data's gain says is still missing; a tank's gain grows as it fills
+_MARGIN = 4  # standard deviations of the noise by which the plan of a controlled level may pass its limit
+_UNLIMITED = 2  # strides: a level's very next readings hardly depend on the plan, so a limit there only shakes the pump
+_GUARDED_PRICE, _CONTROLLED_PRICE = 1000.0, 30.0  # of passing a soft limit, beside missing a setpoint
+_LEAST_NOISE = 1e-3  # of an output's spread, so that noise-free data gives thresholds too
+_HAIR = 1e-6  # of a spread. It widens the inputs' limits, so that a saturated plan, once clipped, is exactly at one
+
+
+class Memory(NamedTuple):
+    biases: tuple[float, ...]  # per output: how much more input it seems to get than was written
+    usual: Array  # the inputs, averaged over the rig's time constant
+    ceiling: Array  # their upper bound in the last plan
+    governed: Array  # where the reference governor's path stands
+    suppression: Suppression
+    predictor: Predictor  # that the biases belong to
+    age: int = 0
+
+
+class Step(NamedTuple):
+    u: Array  # u(k …), in the rig's units
+    y: Array  # y(k+1 …)
+    memory: Memory
+    shares: Array
+    regressors: tuple[Array, Array]  # of the first controlled output: its history, and the plan as the QP saw it
+
+
+class RigControl:
+    """Holds no state: a step depends on its arguments alone. `response` sets scales, and never predicts.
+
+    Raises DataError if the recording cannot serve, and ValueError if the settings do not fit it.
+    """
+
+    def __init__(self, u: Array, y: Array, response: Response, settings: RigSettings, names: Names) -> None:
+        if not settings.q.any():
+            raise ValueError("q is 0, so the plan would ignore every setpoint; make it positive")
+        self.response, self.settings, controlled, limits = response, settings, settings.controlled, settings.limits
+        lively = np.hstack(without_idle(u, y, response.noise))
+        blocking = choose_blocking(response.of(controlled), lively, settings.past, settings.horizon, limits.u_move)
+        # Below a pump's dead band every input is the same input.
+        self._dead_band = response.dead_band[controlled].min(axis=0)
+        margin = (blocking.past + blocking.horizon) // 2 + 1
+        self.data = u, y = without_idle(np.maximum(u, self._dead_band), y, response.noise, margin)
+        predictor = Predictor(u, y, blocking, settings.weighting, controlled, settings.deadline, names)
+        check_response(predictor, response, settings, names)
+        self.blocking, of_u, of_y = blocking, predictor.u_units, predictor.y_units
+
+        gain = response.gain * of_u.spread / of_y.spread[:, None]
+        size = np.maximum(np.linalg.norm(gain, axis=1), _HAIR)
+        noise, early = np.maximum(response.noise / of_y.spread, _LEAST_NOISE), response.arrived(SOON * blocking.stride)
+        self._u_min, self._u_max = of_u.remove(limits.u_min) - _HAIR, of_u.remove(limits.u_max) + _HAIR
+        self._y_min, self._y_max = of_y.remove(limits.y_min)[controlled], of_y.remove(limits.y_max)[controlled]
+        self._suppression = MoveSuppression(blocking, noise[controlled], size[controlled])
+        self._observer = DisturbanceObserver(predictor, gain / size[:, None], size * early, self._u_min)
+        self._missing = _NEED * np.linalg.pinv(gain[controlled], rcond=_WEAKEST)
+        self._forget = 1 / max(float(response.time_constant[controlled].max()), 2)
+        self._places = np.eye(len(gain))[controlled]  # takes the controlled outputs to their places among all
+        self._use(predictor, u, y)
+        self._problem = self._pose((gain * early[:, None])[controlled], size, noise)
+
+        middles, blocks = np.cumsum(blocking.ahead) - (np.array(blocking.ahead) + 1) / 2, np.eye(len(blocking.ahead))
+        self._block_of = np.repeat(np.arange(len(blocks)), blocking.ahead)
+        self._between = np.array([np.interp(np.arange(blocking.horizon), middles, one) for one in blocks]).T
+
+    def with_data(self, u: Array, y: Array, priors: Array) -> "RigControl":
+        """On other rows, each with a prior weight. The scales stay, so it can take over in the middle of a run."""
+        other, u = copy(self), np.maximum(u, self._dead_band)
+        other._use(self.predictor.with_data(u, y, priors), u, y)
+        return other
+
+    def _use(self, predictor: Predictor, u: Array, y: Array) -> None:
+        self.predictor, inputs = predictor, predictor.u_units.remove(u)
+        self._highest = np.nanmax(inputs, axis=0)
+        self._headroom = _HEADROOM * (self._highest - np.nanmin(inputs, axis=0))
+        levels = predictor.y_units.remove(y)[:, self.settings.controlled]
+        self._governor = ReferenceGovernor(levels, self._y_max, self.blocking.horizon)
+
+    def _pose(self, early: Array, size: Array, noise: Array) -> Problem:
+        settings, limits, stride = self.settings, self.settings.limits, self.blocking.stride
+        of_u, of_y = self.predictor.u_units, self.predictor.y_units
+        q, controlled = self._places.T @ settings.q @ self._places, self._places.any(axis=0)
+        effect = np.linalg.norm(early, axis=0)
+        effect = np.maximum(effect, _WEAKEST * effect.max()) * stride
+        r = _MOVE_PRICE * (settings.r / DEFAULT_R + _LEAST_R * np.eye(len(effect))) * np.outer(effect, effect)
+        r *= min(max(_AMPLE_MOVES / self.predictor.moves, 1) ** 3, _MOST_SPARSE)
+        prices = np.where(controlled, _CONTROLLED_PRICE, _GUARDED_PRICE) * (np.diag(q) @ size**2) / size**2
+        # The setpoint is clipped to the limit, and a level that rests there must not fight its own noise.
+        margin = _MARGIN * noise * controlled
+        y_limits = of_y.remove(limits.y_min) - margin, of_y.remove(limits.y_max) + margin
+        rating = limits.sustained and Sustained(of_u.remove(limits.sustained.most), limits.sustained.decay)
+        unitless = Limits(self._u_min, self._u_max, limits.u_move / of_u.spread, *y_limits, rating)
+        return Problem(
+            self.blocking, q, r, unitless, prices, self.response.dead_time + _UNLIMITED * stride * controlled
+        )
+
+    def solve(
+        self,
+        u: Array,
+        y: Array,
+        reference: Array,
+        memory: Memory | None,
+        active: bool,
+        average: Array | None = None,
+        time_limit: float | None = None,
+    ) -> Step:
+        """From u(k−past … k−1), y(k−past+1 … k) and r(k … k+horizon). `active`: the pump has followed the plans."""
+        predictor, controlled, limits = self.predictor, self.settings.controlled, self.settings.limits
+        u, y = predictor.u_units.remove(u), predictor.y_units.remove(y)
+        wanted = predictor.y_units.remove(reference).take(controlled, axis=1)
+        if not math.isfinite(np.vdot(u, u) + np.vdot(y, y) + np.vdot(wanted, wanted)):
+            raise SolveError("the window or the setpoint holds values that are not finite")
+        wanted, levels = np.minimum(np.maximum(wanted, self._y_min), self._y_max), y.take(controlled, axis=1)
+        wanted, governed = self._governor.govern(wanted, memory.governed if memory and active else levels[-1])
+        if not memory:
+            memory = Memory(
+                (0.0,) * y.shape[1], u.mean(axis=0), self._u_max, governed, self._suppression.start, predictor
+            )
+        suppression = self._suppression.update(memory.suppression, u, levels, wanted, active)
+
+        shares, histories = predictor.shares(u, y, wanted[1:]), predictor.histories(u, y)
+        fits, biases = predictor.fit(shares), memory.biases
+        if memory.predictor is not predictor:
+            # New data may hold what the biases stood for, which must not count twice.
+            before, lack = memory.predictor.fit(memory.predictor.shares(u, y, wanted[1:])), self._observer.shortfall
+            both = enumerate(zip(fits, before, histories, biases, strict=True))
+            biases = tuple(b + lack(i, new, past, b) - lack(i, old, past, b) for i, (new, old, past, b) in both)
+        rate = self._observer.rate(memory.age, suppression.detuning)
+        biases, free = self._observer.correct(fits, histories, u, y, biases, memory.ceiling, rate)
+        forced = np.concatenate([fit.future[:, predictor.known :] for fit in fits])
+
+        # A trust region: the plan stays near the data, or near what the setpoint needs. Since `usual` follows a pump
+        # that presses against this bound, the bound gives way for as long as the setpoint is not reached.
+        usual = memory.usual + self._forget * (u[-1] - memory.usual)
+        needed = usual + np.maximum(self._missing.dot(wanted[-1] - levels[-1]), 0)
+        ceiling = np.minimum(np.maximum(np.maximum(needed, self._highest) + self._headroom, self._u_min), self._u_max)
+
+        target = predictor.ahead.dot(wanted[1:]).dot(self._places).ravel("F")
+        average = u[-1] if average is None else predictor.u_units.remove(average)
+        prices = suppression.damping, suppression.price
+        blocks = self._problem.solve(free, forced, target, y[-1], u[-1], ceiling, *prices, average, time_limit)
+        inputs = predictor.u_units.restore(blocks.reshape(-1, u.shape[1]).take(self._block_of, axis=0))
+        return Step(
+            np.minimum(np.maximum(inputs, limits.u_min), limits.u_max),
+            predictor.y_units.restore(self._between.dot((free + forced.dot(blocks)).reshape(len(biases), -1).T)),
+            Memory(biases, usual, ceiling, governed, suppression, predictor, memory.age + 1),
+            shares,
+            (histories[controlled[0]], blocks),
+        )
+
+    def combination(self, step: Step) -> Array:
+        """The step's g, for the first controlled output."""
+        first = self.settings.controlled[0]
+        regressors = np.concatenate(step.regressors) + self._observer.shifts[first] * step.memory.biases[first]
+        return self.predictor.combination(step.shares, first, regressors)

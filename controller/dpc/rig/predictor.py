@@ -1,0 +1,208 @@
+"""The rig preset's predictor: the paper's weighted least-norm trajectory, made affine and causal."""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from controller.arrays import Array
+from controller.dpc.distances import squared_distances
+from controller.dpc.errors import SolveError
+from controller.dpc.hankel import Hankel, check, hankel
+from controller.dpc.rig.blocking import Blocking, averaging
+from controller.dpc.rig.settings import Weighting
+from controller.dpc.weights import affordable_columns, gram, inverse_weights
+
+Names = tuple[Sequence[str], Sequence[str]]  # of the inputs and the outputs, for messages
+
+_RIDGE = 1e-8  # keeps the Gram matrix of noise-free data positive definite
+_PARTS_BEHIND, _PARTS_AHEAD = 2, 3  # long means: single samples differ mostly by the excitation and the noise
+_PROBED = 20  # samples of the inputs in which their excitation is judged
+_WHITE = 0.3  # of the variance of a move: what a random signal has at least in every direction
+
+
+class Metric(NamedTuple):
+    """The shares of the squared distance, beside the past outputs' 1."""
+
+    past_inputs: float = 0.4
+    outputs_ahead: float = 8.0  # where the level is going matters more than where it was
+    inputs_ahead: float = 0.0  # they are unknown until there is a plan
+    neighbours: int = 4  # columns per regressor that count as about equally near
+    moves: int = 12  # of the inputs, which those columns must span: a few steps are no fit, however long
+    excitation: float = 2e-3  # the variance, beside the inputs' own, to which their weakest direction is made up
+
+
+IN_CONTROL = Metric()
+
+
+class Fit(NamedTuple):
+    """One output's two linear maps."""
+
+    future: Array  # from its history and the planned inputs
+    innovation: Array  # from its history: how far the newest block lies from what the rest predicts
+
+
+class Units(NamedTuple):
+    """Takes each channel to zero mean and unit spread in the data."""
+
+    mean: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, signal: Array) -> "Units":
+        whole = signal[np.isfinite(signal).all(axis=1)]
+        return cls(whole.mean(axis=0), np.where(np.ptp(whole, axis=0) > 0, whole.std(axis=0), 1))
+
+    def remove(self, values: Array) -> Array:
+        return (values - self.mean) / self.spread
+
+    def restore(self, values: Array) -> Array:
+        return values * self.spread + self.mean
+
+
+class Predictor:
+    """Predicts block means of the outputs from block means of the past window and of the planned inputs.
+
+    It is built from data in the rig's units; its methods work without them. All outputs share the weights and the Gram
+    matrix, but each is predicted from the inputs and its own past, so that a leak in one tank misleads no other.
+    """
+
+    def __init__(
+        self,
+        u: Array,
+        y: Array,
+        blocking: Blocking,
+        weighting: Weighting,
+        controlled: Sequence[int],
+        deadline: float,
+        names: Names = ((), ()),
+        metric: Metric = IN_CONTROL,
+    ) -> None:
+        """`controlled` are the outputs whose destination is known when the weights are chosen."""
+        inputs, outputs, back, forth = u.shape[1], y.shape[1], len(blocking.behind), len(blocking.ahead)
+        self.blocking, self.weighting, self.metric, self.controlled = blocking, weighting, metric, list(controlled)
+        self._most = affordable_columns((blocking.past + blocking.horizon) * (inputs + outputs), deadline)
+        data = hankel(u, y, blocking.past, blocking.horizon, lead=1, most=self._most)
+        check(data, *names)
+        self.u_units, self.y_units = Units.of(u), Units.of(y)
+        self.moves = _moves(self.u_units.remove(u))
+        self.behind, self.ahead = averaging(blocking.behind), averaging(blocking.ahead)
+        self._halves = _equal_parts(blocking.past, _PARTS_BEHIND)
+        self._thirds = _equal_parts(blocking.horizon, _PARTS_AHEAD)
+
+        # The matrix's rows are 1 and then the block means of Up, Yp, Uf and Yf.
+        ends = np.cumsum([back * inputs, back * outputs, forth * inputs, forth * outputs])
+        up, yp, uf, yf = np.split(np.arange(ends[-1]) + 1, ends[:-1])
+        self.known = 1 + len(up) + back  # how many regressors the past window gives
+        self._regressors = np.array([np.r_[0, up, yp[i::outputs], uf] for i in range(outputs)])
+        wanted = np.array([np.r_[own, yf[i::outputs]] for i, own in enumerate(self._regressors)])
+        self._cells = wanted[:, :, None] * (ends[-1] + 1) + self._regressors[:, None, :]
+        self._causal = np.hstack([np.ones((forth, self.known)), np.repeat(np.tri(forth), inputs, axis=1)])
+        # The paper's slack σ acts as noise added to the past outputs, which a block's mean averages. Smooth inputs
+        # leave open what a quick move does, and noise on them picks the mildest answer that fits.
+        lacking = _lacking(
+            data.uf.reshape(-1, inputs, len(data.rows)) / self.u_units.spread[:, None], metric.excitation
+        )
+        behind, ahead = 1 / np.array(blocking.behind), 1 / np.array(blocking.ahead)
+        noise = np.r_[
+            0, lacking * behind.repeat(inputs), behind / weighting.lambda_sigma, lacking * ahead.repeat(inputs)
+        ]
+        self._ridge = np.diag(_RIDGE + noise)
+        if weighting.keep is not None and weighting.keep < 2 * len(noise):
+            raise ValueError(
+                f"keep = {weighting.keep} is too few columns to fit a predictor to; "
+                f"make it at least {2 * len(noise)}, or leave it out"
+            )
+        self._load(data, np.ones(len(u)))
+
+    def with_data(self, u: Array, y: Array, priors: Array) -> "Predictor":
+        """With the same units and blocks. Each column has the prior weight of its present's row."""
+        other = copy(self)
+        other._load(hankel(u, y, self.blocking.past, self.blocking.horizon, lead=1, most=self._most), priors)
+        return other
+
+    def _load(self, data: Hankel, priors: Array) -> None:
+        self.rows, self.available, self.priors = data.rows, data.available, priors[data.rows]
+        count, metric, of_u, of_y = len(data.rows), self.metric, self.u_units, self.y_units
+
+        def means(matrix: Array, block: Array, units: Units, channels: slice | list[int] = slice(None)) -> Array:
+            blocks = (matrix @ block.reshape(matrix.shape[1], -1)).reshape(len(matrix), -1, count)
+            return np.asarray((blocks - units.mean[:, None]) / units.spread[:, None])[:, channels].reshape(-1, count)
+
+        past = means(self.behind, data.up, of_u), means(self.behind, data.yp, of_y)
+        future = means(self.ahead, data.uf, of_u), means(self.ahead, data.yf, of_y)
+        self._matrix = np.vstack([np.ones(count), *past, *future])
+        views = [
+            (means(self._halves, data.up, of_u), metric.past_inputs),
+            (means(self._halves, data.yp, of_y), 1.0),
+            (means(self._thirds, data.yf, of_y, self.controlled), metric.outputs_ahead),
+        ]
+        if metric.inputs_ahead:
+            views.append((means(self._thirds, data.uf, of_u), metric.inputs_ahead))
+        self._emphasis = np.sqrt([share / len(view) for view, share in views for _ in view])
+        self._places = np.vstack([view for view, _ in views]) * self._emphasis[:, None]
+        self._neighbours = min(
+            max(metric.neighbours * len(self._ridge), int(count * metric.moves / self.moves)), count - 1
+        )
+
+    def shares(self, u: Array, y: Array, *ahead: Array) -> Array:
+        """Λ⁻¹, scaled to sum to 1, for the windows u(k−past … k−1) and y(k−past+1 … k).
+
+        `ahead` holds where the controlled outputs are going and then, if the metric counts them, the inputs to come.
+        """
+        place = np.concatenate([self._halves.dot(u), self._halves.dot(y), *map(self._thirds.dot, ahead)], axis=None)
+        squares = squared_distances(self._places, place * self._emphasis)
+        # However sharp the weights, enough columns must count for the fit to be a fit.
+        squares += np.partition(squares, self._neighbours)[self._neighbours]
+        fifth, settings = squares * squares * np.sqrt(squares), self.weighting
+        inverse = inverse_weights(fifth, settings.lambda_g, settings.lambda_w, settings.keep) * self.priors
+        return np.asarray(inverse / inverse.sum())
+
+    def histories(self, u: Array, y: Array) -> list[Array]:
+        """For each output, the regressors that are known: 1, the past inputs and its own past."""
+        inputs = self.behind.dot(u)
+        return [np.concatenate([1.0, inputs, own], axis=None) for own in self.behind.dot(y).T]
+
+    def fit(self, shares: Array | None = None) -> list[Fit]:
+        """For each output. Without `shares`, the weights are uniform."""
+        fits, known, size = [], self.known, len(self._ridge)
+        for moments in gram(self._matrix, self.priors / self.priors.sum() if shares is None else shares).take(
+            self._cells
+        ):
+            factor, failed = dpotrf(moments[:size] + self._ridge, 1)
+            if failed:
+                raise SolveError("the window or the setpoint holds values that are not finite")
+            inverse = dtrtri(factor, 1)[0]
+            future = (moments[size:].dot(inverse.T) * self._causal).dot(inverse)
+            fits.append(Fit(future, inverse[known - 1, :known] * factor[known - 1, known - 1]))
+        return fits
+
+    def step_response(self) -> Array:
+        """[output, input]: what a unit step at the present adds to the last block ahead, with uniform weights."""
+        return np.array([future[-1, self.known :].reshape(len(future), -1).sum(axis=0) for future, _ in self.fit()])
+
+    def combination(self, shares: Array, output: int, regressors: Array) -> Array:
+        """g: the mix of columns with the least ‖g‖²_Λ that reproduces one output's regressors."""
+        matrix = self._matrix[self._regressors[output]]
+        return np.asarray(shares * (np.linalg.solve(gram(matrix, shares) + self._ridge, regressors) @ matrix))
+
+
+def _lacking(windows: Array, wanted: float) -> float:
+    """The variance that inputs [time, channel, column] lack in their least excited direction."""
+    if len(windows) < 2:
+        return 0.0
+    least = np.linalg.eigvalsh(np.cov(windows[:_PROBED].reshape(-1, windows.shape[2])))[0]
+    # A random signal that is merely small excites every direction alike, and lacks nothing.
+    return max(min(wanted, _WHITE * float(np.var(windows[1] - windows[0]))) - float(least), 0.0)
+
+
+def _moves(u: Array) -> float:
+    """How many moves the inputs make, where one much smaller than the rest hardly counts."""
+    squares = np.nan_to_num(np.diff(u, axis=0) ** 2).sum(axis=1)
+    return float(squares.sum() ** 2 / squares.dot(squares))
+
+
+def _equal_parts(length: int, count: int) -> Array:
+    return averaging([len(part) for part in np.array_split(np.arange(length), min(count, length))])
