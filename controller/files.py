@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shlex
 import stat
 from collections.abc import Iterator
 from pathlib import Path
@@ -38,15 +39,23 @@ def share(path: Path) -> None:
     """
     with contextlib.suppress(OSError):  # the file is somebody else's, or its file system has no owners
         folder, file = path.absolute().parent.stat(), path.lstat()
-        is_folder = stat.S_ISDIR(file.st_mode)
-        if folder.st_mode & stat.S_ISVTX or not (is_folder or (stat.S_ISREG(file.st_mode) and file.st_nlink == 1)):
+        is_folder, shared = stat.S_ISDIR(file.st_mode), folder.st_mode & stat.S_IWGRP
+        if folder.st_mode & stat.S_ISVTX or stat.S_ISLNK(file.st_mode) or (file.st_nlink > 1 and not is_folder):
             return
-        if os.geteuid() == file.st_uid == 0:
+        # The service may neither change an owner nor set a folder's group bit, so nothing is asked for in vain.
+        if os.geteuid() == file.st_uid == 0 != folder.st_uid:
             os.chown(path, folder.st_uid, folder.st_gid, follow_symlinks=False)
-        if folder.st_mode & stat.S_IWGRP:
+        elif shared and file.st_gid != folder.st_gid:
             os.chown(path, -1, folder.st_gid, follow_symlinks=False)
-            rights = stat.S_IRWXG | stat.S_ISGID if is_folder else stat.S_IRGRP | stat.S_IWGRP
+        rights = stat.S_IRWXG | stat.S_ISGID if is_folder else stat.S_IRGRP | stat.S_IWGRP
+        if shared and rights & ~file.st_mode:
             path.chmod(stat.S_IMODE(file.st_mode) | rights)
+
+
+def how_to_share(folder: Path) -> str:
+    """The remedy when one user's files shut another out."""
+    place = shlex.quote(str(folder.absolute()))
+    return f"If it is the service's, `sudo chown -R wdpc:wdpc {place}; sudo chmod -R ug+rwX {place}` gives it back"
 
 
 def _sync(path: Path) -> None:

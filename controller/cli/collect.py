@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
         stored = f"What it recorded is in {collector.file.path}."
     else:
         stored = "Nothing was recorded, and no data file was changed."
-    if outcome.trip:
+    if outcome.trip and not outcome.failure:
         raise Tripped(f"the experiment {outcome}. {stored} {how_to_reset(config)}")
     if not (outcome.failure or outcome.stopped_by) and (doubt := collector.excitation.doubt()):
         raise JobError(f"{doubt}. {stored}")

@@ -6,12 +6,14 @@ from typing import Any
 
 from controller.daemon.client import NoDaemon, ask
 
+_MOST_BYTES = 1 << 20  # no configuration is longer
+
 
 def peek_state_dir(config: Path) -> Path | None:
     """Validating the whole file takes most of a second, and a half-edited one must not block `mode off`."""
     try:
         with config.open("rb") as file:
-            tables = tomllib.loads(file.read(1 << 20).decode("utf-8-sig"))
+            tables = tomllib.loads(file.read(_MOST_BYTES).decode("utf-8-sig"))
         return config.parent.joinpath(tables.get("rig", {}).get("state_dir", "state"))
     except (OSError, ValueError, TypeError, AttributeError, RecursionError):
         return None
@@ -25,7 +27,13 @@ def steer(config: Path, message: dict[str, Any]) -> dict[str, Any]:
             pass  # a mistake in the file may be the reason, and is the more useful message
     from controller.config.load import load_config
 
-    return ask(load_config(config).state_dir, message)
+    loaded = load_config(config)
+    try:
+        return ask(loaded.state_dir, message)
+    except NoDaemon:
+        from controller.daemon.offline import absence
+
+        raise NoDaemon(absence(loaded)[0]) from None
 
 
 def find_records(config: Path) -> Path:

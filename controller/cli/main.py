@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from controller.errors import JobError, UserError
+from controller.errors import JobError, UserError, with_path
 
 # Each command is the module of its name, with `EXAMPLE`, `add_arguments(parser)` and `run(args) -> exit status`.
 COMMANDS = {
@@ -20,10 +20,11 @@ COMMANDS = {
     "tune": "Pick the controller's settings",
     "run": "Control the rig",
     "status": "Show what the daemon is doing, and why",
-    "set": "Change a setpoint or, in manual mode, an actuator's value",
+    "set": "Change a setpoint, give it back to the schedule, or set an actuator",
     "mode": "Ask for auto, manual or off",
     "reset": "Clear a trip whose cause has gone",
     "safe": "Write every actuator's safe value",
+    "alert": "Send a trial alert",
     "ui": "Serve the operator's page",
     "runs": "List the recorded runs",
     "export": "Write a run as .csv or .mat",
@@ -68,12 +69,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
     words = list(sys.argv[1:] if argv is None else argv)
+    args = None
     try:
         args = _parser(words[0] if words else "").parse_args(words)
         status = int(args.run(args))
         sys.stdout.flush()
     except (UserError, JobError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        config = getattr(args, "config", None)
+        print(f"error: {with_path(str(error), config) if config and config.is_file() else error}", file=sys.stderr)
         return error.exit_status
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

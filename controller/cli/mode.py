@@ -4,6 +4,7 @@ import argparse
 
 from controller.cli.locate import steer
 from controller.cli.options import add_config
+from controller.errors import with_path
 from controller.loop.modes import ASKABLE
 
 EXAMPLE = "wdpc mode rig.toml manual"
@@ -21,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     status = steer(args.config, {"do": "mode", "name": args.mode})
     if status["mode"] == "tripped":
-        print(f"asked for {args.mode}, but the rig stays tripped until `wdpc reset`: {status['reason']}")
+        text = f"asked for {args.mode}, but the rig stays tripped until `wdpc reset`: {status['reason']}"
+        print(with_path(text, args.config))
     else:
         print(f"asked for {args.mode}")
     return 0

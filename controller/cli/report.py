@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
+from controller.cli.locate import find_records
 from controller.cli.options import add_config, add_run_choice
-from controller.config.load import load_config
 from controller.errors import UserError
 
 EXAMPLE = "wdpc report rig.toml report.html\nwdpc report rig.toml second.html --run 2"
@@ -17,7 +17,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    config = load_config(args.config)
     # This also keeps a slip from replacing the configuration, the data or the records.
     if args.file.suffix.lower() not in (".html", ".htm"):
         raise UserError(f"{args.file}: a report is an HTML file. End its name in .html.")
@@ -26,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     from controller.records.history import open_history
     from controller.study.report.document import render
 
-    with replacing(args.file) as partial, open_history(config.state_dir) as history:
+    with replacing(args.file) as partial, open_history(find_records(args.config)) as history:
         chosen = history.run(args.run_id)
         partial.write_text(render(history, chosen), encoding="utf-8", errors="replace")
     print(f"wrote the report of run {chosen.id} to {args.file}")

@@ -1,10 +1,12 @@
 """`wdpc reset`"""
 
 import argparse
+import sys
 
 from controller.cli.locate import steer
 from controller.cli.options import add_config
 from controller.daemon.client import NoDaemon
+from controller.errors import with_path
 
 EXAMPLE = "wdpc reset rig.toml"
 
@@ -24,7 +26,8 @@ def run(args: argparse.Namespace) -> int:
         config = load_config(args.config)
         if not load_state(config).trip:
             raise
-        clear_trip(config)
+        if unsent := clear_trip(config):
+            print(f"warning: {with_path(unsent, args.config)}", file=sys.stderr)
         print("the trip is cleared; no daemon is running")
         return 0
     print(

@@ -25,6 +25,12 @@ def run(args: argparse.Namespace) -> int:
     config = load_config(args.config)
     speed = chosen_speed(args, config)
 
+    from controller.daemon.logs import log, logging_to_stderr
+
+    with logging_to_stderr():
+        files = ", ".join(map(str, config.data_paths))
+        log("info", f"starting {config.name}: loading the solver and reading {files}", kind="start")
+
     from controller.daemon.run import run_rig
     from controller.data.load import load_data
 

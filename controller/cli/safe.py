@@ -2,16 +2,15 @@
 
 import argparse
 import sys
-import time
 from pathlib import Path
 
+from controller.alerts.conditions import safe_write
 from controller.cli.locate import peek_state_dir
 from controller.cli.options import add_config
 from controller.config.load import load_config
 from controller.config.model import Config
-from controller.daemon.client import ask
-from controller.daemon.offline import write_safe
-from controller.errors import JobError, UserError
+from controller.daemon.safe import make_safe
+from controller.errors import JobError, UserError, with_path
 
 EXAMPLE = "wdpc safe rig.toml"
 
@@ -45,29 +44,10 @@ def _last_used(path: Path) -> Config | None:
 
 
 def _make_safe(config: Config) -> None:
-    # A running daemon would start the pump again in its next cycle.
-    try:
-        running = bool(ask(config.state_dir, {"do": "mode", "name": "off"}, timeout=0.5))
-    except JobError:
-        running = False
-    why = write_safe(config)
-    # On a serial port only the daemon can write, since it holds the port.
-    if not (running and _daemon_wrote_safe(config.state_dir, config.rig.sample_time)) and why:
-        raise JobError(f"the safe values could not be written, so check the pump: {why}")
+    why, daemon = make_safe(config)
+    if why:
+        raise JobError(safe_write(why).text)
     for name, actuator in config.actuators.items():
         print(f"{name} is at its safe value, {actuator.safe:g} {actuator.unit}".rstrip())
-    if running:
-        print("the running daemon is switched off; `wdpc mode CONFIG auto` resumes")
-
-
-def _daemon_wrote_safe(state_dir: Path, sample_time: float) -> bool:
-    end = time.monotonic() + 2 * sample_time + 1
-    while time.monotonic() < end:
-        try:
-            status = ask(state_dir, {"do": "status"}, timeout=0.5)
-        except JobError:
-            return False
-        if status["mode"] in ("off", "tripped"):
-            return None not in status["actuators"].values()
-        time.sleep(0.05)
-    return False
+    if daemon:
+        print(with_path(daemon, config.path))

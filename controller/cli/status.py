@@ -2,26 +2,22 @@
 
 import argparse
 import json
+import shlex
+from datetime import datetime
 from typing import Any
 
 from controller.cli.locate import steer
 from controller.cli.options import add_config
+from controller.errors import with_path
 
 EXAMPLE = "wdpc status rig.toml"
 # The rest of the daemon's reply is for the page, and may change.
 _OFFERED = (
-    "mode",
-    "reason",
-    "asked",
-    "cycle",
-    "time",
-    "sensors",
-    "setpoints",
-    "actuators",
-    "suggested",
-    "warnings",
-    "counts",
-)
+    "rig", "mode", "reason", "asked", "cycle", "time", "sensors", "setpoints", "overridden", "actuators", "suggested",
+    "warnings", "counts",
+)  # fmt: skip
+# After an upgrade, the service runs the earlier release until it is restarted.
+_FROM_AN_OLDER_DAEMON: dict[str, Any] = {"rig": "", "overridden": {}, "rejected": {}, "tripped_at": None}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,13 +26,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    status = steer(args.config, {"do": "status"})
-    print(json.dumps({key: status[key] for key in _OFFERED}) if args.json else _in_words(status))
+    status = _FROM_AN_OLDER_DAEMON | steer(args.config, {"do": "status"})
+    offered = {key: status[key] for key in _OFFERED}
+    offered["warnings"] = [with_path(warning, args.config) for warning in status["warnings"]]
+    print(json.dumps(offered) if args.json else with_path(_in_words(status), args.config))
     return 0
 
 
 def _in_words(status: dict[str, Any]) -> str:
-    lines = [("mode", f"{status['mode']}: {status['reason']}")]
+    lines = [("rig", status["rig"]), ("mode", f"{status['mode']}: {status['reason']}")]
+    if status["tripped_at"]:
+        lines.append(("tripped at", f"{datetime.fromtimestamp(status['tripped_at']):%Y-%m-%d %H:%M:%S}"))
+        refusal = status["reset_refusal"]
+        lines.append(("reset", f"would be refused: {refusal}" if refusal else "would be accepted: `wdpc reset`"))
     if status["mode"] == "tripped" or status["asked"] not in (status["mode"], "auto"):
         lines.append(("asked for", status["asked"]))
     lines.append(("cycle", f"{status['cycle']}, at {status['time']:g} s"))
@@ -49,7 +51,14 @@ def _in_words(status: dict[str, Any]) -> str:
             text = "unknown" if value is None else f"{value:.5g}{unit}"
             if name in status[beside]:
                 text += f" ({label} {status[beside][name]:.5g}{unit})"
+            if name in status["rejected"]:
+                text += f"; its reading of {status['rejected'][name]:.5g}{unit} is rejected"
             lines.append((name, text))
+    for name, value in status["overridden"].items():
+        undo = f"`wdpc set CONFIG {shlex.quote(name)} schedule`"
+        lines.append(
+            ("override", f"the operator set {name}'s setpoint; {undo} returns to the schedule, at {value:.5g}")
+        )
     lines += [(key.replace("_", " "), str(count)) for key, count in status["counts"].items() if count]
     lines += [("warning", warning) for warning in status["warnings"]]
     width = max(len(label) for label, _ in lines)

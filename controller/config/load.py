@@ -6,6 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from controller.config.alerts import AlertsTable
 from controller.config.channels import Actuator, Sensor
 from controller.config.collect import CollectTable
 from controller.config.control import ControlTable
@@ -19,7 +20,19 @@ from drivers.channel import Interlock
 from drivers.table import Table
 from sim.settings import SimTable
 
-_TABLES = ("rig", "link", "links", "sensors", "actuators", "interlocks", "controller", "collect", "guards", "sim")
+_TABLES = (
+    "rig",
+    "link",
+    "links",
+    "sensors",
+    "actuators",
+    "interlocks",
+    "controller",
+    "collect",
+    "guards",
+    "alerts",
+    "sim",
+)
 _EXPORT_COLUMNS = ("time", "mode", "reason", "solve_ms")
 _MOST_BYTES = 1 << 20
 _HOMES: dict[str, type[Table]] = {
@@ -30,6 +43,7 @@ _HOMES: dict[str, type[Table]] = {
     "[controller]": ControlTable,
     "[collect]": CollectTable,
     "[guards]": GuardsTable,
+    "[alerts]": AlertsTable,
     "[sim]": SimTable,
 }
 _PATH_REMEDY = "Write a path with / between its parts, or inside 'single quotes'."
@@ -74,10 +88,11 @@ def parse_config(text: str, path: Path) -> Config:
     controller = problems.validate(ControlTable, "controller", tables.get("controller", {}))
     collect = problems.validate(CollectTable, "collect", tables.get("collect", {}))
     guards = problems.validate(GuardsTable, "guards", tables.get("guards", {}))
+    alerts = problems.validate(AlertsTable, "alerts", tables.get("alerts", {}))
     sim = problems.validate(SimTable, "sim", tables.get("sim", {}))
     problems.raise_any()
-    assert rig and controller and collect and sim and guards  # noqa: PT018
-    config = Config(path, text, rig, links, sensors, actuators, interlocks, controller, collect, sim, guards)
+    assert rig and controller and collect and sim and guards and alerts  # noqa: PT018
+    config = Config(path, text, rig, links, sensors, actuators, interlocks, controller, collect, sim, guards, alerts)
     _check_whole(config, problems)
     problems.raise_any()
     return config

@@ -1,11 +1,13 @@
 """A whole configuration file."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from pydantic import Field
 
+from controller.config.alerts import AlertsTable
 from controller.config.channels import Actuator, Sensor
 from controller.config.collect import CollectTable
 from controller.config.control import ControlTable
@@ -18,6 +20,7 @@ from sim.settings import SimTable
 
 
 class RigTable(Table):
+    name: str | None = Field(None, min_length=1, max_length=200)
     sample_time: float = Field(1.0, ge=0.001, le=3600)
     state_dir: str = Field("state", min_length=1)
     keep_days: float | None = Field(None, gt=0)  # records are kept for ever without it
@@ -38,6 +41,11 @@ class Config:
     collect: CollectTable
     sim: SimTable
     guards: GuardsTable
+    alerts: AlertsTable
+
+    @property
+    def name(self) -> str:
+        return self.rig.name or Path(os.path.abspath(self.folder)).name or self.path.name
 
     @property
     def folder(self) -> Path:

@@ -11,9 +11,14 @@ from typing import Any
 from controller.errors import JobError, UserError
 
 SOCKET_NAME = "control.sock"
+_PATIENCE = 3.0  # seconds
 
 
 class NoDaemon(JobError):
+    pass
+
+
+class NoAnswer(JobError):
     pass
 
 
@@ -27,7 +32,7 @@ def socket_address(state_dir: Path) -> Iterator[str]:
         os.close(folder)
 
 
-def ask(state_dir: Path, message: dict[str, Any], timeout: float = 3.0) -> dict[str, Any]:
+def ask(state_dir: Path, message: dict[str, Any], timeout: float = _PATIENCE) -> dict[str, Any]:
     """The daemon's reply. A refusal is raised: UserError for a wrong request, and JobError otherwise."""
     path = state_dir / SOCKET_NAME
     try:
@@ -44,7 +49,7 @@ def ask(state_dir: Path, message: dict[str, Any], timeout: float = 3.0) -> dict[
     except PermissionError:
         raise JobError(f"{path}: permission denied. Join the group that owns it, and log in again.") from None
     except (OSError, ValueError):
-        raise JobError(
+        raise NoAnswer(
             f"{path}: the daemon did not answer within {timeout:g} s; it may be frozen or stopping. "
             "`wdpc safe` stops the pump without it."
         ) from None

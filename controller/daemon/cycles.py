@@ -7,6 +7,7 @@ import time
 from dataclasses import replace
 from typing import Any
 
+from controller.alerts.conditions import safe_write
 from controller.daemon.counters import Counters
 from controller.daemon.link import RigLink
 from controller.daemon.notify import Notifier
@@ -17,13 +18,17 @@ from controller.daemon.sequencer import Sequencer
 from controller.daemon.solver import Solver
 from controller.daemon.status import describe, known
 from controller.errors import JobError
-from controller.loop.cycle import Event, Inputs, Request, Row
+from controller.loop.cycle import Event, Inputs, Request, Row, Values
+from controller.loop.modes import Mode
 from controller.loop.state import SavedState, State
 from controller.loop.step import Loop
 from controller.records.codec import Timing
+from controller.records.ending import SAFE
 
 _AFTER_HANDSHAKE = 3.0  # seconds that a rig gets for its first answer, however slow it was to connect
 _RETRY_EVERY = 0.25  # seconds between calls to a rig that is not there yet
+_MOST_TOLD = 10  # different reasons for that, in the log
+_SOON = 1.0  # seconds: if the next cycle is further off, a request for `off` writes the safe values without it
 
 
 class Cycles:
@@ -45,22 +50,33 @@ class Cycles:
         self._counters = Counters()
         self._row: Row | None = None
         self._finished = time.monotonic()
-        self._stopping = asyncio.Event()
+        self._wake = asyncio.Event()
+        self._tripped_at = reporter.earlier.tripped_at
+        self._may_run = reporter.earlier.may_run  # until the device confirms the safe values
+        self._unconfirmed = ""  # why it has not, although they were due
 
     def stop(self, cause: str) -> None:
         self.stopped_by = self.stopped_by or cause
-        self._stopping.set()
+        self._wake.set()
 
     async def handle(self, request: Request | None) -> dict[str, Any]:
         """A message on the control socket. The reply is always the status."""
         was_tripped = bool(self._requests.promised.saved.trip)
         if request:
             await self._requests.accept(request)
-            if self._sequenced and request == OFF:
+        if request == OFF:
+            self._may_run = True
+            self._wake.set()
+            if self._sequenced:
                 self.stop("the operator")
         status = describe(self._loop, self.state, self._requests.promised.saved, self._row)
-        status["warnings"] += self._reporter.troubles()
+        danger = self._unconfirmed and safe_write(self._unconfirmed).text
         return status | {
+            "warnings": [*filter(None, [danger]), *status["warnings"], *self._reporter.warnings()],
+            "danger": danger,
+            "safe": not self._may_run,
+            "tripped_at": self._tripped_at,
+            "reset_refusal": self._requests.refusal(Request("reset")),
             "was_tripped": was_tripped,
             "run": self._reporter.recorder.run_id,
             "age": time.monotonic() - self._finished,
@@ -95,6 +111,17 @@ class Cycles:
             tick = schedule.tick(tick, began)
             read = await self._link.read()
 
+    async def make_safe(self) -> str:
+        """The run's last write. Returns why the pump may still be running, or nothing."""
+        why = await self._link.make_safe()
+        self._wrote(why, safe=True)
+        self._reporter.watch(self._requests.promised, self._unconfirmed)
+        if not why:
+            self._reporter.tell(Event(SAFE, "info", "the device has confirmed the safe values"))
+        elif self._unconfirmed:
+            self._reporter.tell(Event(SAFE, "error", safe_write(why).text))
+        return self._unconfirmed
+
     async def _first_read(self, patience: float) -> tuple[float, Inputs]:
         """The run begins when the rig first answers. Until then it is no trip, since nothing has been asked of it."""
         end, told = time.monotonic() + patience, set[str]()
@@ -102,13 +129,15 @@ class Cycles:
             began = time.monotonic()
             read = await self._link.read()
             if not (why := read.link_fault) or self.stopped_by:
+                self._may_run = self._may_run or not why
                 return began, read
             # A rig that takes writes may still hold a command from before a crash.
-            if self._link.connected:
-                await self._link.write(self._loop.bounds.safe, enable=False)
-            if why not in told and len(told) < 10 and why != self._link.first_words:
+            if self._link.connected or self._may_run:
+                await self._write(self._loop.bounds.safe, enable=False)
+            if why not in told and len(told) < _MOST_TOLD:
                 told.add(why)
-                self._reporter.tell(Event("link", "warning", f"waiting for the rig: {why}"))
+                left = f"giving up in {end - began:.0f} s" if end < math.inf else "for as long as it takes"
+                self._reporter.tell(Event("link", "warning", f"waiting for the rig, {left}: {why}"))
             self.state = replace(self.state, reason=self.state.saved.trip or f"waiting for the rig: {why}")
             self._alive()
             if self._link.connecting:
@@ -122,7 +151,7 @@ class Cycles:
         self._requests.settle(seen.state)  # a trip starts on its way to the disk before anything else can go wrong
         answer, solving = await self._solver.solve(seen.query) if self._solver and seen.query else (None, math.nan)
         decision = self._loop.decide(seen, answer)
-        written = await self._link.write(decision.commands, enable=decision.enable)
+        written = await self._write(decision.commands, enable=decision.enable)
         timing = Timing(solving * 1e3, (time.monotonic() - began) * 1e3, schedule.lateness(inputs.tick, began) * 1e3)
         self.state, row, events = self._loop.confirm(decision, written)
         self._row = row
@@ -132,14 +161,33 @@ class Cycles:
         self._alive()
         return row, timing
 
+    async def _write(self, commands: Values, *, enable: bool) -> Values | str:
+        written = await self._link.write(commands, enable=enable)
+        self._wrote(written if isinstance(written, str) else "", safe=not enable)
+        return written
+
+    def _wrote(self, fault: str, *, safe: bool) -> None:
+        self._may_run = not safe or (self._may_run and bool(fault))
+        self._unconfirmed = fault if self._may_run and (safe or self._unconfirmed) else ""
+
     def _alive(self) -> None:
         self._finished = time.monotonic()
-        self._notifier.alive(f"{self.state.mode}: {self.state.reason}")
+        self._tripped_at = (self._tripped_at or time.time()) if self.state.saved.trip else None
+        self._reporter.watch(self.state, self._unconfirmed)
+        danger = "THE PUMP MAY STILL BE RUNNING; " * bool(self._unconfirmed)
+        self._notifier.alive(f"{danger}{self.state.mode}: {self.state.reason}")
 
     async def _sleep(self, seconds: float) -> None:
-        if seconds <= 0:
-            await asyncio.sleep(0)
-            return
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                await self._stopping.wait()
+        end = time.monotonic() + seconds
+        await asyncio.sleep(0)
+        while not self.stopped_by and (left := end - time.monotonic()) > 0:
+            # A safe write that is due, or has failed, does not wait for a slow rig's next cycle.
+            saved = self._requests.promised.saved
+            due = self._may_run and bool(saved.trip or saved.asked is Mode.OFF) and left > _SOON
+            self._wake.clear()
+            if due:
+                await self._write(self._loop.bounds.safe, enable=False)
+                self._reporter.watch(self.state, self._unconfirmed)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(min(end - time.monotonic(), _SOON if due else math.inf)):
+                    await self._wake.wait()

@@ -10,53 +10,65 @@ from collections.abc import Iterator
 
 from controller.config.model import Config
 from controller.errors import JobError, UserError
-from drivers.base import Link, Wiring
+from controller.files import how_to_share, share
 
 
 @contextlib.contextmanager
 def own_rig(config: Config) -> Iterator[None]:
-    path = config.state_dir / "lock"
+    folder = config.state_dir
     with contextlib.ExitStack() as held:
         try:
-            config.state_dir.mkdir(parents=True, exist_ok=True)
-            file = held.enter_context(path.open("a+b", buffering=0))
+            for missing in reversed([path for path in (folder, *folder.parents) if not path.exists()]):
+                missing.mkdir(exist_ok=True)
+                share(missing)
+            # The folder itself is locked: a lock file would belong to whichever user made it.
+            lock = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+            held.callback(os.close, lock)
+            if not os.access(folder, os.W_OK | os.X_OK):
+                raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
         except OSError as error:
             raise UserError(
-                f"{config.path}: rig.state_dir: cannot write in {config.state_dir}: {error.strerror}. "
-                "Choose a folder that this user may write."
+                f"{config.path}: rig.state_dir: cannot write in {folder}: {error.strerror}. "
+                f"Choose a folder that this user may write. {how_to_share(folder)}."
             ) from None
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            holder = os.pread(file.fileno(), 20, 0).decode(errors="replace").strip()
             raise JobError(
-                f"{config.path}: this rig is in use: another wdpc{f' (process {holder})' * bool(holder)} is already "
-                f"running and holds the lock {path}. Stop it first."
+                f"{config.path}: this rig is in use: another wdpc is already running and holds the lock on {folder}. "
+                "Stop it first; `wdpc status` shows what it does."
             ) from None
-        with contextlib.suppress(OSError):  # a full disk must not keep the daemon from starting
-            file.truncate(0)
-            file.write(f"{os.getpid()}\n".encode())
-        for link, wiring in config.wirings:
-            for name in wiring.actuators:
-                held.enter_context(_claim(config, link, wiring, name))
+        for name, claim in _claims(config):
+            held.enter_context(_claim(config, name, claim))
         yield
 
 
-def _claim(config: Config, link: Link, wiring: Wiring, name: str) -> socket.socket:
+def in_use(config: Config) -> bool:
+    """Whether any wdpc drives one of these actuators. Asking takes nothing from it."""
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+        return any(probe.connect_ex(claim) == 0 for _, claim in _claims(config))
+
+
+def _claims(config: Config) -> Iterator[tuple[str, str]]:
     """A copy of the configuration has a state folder of its own, but the same pump. An abstract socket names that."""
-    actuator, address = wiring.actuators[name], link.address(config.folder)
-    device = getattr(link, "device_id", None)
-    register = actuator.modbus and (actuator.modbus.address, actuator.modbus.device_id or device)
-    digest = hashlib.sha256(repr((address, register or actuator.node or actuator.key or name)).encode()).hexdigest()
+    for link, wiring in config.wirings:
+        address, device = link.address(config.folder), getattr(link, "device_id", None)
+        for name, actuator in wiring.actuators.items():
+            register = actuator.modbus and (actuator.modbus.address, actuator.modbus.device_id or device)
+            place = repr((address, register or actuator.node or actuator.key or name))
+            yield f"{name} at {address}", f"\0weight-dpc/{hashlib.sha256(place.encode()).hexdigest()}"
+
+
+def _claim(config: Config, name: str, address: str) -> socket.socket:
     claim = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
     try:
-        claim.bind(f"\0weight-dpc/{digest}")
+        claim.bind(address)
     except OSError as error:
         claim.close()
         if error.errno != errno.EADDRINUSE:
             raise
         raise JobError(
-            f"{config.path}: {name} at {address} is in use: another wdpc is already running on it, "
+            f"{config.path}: {name} is in use: another wdpc is already running on it, "
             "from another configuration. Stop it first."
         ) from None
     return claim

@@ -48,6 +48,11 @@ class Sink:
                 self.lost += 1
 
 
+def log(level: str, text: str, **keys: object) -> None:
+    """Only within `logging_to_stderr`."""
+    getattr(structlog.get_logger(), level)(text, **keys)
+
+
 @contextlib.contextmanager
 def logging_to_stderr() -> Iterator[Sink]:
     """Readable on a terminal, JSON otherwise."""

@@ -4,13 +4,14 @@ import contextlib
 import os
 import socket
 
+_LEAST_CYCLES = 3  # a shorter watchdog would kill a healthy daemon again and again
+
 
 class Notifier:
     """Does nothing outside systemd, and never waits."""
 
     def __init__(self, period: float) -> None:
-        # A watchdog shorter than a few cycles would kill a healthy daemon again and again.
-        allowed, needed = os.environ.get("WATCHDOG_USEC", ""), round(3e6 * period)
+        allowed, needed = os.environ.get("WATCHDOG_USEC", ""), round(_LEAST_CYCLES * period * 1e6)
         self._opening = ["READY=1", *[f"WATCHDOG_USEC={needed}"] * (allowed.isdecimal() and int(allowed) < needed)]
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address

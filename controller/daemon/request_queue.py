@@ -14,7 +14,7 @@ from controller.loop.step import Loop
 
 OFF = Request("mode", Mode.OFF)
 _MOST_WAITING = 100
-_SAVE_PATIENCE = 30  # looks, 10 ms apart
+_SAVE_LOOKS, _LOOK_EVERY = 30, 0.01  # an answer waits 0.3 s at most for the disk
 
 
 class RequestQueue:
@@ -40,14 +40,22 @@ class RequestQueue:
             raise
         self._tell(Event("request", "info", f"accepted: {request}"))
         # An answered request should survive a crash, but a slow disk must not hold up the answer.
-        for _ in range(_SAVE_PATIENCE):
+        for _ in range(_SAVE_LOOKS):
             if self._store.settled:
                 break
-            await asyncio.sleep(0.01)
+            await asyncio.sleep(_LOOK_EVERY)
 
     def add(self, request: Request) -> None:
         self._promise(self._loop.grant(self.promised, request))
         self._waiting.append(request)
+
+    def refusal(self, request: Request) -> str:
+        """Why it would be refused just now; empty if it would be accepted."""
+        try:
+            self._loop.grant(self.promised, request)
+        except Refused as refusal:
+            return str(refusal)
+        return ""
 
     def take(self) -> tuple[Request, ...]:
         taken, self._waiting = tuple(self._waiting), []

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import math
+import shlex
 import traceback
 from collections.abc import Callable
 from contextlib import closing
@@ -11,11 +12,12 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from controller.alerts.conditions import STEADY
 from controller.config.model import Config
 from controller.daemon.cycles import Cycles
 from controller.daemon.link import RigLink
 from controller.daemon.lock import own_rig
-from controller.daemon.logs import logging_to_stderr
+from controller.daemon.logs import log, logging_to_stderr
 from controller.daemon.notify import Notifier
 from controller.daemon.reporter import Reporter
 from controller.daemon.sequencer import Sequencer
@@ -29,6 +31,7 @@ from controller.loop.cycle import Event
 from controller.loop.modes import Mode
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
+from controller.records.ending import CRASHED, last_ending
 from controller.records.recorder import Recorder
 from controller.records.state_file import load_state
 
@@ -46,11 +49,12 @@ class Outcome:
 
     @property
     def exit_status(self) -> int:
-        return 3 if self.trip else 1 if self.failure else 0
+        return 1 if self.failure else 3 if self.trip else 0
 
     def __str__(self) -> str:
         if self.trip or self.failure:
-            return f"tripped: {self.trip}" if self.trip else f"failed: {self.failure}"
+            parts = {"failed": self.failure, "tripped": self.trip}
+            return "; ".join(f"{label}: {text}" for label, text in parts.items() if text)
         return f"stopped by {self.stopped_by}" if self.stopped_by else "done"
 
 
@@ -65,21 +69,22 @@ def run_rig(
 ) -> Outcome:
     """Raises UserError or JobError only before anything has been written to the rig."""
     with own_rig(config), threadpool_limits(1):
-        loop, saved = build_loop(config, data), load_state(config)
         stop = _Stop()
         with stop_on_signals(stop), logging_to_stderr() as sink:
-            start = (
-                replace(saved, asked=Mode.MANUAL, setpoints={})
-                if sequencer
-                else replace(saved, asked=asked or saved.asked)
-            )
+            if data:
+                log("info", f"building the controller from {len(data.u)} samples, which takes seconds", kind="start")
+            loop, saved = build_loop(config, data), load_state(config)
+            earlier = last_ending(config.state_dir, saved.trip, STEADY)
+            start = replace(saved, asked=asked or saved.asked)
+            if sequencer:
+                start = replace(saved, asked=Mode.MANUAL, setpoints={})
             planner = loop.automatic.planner if loop.automatic else None
             settings = planner.settings if planner else {}
             recorder = Recorder(config, sequencer.kind if sequencer else "run", data, start, speed, settings)
-            reporter = Reporter(recorder, StateStore(config, saved), sink, config.rig.sample_time)
+            reporter = Reporter(config, recorder, StateStore(config, saved), sink, earlier, saved.trip)
             for event in _opening(config, start, data, planner.notices if planner else ()):
                 reporter.tell(event)
-            ending = "failed"
+            ending = CRASHED
             try:
                 borrowed = saved if sequencer else None
                 outcome = asyncio.run(_drive(loop, start, borrowed, reporter, stop, speed, steps, sequencer))
@@ -114,7 +119,9 @@ def _opening(config: Config, saved: SavedState, data: Dataset | None, notices: t
         notices = (*data.notices, *lacks, *notices)
     events += [Event("data", "warning", notice) for notice in notices]
     for name, value in saved.setpoints.items():
-        events.append(Event("start", "info", f"resuming the operator's setpoint of {value:g} for {name}"))
+        text = f"the operator's setpoint of {value:g} overrides {name}'s schedule"
+        text += f", until `wdpc set CONFIG {shlex.quote(name)} schedule`"
+        events.append(Event("start", "info", text))
     if all(sensor.trip is None for sensor in config.sensors.values()):
         events.append(Event("start", "warning", "no sensor has a `trip` level, so nothing stops an overflow; set one"))
     return events
@@ -149,13 +156,12 @@ async def _drive(
         stop.deliver = None
         notifier.send("STOPPING=1")
         try:
-            unsafe = await link.make_safe()
+            unsafe = await cycles.make_safe()
             await link.close()
         except Exception as error:
-            unsafe = _unexpected(error)
-    if unsafe and cycles.state.cycle:
-        failure = failure or "the safe values could not be written"
-        reporter.tell(Event("end", "error", f"the safe values could not be written, so check the pump: {unsafe}"))
+            unsafe = failure = _unexpected(error)
+    if unsafe:
+        failure += "; " * bool(failure) + "the safe values could not be written, so the pump may still be running"
     trip = cycles.state.saved.trip if cycles.state.cycle else ""
     return Outcome(cycles.state.cycle, trip, failure, cycles.stopped_by)
 

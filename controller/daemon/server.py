@@ -10,13 +10,19 @@ from pathlib import Path
 from typing import Any
 
 from controller.daemon.client import SOCKET_NAME, socket_address
+from controller.files import share
 from controller.loop.cycle import Request
 from controller.loop.requests import Refused
 
 _MOST_BYTES = 4096
+_LONGEST_NAME = 200
 _MOST_CLIENTS = 32
+_BACKLOG = 256
+_ACCEPT_EVERY = 0.002  # seconds: a flood waits in the kernel's queue, and not in the cycle's way
 _PATIENCE = 2.0  # seconds for a client to send its line and take the reply
-_FORMS = 'send one line of JSON: {"do": "status" | "set" | "mode" | "reset", "name": text, "value": number}'
+_FORMS = (
+    'send one line of JSON: {"do": "status" | "set" | "schedule" | "mode" | "reset", "name": text, "value": number}'
+)
 
 Handler = Callable[[Request | None], Awaitable[dict[str, Any]]]
 
@@ -32,10 +38,10 @@ def parse_request(line: bytes) -> Request | None:
             return None
         case {"do": "reset"}:
             return Request("reset")
-        case {"do": "mode", "name": str(name)} if name.isprintable():
-            return Request("mode", name[:200])
+        case {"do": "mode" | "schedule" as kind, "name": str(name)} if name.isprintable():
+            return Request(kind, name[:_LONGEST_NAME])
         case {"do": "set", "name": str(name), "value": float(value)} if name.isprintable():
-            return Request("set", name[:200], value)
+            return Request("set", name[:_LONGEST_NAME], value)
     raise Refused(f"not a request; {_FORMS}")
 
 
@@ -77,14 +83,15 @@ async def serve(state_dir: Path, handle: Handler) -> AsyncIterator[None]:
         while True:
             with contextlib.suppress(OSError):
                 admit((await asyncio.get_running_loop().sock_accept(listener))[0])
-            await asyncio.sleep(0.002)  # a flood waits in the kernel's queue, and not in the cycle's way
+            await asyncio.sleep(_ACCEPT_EVERY)
 
     path.unlink(missing_ok=True)
     with socket.socket(socket.AF_UNIX) as listener:
         with socket_address(state_dir) as address:
             listener.bind(address)
         os.chmod(path, 0o660)  # nobody can connect before `listen`
-        listener.listen(256)
+        share(path)
+        listener.listen(_BACKLOG)
         listener.setblocking(False)
         accepting = asyncio.create_task(accept())
         try:

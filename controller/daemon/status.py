@@ -18,17 +18,31 @@ def _named(names: Iterable[str], values: Iterable[float]) -> dict[str, float | N
     return dict(zip(names, map(known, values), strict=True))
 
 
+def _overridden(loop: Loop, tick: int, saved: SavedState) -> dict[str, float]:
+    """For each setpoint that the operator has set, the configured one that it replaces."""
+    scheduled = zip(loop.config.controlled, loop.setpoints.now(tick, {}), strict=True)
+    return {name: value for name, value in scheduled if name in saved.setpoints}
+
+
 def describe(loop: Loop, state: State, saved: SavedState, row: Row | None) -> dict[str, Any]:
     """`saved` includes the requests that the next cycle will apply."""
     config, tick = loop.config, state.tick or 0
     plan = state.plan if state.plan_tick == state.tick and loop.automatic else None
+    levels = row.levels if row else state.levels
     status = {
+        "rig": config.name,
         "mode": state.mode,
         "reason": state.reason,
         "asked": saved.asked,
         "cycle": state.cycle,
         "time": tick * config.rig.sample_time,
-        "sensors": _named(config.sensors, row.levels if row else state.levels),
+        "sensors": _named(config.sensors, levels),
+        "rejected": {
+            name: reading
+            for name, reading, level in zip(config.sensors, row.inputs.readings if row else (), levels, strict=False)
+            if math.isfinite(reading) and math.isnan(level)
+        },
+        "overridden": _overridden(loop, tick, saved),
         "setpoints": _named(config.controlled, loop.setpoints.now(tick, saved.setpoints)),
         "actuators": _named(config.actuators, row.written if row else [math.nan] * len(config.actuators)),
         "suggested": _named(config.actuators, plan.u[0]) if plan and state.mode is Mode.MANUAL else {},

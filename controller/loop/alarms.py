@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 from controller.loop.cycle import Event
 
@@ -11,6 +12,7 @@ class Condition:
     text: str
     ending: str
     calm: int = 3  # cycles without it before it counts as over, so that a flicker is one fault
+    level: Literal["warning", "error"] = "warning"
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +36,6 @@ def track(
             events.append(Event(kind, "info", f"{alarm.condition.ending}, after {cycles} cycle{'s' * (cycles > 1)}"))
     for kind, condition in present.items():
         if kind not in alarms:
-            events.append(Event(kind, "warning", condition.text))
+            events.append(Event(kind, condition.level, condition.text))
         standing[kind] = Alarm(condition, alarms[kind].first if kind in alarms else cycle, cycle)
     return standing, events

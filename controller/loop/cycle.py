@@ -12,9 +12,9 @@ Values = tuple[float, ...]
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    """`set` has a channel's name and a value; `mode` has the mode as its name."""
+    """`set` has a channel's name and a value; `schedule` a sensor's name; `mode` has the mode as its name."""
 
-    kind: Literal["set", "mode", "reset"]
+    kind: Literal["set", "schedule", "mode", "reset"]
     name: str = ""
     value: float = 0.0
 

@@ -22,6 +22,8 @@ class Refused(Exception):
 def grant(config: Config, guards: Guards, state: State, request: Request) -> State:
     if request.kind == "set":
         return _set(config, state, request.name, request.value)
+    if request.kind == "schedule":
+        return _schedule(config, state, request.name)
     if request.kind == "mode":
         return _mode(state, request.name)
     return _reset(config, guards, state)
@@ -46,6 +48,13 @@ def _set(config: Config, state: State, name: str, value: float) -> State:
         raise Refused(f"{name} can be set in manual mode only; use `wdpc mode CONFIG manual` first")
     manual = tuple(value if key == name else old for key, old in zip(config.actuators, state.manual, strict=True))
     return replace(state, manual=manual)
+
+
+def _schedule(config: Config, state: State, name: str) -> State:
+    if name not in config.controlled:
+        raise Refused(f"{name!r} has no setpoint in the configuration; choose from {', '.join(config.controlled)}")
+    setpoints = {key: value for key, value in state.saved.setpoints.items() if key != name}
+    return replace(state, saved=replace(state.saved, setpoints=setpoints))
 
 
 def _mode(state: State, name: str) -> State:

@@ -3,7 +3,7 @@
 import json
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,8 @@ from controller.loop.cycle import Event, Row
 from controller.loop.state import SavedState
 from controller.records import schema
 from controller.records.codec import CYCLE_COLUMNS, spans, unpack_cycle, unpack_data, unpack_event, unpack_state
+
+_ROWS_AT_ONCE = 10_000  # a week read whole would take ten times the memory of its arrays
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Series:
     solve_ms: Array
     cycle_ms: Array
     late_ms: Array
+    readings: Array  # as the device gave them, believed or not
     levels: Array
     references: Array
     written: Array
@@ -78,7 +81,10 @@ class History:
         self._database, self._path = database, path
 
     def runs(self) -> list[Run]:
-        return self._select_runs("ORDER BY id")
+        return list(self._select_runs("ORDER BY id"))
+
+    def latest_first(self) -> Iterator[Run]:
+        return self._select_runs("ORDER BY id DESC")
 
     def run(self, run_id: int | None = None) -> Run:
         """That run, or the latest in which a cycle ran."""
@@ -86,11 +92,12 @@ class History:
             found = self._select_runs("WHERE EXISTS (SELECT 1 FROM cycles WHERE run = id) ORDER BY id DESC LIMIT 1")
         else:
             found = self._select_runs(f"WHERE id = {run_id:d}")
-        if not found and run_id is None:
+        run = next(found, None)
+        if not run and run_id is None:
             raise _nothing_yet(self._path)
-        if not found:
+        if not run:
             raise UserError(f"{self._path}: there is no run {run_id}. `wdpc runs` lists them.")
-        return found[0]
+        return run
 
     def data(self, run: Run) -> Dataset | None:
         found = self._database.execute(
@@ -110,7 +117,7 @@ class History:
         texts: list[list[str]] = [[], [], []]
         shared: dict[str, str] = {}  # a week repeats a few texts 600,000 times
         cursor = self._select_cycles(run, first)
-        while batch := cursor.fetchmany(10_000):
+        while batch := cursor.fetchmany(_ROWS_AT_ONCE):
             columns = list(zip(*batch, strict=True))
             plain.append(np.array([*columns[:2], *columns[5:8]], dtype=float).T)
             numbers += b"".join(columns[8])
@@ -118,30 +125,41 @@ class History:
                 kept += [shared.setdefault(text, text) for text in column]
         cycle, tick, solve_ms, cycle_ms, late_ms = np.vstack(plain).T
         values = np.frombuffer(numbers, "<f8").reshape(-1, parts[-1].stop)
-        _, levels, references, _, written = (values[:, part] for part in parts)
+        readings, levels, references, _, written = (values[:, part] for part in parts)
         asked, mode, reason = texts
         time = tick * run.sample_time
-        return Series(cycle, time, asked, mode, reason, solve_ms, cycle_ms, late_ms, levels, references, written)
+        timing = solve_ms, cycle_ms, late_ms
+        return Series(cycle, time, asked, mode, reason, *timing, readings, levels, references, written)
 
-    def events(self, run: Run, newest: int = -1) -> list[Logged]:
-        """All of them, or the newest few; oldest first."""
+    def events(self, run: Run, newest: int = -1, kind: str = "%") -> list[Logged]:
+        """All of them, or the newest few, of any kind or of one; oldest first."""
         found = self._database.execute(
-            "SELECT id, time, clock, kind, level, text FROM events WHERE run = ? ORDER BY id DESC LIMIT ?",
-            (run.id, newest),
+            "SELECT id, time, clock, kind, level, text FROM events WHERE run = ? AND kind LIKE ?"
+            " ORDER BY id DESC LIMIT ?",
+            (run.id, kind, newest),
         ).fetchall()
         return [Logged(number, time, clock, unpack_event(*event)) for number, time, clock, *event in reversed(found)]
+
+    def tripped_at(self, trip: str) -> float | None:
+        """When the trip of these words happened, as Unix time. A run that began tripped only repeats it."""
+        found = trip and self._database.execute(
+            "SELECT clock FROM events JOIN runs ON run = runs.id WHERE events.kind = 'trip' AND instr(text, ?)"
+            " AND (time > 0 OR json_extract(about, '$.kept.trip') = '') ORDER BY events.id DESC LIMIT 1",
+            (trip.partition("`")[0].rstrip("."),),  # an event spells out the commands in it
+        ).fetchone()  # fmt: skip
+        return found[0] if found else None
 
     def _select_cycles(self, run: Run, first: int) -> sqlite3.Cursor:
         return self._database.execute(
             f"SELECT {CYCLE_COLUMNS} FROM cycles WHERE run = ? AND cycle >= ? ORDER BY cycle", (run.id, first)
         )
 
-    def _select_runs(self, clause: str) -> list[Run]:
+    def _select_runs(self, clause: str) -> Iterator[Run]:
         cursor = self._database.execute(
             f"SELECT *, (SELECT coalesce(max(cycle) + 1, 0) FROM cycles WHERE run = id) AS cycles FROM runs {clause}"
         )
         cursor.row_factory = sqlite3.Row
-        return [_unpack_run(columns) for columns in cursor]
+        return map(_unpack_run, cursor)
 
 
 def _unpack_run(row: sqlite3.Row) -> Run:
@@ -169,8 +187,8 @@ def open_history(state_dir: Path) -> Iterator[History]:
     if not path.exists():
         raise _nothing_yet(path)
     try:
-        with closing(schema.connect(path, write=False)) as database:
-            if not database.execute("PRAGMA user_version").fetchone()[0]:
+        with schema.reading(path) as database:
+            if not schema.version(database):
                 raise _nothing_yet(path)
             yield History(database, path)
     except sqlite3.Error as error:

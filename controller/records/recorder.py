@@ -1,16 +1,20 @@
 """Writes a run to the historian from a thread of its own, so that no disk can delay a cycle."""
 
 import json
+import os
 import sqlite3
 import threading
 import time
 from collections import deque
+from contextlib import closing, suppress
 from importlib.metadata import version
 from platform import python_version
 from typing import Any
 
+from controller.config.alerts import without_secrets
 from controller.config.model import Config
 from controller.data.dataset import Dataset
+from controller.files import how_to_share
 from controller.loop.cycle import Event, Row
 from controller.loop.revision import REVISION
 from controller.loop.state import SavedState
@@ -92,13 +96,18 @@ class Recorder:
         """Whether old records were asked to go, and have all gone."""
         tidied = False
         try:
-            self._database = self._database or schema.connect(self._path, write=True)
+            if not self._database:
+                schema.take_over(self._path)
+                self._database = schema.connect(self._path)
             if tidy and self._config.rig.keep_days and self.run_id:
                 tidied = remove_old(self._database, self._config.rig.keep_days, self.run_id)
             self._write(self._database)
             self.trouble = ""
-        except sqlite3.Error as error:
-            self.trouble = f"{self._path}: cannot record: {error}; free some disk space, or check the permissions"
+        except (sqlite3.Error, OSError) as error:
+            self.trouble = (
+                f"{self._path}: cannot record: {getattr(error, 'strerror', error)}; free some disk space, or check "
+                f"the folder's permissions. {how_to_share(self._path.parent)}"
+            )
         return tidied
 
     def _write(self, database: sqlite3.Connection) -> None:
@@ -127,17 +136,18 @@ class Recorder:
         return database.execute(
             "INSERT INTO runs (kind, started, config_path, config_text, dataset, about) VALUES (?, ?, ?, ?, ?, ?)",
             (
-                self._kind, self._started, str(self._config.path.absolute()), self._config.text,
+                self._kind, self._started, str(self._config.path.absolute()), without_secrets(self._config.text),
                 packed and packed[0], json.dumps(self._about),
             ),
         ).lastrowid  # fmt: skip
 
 
 def add_late_event(config: Config, event: Event) -> None:
-    """Note something that happened with no daemon running, at the end of the latest run."""
-    database = schema.connect(config.state_dir / schema.FILE_NAME, write=True)
-    with database:
+    """Note something that happened with no daemon running, at the end of the latest run, if this user may."""
+    path = config.state_dir / schema.FILE_NAME
+    if not path.exists() or not all(os.access(file, os.W_OK) for file in schema.files(path) if file.exists()):
+        return
+    with suppress(sqlite3.Error), closing(schema.connect(path)) as database, database:
         for run, started in database.execute("SELECT id, started FROM runs ORDER BY id DESC LIMIT 1").fetchall():
             now = time.time()
             database.execute(INSERT_EVENT, (run, now - started, now, *pack_event(event)))
-    database.close()

@@ -3,6 +3,7 @@
 import sqlite3
 import time
 
+_DAY = 86400  # seconds
 _ROWS_AT_ONCE = 20_000  # so that new rows never wait long
 
 
@@ -12,7 +13,7 @@ def remove_old(database: sqlite3.Connection, days: float, current: int) -> bool:
     old = database.execute(
         """SELECT id FROM runs AS run WHERE id < ?
            AND coalesce(ended, (SELECT min(started) FROM runs WHERE id > run.id)) < ? ORDER BY id LIMIT 1""",
-        (current, time.time() - days * 86400),
+        (current, time.time() - days * _DAY),
     ).fetchone()
     if old is None:
         return True

@@ -1,13 +1,20 @@
 """The historian's file and its format. A later format adds a migration here and never edits an earlier one."""
 
+import os
+import shutil
 import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
-from controller.errors import UserError
+from controller.errors import JobError, UserError
+from controller.files import replacing, share
 
 FILE_NAME = "records.sqlite"
+_BUSY = 2.0  # seconds to wait for another writer
 
 # Entry n takes a file from version n to n + 1. SQLite's `user_version` holds the version.
+# Only a writer migrates, so History must go on reading every earlier version.
 _MIGRATIONS = (
     """
     CREATE TABLE datasets (
@@ -56,23 +63,71 @@ _MIGRATIONS = (
 VERSION = len(_MIGRATIONS)
 
 
-def connect(path: Path, *, write: bool) -> sqlite3.Connection:
-    """Raises UserError for a file that this release must not touch, and sqlite3.OperationalError for a bad moment."""
-    mode = "rwc" if write else "rw"  # falls back to reading where the file is write-protected
-    database = sqlite3.connect(f"{path.absolute().as_uri()}?mode={mode}", uri=True, timeout=2, check_same_thread=False)
+def connect(path: Path) -> sqlite3.Connection:
+    """For writing. Raises UserError for a file that this release must not touch, and sqlite3.Error for a bad moment."""
+    database = _open(path, "mode=rwc")
     try:
-        version = database.execute("PRAGMA user_version").fetchone()[0]
-        if version > VERSION:
+        share(path)  # SQLite gives its -wal and -shm files the mode that this one has
+        # With a write-ahead log no reader can hold up the daemon, and a kill leaves the file whole.
+        database.execute("PRAGMA journal_mode = WAL")
+        database.execute("PRAGMA synchronous = FULL")
+        for number in range(version(database), VERSION):
+            database.executescript(f"BEGIN; {_MIGRATIONS[number]}; PRAGMA user_version = {number + 1}; COMMIT;")
+        for file in files(path):
+            share(file)
+    except sqlite3.Error:
+        database.close()
+        raise
+    return database
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """Makes no file, and needs no right to write. SQLite's own way leaves -wal and -shm files of the reader's."""
+    _, log, index = files(path)
+    written = path.stat().st_mtime_ns
+    try:
+        at_rest = not log.stat().st_size
+    except FileNotFoundError:
+        at_rest = True
+    # A log without its index is a copy's, which nobody writes. With no locking, the index is built in memory.
+    options = "&immutable=1" if at_rest else "" if os.access(index, os.R_OK) else "&vfs=unix-none"
+    with closing(_open(path, f"mode=ro{options}")) as database:
+        yield database
+    if at_rest and path.stat().st_mtime_ns != written:
+        raise JobError(f"{path}: a run began to write it while it was being read. Try again.")
+
+
+def take_over(path: Path) -> None:
+    """Replace each file that another user left unwritable by a copy. The caller holds the rig's lock."""
+    for file in files(path):
+        if file.exists() and not os.access(file, os.R_OK | os.W_OK):
+            if file.name.endswith("-shm") or not file.stat().st_size:  # nothing is lost with these
+                file.unlink()
+            else:
+                with replacing(file) as copy:
+                    shutil.copyfile(file, copy)
+
+
+def files(path: Path) -> list[Path]:
+    return [path.with_name(path.name + ending) for ending in ("", "-wal", "-shm")]
+
+
+def version(database: sqlite3.Connection) -> int:
+    return int(database.execute("PRAGMA user_version").fetchone()[0])
+
+
+def _open(path: Path, options: str) -> sqlite3.Connection:
+    database = sqlite3.connect(
+        f"{path.absolute().as_uri()}?{options}", uri=True, timeout=_BUSY, check_same_thread=False
+    )
+    try:
+        if "unix-none" in options:
+            database.execute("PRAGMA locking_mode = EXCLUSIVE")
+        if (found := version(database)) > VERSION:
             raise UserError(
-                f"{path}: its format is version {version}, and this release knows up to {VERSION}. Upgrade weight-dpc."
+                f"{path}: its format is version {found}, and this release knows up to {VERSION}. Upgrade weight-dpc."
             )
-        if write:
-            # With a write-ahead log no reader can hold up the daemon, and a kill leaves the file whole.
-            database.execute("PRAGMA journal_mode = WAL")
-            database.execute("PRAGMA synchronous = FULL")
-        if write or version:
-            for number in range(version, VERSION):
-                database.executescript(f"BEGIN; {_MIGRATIONS[number]}; PRAGMA user_version = {number + 1}; COMMIT;")
     except (UserError, sqlite3.OperationalError):
         database.close()
         raise

@@ -16,12 +16,15 @@ from controller.study.report.weights import Leaning, binned, operators_setpoints
 from controller.study.report.words import amount, time_unit
 
 _BUCKETS = 400
+_MOST_DOTS = 150
+_AHEAD = 1 / 8  # of the span, shown right of now
+_MOST_BEHIND = 1 / 3  # of the span, that the records may lag the daemon
 _PLAN = "#4a6785"
 
 
 def trend_figure(config: Config, series: Series, span: int, status: dict[str, Any] | None) -> Figure:
     """Time counts from now, or from the last record when there is no live `status`."""
-    if status and status["time"] - series.time[-1] > span * config.rig.sample_time / 3:
+    if status and status["time"] - series.time[-1] > span * config.rig.sample_time * _MOST_BEHIND:
         status = None  # a very fast clock: one straight line would stand in for much of the chart
     if status and status["time"] > series.time[-1]:
         series = _with_newest(config, series, status)
@@ -29,7 +32,7 @@ def trend_figure(config: Config, series: Series, span: int, status: dict[str, An
     step, now = config.rig.sample_time / size, status["time"] if status else series.time[-1]
     stack = Stack(channel_rows(config), f"time from {'now' if status else 'the last record'} ({unit})", _BUCKETS)
     draw_channels(stack, config, series, (series.time - now) / size, step)
-    ahead = max(span / 8, _draw_plan(stack, config, status, step) if status and status["plan"] else 0)
+    ahead = max(span * _AHEAD, _draw_plan(stack, config, status, step) if status and status["plan"] else 0)
     stack.layout["xaxis"]["range"] = [-span * step, ahead * step]
     stack.layout["shapes"].append(
         {"type": "line", "x0": 0, "x1": 0, "yref": "paper", "y0": 0, "y1": 1, "line": {"color": GREY, "width": 1}}
@@ -66,6 +69,7 @@ def _with_newest(config: Config, series: Series, status: dict[str, Any]) -> Seri
         series,
         time=np.append(series.time, status["time"]),
         mode=[*series.mode, status["mode"]],
+        readings=np.vstack([series.readings, [status.get("rejected", {}).get(n, np.nan) for n in config.sensors]]),
         levels=longer(series.levels, "sensors", config.sensors),
         references=longer(series.references, "setpoints", config.controlled),
         written=longer(series.written, "actuators", config.actuators),
@@ -93,7 +97,7 @@ def weights_figure(config: Config, data: Dataset, leaning: Leaning | None, newes
     order = np.argsort(-leaning.shares)
     half = leaning.rows[order[: np.searchsorted(np.cumsum(leaning.shares[order]), 0.5) + 1]]
     middles, shares = binned(data, leaning.rows, leaning.shares, _BUCKETS)
-    now, marked = newest.levels[0, list(config.sensors).index(name)], half[:: -(-len(half) // 150)]
+    now, marked = newest.levels[0, list(config.sensors).index(name)], half[:: -(-len(half) // _MOST_DOTS)]
     traces += [
         {
             "x": plain(middles / size), "y": plain(shares), "yaxis": "y2", "mode": "none", "fill": "tozeroy",

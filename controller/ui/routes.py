@@ -3,6 +3,7 @@
 import asyncio
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -10,7 +11,7 @@ from aiohttp.typedefs import Handler
 from controller.config.model import Config
 from controller.daemon.client import ask
 from controller.daemon.server import parse_request
-from controller.errors import JobError, UserError
+from controller.errors import JobError, UserError, with_path
 from controller.loop.requests import Refused
 from controller.study.report.chart import plotly_script
 from controller.ui import access, metrics
@@ -19,30 +20,33 @@ from controller.ui.views import SPANS, View, Views
 from controller.ui.watch import look
 
 _STATIC = Path(__file__).parent / "static"
-_NO_TOKEN = "a change needs the token: open the whole address that `wdpc ui` printed"
+_NO_TOKEN = "a change needs the token: open the whole address that was printed when the page was started"
 _REST = 20  # a chart may take a twentieth of a core
+_NOW_FOR, _RIG_FOR, _TREND_FOR, _WEIGHTS_FOR = 0.2, 0.4, 0.5, 1.5  # seconds: less than the page's pause for each
+_STOP = "`wdpc safe`"
+_MOST_BYTES = 2048  # in a request
 
 
 class _Routes:
     def __init__(self, config: Config, token: str) -> None:
         self._config, self._token, self._views = config, token, Views(config)
-        self._sighting = Shared(partial(look, config), 0.2)
-        self._rig = Shared(self._views.rig, 0.4, _REST)
-        self._weights = Shared(lambda: self._views.weights(look(config).status), 1.5, _REST)
-        self._trends = [Shared(partial(self._trend, span), 0.5, _REST) for span in SPANS]
+        self._sighting = Shared(partial(look, config), _NOW_FOR)
+        self._rig = Shared(self._views.rig, _RIG_FOR, _REST)
+        self._weights = Shared(lambda: self._views.weights(look(config).status), _WEIGHTS_FOR, _REST)
+        self._trends = [Shared(partial(self._trend, span), _TREND_FOR, _REST) for span in SPANS]
 
     async def now(self, request: web.Request) -> web.Response:
         sighting = await self._sighting.get()
-        return web.json_response(vars(sighting) | {"steer": access.may_steer(request, self._token)})
+        return self._answer(vars(sighting) | {"steer": access.may_steer(request, self._token), "stop": _STOP})
 
     async def rig(self, _: web.Request) -> web.Response:
-        return web.json_response(await self._rig.get())
+        return self._answer(await self._rig.get())
 
     async def trend(self, request: web.Request) -> web.Response:
-        return web.json_response(await self._trends[int(request.match_info["span"])].get())
+        return self._answer(await self._trends[int(request.match_info["span"])].get())
 
     async def weights(self, _: web.Request) -> web.Response:
-        return web.json_response(await self._weights.get())
+        return self._answer(await self._weights.get())
 
     async def metrics(self, _: web.Request) -> web.Response:
         body = metrics.exposition((await self._sighting.get()).status)
@@ -50,25 +54,31 @@ class _Routes:
 
     async def steer(self, request: web.Request) -> web.Response:
         if not access.may_steer(request, self._token):
-            return _refusal(403, _NO_TOKEN)
+            return self._answer({"error": _NO_TOKEN}, 403)
         try:
             wish = parse_request(await request.read())
             if wish is None:
-                raise Refused("not a change; ask for set, mode or reset")
+                raise Refused("not a change; ask for set, schedule, mode or reset")
             message = {"do": wish.kind, "name": wish.name, "value": wish.value}
             status = await asyncio.to_thread(ask, self._config.state_dir, message)
         except (Refused, UserError) as error:
-            return _refusal(400, str(error))
+            return self._answer({"error": str(error)}, 400)
         except JobError as error:
-            return _refusal(409, str(error))
+            return self._answer({"error": str(error)}, 409)
         return web.json_response({"asked": status["asked"]})
 
     def _trend(self, span: int) -> View:
         return self._views.trend(span, look(self._config).status)
 
+    def _answer(self, content: View, status: int = 200) -> web.Response:
+        return web.json_response(self._pasteable(content), status=status)
 
-def _refusal(status: int, why: str) -> web.Response:
-    return web.json_response({"error": why}, status=status)
+    def _pasteable(self, content: Any) -> Any:
+        if isinstance(content, dict):
+            return {key: value if key == "figure" else self._pasteable(value) for key, value in content.items()}
+        if isinstance(content, list):
+            return [self._pasteable(each) for each in content]
+        return with_path(content, self._config.path.absolute()) if isinstance(content, str) else content
 
 
 def _file(path: Path) -> Handler:
@@ -80,7 +90,7 @@ def _file(path: Path) -> Handler:
 
 def application(config: Config, token: str) -> web.Application:
     routes = _Routes(config, token)
-    app = web.Application(middlewares=[access.own_pages_only], client_max_size=2048)
+    app = web.Application(middlewares=[access.own_pages_only], client_max_size=_MOST_BYTES)
     app.on_response_prepare.append(access.add_headers)
     app.add_routes(
         [

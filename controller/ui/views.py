@@ -1,13 +1,13 @@
 """What the page shows from the historian. Each view opens the records afresh, so they may come and go."""
 
 from collections.abc import Callable
-from datetime import datetime
 from typing import Any
 
 from controller.config.model import Config
 from controller.errors import JobError, UserError
 from controller.loop.build import build_loop
 from controller.loop.step import Loop
+from controller.records.ending import clock
 from controller.records.history import History, Run, open_history
 from controller.study.report.weights import leanings
 from controller.study.report.words import duration
@@ -22,7 +22,7 @@ _LAG = 5  # seconds that the records may be behind the daemon
 class Views:
     def __init__(self, config: Config) -> None:
         self._file = config
-        self._parsed = config
+        self._parsed = config  # the latest run's
         self._built: tuple[tuple[str, str | None], Loop] | None = None
 
     def rig(self) -> View:
@@ -30,10 +30,10 @@ class Views:
 
         def view(history: History, run: Run) -> View:
             events = [
-                {"clock": _clock(each.clock), "level": each.event.level, "text": each.event.text}
+                {"clock": clock(each.clock), "level": each.event.level, "text": each.event.text}
                 for each in reversed(history.events(run, _EVENTS))
             ]
-            return {"rig": _describe(self._config(run)), "events": events}
+            return {"rig": _describe(self._config(run)) | {"name": self._file.name}, "events": events}
 
         return {"rig": _describe(self._file), "events": []} | self._newest(view)
 
@@ -64,8 +64,7 @@ class Views:
     def _newest(self, view: Callable[[History, Run], View]) -> View:
         try:
             with open_history(self._file.state_dir) as history:
-                runs = history.runs()
-                return view(history, runs[-1] if runs else history.run())
+                return view(history, next(history.latest_first(), None) or history.run())
         except (JobError, UserError, OSError) as error:
             return {"note": str(error).removeprefix(f"{self._file.state_dir}/")}
 
@@ -83,15 +82,10 @@ def _keeps_up(run: Run, status: dict[str, Any] | None) -> bool:
     return run.speed is None or bool(status["cycle"] - run.cycles <= 1 + _LAG * run.speed / run.sample_time)
 
 
-def _clock(seconds: float) -> str:
-    then = datetime.fromtimestamp(seconds)
-    return f"{then:%H:%M:%S}" if then.date() == datetime.now().date() else f"{then:%d %b %H:%M}"
-
-
 def _describe(config: Config) -> View:
     keys = {"unit", "range", "trip", "min", "max"}
     return {
-        "name": config.path.name,
+        "name": config.name,
         "spans": [duration(span * config.rig.sample_time) for span in SPANS],
         "sensors": [
             {"name": name, "controlled": name in config.controlled} | sensor.model_dump(include=keys)

@@ -1,14 +1,19 @@
 """What the daemon says just now, or why it says nothing."""
 
+import time
 from dataclasses import dataclass
 from typing import Any
 
 from controller.config.model import Config
 from controller.daemon.client import NoDaemon, ask
+from controller.daemon.offline import absence
 from controller.errors import JobError, UserError
+from controller.records.ending import clock
+from controller.study.report.words import duration
 
 _PATIENCE = 1.5  # seconds; the page's own is longer, so that it can tell a silent daemon from a lost connection
 _STALL = 3.0  # seconds beyond all that a cycle may take
+_MAY_RUN = "the pump may still be running. Go and check it, and cut its power if it runs."
 
 
 @dataclass(frozen=True)
@@ -18,21 +23,26 @@ class Sighting:
     status: dict[str, Any] | None
     headline: str = ""
     why: str = ""
+    danger: str = ""  # that the pump may still be running
+    trip: str = ""  # when it tripped
 
 
 def look(config: Config) -> Sighting:
     try:
         status = ask(config.state_dir, {"do": "status"}, _PATIENCE)
     except NoDaemon:
-        return Sighting(
-            None,
-            "no daemon",
-            "No daemon is running. `wdpc run` starts one. If it was killed, the pump may still be on: "
-            "`wdpc safe` stops it.",
-        )
+        try:
+            why, may_run = absence(config)
+        except UserError as error:
+            why, may_run = str(error), False
+        return Sighting(None, "no daemon", why[0].upper() + why[1:], _MAY_RUN * may_run)
     except (JobError, UserError) as error:
         return Sighting(None, "no answer", str(error))
     if status["age"] > config.rig.sample_time + status["deadline_ms"] / 1e3 + _STALL:
         why = f"No cycle has ended for {status['age']:.0f} s. The last mode was {status['mode']}: {status['reason']}"
         return Sighting(None, "stalled", why)
-    return Sighting(status)
+    trip = ""
+    if at := status.get("tripped_at"):
+        minutes = int(time.time() - at) // 60
+        trip = f"Tripped at {clock(at)}{f', {duration(60 * minutes)} ago' * (minutes > 0)}"
+    return Sighting(status, danger=status.get("danger", ""), trip=trip)

@@ -34,7 +34,9 @@ def test_a_lasting_fault_trips(benches, kind):
     bench = benches(fault(kind, 6 if kind == "timeout" else None)).plug()
     # A sensor that sticks exactly at the setpoint harms nothing until the setpoint moves.
     bench.path.write_text(bench.path.read_text().replace("setpoint = 20", "setpoint = [[85, 20], [90, 25]]"))
-    assert bench.wdpc("run", "--lockstep", "--steps", 200).returncode == 3
+    done = bench.wdpc("run", "--lockstep", "--steps", 200)
+    unconfirmed = kind == "write-refused"
+    assert (done.returncode, "pump may still be running" in done.stderr) == (1 if unconfirmed else 3, unconfirmed)
     assert len(bench.events("trip")) == 1
     assert not bench.device.rig.plant.spilled
     assert bench.writes[-1] == 0 or kind == "write-refused"

@@ -88,7 +88,7 @@ def test_retention_removes_only_runs_that_ended_long_ago(tmp_path):
     edit(config, "UPDATE runs SET started = 1, ended = NULL WHERE id = 2")
     record(config, 10)
     assert len(edit(config, "SELECT id FROM runs")) == 4
-    with closing(schema.connect(config.state_dir / schema.FILE_NAME, write=True)) as database:
+    with closing(schema.connect(config.state_dir / schema.FILE_NAME)) as database:
         while not remove_old(database, 2, 4):
             pass
     assert edit(config, "SELECT id FROM runs") == edit(config, "SELECT DISTINCT run FROM cycles") == [(2,), (3,), (4,)]

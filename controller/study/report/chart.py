@@ -14,6 +14,8 @@ from controller.study.report.thin import peaks, plain, widened
 Figure = dict[str, Any]
 
 INK, GREY, FAINT, CLEAR = "#1d2329", "#59626b", "rgba(29,35,41,0.1)", "rgba(0,0,0,0)"
+_ALARM = "#c1171c"
+_ROOM = 0.06  # of an axis, beyond its values
 _BANDS = {
     "off": "rgba(89,98,107,0.16)",
     "manual": "rgba(52,110,170,0.14)",
@@ -66,7 +68,8 @@ class Stack:
             shapes=[],
             hovermode="x",
             showlegend=True,
-            legend={"orientation": "h", "x": 1, "xanchor": "right", "y": 1, "yanchor": "bottom"},
+            # Below the plots, where it may take as many lines as a narrow screen needs.
+            legend={"orientation": "h", "x": 0, "y": 0, "yref": "container", "yanchor": "bottom", "tracegroupgap": 0},
         )
         gap = 0.3 if len(rows) < 3 else 0.42
         top, whole = 1.0, sum(height for _, height in rows) + gap * (len(rows) - 1)
@@ -84,6 +87,20 @@ class Stack:
             "showlegend": name not in ("", *(trace["name"] for trace in self._traces)),
         })  # fmt: skip
 
+    def marks(self, row: int, name: str, time: Array, values: Array, low: float, high: float) -> Array:
+        """A cross for each value that is not NaN. One beyond `low` or `high` is drawn there. Returns their heights."""
+        heights = np.clip(values, low, high)
+        kept = peaks(heights, self._buckets)
+        kept = kept[~np.isnan(heights[kept])]
+        if len(kept):
+            self._traces.append({
+                "x": plain(time[kept]), "y": plain(heights[kept]), "yaxis": f"y{row + 2}", "mode": "markers",
+                "name": name, "marker": {"symbol": "x", "color": _ALARM, "size": 9}, "legendgroup": name,
+                "text": [f"{value:.5g}" for value in values[kept]], "hoverinfo": "text+name",
+                "showlegend": name not in (trace["name"] for trace in self._traces),
+            })  # fmt: skip
+        return heights[kept]
+
     def limit(self, row: int, name: str, value: float, *, strong: bool = False) -> None:
         """A strong limit is named above its line and a weak one below, since the two often lie close."""
         where = {"xref": "paper", "yref": f"y{row + 2}"}
@@ -95,7 +112,7 @@ class Stack:
         """Make the row's axis hold all of these, with some room."""
         known = np.concatenate(values)
         if len(known := known[np.isfinite(known)]):
-            room = 0.06 * (np.ptp(known) or 1)
+            room = _ROOM * (np.ptp(known) or 1)
             self.layout[f"yaxis{row + 2}"]["range"] = plain([known.min() - room, known.max() + room])
 
     def modes(self, time: Array, modes: Sequence[str], step: float) -> None:

@@ -2,7 +2,6 @@
 
 from datetime import datetime
 from importlib.metadata import version
-from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -33,7 +32,8 @@ def render(history: History, run: Run) -> str:
     templates = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     return templates.get_template("report.html").render(
         run=run,
-        rig=Path(run.config_path).name,
+        rig=config.name,
+        file=config.path.name,
         started=f"{datetime.fromtimestamp(run.started).astimezone():%Y-%m-%d %H:%M:%S %Z}",
         extent=f"{duration(length)} in {counted(len(series.time), 'cycle')} of {run.sample_time:g} s{pace}",
         modes=tables.modes(series),

@@ -27,6 +27,9 @@ def draw_channels(stack: Stack, config: Config, series: Series, time: Array, ste
         if name in config.controlled:
             shown.append(series.references[:, config.controlled.index(name)])
             stack.line(row, "setpoint", time, shown[1], **SETPOINT)
+        # A reading far outside the range would squeeze all the others flat.
+        (low, high), rejected = sensor.range, np.where(np.isnan(shown[0]), series.readings[:, row], np.nan)
+        shown.append(stack.marks(row, "rejected", time, rejected, 2 * low - high, 2 * high - low))
         limits = {key: value for key in ("trip", "max", "min") if (value := getattr(sensor, key)) is not None}
         for key, value in limits.items():
             stack.limit(row, key, value, strong=key == "trip")
@@ -47,7 +50,7 @@ def run_figure(config: Config, series: Series) -> Figure:
         error = series.levels[:, list(config.sensors).index(name)] - series.references[:, column]
         stack.line(len(rows) + column, "", time, error)
         stack.layout[f"yaxis{len(rows) + column + 2}"] |= {"zeroline": True, "zerolinecolor": GREY}
-    stack.layout["height"] = 70 + sum(round(115 * height) + 30 for _, height in rows + errors)
+    stack.layout["height"] = 100 + sum(round(115 * height) + 30 for _, height in rows + errors)
     return stack.figure()
 
 
@@ -59,5 +62,5 @@ def timing_figure(config: Config, series: Series) -> Figure:
         stack.line(0, "solve", series.time / size, series.solve_ms, width=1)
         stack.line(0, "deadline", series.time[[0, -1]] / size, np.full(2, config.deadline * 1e3), dash="dot")
     stack.layout["yaxis2"] |= {"type": "log", "dtick": 1}
-    stack.layout["height"] = 260
+    stack.layout["height"] = 290
     return stack.figure()

@@ -47,6 +47,8 @@ function tank(channel) {
   }
   $(".tank", sensor.node).append(element("i", "pointer"));
   $("form", sensor.node).hidden = !sensor.controlled;
+  $(".override button", sensor.node).onclick = () =>
+    request({ do: "schedule", name: sensor.name }, `Return ${sensor.name} to its schedule`);
   return sensor;
 }
 
@@ -67,11 +69,16 @@ function show(channel, value, side, beside, enabled) {
 }
 
 export function showChannels(status, mayChange) {
-  const of = (key, { name }) => (status && Object.hasOwn(status[key], name) ? status[key][name] : null);
+  const of = (key, { name }) => (status && Object.hasOwn(status[key] ?? {}, name) ? status[key][name] : null);
   for (const sensor of sensors) {
     const [value, setpoint] = [of("sensors", sensor), of("setpoints", sensor)];
     const beside = sensor.controlled ? `setpoint ${digits(sensor, setpoint)} ${sensor.unit}` : "no setpoint";
-    show(sensor, value, "height", beside, mayChange);
+    const [rejected, scheduled] = [of("rejected", sensor), of("overridden", sensor)];
+    const doubt = rejected == null ? "" : `reads ${Number(rejected.toPrecision(4))} ${sensor.unit}, rejected; `;
+    show(sensor, value, "height", doubt + beside, mayChange);
+    $(".override", sensor.node).hidden = scheduled == null;
+    $(".override button", sensor.node).disabled = !mayChange;
+    write($(".override span", sensor.node), `Overrides the schedule's ${digits(sensor, scheduled)} ${sensor.unit}`);
     const pointer = $(".pointer", sensor.node);
     pointer.hidden = setpoint == null;
     pointer.style.bottom = share(sensor, setpoint);

@@ -4,14 +4,16 @@ import { buildChannels, showChannels } from "./channels.js";
 import { buildSpans } from "./charts.js";
 import { showControls } from "./controls.js";
 import { $, write } from "./dom.js";
-import { get, repeat } from "./server.js";
+import { get, repeat, stopByHand } from "./server.js";
 import { showEvents, showState } from "./state.js";
 
 const FRESH = 3500; // ms from a question to the end of its answer's life
 const LOST = {
   status: null,
   headline: "no connection",
-  why: "This page cannot reach `wdpc ui`. The daemon may still be running the rig: `wdpc status` says.",
+  get why() {
+    return `This page cannot reach \`wdpc ui\`. The daemon may still be running the rig. ${stopByHand()}`;
+  },
 };
 
 let now = { status: null, headline: "connecting", why: "" };

@@ -2,6 +2,9 @@
 
 const PATIENCE = 2500; // ms
 let token = "";
+let stopCommand = "`wdpc safe`";
+
+export const stopByHand = () => `${stopCommand} stops the pump without this page.`;
 
 // The token comes after the "#", which a browser sends nowhere. It leaves the address bar, and this tab keeps it.
 function takeToken() {
@@ -26,7 +29,9 @@ function call(route, patience, options = {}) {
 export async function get(route, patience = PATIENCE) {
   try {
     const response = await call(route, patience);
-    return response.ok ? await response.json() : null;
+    const answer = response.ok ? await response.json() : null;
+    stopCommand = answer?.stop ?? stopCommand;
+    return answer;
   } catch {
     return null;
   }
@@ -38,7 +43,7 @@ export async function steer(request) {
     const response = await call("steer", 2 * PATIENCE, { method: "POST", body: JSON.stringify(request) });
     return (await response.json()).error ?? "";
   } catch {
-    return "`wdpc ui` did not answer. `wdpc mode CONFIG off` stops the pump without it.";
+    return `the page's server did not answer. ${stopByHand()}`;
   }
 }
 

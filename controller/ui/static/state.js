@@ -9,23 +9,34 @@ const COUNTS = {
   bad_cycles: "bad cycles",
 };
 
-export function showState({ status, headline, why, steer }, name) {
+export function showState({ status, headline, why, steer, danger, trip }, name) {
   const mode = status?.mode ?? headline;
   document.body.dataset.mode = status || headline === "connecting" ? mode : "gone";
   document.body.classList.toggle("stale", !status);
   const title = `${mode} · ${name}`;
   if (document.title !== title) document.title = title;
   write($("#mode"), mode);
-  const after = status?.mode === "tripped" ? `. After a reset the mode will be ${status.asked}.` : "";
-  write($("#reason"), status ? status.reason + after : why);
+  write($("#reason"), status ? (trip ? `${trip}. At that time: ${status.reason}` : status.reason) : why);
+  write($("#trip-now"), trip ? sinceTheTrip(status) : "");
 
-  const warnings = (status?.warnings ?? []).map((text) => ["warning", text]);
+  const warnings = (status?.warnings ?? []).filter((text) => text !== danger).map((text) => ["warning", text]);
+  if (danger) warnings.unshift(["danger", danger]);
   if (steer === false) warnings.push(["notice", VIEW_ONLY]);
   if (changed($("#warnings"), warnings)) {
     $("#warnings").replaceChildren(...warnings.map(([kind, text]) => element("li", kind, text)));
   }
   $("#outside").hidden = !status?.outside;
   showSolver(status);
+}
+
+function sinceTheTrip({ sensors, rejected, units, asked, reset_refusal: refusal }) {
+  const readings = Object.entries(sensors).map(([name, believed]) => {
+    const value = believed ?? rejected[name];
+    if (value == null) return `${name} has no reading`;
+    return `${name} reads ${Number(value.toPrecision(3))} ${units[name]}`.trim() + (believed == null ? " (rejected)" : "");
+  });
+  const reset = refusal ? `be refused: ${refusal}` : `be accepted, and the mode would be ${asked}.`;
+  return `Now ${readings.join(", ")}. A reset would ${reset}`;
 }
 
 function showSolver(status) {

@@ -1,0 +1,1 @@
+"""Private: tells someone who is not watching that the rig needs them."""
