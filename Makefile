@@ -1,14 +1,23 @@
 # Each target sets up what it needs in .venv. Choose the interpreter with PYTHON=python3.13.
 PYTHON ?= python3
 BIN := .venv/bin
+PURE := tests/config tests/dpc tests/loop
 
-.PHONY: demo test lint bench hil
+.PHONY: demo test quick test-service lint bench hil
 
 demo: .venv/.base
 	$(BIN)/wdpc demo
 
 test: lint
 	$(BIN)/pytest -q -n 2
+
+# Lint, and the tests that start no process and wait for no clock.
+quick: lint
+	$(BIN)/pytest -q -n 2 $(PURE)
+
+# The service under a real systemd, in QEMU. It needs root, and stays outside CI.
+test-service: .venv/.test
+	$(BIN)/python -m tests.service.boot
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -1,10 +1,9 @@
 import os
-import subprocess
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import WDPC
+from tests.support import launch
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 settings.register_profile(
@@ -18,10 +17,10 @@ def start(tmp_path):
     """Start `wdpc WORDS…` (or `program=[…]`) in the background. `process.output()` is all that it has printed."""
     started = []
 
-    def begin(*words, program=WDPC, **options):
+    def begin(*words, **options):
         log = tmp_path / f"process-{len(started)}.log"
         with log.open("wb") as sink:
-            process = subprocess.Popen([*program, *map(str, words)], **{"stdout": sink, "stderr": sink, **options})
+            process = launch(words, **{"stdout": sink, "stderr": sink, **options})
         process.output = lambda: log.read_text(errors="replace")
         started.append(process)
         return process

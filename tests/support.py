@@ -7,16 +7,38 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import pytest
+
+from tests.forkserver import Forked
 
 ROOT = Path(__file__).parent.parent
 WDPC = [sys.executable, "-m", "controller.cli"]
 
 
-def wdpc(*words, timeout=300, **options):
+def launch(words, stdout, stderr, program=None, **options):
+    """Start a command. With `program`, or an option that only Popen has, it gets an interpreter of its own."""
+    if program or options.keys() - {"cwd"} or isinstance(stdout, int) or isinstance(stderr, int):
+        return subprocess.Popen([*(program or WDPC), *map(str, words)], stdout=stdout, stderr=stderr, **options)
+    return Forked(words, stdout, stderr, **options)
+
+
+def wdpc(*words, timeout=300, input=None, **options):
     """Run a command to its end. No command may ever show a traceback."""
-    done = subprocess.run([*WDPC, *map(str, words)], capture_output=True, text=True, timeout=timeout, **options)
+    with TemporaryFile("w+") as out, TemporaryFile("w+") as err, TemporaryFile("w+") as typed:
+        if input is not None:
+            typed.write(input)
+            typed.seek(0)
+            options["stdin"] = typed
+        process = launch(words, out, err, **options)
+        try:
+            process.wait(timeout)
+        finally:
+            process.kill()
+        out.seek(0)
+        err.seek(0)
+        done = subprocess.CompletedProcess(process.args, process.returncode, out.read(), err.read())
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

@@ -18,7 +18,7 @@ from sim.device import Device
 from sim.servers import serve
 from tests.support import free_port, wait_for, wdpc
 
-PACE = ("--speed", 20)
+PACE = ("--speed", 50)
 CONFIG = """
 [link]
 type = "modbus-tcp"
@@ -56,14 +56,14 @@ class Watched(Device):
 
     def __init__(self, config):
         super().__init__(simulated_rig(config), {"pump": 0.0}, 1.0, math.inf)
-        self.writes, self.forced = [], None
+        self.writes, self.forced, self.refusing = [], None, False
 
     def read(self):
         readings = super().read()
         return readings if self.forced is None else {"level": self.forced}
 
     def write(self, name, value):
-        accepted = super().write(name, value)
+        accepted = not self.refusing and super().write(name, value)
         if accepted:
             self.writes.append(value)
         return accepted

@@ -8,6 +8,7 @@ import time
 from dataclasses import replace
 
 from controller.cli.main import main
+from controller.daemon.counters import Counters
 from controller.dpc import SolveError
 from controller.loop.rig_planner import RigPlanner
 
@@ -45,5 +46,12 @@ def plan(self, query, time_limit=None):
     return proposal
 
 
+def add_cycle(self, row, timing):
+    if row.mode == "tripped" and row.cycle > 3:
+        raise KeyError("a bug")
+
+
 RigPlanner.plan = plan
+if how == "bug while tripped":
+    Counters.add = add_cycle
 sys.exit(main(sys.argv[2:]))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import wait_for, wdpc
+from tests.support import WDPC, wait_for, wdpc
 
 BROKEN = [sys.executable, Path(__file__).with_name("broken.py")]
 
@@ -42,6 +42,14 @@ def test_sigint_during_a_solve(bench):
     assert "SIGINT" in bench.events("end")[0].text
 
 
+def test_a_crash_while_tripped_is_a_failure(bench):
+    bench.device.forced = 80.0
+    daemon = bench.daemon("--lockstep", program=[*BROKEN, "bug while tripped"])
+    assert daemon.wait(60) == 1
+    assert re.search("failed: an internal error.*; tripped: level reads 80", bench.events("end")[0].text)
+    assert "did not stop cleanly" in bench.wdpc("status").stderr
+
+
 def test_an_exception(bench):
     daemon = bench.daemon("--lockstep", program=[*BROKEN, "bug"])
     assert daemon.wait(60) == 1
@@ -53,7 +61,7 @@ def test_an_exception(bench):
 
 @pytest.mark.parametrize("how", ["infeasible", "nan", "late", "stuck"])
 def test_a_failing_solver_is_ridden_out_and_replays(bench, how):
-    daemon = bench.daemon(program=[*BROKEN, how])
+    daemon = bench.daemon("--speed", 100, program=[*BROKEN, how])
     bench.wait(lambda status: status["counts"]["failed_solves"] >= 3 and status["cycle"] > 100)
     bench.wait(lambda status: status["mode"] == ("fallback" if how == "stuck" else "auto"))
     daemon.terminate()
@@ -75,36 +83,16 @@ def test_after_a_kill_safe_stops_the_pump_and_a_restart_resumes(bench):
     assert len(bench.rows()) >= seen
     data = bench.path.with_name("data.csv")
     hidden = data.rename(data.with_name("hidden"))
+    status = bench.wdpc("status")
+    assert (status.returncode, "run 1 did not stop cleanly" in status.stderr) == (1, True)
+    assert re.search(rf"may still be running.*pump = {bench.writes[-1]:.4g}\. `wdpc safe {bench.path}`", status.stderr)
     assert bench.wdpc("safe").returncode == 0
     assert bench.writes[-1] == 0
+    assert re.search("did not stop cleanly.*confirmed the safe values at", bench.wdpc("status").stderr)
     hidden.rename(data)
     bench.daemon()
     status = bench.wait(lambda status: status["cycle"] > 0)
     assert (status["mode"], status["setpoints"], status["actuators"]) == ("manual", {"level": 12}, {"pump": 0})
-
-
-def test_safe_passes_a_frozen_daemon_and_a_spoilt_configuration(bench):
-    daemon = bench.pumping()
-    wait_for(lambda: bench.wdpc("export", bench.path.with_name("run.csv")).returncode == 0, "the first rows")
-    daemon.send_signal(signal.SIGSTOP)
-    assert "did not answer" in bench.wdpc("status").stderr
-    bench.path.write_text(bench.path.read_text() + "[contro")
-    bench.writes.clear()
-    assert bench.wdpc("safe").returncode == 2
-    assert bench.writes == [0]
-
-
-def test_safe_switches_a_running_daemon_off(bench):
-    bench.pumping()
-    assert bench.wdpc("safe").returncode == 0
-    assert bench.wait_cycles(3)["mode"] == "off"
-    assert bench.writes[-3:] == [0, 0, 0]
-
-
-def test_safe_fails_loudly_without_a_device(benches):
-    done = benches().wdpc("safe")
-    assert done.returncode == 1
-    assert "check the pump" in done.stderr
 
 
 @pytest.mark.parametrize("command", ["run", "collect"])
@@ -113,7 +101,7 @@ def test_a_second_driver_is_refused_before_it_writes(bench, command):
     first.send_signal(signal.SIGSTOP)
     copy = bench.path.with_name("copy.toml")
     copy.write_text('[rig]\nstate_dir = "elsewhere"\n' + bench.path.read_text())
-    wdpc("--version")  # by its end, a write that was under way has landed
+    wdpc("--version", program=WDPC)  # by its end, a write that was under way has landed
     before = len(bench.writes)
     for path in (bench.path, copy):
         done = wdpc(command, path, "--lockstep")
@@ -133,7 +121,7 @@ def test_a_bad_configuration_or_missing_data_writes_nothing(bench):
 
 
 def test_a_signal_during_start_up_still_makes_the_pump_safe(bench):
-    daemon = bench.daemon()
+    daemon = bench.daemon(program=WDPC)
     blocked = re.compile(r"SigBlk:\s*0*[1-9a-f]")
     wait_for(lambda: blocked.search(Path(f"/proc/{daemon.pid}/status").read_text()), "the start")
     daemon.terminate()

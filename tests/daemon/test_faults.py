@@ -45,7 +45,8 @@ def test_a_lasting_fault_trips(benches, kind):
 def test_a_trip_is_safe_in_its_own_cycle_and_latches_across_restarts(bench):
     daemon = bench.pumping()
     bench.device.forced = 75.0
-    bench.wait(lambda status: status["mode"] == "tripped")
+    tripped_at = bench.wait(lambda status: status["mode"] == "tripped")["tripped_at"]
+    assert "would be refused: the trip stands" in bench.wdpc("status").stdout
     refused = bench.wdpc("reset")
     assert (refused.returncode, "75 cm" in refused.stderr) == (1, True)
     daemon.terminate()
@@ -56,7 +57,9 @@ def test_a_trip_is_safe_in_its_own_cycle_and_latches_across_restarts(bench):
     bench.device.forced = None
     bench.writes.clear()
     bench.daemon()
-    assert bench.wait_cycles(30)["mode"] == "tripped"
+    status = bench.wait_cycles(30)
+    assert (status["mode"], status["reset_refusal"]) == ("tripped", "")
+    assert status["tripped_at"] == pytest.approx(tripped_at, abs=0.5)
     assert set(bench.writes) == {0}
     assert bench.wdpc("reset").returncode == 0
     bench.wait(lambda status: status["mode"] == "auto")
@@ -139,14 +142,14 @@ def test_a_locked_historian_holds_nothing_up_and_loses_nothing(bench):
 
 def test_a_full_disk_is_reported_and_control_goes_on(bench):
     def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
-    daemon = bench.daemon("--lockstep", "--steps", 2500, preexec_fn=limit)
+    daemon = bench.daemon("--lockstep", "--steps", 1200, preexec_fn=limit)
     assert daemon.wait(200) == 0
-    assert len(bench.writes) == 2501
+    assert len(bench.writes) == 1201
     assert "could not be recorded" in daemon.output()
     with open_history(bench.config.state_dir) as history:
-        assert history.runs()[-1].cycles < 2500
+        assert history.runs()[-1].cycles < 1200
 
 
 def test_a_sensor_that_fell_to_zero_must_move_before_a_reset(benches):

@@ -1,0 +1,79 @@
+"""Each condition is told once when it begins and once when it ends, by a real daemon."""
+
+import sqlite3
+from contextlib import closing
+
+from controller.alerts.conditions import STEADY, fallback
+from tests.alerts.hook import SECRET
+from tests.daemon.conftest import benches  # noqa: F401
+from tests.support import wait_for
+
+
+def stop(daemon):
+    daemon.terminate()
+    return daemon.wait(60)
+
+
+def test_a_trip_is_told_once_across_restarts_and_the_secret_stays_out(benches, hook):  # noqa: F811
+    bench = benches(hook.table).plug()
+    bench.device.forced = 80.0
+    hook.statuses.append(404)
+    first = bench.wdpc("run", "--lockstep", "--steps", 5)
+    assert (first.returncode, "could not be sent" in first.stderr) == (3, True)
+    assert bench.wdpc("run", "--lockstep", "--steps", 5).returncode == 3
+    assert hook.kinds == ["trip"]
+    assert all(words in hook.got[0]["text"] for words in ("rig: tripped", "80 cm", f"`wdpc reset {bench.path}`"))
+    bench.device.forced = None
+    assert bench.wdpc("reset").returncode == 0
+    assert hook.kinds == ["trip", "trip-ended"]
+    assert bench.wdpc("report", bench.path.with_name("run.html"), "--run", 1).returncode == 0
+    written = [*bench.config.state_dir.iterdir(), bench.path.with_name("run.html")]
+    assert not any(SECRET.encode() in file.read_bytes() for file in written if file.is_file())
+    assert SECRET not in first.stderr
+    assert bench.wdpc("replay", "--run", 1).returncode == 0
+
+
+def test_a_webhook_that_hangs_delays_no_cycle_and_no_safe_write(benches, hook):  # noqa: F811
+    bench = benches(hook.table).plug()
+    daemon = bench.pumping()
+    hook.open.clear()
+    bench.device.refusing = True
+    bench.wait(lambda status: status["danger"] and hook.got)
+    bench.device.refusing = False
+    bench.wait(lambda status: status["safe"] and not status["reset_refusal"])
+    assert bench.wdpc("reset").returncode == 0
+    bench.wait(lambda status: status["mode"] == "auto")
+    hook.open.set()
+    assert stop(daemon) == 0
+    assert list(dict.fromkeys(hook.kinds)) == ["trip", "safe-write", "safe-write-ended", "trip-ended"]
+
+
+def test_lost_recording_and_a_lasting_fallback(benches, hook):  # noqa: F811
+    bench = benches(hook.table + "[controller]\ndeadline = 1e-9\n").plug()
+    daemon = bench.daemon()
+    bench.wait(lambda status: "no usable plan" in str(status["warnings"]))
+    assert bench.wdpc("mode", "manual").returncode == 0
+    wait_for(lambda: "fallback-ended" in hook.kinds, "the fallback's end")
+    with closing(sqlite3.connect(bench.config.state_dir / "records.sqlite", timeout=60)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        wait_for(lambda: "records" in hook.kinds, "the alert")
+    wait_for(lambda: "records-ended" in hook.kinds, "its end")
+    assert stop(daemon) == 0
+    assert hook.kinds == ["fallback", "fallback-ended", "records", "records-ended"]
+
+
+def test_restarts_after_crashes_are_told_ever_more_rarely(benches, hook):  # noqa: F811
+    bench = benches(hook.table).plug()
+    for told in (0, 1, 2):
+        daemon = bench.daemon("--speed", 1)
+        bench.wait(lambda status, told=told: status["cycle"] and len(hook.got) == told)
+        daemon.kill()
+        daemon.wait()
+    assert bench.wdpc("run", "--lockstep", "--steps", STEADY + 5).returncode == 0
+    assert bench.wdpc("run", "--lockstep", "--steps", 5).returncode == 0
+    assert hook.kinds == ["restart", "restart", "restart-ended"]
+    assert "2 crashes in a row" in hook.got[1]["text"]
+
+
+def test_a_short_fallback_is_no_news_at_any_sample_time():
+    assert [bool(fallback("", *case)) for case in [(3, 60), (5, 60), (200, 0.1), (300, 0.1)]] == [False, True] * 2

@@ -1,0 +1,89 @@
+import json
+import sys
+
+import pytest
+
+from controller.alerts import delivery, sender
+from controller.alerts.sender import Alerts
+from controller.config.load import parse_config
+from tests.alerts.hook import SECRET
+from tests.daemon.bench import CONFIG, write_rig
+from tests.support import wait_for, wdpc
+
+KEEP = "import signal, sys; assert not signal.pthread_sigmask(0, []); open('got', 'a').write(sys.stdin.read())"
+
+
+def command(*words):
+    return f"command = {json.dumps([sys.executable, '-Sc', *words])}\n"
+
+
+@pytest.fixture
+def send(tmp_path, monkeypatch):
+    """Sends alerts of these kinds, and returns what was given up."""
+    monkeypatch.setattr(sender, "_PAUSES", (0, 0))
+    monkeypatch.setattr(sender, "_LAST_PAUSE", 0)
+    monkeypatch.setattr(sender, "_CLOSING", 60)
+
+    def do(table, *kinds):
+        failures = []
+        alerts = Alerts(parse_config(CONFIG.format(port=1) + table, tmp_path / "rig.toml"), failures.append)
+        for kind in kinds:
+            alerts.send(kind, "use `wdpc reset`")
+        alerts.close()
+        assert SECRET not in str(failures)
+        return failures
+
+    return do
+
+
+def test_both_destinations_get_the_same_json_in_order(send, hook, tmp_path):
+    assert send(hook.table + command(KEEP) + '[rig]\nname = "Bänk 2"', "trip", "trip-ended") == []
+    assert hook.kinds == ["trip", "trip-ended"]
+    assert hook.got[0]["text"] == hook.got[0]["content"] == f"Bänk 2: use `wdpc reset {tmp_path}/rig.toml`"
+    piped = [json.loads(line) for line in (tmp_path / "got").read_text().splitlines()]
+    assert [alert | {"time": 0} for alert in piped] == [alert | {"time": 0} for alert in hook.got]
+    assert (hook.got[0]["rig"], hook.headers[0]["Content-Type"]) == ("Bänk 2", "application/json")
+
+
+@pytest.mark.parametrize(
+    ("statuses", "attempts", "given_up"), [([503, 429], 3, 0), ([500] * 9, 3, 1), ([404], 1, 1), ([302], 1, 1)]
+)
+def test_retries_are_bounded_and_only_where_they_can_help(send, hook, statuses, attempts, given_up):
+    hook.statuses += statuses
+    assert len(send(hook.table, "trip")) == given_up
+    assert len(hook.got) == attempts
+
+
+def test_a_login_in_the_url_is_used(send, hook):
+    assert send(hook.table.replace("//", "//lab:p%40ss@"), "trip") == []
+    assert hook.headers[0]["Authorization"] == "Basic bGFiOnBAc3M="
+
+
+def test_failures_name_their_key_and_no_secret(send, hook, monkeypatch):
+    assert "alerts.url" in send(hook.table.replace("http:", "https:"), "trip")[0]
+    assert "status 4" in send("[alerts]\n" + command("raise SystemExit(4)", SECRET), "trip")[0]
+    assert "cannot be started" in send(f'[alerts]\ncommand = ["./absent; {SECRET}"]', "trip")[0]
+    monkeypatch.setattr(delivery, "_TIMEOUT", 0.05)
+    assert "did not end" in send("[alerts]\n" + command("import time; time.sleep(999)"), "trip")[0]
+
+
+def test_a_silent_webhook_holds_up_neither_the_command_nor_the_end(hook, tmp_path, monkeypatch):
+    monkeypatch.setattr(sender, "_CLOSING", 0.05)
+    hook.open.clear()
+    failures = []
+    config = parse_config(CONFIG.format(port=1) + hook.table + command(KEEP), tmp_path / "rig.toml")
+    alerts = Alerts(config, failures.append)
+    alerts.send("trip", "text")
+    wait_for(lambda: (tmp_path / "got").exists() and hook.got, "the command")
+    alerts.close()
+    assert "alerts.url: an alert (trip) could not be sent" in failures[0]
+
+
+def test_a_trial(hook, tmp_path):
+    assert wdpc("alert", write_rig(tmp_path / "Bench 2")).returncode == 2
+    path = write_rig(tmp_path / "Bench 2", hook.table)
+    assert wdpc("alert", path).returncode == 0
+    assert [(alert["rig"], alert["kind"]) for alert in hook.got] == [("Bench 2", "trial")]
+    hook.statuses.append(403)
+    done = wdpc("alert", path)
+    assert (done.returncode, "status 403" in done.stderr, SECRET in done.stderr) == (1, True, False)

@@ -1,0 +1,151 @@
+"""Runs as root inside the machine that boot.py starts, and nowhere else. It has only the standard library."""
+
+import csv
+import json
+import os
+import signal
+import socket
+import struct
+import subprocess
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+
+UNIT, FOLDER = "wdpc@myrig", Path("/var/lib/wdpc/myrig")
+posted = []
+
+
+class Hook(BaseHTTPRequestHandler):
+    def do_POST(self):
+        posted.append(json.loads(self.rfile.read(int(self.headers["Content-Length"])))["kind"])
+        self.send_response(204)
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
+
+
+def run(*words, status=0):
+    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, check=False)
+    assert done.returncode == status, done
+    return done.stderr if status else done.stdout
+
+
+def operator(command, *words, status=0):
+    return run(
+        "runuser", "-u", "olga", "--", "/usr/local/bin/wdpc", command, FOLDER / "rig.toml", *words, status=status
+    )
+
+
+def unit(key):
+    return run("systemctl", "show", "--value", "--property", key, UNIT).strip()
+
+
+def daemon():
+    """Its status, without the cost of starting a command."""
+    try:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.connect(str(FOLDER / "state/control.sock"))
+            connection.sendall(b'{"do": "status"}\n')
+            return json.loads(connection.makefile().readline())
+    except (OSError, ValueError):
+        return {"mode": "none"}
+
+
+def pump():
+    """As the simulated device holds it."""
+    try:
+        with socket.create_connection(("127.0.0.1", 5020)) as device:
+            device.sendall(struct.pack(">3H2B2H", 1, 0, 6, 1, 3, 0, 2))
+            return struct.unpack(">f", device.recv(99)[-4:])[0]
+    except OSError:
+        return None
+
+
+def until(condition, what, began=None):
+    began = began or time.monotonic()
+    while not condition():
+        assert time.monotonic() < began + 300, f"gave up: {what}"
+        time.sleep(0.2)
+    print(f"{time.monotonic() - began:6.1f} s  {what}")
+
+
+def holds(level):
+    status = daemon()
+    return status["mode"] == "auto" and abs((status["sensors"]["level"] or 0) - level) < 0.2 and pump() > 0
+
+
+def exported():
+    operator("export", "/home/olga/run.csv")
+    return list(csv.DictReader(Path("/home/olga/run.csv").read_text().splitlines()))
+
+
+def control():
+    run("systemd-run", "/opt/wdpc/bin/wdpc", "sim", "/checkout/myrig/rig.toml")
+    until(lambda: pump() == 0, "the simulator answers")
+    began = time.monotonic()
+    run("sh", "/enable.sh")
+    until(lambda: unit("ActiveState") == "active", "the service has started", began)
+    operator("set", "level", 15)
+    until(lambda: holds(15), "the level is at the operator's setpoint")
+    time.sleep(90)
+    status, rows = json.loads(operator("status", "--json")), exported()
+    error = (sum((float(row["level"]) - 15) ** 2 for row in rows[-60:]) / 60) ** 0.5
+    print(f"{len(rows)} cycles exported, RMS error of the last 60 {error:.3f} cm, {status['counts']}")
+    assert error < 0.2
+    assert (unit("NRestarts"), status["warnings"]) == ("0", [])
+    assert unit("StatusText").startswith("auto")
+
+
+def crashes():
+    for count, number in enumerate((signal.SIGSTOP, signal.SIGKILL), 1):
+        began = time.monotonic()
+        os.kill(int(unit("MainPID")), number)
+        until(lambda: pump() == 0, f"{number.name}: the pump is safe", began)
+        until(lambda: pump() > 0, f"{number.name}: control has resumed", began)
+        until(lambda: holds(15), f"{number.name}: the level is back", began)
+        assert unit("NRestarts") == str(count)
+        assert "did not stop cleanly" in operator("status")
+
+
+def trip():
+    operator("mode", "manual")
+    operator("set", "pump", 22)
+    until(lambda: daemon()["mode"] == "tripped" and pump() == 0, "full power has tripped the rig")
+    run("systemctl", "restart", UNIT)
+    assert (daemon()["mode"], pump()) == ("tripped", 0)
+    operator("mode", "auto")
+    run("systemctl", "stop", UNIT)
+    assert unit("Result") == "success"
+    assert "The rig is tripped" in operator("status", status=1)
+    print(operator("runs"), end="")
+    assert {row["mode"] for row in exported()} == {"tripped"}
+    operator("reset")
+    run("systemctl", "start", UNIT)
+    until(lambda: holds(15), "after the operator's reset with the service stopped, the level is back")
+    status, rows = daemon(), exported()
+    print(f"run {status['run']} is being recorded: {len(rows)} rows at cycle {status['cycle']}, {status['counts']}")
+    assert len(rows) >= status["cycle"] - 1
+    assert "cannot" not in str(status["warnings"])
+    operator("safe")
+    assert (pump(), daemon()["asked"]) == (0, "off")
+
+
+def alerts():
+    piped = [json.loads(line)["kind"] for line in (FOLDER / "alerts.log").read_text().splitlines()]
+    print("alerts:", *posted)
+    assert piped == posted
+    assert [posted.count(kind) for kind in ("restart", "trip", "trip-ended")] == [2, 1, 1]
+
+
+if __name__ == "__main__":
+    threading.Thread(target=HTTPServer(("127.0.0.1", 8080), Hook).serve_forever, daemon=True).start()
+    print(run("systemctl", "--version").splitlines()[0])
+    try:
+        for part in (control, crashes, trip, alerts):
+            part()
+    except BaseException:
+        print(run("journalctl", "--unit", UNIT, "--no-pager", "--output", "cat"), run("ls", "-lR", FOLDER))
+        raise
+    print("PASSED")
