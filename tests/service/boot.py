@@ -87,7 +87,7 @@ def install(root):
     steps = re.search(r"(?s)```sh\n(.*?)```", (ROOT / "docs/service.md").read_text())[1]
     before, enable, after = steps.partition("sudo systemctl")
     (root / "enable.sh").write_text(enable + after)
-    for name, content in {"hostname": "localhost\n", "hosts": "127.0.0.1 localhost\n"}.items():
+    for name, content in {"hostname": "localhost\n", "hosts": f"127.0.0.1 localhost {os.uname().nodename}\n"}.items():
         (root / "etc" / name).unlink(missing_ok=True)  # it is the cache's file too
         (root / "etc" / name).write_text(content)
     # sudo drops the variables that keep pip off the network.
@@ -103,8 +103,9 @@ def boot(root, disk):
     run("mke2fs", "-q", "-t", "ext4", "-d", root, disk, "3G")
     (kernel,), (initrd,) = root.glob("boot/vmlinuz-*"), root.glob("boot/initrd.img-*")
     machine = [
-        "timeout", str(LONGEST), "qemu-system-x86_64", "-accel", "tcg", "-icount", "shift=0,sleep=off", "-cpu", "Nehalem",
-        "-m", "2G", "-rtc", "clock=vm", "-nic", "none", "-nographic", "-no-reboot", "-kernel", kernel, "-initrd", initrd,
+        "timeout", str(LONGEST), "qemu-system-x86_64", "-accel", "tcg", "-icount", "shift=0,sleep=off",
+        "-cpu", "Nehalem", "-m", "2G", "-rtc", "clock=vm", "-nic", "none", "-nographic", "-no-reboot",
+        "-kernel", kernel, "-initrd", initrd,
         "-drive", f"file={disk},format=raw,if=virtio,cache=unsafe",
         "-append", "root=/dev/vda rw console=ttyS0 quiet panic=-1 systemd.show_status=0",
     ]  # fmt: skip
