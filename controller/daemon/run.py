@@ -19,6 +19,7 @@ from controller.daemon.link import RigLink
 from controller.daemon.lock import own_rig
 from controller.daemon.logs import log, logging_to_stderr
 from controller.daemon.notify import Notifier
+from controller.daemon.plant_cache import use_cached_plant
 from controller.daemon.reporter import Reporter
 from controller.daemon.sequencer import Sequencer
 from controller.daemon.server import serve
@@ -73,6 +74,7 @@ def run_rig(
         with stop_on_signals(stop), logging_to_stderr() as sink:
             if data:
                 log("info", f"building the controller from {len(data.u)} samples, which takes seconds", kind="start")
+                use_cached_plant(data, config.state_dir)
             loop, saved = build_loop(config, data), load_state(config)
             earlier = last_ending(config.state_dir, saved.trip, STEADY)
             start = replace(saved, asked=asked or saved.asked)
