@@ -10,6 +10,8 @@ ALL = (
     "control",
     "paired",
     "tuning",
+    "fit",
+    "start_up",
     "safety",
     "guard_strangers",
     "reading",

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from dataclasses import replace
 from typing import Any
 
 from controller.cli.options import add_config
@@ -19,7 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     add = parser.add_argument
     add("--prefer", choices=("tight", "calm"), default="tight", help="tight tracking (the default) or a calm pump")
-    add("--sim", action="store_true", help="search in closed loop on the rig that [sim] describes, for either preset")
+    add(
+        "--sim",
+        action="store_true",
+        help="search in closed loop on the rig of [sim], or else on one fitted to the data",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers, and not on this machine")
 
 
@@ -37,6 +42,13 @@ def run(args: argparse.Namespace) -> int:
     data = load_data(config)
     for notice in data.notices:
         print(notice, file=sys.stderr)
+    if args.sim and not config.sim.model_fields_set:
+        from controller.fit.simulator import fit_simulator
+
+        print("There is no [sim] table, so the simulator is fitted to the data, as by `wdpc fit`.", file=sys.stderr)
+        fitted = fit_simulator(config, data)
+        print(*(f"warning: {doubt}\n" for doubt in fitted.doubts), sep="", end="", file=sys.stderr)
+        config = replace(config, sim=fitted.table)
     method = tune_in_closed_loop if args.sim else tune
     tuned = method(config, data, calm=args.prefer == "calm", scheduler=args.scheduler)
     print(*tuned.notes, f"Put this in place of the [controller] table of {config.path}:", sep="\n", file=sys.stderr)

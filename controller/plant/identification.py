@@ -13,10 +13,11 @@ from controller.plant.guess import guess
 from controller.plant.least_squares import solve
 from controller.plant.model import Model, summarise, unmoved
 from controller.plant.parameters import BASIC, Parameters
-from controller.plant.record import prepare
+from controller.plant.record import Record, prepare
 from controller.plant.response import Response
 from controller.plant.selection import select
 from controller.plant.sensor import Sensor
+from controller.plant.tank import Tank
 
 MOST_ROWS = 8000
 _WARM = 2  # iterations from the last fit
@@ -72,13 +73,28 @@ def identify_sensor(
         return unmoved(record, inputs.shape[1])
     if not (tank := (start and start.tank) or guess(record)):
         return unmoved(record.sensor, inputs.shape[1])
-    parameters = Parameters(record)
-    problem, x = FreeRun(record, parameters, np.sign(tank.gains)), parameters.vector(tank)
     if start and start.tank:
-        if len(start.beginnings) == 2 * len(record.starts):
-            x[-len(start.beginnings) :] = start.beginnings
+        problem, x = _resumed(record, start.fitted_tank, start.beginnings)
         return summarise(problem, solve(problem, problem.run(x, start.free), _WARM))
+    problem, x = _resumed(record, tank, ())
     return summarise(problem, select(problem, solve(problem, problem.run(x, BASIC))))
+
+
+def follow(model: Model, u: Array, y: Array, zero: float = 0.0, dead_zone: float = -np.inf) -> Array:
+    """The model's readings on the data that it was fitted to, from the inputs alone. NaN in rows that were left out."""
+    record, readings = prepare(u, y, zero, dead_zone, MOST_ROWS), np.full(len(y), np.nan)
+    if model.tank and isinstance(record, Record):
+        problem, x = _resumed(record, model.fitted_tank, model.beginnings)
+        readings[record.rows] = list(map(model.sensor.shown, problem.run(x, model.free).readings.tolist()))
+    return readings
+
+
+def _resumed(record: Record, tank: Tank, beginnings: tuple[float, ...]) -> tuple[FreeRun, Array]:
+    parameters = Parameters(record)
+    x = parameters.vector(tank)
+    if len(beginnings) == 2 * len(record.starts):
+        x[-len(beginnings) :] = beginnings
+    return FreeRun(record, parameters, np.sign(tank.gains)), x
 
 
 def _columns(values: ArrayLike) -> Array:

@@ -34,6 +34,12 @@ class Model(NamedTuple):
     beginnings: tuple[float, ...] = ()  # those of each stretch's first state, for the next fit to start from
     neighbours: tuple[Tank, ...] = ()  # one in each independent direction of the fit's uncertainty
 
+    @property
+    def fitted_tank(self) -> Tank:
+        """With the rim over which it ran in the data, where `tank` has none."""
+        assert self.tank
+        return self.tank._replace(rim=self.sensor.ceiling) if self.overflows else self.tank
+
     def uncertainty(self, figure: Callable[[Tank], float]) -> float:
         """The standard error of a figure that is computed from the tank."""
         if self.tank is None:

@@ -1,10 +1,12 @@
 import json
 
 import numpy as np
+import pytest
 from pymodbus.client import ModbusTcpClient
 
 from benchmarks.fit import bench, record, volts
 from controller.cli.main import main
+from controller.study.tune import Tuned
 from tests.support import free_port, wait_for, wdpc
 
 RIG = """\
@@ -63,3 +65,14 @@ def test_json_gives_the_table_and_the_error_on_another_file(tmp_path, capsys):
     assert 0.4 < result["rmse"]["level"] < 0.65
     assert abs(result["sim"]["delay"] - 3) < 0.3
     assert (result["validated_on"].endswith("unseen.csv"), result["warnings"]) == (True, [])
+
+
+def test_without_a_sim_table_tune_searches_on_the_fitted_rig(tmp_path, monkeypatch, capsys):
+    searched = []
+    monkeypatch.setattr(
+        "controller.study.tune_sim.tune_in_closed_loop",
+        lambda config, *_, **__: searched.append(config) or Tuned({}, []),
+    )
+    assert main(["tune", str(prepared(tmp_path)[0]), "--sim"]) == 0
+    assert searched[0].sim.delay == pytest.approx(3, abs=0.3)
+    assert "fitted to the data" in capsys.readouterr().err

@@ -9,6 +9,7 @@ from controller.errors import JobError, UserError
 from controller.records.history import History, Run
 from controller.study.report import scores, tables
 from controller.study.report.chart import plotly_script
+from controller.study.report.fit import fit_figure
 from controller.study.report.heat import heat_map
 from controller.study.report.trend import run_figure, timing_figure
 from controller.study.report.words import counted, duration
@@ -25,6 +26,9 @@ def render(history: History, run: Run) -> str:
             figures["heat"], heat_cycles = heat
     except UserError as error:  # another release may refuse the data, and the rest is still worth having
         no_heat = f"The weights cannot be computed again: {error}"
+    fit_notes: list[str] = []
+    if data and (fit := fit_figure(config, data)):
+        figures["fit"], fit_notes = fit
     # An experiment follows no setpoint.
     tracked = {name: scores.tracking(config, series, name) for name in config.controlled if data}
     length = series.time[-1] + run.sample_time
@@ -47,6 +51,7 @@ def render(history: History, run: Run) -> str:
         data_used=data and tables.data_used(config, data),
         heat_cycles=heat_cycles,
         no_heat=no_heat,
+        fit_notes=fit_notes,
         scores=scores,
         figures=figures,
         plotly=plotly_script().read_text(encoding="utf-8"),
