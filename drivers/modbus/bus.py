@@ -112,6 +112,9 @@ class Bus(ABC):
         reply = await self.ask(read_request(device_id, table, address, count), timeout)
         return list(map(int, reply.bits[:count] if table in BIT_TABLES else reply.registers))
 
+    def forget(self) -> None:  # noqa: B027
+        """Expect no late replies. Only for a caller who makes no use of the values that come next."""
+
     @abstractmethod
     async def _exchange(self, request: ModbusPDU, deadline: float) -> bytes:
         """The function code and data of the reply to this very request."""

@@ -36,6 +36,9 @@ class RtuBus(Bus):
         self._echoes = None
         await super().open(timeout)
 
+    def forget(self) -> None:
+        self._ledger = Ledger()
+
     async def _exchange(self, request: ModbusPDU, deadline: float) -> bytes:
         now = time.monotonic()
         self._ledger.expire(now)

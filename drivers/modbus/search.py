@@ -18,6 +18,7 @@ _IN_A_ROW = 4  # answered requests, to show that a gap is enough
 async def answers(bus: Bus, place: Place, timeout: float, times: int = 1) -> bool:
     """Whether the device itself replies each time, be it with a refusal."""
     await asyncio.sleep(bus.quiet_in)
+    bus.forget()
     for _ in range(times):
         try:
             if bus.stream.down:

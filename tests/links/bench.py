@@ -4,6 +4,7 @@ import asyncio
 import functools
 import math
 import os
+import time
 from contextlib import asynccontextmanager
 
 from controller.config.load import parse_config
@@ -73,7 +74,8 @@ class Puppet(Device):
         rig = SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled, config.interlocks)
         super().__init__(rig, {name: one.safe for name, one in config.actuators.items()}, 1.0, math.inf)
         self.levels = dict.fromkeys(config.sensors, 12.5)
-        self.refused, self.writes, self.beats = set(), [], []
+        self.refused, self.writes, self.beats, self.opened = set(), [], [], ()
+        rig.open_interlocks = lambda: self.opened
 
     def read(self):
         return dict(self.levels)
@@ -94,6 +96,8 @@ class Relay:
         self.holding = self.deaf = self.echo = False
         self.spoil = lambda reply: reply
         self.requests, self.held = [], []
+        self.rest = self.deaf_for = 0.0  # seconds for which requests are ignored: after a reply; on a new connection
+        self._listens_at = 0.0
 
     def request(self, data, to_server, to_client):
         self.requests.append(data)
@@ -103,11 +107,12 @@ class Relay:
             while self.held:
                 send, reply = self.held.pop(0)
                 send(reply)
-        if not self.deaf:
+        if not self.deaf and time.monotonic() >= self._listens_at:
             # The pause lets a late reply arrive alone, when it is hardest to tell from the true one.
             asyncio.get_running_loop().call_later(0.003, to_server, data)
 
     def reply(self, data, to_client):
+        self._listens_at = time.monotonic() + self.rest
         if self.holding:
             self.held.append((to_client, data))
         else:
@@ -140,7 +145,9 @@ class Relay:
         async def join(client_reader, client):
             server_reader, server = await asyncio.open_connection("127.0.0.1", far)
             writers.extend((client, server))
+            self._listens_at = time.monotonic() + self.deaf_for
             back = asyncio.create_task(pump(server_reader, lambda data: self.reply(data, client.write)))
+            back.add_done_callback(lambda _: client.close())
             await pump(client_reader, lambda data: self.request(data, server.write, client.write))
             back.cancel()
             server.close()
@@ -155,7 +162,7 @@ class Relay:
 
 class Bench:
     def __init__(self, kind, folder, link="", edit=lambda text: text):
-        self._on_tcp = kind in ("modbus-tcp", "opcua")
+        self._kind, self._on_tcp = kind, kind in ("modbus-tcp", "opcua")
         self._places = (free_port(), free_port()) if self._on_tcp else (folder / "near.tty", folder / "far.tty")
         self._relayed, self.config = (
             parse_config(edit(rig_text(kind, place, link)), folder / "rig.toml") for place in self._places
@@ -164,6 +171,17 @@ class Bench:
 
     def served(self):
         return serve(self.config.link, self.config.wiring, self.device)
+
+    def between(self):
+        return (self.relay.between_ports if self._on_tcp else self.relay.between_ptys)(*self._places)
+
+    def near(self, link=""):
+        """The configuration on this side of the relay."""
+        return parse_config(rig_text(self._kind, self._places[0], link), self.config.path)
+
+    def saved(self, link=""):
+        self.config.path.write_text(self.near(link).text)
+        return self.config.path
 
     def driver(self):
         return make_driver(*self.config.wirings[0])
@@ -175,8 +193,7 @@ class Bench:
 
     @asynccontextmanager
     async def relayed(self):
-        between = self.relay.between_ports if self._on_tcp else self.relay.between_ptys
-        async with self.served(), between(*self._places), connected(self._relayed) as driver:
+        async with self.served(), self.between(), connected(self._relayed) as driver:
             yield driver
 
 

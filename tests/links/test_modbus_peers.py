@@ -7,35 +7,32 @@ import pytest
 
 from controller.config.load import load_config
 from tests.links.bench import AMPLE, connected, in_loop, link_table, rig_text, values
-from tests.support import ROOT, free_port, need, need_program, wait_for, wdpc
+from tests.links.rigs import command
+from tests.support import free_port, need_program, wait_for
 
 both = pytest.mark.parametrize("kind", ["modbus-tcp", "modbus-rtu"])
 LEVEL = 'table = "input", address = 0, type = "float32"'
 PUMP = 'table = "holding", address = 0, type = "float32"'
 
 
-@pytest.fixture(scope="module")
-def program(tmp_path_factory):
-    flags = subprocess.run([need_program("pkg-config"), "--cflags", "--libs", "libmodbus"], capture_output=True)
-    need(flags.returncode == 0, "libmodbus-dev")
-    built = tmp_path_factory.mktemp("libmodbus") / "device"
-    subprocess.run(
-        [need_program("cc"), ROOT / "tests/peers/modbus/device.c", "-o", built, *flags.stdout.split()], check=True
-    )
-    return built
-
-
 @pytest.fixture
-def peer(program, start, tmp_path):
+def peer(libmodbus, start, tmp_path):
     def begin(kind, only=0):
         near = far = free_port()
+        if kind == "gateway":  # socat passes the bytes on as they are, as a serial gateway does
+            far = tmp_path / "far.tty"
+            ends = f"pty,raw,echo=0,link={far}", f"tcp-listen:{near},bind=127.0.0.1"
+            gateway = start("-d", "-d", *ends, program=[need_program("socat")])
+            wait_for(lambda: "listening" in gateway.output(), "socat")
         if kind == "modbus-rtu":
             near, far = tmp_path / "near.tty", tmp_path / "far.tty"
             start(*(f"pty,raw,echo=0,link={end}" for end in (near, far)), program=[need_program("socat")])
             wait_for(lambda: near.exists() and far.exists(), "socat")
-        process = start(kind.removeprefix("modbus-"), far, only, program=[program])
+        process = start("tcp" if kind == "modbus-tcp" else "rtu", far, only, program=[libmodbus])
         wait_for(lambda: "ready" in process.output(), "the libmodbus device")
-        process.link = link_table(kind, near)
+        process.link = (
+            link_table("modbus-tcp", near) + 'framer = "rtu"' if kind == "gateway" else link_table(kind, near)
+        )
         process.writes = lambda: [list(map(int, line.split())) for line in process.output().split("\n")[1:-1]]
         return process
 
@@ -49,7 +46,7 @@ def write_rig(folder, link, level=LEVEL, pump=PUMP, sensors=None, more=""):
     return path
 
 
-@both
+@pytest.mark.parametrize("kind", ["modbus-tcp", "modbus-rtu", "gateway"])
 @in_loop
 async def test_every_type_is_read(peer, tmp_path, kind):
     expected = {
@@ -93,14 +90,31 @@ async def test_writes_reach_a_device_that_knows_one_function(peer, tmp_path, kin
     assert last == [5, 1, 0, *words, *[0] * (7 - len(words))]
 
 
-@both
-def test_probe_passes_a_sound_rig_and_writes_nothing(peer, tmp_path, kind):
+@pytest.mark.parametrize("kind", ["modbus-tcp", "modbus-rtu", "gateway"])
+@in_loop
+async def test_interlocks_are_read_and_a_run_word_goes_on_last_and_off_first(peer, tmp_path, kind):
     device = peer(kind)
-    done = wdpc("probe", write_rig(tmp_path, device.link + "heartbeat = { address = 9 }"))
-    assert done.returncode == 0
-    assert re.search(r"level +12.5 +12.5 +0 ", done.stdout)
-    assert re.search(r"pump +0 +0 ", done.stdout)
-    assert "round trip" in done.stdout
+    more = 'enable = { on = 18, off = 1, register = { table = "holding", address = 2 } }\n'
+    for name, table, address in (("a", "discrete", 2), ("b", "discrete", 3), ("c", "coil", 3), ("d", "input", 5)):
+        more += f'[interlocks.{name}]\nok = 1\nregister = {{ table = "{table}", address = {address} }}\n'
+    async with connected(load_config(write_rig(tmp_path, device.link, more=more))) as driver:
+        assert await values(driver) == {"level": 12.5, "a": 0, "b": 1, "c": 0, "d": 54321}
+        await driver.write({"pump": 12.5}, enable=True, timeout=AMPLE)
+        await driver.write({"pump": 0}, enable=False, timeout=AMPLE)
+    writes = wait_for(lambda: len(writes := device.writes()) == 4 and writes, "the writes")
+    assert [(write[2], write[4]) for write in writes] == [(0x4148, 0), (0x4148, 18), (0x4148, 1), (0, 1)]
+
+
+@both
+@pytest.mark.usefixtures("brief_probe")
+def test_probe_passes_a_sound_rig_and_writes_nothing(peer, tmp_path, capsys, kind):
+    device = peer(kind)
+    status, said = command(capsys, "probe", write_rig(tmp_path, device.link + "heartbeat = { address = 9 }"))
+    assert status == 0
+    assert re.search(r"level +12.5 +12.5 +0 ", said)
+    assert re.search(r"pump +0 +0 ", said)
+    assert re.search(r"round trip.*\na cycle needs .* ms to read and write, and sample_time is 1000 ms", said)
+    assert "not tried: writing actuators.pump, link.heartbeat" in said
     assert device.writes() == []
 
 
@@ -115,11 +129,12 @@ def test_probe_passes_a_sound_rig_and_writes_nothing(peer, tmp_path, kind):
         (LEVEL, PUMP.replace("0,", "64,"), "actuators.pump: reading back holding address 64"),
     ],
 )
-def test_probe_names_a_wrong_register(peer, tmp_path, level, pump, says):
+@pytest.mark.usefixtures("brief_probe")
+def test_probe_names_a_wrong_register(peer, tmp_path, capsys, level, pump, says):
     device = peer("modbus-tcp")
-    done = wdpc("probe", write_rig(tmp_path, device.link, level, pump))
-    assert done.returncode == 1
-    assert says in done.stdout
+    status, said = command(capsys, "probe", write_rig(tmp_path, device.link, level, pump))
+    assert status == 1
+    assert says in said
     assert device.writes() == []
 
 

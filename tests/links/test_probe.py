@@ -1,34 +1,41 @@
-"""`wdpc probe` against `wdpc sim`, and the serial port's errors."""
+"""`wdpc probe` against the simulator, and the serial port's errors."""
 
 import errno
 import fcntl
 import os
 import random
 import termios
+from contextlib import ExitStack
 
 import pytest
 import serial
 
+from controller.config.load import load_config
+from controller.lab.rollout import simulated_rig
 from drivers.base import LinkError
 from drivers.links import LINKS
 from drivers.port import close_port, is_pty, open_port
 from drivers.survey import noise
+from sim.device import Device
 from tests.links.bench import rig_text
-from tests.support import free_port, wait_for, wdpc
+from tests.links.rigs import command, in_thread, servers
+from tests.support import free_port
 
 
 @pytest.fixture
-def rig(start, tmp_path):
+def rig(brief_probe, tmp_path):
     def begin(kind, sim="", serve=True):
         path = tmp_path / "rig.toml"
         place = free_port() if kind in ("modbus-tcp", "opcua") else "rig.tty"
         path.write_text(f"{rig_text(kind, place)}[sim]\nstart_input = 8\n{sim}\n")
         if serve:
-            simulator = start("sim", path)
-            wait_for(lambda: "serving" in simulator.output(), "the simulator")
+            config = load_config(path)
+            device = Device(simulated_rig(config), {"pump": 0, "valve": 100}, 1, 1)
+            stack.enter_context(in_thread(*servers(config, device)))
         return path
 
-    return begin
+    with ExitStack() as stack:
+        yield begin
 
 
 @pytest.fixture
@@ -41,19 +48,19 @@ def pty(tmp_path):
 
 
 @pytest.mark.parametrize("kind", LINKS)
-def test_a_sound_rig_passes_with_its_value_and_noise(rig, kind):
-    done = wdpc("probe", rig(kind))
-    assert done.returncode == 0, done.stdout
-    row = next(line.split() for line in done.stdout.splitlines() if line.startswith("level"))
+def test_a_sound_rig_passes_with_its_value_and_noise(rig, capsys, kind):
+    status, said = command(capsys, "probe", rig(kind))
+    assert status == 0, said
+    row = next(line.split() for line in said.splitlines() if line.startswith("level"))
     assert float(row[2]) == pytest.approx((0.258 * 8 / 0.508) ** 2, abs=0.3)
     assert 0.02 < float(row[3]) < 0.1
 
 
 @pytest.mark.parametrize("kind", LINKS)
-def test_an_absent_device_fails_with_its_cause(rig, kind):
-    done = wdpc("probe", rig(kind, serve=False))
-    assert done.returncode == 1
-    assert ("listening" if kind in ("modbus-tcp", "opcua") else "no such serial port") in done.stderr
+def test_an_absent_device_fails_with_its_cause(rig, capsys, kind):
+    status, said = command(capsys, "probe", rig(kind, serve=False))
+    assert status == 1
+    assert ("listening" if kind in ("modbus-tcp", "opcua") else "no such serial port") in said
 
 
 @pytest.mark.parametrize(
@@ -64,27 +71,28 @@ def test_an_absent_device_fails_with_its_cause(rig, kind):
         ("modbus-tcp", "level_scale = 5", "at or above trip = 75"),
     ],
 )
-def test_a_fault_is_named(rig, kind, sim, says):
-    done = wdpc("probe", rig(kind, sim))
-    assert done.returncode == 1
-    assert says in done.stdout
+def test_a_fault_is_named(rig, capsys, kind, sim, says):
+    status, said = command(capsys, "probe", rig(kind, sim))
+    assert status == 1
+    assert says in said
 
 
 @pytest.mark.parametrize("kind", ["modbus-tcp", "modbus-rtu"])
-def test_a_wrong_device_id_is_found(rig, kind):
+def test_a_wrong_device_id_is_found(rig, capsys, kind):
     path = rig(kind)
     path.write_text(path.read_text().replace("[link]", "[link]\ndevice_id = 9"))
-    done = wdpc("probe", path)
-    assert done.returncode == 1
-    assert "device id 9 gives no answer, but device_id = 1 does" in done.stdout
+    status, said = command(capsys, "probe", path)
+    assert status == 1
+    assert "device id 9 gives no answer, but device_id = 1 does" in said
 
 
-def test_a_link_too_slow_for_the_sample_time_is_named(rig):
+def test_a_link_too_slow_for_the_sample_time_is_named(rig, capsys):
     path = rig("modbus-rtu")
-    path.write_text("[rig]\nsample_time = 0.001\n" + path.read_text().replace("[link]", "[link]\nbaudrate = 300"))
-    done = wdpc("probe", path)
-    assert done.returncode == 1
-    assert "a cycle gives it 0.4 ms" in done.stdout
+    path.write_text("[rig]\nsample_time = 0.001\n" + path.read_text().replace("[link]", "[link]\nbaudrate = 1200"))
+    status, said = command(capsys, "probe", path)
+    assert status == 1
+    assert "a cycle gives it 0.4 ms" in said
+    assert "leave no time for the solver" in said
 
 
 def test_noise_is_told_from_a_moving_level():

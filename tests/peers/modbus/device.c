@@ -1,11 +1,12 @@
-/* A Modbus device on libmodbus, with id 1 on a serial line and 64 of everything.
+/* A Modbus device on libmodbus, with 64 of everything.
  *
  *   device tcp PORT WRITE_FUNCTION       WRITE_FUNCTION is 6 or 16 to accept that one alone, or 0
- *   device rtu PATH WRITE_FUNCTION
+ *   device rtu PATH WRITE_FUNCTION [ID]  ID is 1 by default
  *
  * Input registers:  0 float32 12.5, high word first     2 the same, low word first     4 int16 -1234
  *                   5 uint16 54321                      6 int32 -123456789             8 uint32 3123456789
  *                  10 float64 1/3                      14 uint16 0x1234, bytes swapped
+ * Discrete input 3 is on.
  * After each write it prints the function, coil 0 and holding registers 0 to 7.
  */
 #include <errno.h>
@@ -61,15 +62,16 @@ static void serve(modbus_t *bus, modbus_mapping_t *map, int only)
 
 int main(int argc, char **argv)
 {
-    if (argc != 4)
+    if (argc < 4)
         return 2;
     setvbuf(stdout, NULL, _IOLBF, 0);
     modbus_mapping_t *map = modbus_mapping_new(64, 64, 64, 64);
     fill(map->tab_input_registers);
+    map->tab_input_bits[3] = 1;
 
     if (strcmp(argv[1], "rtu") == 0) {
         modbus_t *bus = modbus_new_rtu(argv[2], 19200, 'N', 8, 1);
-        if (modbus_set_slave(bus, 1) < 0 || modbus_connect(bus) < 0)
+        if (modbus_set_slave(bus, argc > 4 ? atoi(argv[4]) : 1) < 0 || modbus_connect(bus) < 0)
             return 1;
         puts("ready");
         serve(bus, map, atoi(argv[3]));

@@ -1,0 +1,134 @@
+"""Two libmodbus devices on one bus. Each takes the frame after another's unanswered request for that one's reply."""
+
+import os
+import select
+import threading
+import tty
+
+import pytest
+
+from controller.daemon.link import RigLink
+from tests.links.bench import in_loop
+from tests.links.rigs import command, recorded_rows, status_when, with_data
+from tests.support import wait_for
+
+RIG = """
+[rig]
+sample_time = {sample_time}
+[link]
+type = "modbus-rtu"
+device = "{port}"
+baudrate = 9600
+[sensors.level]
+range = [-1, 90]
+trip = 75
+setpoint = 20
+register = {{ table = "input", address = 0, type = "float32" }}
+[actuators.pump]
+range = [0, 22]
+safe = 0
+scale = 0.01
+register = {{ table = "holding", address = 0, type = "uint16", device_id = 2{coil} }}
+{more}
+"""
+SENSOR = (
+    '[sensors.upper]\nrange = [-1, 90]\nregister = { table = "input", address = 0, type = "float32", device_id = 2 }'
+)
+VALVE = '[actuators.valve]\nrange = [0, 9]\nsafe = 0\nregister = { table = "holding", address = 0, type = "uint16" }'
+VARIANTS = {"coil": (", enable_coil = 0", ""), "sensor": ("", SENSOR)}
+
+
+class Bus:
+    """Whatever one end sends, all the others hear."""
+
+    def __init__(self, start, program, folder):
+        self._folder, self._ends, self._over = folder, [os.openpty() for _ in range(3)], threading.Event()
+        for own, far in self._ends:
+            tty.setraw(far)
+            os.set_blocking(own, False)
+        self.port, *ports = (os.ttyname(far) for _, far in self._ends)
+        self.module, self.drive = (start("rtu", port, 0, i + 1, program=[program]) for i, port in enumerate(ports))
+        wait_for(lambda: "ready" in self.module.output() and "ready" in self.drive.output(), "the devices")
+        self._thread = threading.Thread(target=self._carry)
+        self._thread.start()
+
+    def config(self, sample_time, coil, more):
+        return with_data(self._folder, RIG.format(sample_time=sample_time, port=self.port, coil=coil, more=more))
+
+    def pump(self):
+        """The drive's coil and its command, in counts."""
+        return tuple(map(int, self.drive.output().split("\n")[-2].split()[1:3]))
+
+    def close(self):
+        self._over.set()
+        self._thread.join()
+        for end in sum(self._ends, ()):
+            os.close(end)
+
+    def _carry(self):
+        ends = [own for own, _ in self._ends]
+        while not self._over.is_set():
+            for end in select.select(ends, [], [], 0.02)[0]:
+                data = os.read(end, 4096)
+                for other in set(select.select([], ends, [], 0)[1]) - {end}:
+                    os.write(other, data)
+
+
+@pytest.fixture
+def bus(start, libmodbus, tmp_path):
+    bus = Bus(start, libmodbus, tmp_path)
+    yield bus
+    bus.close()
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_the_pump_stops_when_the_sensors_module_dies(bus, start, capsys, variant):
+    config = bus.config(1.0, *VARIANTS[variant])
+    daemon = start("run", config.path)
+    status_when(config, lambda status: status["cycle"])
+    assert command(capsys, "mode", config.path, "manual")[0] == command(capsys, "set", config.path, "pump", 7.2)[0] == 0
+    wait_for(lambda: bus.pump()[1] == 720, "the pump to run")
+    bus.module.kill()
+    tripped = status_when(config, lambda status: status["mode"] == "tripped")
+    status_when(config, lambda status: status["cycle"] > tripped["cycle"])
+    assert (bus.pump(), "device id 1" in tripped["reason"]) == ((0, 0), True)
+    daemon.terminate()
+    assert daemon.wait(60) == 3
+    after = [row for row in recorded_rows(config) if row.mode == "tripped"]
+    assert [row.written for row in after] == [(0.0,)] * len(after)
+    assert variant == "coil" or after[-1].inputs.readings[1] == 12.5
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+@in_loop
+async def test_a_fast_loop_keeps_serving_the_live_unit(bus, variant):
+    link = RigLink(bus.config(0.25, *VARIANTS[variant]))
+    await link.connect()
+    while isinstance(await link.write((7.2,), enable=True), str):
+        pass
+    bus.module.kill()
+    for _ in range(3):
+        await link.read()
+        await link.write((7.2,), enable=True)
+    cycles = [(await link.read(), await link.write((0.0,), enable=False)) for _ in range(10)]
+    await link.close()
+    assert (0.0,) in [written for _, written in cycles[:2]]
+    assert sum(written == (0.0,) for _, written in cycles) >= 8
+    assert variant == "coil" or sum(inputs.readings[1] == 12.5 for inputs, _ in cycles) >= 8
+    assert all("device id 1" in inputs.faults.get("level", inputs.link_fault) for inputs, _ in cycles)
+    assert bus.pump() == (0, 0)
+
+
+@in_loop
+async def test_a_dead_actuator_keeps_no_other_from_its_safe_value(bus, monkeypatch):
+    monkeypatch.setattr("drivers.connection.LONGEST_CALL", 0.4)
+    monkeypatch.setattr("drivers.connection._DEAF_SECONDS", 0)
+    config = bus.config(1.0, "", VALVE)
+    config.actuators["pump"] = config.actuators.pop("pump")  # the valve is written first
+    running, fresh = RigLink(config), RigLink(config)
+    assert await running.write((1, 7.2), enable=True) == (1, 7.2)
+    await running.close()
+    bus.module.kill()
+    failure = await fresh.make_safe(connect=True)
+    await fresh.close()
+    assert ("valve" in failure, "pump" in failure, bus.pump()) == (True, False, (0, 0))
