@@ -13,34 +13,15 @@ from controller.data.numbers import read_numbers
 from controller.data.signals import QUOTED, Signal, Table, listed
 from controller.data.spacing import alike, is_even, typical_step
 from controller.data.stamps import NotAStampError, is_stamp, read_stamps
-from controller.data.timing import SLOW, UNITS, Timing, likely_units
+from controller.data.timing import UNITS, Clock, Timing
 from controller.errors import UserError
-
-__all__ = ["Clock", "Timing", "read_clock", "settle_units"]
 
 _ORDERED, _STRICTLY_ORDERED = 0.8, 0.9  # the share of a time's net moves that go one way, with a hint and with none
 _FEWEST_MOVES = 4  # a column that moves less often, such as a date, cannot contradict a clock
 _SAME_SPAN = 0.1  # how far two clocks of one recording may differ in its length
 _SOLVER_STEP = 0.02  # seconds; no tank is logged this fast, but it is simulated so
-_NO_UNITS = re.compile(
     r"utc.*|gmt.*|local|rel.*|abs.*|elapsed|unix|epoch|pc|plc|x|t|-|.*[\W\d].*|(?-i:[A-Z]{2,4})|", re.I
 )
-
-
-@dataclass(eq=False)
-class Clock:
-    values: Array  # NaN where it is missing
-    unit: float | None  # seconds; None until it is settled
-    source: str
-    signal: Signal | None = None  # None where rows are only counted
-    evidence: Evidence = Evidence.PLACE
-
-    @property
-    def step(self) -> float:
-        return typical_step(self.values) * (self.unit or 1)
-
-    def __str__(self) -> str:
-        return f"{self.source} ({self.step:g} s)" if self.unit else f"{self.source} (steps of {self.step:g})"
 
 
 def read_clock(table: Table, rows: int, found: dict[Signal, Evidence], strays: list[Signal], timing: Timing) -> Clock:
@@ -168,35 +149,6 @@ def _despite(table: Table, clock: Clock, steps: list[Clock], timing: Timing) -> 
         if not alike(step.step, clock.step):
             table.note(f"{step} is not used, since {clock} is the time of these rows; {timing.flag('time')} chooses")
     return clock
-
-
-def settle_units(table: Table, clocks: list[Clock], timing: Timing) -> None:
-    """Times with no unit share that of the one with most values, since a time of changes only has no telling step."""
-    for clock in clocks:
-        if timing.unit and clock.signal and not is_stamped(clock.signal) and not clock.signal.is_time:
-            if clock.unit and clock.unit != seconds_in(timing.unit):
-                table.note(
-                    f"{clock.source} is read in {timing.unit}, as {timing.flag('time-unit')} says and the file does not"
-                )
-            clock.unit, clock.source = (
-                seconds_in(timing.unit),
-                f"{clock.source}, in {timing.unit} by {timing.flag('time-unit')}",
-            )
-    if not (bare := [clock for clock in clocks if not clock.unit]):
-        return
-    fullest = max(bare, key=lambda clock: np.isfinite(clock.values).sum())
-    names, step = likely_units(fullest.values, timing), fullest.step
-    written = split_unit(fullest.signal.name)[1] if fullest.signal else ""
-    known = timing.given or timing.expected
-    confirmed = bool(known and alike(step * UNITS[names[0]], known))
-    if len(names) > 1 or not (confirmed or _NO_UNITS.fullmatch(written)):
-        readings = " or ".join(f"{step * UNITS[name]:g} s in {name}" for name in dict.fromkeys([*names, "minutes"][:2]))
-        cause = f"{fullest.source} states no unit that wdpc knows, and its step is {readings}."
-        raise table.refusal(table.header_line, f"{cause} Give {timing.flag('time-unit')} as ms, s, min or h.")
-    if names != ["seconds"] or (step >= SLOW and not confirmed):
-        table.note(f"{fullest.source} states no unit and is read as {names[0]}; {timing.flag('time-unit')} states it")
-    for clock in bare:
-        clock.unit, clock.source = UNITS[names[0]], f"{clock.source}, taken as {names[0]}"
 
 
 def _with_dates(found: dict[Signal, Evidence]) -> dict[Signal, Evidence]:

@@ -114,6 +114,9 @@ class _Layout:
         ranked = []
         for row, raw in enumerate(rows):
             cells = self._uncommented(raw)
+            values = [cells[i] for i in self._numeric if i < len(cells) and is_value(cells[i])]
+            if values and not (all(map(is_number, values)) and any(has_word(cells, i) for i in self._numeric)):
+                continue  # a sample with a value missing, such as a historian's, whose tag looks like a name
             filled = [cell for cell in cells if cell]
             matches = sum(any(likeness(name, cell) for cell in filled) for name in names)
             covers = all(i < len(cells) and cells[i] for i in self._numeric - {0}) and len(filled) > 1
@@ -130,4 +133,4 @@ class _Layout:
         in_cells = next((split_quantity(cell)[1] for cell in sample if is_number(cell)), "")
         unit = next((cell for cell in (in_cells, *under, over) if known_unit(cell)), "")
         aliases = [f"{name} {cell}" for cell in under[:2]] + [f"{over} {name}"] * bool(over)
-        return Signal(name, index, unit, (*aliases, re.sub(r"[ ._]Value ?Y?$", "", name)), sample)
+        return Signal(name, index, unit, (*aliases, re.sub(r"(?i)[ ._]Value ?Y?$", "", name)), sample)

@@ -12,7 +12,8 @@ from controller.arrays import Array, Flags
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.data.limits import MOST_ROWS, too_large
-from controller.data.recording import Recording, Request, read_recording
+from controller.data.pick import Request
+from controller.data.recording import Recording, read_recording
 from controller.data.resample import resample
 from controller.data.spacing import SLOWEST, alike
 from controller.data.timing import Timing

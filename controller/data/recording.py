@@ -8,17 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from controller.data.align import align, fill, is_on_change, unlogged
-from controller.data.clock import Clock, read_clock, settle_units
+from controller.data.clock import read_clock
 from controller.data.formats import open_tables
 from controller.data.limits import LARGEST_VALUE, MOST_CELLS, too_large
 from controller.data.numbers import read_numbers
 from controller.data.pick import Pick, Request, is_export, pick
 from controller.data.signals import Signal, Table
 from controller.data.spacing import JITTER, SLOWEST, alike, shortest_step, typical_step
-from controller.data.timing import NO_COLUMN, Timing
+from controller.data.timing import NO_COLUMN, Clock, Timing, settle_units
 from controller.data.track import Track
-
-__all__ = ["Recording", "Request", "read_recording"]
 
 _SHORTEST_RUN = 24  # rows, in which a rate shows and a prediction fits
 _MOST_MISSING = 0.05  # of the rows, for a sensor that control does not need

@@ -1,10 +1,14 @@
 """What the user says about a file's time, and the unit of a time that states none."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from controller.arrays import Array
+from controller.data.clock_search import Evidence, is_stamped
+from controller.data.names import seconds_in, split_unit
+from controller.data.signals import Signal, Table
 from controller.data.spacing import alike, is_even, typical_step
 
 NO_COLUMN = "none"  # as the time's column: the file's own clocks are not used
@@ -13,10 +17,11 @@ UNITS |= {"minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 
 _EPOCH = 5e8, 5e9  # seconds since 1970, from 1985 to 2128
 _LONGEST_DAY_STEP, _FEWEST_DAY_STEPS = 9e-4, 1000  # a date as a number steps by under 80 s, and is far from 0
-SLOW = 10  # a whole step from here on may be millis()
+_SLOW = 10  # a whole step from here on may be millis()
 _FAST = 95  # and from here on it is, unless it is one of these minutes
 _USUAL_MINUTES = (2, 3, 5, 10, 15, 30, 60)
 _USUAL_STEPS = (0.1, 0.2, 0.25, 0.5, 1, 2, 4, 5, 10, 20, 30, 60)  # seconds
+_NO_UNITS = re.compile(  # in brackets
 _ROUND = 0.002  # how near a step must be to two digits to be one that somebody chose
 
 
@@ -34,6 +39,22 @@ class Timing:
         return f"--{name}" if self.option.startswith("--") else f"controller.data_{name.replace('-', '_')}"
 
 
+@dataclass(eq=False)
+class Clock:
+    values: Array  # NaN where it is missing
+    unit: float | None  # seconds; None until it is settled
+    source: str
+    signal: Signal | None = None  # None where rows are only counted
+    evidence: Evidence = Evidence.PLACE
+
+    @property
+    def step(self) -> float:
+        return typical_step(self.values) * (self.unit or 1)
+
+    def __str__(self) -> str:
+        return f"{self.source} ({self.step:g} s)" if self.unit else f"{self.source} (steps of {self.step:g})"
+
+
 def _is_round(step: float) -> bool:
     return abs(float(f"{step:.1e}") - step) <= _ROUND * step
 
@@ -42,7 +63,7 @@ def _is_usual(seconds: float) -> bool:
     return any(abs(seconds - usual) <= _ROUND * usual for usual in _USUAL_STEPS)
 
 
-def likely_units(values: Array, timing: Timing) -> list[str]:
+def _likely_units(values: Array, timing: Timing) -> list[str]:
     """Of a time with no unit. Several mean that the file leaves it open."""
     values = values[np.isfinite(values)]
     start, step = abs(float(values[0])), typical_step(values)
@@ -59,7 +80,7 @@ def likely_units(values: Array, timing: Timing) -> list[str]:
         return fitting
     if step >= _FAST:
         return ["seconds" if any(alike(step, 60 * minutes) for minutes in _USUAL_MINUTES) else "milliseconds"]
-    if step >= SLOW and (values == np.round(values)).all() and is_even(values):
+    if step >= _SLOW and (values == np.round(values)).all() and is_even(values):
         # A logger that counts seconds starts on a step, and steps by a part of a minute.
         usual = (60 % step == 0 or step % 15 == 0) and start % step == 0
         return ["seconds"] if usual else ["seconds", "milliseconds"]
@@ -67,3 +88,34 @@ def likely_units(values: Array, timing: Timing) -> list[str]:
         others = [name for name in ("minutes", "hours", "days") if _is_usual(step * UNITS[name])]
         return ["seconds", *others[:1]]
     return ["seconds"]
+
+
+def settle_units(table: Table, clocks: list[Clock], timing: Timing) -> None:
+    """Times with no unit share that of the one with most values, since a time of changes only has no telling step."""
+    for clock in clocks:
+        if timing.unit and clock.signal and not is_stamped(clock.signal) and not clock.signal.is_time:
+            if clock.unit and clock.unit != seconds_in(timing.unit):
+                table.note(
+                    f"{clock.source} is read in {timing.unit}, as {timing.flag('time-unit')} says and the file does not"
+                )
+            clock.unit, clock.source = (
+                seconds_in(timing.unit),
+                f"{clock.source}, in {timing.unit} by {timing.flag('time-unit')}",
+            )
+    if not (bare := [clock for clock in clocks if not clock.unit]):
+        return
+    fullest = max(bare, key=lambda clock: np.isfinite(clock.values).sum())
+    names, step = _likely_units(fullest.values, timing), fullest.step
+    written = split_unit(fullest.signal.name)[1] if fullest.signal else ""
+    known = timing.given or timing.expected
+    confirmed = bool(known and alike(step * UNITS[names[0]], known))
+    if len(names) > 1 or not (confirmed or _NO_UNITS.fullmatch(written)):
+        readings = " or ".join(f"{step * UNITS[name]:g} s in {name}" for name in dict.fromkeys([*names, "minutes"][:2]))
+        cause = f"{fullest.source} states no unit that wdpc knows, and its step is {readings}."
+        raise table.refusal(table.header_line, f"{cause} Give {timing.flag('time-unit')} as ms, s, min or h.")
+    if names != ["seconds"] or (step >= _SLOW and not confirmed):
+        table.note(f"{fullest.source} states no unit and is read as {names[0]}; {timing.flag('time-unit')} states it")
+    for clock in bare:
+        clock.unit, clock.source = UNITS[names[0]], f"{clock.source}, taken as {names[0]}"
+
+

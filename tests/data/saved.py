@@ -235,6 +235,12 @@ def controldesk(run):
 
 
 @writer
+def controldesk_csv(run):
+    head = "trace_size,600\npath,,Model Root,Model Root\nname,,pump,level\ntype,4,4,4\nunit,s,V,cm"
+    return run.lines(head, rows(["trace_values"], run.t, run.u, run.y)), {"column": 2}
+
+
+@writer
 def simulink_to_workspace(run):
     def saved(time, values, block):
         return {"time": time, "signals": {"values": values, "dimensions": 1, "label": ""}, "blockName": block}

@@ -51,8 +51,21 @@ def test_the_command_speaks_plainly(tmp_path):
     y = np.where(COUNT == 300, 0, Y)
     done = wdpc("check", write(tmp_path, text(U, y)), *COLUMNS)
     assert done.returncode == 0
-    for words in ("599 samples at 1 s", "dropout", "line 302", "full rank", "noise of about 0.0", "will do."):
+    for words in (
+        "599 samples at 1 s, from column 'time'",
+        "dropout",
+        "line 302",
+        "full rank",
+        "noise of about 0.0",
+        "will do.",
+    ):
         assert words in done.stdout
+
+
+def test_the_time_flags_and_the_source_of_the_sample_time(tmp_path, check):
+    path = write(tmp_path, text(U, Y, header="time,ticks,pump,level", row="{t},{t}0,{u},{y}"))
+    _, result, _ = check(path, *COLUMNS, "--time", "ticks", "--time-unit", "ms")
+    assert (result["sample_time"], result["sample_time_source"]) == (0.01, "column 'ticks', in ms by --time-unit")
 
 
 def driven(u, **rig):

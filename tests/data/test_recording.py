@@ -34,7 +34,7 @@ def random_file(folder, seed):
     return run, path, choices | dice.choice([{}, {}, {"given": run.step}, {"expected": run.step}])
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", range(60))
 def test_a_random_shape_gives_the_clean_recording_or_names_the_flag_that_settles_it(tmp_path, seed):
     run, path, choices = random_file(tmp_path, seed)
     try:

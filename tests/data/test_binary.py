@@ -1,0 +1,108 @@
+"""Through the real worker process."""
+
+import os
+import pickle
+import zipfile
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+
+from controller.errors import UserError
+from tests.data.files import assert_twin, clean, read, write
+from tests.data.saved import WRITERS, Run
+from tests.support import shared_data
+
+U, Y = clean()
+
+
+@pytest.mark.parametrize("shape", ["parquet", "matlab_timetable", "tdms_with_a_time_channel", "xls"])
+def test_the_libraries_work_under_the_limits(tmp_path, shape):
+    assert_twin(read(WRITERS[shape](Run(tmp_path, U, Y))[0]), U, Y)
+
+
+@pytest.mark.usefixtures("in_process")
+@pytest.mark.parametrize("version", ["v7", "v73"])
+def test_tables_that_matlab_saved(version):
+    path = shared_data(f"matlab_tables_{version}.mat")
+    assert_twin(read(path, pump="data2_1", level="data2_2", sheet="timetable_multi_col"), [1, 2, 3], [4, 5, 6], 10)
+    assert_twin(read(path, pump="X", level="Y", given=2.0), [10, 20, 30], [100, 200, 300], 2)
+
+
+@pytest.mark.parametrize("shape", ["parquet", "matlab_73", "matlab_timetable", "tdms_with_a_time_channel"])
+def test_without_the_extra_the_command_to_install_it_is_given(tmp_path, monkeypatch, shape):
+    for name in ("h5py", "matio", "nptdms", "pyarrow"):
+        write(tmp_path, f"raise ModuleNotFoundError({name!r})", f"{name}.py")
+    path = WRITERS[shape](Run(tmp_path, U, Y))[0]
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with pytest.raises(UserError, match=r" -m pip install 'weight-dpc\[formats\]'"):
+        read(path)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.path),)
+
+
+def test_nothing_is_unpickled(tmp_path):
+    trap = np.array([Trap(tmp_path / "opened")])
+    np.save(tmp_path / "data.npy", trap)
+    np.savez(tmp_path / "data.npz", pump=U, level=trap)
+    for name in ("data.npy", "data.npz", write(tmp_path, pickle.dumps(trap), "data.pkl")):
+        with pytest.raises(UserError, match=r"(?<!un)pickle"):
+            read(tmp_path / name)
+    assert not (tmp_path / "opened").exists()
+
+
+def swollen_hdf5(run):
+    path = WRITERS["matlab_73"](run)[0]
+    with h5py.File(path, "r+") as file:
+        file.create_dataset("more", (10**10,), "f8", chunks=(1000,), compression="gzip")
+    return path
+
+
+def swollen_parquet(run):
+    pd.DataFrame({"pump": np.zeros(3_000_001, np.int8)}).to_parquet(run.folder / "data.parquet")
+    return run.folder / "data.parquet"
+
+
+def swollen_npz(run):
+    with zipfile.ZipFile(run.folder / "data.npz", "w") as file, file.open("pump.npy", "w") as part:
+        np.lib.format.write_array_header_1_0(part, {"descr": "<f8", "fortran_order": False, "shape": (10**9,)})
+    return run.folder / "data.npz"
+
+
+def swollen_ods(run):
+    with zipfile.ZipFile(WRITERS["ods"](run)[0]) as source, zipfile.ZipFile(run.folder / "big.ods", "w") as target:
+        for name in source.namelist():
+            repeated = b'<table:table-row table:number-rows-repeated="90000000">'
+            target.writestr(name, source.read(name).replace(b"<table:table-row>", repeated))
+    return run.folder / "big.ods"
+
+
+@pytest.mark.parametrize("save", [swollen_hdf5, swollen_parquet, swollen_npz, swollen_ods])
+def test_small_files_that_swell_are_refused(tmp_path, save):
+    with pytest.raises(UserError, match="too large"):
+        read(save(Run(tmp_path, U, Y)))
+
+
+@pytest.mark.usefixtures("in_process")
+def test_deep_nesting_is_named(tmp_path):
+    nested = {"pump": U, "level": Y}
+    for _ in range(40):
+        nested = {"inner": nested}
+    with pytest.raises(UserError, match="nested over 6 deep"):
+        read(Run(tmp_path, U, Y).mat(**nested))
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [(b"\x89HDF", "HDF5.*CSV"), (b"\x1f\x8b", "gzip.*Unpack"), (b"TDSh", "the .tdms file"), (b"PK\3\4", "zip.*Unpack")],
+)
+def test_other_formats_are_named_with_the_way_out(tmp_path, start, message):
+    with pytest.raises(UserError, match=message):
+        read(write(tmp_path, start + bytes(300)))

@@ -1,0 +1,114 @@
+"""Which clock belongs to a signal, and what is said where the file leaves it open."""
+
+import numpy as np
+import pytest
+
+from controller.data.load import load_data
+from controller.errors import UserError
+from tests.data.files import assert_twin, clean, configured, read
+from tests.data.saved import WRITERS, Run, rows
+
+pytestmark = pytest.mark.usefixtures("in_process")
+U, Y = clean()
+T = np.arange(len(U), dtype=float)
+MATRIX, COLUMNS = np.column_stack([T, U, Y]), {"pump": "data(:,2)", "level": "data(:,3)"}
+
+
+@pytest.fixture
+def run(tmp_path):
+    return Run(tmp_path, U, Y)
+
+
+@pytest.mark.parametrize(
+    ("name", "seconds"),
+    [
+        *((name, 60) for name in ("Zeit [Min.]", "Temps en minutes", "Время, мин", "t [min]", "Minuten")),
+        *((name, 3600) for name in ("Tempo (ore)", "Tijd (uur)", "Zeit/Std", "Tiempo transcurrido (horas)")),
+        *((name, 1e-3) for name in ("Czas [ms]", "Zeit in Millisekunden", "t/ms")),
+        ("time (10 ms)", 0.01),
+    ],
+)
+def test_units_in_other_languages(run, name, seconds):
+    assert_twin(read(run.lines(f"{name};pump;level", rows(T * 6 / seconds, U, Y), separator=";")), U, Y, 6)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        *("time,a,time,b", "time,a,time.1,b", "time,a,timestamp,b", "a X,a,b X,b", "ta,a,tb,b"),
+        *("Time - Plot 0,a,Time - Plot 1,b", "a,,b,\ntime,value,time,value", ""),
+    ],
+)
+def test_each_channel_keeps_its_own_time(run, header):
+    path = run.lines(header, rows(T, U, T[3:], Y[3:]))
+    assert_twin(read(path, pump=2, level=4), U[3:], Y[3:])
+
+
+def test_times_in_a_block_go_with_the_channels_in_their_order(run):
+    assert_twin(read(run.lines("time1,time2,pump,level", rows(T, T[3:], U, Y[3:]))), U[3:], Y[3:])
+
+
+@pytest.mark.parametrize("name", ["pump time (s)", "total"])
+def test_a_running_total_is_no_clock(run, name):
+    assert_twin(read(run.lines(f"time,pump,{name},level", rows(T, U, np.cumsum(U / 22), Y))), U, Y)
+
+
+def test_dates_settle_the_unit_of_a_bare_time(run):
+    fast = Run(run.folder, U, Y, 0.05)
+    assert_twin(read(run.lines("time,logged,pump,level", rows(T * 50 + 3, fast.stamps(), U, Y))), U, Y, 0.05)
+
+
+def text(header, *columns):
+    return lambda run: run.lines(header, rows(*(run.stamps() if c is None else c for c in columns), U, Y))
+
+
+def mat(**variables):
+    return lambda run: run.mat(**variables)
+
+
+OPEN = {  # the file, how it is read, what the message says, and what settles it at a step of 1 s or as given
+    "two clocks": (text("time,stamp,pump,level", T * 4, None), {}, "disagree.*'time'.*'stamp'", {"column": "stamp"}),
+    "minutes or seconds": (text("time,pump,level", T / 60), {}, "1 s in minutes.*--time-unit", {"unit": "min"}),
+    "an unknown unit": (text("time (dakika),pump,level", T / 60), {}, "--time-unit", {"given": 1.0}),
+    "a count called time": (text("time,pump,level", T * 4), {"given": 1.0}, "4 s, but.*none", {"column": "none"}),
+    "t beside time": (mat(t=T, time=T / 10, pump=U, level=Y), {}, "disagree.*--time", {"column": "t"}),
+    "a count or seconds": (mat(Ts=0.1, data=MATRIX), COLUMNS, "disagree.*'Ts'", {"column": "data(:,1)"}),
+    "another's tout": (mat(tout=T / 100, data=MATRIX), COLUMNS, "disagree.*'tout'", {"given": 1.0}),
+    "another length": (mat(pump=U, level=Y, tout=T[:9]), {"expected": 1.0}, r"tout \(9 values", {"given": 1.0}),
+    "another struct": (mat(a={"pump": U, "level": Y}, b={"time": T / 10}), {}, "only b.time", {"given": 1.0}),
+    "another run": (mat(t1=T / 10, u1=U, u2=U, y2=Y), {"pump": "u2", "level": "y2"}, "only t1", {"given": 1.0}),
+    "a solver's step": (mat(pump=U, level=Y, solver={"dt": 0.01}), {}, "solver.dt = 0.01", {"given": 1.0}),
+    "two runs": (
+        mat(a={"t": T / 10, "pump": Y, "level": U}, b={"t": T, "pump": U, "level": Y}),
+        {},
+        "--sheet: 'a', 'b'",
+        {"sheet": "b"},
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", OPEN)
+def test_what_a_file_leaves_open_is_refused_until_a_flag_settles_it(run, kind):
+    save, choices, message, settled = OPEN[kind]
+    with pytest.raises(UserError, match=message):
+        read(save(run), **choices)
+    assert_twin(read(save(run), **choices | settled), U, Y)
+
+
+def test_a_flag_wins_over_a_workspace_s_step_and_over_a_guessed_unit(run):
+    assert_twin(read(run.mat(Ts=0.01, pump=U, level=Y), given=2.0), U, Y, 2)
+    assert_twin(read(run.lines("time,pump,level", rows(T * 100, U, Y)), unit="s"), U, Y, 100)
+
+
+def test_a_solver_s_step_does_not_make_seconds_milliseconds(run):
+    data = read(run.mat(Ts=0.001, t=T, pump=U, level=Y))
+    assert_twin(data, U, Y)
+    assert "'Ts' (0.001 s) is not used" in data.notices[0]
+
+
+def test_a_configuration_settles_the_same_and_its_messages_name_its_keys(run):
+    WRITERS["a_sheet_for_each_run"](Run(run.folder, U, Y, 1000))
+    keys = '[controller]\ndata = "data.xlsx"\ndata_time = 1\ndata_time_unit = "ms"\ndata_sheet = '
+    assert_twin(load_data(configured(run.folder, keys + '"Friday"')), U, Y)
+    with pytest.raises(UserError, match=r"no sheet 'Sunday'.*controller\.data_sheet.*'Monday', 'Friday'"):
+        load_data(configured(run.folder, keys + '"Sunday"'))
