@@ -1,14 +1,13 @@
 """A signal's time in seconds, from the best of its candidates, and where it came from."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.data.clock_search import Evidence, is_called_t, is_counter, is_rate, is_stamped, is_step, stated_unit
 from controller.data.limits import LARGEST_VALUE
-from controller.data.names import seconds_in, split_unit
 from controller.data.numbers import read_numbers
 from controller.data.signals import QUOTED, Signal, Table, listed
 from controller.data.spacing import alike, is_even, typical_step
@@ -20,8 +19,6 @@ _ORDERED, _STRICTLY_ORDERED = 0.8, 0.9  # the share of a time's net moves that g
 _FEWEST_MOVES = 4  # a column that moves less often, such as a date, cannot contradict a clock
 _SAME_SPAN = 0.1  # how far two clocks of one recording may differ in its length
 _SOLVER_STEP = 0.02  # seconds; no tank is logged this fast, but it is simulated so
-    r"utc.*|gmt.*|local|rel.*|abs.*|elapsed|unix|epoch|pc|plc|x|t|-|.*[\W\d].*|(?-i:[A-Z]{2,4})|", re.I
-)
 
 
 def read_clock(table: Table, rows: int, found: dict[Signal, Evidence], strays: list[Signal], timing: Timing) -> Clock:

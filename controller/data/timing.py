@@ -22,6 +22,8 @@ _FAST = 95  # and from here on it is, unless it is one of these minutes
 _USUAL_MINUTES = (2, 3, 5, 10, 15, 30, 60)
 _USUAL_STEPS = (0.1, 0.2, 0.25, 0.5, 1, 2, 4, 5, 10, 20, 30, 60)  # seconds
 _NO_UNITS = re.compile(  # in brackets
+    r"utc.*|gmt.*|local|rel.*|abs.*|elapsed|unix|epoch|pc|plc|x|t|-|.*[\W\d].*|(?-i:[A-Z]{2,4})|", re.I
+)
 _ROUND = 0.002  # how near a step must be to two digits to be one that somebody chose
 
 
@@ -117,5 +119,3 @@ def settle_units(table: Table, clocks: list[Clock], timing: Timing) -> None:
         table.note(f"{fullest.source} states no unit and is read as {names[0]}; {timing.flag('time-unit')} states it")
     for clock in bare:
         clock.unit, clock.source = UNITS[names[0]], f"{clock.source}, taken as {names[0]}"
-
-

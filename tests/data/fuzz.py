@@ -20,7 +20,7 @@ from controller.errors import UserError
 from tests.data.files import RIG, read, text, write
 from tests.data.test_formats import SHEETS, VECTORS, U, Y, labview, matlab, repacked, workbook
 from tests.data.test_text import TWINS
-from tests.data.test_time import stamps
+from tests.data.test_timing import stamps
 
 KINDS = ("text", "lvm", "xlsx", "mat", "toml")
 PIECES = [
