@@ -50,7 +50,8 @@ def main() -> None:
                 simulator.terminate()
     imports, first, again = map(statistics.median, zip(*times, strict=True))
     print(
-        f"imports {imports:.2f} s; a run of one cycle {first / imports:.2f} times that, and a restart {again / imports:.2f}"
+        f"imports {imports:.2f} s; a run of one cycle {first / imports:.2f} times that, "
+        f"and a restart {again / imports:.2f}"
     )
 
 
