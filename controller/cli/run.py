@@ -13,7 +13,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     parser.add_argument("--steps", metavar="N", type=positive_integer, help="stop after N cycles")
     parser.add_argument(
-        "--mode", choices=[mode.value for mode in ASKABLE], help="begin in this mode (default: as last asked, or auto)"
+        "--mode",
+        choices=[mode.value for mode in ASKABLE],
+        help="begin in this mode (default: as last asked, or auto); manual and off need no data file",
     )
     add_pace(parser)
 
@@ -28,11 +30,16 @@ def run(args: argparse.Namespace) -> int:
     from controller.daemon.logs import log, logging_to_stderr
 
     with logging_to_stderr():
-        files = ", ".join(map(str, config.data_paths))
-        log("info", f"starting {config.name}: loading the solver and reading {files}", kind="start")
+        files = ", ".join(str(path) for path in config.data_paths if path.exists())
+        log("info", f"starting {config.name}: loading the solver{f' and {files}' * bool(files)}", kind="start")
 
     from controller.daemon.run import run_rig
     from controller.data.load import load_data
+    from controller.records.state_file import load_state
 
     asked = Mode(args.mode) if args.mode else None
-    return run_rig(config, load_data(config), speed=speed, steps=args.steps, asked=asked).exit_status
+    # A rig's pump is tried by hand before any data can be recorded.
+    by_hand = not all(path.exists() for path in config.data_paths) and (asked or load_state(config).asked) != Mode.AUTO
+    return run_rig(
+        config, None if by_hand else load_data(config), speed=speed, steps=args.steps, asked=asked
+    ).exit_status

@@ -29,6 +29,11 @@ _AFTER_HANDSHAKE = 3.0  # seconds that a rig gets for its first answer, however 
 _RETRY_EVERY = 0.25  # seconds between calls to a rig that is not there yet
 _MOST_TOLD = 10  # different reasons for that, in the log
 _SOON = 1.0  # seconds: if the next cycle is further off, a request for `off` writes the safe values without it
+_ON_TIME = 2.0  # periods since a cycle began, within which none has been missed
+
+
+def _unix_time(monotonic: float) -> float:
+    return time.time() - (time.monotonic() - monotonic)
 
 
 class Cycles:
@@ -40,16 +45,18 @@ class Cycles:
         reporter: Reporter,
         notifier: Notifier,
         borrowed: SavedState | None,
+        speed: float,
     ) -> None:
         self.state = state
         self.stopped_by = ""
         self._loop, self._link, self._reporter, self._notifier = loop, link, reporter, notifier
-        self._sequenced = borrowed is not None
+        self._sequenced, self._speed = borrowed is not None, speed
+        self._period = loop.config.rig.sample_time / speed  # real seconds; 0 in lockstep
         self._requests = RequestQueue(loop, state, reporter.store, reporter.tell, borrowed)
         self._solver = Solver(loop.automatic.planner, loop.config.deadline) if loop.automatic else None
         self._counters = Counters()
         self._row: Row | None = None
-        self._finished = time.monotonic()
+        self._began = self._finished = time.monotonic()  # of the latest cycle
         self._wake = asyncio.Event()
         self._tripped_at = reporter.earlier.tripped_at
         self._may_run = reporter.earlier.may_run  # until the device confirms the safe values
@@ -86,11 +93,12 @@ class Cycles:
             "cycle_seconds": self._counters.cycle_seconds(),
         }
 
-    async def run(self, speed: float, steps: int | None, patience: float, sequencer: Sequencer | None) -> None:
+    async def run(self, steps: int | None, patience: float, sequencer: Sequencer | None) -> None:
         began, read = await self._first_read(patience)
         if self.stopped_by:
             return
-        schedule, tick = Schedule(self._loop.config.rig.sample_time / speed, began), 0
+        schedule, tick = Schedule(self._period, began), 0
+        read = replace(read, since=self._since_handover(began))
         while True:
             row, timing = await self._cycle(replace(read, tick=tick, requests=self._requests.take()), began, schedule)
             if sequencer:
@@ -118,6 +126,9 @@ class Cycles:
         self._reporter.watch(self._requests.promised, self._unconfirmed)
         if not why:
             self._reporter.tell(Event(SAFE, "info", "the device has confirmed the safe values"))
+            # After a stall the pumps have run on for longer than the guards know.
+            if self._row and (not self._period or time.monotonic() - self._began < _ON_TIME * self._period):
+                self._hand_over(stopped=True)
         elif self._unconfirmed:
             self._reporter.tell(Event(SAFE, "error", safe_write(why).text))
         return self._unconfirmed
@@ -154,12 +165,26 @@ class Cycles:
         written = await self._write(decision.commands, enable=decision.enable)
         timing = Timing(solving * 1e3, (time.monotonic() - began) * 1e3, schedule.lateness(inputs.tick, began) * 1e3)
         self.state, row, events = self._loop.confirm(decision, written)
-        self._row = row
+        self._row, self._began = row, began
         self._requests.settle(self.state)
+        self._hand_over()
         self._counters.add(row, timing)
         self._reporter.add_cycle(row, timing, events)
         self._alive()
         return row, timing
+
+    def _since_handover(self, began: float) -> float | None:
+        """The rig's seconds. Lockstep keeps no clock, and a computer's may have been put back."""
+        handover = self.state.saved.handover
+        if not handover or handover.clock is None or not self._period:
+            return None
+        since = (_unix_time(began) - handover.clock) * self._speed
+        return since if 0 <= since < math.inf else None
+
+    def _hand_over(self, *, stopped: bool = False) -> None:
+        handover = self._loop.handover(self.state, _unix_time(self._began) if self._period else None, stopped=stopped)
+        # An experiment in lockstep is a rehearsal, and what follows it usually gets a fresh simulator.
+        self._reporter.store.hand_over(None if self._sequenced and not self._period else handover)
 
     async def _write(self, commands: Values, *, enable: bool) -> Values | str:
         written = await self._link.write(commands, enable=enable)

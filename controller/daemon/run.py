@@ -83,8 +83,9 @@ def run_rig(
             planner = loop.automatic.planner if loop.automatic else None
             settings = planner.settings if planner else {}
             recorder = Recorder(config, sequencer.kind if sequencer else "run", data, start, speed, settings)
-            reporter = Reporter(config, recorder, StateStore(config, saved), sink, earlier, saved.trip)
-            for event in _opening(config, start, data, planner.notices if planner else ()):
+            reporter = Reporter(config, recorder, StateStore(config, saved, speed), sink, earlier, saved.trip)
+            notices = planner.notices if planner else () if sequencer else (_without_data(config),)
+            for event in _opening(config, start, data, notices):
                 reporter.tell(event)
             ending = CRASHED
             try:
@@ -111,6 +112,14 @@ class _Stop:
         self.cause = cause
         if deliver := self.deliver:
             deliver(cause)
+
+
+def _without_data(config: Config) -> str:
+    missing = ", ".join(str(path) for path in config.data_paths if not path.exists())
+    return (
+        f"there is no data file {missing}, so auto is not available, and the pumps are held back until the guards "
+        "have learnt the rig. `wdpc collect` records the data"
+    )
 
 
 def _opening(config: Config, saved: SavedState, data: Dataset | None, notices: tuple[str, ...]) -> list[Event]:
@@ -143,7 +152,7 @@ async def _drive(
     length = (steps or 0) * config.rig.sample_time
     patience = min(max(length, _PATIENCE[0]), _PATIENCE[1]) if steps or sequencer else math.inf
     with closing(Notifier(config.rig.sample_time / speed)) as notifier:
-        cycles = Cycles(loop, loop.start(start), link, reporter, notifier, borrowed)
+        cycles = Cycles(loop, loop.start(start), link, reporter, notifier, borrowed, speed)
         events = asyncio.get_running_loop()
         stop.deliver = lambda cause: events.call_soon_threadsafe(cycles.stop, cause)
         if stop.cause:
@@ -152,7 +161,7 @@ async def _drive(
         gc.freeze()
         try:
             async with serve(config.state_dir, cycles.handle):
-                await cycles.run(speed, steps, patience, sequencer)
+                await cycles.run(steps, patience, sequencer)
         except BaseException as error:
             failure = str(error) if isinstance(error, JobError | OSError) else _unexpected(error)
         stop.deliver = None

@@ -1,25 +1,29 @@
 """Saves the state that outlives a restart from a thread, and keeps trying when the disk fails."""
 
 import threading
+from dataclasses import replace
 
 from controller.config.model import Config
+from controller.guards import Handover
 from controller.loop.state import SavedState
 from controller.records.state_file import FILE_NAME, save_state
 
-SAVE_EVERY = 10.0  # seconds between saves of what changes in every cycle; the historian writes ten times as often
+_SAVE_EVERY = 10.0  # of the rig's seconds between saves of the guards' memory; the historian writes in every cycle
+_LEAST_PAUSE = 0.5  # real seconds between them, however fast the rig's clock runs
 _RETRY_EVERY = 1.0
 _CLOSING = 8.0  # seconds to wait for a slow disk at the end
 
 
 def _urgent(saved: SavedState | None) -> object:
     """What goes to the disk at once. The rest waits for the next periodic save, or for the end of the run."""
-    return saved and (saved.asked, saved.trip, saved.setpoints, saved.stuck)
+    return saved and (saved.asked, saved.trip, saved.setpoints, saved.stuck, saved.handover is None)
 
 
 class StateStore:
-    def __init__(self, config: Config, saved: SavedState) -> None:
+    def __init__(self, config: Config, saved: SavedState, speed: float = 1.0) -> None:
         self.trouble = ""
         self._config, self._wanted = config, saved
+        self._pause = max(_SAVE_EVERY / speed, _LEAST_PAUSE)
         self._on_disk: SavedState | None = None
         self._closing = False
         self._wake = threading.Event()
@@ -31,14 +35,21 @@ class StateStore:
         return _urgent(self._on_disk) == _urgent(self._wanted) or bool(self.trouble)
 
     def update(self, saved: SavedState) -> None:
-        before, self._wanted = self._wanted, saved
-        if _urgent(saved) != _urgent(before):
-            self._wake.set()
+        """All but the handover: the step's own stays the one that its run began with."""
+        self._want(replace(saved, handover=self._wanted.handover))
+
+    def hand_over(self, handover: Handover | None) -> None:
+        self._want(replace(self._wanted, handover=handover))
 
     def close(self) -> None:
         self._closing = True
         self._wake.set()
         self._thread.join(_CLOSING)
+
+    def _want(self, saved: SavedState) -> None:
+        before, self._wanted = self._wanted, saved
+        if _urgent(saved) != _urgent(before):
+            self._wake.set()
 
     def _work(self) -> None:
         while True:
@@ -55,4 +66,4 @@ class StateStore:
                 )
             if closing:
                 return
-            self._wake.wait(_RETRY_EVERY if self.trouble else SAVE_EVERY)
+            self._wake.wait(_RETRY_EVERY if self.trouble else self._pause)

@@ -48,6 +48,7 @@ def describe(loop: Loop, state: State, saved: SavedState, row: Row | None) -> di
         "suggested": _named(config.actuators, plan.u[0]) if plan and state.mode is Mode.MANUAL else {},
         "units": {name: channel.unit for name, channel in (config.sensors | config.actuators).items()},
         "limits": {name: {"min": sensor.min, "max": sensor.max} for name, sensor in config.sensors.items()},
+        "held_back": state.held_back,
         "outside": "outside" in state.alarms,
         "warnings": [alarm.condition.text for alarm in state.alarms.values()],
         "plan": None,

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from controller.data.dataset import Dataset
+from controller.guards import Handover
 from controller.loop.cycle import Event, Inputs, Request, Row
 from controller.loop.modes import ASKABLE, Mode
 from controller.loop.state import SavedState
@@ -36,6 +37,7 @@ def pack_state(saved: SavedState) -> dict[str, Any]:
         "trip": saved.trip,
         "setpoints": dict(saved.setpoints),
         "stuck": dict(saved.stuck),
+        "handover": saved.handover and _pack_handover(saved.handover),
     }
 
 
@@ -46,6 +48,27 @@ def unpack_state(stored: Mapping[str, Any]) -> SavedState:
         trip=str(stored["trip"]),
         setpoints=_numbers(stored["setpoints"]),
         stuck=_numbers(stored.get("stuck", {})),
+        handover=_unpack_handover(stored["handover"]) if stored.get("handover") else None,
+    )
+
+
+def _pack_handover(handover: Handover) -> dict[str, Any]:
+    return {
+        "levels": {name: {"least": least, "most": most} for name, (least, most) in handover.levels.items()},
+        "commands": {name: {"value": value, "average": mean} for name, (value, mean) in handover.commands.items()},
+        "clock": handover.clock,
+    }
+
+
+def _unpack_handover(stored: Mapping[str, Any]) -> Handover:
+    def pairs(entries: Mapping[str, Any], first: str, second: str) -> dict[str, tuple[float, float]]:
+        found = {name: (float(entry[first]), float(entry[second])) for name, entry in entries.items()}
+        return {name: pair for name, pair in found.items() if all(map(math.isfinite, pair))}
+
+    return Handover(
+        levels=pairs(stored["levels"], "least", "most"),
+        commands=pairs(stored["commands"], "value", "average"),
+        clock=None if stored["clock"] is None else float(stored["clock"]),
     )
 
 
@@ -73,6 +96,8 @@ def pack_cycle(row: Row, timing: Timing) -> tuple[Any, ...]:
         "write_fault": row.write_fault,
     }
     unusual = {key: value for key, value in unusual.items() if value}
+    if inputs.since is not None:
+        unusual["since"] = inputs.since
     return (
         row.cycle, inputs.tick, row.asked.value, row.mode.value, row.reason,
         None if math.isnan(timing.solve_ms) else timing.solve_ms, timing.cycle_ms, timing.late_ms,
@@ -94,7 +119,7 @@ def unpack_cycle(columns: tuple[Any, ...], parts: list[slice]) -> Row:
     inputs = Inputs(
         tick=tick, readings=readings, faults=unusual.get("faults", {}), link_fault=unusual.get("link_fault", ""),
         requests=tuple(Request(kind=k, name=n, value=v) for k, n, v in unusual.get("requests", ())),
-        interlocks=tuple(unusual.get("interlocks", ())),
+        interlocks=tuple(unusual.get("interlocks", ())), since=unusual.get("since"),
     )  # fmt: skip
     return Row(
         cycle=cycle, inputs=inputs, levels=levels, references=references, asked=Mode(asked), mode=Mode(mode),

@@ -1,6 +1,7 @@
-"""The file that carries the trip latch and the operator's choices across restarts and power loss."""
+"""The file that carries the trip, the operator's choices and the guards' memory across restarts and power loss."""
 
 import contextlib
+import hashlib
 import json
 import os
 from dataclasses import replace
@@ -35,7 +36,9 @@ def load_state(config: Config) -> SavedState:
             and entry["instead_of"] == _configured(config, name)
             and not config.sensors[name].refuse_setpoint(entry["value"])
         }
-        saved = unpack_state(stored | {"setpoints": setpoints})
+        # After a new calibration, a level that was remembered would make the first reading look like a jump.
+        handover = stored.get("handover") if stored.get("scaling") == _scaling(config) else None
+        saved = unpack_state(stored | {"setpoints": setpoints, "handover": handover})
         return replace(saved, stuck={name: value for name, value in saved.stuck.items() if name in config.sensors})
     except (FileNotFoundError, NotADirectoryError):
         return SavedState()
@@ -48,7 +51,7 @@ def load_state(config: Config) -> SavedState:
 def save_state(config: Config, saved: SavedState) -> None:
     """Whole or not at all. Raises OSError."""
     setpoints = {name: {"value": v, "instead_of": _configured(config, name)} for name, v in saved.setpoints.items()}
-    content = json.dumps({"version": VERSION, **pack_state(saved), "setpoints": setpoints})
+    content = json.dumps({"version": VERSION, **pack_state(saved), "setpoints": setpoints, "scaling": _scaling(config)})
     path = config.state_dir / FILE_NAME
     spare = path.with_suffix(".spare")
     config.state_dir.stat()  # a folder that has gone is a failure of the disk, and no mistake of the user's
@@ -66,6 +69,13 @@ def _overwrite(path: Path, content: bytes) -> None:
     with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666), "wb") as file:
         file.write(content.ljust(_BLOCK - 1) + b"\n")
         file.truncate()
+
+
+def _scaling(config: Config) -> str:
+    """A digest of what each channel's numbers mean."""
+    channels = sorted((config.sensors | config.actuators).items())
+    meanings = [(name, each.unit, each.scale, each.offset, each.calibration) for name, each in channels]
+    return hashlib.sha256(json.dumps(meanings).encode()).hexdigest()[:16]
 
 
 def _configured(config: Config, name: str) -> Any:

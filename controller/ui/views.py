@@ -50,7 +50,8 @@ class Views:
     def weights(self, status: dict[str, Any] | None) -> View:
         def view(history: History, run: Run) -> View:
             if not (data := history.data(run)):
-                return {"note": "This run is an experiment: it records data, and uses none."}
+                why = "has no data file" if run.kind == "run" else "is an experiment"
+                return {"note": f"This run {why}, so it uses no data."}
             config, key = self._config(run), (run.config_text, run.dataset)
             if not self._built or self._built[0] != key:
                 self._built = key, build_loop(config, data)

@@ -57,9 +57,11 @@ class Watched(Device):
     def __init__(self, config):
         super().__init__(simulated_rig(config), {"pump": 0.0}, 1.0, math.inf)
         self.writes, self.forced, self.refusing = [], None, False
+        self.peak = 0.0  # of the true level
 
     def read(self):
         readings = super().read()
+        self.peak = max(self.peak, self.rig.true_level("level"))
         return readings if self.forced is None else {"level": self.forced}
 
     def write(self, name, value):

@@ -61,6 +61,23 @@ def test_an_override_is_shown_outlives_a_restart_and_is_given_back(bench):
     assert bench.wdpc("replay").returncode == 0
 
 
+def test_the_pump_can_be_tried_by_hand_before_there_is_data(bench):
+    bench.path.with_name("data.csv").unlink()
+    daemon = bench.daemon("--mode", "manual", "--speed", 50)
+    bench.wait_cycles(1)
+    assert bench.wdpc("set", "pump", 22).returncode == 0
+    held = bench.wait(lambda status: status["held_back"] and status["sensors"]["level"] > 2)
+    assert (held["held_back"] in held["reason"], held["actuators"]["pump"] < 22) == (True, True)
+    assert "auto is not available" in bench.wdpc("mode", "auto").stderr
+    assert bench.wdpc("mode", "off").returncode == 0
+    daemon.terminate()
+    assert daemon.wait(60) == 0
+    assert f"no data file {bench.config.data_paths[0]}" in bench.events("data")[0].text
+    assert any("held back" in row["reason"] for row in bench.rows())
+    assert bench.wdpc("replay").returncode == bench.wdpc("run", "--lockstep", "--steps", 2).returncode == 0
+    assert bench.wdpc("run", "--mode", "auto", "--steps", 2).returncode == 2
+
+
 def test_a_run_may_begin_in_manual_and_the_next_stays_there(bench):
     for flags in (["--mode", "manual"], []):
         assert bench.wdpc("run", "--lockstep", "--steps", 20, *flags).returncode == 0

@@ -3,13 +3,15 @@ from dataclasses import replace
 import pytest
 
 from controller.errors import UserError
+from controller.guards import Handover
 from controller.loop.modes import Mode
 from controller.loop.state import SavedState
 from controller.records.state_file import load_state, save_state
 from controller.study.tasks import vary
 from tests.records.made import make_rig
 
-SAVED = SavedState(Mode.MANUAL, "too high", {"level": 30.0}, {"level": 0.0})
+HANDOVER = Handover({"level": (18.0, 21.5)}, {"pump": (8.75, 8.5)}, 1.7e9)
+SAVED = SavedState(Mode.MANUAL, "too high", {"level": 30.0}, {"level": 0.0}, HANDOVER)
 
 
 def test_it_comes_back(tmp_path):
@@ -24,6 +26,13 @@ def test_an_edited_configuration_outranks_the_operators_setpoint(tmp_path, edit)
     config = make_rig(tmp_path)
     save_state(config, SAVED)
     assert load_state(vary(config, sensors={"level": edit})) == replace(SAVED, setpoints={})
+
+
+@pytest.mark.parametrize("edit", [{"offset": -5.0}, {"unit": "mm"}])
+def test_levels_are_forgotten_when_their_scaling_has_changed(tmp_path, edit):
+    config = make_rig(tmp_path)
+    save_state(config, SAVED)
+    assert load_state(vary(config, sensors={"level": edit})) == replace(SAVED, handover=None)
 
 
 @pytest.mark.parametrize("content", [b"", b"\0" * 4096, b"[]", b'{"version": 1}', b'{"version": 1, "asked": "warmup"}'])
