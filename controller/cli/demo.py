@@ -4,12 +4,11 @@ import argparse
 import contextlib
 import signal
 import socket
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress
 
 from controller.cli.child import Child, child
 from controller.cli.options import positive_number
@@ -20,6 +19,7 @@ from controller.daemon.client import ask
 from controller.daemon.lock import own_rig
 from controller.errors import JobError, UserError
 from controller.lab.rollout import INPUT_COST
+from controller.progress import Progress
 from controller.records import state_file
 from controller.records.export import export
 from controller.records.history import Series, open_history
@@ -37,8 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--speed",
         metavar="N",
         type=positive_number,
-        default=6.0,
-        help=f"run the tour N times faster than real time (default: 6); above {_FASTEST_CLOCK}, in lockstep",
+        default=10.0,
+        help=f"run the tour N times faster than real time (default: 10); above {_FASTEST_CLOCK}, in lockstep",
     )
 
 
@@ -46,21 +46,22 @@ def run(args: argparse.Namespace) -> int:
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)  # so that no child is left behind
     config = _prepare(args.out)
-    path, logs, console = config.path, config.state_dir, Console(stderr=True, highlight=False, markup=False)
+    path, logs = config.path, config.state_dir
     pace = ["--lockstep"] if args.speed > _FASTEST_CLOCK else ["--speed", str(args.speed)]
     with child(logs, "ui", path, "--port", 0) as page:
         with child(logs, "sim", path, "--lockstep") as sim:
-            console.print(f"The simulated rig is a Modbus TCP server on {config.link.address(config.folder)}.")
+            _say(f"1/3 Recording the paper's experiment on a simulated rig, a Modbus TCP server on {config.address}")
             sim.line_with("serving")
             with child(logs, "collect", path, "--lockstep") as collect:
-                _follow(console, collect, config, "1/3 Recording the paper's experiment", config.collect.samples)
+                _follow(collect, config, "collecting", config.collect.samples)
         address = next(word for word in page.line_with("http://").split() if word.startswith("http://"))
+        _say("2/3 Controlling the level through a tour of setpoints")
         print(f"Watch it live, until the tour ends: {address}", flush=True)
         with child(logs, "sim", path, *pace) as sim:
             sim.line_with("serving")
             with child(logs, "run", path, "--steps", TOUR_SECONDS, *pace) as daemon:
-                _follow(console, daemon, config, "2/3 Controlling the level on the tour", TOUR_SECONDS)
-    console.print("3/3 Writing the results")
+                _follow(daemon, config, "controlling", TOUR_SECONDS)
+    _say("3/3 Writing the results")
     table, report = config.folder / "run.csv", config.folder / "report.html"
     with child(logs, "report", path, report) as reporter, open_history(config.state_dir) as history:
         series = history.series(tour := history.run())
@@ -87,18 +88,15 @@ def _prepare(folder: Path) -> Config:
     return config
 
 
-def _follow(console: Console, job: Child, config: Config, title: str, cycles: int) -> None:
-    console.print(title)
-    quarters = 0
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        bar = progress.add_task("   ", total=cycles)
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def _follow(job: Child, config: Config, doing: str, cycles: int) -> None:
+    with contextlib.closing(Progress(doing, "cycles")) as progress:
         while job.process.poll() is None:
             with contextlib.suppress(JobError):  # it has not begun yet, or has just ended
-                done = ask(config.state_dir, {"do": "status"})["cycle"]
-                progress.update(bar, completed=done)
-                if not console.is_terminal and 4 * done // cycles > quarters:
-                    quarters = 4 * done // cycles
-                    console.print(f"    {done} of {cycles} cycles")
+                progress.update(min(ask(config.state_dir, {"do": "status"})["cycle"], cycles), cycles)
             time.sleep(0.2)
     if job.process.returncode:
         raise job.failure()

@@ -9,9 +9,9 @@ import structlog
 from controller.config.model import Config
 from controller.experiment.datafile import DataFile
 from controller.experiment.excitation import Excitation
-from controller.experiment.progress import Progress
 from controller.loop.cycle import Request, Row, Values
 from controller.loop.readings import amount
+from controller.progress import Progress
 from controller.records.codec import Timing
 
 
@@ -27,7 +27,7 @@ class Collector:
         self.earlier: Path | None = None  # where the data file's earlier content went
         self.unsaved = ""  # why the file could not be written
         self.rescue = f"`wdpc export {config.path} rescued.csv` gets the rows from the rig's records"
-        self._config, self._progress = config, Progress()
+        self._config, self._progress = config, Progress("collecting", "samples")
         self._told = 0
 
     @property
@@ -76,5 +76,9 @@ class Collector:
         return lines
 
     def _levels(self, row: Row) -> str:
-        readings = zip(self._config.sensors.items(), row.levels, strict=True)
-        return ", ".join(f"{name} {amount(level, sensor.unit)}" for (name, sensor), level in readings)
+        """To a thousandth of each range, so that the line does not jump about with the noise."""
+        parts = []
+        for (name, sensor), level in zip(self._config.sensors.items(), row.levels, strict=True):
+            places = max(round(2.8 - math.log10(sensor.range[1] - sensor.range[0])), 0)
+            parts.append(f"{name} {'unknown' if math.isnan(level) else f'{level:z.{places}f} {sensor.unit}'}".strip())
+        return ", ".join(parts)

@@ -1,17 +1,18 @@
 """The paper's three figures, with the published settings on one seed. Each is an HTML file that works offline."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import plotly.graph_objects as go
-from plotly.subplots import make_subplots
 
 from controller.arrays import Array
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace, simulated_rig
 from controller.loop.planner import Planner
 from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, Run, recorded
+from controller.study.report.chart import Figure, axis, layout, plotly_script
+from controller.study.report.thin import plain
 from controller.study.tasks import paper_rig, tour, vary
 
 _COLOURS = ("#d1422f", "#1f6fb5", "#dda010")  # the paper's red, blue and yellow
@@ -29,8 +30,7 @@ def write_figures(noise: float, folder: Path) -> list[Path]:
         folder / "selector.html": ("Which columns each plan uses", _selector(data, planners, traces)),
     }
     for path, (title, figure) in figures.items():
-        figure.update_layout(title=f"{title}, at {noise:g} cm of sensor noise", template="plotly_white")
-        figure.write_html(path, include_plotlyjs=True, config={"displaylogo": False})
+        path.write_text(_page(f"{title}, at {noise:g} cm of sensor noise", figure), encoding="utf-8")
     return list(figures)
 
 
@@ -45,44 +45,64 @@ def state_distances(data: Dataset, trace: Trace) -> Array:
     return np.asarray(np.linalg.norm(visited[:, None] - np.array(states), axis=2))
 
 
-def _data(data: Dataset) -> Any:
-    figure = make_subplots(2, 1, shared_xaxes=True, x_title="time (s)", vertical_spacing=0.05)
-    for row, (values, label) in enumerate(((data.u, "pump (V)"), (data.y, "level (cm)")), 1):
-        figure.add_scatter(y=values[:, 0], name=label, line={"color": _COLOURS[1], "width": 1}, row=row, col=1)
-        figure.update_yaxes(title=label, row=row)
-    return figure.update_layout(showlegend=False)
+def _page(title: str, figure: Figure) -> str:
+    figure["layout"] |= {"title": {"text": title}, "margin": {"t": 90}}
+    return f"""<!doctype html>
+<html lang="en"><meta charset="utf-8"><title>{title}</title>
+<div id="figure" style="height: 96vh"></div>
+<script>{plotly_script().read_text(encoding="utf-8")}</script>
+<script>Plotly.newPlot("figure", {json.dumps(figure | {"config": {"responsive": True, "displaylogo": False}})})</script>
+"""
 
 
-def _tracking(traces: dict[str, Trace]) -> Any:
-    figure = make_subplots(2, 1, shared_xaxes=True, x_title="time (s)", vertical_spacing=0.05)
-    figure.add_scatter(y=traces[WEIGHT].references[:, 0], name="reference", line={"color": "#bbb", "width": 5})
+def _two_rows(upper: dict[str, Any], lower: dict[str, Any], **keys: Any) -> dict[str, Any]:
+    rows = {"yaxis": upper | {"domain": [0.525, 1]}, "yaxis2": lower | {"domain": [0, 0.475]}}
+    return layout(xaxis=axis("time (s)", anchor="y2"), **rows, **keys)
+
+
+def _line(values: Array, colour: str, width: float, **keys: Any) -> dict[str, Any]:
+    return {"y": plain(values), "mode": "lines", "line": {"color": colour, "width": width}} | keys
+
+
+def _data(data: Dataset) -> Figure:
+    lines = [
+        _line(data.u[:, 0], _COLOURS[1], 1, name="pump"),
+        _line(data.y[:, 0], _COLOURS[1], 1, name="level", yaxis="y2"),
+    ]
+    return {"data": lines, "layout": _two_rows(axis("pump (V)"), axis("level (cm)"))}
+
+
+def _tracking(traces: dict[str, Trace]) -> Figure:
+    lines = [_line(traces[WEIGHT].references[:, 0], "#bbb", 5, name="reference")]
     for (name, trace), colour in zip(traces.items(), _COLOURS, strict=True):
-        style = {"name": f"{name}, cost {trace.cost:.1f}", "legendgroup": name, "line": {"color": colour, "width": 1.5}}
-        figure.add_scatter(y=trace.levels[:, 0], row=1, col=1, **style)
-        figure.add_scatter(y=trace.stage_costs, showlegend=False, row=2, col=1, **style)
-    figure.update_yaxes(title="true level (cm)", row=1)
-    return figure.update_yaxes(title="stage cost", type="log", exponentformat="power", row=2)
+        named = {"name": f"{name}, cost {trace.cost:.1f}", "legendgroup": name}
+        lines.append(_line(trace.levels[:, 0], colour, 1.5, **named))
+        lines.append(_line(trace.stage_costs, colour, 1.5, yaxis="y2", showlegend=False, **named))
+    costs = axis("stage cost", type="log", exponentformat="power")
+    return {"data": lines, "layout": _two_rows(axis("true level (cm)"), costs, showlegend=True)}
 
 
-def _selector(data: Dataset, planners: dict[str, Planner], traces: dict[str, Trace]) -> Any:
-    titles = [f"|g|, {name}" for name in planners] + [f"true state distance, {WEIGHT}"]
-    figure = make_subplots(1, 4, shared_yaxes=True, subplot_titles=titles, x_title="time (s)", horizontal_spacing=0.02)
-    sizes = []
-    for place, (name, planner) in enumerate(planners.items(), 1):
+def _selector(data: Dataset, planners: dict[str, Planner], traces: dict[str, Trace]) -> Figure:
+    maps, sizes = {}, []
+    for name, planner in planners.items():
         explained = {k: planner.explain(query) for k, query in enumerate(traces[name].queries) if query}
-        sizes.append(np.abs([g for _, _, g in explained.values()], dtype=np.float32))
-        rows = next(iter(explained.values()))[0]
-        figure.add_trace(go.Heatmap(x=list(explained), y=rows, z=sizes[-1].T, coloraxis="coloraxis"), 1, place)
-    distances = state_distances(data, traces[WEIGHT]).T.astype(np.float32)
-    figure.add_trace(go.Heatmap(z=distances, coloraxis="coloraxis2"), 1, 4)
+        sizes.append(np.abs([g for _, _, g in explained.values()]))
+        rows = next(iter(explained.values()))[0].tolist()
+        maps[f"|g|, {name}"] = {"x": list(explained), "y": rows, "z": sizes[-1].T.round(5), "coloraxis": "coloraxis"}
+    distances = state_distances(data, traces[WEIGHT]).T.round(1)
+    maps[f"true state distance, {WEIGHT}"] = {"z": distances, "coloraxis": "coloraxis2"}
     darkest = float(np.quantile(np.concatenate(sizes, axis=None), 0.99))  # a few large entries would blank the rest
-    figure.update_yaxes(title="the column's time in the data (s)", col=1)
-    return figure.update_layout(
-        coloraxis={
-            "colorscale": "Blues",
-            "cmin": 0,
-            "cmax": darkest,
-            "colorbar": {"title": "|g|", "len": 0.5, "y": 0.75},
-        },
-        coloraxis2={"colorscale": "Reds", "colorbar": {"title": "cm", "len": 0.5, "y": 0.25}},
-    )
+    figure: Figure = {"data": [], "layout": layout(yaxis=axis("the column's time in the data (s)"), annotations=[])}
+    for place, (title, heat) in enumerate(maps.items()):
+        number, left, right = str(place + 1) * bool(place), place / len(maps), (place + 0.93) / len(maps)
+        figure["data"].append(heat | {"type": "heatmap", "z": heat["z"].tolist(), "xaxis": f"x{number}"})
+        figure["layout"][f"xaxis{number}"] = axis("time (s)", domain=[left, right])
+        above = {"x": (left + right) / 2, "y": 1, "xref": "paper", "yref": "paper", "xanchor": "center"}
+        figure["layout"]["annotations"].append({"text": title, "showarrow": False, "yanchor": "bottom"} | above)
+    figure["layout"]["coloraxis"] = _shades("|g|", _COLOURS[1], 0.75) | {"cmin": 0, "cmax": darkest}
+    figure["layout"]["coloraxis2"] = _shades("cm", _COLOURS[0], 0.25)
+    return figure
+
+
+def _shades(title: str, colour: str, height: float) -> dict[str, Any]:
+    return {"colorscale": [[0, "white"], [1, colour]], "colorbar": {"title": {"text": title}, "len": 0.5, "y": height}}

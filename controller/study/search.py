@@ -2,15 +2,15 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
 import joblib
-from rich.console import Console
-from rich.progress import track
 
 from controller.errors import JobError, UserError
+from controller.progress import Progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -28,12 +28,13 @@ def each(
 
     `work` and the items are pickled. With `scheduler`, a Dask scheduler's address, they run on its workers.
     """
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        console.print(f"{label}: {len(items)} runs", markup=False, highlight=False)
-    with _workers(jobs, scheduler):
-        results = joblib.Parallel(return_as="generator")(joblib.delayed(work)(item) for item in items)
-        return list(track(results, label, total=len(items), console=console, disable=not console.is_terminal))
+    print(f"{label}: {len(items)} runs", file=sys.stderr, flush=True)
+    results = []
+    with _workers(jobs, scheduler), closing(Progress(label, "runs")) as progress:
+        for result in joblib.Parallel(return_as="generator")(joblib.delayed(work)(item) for item in items):
+            results.append(result)
+            progress.update(len(results), len(items))
+    return results
 
 
 def search(

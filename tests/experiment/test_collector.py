@@ -1,12 +1,10 @@
 import csv
 from dataclasses import replace
 
-import pytest
 from structlog.testing import capture_logs
 
 from controller.data.load import load_data
 from controller.experiment.collector import Collector
-from controller.experiment.progress import describe
 from controller.records.codec import Timing
 from controller.study.tasks import vary
 from sim.settings import Fault
@@ -58,11 +56,3 @@ def test_a_folder_that_vanishes_is_reported_and_not_raised(tmp_path):
     folder.rmdir()
     collector.finish()
     assert collector.unsaved == "No such file or directory"
-
-
-@pytest.mark.parametrize(
-    ("done", "seconds", "ending"),
-    [(0, 1, "samples"), (990, 990, "10 s left"), (250, 250, "12 min left"), (100, 1000, "2 h 30 min left")],
-)
-def test_the_estimate_follows_the_pace_so_far(done, seconds, ending):
-    assert describe(done, 1000, seconds).endswith(ending)
