@@ -22,5 +22,6 @@ def run(args: argparse.Namespace) -> int:
         chosen = history.run(args.run_id)
         if how := disagreement(history, chosen):
             raise JobError(how)
-    print(f"run {chosen.id}: all {chosen.cycles} cycles give the same commands")
+    how = ", from the plug-in's recorded answers" * ("plugin" in chosen.settings)
+    print(f"run {chosen.id}: all {chosen.cycles} cycles give the same commands{how}")
     return 0

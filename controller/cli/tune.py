@@ -34,6 +34,11 @@ def run(args: argparse.Namespace) -> int:
     from controller.study.tune_sim import tune_in_closed_loop
 
     config = load_config(args.config)
+    if not config.controller.weighs_data:
+        raise UserError(
+            f"{config.path}: {config.controller.name} has no settings that tune could pick. "
+            'Use preset = "rig" or "paper", with no plugin.'
+        )
     if config.controller.preset == "paper" and not args.sim:
         raise UserError(
             f'{config.path}: the data alone cannot tune preset = "paper". Add --sim to search on the simulated rig, '

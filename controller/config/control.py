@@ -1,8 +1,8 @@
 """The `[controller]` table. A setting left out takes its preset's default."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from drivers.table import Table
 
@@ -10,7 +10,9 @@ Weight = float | list[float] | list[list[float]]
 
 
 class ControlTable(Table):
-    preset: Literal["rig", "paper"] = "rig"
+    preset: Literal["rig", "paper", "pid", "mpc"] = "rig"
+    plugin: str | None = None  # a user's class, which takes the preset's place
+    options: dict[str, Any] | None = None  # its keyword arguments
     data: str | list[str] = "data.csv"
     data_sample_time: float | None = Field(None, gt=0)  # seconds, for data files with no time column
     data_time: str | int | None = None  # the time's column, by name or by number from 1
@@ -26,3 +28,28 @@ class ControlTable(Table):
     r: Weight | None = None
     distance: Literal["euclidean", "manhattan", "cosine", "mahalanobis"] | None = None  # of the paper preset
     keep: int | None = Field(None, ge=1)
+
+    @field_validator("plugin")
+    @classmethod
+    def _names_a_class(cls, value: str) -> str:
+        source, _, name = value.rpartition(":")
+        is_module = all(part.isidentifier() for part in source.split("."))
+        if not (name.isidentifier() and source.isprintable() and (is_module or source.endswith(".py"))):
+            raise ValueError(f'must name a file or a module, and a class in it, such as "mine.py:Mine", not {value!r}')
+        return value
+
+    @property
+    def name(self) -> str:
+        return self.plugin or self.preset
+
+    @property
+    def weighs_data(self) -> bool:
+        """Whether its plans are sums of recorded trajectories, as weight-DPC's are."""
+        return self.name in ("rig", "paper")
+
+    def overridden(self, keys: "ControlTable") -> "ControlTable":
+        """A preset among `keys` takes the place of a plug-in here."""
+        given = {key: getattr(keys, key) for key in keys.model_fields_set}
+        if "preset" in given and "plugin" not in given:
+            given = {"plugin": None, "options": None} | given
+        return self.model_copy(update=given)

@@ -28,6 +28,7 @@ _TABLES = (
     "actuators",
     "interlocks",
     "controller",
+    "campaign",
     "collect",
     "guards",
     "alerts",
@@ -86,13 +87,17 @@ def parse_config(text: str, path: Path) -> Config:
         problems.validate_each(Interlock, "interlocks", tables["interlocks"]) if tables.get("interlocks") else {}
     )
     controller = problems.validate(ControlTable, "controller", tables.get("controller", {}))
+    entrants = problems.validate_each(ControlTable, "campaign", tables["campaign"]) if tables.get("campaign") else {}
     collect = problems.validate(CollectTable, "collect", tables.get("collect", {}))
     guards = problems.validate(GuardsTable, "guards", tables.get("guards", {}))
     alerts = problems.validate(AlertsTable, "alerts", tables.get("alerts", {}))
     sim = problems.validate(SimTable, "sim", tables.get("sim", {}))
     problems.raise_any()
     assert rig and controller and collect and sim and guards and alerts  # noqa: PT018
-    config = Config(path, text, rig, links, sensors, actuators, interlocks, controller, collect, sim, guards, alerts)
+    config = Config(
+        path, text, rig, links, sensors, actuators, interlocks, controller, collect, sim, guards, alerts,
+        campaign={name: controller.overridden(keys) for name, keys in entrants.items()},
+    )  # fmt: skip
     _check_whole(config, problems)
     problems.raise_any()
     return config
@@ -126,16 +131,28 @@ def _check_whole(config: Config, problems: Problems) -> None:
                 problems.add(f"{kind}.{name}", f"this name is already {taken[name.casefold()]}; choose another")
             taken[name.casefold()] = f"that of {kind}.{name}"
     _check_data_keys(config, problems)
+    for each in (config, *map(config.entering, config.campaign)):
+        _check_controller(each, problems)
     widest = max(sensor.range[1] - sensor.range[0] for sensor in config.sensors.values())
     for key in ("max_jump", "max_residual"):
         if (getattr(config.guards, key) or 0) > widest / 2:
             problems.add(f"guards.{key}", f"it would let any fault pass; keep it within {widest / 2:g}, half the range")
+    check_links(config.links, config.wiring, problems)
+
+
+def _check_controller(config: Config, problems: Problems) -> None:
+    table, keys = config.controller_table, config.controller
     if config.deadline >= config.rig.sample_time:
         problems.add(
-            "controller.deadline",
+            f"{table}.deadline",
             f"{config.deadline:g} s leaves no time to read and write; keep it below rig.sample_time",
         )
-    check_links(config.links, config.wiring, problems)
+    if keys.options and not any(each.plugin for each in (keys, *config.campaign.values())):
+        problems.add(
+            f"{table}.options", 'these are a plug-in\'s arguments; add plugin = "mine.py:Mine", or remove them'
+        )
+    if config.entrant is not None and not (config.entrant.strip() and config.entrant.isprintable()):
+        problems.add(f"campaign.{config.entrant!r}", "a controller's name must be printable text")
 
 
 def _check_data_keys(config: Config, problems: Problems) -> None:

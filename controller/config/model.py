@@ -1,7 +1,7 @@
 """A whole configuration file."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -42,6 +42,16 @@ class Config:
     sim: SimTable
     guards: GuardsTable
     alerts: AlertsTable
+    campaign: dict[str, ControlTable] = field(default_factory=dict)  # each with the keys of [controller] filled in
+    entrant: str | None = None  # the one of them that stands in `controller`
+
+    def entering(self, name: str) -> "Config":
+        return replace(self, controller=self.campaign[name], entrant=name)
+
+    @property
+    def controller_table(self) -> str:
+        """For messages."""
+        return "controller" if self.entrant is None else f"campaign.{self.entrant}"
 
     @property
     def name(self) -> str:
@@ -63,6 +73,12 @@ class Config:
     @property
     def deadline(self) -> float:
         return self.controller.deadline or self.rig.sample_time / 2
+
+    @property
+    def schedule_cycles(self) -> int:
+        """From 0 s to the last point of any setpoint, both included."""
+        last = max((sensor.setpoint[-1][0] for sensor in self.sensors.values() if sensor.setpoint), default=0.0)
+        return round(last / self.rig.sample_time) + 1
 
     @property
     def wiring(self) -> Wiring:

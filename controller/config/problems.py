@@ -79,7 +79,7 @@ class Problems:
             self.add(name, f"missing; add at least one [{name}.NAME] table")
             return {}
         if loose := [key for key, table in tables.items() if not isinstance(table, dict)]:
-            self.add(f"{name}.{loose[0]}", f"must be a table of keys; each channel has its own, as [{name}.NAME]")
+            self.add(f"{name}.{loose[0]}", f"must be a table of keys; each has its own, as [{name}.NAME]")
             return {}
         results = {key: self.validate(model, f"{name}.{key}", table) for key, table in tables.items()}
         return {key: result for key, result in results.items() if result is not None}

@@ -93,11 +93,11 @@ class Cycles:
             "cycle_seconds": self._counters.cycle_seconds(),
         }
 
-    async def run(self, steps: int | None, patience: float, sequencer: Sequencer | None) -> None:
+    async def run(self, steps: int | None, patience: float, sequencer: Sequencer | None, lead_in: int = 0) -> None:
         began, read = await self._first_read(patience)
         if self.stopped_by:
             return
-        schedule, tick = Schedule(self._period, began), 0
+        schedule, tick = Schedule(self._period, began + lead_in * self._period), -lead_in
         read = replace(read, since=self._since_handover(began))
         while True:
             row, timing = await self._cycle(replace(read, tick=tick, requests=self._requests.take()), began, schedule)

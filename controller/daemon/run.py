@@ -6,7 +6,7 @@ import math
 import shlex
 import traceback
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -32,6 +32,7 @@ from controller.loop.cycle import Event
 from controller.loop.modes import Mode
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
+from controller.plugin import open_planner
 from controller.records.ending import CRASHED, last_ending
 from controller.records.recorder import Recorder
 from controller.records.state_file import load_state
@@ -67,20 +68,24 @@ def run_rig(
     steps: int | None = None,
     asked: Mode | None = None,
     sequencer: Sequencer | None = None,
+    lead_in: int = 0,
 ) -> Outcome:
-    """Raises UserError or JobError only before anything has been written to the rig."""
+    """Raises UserError or JobError only before anything has been written to the rig.
+
+    `lead_in` cycles come before the schedule's 0 s. In them the PI controller holds its first setpoints.
+    """
     with own_rig(config), threadpool_limits(1):
         stop = _Stop()
-        with stop_on_signals(stop), logging_to_stderr() as sink:
+        with stop_on_signals(stop), logging_to_stderr() as sink, ExitStack() as held:
             if data:
                 log("info", f"building the controller from {len(data.u)} samples, which takes seconds", kind="start")
                 use_cached_plant(data, config.state_dir)
-            loop, saved = build_loop(config, data), load_state(config)
+            planner = held.enter_context(open_planner(config, data, log, lambda: stop.cause))
+            loop, saved = build_loop(config, data, planner), load_state(config)
             earlier = last_ending(config.state_dir, saved.trip, STEADY)
             start = replace(saved, asked=asked or saved.asked)
             if sequencer:
                 start = replace(saved, asked=Mode.MANUAL, setpoints={})
-            planner = loop.automatic.planner if loop.automatic else None
             settings = planner.settings if planner else {}
             recorder = Recorder(config, sequencer.kind if sequencer else "run", data, start, speed, settings)
             reporter = Reporter(config, recorder, StateStore(config, saved, speed), sink, earlier, saved.trip)
@@ -90,7 +95,7 @@ def run_rig(
             ending = CRASHED
             try:
                 borrowed = saved if sequencer else None
-                outcome = asyncio.run(_drive(loop, start, borrowed, reporter, stop, speed, steps, sequencer))
+                outcome = asyncio.run(_drive(loop, start, borrowed, reporter, stop, speed, steps, sequencer, lead_in))
                 ending = str(outcome)
                 text = f"ended after {outcome.cycles} cycles, {ending}"
                 reporter.tell(Event("end", "error" if outcome.exit_status else "info", text))
@@ -147,6 +152,7 @@ async def _drive(
     speed: float,
     steps: int | None,
     sequencer: Sequencer | None,
+    lead_in: int,
 ) -> Outcome:
     config, link, failure = loop.config, RigLink(loop.config, speed), ""
     length = (steps or 0) * config.rig.sample_time
@@ -161,7 +167,7 @@ async def _drive(
         gc.freeze()
         try:
             async with serve(config.state_dir, cycles.handle):
-                await cycles.run(steps, patience, sequencer)
+                await cycles.run(steps, patience, sequencer, lead_in)
         except BaseException as error:
             failure = str(error) if isinstance(error, JobError | OSError) else _unexpected(error)
         stop.deliver = None

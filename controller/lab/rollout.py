@@ -11,6 +11,7 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import UserError
+from controller.lab.own_plant import OwnPlant
 from controller.loop.build import answer, build_loop
 from controller.loop.cycle import Event, Inputs, Request, Row, Values
 from controller.loop.modes import Mode
@@ -71,7 +72,7 @@ def rollout(
     solve_faults: Mapping[int, str] | None = None,
     steer: Steer | None = None,
     loop: Loop | None = None,
-    rig: SimulatedRig | None = None,
+    rig: SimulatedRig | OwnPlant | None = None,
 ) -> Trace:
     """`requests` and `solve_faults` are by cycle. With no data the run begins in manual mode, at the safe values.
 
@@ -125,7 +126,7 @@ def rollout(
     return Trace(rows, events, queries, tanks, true, references, errors, u, np.array(seconds), rig.plant.spilled, state)
 
 
-def _write(config: Config, rig: SimulatedRig, commands: Values) -> Values | str:
+def _write(config: Config, rig: SimulatedRig | OwnPlant, commands: Values) -> Values | str:
     """What the device holds, or why the write failed."""
     if rig.active("restart"):
         rig.write({name: actuator.safe for name, actuator in config.actuators.items()})

@@ -1,5 +1,7 @@
 """Puts a loop together from a configuration and its data."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from controller.config.model import Config
@@ -8,26 +10,35 @@ from controller.dpc import DataError, SolveError
 from controller.errors import UserError
 from controller.guards import Guards
 from controller.loop.pi import PIController
-from controller.loop.planner import Planner, Proposal, Query
+from controller.loop.planner import NoPlan, Planner, Proposal, Query
 from controller.loop.step import Automatic, Loop
 
 
 def build_planner(config: Config, data: Dataset) -> Planner:
+    """The preset. `controller.plugin.open_planner` knows plug-ins too."""
+    from controller.loop.mpc_planner import MpcPlanner
     from controller.loop.paper_planner import PaperPlanner
+    from controller.loop.pid_tuning import tuned_pid
     from controller.loop.rig_planner import RigPlanner
 
-    if not config.controlled:
-        raise UserError(
-            f"{config.path}: no sensor has a setpoint, so there is nothing to control. Give one a setpoint."
-        )
+    need_setpoint(config)
+    builders: dict[str, Callable[[Config, Dataset], Planner]]
+    builders = {"rig": RigPlanner, "paper": PaperPlanner, "pid": tuned_pid, "mpc": MpcPlanner}
     try:
-        return PaperPlanner(config, data) if config.controller.preset == "paper" else RigPlanner(config, data)
+        return builders[config.controller.preset](config, data)
     except DataError as error:
         raise UserError(f"{data.source}: {error}") from None
     except np.linalg.LinAlgError:
         raise UserError(f"{data.source}: no predictor can be built from it. `wdpc check` says what it lacks.") from None
     except ValueError as error:
-        raise UserError(f"{config.path}: [controller]: {error}") from None
+        raise UserError(f"{config.path}: [{config.controller_table}]: {error}") from None
+
+
+def need_setpoint(config: Config) -> None:
+    if not config.controlled:
+        raise UserError(
+            f"{config.path}: no sensor has a setpoint, so there is nothing to control. Give one a setpoint."
+        )
 
 
 def build_loop(config: Config, data: Dataset | None, planner: Planner | None = None) -> Loop:
@@ -42,5 +53,7 @@ def answer(planner: Planner, query: Query, time_limit: float | None = None) -> P
     """The proposal, or why there is none."""
     try:
         return planner.plan(query, time_limit)
+    except NoPlan as why:
+        return str(why)
     except (SolveError, ArithmeticError, np.linalg.LinAlgError) as error:
         return f"the solver failed: {error}"

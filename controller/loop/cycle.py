@@ -31,7 +31,7 @@ class Event:
 
 @dataclass(frozen=True, slots=True)
 class Inputs:
-    tick: int  # the place in the schedule: time = tick × sample time, and a missed cycle leaves a hole
+    tick: int  # time = tick × sample time, and a missed cycle leaves a hole; below 0 in a campaign's lead-in
     readings: Values  # as the device gave them; NaN where it gave none
     faults: Mapping[str, str] = field(default_factory=dict)  # by sensor or interlock: why the device gave none
     link_fault: str = ""  # why the whole read failed
@@ -56,3 +56,4 @@ class Row:
     written: Values  # as the device holds them; NaN when the write failed
     write_fault: str
     guards: "guards.State | None" = field(default=None, compare=False, repr=False)  # for an experiment; not recorded
+    proposed: Values = ()  # a plug-in's answer

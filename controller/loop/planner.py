@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
 from controller.arrays import Array as Array
 from controller.arrays import Indices
 
@@ -25,6 +27,11 @@ class Proposal:
     y: Array  # y(k+1 …), as predicted
     memory: Any = None  # never changed once returned
     outside: bool = False  # the rig is outside its data
+    recorded: bool = False  # it cannot be computed again, so its first command goes into the records
+
+
+class NoPlan(Exception):
+    """The message is the whole reason."""
 
 
 class Planner(Protocol):
@@ -41,3 +48,10 @@ class Planner(Protocol):
 
     def explain(self, query: Query) -> tuple[Indices, Array, Array]:
         """For each Hankel column: the data row of its present, its share of Λ⁻¹ (these sum to 1), and g."""
+
+
+class Unweighted:
+    """A planner that uses no column of the data."""
+
+    def explain(self, query: Query) -> tuple[Indices, Array, Array]:
+        return np.zeros(0, np.intp), np.zeros(0), np.zeros(0)

@@ -1,4 +1,4 @@
-"""What both presets take from the configuration and the data."""
+"""What the presets take from the configuration and the data."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,7 @@ from controller.data.dataset import Dataset
 from controller.dpc.rig.settings import Limits
 from controller.dpc.sustained import Sustained
 
+_SETTINGS = ("past", "horizon", "lambda_g", "lambda_w", "lambda_sigma", "q", "r", "keep", "distance")
 _OUTSIDE, _INSIDE = 0.1, 0.05  # of a level's range in the data: how far beyond it the rig is outside, and back inside
 
 
@@ -34,6 +35,13 @@ def readings(config: Config, data: Dataset, outputs: Sequence[str]) -> Array:
     y = data.y[:, [data.outputs.index(name) for name in outputs]]
     zones = [-np.inf if (zone := config.sensors[name].dead_zone) is None else zone for name in outputs]
     return np.where((y <= zones).any(axis=1, keepdims=True), np.nan, y)
+
+
+def unused_settings(config: Config) -> tuple[str, ...]:
+    """A notice for a controller that takes none of weight-DPC's settings, if some are given."""
+    table = config.controller
+    given = [key for key in _SETTINGS if getattr(table, key) is not None]
+    return (f"{table.name} does not use {', '.join(given)}; only the rig and paper presets do",) if given else ()
 
 
 def thinning_notices(config: Config, data: Dataset, available: int, used: int) -> tuple[str, ...]:

@@ -21,8 +21,8 @@ class Setpoints:
         )
 
     def ahead(self, tick: int, chosen: Mapping[str, float], outputs: Sequence[str], horizon: int) -> Array:
-        """r(k … k+horizon), with NaN for an output that has no setpoint."""
-        times = np.arange(tick, tick + horizon + 1) * self._sample_time
+        """r(k … k+horizon), with NaN for an output that has no setpoint. A lead-in does not see the schedule."""
+        times = (tick + np.arange(horizon + 1) * (tick >= 0)) * self._sample_time
         reference = np.full((horizon + 1, len(outputs)), np.nan)
         for column, name in enumerate(outputs):
             if name in self._points:

@@ -155,7 +155,8 @@ class Loop:
         mode, source = TRANSITIONS[state.saved.asked, situation]
         reason = state.saved.trip or REASONS[source]
         if mode in (Mode.FALLBACK, Mode.WARMUP) and source is not Source.PAUSE:
-            reason += f": {state.hazard or solve_fault or 'the window is filling'}"
+            waiting = "settling before the schedule" if tick < 0 else "the window is filling"
+            reason += f": {state.hazard or solve_fault or waiting}"
         elif mode is Mode.AUTO and plan and plan.outside:
             reason += ", outside the recorded data"
         smooth = state.source is Source.NEW_PLAN or (left and tick - state.plan_tick <= MOST_BAD_CYCLES + 1)
@@ -181,9 +182,11 @@ class Loop:
             pairs = zip(self.config.sensors.items(), seen.inputs.readings, levels, strict=True)
             levels = tuple(v if n in state.high and v <= s.range[1] else level for (n, s), v, level in pairs)
         guards = self._guards.learn(state.guards)
+        plan = state.plan if state.plan_tick == state.tick else None
         row = Row(
             state.cycle, seen.inputs, levels, decision.references, state.saved.asked, state.mode, state.reason,
             decision.solve_fault, decision.commands, held, fault, guards,
+            tuple(plan.u[0].tolist()) if plan and plan.recorded else (),
         )  # fmt: skip
         if fault and (trip := modes.latch(state.saved.trip, [modes.bad_cycle(fault, state.bad_cycles + 1)])):
             state = replace(state, saved=replace(state.saved, trip=trip))
@@ -211,7 +214,7 @@ class Loop:
         if not self.automatic or state.saved.trip or state.saved.asked is Mode.OFF:
             return None
         planner = self.automatic.planner
-        if len(state.window.u) < planner.past:
+        if len(state.window.u) < planner.past or tick < 0:
             return None
         u, y = state.window.arrays(planner.past)
         reference = self.setpoints.ahead(tick, state.saved.setpoints, planner.outputs, planner.horizon)

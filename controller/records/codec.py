@@ -94,6 +94,7 @@ def pack_cycle(row: Row, timing: Timing) -> tuple[Any, ...]:
         "interlocks": list(inputs.interlocks),
         "solve_fault": row.solve_fault,
         "write_fault": row.write_fault,
+        "proposed": list(row.proposed),
     }
     unusual = {key: value for key, value in unusual.items() if value}
     if inputs.since is not None:
@@ -124,7 +125,7 @@ def unpack_cycle(columns: tuple[Any, ...], parts: list[slice]) -> Row:
     return Row(
         cycle=cycle, inputs=inputs, levels=levels, references=references, asked=Mode(asked), mode=Mode(mode),
         reason=reason, solve_fault=unusual.get("solve_fault", ""), commands=commands, written=written,
-        write_fault=unusual.get("write_fault", ""),
+        write_fault=unusual.get("write_fault", ""), proposed=tuple(unusual.get("proposed", ())),
     )  # fmt: skip
 
 

@@ -19,7 +19,12 @@ def check_format(path: Path) -> None:
 
 
 def export(run: Run, series: Series, path: Path) -> None:
-    columns: dict[str, Any] = {
+    with replacing(path) as partial:
+        (_write_mat if path.suffix.lower() == ".mat" else write_csv)(columns(run, series), partial)
+
+
+def columns(run: Run, series: Series) -> dict[str, Any]:
+    return {
         "time": series.time.round(9),
         "mode": series.mode,
         "reason": series.reason,
@@ -28,8 +33,6 @@ def export(run: Run, series: Series, path: Path) -> None:
         **dict(zip(run.actuators, series.written.T, strict=True)),
         **{f"{name}_ref": values for name, values in zip(run.controlled, series.references.T, strict=True)},
     }
-    with replacing(path) as partial:
-        (_write_mat if path.suffix.lower() == ".mat" else write_csv)(columns, partial)
 
 
 def write_csv(columns: dict[str, Any], path: Path) -> None:

@@ -44,10 +44,12 @@ class Run:
     versions: dict[str, str]
     revision: int  # of the controller
     saved: SavedState  # at the start
+    entrant: str | None = None  # the [campaign.NAME] that ran
 
     def config(self) -> Config:
         """As it was, whatever has become of the file."""
-        return parse_config(self.config_text, Path(self.config_path))
+        config = parse_config(self.config_text, Path(self.config_path))
+        return config if self.entrant is None else config.entering(self.entrant)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +112,11 @@ class History:
         for columns in self._select_cycles(run, first):
             yield unpack_cycle(columns, parts)
 
-    def series(self, run: Run, first: int = 0) -> Series:
-        """From cycle number `first` on."""
+    def series(self, run: Run, first: int | None = None) -> Series:
+        """From cycle number `first` on. By default, without the lead-in of a campaign's run that got beyond it."""
+        if first is None:
+            start = "SELECT coalesce(min(cycle), 0) FROM cycles WHERE run = ? AND tick >= 0"
+            first = int(self._database.execute(start, (run.id,)).fetchone()[0])
         parts = _spans(run)
         plain, numbers = [np.empty((0, 5))], bytearray()
         texts: list[list[str]] = [[], [], []]
@@ -169,7 +174,7 @@ def _unpack_run(row: sqlite3.Row) -> Run:
         lost=row["lost"], config_path=row["config_path"], config_text=row["config_text"], dataset=row["dataset"],
         cycles=row["cycles"], sensors=about["sensors"], actuators=about["actuators"], controlled=about["controlled"],
         sample_time=about["sample_time"], speed=about["speed"], settings=about["settings"], versions=about["versions"],
-        revision=about.get("revision", 1), saved=unpack_state(about["kept"]),
+        revision=about.get("revision", 1), saved=unpack_state(about["kept"]), entrant=about.get("entrant"),
     )  # fmt: skip
 
 

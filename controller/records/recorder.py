@@ -52,6 +52,7 @@ class Recorder:
             | {p: version(p) for p in ("weight-dpc", "numpy", "scipy", "osqp")},
             "revision": REVISION,
             "kept": pack_state(saved),
+            "entrant": config.entrant,
         }
         self._cycles: deque[tuple[Any, ...]] = deque()
         self._events: deque[tuple[Any, ...]] = deque()

@@ -13,7 +13,7 @@ from controller.dpc.errors import DataError, SolveError
 from controller.dpc.hankel import hankel
 from controller.dpc.rig.forecast import forecast_errors
 from controller.errors import UserError
-from controller.loop.build import build_planner
+from controller.plugin import open_planner
 from controller.study.check_findings import EXCITE, Finding, clipping, coverage, excitation, rank, response
 
 _PAST, HORIZON = 8, 15
@@ -56,7 +56,8 @@ def judge(loaded: Loaded, validation: Dataset | None = None, config: Config | No
         findings += coverage(data, config)
     if config and config.controlled and verdict.usable:
         try:
-            build_planner(config, loaded.data)
+            with open_planner(config, loaded.data, lambda *_, **__: None):
+                pass
         except UserError as error:
             findings.append(Finding("settings", "problem", str(error)))
     return verdict

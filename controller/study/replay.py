@@ -10,6 +10,7 @@ from controller.loop.planner import Query
 from controller.loop.revision import REVISION
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
+from controller.loop.step_planner import StepPlanner
 from controller.records.history import History, Run
 
 # Of an actuator's range. One computer repeats to the bit; another's arithmetic may differ in the last digits.
@@ -22,7 +23,11 @@ def replay(loop: Loop, saved: SavedState, rows: Iterable[Row]) -> Iterator[tuple
     for row in rows:
         seen = loop.observe(state, row.inputs)
         proposal = None
-        if loop.automatic and seen.query:
+        if loop.automatic and seen.query and isinstance(planner := loop.automatic.planner, StepPlanner):
+            proposal = (
+                planner.proposal(np.array(row.proposed)) if row.proposed else row.solve_fault or "it was not asked"
+            )
+        elif loop.automatic and seen.query:
             proposal = row.solve_fault or answer(loop.automatic.planner, seen.query)
         state, again, _ = loop.confirm(loop.decide(seen, proposal), row.write_fault or row.written)
         yield row, again, seen.query
@@ -44,7 +49,14 @@ def difference(loop: Loop, recorded: Row, again: Row) -> str:
 
 def disagreement(history: History, run: Run) -> str:
     """Where replay first departs from the run, and for another revision's run by how much; empty if it does not."""
-    loop = build_loop(run.config(), history.data(run))
+    config = run.config()
+    # No code is run from the records: a plug-in's answers are inputs, as the readings are.
+    own = (
+        StepPlanner(config, lambda *_: None, run.settings["past"], run.settings["horizon"])
+        if "plugin" in run.settings
+        else None
+    )
+    loop = build_loop(config, history.data(run), own)
     first, count, other_modes = "", 0, 0
     largest, squares = np.zeros((2, len(run.actuators)))
     for recorded, again, _ in replay(loop, run.saved, history.rows(run)):

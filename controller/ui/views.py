@@ -52,7 +52,9 @@ class Views:
             if not (data := history.data(run)):
                 why = "has no data file" if run.kind == "run" else "is an experiment"
                 return {"note": f"This run {why}, so it uses no data."}
-            config, key = self._config(run), (run.config_text, run.dataset)
+            config, key = self._config(run), (run.config_text + (run.entrant or ""), run.dataset)
+            if not config.controller.weighs_data:
+                return {"note": f"This run's controller is {config.controller.name}, which gives the data no weights."}
             if not self._built or self._built[0] != key:
                 self._built = key, build_loop(config, data)
             newest = [run.cycles - 1] if run.cycles else []
@@ -71,7 +73,7 @@ class Views:
 
     def _config(self, run: Run) -> Config:
         config = self._parsed
-        if config.text != run.config_text:
+        if (config.text, config.entrant) != (run.config_text, run.entrant):
             config = self._parsed = run.config()
         return config
 

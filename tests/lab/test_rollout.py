@@ -11,11 +11,11 @@ def test_a_caller_steers_from_the_last_row_with_no_data_and_ends_the_run():
     config = paper_rig()
     rig = simulated_rig(config)
     trace = rollout(
-        config, None, 500, rig=rig, steer=lambda row: [Request("set", "pump", 9)] if row.levels[0] < 5 else None
+        config, None, 500, rig=rig, steer=lambda row: [Request("set", "pump", 5)] if row.levels[0] < 3 else None
     )
     assert set(trace.modes) == {Mode.MANUAL}
-    assert trace.u[:, 0].tolist() == [0] + [9] * (len(trace.rows) - 1)
-    assert trace.rows[-2].levels[0] < 5 <= trace.rows[-1].levels[0]
+    assert trace.u[:, 0].tolist() == [0] + [5] * (len(trace.rows) - 1)
+    assert trace.rows[-2].levels[0] < 3 <= trace.rows[-1].levels[0]
     assert rig.time == trace.state.cycle == len(trace.rows)
 
 

@@ -22,7 +22,9 @@ def render(history: History, run: Run) -> str:
     figures = {"run": run_figure(config, series), "timing": timing_figure(config, series)}
     heat_cycles, no_heat = 0, "No plan was made in this run, so there are no weights to show."
     try:
-        if data and (heat := heat_map(history, run, config, data, series)):
+        if data and not config.controller.weighs_data:
+            no_heat = f"The controller was {config.controller.name}, which gives the data no weights."
+        elif data and (heat := heat_map(history, run, config, data, series)):
             figures["heat"], heat_cycles = heat
     except UserError as error:  # another release may refuse the data, and the rest is still worth having
         no_heat = f"The weights cannot be computed again: {error}"
@@ -46,7 +48,9 @@ def render(history: History, run: Run) -> str:
         holds=tables.holds(config, series, tracked),
         timing=tables.timing(config, series),
         events=tables.events(history.events(run), length),
-        settings={"preset": config.controller.preset} | run.settings if data else {},
+        settings=({} if config.controller.plugin else {"preset": config.controller.preset}) | run.settings
+        if data
+        else {},
         data=data,
         data_used=data and tables.data_used(config, data),
         heat_cycles=heat_cycles,

@@ -1,0 +1,163 @@
+"""The `mpc` preset, a baseline: model predictive control on the fitted tank models.
+
+Each sample takes one Gauss-Newton step from the last plan. A fixed-gain observer corrects each model's level, and
+estimates a steady inflow that the model lacks, which removes any offset.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.config.model import Config
+from controller.data.dataset import Dataset
+from controller.dpc import DataError
+from controller.dpc.qp import DenseQP
+from controller.dpc.sustained import AverageLimits
+from controller.loop import presets
+from controller.loop.planner import Proposal, Query, Unweighted
+from controller.plant import Model, State, Tank
+
+_BLOCKS = 12  # moves in a plan; they are held for longer towards its end
+_HORIZON = 15, 150  # samples beyond the delay: enough to brake in, and few enough for the deadline
+_NUDGE = 0.005  # of an actuator's range. A tiny one would show no slope in an empty tank
+_MOVE_PRICE = 0.02  # beside an error, of what the same move does to the level in the first fifth of the horizon
+_LIMIT_PRICE = 1e3  # of passing `min` or `max`, beside the same error from the setpoint
+_OBSERVER = 0.5  # its time constant, as a share of the tank's
+_QUICKEST = 4.0  # samples: a quicker observer would pass on most of the noise
+
+
+class Memory(NamedTuple):
+    states: tuple[State, ...]
+    inflows: tuple[float, ...]  # per sample, in the level's unit
+    plan: Array
+
+
+class MpcPlanner(Unweighted):
+    def __init__(self, config: Config, data: Dataset) -> None:
+        models = dict(zip(data.outputs, data.plant.models, strict=True))
+        if unknown := [name for name in config.controlled if not models[name].tank]:
+            raise DataError(
+                f'no tank model follows {unknown[0]}, and preset = "mpc" needs one. '
+                'Record data with `wdpc collect`, or use preset = "rig".'
+            )
+        limited = [name for name, sensor in config.sensors.items() if (sensor.min, sensor.max) != (None, None)]
+        wanted = [name for name in config.sensors if name in (*config.controlled, *limited)]
+        self.outputs = tuple(name for name in wanted if name in models and models[name].tank)
+        self.notices = presets.unused_settings(config) + tuple(
+            f"no tank model follows {name}, so the plan cannot keep its min or max"
+            for name in wanted
+            if name not in self.outputs
+        )
+        self._models = [models[name] for name in self.outputs]
+        # The observer's inflow makes up for a warm pump.
+        self._tanks = [model.tank._replace(fade=0.0) for model in self._models if model.tank]
+        self._limits = limits = presets.limits(config, self.outputs)
+        self._controlled = np.array([name in config.controlled for name in self.outputs])
+        self._scales = np.nanstd(data.y[:, [data.outputs.index(name) for name in self.outputs]], axis=0)
+        self._low, self._high, self._nudges = _working_range(self._tanks, limits.u_min, limits.u_max)
+
+        response = data.plant.response.of([data.outputs.index(name) for name in config.controlled])
+        reach = round(float(np.clip(np.max(3 * response.lag + response.time_constant / 2), *_HORIZON)))
+        self.past = math.ceil(max(tank.delay for tank in self._tanks)) + 1
+        self.horizon = self.past + reach
+        self.settings: dict[str, Any] = {"preset": "mpc", "horizon": self.horizon}
+        evenly = np.linspace(0, 1, _BLOCKS, endpoint=False)
+        self._starts = np.round(_BLOCKS * evenly + (reach - _BLOCKS) * evenly**2.5).astype(int)
+        widths = np.diff(self._starts, append=self.horizon)
+        self._block = np.repeat(np.arange(_BLOCKS), widths)  # of each sample in the horizon
+
+        pumps, size = len(self._low), _BLOCKS * len(self._low)
+        effects = response.gain * (response.arrived(reach / 5) / self._scales[self._controlled])[:, None]
+        self._prices = np.tile(_MOVE_PRICE * (effects**2).sum(axis=0) + 1e-9 / (self._high - self._low) ** 2, _BLOCKS)
+        self._moves = np.eye(size) - np.eye(size, k=-pumps)
+        self._steepest = np.outer(np.r_[1, widths[:-1]], limits.u_move).ravel()
+        self._average = limits.sustained and AverageLimits(limits.sustained, widths.tolist())
+        self._checked = np.r_[self._starts[1:] + self.past, self.horizon] - 1  # the samples at which limits are kept
+        rows = size + 2 * _BLOCKS * len(self.outputs) + (len(self._average.rows) if self._average else 0)
+        self._qp = DenseQP(size + 1, rows)
+
+    def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
+        states, inflows = self._observe(query)
+        last = np.clip(query.u[-1], self._low, self._high)
+        before = query.memory.plan if query.memory and query.active else last[None]
+        guess = before[np.minimum(self._starts + 1, len(before) - 1)].ravel()
+        levels, slopes = self._predict(states, inflows, guess)
+        plan = self._solve(query, last, guess, levels, slopes, time_limit)
+        u = plan.reshape(_BLOCKS, -1)[self._block]
+        return Proposal(u, levels + slopes @ (plan - guess), Memory(states, inflows, u))
+
+    def _observe(self, query: Query) -> tuple[tuple[State, ...], tuple[float, ...]]:
+        states, inflows, first = [], [], -1 if query.memory else 0
+        for i, (tank, model) in enumerate(zip(self._tanks, self._models, strict=True)):
+            state, inflow = tank.at_level(float(query.y[0, i])), 0.0
+            if query.memory:
+                state, inflow = query.memory.states[i], query.memory.inflows[i]
+            for u, reading in zip(query.u[first:].tolist(), query.y[1:, i][first:].tolist(), strict=True):
+                state, inflow = _corrected(tank, model, _step(tank, state, u, inflow), inflow, reading)
+            states.append(state)
+            inflows.append(inflow)
+        return tuple(states), tuple(inflows)
+
+    def _predict(self, states: tuple[State, ...], inflows: tuple[float, ...], plan: Array) -> tuple[Array, Array]:
+        """The levels [sample, output], and their slopes by each move. All the nudged plans run side by side."""
+        nudges = np.tile(self._nudges, _BLOCKS)
+        plans = (plan[:, None] + np.c_[0 * plan, np.diag(nudges)]).reshape(_BLOCKS, len(self._low), -1)
+        levels = np.empty((self.horizon, len(states), len(plan) + 1))
+        for i, (tank, state, inflow) in enumerate(zip(self._tanks, states, inflows, strict=True)):
+            primed = tank._replace(prime=0.0)
+            for k, block in enumerate(self._block):
+                state = _step(primed, state, list(plans[block]), inflow)
+                levels[k, i] = state.level
+        return levels[..., 0], (levels[..., 1:] - levels[..., :1]) / nudges
+
+    def _solve(
+        self, query: Query, last: Array, guess: Array, levels: Array, slopes: Array, time_limit: float | None
+    ) -> Array:
+        """The variables are the plan's blocks, and how far any level passes its limits."""
+        limits, size, controlled = self._limits, len(guess), self._controlled
+        slopes = slopes / self._scales[:, None]
+        base = levels / self._scales - slopes @ guess
+        goal = np.clip(query.reference[1:], limits.y_min, limits.y_max) / self._scales
+        tracked, misses = slopes[:, controlled].reshape(-1, size), (base - goal)[:, controlled].ravel()
+        origin = np.r_[last, np.zeros(size - len(last))]
+        p = np.zeros((size + 1, size + 1))
+        p[:-1, :-1] = tracked.T @ tracked + self._moves.T @ (self._prices[:, None] * self._moves)
+        p[-1, -1] = _LIMIT_PRICE
+        q = np.r_[tracked.T @ misses - self._moves.T @ (self._prices * origin), 0]
+
+        checked, base = slopes[self._checked].reshape(-1, size), base[self._checked]
+        ones, unbounded = np.ones((len(checked), 1)), np.full(len(checked), np.inf)
+        rows = [np.c_[self._moves, np.zeros(size)], np.c_[checked, ones], np.c_[checked, -ones]]
+        low = [origin - self._steepest, (limits.y_min / self._scales - base).ravel(), -unbounded]
+        high = [origin + self._steepest, unbounded, (limits.y_max / self._scales - base).ravel()]
+        lowest, highest = np.tile(self._low, _BLOCKS), np.tile(self._high, _BLOCKS)
+        if self._average:
+            falling = np.maximum((last - self._steepest.reshape(_BLOCKS, -1).cumsum(axis=0)).ravel(), lowest)
+            rows.append(np.c_[self._average.rows, np.zeros(len(self._average.rows))])
+            low.append(np.full(len(self._average.rows), -np.inf))
+            high.append(self._average.high(last if query.average is None else query.average, falling))
+        bounds = np.r_[lowest, 0], np.r_[highest, np.inf], np.vstack(rows), np.concatenate(low), np.concatenate(high)
+        return self._qp.solve(p, q, *bounds, time_limit=time_limit)[:-1]
+
+
+def _step(tank: Tank, state: State, u: list[Any], inflow: float) -> State:
+    state = tank.step(state, u)
+    return state.with_level(state.level + inflow)
+
+
+def _corrected(tank: Tank, model: Model, state: State, inflow: float, reading: float) -> tuple[State, float]:
+    """Both of the observer's poles lie at the same time constant, if the tank's own drain is left aside."""
+    rate = 1 / max(_OBSERVER * model.time_constant, _QUICKEST, 4 * (tank.sensor_lag + model.sensor.interval - 1))
+    miss = model.sensor.shown(reading) - model.sensor.shown(state.sensed)
+    return state.with_level(state.level + 2 * rate * miss), inflow + rate**2 * miss
+
+
+def _working_range(tanks: list[Tank], low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """Each actuator's range without its dead band, in which a plan would find no slope; and a nudge that fills."""
+    gains, bands = np.array([tank.gains for tank in tanks]), np.array([tank.dead_bands for tank in tanks])
+    strongest = np.abs(gains).argmax(axis=0), np.arange(len(low))
+    fills, margin = gains[strongest] >= 0, _NUDGE * (high - low)
+    band = np.clip(bands[strongest], low + margin * ~fills, high - margin * fills)
+    return np.where(fills, band, low), np.where(fills, high, band), np.where(fills, margin, -margin)

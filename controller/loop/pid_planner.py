@@ -1,0 +1,69 @@
+"""The `pid` preset, a baseline: a PID controller that sees the setpoint ahead of time."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.config.model import Config
+from controller.data.dataset import Dataset
+from controller.loop import presets
+from controller.loop.planner import Proposal, Query, Unweighted
+
+_SMOOTHING = 8  # the derivative's filter is this many times faster than the derivative time
+_HELD_BACK = 0.01  # of an actuator's range: more than rounding takes from a command
+
+
+@dataclass(frozen=True)
+class PidGains:
+    """Times are in samples. In a search each is an array, with a value for every candidate."""
+
+    gain: Any  # over the inverse of the rig's steady gain, which also decouples several channels
+    integral_time: Any
+    derivative_time: Any
+    preview: Any
+
+
+class PidPlanner(Unweighted):
+    """u = K·(e + ∫e/Ti + Td·ė), where e = r(k + preview) − y(k). The integral stops while an actuator is held back."""
+
+    past = 1
+
+    def __init__(self, config: Config, data: Dataset, gains: PidGains, *, decoupler: Array | None = None) -> None:
+        self.outputs = config.controlled
+        self.horizon = math.floor(gains.preview) + 1
+        self.settings: dict[str, Any] = {"preset": "pid"} | asdict(gains)
+        self.notices = presets.unused_settings(config)
+        self._gains, self._limits = gains, presets.limits(config, self.outputs)
+        self._decoupler = survey(config, data)[0] if decoupler is None else decoupler
+
+    def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
+        share, limits = self._gains.preview % 1, self._limits
+        wanted = np.clip((1 - share) * query.reference[-2] + share * query.reference[-1], limits.y_min, limits.y_max)
+        u, memory = self.command(wanted - query.y[-1], query.u[-1], query.memory if query.active else None)
+        return Proposal(u[None], np.zeros((0, len(self.outputs))), memory)
+
+    def command(self, error: Array, last: Array, memory: Any) -> tuple[Array, Any]:
+        return pid_step(self._gains, self._decoupler.dot(error), last, memory, self._limits.u_min, self._limits.u_max)
+
+
+def pid_step(gains: PidGains, error: Array, last: Array, memory: Any, low: Array, high: Array) -> tuple[Array, Any]:
+    """`error` is in the actuators' units, and `last` is what was really written."""
+    push = gains.gain * error
+    integral, slope, before, asked = memory or (last, 0.0, push, last)
+    slope = slope + (push - before - slope) / (1 + gains.derivative_time / _SMOOTHING)
+    grown = integral + push / gains.integral_time
+    wanted = grown + push + gains.derivative_time * slope
+    u = np.minimum(np.maximum(wanted, low), high)
+    winding = ((wanted - u) * push > 0) | ((asked - last) * np.sign(push) > _HELD_BACK * (high - low))
+    return u, (np.where(winding, integral, grown), slope, push, u)
+
+
+def survey(config: Config, data: Dataset) -> tuple[Array, float, float]:
+    """The inverse steady gain, the time constant, and how late the response begins."""
+    response = data.plant.response.of([data.outputs.index(name) for name in config.controlled])
+    slow = float(response.time_constant.max())
+    late = float(np.max(response.lag + response.delay)) + slow / 20 + 0.5
+    return np.asarray(np.linalg.pinv(response.gain), dtype=float), slow, late
