@@ -104,9 +104,9 @@ def crashes():
         os.kill(int(unit("MainPID")), number)
         until(lambda: pump() == 0, f"{number.name}: the pump is safe", began)
         until(lambda: pump() > 0, f"{number.name}: control has resumed", began)
+        assert "did not stop cleanly" in operator("status")
         until(lambda: holds(15), f"{number.name}: the level is back", began)
         assert unit("NRestarts") == str(count)
-        assert "did not stop cleanly" in operator("status")
 
 
 def trip():
