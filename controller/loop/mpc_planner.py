@@ -1,6 +1,6 @@
 """The `mpc` preset, a baseline: model predictive control on the fitted tank models.
 
-Each sample takes one Gauss-Newton step from the last plan. A fixed-gain observer corrects each model's level, and
+Each sample takes one Gauss-Newton step from the last plan. An observer corrects each model's level, and
 estimates a steady inflow that the model lacks, which removes any offset.
 """
 
@@ -22,15 +22,21 @@ from controller.plant import Model, State, Tank
 _BLOCKS = 12  # moves in a plan; they are held for longer towards its end
 _HORIZON = 15, 150  # samples beyond the delay: enough to brake in, and few enough for the deadline
 _NUDGE = 0.005  # of an actuator's range. A tiny one would show no slope in an empty tank
-_MOVE_PRICE = 0.02  # beside an error, of what the same move does to the level in the first fifth of the horizon
+_MOVE_PRICE = 3e-4  # beside an error, of what the same move does to the level in the first fifth of the horizon
 _LIMIT_PRICE = 1e3  # of passing `min` or `max`, beside the same error from the setpoint
-_OBSERVER = 0.5  # its time constant, as a share of the tank's
-_QUICKEST = 4.0  # samples: a quicker observer would pass on most of the noise
+_CALM, _ALERT = 1.5, 0.2  # the observer's time constant, in the tank's: while it misses by noise alone, and beyond
+_QUICKEST = 4.0  # samples: a quicker observer would pass on most of the noise. Its misses are averaged over as many
+_BEYOND = 1.2  # times the noise: an average miss that noise alone gives once in 600 samples
+
+
+class Estimate(NamedTuple):
+    state: State
+    inflow: float = 0.0  # that the model lacks, per sample and in the level's unit
+    miss: float = 0.0  # of late, on average
 
 
 class Memory(NamedTuple):
-    states: tuple[State, ...]
-    inflows: tuple[float, ...]  # per sample, in the level's unit
+    estimates: tuple[Estimate, ...]
     plan: Array
 
 
@@ -79,33 +85,30 @@ class MpcPlanner(Unweighted):
         self._qp = DenseQP(size + 1, rows)
 
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
-        states, inflows = self._observe(query)
+        estimates = self._observe(query)
         last = np.clip(query.u[-1], self._low, self._high)
         before = query.memory.plan if query.memory and query.active else last[None]
         guess = before[np.minimum(self._starts + 1, len(before) - 1)].ravel()
-        levels, slopes = self._predict(states, inflows, guess)
+        levels, slopes = self._predict(estimates, guess)
         plan = self._solve(query, last, guess, levels, slopes, time_limit)
         u = plan.reshape(_BLOCKS, -1)[self._block]
-        return Proposal(u, levels + slopes @ (plan - guess), Memory(states, inflows, u))
+        return Proposal(u, levels + slopes @ (plan - guess), Memory(estimates, u))
 
-    def _observe(self, query: Query) -> tuple[tuple[State, ...], tuple[float, ...]]:
-        states, inflows, first = [], [], -1 if query.memory else 0
+    def _observe(self, query: Query) -> tuple[Estimate, ...]:
+        estimates, first = [], -1 if query.memory else 0
         for i, (tank, model) in enumerate(zip(self._tanks, self._models, strict=True)):
-            state, inflow = tank.at_level(float(query.y[0, i])), 0.0
-            if query.memory:
-                state, inflow = query.memory.states[i], query.memory.inflows[i]
+            estimate = query.memory.estimates[i] if query.memory else Estimate(tank.at_level(float(query.y[0, i])))
             for u, reading in zip(query.u[first:].tolist(), query.y[1:, i][first:].tolist(), strict=True):
-                state, inflow = _corrected(tank, model, _step(tank, state, u, inflow), inflow, reading)
-            states.append(state)
-            inflows.append(inflow)
-        return tuple(states), tuple(inflows)
+                estimate = _observed(tank, model, estimate, u, reading)
+            estimates.append(estimate)
+        return tuple(estimates)
 
-    def _predict(self, states: tuple[State, ...], inflows: tuple[float, ...], plan: Array) -> tuple[Array, Array]:
+    def _predict(self, estimates: tuple[Estimate, ...], plan: Array) -> tuple[Array, Array]:
         """The levels [sample, output], and their slopes by each move. All the nudged plans run side by side."""
         nudges = np.tile(self._nudges, _BLOCKS)
         plans = (plan[:, None] + np.c_[0 * plan, np.diag(nudges)]).reshape(_BLOCKS, len(self._low), -1)
-        levels = np.empty((self.horizon, len(states), len(plan) + 1))
-        for i, (tank, state, inflow) in enumerate(zip(self._tanks, states, inflows, strict=True)):
+        levels = np.empty((self.horizon, len(estimates), len(plan) + 1))
+        for i, (tank, (state, inflow, _)) in enumerate(zip(self._tanks, estimates, strict=True)):
             primed = tank._replace(prime=0.0)
             for k, block in enumerate(self._block):
                 state = _step(primed, state, list(plans[block]), inflow)
@@ -147,11 +150,16 @@ def _step(tank: Tank, state: State, u: list[Any], inflow: float) -> State:
     return state.with_level(state.level + inflow)
 
 
-def _corrected(tank: Tank, model: Model, state: State, inflow: float, reading: float) -> tuple[State, float]:
-    """Both of the observer's poles lie at the same time constant, if the tank's own drain is left aside."""
-    rate = 1 / max(_OBSERVER * model.time_constant, _QUICKEST, 4 * (tank.sensor_lag + model.sensor.interval - 1))
-    miss = model.sensor.shown(reading) - model.sensor.shown(state.sensed)
-    return state.with_level(state.level + 2 * rate * miss), inflow + rate**2 * miss
+def _observed(tank: Tank, model: Model, before: Estimate, u: list[float], reading: float) -> Estimate:
+    """A sample later. The gains put both poles at one rate, if the tank's own drain is left aside."""
+    state, sensor = _step(tank, before.state, u, before.inflow), model.sensor
+    miss = sensor.shown(reading) - sensor.shown(state.sensed)
+    lately = before.miss + (miss - before.miss) / _QUICKEST
+    # Judged without this reading, so that one spike is not followed.
+    alert = before.miss**4 / (before.miss**4 + (_BEYOND * model.noise) ** 4 + 1e-300)
+    rate = ((1 - alert) / _CALM + alert / _ALERT) / model.time_constant
+    rate = min(rate, 1 / (_QUICKEST * max(tank.sensor_lag + sensor.interval - 1, 1)))
+    return Estimate(state.with_level(state.level + 2 * rate * miss), before.inflow + rate**2 * miss, lately)
 
 
 def _working_range(tanks: list[Tank], low: Array, high: Array) -> tuple[Array, Array, Array]:
