@@ -30,6 +30,7 @@ COMMANDS = {
     "export": "Write a run as .csv or .mat",
     "report": "Write a run as one HTML file",
     "replay": "Compute a run again and compare the commands",
+    "campaign": "Run several controllers through the schedule, and compare them",
     "compare": "Run the paper's study of DeePC, select-DPC and weight-DPC",
     "hil": "Run an acceptance trial on a device, after asking",
 }

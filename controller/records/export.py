@@ -36,14 +36,14 @@ def columns(run: Run, series: Series) -> dict[str, Any]:
 
 
 def write_csv(columns: dict[str, Any], path: Path) -> None:
-    cells = [map(_text if isinstance(values, list) else _number, values) for values in columns.values()]
+    cells = [map(cell if isinstance(values, list) else _number, values) for values in columns.values()]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_text, columns))
+        writer.writerow(map(cell, columns))
         writer.writerows(zip(*cells, strict=True))
 
 
-def _text(text: str) -> str:
+def cell(text: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 

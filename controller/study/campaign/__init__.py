@@ -1,0 +1,1 @@
+"""Private: `wdpc campaign`, which runs several controllers through one schedule on the rig, and compares them."""
