@@ -21,6 +21,7 @@ from controller.plant import Model, State, Tank
 
 _BLOCKS = 12  # moves in a plan; they are held for longer towards its end
 _HORIZON = 15, 150  # samples beyond the delay: enough to brake in, and few enough for the deadline
+_FIRST_READINGS = 8  # that the observer averages before the first plan
 _NUDGE = 0.005  # of an actuator's range. A tiny one would show no slope in an empty tank
 _MOVE_PRICE = 3e-4  # beside an error, of what the same move does to the level in the first fifth of the horizon
 _LIMIT_PRICE = 1e3  # of passing `min` or `max`, beside the same error from the setpoint
@@ -33,6 +34,7 @@ class Estimate(NamedTuple):
     state: State
     inflow: float = 0.0  # that the model lacks, per sample and in the level's unit
     miss: float = 0.0  # of late, on average
+    readings: int = 1  # so far
 
 
 class Memory(NamedTuple):
@@ -66,8 +68,8 @@ class MpcPlanner(Unweighted):
 
         response = data.plant.response.of([data.outputs.index(name) for name in config.controlled])
         reach = round(float(np.clip(np.max(3 * response.lag + response.time_constant / 2), *_HORIZON)))
-        self.past = math.ceil(max(tank.delay for tank in self._tanks)) + 1
-        self.horizon = self.past + reach
+        delay = math.ceil(max(tank.delay for tank in self._tanks))
+        self.past, self.horizon = delay + _FIRST_READINGS, delay + reach
         self.settings: dict[str, Any] = {"preset": "mpc", "horizon": self.horizon}
         evenly = np.linspace(0, 1, _BLOCKS, endpoint=False)
         self._starts = np.round(_BLOCKS * evenly + (reach - _BLOCKS) * evenly**2.5).astype(int)
@@ -80,7 +82,7 @@ class MpcPlanner(Unweighted):
         self._moves = np.eye(size) - np.eye(size, k=-pumps)
         self._steepest = np.outer(np.r_[1, widths[:-1]], limits.u_move).ravel()
         self._average = limits.sustained and AverageLimits(limits.sustained, widths.tolist())
-        self._checked = np.r_[self._starts[1:] + self.past, self.horizon] - 1  # the samples at which limits are kept
+        self._checked = np.r_[self._starts[1:] + delay, self.horizon] - 1  # the samples at which limits are kept
         rows = size + 2 * _BLOCKS * len(self.outputs) + (len(self._average.rows) if self._average else 0)
         self._qp = DenseQP(size + 1, rows)
 
@@ -108,7 +110,7 @@ class MpcPlanner(Unweighted):
         nudges = np.tile(self._nudges, _BLOCKS)
         plans = (plan[:, None] + np.c_[0 * plan, np.diag(nudges)]).reshape(_BLOCKS, len(self._low), -1)
         levels = np.empty((self.horizon, len(estimates), len(plan) + 1))
-        for i, (tank, (state, inflow, _)) in enumerate(zip(self._tanks, estimates, strict=True)):
+        for i, (tank, (state, inflow, *_)) in enumerate(zip(self._tanks, estimates, strict=True)):
             primed = tank._replace(prime=0.0)
             for k, block in enumerate(self._block):
                 state = _step(primed, state, list(plans[block]), inflow)
@@ -159,7 +161,10 @@ def _observed(tank: Tank, model: Model, before: Estimate, u: list[float], readin
     alert = before.miss**4 / (before.miss**4 + (_BEYOND * model.noise) ** 4 + 1e-300)
     rate = ((1 - alert) / _CALM + alert / _ALERT) / model.time_constant
     rate = min(rate, 1 / (_QUICKEST * max(tank.sensor_lag + sensor.interval - 1, 1)))
-    return Estimate(state.with_level(state.level + 2 * rate * miss), before.inflow + rate**2 * miss, lately)
+    gain = max(2 * rate, 1 / (before.readings + 1))  # at first, the mean of the readings
+    return Estimate(
+        state.with_level(state.level + gain * miss), before.inflow + rate**2 * miss, lately, before.readings + 1
+    )
 
 
 def _working_range(tanks: list[Tank], low: Array, high: Array) -> tuple[Array, Array, Array]:
