@@ -4,12 +4,14 @@ import argparse
 import asyncio
 import math
 import sys
+from contextlib import suppress
 from statistics import median
 
 from controller.cli.options import add_config
 from controller.config.load import load_config
 from controller.config.model import Config
-from controller.errors import JobError
+from controller.errors import JobError, UserError
+from controller.records.state_file import load_state
 from drivers.base import LinkError, Wiring
 from drivers.channel import Reading
 from drivers.connection import Connection, call_timeout
@@ -20,6 +22,7 @@ EXAMPLE = "wdpc probe rig.toml"
 _SECONDS = 4.0  # of cycles
 _FEWEST_CYCLES, _MOST_CYCLES = 2, 100
 _LONGEST_PAUSE = 10.0  # seconds between cycles
+_RARE = 0.05  # of the calls may fail: four in a row, which would trip a run, then come once in 160,000 cycles
 _JUMPY = 0.1  # noise, as a share of the range, that no level has
 _NOTHING = Reading.none("")
 
@@ -41,10 +44,10 @@ def run(args: argparse.Namespace) -> int:
         print(f"{wiring.table}: {link.address}")
         if isinstance(survey, Survey):
             print(_round_trips(survey.reads if wiring.inputs else survey.writes, call_timeout(sample_time)), end="")
-            problems += map(wiring.named, _link_problems(wiring, survey, call_timeout(sample_time)))
-            problems += [wiring.named(each) for name in survey.readings for each in _judge(config, name, survey)]
-            problems += map(wiring.named, survey.findings.problems)
-            hints += map(wiring.named, survey.findings.hints)
+            failures, rare = _link_problems(wiring, survey, call_timeout(sample_time))
+            faults = [each for name in survey.readings for each in _judge(config, name, survey)]
+            problems += map(wiring.named, [*survey.findings.problems, *failures, *faults])  # remedies before symptoms
+            hints += map(wiring.named, [*rare, *survey.findings.hints])
         else:
             problems.append(f"{wiring.table}: {wiring.named(survey)}")
     if any(survey.readings for survey in surveys):
@@ -55,6 +58,9 @@ def run(args: argparse.Namespace) -> int:
             left = "no time" if needed > sample_time else f"only {(sample_time - needed) * 1e3:.3g} ms"
             late = f"reading and writing leave {left} for the solver, so cycles would be missed. Raise rig.sample_time."
             (problems if needed > sample_time else hints).append(late)
+    with suppress(UserError, JobError):
+        if trip := load_state(config).trip:
+            hints.append(f"a run would start tripped, until `wdpc reset`: {trip}")
     for label, lines in (("problem", problems), ("hint", hints), ("not tried", _untried(config, found))):
         for line in lines:
             print(f"{label}: {line}")
@@ -111,8 +117,10 @@ def _number(value: float, digits: int) -> str:
     return "-" if math.isnan(value) else f"{value:.{digits}g}"
 
 
-def _link_problems(wiring: Wiring, survey: Survey, limit: float) -> list[str]:
-    problems = []
+def _link_problems(wiring: Wiring, survey: Survey, limit: float) -> tuple[list[str], list[str]]:
+    """Those that would trip a run, and those that it would ride through."""
+    problems: list[str] = []
+    rare: list[str] = []
     for what, calls in (("read", survey.reads), ("write", survey.writes)):
         if calls.slow > limit:
             problems.append(
@@ -120,9 +128,11 @@ def _link_problems(wiring: Wiring, survey: Survey, limit: float) -> list[str]:
                 f"Raise rig.sample_time, of which a {what} gets 40 %, or make the link faster."
             )
         elif calls.errors and (calls.seconds or calls.slow or (what == "read" and wiring.inputs)):
-            made = f"{len(calls.errors) + len(calls.seconds)} reads{' in the place of a write' * (what == 'write')}"
-            problems.append(f"{wiring.table}: {len(calls.errors)} of {made} failed: {calls.errors[0]}")
-    return problems
+            failed, made = len(calls.errors), len(calls.errors) + len(calls.seconds)
+            reads = "reads in the place of a write" if what == "write" else "reads"
+            text = f"{wiring.table}: {failed} of {made} {reads} failed: {calls.errors[0]}"
+            (rare if failed <= _RARE * made else problems).append(text)
+    return problems, rare
 
 
 def _judge(config: Config, name: str, survey: Survey) -> list[str]:

@@ -62,8 +62,15 @@ class Cycles:
         self._may_run = reporter.earlier.may_run  # until the device confirms the safe values
         self._unconfirmed = ""  # why it has not, although they were due
 
+    @property
+    def _stopping(self) -> bool:
+        """Whether the pumps are to be at their safe values."""
+        saved = self._requests.promised.saved
+        return bool(self.stopped_by or saved.trip or saved.asked is Mode.OFF)
+
     def stop(self, cause: str) -> None:
         self.stopped_by = self.stopped_by or cause
+        self._link.hurry(self._stopping)
         self._wake.set()
 
     async def handle(self, request: Request | None) -> dict[str, Any]:
@@ -71,6 +78,7 @@ class Cycles:
         was_tripped = bool(self._requests.promised.saved.trip)
         if request:
             await self._requests.accept(request)
+            self._link.hurry(self._stopping)
         if request == OFF:
             self._may_run = True
             self._wake.set()
@@ -168,6 +176,7 @@ class Cycles:
         self._row, self._began = row, began
         self._requests.settle(self.state)
         self._hand_over()
+        self._link.hurry(self._stopping)
         self._counters.add(row, timing)
         self._reporter.add_cycle(row, timing, events)
         self._alive()
@@ -207,8 +216,7 @@ class Cycles:
         await asyncio.sleep(0)
         while not self.stopped_by and (left := end - time.monotonic()) > 0:
             # A safe write that is due, or has failed, does not wait for a slow rig's next cycle.
-            saved = self._requests.promised.saved
-            due = self._may_run and bool(saved.trip or saved.asked is Mode.OFF) and left > _SOON
+            due = self._may_run and self._stopping and left > _SOON
             self._wake.clear()
             if due:
                 await self._write(self._loop.bounds.safe, enable=False)

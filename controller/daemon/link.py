@@ -14,7 +14,10 @@ from drivers.channel import Reading
 from drivers.connection import FEED_EVERY, Connection, call_timeout
 
 T = TypeVar("T")
-_GRACE = 0.1  # seconds that other links get to answer, once one has shown that the pumps must stop
+Call = Callable[[Connection], Awaitable[dict[str, T] | None]]
+Results = tuple[dict[str, T], dict[Connection, str]]  # what the links gave, by channel; and why any failed
+
+_GRACE = 0.1  # seconds beyond their usual time that links get to answer, when the pumps have to stop
 
 
 class RigLink:
@@ -23,7 +26,10 @@ class RigLink:
         self._links = [Connection(link, wiring) for link, wiring in config.wirings]
         self.timeout = call_timeout(config.rig.sample_time)
         self.first_words = "; ".join(_told(link, link.first_words) for link in self._links)
-        self._pumping = False
+        self._pumping = self._stopping = False
+        self._enough = asyncio.Event()  # ends the wait for the present read or write
+        self._usual = {"read": 0.0, "write": 0.0}  # seconds, when every link last answered
+        self._calls: set[asyncio.Task[None]] = set()
 
     @property
     def connected(self) -> bool:
@@ -36,27 +42,24 @@ class RigLink:
 
     async def connect(self) -> None:
         """Wait until every link has answered, or has failed to."""
-        await _each(self._links, lambda link: link.wake(self.timeout))
+        await self._each(self._links, lambda link: link.wake(self.timeout))
+
+    def hurry(self, stopping: bool) -> None:
+        """While the pumps run and are asked to stop, no read or write waits for a dead link."""
+        self._stopping = stopping
+        if stopping and self._pumping:
+            self._enough.set()
 
     async def read(self) -> Inputs:
-        limits: list[asyncio.Timeout] = []
+        enough = self._next_call()
 
         async def read(link: Connection) -> dict[str, Reading]:
-            try:
-                async with asyncio.timeout(None) as limit:
-                    limits.append(limit)
-                    readings = await link.read(self.timeout)
-            except TimeoutError:
-                raise LinkError(f"{link.address}: not waited for, because the pumps had to stop") from None
-            finally:
-                limits.remove(limit)
-            if limits and self._pumping and (self._open(readings) or self._too_high(readings)):
-                for other in limits:
-                    with suppress(RuntimeError):  # it has just run out
-                        other.reschedule(asyncio.get_running_loop().time() + _GRACE)
+            readings = await link.read(self.timeout)
+            if self._pumping and (self._open(readings) or self._too_high(readings)):
+                enough.set()
             return readings
 
-        readings, failures = await _each(self._links, read)
+        readings, failures = await self._each(self._links, read, "read")
         for link, why in failures.items():
             readings |= dict.fromkeys(link.wiring.inputs.keys() & self._config.interlocks, Reading.none(why))
         values = tuple(float(readings[name].value) if name in readings else math.nan for name in self._config.sensors)
@@ -74,7 +77,8 @@ class RigLink:
             own = {name: named[name] for name in link.wiring.actuators}
             return link.write(own, enable=enable, timeout=self.timeout, every=every, until=until)
 
-        held, failures = await _each([link for link in self._links if link.writes], write)
+        self._next_call()
+        held, failures = await self._each([link for link in self._links if link.writes], write, "write")
         failed = "; ".join(why for link, why in failures.items() if enable or link.wiring.actuators)
         return failed or tuple(float(held[name]) for name in named)
 
@@ -87,11 +91,47 @@ class RigLink:
                     await link.connect()
             await link.make_safe({name: self._config.actuators[name].safe for name in link.wiring.actuators})
 
-        _, failures = await _each([link for link in self._links if link.wiring.actuators], make_safe)
+        _, failures = await self._each([link for link in self._links if link.wiring.actuators], make_safe)
         return "; ".join(failures.values())
 
     async def close(self) -> None:
-        await _each(self._links, Connection.close)
+        for call in self._calls:
+            call.cancel()
+        await self._each(self._links, Connection.close)
+
+    def _next_call(self) -> asyncio.Event:
+        self._enough = asyncio.Event()
+        self.hurry(self._stopping)
+        return self._enough
+
+    async def _each(self, links: list[Connection], call: Call[T], kind: str = "") -> Results[T]:
+        """A `kind` of call can be hurried. One that is left behind runs on, since a bus may yet carry its reply."""
+        results: dict[str, T] = {}
+        failures = {link: f"{link.address}: not waited for, because the pumps had to stop" for link in links}
+
+        async def one(link: Connection) -> None:
+            try:
+                results.update(await call(link) or {})
+                del failures[link]
+            except LinkError as error:
+                failures[link] = str(error)
+
+        if len(self._links) == 1:
+            await one(links[0])
+        else:
+            began, calls = time.monotonic(), [asyncio.create_task(one(link)) for link in links]
+            self._calls = {*calls, *(each for each in self._calls if not each.done())}
+            everyone = asyncio.gather(*calls, return_exceptions=True)
+            if kind:
+                enough = asyncio.create_task(self._enough.wait())
+                await asyncio.wait([everyone, enough], return_when=asyncio.FIRST_COMPLETED)
+                enough.cancel()
+            await asyncio.wait([everyone], timeout=self._usual[kind] + _GRACE if kind else None)
+            if kind and not failures:
+                self._usual[kind] = time.monotonic() - began
+            for each in filter(asyncio.Task.done, calls):
+                each.result()  # raises what is no link's fault
+        return dict(results), {link: _told(link, why) for link, why in failures.items()}
 
     def _open(self, readings: dict[str, Reading]) -> tuple[str, ...]:
         read = ((name, each.ok, readings[name]) for name, each in self._config.interlocks.items() if name in readings)
@@ -100,23 +140,6 @@ class RigLink:
     def _too_high(self, readings: dict[str, Reading]) -> bool:
         trips = {name: sensor.trip for name, sensor in self._config.sensors.items() if sensor.trip is not None}
         return any(reading.value >= trips.get(name, math.inf) for name, reading in readings.items())
-
-
-async def _each(
-    links: list[Connection], call: Callable[[Connection], Awaitable[dict[str, T] | None]]
-) -> tuple[dict[str, T], dict[Connection, str]]:
-    """What the links gave, by channel; and why any failed."""
-    results: dict[str, T] = {}
-    failures: dict[Connection, str] = {}
-
-    async def one(link: Connection) -> None:
-        try:
-            results.update(await call(link) or {})
-        except LinkError as error:
-            failures[link] = _told(link, error)
-
-    await (one(links[0]) if len(links) == 1 else asyncio.gather(*map(one, links)))
-    return results, {link: failures[link] for link in links if link in failures}
 
 
 def _told(link: Connection, message: object) -> str:

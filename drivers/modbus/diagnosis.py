@@ -78,22 +78,26 @@ class Diagnosis:
 
     async def _reach(self, key: str, channel: Address, missed: bool) -> bool:
         """Whether this channel's device answers. `missed`: some request of the cycles went unanswered."""
-        bus, place, problems = self._bus, self._place(register_of(channel)), self._found.problems
-        if (gap := await find_gap(bus, place, self._timeout)) is not None:
-            if gap > bus.gap and missed:
-                problems.append(
-                    f"link.gap: device id {place[0]} ignores a request that comes soon after a reply, so commands "
-                    f"would be lost. Set gap = {gap:.2g}."
-                )
-            bus.gap = gap
-            return True
-        if isinstance(self._link, TcpLink) and (framer := await find_framer(bus, place, self._timeout)):
-            problems.append(f'link.framer: the device answers {framer.upper()} frames only. Set framer = "{framer}".')
+        bus, place = self._bus, self._place(register_of(channel))
+        try:
+            gap = await find_gap(bus, place, self._timeout)
+        except LinkError as error:
+            self._found.problems.append(await self._unreachable(key, place, error))
             return False
-        other = await find_device_id(bus, place, self._timeout)
-        instead = "" if other is None else f", but device_id = {other} does"
-        problems.append(f"{key}: device id {place[0]} gives no answer{instead}.")
-        return False
+        if gap > bus.gap and missed:
+            self._found.problems.append(
+                f"link.gap: device id {place[0]} ignores a request that comes soon after a reply, so commands "
+                f"would be lost. Set gap = {gap:.2g}."
+            )
+        bus.gap = gap
+        return True
+
+    async def _unreachable(self, key: str, place: Place, error: LinkError) -> str:
+        if isinstance(self._link, TcpLink) and (framer := await find_framer(self._bus, place, self._timeout)):
+            return f'link.framer: the device answers {framer.upper()} frames only. Set framer = "{framer}".'
+        other = await find_device_id(self._bus, place, self._timeout)
+        instead = "" if other is None else f", but device_id = {other} can"
+        return f"{key}: device id {place[0]} cannot be read{instead}: {error}"
 
     async def _sensor(self, key: str, channel: Channel) -> None:
         register = register_of(channel)

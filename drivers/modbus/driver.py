@@ -111,6 +111,8 @@ class ModbusDriver(Driver):
         registers = {name: register_of(channel) for name, channel in self._wiring.actuators.items()}
         writes = [self._to(name, register, [0] * register.count) for name, register in registers.items()]
         writes += self._enables(True) + self._heartbeat()
+        if self._link.write_function == 6:  # a request for each word
+            writes = [write for write in writes for _ in write.words]
         budget = Budget(timeout, len(writes), self._link.gap)
         for write in writes:
             try:

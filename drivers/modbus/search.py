@@ -15,8 +15,8 @@ _GAP_MARGIN = 1.5  # over the first gap that works, which may lie just at the de
 _IN_A_ROW = 4  # answered requests, to show that a gap is enough
 
 
-async def answers(bus: Bus, place: Place, timeout: float, times: int = 1) -> bool:
-    """Whether the device itself replies each time, be it with a refusal."""
+async def failure(bus: Bus, place: Place, timeout: float, times: int = 1) -> LinkError | None:
+    """None if the device itself replies each time, be it with a refusal."""
     await asyncio.sleep(bus.quiet_in)
     bus.forget()
     for _ in range(times):
@@ -27,22 +27,22 @@ async def answers(bus: Bus, place: Place, timeout: float, times: int = 1) -> boo
                 await bus.read(*place, timeout)
         except LinkError as error:
             if not isinstance(error, Refused) or error.code in (NO_PATH, NO_TARGET):
-                return False
-    return True
+                return error
+    return None
 
 
-async def find_gap(bus: Bus, place: Place, timeout: float) -> float | None:
-    """The bus's own gap if that will do, or a longer one that does; None if the device answers after none."""
+async def find_gap(bus: Bus, place: Place, timeout: float) -> float:
+    """The bus's own gap if that will do, or a longer one that does. Raises LinkError if even the longest fails."""
     configured = bus.gap
     try:
         # Twice, so that one lost frame is not taken for a habit.
-        if await answers(bus, place, timeout, _IN_A_ROW) or await answers(bus, place, timeout, _IN_A_ROW):
+        if not (await failure(bus, place, timeout, _IN_A_ROW) and await failure(bus, place, timeout, _IN_A_ROW)):
             return configured
         bus.gap = max(configured, _GAPS[-1])
-        if not await answers(bus, place, timeout):
-            return None
+        if error := await failure(bus, place, timeout):
+            raise error
         for bus.gap in (gap for gap in _GAPS if gap > configured):
-            if await answers(bus, place, timeout, _IN_A_ROW):
+            if not await failure(bus, place, timeout, _IN_A_ROW):
                 return _GAP_MARGIN * bus.gap
         return configured
     finally:
@@ -55,7 +55,7 @@ async def find_framer(bus: Bus, place: Place, timeout: float) -> str:
     bus.stream.close()
     await asyncio.sleep(RtuBus.quiet_time)
     try:
-        return name if await answers(kind(bus.stream, bus.gap), place, timeout) else ""
+        return "" if await failure(kind(bus.stream, bus.gap), place, timeout) else name
     finally:
         bus.stream.close()
 
@@ -63,6 +63,6 @@ async def find_framer(bus: Bus, place: Place, timeout: float) -> str:
 async def find_device_id(bus: Bus, place: Place, timeout: float) -> int | None:
     """Tries the ids that devices come with, and no others: a bus may carry equipment that is not the rig's."""
     for device_id in (1, 255, 0) if isinstance(bus, TcpBus) else (1,):
-        if device_id != place[0] and await answers(bus, (device_id, *place[1:]), timeout):
+        if device_id != place[0] and not await failure(bus, (device_id, *place[1:]), timeout):
             return device_id
     return None

@@ -73,9 +73,13 @@ class Puppet(Device):
     def __init__(self, config):
         rig = SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled, config.interlocks)
         super().__init__(rig, {name: one.safe for name, one in config.actuators.items()}, 1.0, math.inf)
+        self.only = None  # a channel: `silent` and `absent` then strike its link alone
         self.levels = dict.fromkeys(config.sensors, 12.5)
         self.refused, self.writes, self.beats, self.opened = set(), [], [], ()
         rig.open_interlocks = lambda: self.opened
+
+    def strikes(self, names, *kinds):
+        return self.only is None or self.only in names
 
     def read(self):
         return dict(self.levels)

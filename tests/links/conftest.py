@@ -1,9 +1,12 @@
 import subprocess
+from contextlib import closing
 
 import pytest
+from asyncua.server.internal_server import InternalServer
 
 from controller.cli import probe
 from drivers import connection, survey
+from tests.links.opcua_peer import Peer
 from tests.support import ROOT, need, need_program
 
 
@@ -17,6 +20,29 @@ def libmodbus(tmp_path_factory):
         [need_program("cc"), ROOT / "tests/peers/modbus/device.c", "-o", built, *flags.stdout.split()], check=True
     )
     return built
+
+
+@pytest.fixture(scope="session")
+def node_opcua(tmp_path_factory):
+    with closing(Peer(tmp_path_factory.mktemp("opcua"))) as peer:
+        yield peer
+
+
+@pytest.fixture(scope="session", autouse=True)
+def standard_nodes():
+    """asyncua takes seconds to build the standard's own nodes, so the simulators in this process share one set."""
+    build, nodes = InternalServer.load_standard_address_space, {}
+
+    async def load(server, shelf_file=None):
+        if not nodes:
+            await build(server)
+            nodes.update({key: server.aspace[key] for key in server.aspace.keys()})  # noqa: SIM118
+        for key, node in nodes.items():
+            server.aspace[key] = node
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(InternalServer, "load_standard_address_space", load)
+        yield
 
 
 @pytest.fixture

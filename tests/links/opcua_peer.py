@@ -37,41 +37,38 @@ def make_certificate(folder, name):
 
 
 class Peer:
-    def __init__(self, folder, **options):
+    def __init__(self, folder):
         need((PEER / "node_modules" / "node-opcua").exists(), "node-opcua in tests/peers/opcua")
-        self.folder, self.port = folder, free_port()
+        self.folder, self.port, self._options = folder, free_port(), None
         (folder / "password").write_text(PASSWORD + "\n", encoding="utf-8")
         make_certificate(folder, "client")
-        self.start(**options)
-
-    def start(self, **options):
-        options |= {"port": self.port, "folder": str(self.folder), "password": PASSWORD}
-        options["trusted"] = str(self.folder / "client.der")
-        self.process = subprocess.Popen(
-            [need_program("node"), PEER / "server.js", json.dumps(options)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
         self.login = {"user": "operator", "password_file": "password"}
-        self.encryption = {
-            "certificate_file": "client.der",
-            "private_key_file": "client.key",
-            "server_certificate_file": self._answer("ready "),
-        }
+        self.encryption = {"certificate_file": "client.der", "private_key_file": "client.key"}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self._process = subprocess.Popen([need_program("node"), PEER / "server.js"], text=True, **pipes)
+
+    def serving(self, **options):
+        """In its first state. It restarts only for other options."""
+        if options != self._options:
+            fixed = {"port": self.port, "folder": str(self.folder), "trusted": str(self.folder / "client.der")}
+            state, self._options = self.state(serve=options | fixed | {"password": PASSWORD}), options
+            self.encryption["server_certificate_file"] = state["certificate"]
+        self.state(level=12.5, status="Good", values={}, created=0)
+        return self
 
     def stop(self):
-        self.process.kill()
-        self.process.communicate()
+        self._options = None
+        self.state(serve=None)
+
+    def close(self):
+        self._process.kill()
+        self._process.communicate()
 
     def state(self, **changes):
-        print(json.dumps(changes), file=self.process.stdin, flush=True)
-        return json.loads(self._answer("state "))
-
-    def _answer(self, start):
-        for line in self.process.stdout:
-            if line.startswith(start):
-                return line.removeprefix(start).strip()
+        print(json.dumps(changes), file=self._process.stdin, flush=True)
+        for line in self._process.stdout:
+            if line.startswith("state "):
+                return json.loads(line.removeprefix("state "))
         raise AssertionError("the node-opcua server ended")
 
     def driver(self, sensors=None, actuators=None, port=None, **keys):
@@ -98,10 +95,13 @@ async def connected(driver):
 
 
 class Cable:
-    """A relay to a port on loopback. While `flowing` is clear it holds back what it is given."""
+    """A relay to a port on loopback. While `flowing` is clear it holds back what it is given.
 
-    def __init__(self, port):
-        self._target, self._ends, self.flowing = port, [], asyncio.Event()
+    It also does so for the first `handshake` seconds of each connection.
+    """
+
+    def __init__(self, port, handshake=0):
+        self._target, self._handshake, self._ends, self.flowing = port, handshake, [], asyncio.Event()
         self.flowing.set()
         self.carried = bytearray()
 
@@ -119,9 +119,10 @@ class Cable:
             self._ends.pop().transport.abort()
 
     async def _join(self, reader, writer):
-        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._target)
-        self._ends += [writer, far_writer]
         with suppress(asyncio.CancelledError):
+            await asyncio.sleep(self._handshake)
+            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._target)
+            self._ends += [writer, far_writer]
             await asyncio.gather(self._carry(reader, far_writer), self._carry(far_reader, writer))
 
     async def _carry(self, reader, writer):

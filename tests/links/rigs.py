@@ -2,7 +2,10 @@
 
 import asyncio
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, contextmanager
+from pathlib import Path
+from tempfile import mkdtemp
 
 from controller.cli.main import main
 from controller.config.load import load_config
@@ -10,8 +13,7 @@ from controller.daemon.client import ask
 from controller.errors import JobError
 from controller.records.history import open_history
 from sim.servers import serve
-from tests.daemon.bench import write_rig
-from tests.support import wait_for
+from tests.support import launch, wait_for, wdpc
 
 
 @contextmanager
@@ -42,11 +44,44 @@ def servers(config, device):
     return [serve(link, wiring, device) for link, wiring in config.wirings]
 
 
-def with_data(folder, text):
-    """The configuration, saved beside a recording of the paper's plant."""
-    path = write_rig(folder)
-    path.write_text(text)
-    return load_config(path)
+def saved(folder, text):
+    (folder / "rig.toml").write_text(text)
+    return load_config(folder / "rig.toml")
+
+
+def side_by_side(folder, *scenarios):
+    """Scenarios that mostly wait for real time-outs share that wait. Each gets a thread and a folder."""
+    wdpc("--version")  # starts the fork server, once
+    with ThreadPoolExecutor(len(scenarios)) as pool:
+        jobs = [pool.submit(scenario, Path(mkdtemp(dir=folder))) for scenario in scenarios]
+    if failures := [job.exception() for job in jobs if job.exception()]:
+        raise BaseExceptionGroup("scenarios failed", failures)
+
+
+def probed(path):
+    done = wdpc("probe", path)
+    return done.returncode, done.stdout + done.stderr
+
+
+@contextmanager
+def by_hand(config, *flags, mode="manual", **commands):
+    """A daemon that has been given these commands. It needs no data."""
+    with (config.folder / "daemon.log").open("ab") as log:
+        daemon = launch(["run", config.path, "--mode", mode, *flags], log, log)
+    try:
+        status_when(config, bool)
+        for name, value in commands.items():
+            ask(config.state_dir, {"do": "set", "name": name, "value": value}, 60)
+        status_when(config, lambda status: status["cycle"])
+        yield daemon
+    finally:
+        daemon.kill()
+        daemon.wait()
+
+
+def stopped(daemon):
+    daemon.terminate()
+    return daemon.wait(60)
 
 
 def command(capsys, *words):
@@ -64,6 +99,11 @@ def status_when(config, holds):
         return holds(status) and status
 
     return wait_for(look, "a status")
+
+
+def after_cycles(config, count):
+    end = status_when(config, bool)["cycle"] + count
+    return status_when(config, lambda status: status["cycle"] >= end)
 
 
 def recorded_rows(config):

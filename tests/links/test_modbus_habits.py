@@ -1,16 +1,21 @@
 """Devices that bend the standard: each works or has its cause named, and the probe says so beforehand."""
 
+import re
 import time
+from functools import partial
 
 import pytest
 from pymodbus.framer import FramerRTU
 
-from controller.daemon.link import RigLink
+from controller.config.load import load_config
 from drivers.base import LinkError
+from drivers.modbus.rtu import RtuBus
 from tests.links.bench import AMPLE, Bench, in_loop, reconnect, values
-from tests.links.rigs import command, in_thread
+from tests.links.rigs import by_hand, command, in_thread, probed, recorded_rows, side_by_side, status_when, stopped
+from tests.support import wait_for, wdpc
 
 COMMANDS = {"pump": 7.25, "valve": 40.0}
+SAFE = {"pump": 0.0, "valve": 100.0}
 both = pytest.mark.parametrize("kind", ["modbus-tcp", "modbus-rtu"])
 
 
@@ -66,49 +71,96 @@ async def test_a_write_whose_reply_gives_address_0_counts_only_if_the_device_hol
             await driver.write({"pump": 0, "valve": 100}, enable=False, timeout=AMPLE)
 
 
-@both
-@pytest.mark.parametrize("rest", [0.01, 0.05])
-@pytest.mark.usefixtures("brief_probe")
-def test_the_gap_that_the_probe_names_gets_every_write_through(tmp_path, capsys, kind, rest):
-    @in_loop
-    async def cycles(config):
-        link = RigLink(config)
-        for pump in (1.0, 2.0, 0.0):
-            assert (await link.read()).readings == (12.5, 12.5)
-            assert await link.write((pump, 40.0), enable=True) == (pump, 40.0)
-        await link.close()
+@pytest.mark.parametrize(("kind", "rest"), [("modbus-rtu", 0.01), ("modbus-tcp", 0.05)])
+@in_loop
+async def test_a_short_gap_is_found(tmp_path, monkeypatch, kind, rest):
+    async def read_at_once(driver):
+        for _ in range(100):
+            await driver.read(0.15)
 
+    monkeypatch.setattr(RtuBus, "quiet_time", 0)
     bench = Bench(kind, tmp_path)
     bench.relay.rest = rest
+    async with bench.relayed() as driver:
+        with pytest.raises(LinkError, match="no reply"):
+            await read_at_once(driver)
+        (problem,) = (await driver.examine(0.15)).problems
+    assert rest / 2 < float(problem.partition("Set gap = ")[2][:-1]) <= 3 * rest
+
+
+def runs(bench, link=""):
+    """The probe passes, and then a run drives the rig and leaves it safe."""
+    status, said = probed(bench.saved(link))
+    assert (status, bench.device.writes) == (0, []), said
+    with by_hand(config := bench.near(link), **COMMANDS) as daemon:
+        wait_for(lambda: bench.device.commands == COMMANDS, "the commands")
+        assert stopped(daemon) == 0
+    assert bench.device.commands == SAFE
+    assert {(row.inputs.readings, row.write_fault) for row in recorded_rows(config)} == {((12.5, 12.5), "")}
+    return said
+
+
+def needs_a_gap(kind, rest, folder):
+    bench = Bench(kind, folder)
+    bench.relay.rest = rest
     with in_thread(bench.served(), bench.between()):
-        status, said = command(capsys, "probe", bench.saved())
-        assert (status, bench.device.writes) == (1, [])
+        status, said = probed(bench.saved())
+        assert (status, "First mend link.gap" in said) == (1, True), said
         gap = float(said.partition("Set gap = ")[2].partition(".\n")[0])
         assert gap <= 3 * rest
-        assert command(capsys, "probe", bench.saved(f"gap = {gap}"))[0] == 0
-        cycles(bench.near(f"gap = {gap}"))
+        runs(bench, f"gap = {gap}")
 
 
-@pytest.mark.parametrize(("served", "asked"), [("rtu", "tcp"), ("tcp", "rtu")])
-@pytest.mark.usefixtures("brief_probe")
-def test_the_probe_names_the_framer(tmp_path, capsys, served, asked):
-    bench = Bench("modbus-tcp", tmp_path, f'framer = "{served}"')
+def needs_a_framer(served, asked, folder):
+    bench = Bench("modbus-tcp", folder, f'framer = "{served}"')
     with in_thread(bench.served(), bench.between()):
-        status, said = command(capsys, "probe", bench.saved(f'framer = "{asked}"'))
-        assert (status, f'Set framer = "{served}"' in said, bench.device.writes) == (1, True, [])
-        assert command(capsys, "probe", bench.saved(f'framer = "{served}"'))[0] == 0
+        status, said = probed(bench.saved(f'framer = "{asked}"'))
+        assert (status, f'Set framer = "{served}"' in said) == (1, True), said
+        runs(bench, f'framer = "{served}"')
 
 
-def test_a_device_that_is_deaf_after_each_connection_passes_the_probe_and_takes_the_safe_value(tmp_path, capsys):
-    bench = Bench("modbus-tcp", tmp_path)
-    bench.relay.deaf_for, bench.device.commands["pump"] = 1.0, 7.0
+def is_deaf_after_each_connection(folder):
+    bench = Bench("modbus-tcp", folder)
+    bench.relay.deaf_for = 1.0
     with in_thread(bench.served(), bench.between()):
         began = time.monotonic()
-        status, said = command(capsys, "probe", bench.saved())
-        assert (status, "in 5 reads" in said) == (0, True)
-        assert time.monotonic() - began > 1 + 4  # the cycles kept the run's own pace
-        assert command(capsys, "safe", bench.saved())[0] == 0
-    assert bench.device.commands["pump"] == 0
+        assert "in 5 reads" in runs(bench)
+        assert time.monotonic() - began > 1 + 4  # the probe's cycles kept the run's own pace
+        bench.device.commands["pump"] = 7.0
+        assert (wdpc("safe", bench.saved()).returncode, bench.device.commands) == (0, SAFE)
+
+
+def repeats_writes_with_address_0(folder):
+    bench = Bench("modbus-tcp", folder)
+    bench.relay.spoil = patched(2, b"\0\0", (16,))["modbus-tcp"]
+    with in_thread(bench.served(), bench.between()):
+        runs(bench)
+
+
+def replies_wrongly(spoil, cause, folder):
+    bench = Bench("modbus-tcp", folder)
+    with in_thread(bench.served(), bench.between()):
+        with by_hand(load_config(bench.saved()), "--speed", 5, **COMMANDS) as daemon:
+            bench.relay.spoil = spoil
+            reason = status_when(bench.config, lambda status: status["mode"] == "tripped")["reason"]
+            assert (stopped(daemon), bench.device.commands) == (3, SAFE)
+        status, said = probed(bench.saved())
+    assert (status, cause in reason, cause in said) == (1, True, True), (reason, said)
+    assert not re.search("no (reply|answer)", reason + said), (reason, said)
+
+
+def test_the_probe_predicts_the_run_on_a_device_that(tmp_path):
+    side_by_side(
+        tmp_path,
+        *(partial(needs_a_gap, kind, 0.09) for kind in ("modbus-tcp", "modbus-rtu")),
+        partial(needs_a_framer, "rtu", "tcp"),
+        partial(needs_a_framer, "tcp", "rtu"),
+        is_deaf_after_each_connection,
+        repeats_writes_with_address_0,
+        partial(replies_wrongly, patched(0, b"\2")["modbus-tcp"], "came from device id 2, not 1"),
+        partial(replies_wrongly, lambda reply: reply[1::-1] + reply[2:] if reply[7] == 4 else reply, "transaction id"),
+        partial(replies_wrongly, patched(-1, b"\x0d")["modbus-tcp"], "shorter than the length in its header"),
+    )
 
 
 @pytest.mark.usefixtures("brief_probe")

@@ -9,20 +9,16 @@ import asyncua
 import pytest
 
 from drivers.base import LinkError
-from tests.links.opcua_peer import PATIENCE, Cable, Peer, connected, node, until
+from tests.links.opcua_peer import PATIENCE, Cable, connected, node, until
+from tests.links.rigs import in_thread, probed, saved, side_by_side
+from tests.support import wdpc
 
-
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    peer = Peer(tmp_path_factory.mktemp("opcua"))
-    yield peer
-    peer.stop()
+RESTARTED = {"otherNamespaces": 3, "sessions": 3}
 
 
 @pytest.fixture
-def peer(server):
-    server.state(level=12.5, status="Good", values={}, created=0)
-    return server
+def peer(node_opcua):
+    return node_opcua.serving()
 
 
 def read(driver):
@@ -61,7 +57,9 @@ def test_reads_by_uri_and_by_index_and_leaves_nothing_behind(peer):
         ({}, "nsu=urn:wrong;s=Level", "no such namespace.*urn:test:plc"),
         ({}, node("Rig"), "no variable"),
         ({}, node("Text"), "one number"),
-        ({}, node("Array"), "one number"),
+        ({}, node("Array"), r"one number in it, by adding an index such as \[0\]"),
+        ({}, node("Array[3]"), "has 3 elements"),
+        ({}, node("Level[0]"), "no array"),
     ],
 )
 def test_a_bad_reading_is_that_sensors_fault_alone(peer, change, address, cause):
@@ -88,6 +86,23 @@ def test_a_write_takes_the_nodes_type_and_carries_no_timestamp(peer, kind, scale
     held = write(peer.driver(actuators={"pump": {"node": node(kind), "scale": scale}}), pump=7.26)
     assert peer.state()["values"] == {kind: raw}
     assert held == {"pump": raw * scale}
+
+
+def test_an_element_of_an_array_is_read_and_is_written_alone(peer):
+    readings = read(peer.driver({"level": {"node": node("Array[2]")}, "upper": {"node": node("Array[7]")}}))
+    assert [reading.value for reading in readings.values()] == [3, 7.5]
+    assert write(peer.driver(actuators={"pump": {"node": node("Array[1]")}}), pump=7.25) == {"pump": 7.25}
+    assert peer.state()["values"] == {"Array": [1, 7.25, 3]}
+
+
+def test_a_boolean_enable_is_on_with_a_command_and_off_with_the_safe_value(peer):
+    driver = peer.driver(actuators={"pump": {"node": node("Float"), "enable": {"node": node("Boolean")}}})
+    write(driver, enable=False, pump=1)
+    peer.state(values={})
+    write(driver, pump=5)
+    assert list(peer.state()["values"].items()) == [("Float", 5), ("Boolean", True)]
+    write(driver, enable=False, pump=0)
+    assert peer.state()["values"] == {"Float": 0, "Boolean": False}
 
 
 def test_the_peer_does_refuse_a_timestamp(peer):
@@ -168,10 +183,10 @@ def test_a_stall_of_three_cycles_costs_no_fourth_and_its_replies_are_dropped(pee
         async with Cable(peer.port) as cable, connected(peer.driver(port=cable.port)) as driver:
             cable.flowing.clear()
             for _ in range(3):
-                with pytest.raises(LinkError, match=r"no answer to a read within 0\.4 s"):
-                    await driver.read(0.4)
+                with pytest.raises(LinkError, match=r"no answer to a read within 0\.1 s"):
+                    await driver.read(0.1)
                 with pytest.raises(LinkError, match="no answer to a write"):
-                    await driver.write({"pump": 5.5}, enable=True, timeout=0.4)
+                    await driver.write({"pump": 5.5}, enable=True, timeout=0.1)
             cable.flowing.set()
             await until(lambda: peer.state()["values"])
             peer.state(level=20)
@@ -223,7 +238,7 @@ def test_a_full_server_is_named(peer):
     asyncio.run(job())
 
 
-def test_a_restart_that_renumbers_the_namespaces_is_survived(tmp_path):
+def test_a_restart_that_renumbers_the_namespaces_is_survived(peer):
     async def job():
         async with connected(peer.driver(**peer.login, **peer.encryption)) as driver:
             peer.stop()
@@ -231,14 +246,34 @@ def test_a_restart_that_renumbers_the_namespaces_is_survived(tmp_path):
                 await driver.read(PATIENCE)
             with pytest.raises(LinkError, match="nothing is listening"):
                 await driver.connect(PATIENCE)
-            peer.start(otherNamespaces=3)
+            peer.serving(**RESTARTED)
             await driver.connect(PATIENCE)
             assert (await driver.read(PATIENCE))["level"].value == 12.5
             await driver.write({"pump": 4}, enable=True, timeout=PATIENCE)
             assert peer.state()["values"] == {"Double": 4}
 
-    peer = Peer(tmp_path)
-    try:
-        asyncio.run(job())
-    finally:
-        peer.stop()
+    asyncio.run(job())
+
+
+def test_every_command_waits_for_a_handshake_of_11_seconds(node_opcua, tmp_path):
+    def rig(folder, pump):
+        text = f'[link]\ntype = "opcua"\nurl = "opc.tcp://127.0.0.1:{cable.port}"\n'
+        text += f'[sensors.level]\nrange = [-1, 90]\nnode = "{node("Level")}"\n'
+        return saved(folder, text + f'[actuators.pump]\nrange = [0, 22]\nsafe = 1\nnode = "{node(pump)}"\n')
+
+    def probe(folder):
+        status, said = probed(rig(folder, "Int16").path)
+        assert status == 0, said
+
+    def run(folder):
+        done = wdpc("run", rig(folder, "Float").path, "--mode", "off", "--steps", 2)
+        assert done.returncode == 0, done.stderr
+
+    def safe(folder):
+        done = wdpc("safe", rig(folder, "Double").path)
+        assert done.returncode == 0, done.stderr
+
+    peer = node_opcua.serving(**RESTARTED)
+    with in_thread(cable := Cable(peer.port, handshake=11)):
+        side_by_side(tmp_path, probe, run, safe)
+    assert peer.state()["values"] == {"Float": 1, "Double": 1}

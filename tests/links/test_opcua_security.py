@@ -7,19 +7,23 @@ import os
 import pytest
 
 from drivers.base import LinkError
-from tests.links.opcua_peer import PASSWORD, PATIENCE, Cable, Peer, connected, make_certificate, until
+from drivers.opcua import session
+from tests.links.opcua_peer import PASSWORD, PATIENCE, Cable, connected, make_certificate, until
 
 
 @pytest.fixture(scope="module")
-def peer(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("opcua")
-    make_certificate(folder, "stranger")
-    (folder / "wrong").write_text("not the " + PASSWORD, encoding="utf-8")
-    (folder / "empty").touch()
-    os.mkfifo(folder / "pipe")
-    peer = Peer(folder, locked=True, tokenLifetime=6000)
-    yield peer
-    peer.stop()
+def files(node_opcua):
+    folder = node_opcua.folder
+    if not (folder / "pipe").exists():
+        make_certificate(folder, "stranger")
+        (folder / "wrong").write_text("not the " + PASSWORD, encoding="utf-8")
+        (folder / "empty").touch()
+        os.mkfifo(folder / "pipe")
+
+
+@pytest.fixture
+def peer(node_opcua, files):
+    return node_opcua.serving(locked=True, tokenLifetime=3000)
 
 
 def level(peer, **changes):
@@ -80,13 +84,30 @@ def test_a_password_file_from_windows_will_do(peer, tmp_path, encoding):
     assert level(peer, password_file=str(tmp_path / "password")) == 12.5
 
 
-def test_an_idle_link_outlasts_its_session_time_out_and_its_keys(peer):
+def test_an_idle_link_outlasts_its_session_time_out_and_its_keys(peer, monkeypatch):
     async def job():
         keys = peer.login | peer.encryption
         async with Cable(peer.port) as cable, connected(peer.driver(port=cable.port, **keys)) as driver:
             cable.carried.clear()
-            # Three renewals, each a request and a reply, take 13.5 s; the session would expire in 10.
-            await until(lambda: cable.carried.count(b"OPNF") >= 6 or not driver.connected)
+            # Two renewals, each a request and a reply, take 4.5 s.
+            await until(lambda: cable.carried.count(b"OPNF") >= 4 or not driver.connected)
             assert (await driver.read(PATIENCE))["level"].value == 12.5
 
+    monkeypatch.setattr(session, "_SESSION_SECONDS", 3)
     asyncio.run(job())
+
+
+@pytest.mark.parametrize(
+    ("policy", "mode"), [("Aes128_Sha256_RsaOaep", "Sign"), ("Aes256_Sha256_RsaPss", "SignAndEncrypt")]
+)
+def test_a_server_that_offers_one_other_policy_or_mode_will_do(node_opcua, policy, mode):
+    async def job():
+        keys = peer.login | peer.encryption
+        async with Cable(peer.port) as cable, connected(peer.driver(port=cable.port, **keys)) as driver:
+            await driver.connect(PATIENCE)  # resumes the session
+            assert (await driver.read(PATIENCE))["level"].value == 12.5
+            return cable.carried
+
+    peer = node_opcua.serving(locked=True, policy=policy, mode=mode)
+    carried = asyncio.run(job())
+    assert (b"Level" in carried, b"s3cret" in carried, peer.state()["created"]) == (mode == "Sign", False, 1)

@@ -83,7 +83,7 @@ def test_a_wrong_device_id_is_found(rig, capsys, kind):
     path.write_text(path.read_text().replace("[link]", "[link]\ndevice_id = 9"))
     status, said = command(capsys, "probe", path)
     assert status == 1
-    assert "device id 9 gives no answer, but device_id = 1 does" in said
+    assert "device id 9 cannot be read, but device_id = 1 can" in said
 
 
 def test_a_link_too_slow_for_the_sample_time_is_named(rig, capsys):

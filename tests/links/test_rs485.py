@@ -4,13 +4,12 @@ import os
 import select
 import threading
 import tty
-
-import pytest
+from contextlib import closing
 
 from controller.daemon.link import RigLink
 from tests.links.bench import in_loop
-from tests.links.rigs import command, recorded_rows, status_when, with_data
-from tests.support import wait_for
+from tests.links.rigs import after_cycles, by_hand, recorded_rows, saved, side_by_side, status_when, stopped
+from tests.support import launch, wait_for
 
 RIG = """
 [rig]
@@ -22,7 +21,6 @@ baudrate = 9600
 [sensors.level]
 range = [-1, 90]
 trip = 75
-setpoint = 20
 register = {{ table = "input", address = 0, type = "float32" }}
 [actuators.pump]
 range = [0, 22]
@@ -41,25 +39,35 @@ VARIANTS = {"coil": (", enable_coil = 0", ""), "sensor": ("", SENSOR)}
 class Bus:
     """Whatever one end sends, all the others hear."""
 
-    def __init__(self, start, program, folder):
+    def __init__(self, program, folder):
         self._folder, self._ends, self._over = folder, [os.openpty() for _ in range(3)], threading.Event()
         for own, far in self._ends:
             tty.setraw(far)
             os.set_blocking(own, False)
         self.port, *ports = (os.ttyname(far) for _, far in self._ends)
-        self.module, self.drive = (start("rtu", port, 0, i + 1, program=[program]) for i, port in enumerate(ports))
-        wait_for(lambda: "ready" in self.module.output() and "ready" in self.drive.output(), "the devices")
+        self.module, self.drive = (self._start(program, port, i + 1) for i, port in enumerate(ports))
         self._thread = threading.Thread(target=self._carry)
         self._thread.start()
 
+    def _start(self, program, port, device_id):
+        log = self._folder / f"device-{device_id}.log"
+        with log.open("wb") as sink:
+            device = launch(["rtu", port, 0, device_id], sink, sink, program=[program])
+        device.output = log.read_text
+        wait_for(lambda: "ready" in device.output(), "the device")
+        return device
+
     def config(self, sample_time, coil, more):
-        return with_data(self._folder, RIG.format(sample_time=sample_time, port=self.port, coil=coil, more=more))
+        return saved(self._folder, RIG.format(sample_time=sample_time, port=self.port, coil=coil, more=more))
 
     def pump(self):
         """The drive's coil and its command, in counts."""
-        return tuple(map(int, self.drive.output().split("\n")[-2].split()[1:3]))
+        return tuple(map(int, self.drive.output().split("\n")[-2].split()[1:3])) or (0, 0)
 
     def close(self):
+        for device in (self.module, self.drive):
+            device.kill()
+            device.wait()
         self._over.set()
         self._thread.join()
         for end in sum(self._ends, ()):
@@ -74,34 +82,22 @@ class Bus:
                     os.write(other, data)
 
 
-@pytest.fixture
-def bus(start, libmodbus, tmp_path):
-    bus = Bus(start, libmodbus, tmp_path)
-    yield bus
-    bus.close()
-
-
-@pytest.mark.parametrize("variant", VARIANTS)
-def test_the_pump_stops_when_the_sensors_module_dies(bus, start, capsys, variant):
+def the_pump_stops(bus, variant):
     config = bus.config(1.0, *VARIANTS[variant])
-    daemon = start("run", config.path)
-    status_when(config, lambda status: status["cycle"])
-    assert command(capsys, "mode", config.path, "manual")[0] == command(capsys, "set", config.path, "pump", 7.2)[0] == 0
-    wait_for(lambda: bus.pump()[1] == 720, "the pump to run")
-    bus.module.kill()
-    tripped = status_when(config, lambda status: status["mode"] == "tripped")
-    status_when(config, lambda status: status["cycle"] > tripped["cycle"])
-    assert (bus.pump(), "device id 1" in tripped["reason"]) == ((0, 0), True)
-    daemon.terminate()
-    assert daemon.wait(60) == 3
+    with by_hand(config, pump=7.2) as daemon:
+        wait_for(lambda: bus.pump()[1] == 720, "the pump to run")
+        bus.module.kill()
+        tripped = status_when(config, lambda status: status["mode"] == "tripped")
+        after_cycles(config, 1)
+        assert (bus.pump(), "device id 1" in tripped["reason"]) == ((0, 0), True)
+        assert stopped(daemon) == 3
     after = [row for row in recorded_rows(config) if row.mode == "tripped"]
     assert [row.written for row in after] == [(0.0,)] * len(after)
     assert variant == "coil" or after[-1].inputs.readings[1] == 12.5
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
 @in_loop
-async def test_a_fast_loop_keeps_serving_the_live_unit(bus, variant):
+async def a_fast_loop_keeps_serving_the_live_unit(bus, variant):
     link = RigLink(bus.config(0.25, *VARIANTS[variant]))
     await link.connect()
     while isinstance(await link.write((7.2,), enable=True), str):
@@ -120,9 +116,7 @@ async def test_a_fast_loop_keeps_serving_the_live_unit(bus, variant):
 
 
 @in_loop
-async def test_a_dead_actuator_keeps_no_other_from_its_safe_value(bus, monkeypatch):
-    monkeypatch.setattr("drivers.connection.LONGEST_CALL", 0.4)
-    monkeypatch.setattr("drivers.connection._DEAF_SECONDS", 0)
+async def a_dead_actuator_keeps_no_other_from_its_safe_value(bus):
     config = bus.config(1.0, "", VALVE)
     config.actuators["pump"] = config.actuators.pop("pump")  # the valve is written first
     running, fresh = RigLink(config), RigLink(config)
@@ -132,3 +126,19 @@ async def test_a_dead_actuator_keeps_no_other_from_its_safe_value(bus, monkeypat
     failure = await fresh.make_safe(connect=True)
     await fresh.close()
     assert ("valve" in failure, "pump" in failure, bus.pump()) == (True, False, (0, 0))
+
+
+def test_when_one_module_on_the_bus_dies(libmodbus, tmp_path):
+    def on_a_bus(scenario, *arguments):
+        def run(folder):
+            with closing(Bus(libmodbus, folder)) as bus:
+                scenario(bus, *arguments)
+
+        return run
+
+    side_by_side(
+        tmp_path,
+        *(on_a_bus(the_pump_stops, variant) for variant in VARIANTS),
+        *(on_a_bus(a_fast_loop_keeps_serving_the_live_unit, variant) for variant in VARIANTS),
+        on_a_bus(a_dead_actuator_keeps_no_other_from_its_safe_value),
+    )

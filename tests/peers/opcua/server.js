@@ -1,12 +1,11 @@
-// A PLC-like server on loopback: node server.js OPTIONS_AS_JSON.
-// It prints "ready". Each line of JSON on its input then changes its state, and is answered with that state.
+// A PLC-like server on loopback. Each line of JSON on its input changes its state, and is answered with that state.
+// {"serve": OPTIONS} starts it afresh, and {"serve": null} stops it.
 const readline = require("node:readline");
 const ua = require("node-opcua");
 
-const options = JSON.parse(process.argv[2]);
 const state = { level: 12.5, status: "Good", values: {}, created: 0, sessions: 0 };
 
-function addVariables(addressSpace) {
+function addVariables(addressSpace, options) {
   for (let i = 0; i < (options.otherNamespaces || 0); i++) addressSpace.registerNamespace(`urn:other:${i}`);
   const namespace = addressSpace.registerNamespace("urn:test:plc");
   const folder = namespace.addFolder(addressSpace.rootFolder.objects, { browseName: "Rig", nodeId: "s=Rig" });
@@ -18,7 +17,9 @@ function addVariables(addressSpace) {
   add("Level", "Float", { minimumSamplingInterval: 0, value: { timestamped_get } });
   add("Counts", "Int16", { nodeId: "i=7", value: { dataType: "Int16", value: 13824 } });
   add("Text", "String", { value: { dataType: "String", value: "12" } });
-  add("Array", "Double", { valueRank: 1, value: { dataType: "Double", arrayType: "Array", value: [1, 2] } });
+  const array = add("Array", "Double", { valueRank: 1, value: { dataType: "Double", arrayType: "Array", value: [1, 2, 3] } });
+  array.on("value_changed", () => (state.values.Array = Array.from(array.readValue().value.value)));
+  add("Array[7]", "Double", { value: { dataType: "Double", value: 7.5 } }); // an S7 gives each element a node
   add("ReadOnly", "Double", { accessLevel: "CurrentRead", value: { dataType: "Double", value: 0 } });
 
   const word = namespace.createDataType({ browseName: "WORD", isAbstract: false, subtypeOf: "UInt16" });
@@ -42,34 +43,41 @@ function addVariables(addressSpace) {
   };
 }
 
-async function main() {
+async function serve(options) {
   const manager = (name) => new ua.OPCUACertificateManager({ rootFolder: `${options.folder}/${name}` });
   const trust = manager("pki");
   await trust.initialize();
-  if (options.trusted) await trust.trustCertificate(require("node:fs").readFileSync(options.trusted));
+  await trust.trustCertificate(require("node:fs").readFileSync(options.trusted));
   const server = new ua.OPCUAServer({
     host: "127.0.0.1",
     hostname: "127.0.0.1",
     port: options.port,
     serverCertificateManager: trust,
     userCertificateManager: manager("user-pki"),
-    securityPolicies: [ua.SecurityPolicy.Basic256Sha256, ...(options.locked ? [] : [ua.SecurityPolicy.None])],
-    securityModes: [ua.MessageSecurityMode.SignAndEncrypt, ...(options.locked ? [] : [ua.MessageSecurityMode.None])],
+    securityPolicies: [ua.SecurityPolicy[options.policy || "Basic256Sha256"], ...(options.locked ? [] : [ua.SecurityPolicy.None])],
+    securityModes: [ua.MessageSecurityMode[options.mode || "SignAndEncrypt"], ...(options.locked ? [] : [ua.MessageSecurityMode.None])],
     allowAnonymous: !options.locked,
     userManager: { isValidUser: (user, password) => user === "operator" && password === options.password },
-    serverCapabilities: { maxSessions: 2 },
+    serverCapabilities: { maxSessions: options.sessions || 2 },
     defaultSecureTokenLifetime: options.tokenLifetime,
   });
   await server.initialize();
-  const reload = addVariables(server.engine.addressSpace);
+  server.reload = addVariables(server.engine.addressSpace, options);
   server.on("create_session", () => state.created++);
   await server.start();
-  console.log(`ready ${server.certificateFile}`);
+  return server;
+}
 
+async function main() {
+  let server;
   for await (const line of readline.createInterface({ input: process.stdin })) {
-    const changes = JSON.parse(line);
-    if (changes.reload) reload(changes.reload);
-    Object.assign(state, changes, { sessions: server.currentSessionCount });
+    const { serve: options, reload, ...changes } = JSON.parse(line);
+    if (options !== undefined) {
+      await server?.shutdown(0);
+      server = options && (await serve(options));
+    }
+    if (reload) server.reload(reload);
+    Object.assign(state, changes, { sessions: server?.currentSessionCount, certificate: server?.certificateFile });
     console.log(`state ${JSON.stringify(state)}`);
   }
   process.exit(0);

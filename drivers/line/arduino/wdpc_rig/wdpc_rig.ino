@@ -7,7 +7,7 @@
 
 const long BAUDRATE = 115200;
 
-// The pump stops when it has had no command for this long. Five sample times lets wdpc ride through a short fault.
+// The pump stops when it has had no command for this long. wdpc sends one at least every second, at any sample time.
 const uint32_t COMMAND_TIMEOUT_MS = 5000;
 
 const int LEVEL_PIN = A0;

@@ -1,0 +1,32 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from drivers.channel import Channel
+
+RISING = [[0, -1], [400, 12.5], [1023, 31]]
+FALLING = [[1023, -1], [400, 12.5], [0, 31]]  # as an ultrasonic sensor above the water gives
+
+
+@pytest.mark.parametrize("points", [RISING, FALLING])
+@given(raw=st.floats(0, 1023))
+def test_it_joins_its_points_by_straight_lines_both_ways(points, raw):
+    channel = Channel(range=(-5, 40), calibration=points)
+    value = channel.reading(raw).value
+    assert value == pytest.approx(np.interp(raw, *zip(*sorted(points), strict=True)))
+    assert channel.to_raw(value) == pytest.approx(raw, abs=1e-9)
+
+
+@pytest.mark.parametrize("points", [RISING, FALLING])
+@pytest.mark.parametrize("raw", [-30000, -11, 1034, 1100, 65535])
+def test_a_raw_value_beyond_its_ends_is_no_level(points, raw):
+    reading = Channel(range=(-5, 40), calibration=points).reading(raw)
+    assert not -5 <= reading.value <= 40
+    assert math.isnan(reading.value) == ("beyond its calibration" in reading.fault)
+
+
+def test_noise_at_an_end_is_not_clamped():
+    assert Channel(range=(-5, 40), calibration=RISING).reading(-4).value == pytest.approx(-1.135)
