@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from controller.config.model import Config
 from controller.loop.cycle import Inputs, Values
@@ -121,7 +121,7 @@ class RigLink:
         else:
             began, calls = time.monotonic(), [asyncio.create_task(one(link)) for link in links]
             self._calls = {*calls, *(each for each in self._calls if not each.done())}
-            everyone = asyncio.gather(*calls, return_exceptions=True)
+            everyone: asyncio.Future[Any] = asyncio.gather(*calls, return_exceptions=True)
             if kind:
                 enough = asyncio.create_task(self._enough.wait())
                 await asyncio.wait([everyone, enough], return_when=asyncio.FIRST_COMPLETED)

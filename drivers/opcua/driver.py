@@ -40,8 +40,12 @@ class OpcUaDriver(Driver):
         self._ready = False
         try:
             async with asyncio.timeout(timeout):
-                await self._session.open()
-                await self._find_nodes()
+                try:
+                    await self._open()
+                except (ua.UaStatusCodeError, ConnectionError):
+                    if not self._session.outlasted:
+                        raise
+                    await self._open()  # which asks for a session that lasts longer
             self._ready, self._failures, self._unanswered = True, 0, 0
         except LinkError:
             raise
@@ -104,6 +108,10 @@ class OpcUaDriver(Driver):
         with suppress(LinkError):
             findings.held = await self._read(self._outputs, timeout)
         return findings
+
+    async def _open(self) -> None:
+        await self._session.open()
+        await self._find_nodes()
 
     async def _read(self, channels: Mapping[str, Channel | Interlock], timeout: float) -> dict[str, Reading]:
         async with self._call("read", timeout):

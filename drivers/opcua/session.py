@@ -39,6 +39,7 @@ class Session:
         self._holder: Any = None  # the client that has a session on the server, connected or not
         self._upkeep: list[asyncio.Task[None]] = []
         self._slowest = 0.0  # seconds, of the latest making of a session
+        self.outlasted = False  # the latest `open` took longer to make its session than that was to last
         self.reached = False  # the latest `open` got a TCP connection
         self.securing = False  # it got as far as the secure channel, and no further
 
@@ -49,7 +50,7 @@ class Session:
 
     async def open(self) -> None:
         self.drop()
-        self.reached = self.securing = False
+        self.outlasted = self.reached = self.securing = False
         password = await asyncio.to_thread(load_password, self._link, self._folder)
         keys = await asyncio.to_thread(load_keys, self._link, self._folder)
         await self._dial(self._new_client(None))
@@ -122,7 +123,7 @@ class Session:
         self._client.disconnect_socket()
 
     async def _create(self, endpoint: Any, password: str | None) -> None:
-        began, mode = time.monotonic(), endpoint.SecurityMode
+        began, mode, lasts = time.monotonic(), endpoint.SecurityMode, self._client.session_timeout / 1000
         try:
             offered = (await self._client.create_session()).ServerEndpoints
             self._holder = self._client
@@ -133,6 +134,7 @@ class Session:
             await self._activate(password)
         finally:
             self._slowest = time.monotonic() - began
+            self.outlasted = self._slowest > lasts
 
     async def _resume(self, keys: Keys | None, endpoint: Any, password: str | None) -> bool:
         """The old client still knows the session's token and nonce, so it is that one which dials again."""

@@ -37,6 +37,7 @@ def standard_nodes():
         if not nodes:
             await build(server)
             nodes.update({key: server.aspace[key] for key in server.aspace.keys()})  # noqa: SIM118
+        server.disabled_clock = True  # it takes a second to stop
         for key, node in nodes.items():
             server.aspace[key] = node
 

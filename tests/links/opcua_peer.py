@@ -103,7 +103,7 @@ class Cable:
     def __init__(self, port, handshake=0):
         self._target, self._handshake, self._ends, self.flowing = port, handshake, [], asyncio.Event()
         self.flowing.set()
-        self.carried = bytearray()
+        self.carried, self.stall_after = bytearray(), None  # it stops flowing once, when it has carried these bytes
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._join, "127.0.0.1", 0)
@@ -131,6 +131,9 @@ class Cable:
                 await self.flowing.wait()
                 self.carried += data
                 writer.write(data)
+                if self.stall_after and self.stall_after in data:
+                    self.stall_after = None
+                    self.flowing.clear()
         writer.close()
 
 

@@ -9,6 +9,7 @@ import asyncua
 import pytest
 
 from drivers.base import LinkError
+from drivers.opcua import session
 from tests.links.opcua_peer import PATIENCE, Cable, connected, node, until
 from tests.links.rigs import in_thread, probed, saved, side_by_side
 from tests.support import wdpc
@@ -227,6 +228,23 @@ def test_sessions_do_not_pile_up_on_a_server_that_allows_two(peer, way):
     asyncio.run(job())
     state = peer.state()
     assert (state["created"], state["sessions"]) == (1, 0)
+
+
+def test_a_session_that_expires_while_it_is_made_is_made_again_to_last_longer(peer, monkeypatch):
+    async def stall_once(cable):
+        await until(lambda: (state := peer.state())["created"] and not state["sessions"])
+        cable.flowing.set()
+
+    async def job():
+        async with Cable(peer.port) as cable:
+            cable.stall_after, stall = b"urn:wdpc:client", asyncio.create_task(stall_once(cable))
+            async with connected(peer.driver(port=cable.port)) as driver:
+                assert (await driver.read(PATIENCE))["level"].value == 12.5
+            await stall
+
+    monkeypatch.setattr(session, "_SESSION_SECONDS", 0.5)
+    asyncio.run(job())
+    assert peer.state()["created"] == 2
 
 
 def test_a_full_server_is_named(peer):
