@@ -1,7 +1,6 @@
 """Signals on clocks of their own, put on one grid: inputs are held, and outputs are interpolated."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -46,7 +45,13 @@ def is_on_change(track: Track, inputs: int) -> bool:
     return bool(crowded and np.nanmedian(moved[skips]) <= _SKIP * max(np.nanmedian(moved[~skips]), still.min()))
 
 
-def fill(track: Track, inputs: int, step: float) -> Track:
+def fill_unchanged(track: Track, inputs: int) -> Track:
+    """Between two rows logged on change, an output moved by less than the least change that is logged."""
+    changes = np.abs(np.diff(track.values[:, inputs:], axis=0))
+    return _fill(track, inputs, shortest_step(track.time), changes.min(axis=0, where=changes > 0, initial=np.inf))
+
+
+def _fill(track: Track, inputs: int, step: float, most_rise: Array | float = np.inf) -> Track:
     """With a row for each skipped step."""
     steps = np.diff(track.time, append=track.time[-1])
     skipped = np.round(steps / step)
@@ -58,7 +63,7 @@ def fill(track: Track, inputs: int, step: float) -> Track:
     filled = track.rows(rows)
     filled.time, filled.breaks = filled.time + share * steps[rows], filled.breaks & (share == 0)
     rises = np.diff(track.values[:, inputs:], axis=0, append=track.values[-1:, inputs:])[rows]
-    filled.values[:, inputs:] += np.where(share[:, None] > 0, share[:, None] * rises, 0)
+    filled.values[:, inputs:] += np.where(share[:, None] > 0, share[:, None] * np.clip(rises, -most_rise, most_rise), 0)
     return filled
 
 
@@ -68,8 +73,7 @@ def align(picks: list[Pick], tracks: list[Track], timing: Timing) -> Track:
     for pick, track in zip(picks, tracks, strict=True):
         track.keep(~(unlogged(pick, track) | (np.isnan(track.time) & np.isnan(track.values[:, 0]))))
         track.order()
-        bounds = [0, *np.flatnonzero(np.diff(track.time) < 0) + 1, len(track.time)]
-        runs.append([track.rows(slice(*pair)) for pair in pairwise(bounds)])
+        runs.append(track.split(np.diff(track.time) < 0))
         if len(runs[-1]) != len(runs[0]):
             cause = f"the times of {picks[0].signal.label} and {pick.signal.label} start again at different places."
             raise table.refusal(None, f"{cause} Sort the rows by time, or give each run a file of its own.")
@@ -140,7 +144,7 @@ def _readings(track: Track, inputs: list[Track], label: str) -> Track:
     track.values = track.values[:, -1:]
     if on_change:
         track.table.note(f"{label} is logged only when it changes, and is interpolated in between")
-    return fill(track, 0, shortest_step(track.time)) if on_change else track
+    return fill_unchanged(track, 0) if on_change else track
 
 
 def _grid(tracks: list[Track], inputs: int, timing: Timing) -> Track:
@@ -158,7 +162,7 @@ def _grid(tracks: list[Track], inputs: int, timing: Timing) -> Track:
         if fitting := [track for track in able if alike(track.step, timing.expected)]:
             return fitting[0]
         if step > timing.expected >= min(shortest_step(track.time) or np.inf for track in tracks) * (1 - JITTER):
-            return replace(fill(slowest, 0, timing.expected), step=timing.expected)
+            return replace(_fill(slowest, 0, timing.expected), step=timing.expected)
     return next(track for track in able if alike(track.step, step))
 
 

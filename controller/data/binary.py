@@ -3,22 +3,27 @@
 import json
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlparse
 
 import numpy as np
 
 from controller.data.layout import lay_out
 from controller.data.limits import too_large
 from controller.data.signals import QUOTED, TEXT, Signal, Table, Wanted
+from controller.data.tags import is_value_column
 from controller.errors import UserError
 
+_EXTRA = "formats"
 _KINDS = {
     "workbook": ("workbook", "Save it again with no password, as .xlsx or CSV."),
     "mat": (".mat file", "In MATLAB, save plain vectors: save('data.mat', 'time', 'pump', 'level', '-v7')."),
@@ -45,7 +50,6 @@ def _unpack(path: Path, kind: str, folder: Path) -> str:
 @contextmanager
 def read_binary(path: Path, kind: str, wanted: Sequence[Wanted]) -> Iterator[list[Table]]:
     name, remedy = _KINDS[kind]
-    install = f"install the readers for it: {sys.executable} -m pip install 'weight-dpc[formats]'"
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         if cause := _unpack(path, kind, folder):
@@ -54,17 +58,30 @@ def read_binary(path: Path, kind: str, wanted: Sequence[Wanted]) -> Iterator[lis
         if "too_large" in listing:
             raise too_large(path, listing["too_large"])
         if "needs_extra" in listing:
-            raise UserError(f"{path}: to read this {name}, {install}")
+            raise UserError(f"{path}: to read this {name}, install the extra: {_install_command()}")
         if "sheets" in listing:
             files = [stack.enter_context((folder / str(i)).open()) for i in range(len(listing["sheets"]))]
             yield _sheets(path, dict(zip(listing["sheets"], files, strict=True)), wanted)
             return
         table = Table(str(path), _signals(listing["signals"], folder), place="row")
         if listing["lacks_extra"]:
-            table.hint = f"It holds MATLAB objects. If they are tables or timetables, {install}"
+            table.hint = f"It holds MATLAB objects. If they are tables or timetables, run: {_install_command()}"
         elif listing["unread"]:
             table.hint = f"Not read: {listing['unread']}. {remedy}"
         yield [table]
+
+
+def _install_command() -> str:
+    """No package index has this project, so the command names the folder that it was installed from."""
+    package = distribution("weight-dpc")
+    origin = json.loads(package.read_text("direct_url.json") or "{}")
+    folder = Path(unquote(urlparse(origin.get("url", "")).path))
+    if "dir_info" in origin and os.path.isfile(folder / "pyproject.toml"):
+        wanted = ["-e"] * origin["dir_info"].get("editable", False) + [f"{folder}[{_EXTRA}]"]
+    else:  # the folder is gone, or it was a wheel: the extra's own packages
+        needs = (requirement.partition(";") for requirement in package.requires or ())
+        wanted = [name.strip() for name, _, marker in needs if _EXTRA in marker]
+    return shlex.join([sys.executable, "-m", "pip", "install", *wanted])
 
 
 def _signals(entries: list[dict[str, Any]], folder: Path) -> list[Signal]:
@@ -87,6 +104,8 @@ def _sheets(path: Path, sheets: dict[str, Any], wanted: Sequence[Wanted]) -> lis
         try:
             tables.append(lay_out(source, enumerate(map(json.loads, lines), 1), wanted, "", "row"))
             tables[-1].sheet = title
+            for value in filter(is_value_column, tables[-1].signals):  # a sheet for each tag
+                value.aliases += (title,)
         except UserError as refusal:
             refusals.append(refusal)
     if not tables:

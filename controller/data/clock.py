@@ -53,12 +53,19 @@ def read_clock(table: Table, rows: int, found: dict[Signal, Evidence], strays: l
         others += counters[:1] * solver
     elif table.header_line is None and not steps:
         others += [clock for clock in counters if clock.signal and not is_counter(clock.signal)][-1:]
+    if others and not timing.given and (first := others[0].signal) and first.length and not first.in_matrix:
+        loose = [c for c in placed if c.signal and not is_counter(c.signal) and c.signal.group == first.group]
+        if not all(_reconcile(others[0], clock) for clock in loose):
+            raise table.refusal(None, f"its clocks disagree: {listed([*map(str, loose)])}. {settle}")
     if others:
         table.note(f"{others[0].source} is taken for the time; {timing.flag('time')} names another")
         return _despite(table, others[0], steps, timing)
     if any(not alike(step.step, steps[0].step) for step in steps):
         raise table.refusal(None, f"its sample times disagree: {listed([*map(str, steps)])}. Give {timing.option}.")
     count = counters[-1].values / counters[-1].step if counters else np.arange(rows, dtype=float)
+    if steps and _may_be_a_solvers(steps[0], timing):
+        cause = f"the only time is {steps[0]}, which may be a solver's step."
+        raise table.refusal(None, f"{cause} Give the seconds between rows with {timing.option}.")
     if steps:
         return Clock(count * steps[0].step, 1.0, steps[0].source)
     if timing.given:
@@ -74,6 +81,12 @@ def read_clock(table: Table, rows: int, found: dict[Signal, Evidence], strays: l
     cause = f"no time column{f' belongs to these {rows} rows; there is only {listed(seen)}' * bool(seen)}."
     remedy = f"Name one with {timing.flag('time')}, or give the seconds between rows with {timing.option}."
     raise table.refusal(table.header_line, f"{cause} {remedy}")
+
+
+def _may_be_a_solvers(step: Clock, timing: Timing) -> bool:
+    """A lone variable of a workspace, far shorter than a tank's sample time."""
+    lone = step.signal and step.signal.length == 1 and not (step.signal.group or step.signal.unit)
+    return bool(lone and step.step <= _SOLVER_STEP and not alike(step.step, timing.expected or 0))
 
 
 def _step(signal: Signal, values: Array) -> float:
@@ -102,7 +115,8 @@ def _read_candidates(
         least = _STRICTLY_ORDERED if evidence == Evidence.PLACE else _ORDERED
         ordered = moves.any() and abs(moves.sum()) >= least * np.count_nonzero(moves)
         clock = Clock(values, 1.0 if stamped else stated_unit(signal), signal.label, signal, evidence)
-        if is_step(signal) and not ordered and np.median(known) > 0:
+        lone = signal.length == 1 and evidence == Evidence.HINT
+        if (is_step(signal) or lone) and not ordered and np.median(known) > 0:
             steps.append(replace(clock, values=np.arange(2.0), unit=_step(signal, known)))
         elif evidence == Evidence.PLACE:
             placed += [clock] * bool(ordered and is_even(known))

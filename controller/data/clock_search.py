@@ -18,7 +18,8 @@ from controller.data.signals import Signal, Table
 from controller.data.stamps import is_stamp
 
 _SHORT_FOR_TIME = re.compile(r"t|tout|clock|epoch|unix|utc|uptime|runtime")
-_STEP = re.compile(r"ts|dt|deltat|sampl(e|ing)(time|period|interval)|timestep")
+_STEP = re.compile(r"ts|dt|deltat|sampl(e|ing)(time|period|interval)|timestep|wfincrement")
+_STEP_OF_ONE_RUN = re.compile(r"([Tt][Ss]|d[tT])[\d_A-Z].*")  # such as Ts2 and dt_slow
 _RATE = re.compile(r"fs|sampl(e|ing)(rate|freq|frequency)")
 _COUNTER = re.compile(r"index|idx|i|k|n|no|nr|id|row|samples?|scan|step|cycle|count|record|unnamed0")
 _MOST_CANDIDATES = 6
@@ -31,6 +32,7 @@ class Evidence(IntEnum):
     NAME = 1
     HINT = 2  # a unit, a word of its name, or dates in its cells
     PLACE = 3  # only by standing at the table's edge
+    COUNT = 4  # no column: the rows are counted
 
 
 def _names(signal: Signal) -> tuple[str, str]:
@@ -38,20 +40,20 @@ def _names(signal: Signal) -> tuple[str, str]:
     return key(name), key(name.rpartition(".")[2])
 
 
-def _called(signal: Signal, pattern: re.Pattern[str]) -> bool:
+def is_called(signal: Signal, pattern: re.Pattern[str]) -> bool:
     return any(map(pattern.fullmatch, _names(signal)))
 
 
 def is_rate(signal: Signal) -> bool:
-    return _called(signal, _RATE)
+    return is_called(signal, _RATE)
 
 
 def is_step(signal: Signal) -> bool:
-    return _called(signal, _STEP) or is_rate(signal)
+    return is_called(signal, _STEP) or is_rate(signal)
 
 
 def is_counter(signal: Signal) -> bool:
-    return _called(signal, _COUNTER)
+    return is_called(signal, _COUNTER)
 
 
 def is_stamped(signal: Signal) -> bool:
@@ -72,7 +74,7 @@ def _evidence(signal: Signal) -> Evidence:
     if any(map(means_time, _names(signal))):
         return Evidence.NAME
     hinted = signal.is_time or stated_unit(signal) or _time_words(signal) or is_stamped(signal)
-    return Evidence.HINT if hinted or _called(signal, _SHORT_FOR_TIME) or is_step(signal) else Evidence.PLACE
+    return Evidence.HINT if hinted or is_called(signal, _SHORT_FOR_TIME) or is_step(signal) else Evidence.PLACE
 
 
 def looks_like_time(signal: Signal) -> bool:
@@ -86,7 +88,7 @@ def _parts(signal: Signal) -> set[str]:
 
 
 def _time_words(signal: Signal) -> frozenset[str]:
-    short = re.search(r"(?:^|[._ ])t(?:$|[_ \d])", signal.name)  # T is a temperature
+    short = re.search(r"(?:^|[._ ])t(?:$|[_ \d]|[A-Z][a-z])", signal.name)  # T is a temperature
     return frozenset(
         word for word in {*words(signal.name), *_parts(signal)} if means_time(word) or (short and word == "t")
     )
@@ -115,7 +117,7 @@ def is_called_t(signal: Signal) -> bool:
 
 def _tail(clock: Signal) -> set[str]:
     """What a clock's name says beside time: `pump` of `pump Time`, and 2 of `t2`."""
-    return {part for part in _parts(clock) - _time_words(clock) if not seconds_in(part)} - {"x", "ts", "date"}
+    return {part for part in _parts(clock) - _time_words(clock) if not seconds_in(part)} - {"x", "ts", "dt", "date"}
 
 
 def _within(signal: Signal, clock: Signal) -> bool:
@@ -143,14 +145,17 @@ class ClockSearch:
         fitting = [other for other in near if other.length == signal.length]
         timed = [other for other in fitting if self._free[other] < Evidence.PLACE]
         clocks = [c for c in timed if (_time_words(c) or is_stamped(c) or c.is_time) and _runs_on(c)]
-        own = self._named(signal, clocks) or self._beside(signal, [c for c in clocks if not self._is_others(signal, c)])
+        free = [clock for clock in clocks if not self._is_others(signal, clock)]
+        own = self._named(signal, clocks) or self._beside(signal, free if free or signal.length else clocks)
         ranked = {other: self._free[other] for other in timed if other not in clocks}
         ranked |= {clock: Evidence.NAME if len(own) < len(clocks) else self._free[clock] for clock in own}
         order = sorted(ranked, key=lambda other: (-len(other.group), ranked[other], not other.is_time, other.column))
         found |= {other: ranked[other] for other in order[:_MOST_CANDIDATES] if other not in found}
         if not any(found[other] <= Evidence.NAME and other.group == signal.group for other in found):
             found |= self._by_place(signal, [other for other in fitting if other not in timed])
-        steps = [other for other in near if other.length == 1 != signal.length and is_step(other)]
+        scalars = [other for other in near if other.length == 1 != signal.length]
+        suffixed = [other for other in scalars if _STEP_OF_ONE_RUN.fullmatch(other.name)]
+        steps = [s for s in suffixed if (tail := _tail(s)) and tail <= _parts(signal)] or [*filter(is_step, scalars)]
         return found | {step: Evidence.HINT for step in steps if len(step.group) == max(len(s.group) for s in steps)}
 
     def _row(self, group: tuple[str, ...], length: int) -> list[Signal]:
@@ -162,6 +167,10 @@ class ClockSearch:
         paired = len(times) > 1 and signal in row[1::2] and set(times) <= set(plain)
         if paired and _runs_on(times[0]) and all(map(_is_steady, times[1:])):
             return {row[row.index(signal) - 1]: Evidence.HINT}  # time, value, time, value
+        if signal.length and not signal.in_matrix:  # the order of variables says nothing
+            loose = [other for other in plain if other.group == signal.group and _is_steady(other)]
+            if len(loose) > 1:
+                return dict.fromkeys(loose[:_MOST_CANDIDATES], Evidence.PLACE)
         groups = sorted({other.group for other in plain}, key=len, reverse=True)
         rows = (self._row(group, signal.length) for group in groups)
         return {edge: Evidence.PLACE for row in rows for edge in (*row[:2], *row[-1:]) if edge in plain}
@@ -175,9 +184,10 @@ class ClockSearch:
         return []
 
     def _is_others(self, signal: Signal, clock: Signal) -> bool:
-        """In a workspace, t1 beside u1 is not the time of u2."""
+        """`pump time` is not the level's. In a workspace, t1 beside u1 is not the time of u2."""
         others = (other for other in self._row(clock.group, signal.length) if not looks_like_time(other))
-        return bool(signal.length and (tail := _tail(clock)) and any(tail <= _parts(other) for other in others))
+        tail = {part for part in _tail(clock) if signal.length or not part.isdecimal()}  # pandas writes time.1
+        return bool(tail and any(tail <= _parts(other) for other in others))
 
     def _beside(self, signal: Signal, clocks: list[Signal]) -> list[Signal]:
         """Of several clocks of one kind, those that stand with the signal."""

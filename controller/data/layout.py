@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from controller.data.stamps import is_value
 from controller.errors import UserError
 
 HEAD_ROWS = 400
+_SEARCHED = 200_000  # cells, for a header that comes late
 _TYPICAL_ROWS = 50  # the head's last, which show where the numbers are
 _STATED_STEP = re.compile(
     rf"\W*(?:sampl(?:e|ing)[ _]?(?:time|period|interval)|abtastzeit|ts|dt)\W+"
@@ -41,9 +42,29 @@ def lay_out(source: str, rows: Iterator[Row], wanted: Sequence[Wanted], separato
         del cells[MOST_COLUMNS:]
     if not head:
         raise UserError(f"{source}: holds no data. Record or export it again.")
-    table = _Layout(plain_header(head), wanted).table(source, rows, separator)
+    layout = _Layout(plain_header(head), wanted)
+    if layout.line is None and (names := _names_among(wanted)):
+        rows = _header_first(chain(head, rows), names)
+        layout = _Layout(list(islice(rows, HEAD_ROWS)), wanted)
+    table = layout.table(source, rows, separator)
     table.place = place
     return table
+
+
+def _names_among(wanted: Sequence[Wanted]) -> list[str]:
+    return [name for name in wanted if isinstance(name, str) and not name.isdecimal()]
+
+
+def _header_first(rows: Iterator[Row], names: list[str]) -> Iterator[Row]:
+    """The first of several appended runs may lack the header that a later one has."""
+    seen, size = [], 0
+    for line, cells in rows:
+        seen.append((line, cells))
+        if not any(map(is_value, cells)) and any(likeness(name, cell) for name in names for cell in cells):
+            return chain(seen[-1:], seen, rows)
+        if (size := size + len(cells)) > _SEARCHED:
+            break
+    return chain(seen, rows)
 
 
 class _Layout:
@@ -59,12 +80,12 @@ class _Layout:
         start = next((row for row in range(len(head)) if like_data[row] and all(like_data[row : row + 2])), len(head))
         self._numbered = start + 1 < len(head) and is_numbering(head[start][1], head[start + 1][1])
         header = self._find_header([cells for _, cells in head[:start]], wanted)
-        self._line: int | None = None
+        self.line: int | None = None
         self._names: list[str] = []
         self._above: list[str] = []
         self._below: list[list[str]] = []
         if header is not None:
-            self._line, self._names, self._numbered = head[header][0], self._uncommented(head[header][1]), False
+            self.line, self._names, self._numbered = head[header][0], self._uncommented(head[header][1]), False
             self._above = head[header - 1][1] if header else []
             start = next((row for row in range(header + 1, start) if values[row] & self._numeric), start)
             self._below = [self._uncommented(cells) for _, cells in head[header + 1 : start]]
@@ -77,9 +98,9 @@ class _Layout:
         self._usual = widths.most_common(1)[0][0] if widths else max(filled_width(cells) for _, cells in head)
 
     def table(self, source: str, rest: Iterator[Row], separator: str) -> Table:
-        width = self._usual if self._line is None else filled_width(self._names)
+        width = self._usual if self.line is None else filled_width(self._names)
         if (
-            self._line is None
+            self.line is None
             and self._first_rows
             and len(first := self._first_rows[0][1]) == len(self._first_rows[-1][1])
         ):
@@ -87,10 +108,10 @@ class _Layout:
         # Notes with no name may follow the named columns. Numbers there may have slipped from their place.
         if not separator or (len(self._names) >= self._usual and max(self._numeric, default=0) < width):
             width = max(width, self._usual)
-        table = Table(source, [self._signal(i) for i in range(width)], header_line=self._line)
+        table = Table(source, [self._signal(i) for i in range(width)], header_line=self.line)
         rows = Rows(
             table,
-            self._names if self._line is not None else [],
+            self._names if self.line is not None else [],
             self._numeric,
             separator,
             [cells for _, cells in self._preamble],
@@ -110,7 +131,7 @@ class _Layout:
         return [cell.strip() for cell in (first, *cells[1:])]
 
     def _find_header(self, rows: list[list[str]], wanted: Sequence[Wanted]) -> int | None:
-        names = [name for name in wanted if isinstance(name, str) and not name.isdecimal()]
+        names = _names_among(wanted)
         ranked = []
         for row, raw in enumerate(rows):
             cells = self._uncommented(raw)
@@ -133,4 +154,7 @@ class _Layout:
         in_cells = next((split_quantity(cell)[1] for cell in sample if is_number(cell)), "")
         unit = next((cell for cell in (in_cells, *under, over) if known_unit(cell)), "")
         aliases = [f"{name} {cell}" for cell in under[:2]] + [f"{over} {name}"] * bool(over)
+        if not self._names and index:  # as in `pump 7.0 level 6.4`
+            before = {cells[index - 1] for _, cells in self._first_rows[:SAMPLE_ROWS] if index < len(cells)}
+            aliases += before if len(before) == 1 else []
         return Signal(name, index, unit, (*aliases, re.sub(r"(?i)[ ._]Value ?Y?$", "", name)), sample)

@@ -2,19 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from controller.data.align import align, fill, is_on_change, unlogged
+from controller.data.align import align, fill_unchanged, is_on_change, unlogged
 from controller.data.clock import read_clock
+from controller.data.clock_search import Evidence
 from controller.data.formats import open_tables
 from controller.data.limits import LARGEST_VALUE, MOST_CELLS, too_large
 from controller.data.numbers import read_numbers
 from controller.data.pick import Pick, Request, is_export, pick
 from controller.data.signals import Signal, Table
-from controller.data.spacing import JITTER, SLOWEST, alike, shortest_step, typical_step
+from controller.data.spacing import JITTER, SLOWEST, alike, keeps_step, typical_step
 from controller.data.timing import NO_COLUMN, Clock, Timing, settle_units
 from controller.data.track import Track
 
@@ -55,7 +55,7 @@ def read_recording(path: Path, requests: Sequence[Request], timing: Timing) -> l
     if on_change := shared and is_on_change(track, inputs):
         _clean(track, picks, inputs)  # before interpolation smears the faults
         track.table.note("a row is logged only when a value changes, so inputs are held and outputs interpolated")
-        track = fill(track, inputs, shortest_step(track.time))
+        track = fill_unchanged(track, inputs)
     runs = _runs(track, timing)
     for run in runs:
         run.space(timing)
@@ -72,8 +72,7 @@ def read_recording(path: Path, requests: Sequence[Request], timing: Timing) -> l
 
 def _runs(track: Track, timing: Timing) -> list[Track]:
     """Runs that were appended to one file stay one track, unless they were logged at different rates."""
-    bounds = [0, *np.flatnonzero(track.breaks[1:] | (np.diff(track.time) < 0)) + 1, len(track.time)]
-    runs = [track.rows(slice(*pair)) for pair in pairwise(bounds) if pair[1] - pair[0] >= _SHORTEST_RUN]
+    runs = [run for run in track.split(track.breaks[1:] | (np.diff(track.time) < 0)) if len(run.time) >= _SHORTEST_RUN]
     steps = [typical_step(run.time) for run in runs]
     if all(abs(step - steps[0]) <= JITTER * steps[0] for step in steps):
         return [track]
@@ -113,6 +112,8 @@ def _tracks(picks: list[Pick], timing: Timing) -> tuple[list[Track], list[Clock]
         # Counted from the first value before it is scaled, a large time keeps its digits.
         zero = first.values[np.isfinite(first.values)][0] * ((first.unit or 1) / (clock.unit or 1))
         joined = np.diff(np.searchsorted(np.array(one.table.joins, int), lines), prepend=0) != 0
+        if joined.any() and clock.evidence < Evidence.COUNT:
+            joined &= ~keeps_step(clock.values)  # a header on each page parts nothing
         tracks.append(Track(one.table, values[one.signal], (clock.values - zero) * (clock.unit or 1), lines, joined))
     return tracks, list(known.values())
 

@@ -47,6 +47,10 @@ class Signal:
     def label(self) -> str:
         return f"column {self.name[:QUOTED]!r}" if self.name else f"column {self.column + 1}"
 
+    @property
+    def in_matrix(self) -> bool:
+        return "(:," in self.name
+
     def likeness(self, wanted: str) -> int:
         return likeness(wanted, self.name) or int(any(likeness(wanted, alias) for alias in self.aliases))
 

@@ -13,11 +13,8 @@ SLOWEST = 1.1  # of the wanted sample time: what happened between the rows of sl
 _ALIKE = 0.03  # sample times this close are the same for control
 _SIGMA = 1.48  # a normal distribution's standard deviation, in median absolute deviations
 _ORDINARY = 0.8  # a step further than this from the usual one is a gap or a repeat
-_PRECISE, _NEARLY, _NEARLY_ALL = (
-    0.01,
-    0.05,
-    0.9,
-)  # with this jitter, and nearly all steps nearly right, the rest are faults
+_PRECISE = 0.01  # with less jitter than this, and nearly all steps nearly right, the other steps are faults
+_NEARLY, _NEARLY_ALL = 0.05, 0.9
 _SURE, _FINEST = 3, 1e-6  # a mean step is known to this many standard errors, and no better than this
 _UNEVEN, _MOSTLY = 0.4, 0.8  # a step further off than this is uneven; a clock is even if this share is not
 _SHORT = 0.1  # the quantile of the steps at which a logger that skips rows looks at its values
@@ -70,6 +67,12 @@ def makes_up(time: Array) -> Flags:
     """Whether each step lies beside a double one, as when jitter is rounded to whole seconds."""
     double = np.abs(np.diff(time) / (typical_step(time) or 1) - 2) < 2 - _DOUBLE
     return np.roll(double, 1) | np.roll(double, -1)
+
+
+def keeps_step(time: Array) -> Flags:
+    """Whether the step to each row is like the steps on both sides of it."""
+    steps = np.diff(time, prepend=np.nan)
+    return np.asarray(np.maximum(*(np.abs(np.roll(steps, side) - steps) for side in (1, -1))) < JITTER * steps)
 
 
 def spread_repeats(time: Array) -> Array | None:

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.arrays import Flags
-from controller.data.clock_search import is_stamped, looks_like_time
+from controller.arrays import Flags, Indices
+from controller.data.clock_search import is_called, is_stamped, looks_like_time
 from controller.data.limits import MOST_COLUMNS, too_large
-from controller.data.names import key, known_unit, likeness, split_unit
+from controller.data.names import key, known_unit, likeness
 from controller.data.numbers import is_missing
 from controller.data.signals import TEXT, Cells, Signal, Table, Wanted
 from controller.data.stamps import is_value
@@ -24,8 +24,8 @@ _WINCC_VALID, _OPC_GOOD = "1", 192
 _MOST_TEXT_COLUMNS = 8
 
 
-def _called(signal: Signal, pattern: re.Pattern[str]) -> bool:
-    return bool(pattern.fullmatch(key(split_unit(signal.name)[0].rpartition(".")[2])))
+def is_value_column(signal: Signal) -> bool:
+    return is_called(signal, _VALUE)
 
 
 def _is_text(signal: Signal) -> bool:
@@ -45,21 +45,22 @@ def by_tag(table: Table, wanted: Sequence[Wanted]) -> Table:
     if any(map(table.matches, wanted)) or len({signal.length for signal in table.signals} - {1}) != 1:
         return table
     columns = [signal for signal in table.signals if signal.length != 1]
-    texts = [
-        signal for signal in columns if _is_text(signal) or (_called(signal, _TAG) and key(signal.name).endswith("id"))
-    ]
-    texts = sorted(texts, key=lambda signal: not _called(signal, _TAG))[:_MOST_TEXT_COLUMNS]
+    has_value = any(map(is_value_column, columns))  # beside which tags may be numbers
+    texts = [signal for signal in columns if _is_text(signal) or (has_value and is_called(signal, _TAG))]
+    texts = sorted(texts, key=lambda signal: not is_called(signal, _TAG))[:_MOST_TEXT_COLUMNS]
     numbers = [signal for signal in columns if signal not in texts and not is_stamped(signal)]
-    values = [signal for signal in numbers if _called(signal, _VALUE)]
-    values = values or [signal for signal in numbers if not looks_like_time(signal) and not _called(signal, _QUALITY)]
+    values = [signal for signal in numbers if is_value_column(signal)]
+    values = values or [signal for signal in numbers if not looks_like_time(signal) and not is_called(signal, _QUALITY)]
     if len(values) != 1 or not texts:
         return table
     value = values[0]
     times = [signal for signal in columns if signal is not value and signal not in texts and looks_like_time(signal)]
-    qualities = [signal for signal in columns if _called(signal, _QUALITY)]
-    table.load([value, *texts, *times, *qualities])
+    qualities = [signal for signal in columns if is_called(signal, _QUALITY)]
+    unnamed = [signal for signal in numbers if signal is not value and signal not in qualities]
+    clock = value.clock or (unnamed[0] if len(unnamed) == 1 and not times else None)
+    table.load([value, *texts, *times, *qualities, *filter(None, [clock])])
     tag = max(texts, key=lambda signal: _count_named(signal, wanted))
-    if not (_count_named(tag, wanted) or _called(tag, _TAG)):
+    if not (_count_named(tag, wanted) or is_called(tag, _TAG)):
         return table
     if key(tag.name) == "varname" and (ticks := [signal for signal in times if signal.name == "Time_ms"]):
         times = [replace(ticks[0], name=f"Time_ms ({_WINCC_TICK})")]
@@ -76,13 +77,17 @@ def by_tag(table: Table, wanted: Sequence[Wanted]) -> Table:
             table.joins = sorted([*table.joins, *lines])
         elif name:
             unit = next((str(text.cells[rows[0]]) for text in texts if known_unit(str(text.cells[rows[0]]))), "")
-            own = [replace(time, group=(name,), clock=None).holding(time.cells[rows], lines) for time in times]
+            own = [_rows_of(time, name, rows) for time in times]
             signal = Signal(name, 0, unit, (_short(name),), group=(name,)).holding(cells[rows], lines)
-            if value.clock:
-                signal.clock = replace(value.clock).holding(value.clock.cells[rows], lines)
+            signal.clock = clock and _rows_of(clock, name, rows)
             signals.append(signal)
             table.unlisted += own
     return replace(table, signals=[replace(signal, column=i) for i, signal in enumerate(signals)])
+
+
+def _rows_of(time: Signal, tag: str, rows: Indices) -> Signal:
+    own = replace(time, group=(tag,), clock=None, aliases=(str(time.column + 1),))
+    return own.holding(time.cells[rows], time.lines[rows])
 
 
 def _count_named(signal: Signal, names: Sequence[Wanted]) -> int:

@@ -60,10 +60,11 @@ def read_text(source: str, lines: Iterator[str], wanted: Sequence[Wanted]) -> Ta
     if len(long := [number for number, line in enumerate(head, 1) if len(line) >= LONGEST_LINE]) == 1:
         raise _too_long(source, long[0], LONGEST_LINE)  # signals as rows would be several
     sample = [line[:_SAMPLE_LENGTH] for line in head if re.search(r"\d", line)][-_SAMPLE_LINES:]
-    if arduino.is_labelled(sample):
-        return lay_out(source, arduino.labelled_rows(head, lines), wanted, "")
     printed = [arduino.split_stamp(line)[1] for line in sample]
     separator = max(_SEPARATORS, key=lambda separator: _digits_explained(printed, separator))
+    # In `pump: 7.0 level: 6.4` the names are cells too, and count when columns are chosen by number.
+    if arduino.is_labelled(sample) and not _numbers_choose_values(sample[-1], separator, wanted):
+        return lay_out(source, arduino.labelled_rows(head, lines), wanted, "")
     if not _digits_explained(printed, separator):
         separator = max(_SEPARATORS[:-1], key=lambda separator: sum(line.count(separator) for line in head))
     whole = chain(head, lines) if printed == sample else arduino.stamps_as_cells(chain(head, lines), separator)
@@ -77,12 +78,20 @@ def _split_spaced(line: str) -> list[str]:
     return [quoted or bare for quoted, bare in _SPACED.findall(line)]
 
 
+def _cells(line: str, separator: str) -> list[str]:
+    return _split_spaced(line) if separator == " " else next(_reader([line], separator))
+
+
+def _numbers_choose_values(line: str, separator: str, wanted: Sequence[Wanted]) -> bool:
+    values = {str(number) for number, cell in enumerate(_cells(line, separator), 1) if is_value(cell)}
+    return bool(wanted) and values.issuperset(map(str, wanted))
+
+
 def _digits_explained(lines: list[str], separator: str) -> int:
     """The right separator leaves the most digits in cells that are numbers or times."""
     total = 0
     for line in lines:
-        cells = _split_spaced(line) if separator == " " else next(_reader([line], separator))
-        if len(cells) > 1:
+        if len(cells := _cells(line, separator)) > 1:
             total += sum(sum(map(str.isdigit, cell)) for cell in cells if is_value(cell))
     return total
 

@@ -47,7 +47,7 @@ class Clock:
     unit: float | None  # seconds; None until it is settled
     source: str
     signal: Signal | None = None  # None where rows are only counted
-    evidence: Evidence = Evidence.PLACE
+    evidence: Evidence = Evidence.COUNT
 
     @property
     def step(self) -> float:
@@ -112,8 +112,9 @@ def settle_units(table: Table, clocks: list[Clock], timing: Timing) -> None:
     known = timing.given or timing.expected
     confirmed = bool(known and alike(step * UNITS[names[0]], known))
     if len(names) > 1 or not (confirmed or _NO_UNITS.fullmatch(written)):
-        readings = " or ".join(f"{step * UNITS[name]:g} s in {name}" for name in dict.fromkeys([*names, "minutes"][:2]))
-        cause = f"{fullest.source} states no unit that wdpc knows, and its step is {readings}."
+        likely = dict.fromkeys([*names, "minutes" if names == ["seconds"] else "seconds"][:2])
+        readings = ", or ".join(f"{step * UNITS[name]:g} s if it counts {name}" for name in likely)
+        cause = f"{fullest.source} states no unit that wdpc knows. The sample time is {readings}."
         raise table.refusal(table.header_line, f"{cause} Give {timing.flag('time-unit')} as ms, s, min or h.")
     if names != ["seconds"] or (step >= _SLOW and not confirmed):
         table.note(f"{fullest.source} states no unit and is read as {names[0]}; {timing.flag('time-unit')} states it")

@@ -1,6 +1,7 @@
 """Values on one clock, put in order and rid of the rows that cannot be trusted."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,6 +31,9 @@ class Track:
 
     def rows(self, rows: Flags | Indices | slice) -> "Track":
         return replace(self, **{name: getattr(self, name)[rows] for name in ("values", "time", "lines", "breaks")})
+
+    def split(self, after: Flags) -> list["Track"]:
+        return [self.rows(slice(*pair)) for pair in pairwise([0, *np.flatnonzero(after) + 1, len(self.time)])]
 
     def keep(self, rows: Flags | Indices | slice) -> None:
         vars(self).update(vars(self.rows(rows)))

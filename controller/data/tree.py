@@ -19,10 +19,6 @@ _LABELS = ("name", "label", "title", "path", "blockname")
 _COLUMN_LABELS = ("colheaders", "names", "labels", "columns", "header", "headers")
 
 
-class TooLargeError(Exception):
-    pass
-
-
 @dataclass(eq=False)
 class Leaf:
     name: str
@@ -88,13 +84,18 @@ class Tree:
             return
         for number, record in enumerate(value.ravel(), 1):
             here = path if value.size == 1 else (*path[:-1], f"{path[-1]}({number})")
-            leaves = {name.casefold(): list(self.leaves((*here, name), record[name])) for name in fields}
-            parts = {name.casefold(): record[name] for name in fields}
-            _label(here, parts, leaves)
-            if _is_struct(parts.get("x")) and _is_struct(parts.get("y")):
-                _link_rasters(parts, leaves)
-            for found in leaves.values():
-                yield from found
+            yield from self.fields(here, {name: record[name] for name in fields})
+
+    def fields(self, path: Path, values: dict[str, Any]) -> Iterator[Leaf]:
+        """Of one struct, or the variables of a file."""
+        found = {name: list(self.leaves((*path, name), value)) for name, value in values.items()}
+        parts = {name.casefold(): value for name, value in values.items()}
+        leaves = {name.casefold(): own for name, own in found.items()}
+        _label(path, parts, leaves)
+        if _is_struct(parts.get("x")) and _is_struct(parts.get("y")):
+            _link_rasters(parts, leaves)
+        for own in found.values():
+            yield from own
 
 
 def _is_struct(value: Any) -> bool:
@@ -115,7 +116,7 @@ def _label(path: Path, parts: dict[str, Any], leaves: dict[str, list[Leaf]]) -> 
             leaf.aliases += [names[place] for names in lists if len(names) == len(columns)]
             if len(columns) == 1:
                 leaf.aliases += [part for label in labels for part in re.split(r"[/\\]", label)]
-                leaf.aliases += [owner] * (path[-1] in (owner, "signals"))
+                leaf.aliases += [owner] * (bool(path) and path[-1] in (owner, "signals"))
     if len(signals := leaves.get("signals", [])) and len({leaf.group for leaf in signals}) == 1 and labels:
         signals[0].aliases.append(labels[-1].rpartition("/")[2])  # the block's name
 

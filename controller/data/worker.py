@@ -18,12 +18,16 @@ from typing import Any
 import numpy as np
 
 from controller.data.limits import MOST_BYTES, MOST_CELLS, MOST_COLUMNS, MOST_ROWS
-from controller.data.tree import Leaf, TooLargeError, Tree, frame_leaves
+from controller.data.tree import Leaf, Tree, frame_leaves
 
 _LIMITS = {resource.RLIMIT_DATA: 1_500_000_000, resource.RLIMIT_CPU: 120, resource.RLIMIT_CORE: 0}
 _MOST_SHEETS = 50
 _PACKED = 15  # the type of a compressed variable in a .mat file
 _UNREAD_LISTED = 5
+
+
+class TooLargeError(Exception):
+    pass
 
 
 def _stated_bytes(path: Path) -> Iterator[int]:
@@ -33,9 +37,8 @@ def _stated_bytes(path: Path) -> Iterator[int]:
         while order:
             kind, size = struct.unpack(order, tag := file.read(8))
             end = file.tell() + size
-            yield struct.unpack(order, zlib.decompressobj().decompress(file.read(1024), 8) if kind == _PACKED else tag)[
-                1
-            ]
+            tag = zlib.decompressobj().decompress(file.read(1024), 8) if kind == _PACKED else tag
+            yield struct.unpack(order, tag)[1]
             file.seek(end)
 
 
@@ -70,23 +73,22 @@ def _mat(path: Path, tree: Tree) -> Iterator[Leaf]:
             if is_hdf5:
                 raise
             tree.lacks_extra = isinstance(error, ImportError)
-    for name, value in variables.items():
-        if not name.startswith("__"):
-            yield from tree.leaves((name,), value)
+    return tree.fields((), {name: value for name, value in variables.items() if not name.startswith("__")})
 
 
 def _numpy(path: Path, tree: Tree) -> Iterator[Leaf]:
     loaded = np.load(path, allow_pickle=False)
     if isinstance(loaded, np.ndarray):
-        yield from tree.leaves(("data",), loaded)
-        return
+        return tree.leaves(("data",), loaded)
+    arrays = {}
     for name in loaded:
         try:
-            yield from tree.leaves((name,), loaded[name])
+            arrays[name] = loaded[name]
         except ValueError as error:
             if "pickle" not in str(error):
                 raise
             tree.unread.append(f"{name} (pickled objects, which are never opened)")
+    return tree.fields((), arrays)
 
 
 def _parquet(path: Path, tree: Tree) -> Iterator[Leaf]:
@@ -106,12 +108,16 @@ def _tdms(path: Path, tree: Tree) -> Iterator[Leaf]:
 
     channels = [channel for group in TdmsFile.read(path).groups() for channel in group.channels() if len(channel)]
     starts = [start for channel in channels if (start := channel.properties.get("wf_start_time")) is not None]
+    origins = {(c.properties.get("wf_start_time"), c.properties.get("wf_start_offset"), len(c)) for c in channels}
     clocks = []
+    # LabVIEW gives a plain array a step of 1, which is weaker evidence than a time channel or a flag.
+    if untimed := {channel.properties.get("wf_increment") for channel in channels} == {1} and len(origins) == 1:
+        clocks.append(Leaf("wf_increment", np.ones(1), (), "s"))
     for channel in channels:
         given = channel.properties
         for leaf in tree.leaves((channel.group_name, channel.name), channel[:]):
             leaf.unit = leaf.unit or str(given.get("unit_string", ""))
-            if given.get("wf_increment") and not leaf.is_time:
+            if given.get("wf_increment") and not (leaf.is_time or untimed):
                 late = (
                     (given["wf_start_time"] - min(starts)) / np.timedelta64(1, "s") if "wf_start_time" in given else 0
                 )
@@ -146,9 +152,8 @@ def _workbook(path: Path, folder: Path) -> dict[str, Any]:
             raise TooLargeError(f"{rows:,} rows of {columns:,} columns")
         with (folder / str(number)).open("w") as out:
             for row in sheet.iter_rows() if rows else ():
-                if (
-                    size := size + out.write(json.dumps([""] * (columns - len(row)) + [*map(_cell, row)]) + "\n")
-                ) > MOST_BYTES:
+                size += out.write(json.dumps([""] * (columns - len(row)) + [*map(_cell, row)]) + "\n")
+                if size > MOST_BYTES:
                     raise TooLargeError(f"over {MOST_BYTES // 10**6} MB when unpacked")
     return {"sheets": titles}
 

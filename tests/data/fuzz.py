@@ -1,6 +1,8 @@
 """Damages good files at random, under a cap on memory and time. Each must be read soundly, or refused by name.
 
-python -m tests.data.fuzz KIND FIRST_SEED COUNT
+The kinds are text, lvm, xlsx, mat, toml, and shape for any of tests.data.saved.
+
+python -m tests.data.fuzz FIRST_SEED KIND=COUNT...
 """
 
 import random
@@ -18,11 +20,11 @@ import numpy as np
 from controller.config.load import load_config
 from controller.errors import UserError
 from tests.data.files import RIG, read, text, write
+from tests.data.saved import WRITERS, Run
 from tests.data.test_formats import SHEETS, VECTORS, U, Y, labview, matlab, repacked, workbook
 from tests.data.test_text import TWINS
 from tests.data.test_timing import stamps
 
-KINDS = ("text", "lvm", "xlsx", "mat", "toml")
 PIECES = [
     *(bytes([byte]) for byte in b"\0\n\r\t ,;|\"'.-+eE:/#%([_09\xff\x1a"),
     *(b"", b"nan", b"inf", b"1e308", b"-1e308", b"1e-320", b"1e14", b"9" * 400, b"9" * 5000, b"0,000", b"1.000", b"0"),
@@ -70,6 +72,9 @@ def sample(kind, folder, dice):
         variables = dice.choice([VECTORS, {"log": VECTORS}, {**VECTORS, "time": np.array(stamps("%X"), object)}])
         content = matlab(folder, variables, do_compression=dice.random() < 0.2).read_bytes()
         return write(folder, content[:128] + damaged(content[128:], dice), "data.mat")
+    elif kind == "shape":
+        path = WRITERS[dice.choice(list(WRITERS))](Run(folder, U, Y))[0]
+        return write(folder, damaged(path.read_bytes(), dice), path.name)
     elif kind == "lvm":
         content = labview(dice.choice(["No", "One", "Multi"]), [(0, 20, 0, 0), (20, 50, 20, 0)])
     elif kind == "toml":
@@ -105,13 +110,13 @@ def too_slow(*_):
     raise SystemExit("over 5 s of processor time")
 
 
-def main(kind, first, count):
-    resource.setrlimit(resource.RLIMIT_AS, (1 << 30, resource.getrlimit(resource.RLIMIT_AS)[1]))
+def main(first, counts):
+    resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, resource.getrlimit(resource.RLIMIT_DATA)[1]))
     signal.signal(signal.SIGVTALRM, too_slow)
     warnings.simplefilter("error", RuntimeWarning)
     failures = 0
     with tempfile.TemporaryDirectory() as folder:
-        for seed in range(first, first + count):
+        for kind, seed in ((kind, first + i) for kind, count in counts.items() for i in range(int(count))):
             signal.setitimer(signal.ITIMER_VIRTUAL, 5)
             try:
                 trial(kind, seed, Path(folder))
@@ -119,9 +124,9 @@ def main(kind, first, count):
                 failures += 1
                 print(kind, "seed", seed, traceback.format_exc(-2))
     signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-    print(f"{count} {kind} files, {failures} failures")
+    print(f"{sum(map(int, counts.values()))} files, {failures} failures")
     return min(failures, 1)
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1], int(sys.argv[2]), int(sys.argv[3])))
+    sys.exit(main(int(sys.argv[1]), dict(word.split("=") for word in sys.argv[2:])))

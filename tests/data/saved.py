@@ -214,6 +214,33 @@ def step_above_the_table(run):
 
 
 @writer
+def monitor_with_words(run):
+    return run.lines([[f"pump {u} level {y}"] for _, u, y in run.matrix]), {"given": run.step}
+
+
+@writer
+def monitor_by_number(run):
+    lines = [[f"pump: {u} level: {y}"] for _, u, y in run.matrix]
+    return run.lines(lines), {"pump": 2, "level": 4, "given": run.step}
+
+
+@writer
+def a_header_on_each_page(run):
+    return run.lines(*(part for page in np.array_split(run.matrix, 4) for part in ("time,pump,level", page))), {}
+
+
+@writer
+def a_header_in_the_second_run_only(run):
+    return run.lines(run.matrix[:100], "time,pump,level", run.matrix[100:]), {}
+
+
+@writer
+def historian_with_numbers_for_tags(run):
+    logged = rows([101] * len(run.t), run.t, run.u), rows([102] * len(run.t), run.t, run.y)
+    return run.lines("channel,when,value", *logged), {"pump": "101", "level": "102", "column": "when"}
+
+
+@writer
 def labview_with_two_rates(run):
     head = "LabVIEW Measurement\t\nSeparator\tTab\n***End_of_Header***\t\nChannels\t2\t"
     head += f"\nX0\t0\t0\nDelta_X\t{run.step / 2}\t{run.step}\n***End_of_Header***\nX_Value\tpump\tlevel\tComment"
@@ -306,7 +333,7 @@ def matlab_table(run):
 
 @writer
 def matlab_timetable(run):
-    index = pd.to_timedelta((run.t * 1000).round().astype(int), "ms").rename("Time")
+    index = pd.to_timedelta((run.t * 1000).round().astype(int), "ms").as_unit("ms").rename("Time")
     return matlab_objects(run, "v7", TT=run.frame[["pump", "level"]].set_index(index), Ts=np.array([[0.01]]))
 
 
@@ -335,6 +362,15 @@ def tdms_with_a_time_channel(run):
 
 
 @writer
+def tdms_of_plain_arrays(run):
+    from nptdms import ChannelObject, TdmsWriter
+
+    with TdmsWriter(run.folder / "data.tdms") as file:
+        file.write_segment([ChannelObject("G", n, np.array(c), {"wf_increment": 1.0}) for n, c in run.frame.items()])
+    return run.folder / "data.tdms", {}
+
+
+@writer
 def xls(run):
     import xlwt
 
@@ -350,7 +386,7 @@ def xls(run):
 
 @writer
 def ods(run):
-    run.frame.assign(time=pd.to_datetime(run.stamps())).to_excel(run.folder / "data.ods", index=False)
+    run.frame.assign(time=pd.to_datetime(run.stamps())).to_excel(run.folder / "data.ods", engine="odf", index=False)
     return run.folder / "data.ods", {}
 
 
@@ -359,6 +395,14 @@ def a_sheet_for_each_channel(run):
     with pd.ExcelWriter(run.folder / "data.xlsx") as book:
         run.frame[run.changes][["time", "pump"]].to_excel(book, sheet_name="Inputs", index=False)
         run.frame[["time", "level"]].to_excel(book, sheet_name="Outputs", index=False)
+    return run.folder / "data.xlsx", {}
+
+
+@writer
+def a_sheet_for_each_tag(run):
+    with pd.ExcelWriter(run.folder / "data.xlsx") as book:
+        for tag, values in (("pump", run.u), ("level", run.y)):
+            pd.DataFrame({"time": run.t, "value": values}).to_excel(book, sheet_name=tag, index=False)
     return run.folder / "data.xlsx", {}
 
 
@@ -385,6 +429,12 @@ def npy_records(run):
 @writer
 def npz(run):
     np.savez_compressed(run.folder / "data.npz", pump=run.u, level=run.y, dt=run.step, settings={"gain": 2})
+    return run.folder / "data.npz", {}
+
+
+@writer
+def npz_with_column_names(run):
+    np.savez(run.folder / "data.npz", data=run.matrix, columns=np.array([*run.frame]))
     return run.folder / "data.npz", {}
 
 

@@ -73,7 +73,7 @@ def test_readings_logged_on_change_stay_within_their_resolution(tmp_path, pairs,
         path = run.lines("time,pump,level", rows(*(column[moved | run.changes] for column in (t, u, y))))
     data = read(path)
     assert (data.sample_time, data.u[:, 0].tolist()) == (1, u.tolist())
-    assert np.abs(data.y[:, 0] - y).max() < 0.25
+    assert np.abs(data.y[:, 0] - y).max() < 0.1
     assert "only when" in data.notices[0]
 
 

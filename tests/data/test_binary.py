@@ -1,14 +1,19 @@
 """Through the real worker process."""
 
+import json
 import os
 import pickle
+import shlex
+import sys
 import zipfile
+from importlib.metadata import PathDistribution
 
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
 
+from controller.data import binary
 from controller.errors import UserError
 from tests.data.files import assert_twin, clean, read, write
 from tests.data.saved import WRITERS, Run
@@ -36,8 +41,21 @@ def test_without_the_extra_the_command_to_install_it_is_given(tmp_path, monkeypa
         write(tmp_path, f"raise ModuleNotFoundError({name!r})", f"{name}.py")
     path = WRITERS[shape](Run(tmp_path, U, Y))[0]
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    with pytest.raises(UserError, match=r" -m pip install 'weight-dpc\[formats\]'"):
+    with pytest.raises(UserError, match=r" -m pip install .*(\[formats\]|mat-io)"):
         read(path)
+
+
+@pytest.mark.parametrize("editable", [True, False])
+def test_the_command_names_the_clone_or_else_the_packages(tmp_path, monkeypatch, editable):
+    (clone := tmp_path / "my clone").mkdir()
+    write(clone, "", "pyproject.toml")
+    write(tmp_path, json.dumps({"url": clone.as_uri(), "dir_info": {"editable": editable}}), "direct_url.json")
+    write(tmp_path, "Requires-Dist: numpy\nRequires-Dist: nptdms>=1; extra == 'formats'", "METADATA")
+    monkeypatch.setattr(binary, "distribution", lambda _: PathDistribution(tmp_path))
+    install = [sys.executable, "-m", "pip", "install"]
+    assert shlex.split(binary._install_command()) == [*install, *["-e"] * editable, f"{clone}[formats]"]
+    (clone / "pyproject.toml").unlink()
+    assert shlex.split(binary._install_command()) == [*install, "nptdms>=1"]
 
 
 class Trap:
@@ -79,8 +97,8 @@ def swollen_npz(run):
 def swollen_ods(run):
     with zipfile.ZipFile(WRITERS["ods"](run)[0]) as source, zipfile.ZipFile(run.folder / "big.ods", "w") as target:
         for name in source.namelist():
-            repeated = b'<table:table-row table:number-rows-repeated="90000000">'
-            target.writestr(name, source.read(name).replace(b"<table:table-row>", repeated))
+            repeated = b'-row table:number-rows-repeated="999999"><table:table-cell table:number-columns-repeated="999"'
+            target.writestr(name, source.read(name).replace(b"-row><table:table-cell", repeated, 1))
     return run.folder / "big.ods"
 
 

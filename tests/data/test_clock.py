@@ -68,7 +68,12 @@ def mat(**variables):
 
 OPEN = {  # the file, how it is read, what the message says, and what settles it at a step of 1 s or as given
     "two clocks": (text("time,stamp,pump,level", T * 4, None), {}, "disagree.*'time'.*'stamp'", {"column": "stamp"}),
-    "minutes or seconds": (text("time,pump,level", T / 60), {}, "1 s in minutes.*--time-unit", {"unit": "min"}),
+    "minutes or seconds": (
+        text("time,pump,level", T / 60),
+        {},
+        "1 s if .* minutes.*--time-unit",
+        {"unit": "min"},
+    ),
     "an unknown unit": (text("time (dakika),pump,level", T / 60), {}, "--time-unit", {"given": 1.0}),
     "a count called time": (text("time,pump,level", T * 4), {"given": 1.0}, "4 s, but.*none", {"column": "none"}),
     "t beside time": (mat(t=T, time=T / 10, pump=U, level=Y), {}, "disagree.*--time", {"column": "t"}),
@@ -78,6 +83,8 @@ OPEN = {  # the file, how it is read, what the message says, and what settles it
     "another struct": (mat(a={"pump": U, "level": Y}, b={"time": T / 10}), {}, "only b.time", {"given": 1.0}),
     "another run": (mat(t1=T / 10, u1=U, u2=U, y2=Y), {"pump": "u2", "level": "y2"}, "only t1", {"given": 1.0}),
     "a solver's step": (mat(pump=U, level=Y, solver={"dt": 0.01}), {}, "solver.dt = 0.01", {"given": 1.0}),
+    "only a solver's step": (mat(Ts=0.01, pump=U, level=Y), {}, "'Ts'.*solver's step.*--sample-time", {"given": 1.0}),
+    "two nameless times": (mat(a=T / 10, b=T, pump=U, level=Y), {}, "disagree.*'a'.*'b'", {"column": "b"}),
     "two runs": (
         mat(a={"t": T / 10, "pump": Y, "level": U}, b={"t": T, "pump": U, "level": Y}),
         {},
@@ -98,6 +105,17 @@ def test_what_a_file_leaves_open_is_refused_until_a_flag_settles_it(run, kind):
 def test_a_flag_wins_over_a_workspace_s_step_and_over_a_guessed_unit(run):
     assert_twin(read(run.mat(Ts=0.01, pump=U, level=Y), given=2.0), U, Y, 2)
     assert_twin(read(run.lines("time,pump,level", rows(T * 100, U, Y)), unit="s"), U, Y, 100)
+
+
+@pytest.mark.parametrize("clocks", [{"tFast": T / 10, "tSlow": T * 2}, {"Ts": 0.1, "Ts_slow": 2.0}])
+def test_a_run_s_clock_carries_its_name(run, clocks):
+    path = run.mat(**clocks, uFast=U, uSlow=U, ySlow=Y)
+    assert_twin(read(path, pump="uSlow", level="ySlow"), U, Y, 2)
+
+
+def test_a_time_may_change_its_unit_as_it_grows(run):
+    times = [f"{t * 500:g} ms" if t < 2 else f"{t / 2:g} sec" for t in T]
+    assert_twin(read(run.lines("time,pump,level", rows(times, U, Y))), U, Y, 0.5)
 
 
 def test_a_solver_s_step_does_not_make_seconds_milliseconds(run):

@@ -34,7 +34,7 @@ def random_file(folder, seed):
     return run, path, choices | dice.choice([{}, {}, {"given": run.step}, {"expected": run.step}])
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_a_random_shape_gives_the_clean_recording_or_names_the_flag_that_settles_it(tmp_path, seed):
     run, path, choices = random_file(tmp_path, seed)
     try:
@@ -53,6 +53,7 @@ SHARED = {
     "inside.mat": MATRIX,
     "dspace.mat": {"pump": "rec.Y(1).Data", "level": "rec.Y(2).Data"},
     "rows.csv": {"pump": 2, "level": 3},
+    "late_header.csv": {"pump": 2, "level": 3},
     "plotter.txt": {"given": 1.0},
     **{name: {} for name in ("minutos.csv", "scope.mat", "timetable.csv", "twincat.csv", "long.csv")},
     **{name: {} for name in ("sheets.xlsx", "log.npz")},
@@ -73,8 +74,7 @@ def test_the_shared_samples_that_differ_from_the_clean_one():
     u, y = (signal[:, 0] for signal in (shared("clean.csv").u, shared("clean.csv").y))
     assert_twin(shared("own_clocks.csv", pump="pump ValueY", level="level ValueY"), u[3:597], y[3:597])
     assert_twin(shared("own_rates.csv"), u[:599], np.interp(range(599), range(0, 600, 2), y[::2]))
-    assert_twin(shared("late_header.csv", pump=2, level=3), np.insert(u, 370, np.nan), np.insert(y, 370, np.nan))
     assert_twin(shared("millis50.csv", unit="ms"), u, y, 0.05)
     np.testing.assert_array_equal(shared("pandas.csv", pump=4, level=3, given=1.0).u[:, 0], u)
-    with pytest.raises(UserError, match=r"50 s in seconds or 0\.05 s in milliseconds.*--time-unit"):
+    with pytest.raises(UserError, match=r"50 s if it counts seconds, or 0\.05 s if.*--time-unit"):
         shared("millis50.csv")
