@@ -87,7 +87,7 @@ def unpack_event(kind: str, level: Any, text: str) -> Event:
 def pack_cycle(row: Row, timing: Timing) -> tuple[Any, ...]:
     inputs = row.inputs
     values = (*inputs.readings, *row.levels, *row.references, *row.commands, *row.written)
-    unusual = {
+    unusual: dict[str, Any] = {
         "requests": [[request.kind, request.name, request.value] for request in inputs.requests],
         "faults": dict(inputs.faults),
         "link_fault": inputs.link_fault,

@@ -69,6 +69,7 @@ def _with_newest(config: Config, series: Series, status: dict[str, Any]) -> Seri
         series,
         time=np.append(series.time, status["time"]),
         mode=[*series.mode, status["mode"]],
+        reason=[*series.reason, status["reason"]],
         readings=np.vstack([series.readings, [status.get("rejected", {}).get(n, np.nan) for n in config.sensors]]),
         levels=longer(series.levels, "sensors", config.sensors),
         references=longer(series.references, "setpoints", config.controlled),

@@ -9,6 +9,7 @@ from controller.study.report.chart import GREY, Figure, Stack, label
 from controller.study.report.words import time_unit
 
 SETPOINT = {"color": GREY, "dash": "6px,4px"}
+_HELD_BACK = {"color": "#f5b722", "width": 7, "shape": "hv"}
 _BUCKETS = 1500  # more than a screen has pixels across
 
 
@@ -34,8 +35,12 @@ def draw_channels(stack: Stack, config: Config, series: Series, time: Array, ste
         for key, value in limits.items():
             stack.limit(row, key, value, strong=key == "trip")
         stack.cover(row, *shown, [*limits.values(), sensor.range[0]])
+    held = np.array(["; held back: " in reason for reason in series.reason])
+    held[1:] |= held[:-1].copy()  # a command stands until the next cycle
     for column, actuator in enumerate(config.actuators.values()):
         row = len(config.sensors) + column
+        if held.any():
+            stack.line(row, "held back", time, np.where(held, series.written[:, column], np.nan), **_HELD_BACK)
         stack.line(row, "", time, series.written[:, column], shape="hv")
         stack.cover(row, actuator.range)
 

@@ -91,7 +91,9 @@ export function showChannels(status, mayChange) {
   for (const actuator of actuators) {
     const suggested = of("suggested", actuator);
     const beside = suggested == null ? "" : `the controller would write ${digits(actuator, suggested)} ${actuator.unit}`;
-    show(actuator, of("actuators", actuator), "width", beside, mayChange);
+    const held = status?.held_back ? "held back" : "";
+    show(actuator, of("actuators", actuator), "width", [held, beside].filter(Boolean).join("; "), mayChange);
+    actuator.node.dataset.alarm = held && "warning";
     $("form", actuator.node).hidden = status?.mode !== "manual";
   }
 }
