@@ -86,8 +86,9 @@ class Cycles:
                 self.stop("the operator")
         status = describe(self._loop, self.state, self._requests.promised.saved, self._row)
         danger = self._unconfirmed and safe_write(self._unconfirmed).text
+        others = [text for text in (*status["warnings"], *self._reporter.warnings()) if text not in danger]
         return status | {
-            "warnings": [*filter(None, [danger]), *status["warnings"], *self._reporter.warnings()],
+            "warnings": [danger] * bool(danger) + others,
             "danger": danger,
             "safe": not self._may_run,
             "tripped_at": self._tripped_at,

@@ -55,5 +55,6 @@ def _pump(history: History, run: Run) -> tuple[bool, str]:
     last = "."
     for row in history.rows(run, run.cycles - 1):
         values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(run.actuators, row.commands, strict=True))
-        last = f". The last recorded command, {row.inputs.tick * run.sample_time:g} s into the run, was {values}."
+        last = f". The last recorded command, {row.inputs.tick * run.sample_time:g} s into the run, was {values}"
+        last += ", and the device did not take it." if row.write_fault else "."
     return True, f"The pump may still be running: no safe values have been confirmed{last} `wdpc safe` writes them."

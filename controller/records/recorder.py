@@ -150,5 +150,9 @@ def add_late_event(config: Config, event: Event) -> None:
         return
     with suppress(sqlite3.Error), closing(schema.connect(path)) as database, database:
         for run, started in database.execute("SELECT id, started FROM runs ORDER BY id DESC LIMIT 1").fetchall():
-            now = time.time()
-            database.execute(INSERT_EVENT, (run, now - started, now, *pack_event(event)))
+            # A simulated rig's clock may have run ahead of the real one.
+            now, (latest,) = (
+                time.time(),
+                database.execute("SELECT max(time) FROM events WHERE run = ?", [run]).fetchone(),
+            )
+            database.execute(INSERT_EVENT, (run, max(now - started, latest or 0), now, *pack_event(event)))

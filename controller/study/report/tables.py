@@ -29,7 +29,9 @@ def headlines(config: Config, series: Series, tracked: dict[str, scores.Tracking
     """Each has a title, a value and a remark."""
     found = []
     if tracked:
-        found.append(("Cost", amount(scores.cost(config, series)), "Σ (y − r)² + 10⁻⁵ u²"))
+        units = " and ".join(dict.fromkeys(f"{unit}²" for name in tracked if (unit := config.sensors[name].unit)))
+        summed = "Σ (y − r)² + 10⁻⁵ u² over all cycles" + f", in {units}" * bool(units)
+        found.append(("Cost", amount(scores.cost(config, series)), summed))
     for name, each in tracked.items():
         unit, worst = config.sensors[name].unit, each.worst
         remark = "at the end of the last hold" if each.holds else "no setpoint was held"

@@ -16,10 +16,14 @@ export function showState({ status, headline, why, steer, danger, trip }, name) 
   const title = `${mode} · ${name}`;
   if (document.title !== title) document.title = title;
   write($("#mode"), mode);
-  write($("#reason"), status ? (trip ? `${trip}. At that time: ${status.reason}` : status.reason) : why);
-  write($("#trip-now"), trip ? sinceTheTrip(status) : "");
+  write($("#reason"), status ? (trip ? `The cause at that time: ${status.reason}` : status.reason) : why);
+  write($("#trip-now"), trip ? `${trip}. ${sinceTheTrip(status)}` : "");
 
-  const warnings = (status?.warnings ?? []).filter((text) => text !== danger).map((text) => ["warning", text]);
+  const texts = status?.warnings ?? [];
+  const warnings = texts.filter((text) => text !== danger).map((text) => ["warning", text]);
+  // The cause of a refusal is often a warning already.
+  const cause = trip && status.reset_refusal.replace(/^.*? because /, "");
+  if (cause && !texts.some((text) => text.includes(cause))) warnings.unshift(["warning", status.reset_refusal]);
   if (danger) warnings.unshift(["danger", danger]);
   if (steer === false) warnings.push(["notice", VIEW_ONLY]);
   if (changed($("#warnings"), warnings)) {
@@ -35,7 +39,7 @@ function sinceTheTrip({ sensors, rejected, units, asked, reset_refusal: refusal 
     if (value == null) return `${name} has no reading`;
     return `${name} reads ${Number(value.toPrecision(3))} ${units[name]}`.trim() + (believed == null ? " (rejected)" : "");
   });
-  const reset = refusal ? `be refused: ${refusal}` : `be accepted, and the mode would be ${asked}.`;
+  const reset = refusal ? "be refused." : `be accepted, and the mode would be ${asked}.`;
   return `Now ${readings.join(", ")}. A reset would ${reset}`;
 }
 
