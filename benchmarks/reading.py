@@ -1,55 +1,65 @@
 """How the time and memory to read a data file grow with its length: `python -m benchmarks.reading`."""
 
+import json
 import resource
 import subprocess
 import sys
 import tempfile
-import time
-from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
+from scipy.signal import lfilter
 
 from controller.data.load import load_files
 from controller.data.pick import Request
 from controller.data.timing import Timing
 
-WEEK = 604_800
+ROWS = 10_000, 100_000
+SHAPES = {  # by their writers in tests/data/saved.py
+    "a_header_on_each_page": "CSV",
+    "wincc_trend": "CSV with dates for each channel",
+    "historian_by_tag_on_change": "a historian's tags",
+    "monitor_with_labels": "Arduino's monitor",
+    "a_sheet_for_each_channel": ".xlsx",
+    "matlab_table": "a MATLAB 7.3 table",
+    "tdms_with_a_time_channel": "TDMS",
+    "parquet": "Parquet",
+}
 
 
-def write(path: Path, rows: int, european: bool) -> None:
-    dice, level, start = np.random.default_rng(0), 20.0, datetime(2024, 1, 1)
-    with path.open("w") as file:
-        file.write("time;pump;level\n" if european else "time,pump,level\n")
-        for row, pump in enumerate(dice.uniform(5, 15, rows)):
-            cells = f"{pump:.4f};{level:.4f}\n"
-            if european:
-                file.write(f"{start + timedelta(seconds=row):%d.%m.%Y %H:%M:%S};{cells.replace('.', ',')}")
-            else:
-                file.write(f"{row},{cells.replace(';', ',')}")
-            level += 0.05 * (2 * pump - level)
+def _used() -> tuple[float, float]:
+    """Processor seconds and peak megabytes, of this process and the one that unpacks a binary file."""
+    both = [resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
+    # ru_maxrss would include the parent's memory at the fork.
+    own = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    return sum(use.ru_utime + use.ru_stime for use in both), (own + both[1].ru_maxrss) / 1024
 
 
 def measure(path: Path) -> None:
     """In a process of its own, since peak memory never falls."""
-    memory, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    before = _used()
     requests = [Request("pump", "pump", True, ""), Request("level", "level", False, "")]
-    load_files([path], requests, Timing(None, None, ""))
-    print(time.process_time() - began, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory) / 1024)
+    rows = len(load_files([path], requests, Timing(None, None, "")).rows)
+    print(json.dumps([rows, *np.subtract(_used(), before)]))
 
 
 def main() -> None:
-    print("| file | rows | processor time | per row, over the shorter file's | added memory |\n|---|---|---|---|---|")
+    from tests.data.saved import WRITERS, Run
+
+    print(f"| file | processor time, {ROWS[1]:,} rows | over that for a tenth | added memory | over that for a tenth |")
+    print("|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "data.csv"
-        for name, european in (("plain CSV", False), ("dates and decimal commas", True)):
-            per_row = []
-            for rows in (WEEK // 7, WEEK):
-                write(path, rows, european)
-                printed = subprocess.check_output([sys.executable, "-m", "benchmarks.reading", str(path)])
-                seconds, megabytes = map(float, printed.split())
-                per_row.append(seconds / rows)
-                print(f"| {name} | {rows:,} | {seconds:.1f} s | {per_row[-1] / per_row[0]:.2f} | {megabytes:.0f} MB |")
+        for shape, name in SHAPES.items():
+            used = []
+            for rows in ROWS:
+                pump = np.random.default_rng(0).uniform(5, 15, rows).round(3)
+                level = 20 + lfilter([0, 0.1], [1, -0.95], pump - 10).round(4)
+                path = WRITERS[shape](Run(Path(folder), pump, level))[0]
+                read, *cost = json.loads(subprocess.check_output([sys.executable, "-m", "benchmarks.reading", path]))
+                assert read == rows, f"{name}: {read} of {rows} rows were read"
+                used.append(cost)
+            (seconds, megabytes), (slower, larger) = used[1], np.divide(used[1], used[0])
+            print(f"| {name} | {seconds:.1f} s | {slower:.1f} | {megabytes:.0f} MB | {larger:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

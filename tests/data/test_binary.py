@@ -97,7 +97,7 @@ def swollen_npz(run):
 def swollen_ods(run):
     with zipfile.ZipFile(WRITERS["ods"](run)[0]) as source, zipfile.ZipFile(run.folder / "big.ods", "w") as target:
         for name in source.namelist():
-            repeated = b'-row table:number-rows-repeated="999999"><table:table-cell table:number-columns-repeated="999"'
+            repeated = b'-row table:number-rows-repeated="999999"><table:table-cell table:number-columns-repeated="70"'
             target.writestr(name, source.read(name).replace(b"-row><table:table-cell", repeated, 1))
     return run.folder / "big.ods"
 
