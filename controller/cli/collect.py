@@ -18,6 +18,11 @@ def run(args: argparse.Namespace) -> int:
     config = load_config(args.config)
     speed = chosen_speed(args, config)
 
+    from controller.daemon.logs import log, logging_to_stderr
+
+    with logging_to_stderr():
+        log("info", f"starting {config.name}: loading the experiment", kind="start")
+
     from controller.daemon.run import run_rig
     from controller.experiment.collector import Collector
     from controller.experiment.latch import Tripped, how_to_reset, refuse_if_tripped

@@ -108,7 +108,7 @@ def _summary(series: Series, config: Config) -> str:
     solves = series.solve_ms[np.isfinite(series.solve_ms)]
     times = f"median {np.median(solves):.2f} ms, worst {solves.max():.2f} ms" if solves.size else "nothing was solved"
     return (
-        f"cost        {cost:.1f} over {len(errors)} cycles, on the readings "
-        f"(root-mean-square error {np.sqrt(np.nanmean(errors**2)):.2f} cm)\n"
+        f"cost        {cost:.1f} cm², which is Σ (reading − setpoint)² + 10⁻⁵ u² over {len(errors)} cycles\n"
+        f"error       {np.sqrt(np.nanmean(errors**2)):.2f} cm, root mean square\n"
         f"solve time  {times}; the deadline is {config.deadline * 1e3:g} ms"
     )

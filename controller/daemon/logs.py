@@ -6,12 +6,13 @@ import os
 import queue
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import structlog
 
 _MOST_WAITING = 1000
 _CLOSING = 1.0  # seconds to wait for a blocked pipe at the end
+_COLOURS = {"warning": "1;33", "error": "1;31"}
 
 
 class Sink:
@@ -53,6 +54,11 @@ def log(level: str, text: str, **keys: object) -> None:
     getattr(structlog.get_logger(), level)(text, **keys)
 
 
+def _for_people(_: object, level: str, entry: Mapping[str, object]) -> str:
+    label = f"\x1b[{_COLOURS[level]}m{level}:\x1b[0m " if level in _COLOURS else ""
+    return f"{entry['timestamp']}  {label}{entry['event']}"
+
+
 @contextlib.contextmanager
 def logging_to_stderr() -> Iterator[Sink]:
     """Readable on a terminal, JSON otherwise."""
@@ -61,7 +67,7 @@ def logging_to_stderr() -> Iterator[Sink]:
         processors=[
             structlog.processors.add_log_level,
             structlog.processors.TimeStamper(fmt="%H:%M:%S" if terminal else "iso", utc=not terminal),
-            structlog.dev.ConsoleRenderer() if terminal else structlog.processors.JSONRenderer(),
+            _for_people if terminal else structlog.processors.JSONRenderer(),
         ],
         logger_factory=lambda *_: sink,
     )

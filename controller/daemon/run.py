@@ -122,8 +122,8 @@ class _Stop:
 def _without_data(config: Config) -> str:
     missing = ", ".join(str(path) for path in config.data_paths if not path.exists())
     return (
-        f"there is no data file {missing}, so auto is not available, and the pumps are held back until the guards "
-        "have learnt the rig. `wdpc collect` records the data"
+        f"there is no data file {missing}, so auto is not available, and the pumps may be held back until the "
+        "guards have learnt the rig. `wdpc collect` records the data"
     )
 
 

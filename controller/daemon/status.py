@@ -29,11 +29,12 @@ def describe(loop: Loop, state: State, saved: SavedState, row: Row | None) -> di
     config, tick = loop.config, state.tick or 0
     plan = state.plan if state.plan_tick == state.tick and loop.automatic else None
     levels = row.levels if row else state.levels
-    unfilled = loop.automatic.planner.past - len(state.window.u) if loop.automatic and state.mode is Mode.WARMUP else 0
+    warming = state.mode is Mode.WARMUP and loop.automatic
+    left = max(warming.planner.past - len(state.window.u), -tick) * config.rig.sample_time if warming else 0
     status = {
         "rig": config.name,
         "mode": state.mode,
-        "reason": state.reason + f"; auto in {unfilled * config.rig.sample_time:g} s" * (unfilled > 0),
+        "reason": state.reason + f"; auto in {left:g} s" * (left > 0),
         "asked": saved.asked,
         "cycle": state.cycle,
         "time": tick * config.rig.sample_time,
