@@ -13,6 +13,8 @@ from controller.loop import presets
 from controller.loop.planner import Proposal, Query, Unweighted
 
 _SMOOTHING = 8  # the derivative's filter is this many times faster than the derivative time
+_WARM_UP = 8  # samples beyond the delay: as with the other presets, the PI controller begins a fill
+_AT_REST = 0.05  # of an actuator's range: the most that it moves in those samples on a rig at rest
 _HELD_BACK = 0.01  # of an actuator's range: more than rounding takes from a command
 
 
@@ -29,10 +31,10 @@ class PidGains:
 class PidPlanner(Unweighted):
     """u = K·(e + ∫e/Ti + Td·ė), where e = r(k + preview) − y(k). The integral stops while an actuator is held back."""
 
-    past = 1
-
     def __init__(self, config: Config, data: Dataset, gains: PidGains, *, decoupler: Array | None = None) -> None:
         self.outputs = config.controlled
+        self._plant, self._columns = data.plant, [data.outputs.index(name) for name in self.outputs]
+        self.past = math.ceil(data.plant.response.delay[self._columns].max()) + _WARM_UP
         self.horizon = math.floor(gains.preview) + 1
         self.settings: dict[str, Any] = {"preset": "pid"} | asdict(gains)
         self.notices = presets.unused_settings(config)
@@ -42,7 +44,12 @@ class PidPlanner(Unweighted):
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
         share, limits = self._gains.preview % 1, self._limits
         wanted = np.clip((1 - share) * query.reference[-2] + share * query.reference[-1], limits.y_min, limits.y_max)
-        u, memory = self.command(wanted - query.y[-1], query.u[-1], query.memory if query.active else None)
+        memory, last = query.memory if query.active else None, query.u[-1]
+        if not memory and np.any(np.ptp(query.u, axis=0) > _AT_REST * (limits.u_max - limits.u_min)):
+            # Amid a transient, the last command is no guide to where the integral belongs.
+            steady = self._plant.steady_input(wanted, self._columns)
+            last = last if steady is None else np.clip(steady, limits.u_min, limits.u_max)
+        u, memory = self.command(wanted - query.y[-1], last, memory)
         return Proposal(u[None], np.zeros((0, len(self.outputs))), memory)
 
     def command(self, error: Array, last: Array, memory: Any) -> tuple[Array, Any]:
