@@ -1,0 +1,52 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.control import catalogue_rig, jitter, offset
+from controller.errors import UserError
+from controller.lab.rollout import rollout
+from controller.loop.build import build_planner
+from controller.loop.modes import Mode
+from controller.study import tasks
+from tests.lab.rigs import paper_data
+
+
+@pytest.mark.parametrize(("preset", "most"), [("mpc", 1.35), ("pid", 65)])
+def test_a_baseline_follows_the_tour_and_removes_an_offset_with_no_tuning(preset, most):
+    config = tasks.paper_rig(preset=preset)
+    planner = build_planner(config, paper_data())
+    tour, leak = tasks.tour(config, paper_data(), planner), tasks.leak(config, paper_data(), planner)
+    assert set(tour.modes) == {Mode.AUTO}
+    assert tour.cost < most
+    assert offset(leak) < 0.05
+    assert jitter(leak) < 1
+
+
+def test_the_mpc_plans_within_every_limit():
+    pump = {"max_rate": 2.0, "sustained": 11.0}
+    config = tasks.vary(tasks.paper_rig(preset="mpc"), sensors={"level": {"max": 24}}, actuators={"pump": pump})
+    trace = rollout(tasks.at_rest(config, ((0, 10), (10, 10), (11, 40))), paper_data(), 80, steady=True)
+    assert set(trace.modes) == {Mode.AUTO}
+    assert trace.levels[-1, 0] == pytest.approx(24, abs=0.1)
+    assert trace.levels.max() < 24.15
+    assert not any("held back" in row.reason for row in trace.rows[:10])
+
+
+@pytest.mark.parametrize("preset", ["mpc", "pid"])
+def test_a_baseline_fills_an_empty_tank_behind_a_delay(preset):
+    config = tasks.vary(catalogue_rig("delay"), controller={"preset": preset}, collect={"samples": 500})
+    trace = rollout(tasks.vary(config, sensors={"level": {"setpoint": ((0, 10),)}}), tasks.standard_data(config), 80)
+    assert trace.errors.max() < 1.5
+    assert abs(trace.errors[-10:].mean()) < 0.3
+
+
+@pytest.mark.parametrize(("preset", "words"), [("mpc", "no tank model follows level"), ("pid", "not seen to follow")])
+def test_data_that_shows_nothing_is_refused(preset, words):
+    data = replace(paper_data(), y=np.full((1000, 1), 5.0))
+    with pytest.raises(UserError, match=words):
+        build_planner(tasks.paper_rig(preset=preset), data)
+
+
+def test_settings_that_a_baseline_does_not_use_get_a_notice():
+    assert "lambda_w" in build_planner(tasks.paper_rig(preset="mpc", lambda_w=3.0), paper_data()).notices[0]

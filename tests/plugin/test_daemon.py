@@ -1,0 +1,51 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from controller.ui.views import Views
+from tests.daemon.bench import Bench
+from tests.plugin.test_planner import alive
+from tests.support import wait_for
+
+
+@pytest.fixture
+def bench(tmp_path, start):
+    def make(options):
+        table = f'[controller]\nplugin = "unruly.py:Unruly"\noptions = {options}\ndeadline = 0.9\n'
+        made.append(Bench(tmp_path, start, table).plug())
+        return made[0]
+
+    made = []
+    shutil.copy(Path(__file__).with_name("unruly.py"), tmp_path)
+    yield make
+    made[0].unplug()
+
+
+def test_a_run_with_a_plug_in_falls_back_is_recorded_and_replays_without_its_code(bench, tmp_path):
+    rig = bench("{ talk = 5, divide = 20, nan = 25 }")
+    daemon = rig.daemon("--lockstep", "--steps", 40)
+    assert daemon.wait() == 0
+    log = [json.loads(line)["event"] for line in daemon.output().splitlines()]
+    assert any("Traceback" in line and "return 1 / 0" in line for line in log)
+    rows = rig.rows()
+    assert [row["mode"] for row in rows if "ZeroDivisionError" in row["reason"] or "NaN" in row["reason"]] == [
+        "fallback"
+    ] * 2
+    assert all("PI controller" in row["reason"] for row in rows if row["mode"] == "fallback")
+    assert (rows[-1]["mode"], rig.writes[-1]) == ("auto", 0)
+    (tmp_path / "unruly.py").unlink()
+    assert "all 40 cycles give the same commands" in rig.wdpc("replay").stdout
+    assert rig.wdpc("report", tmp_path / "run.html").returncode == 0
+    assert "unruly.py:Unruly" in Views(rig.config).weights(None)["note"]
+    assert "no settings" in rig.wdpc("tune").stderr
+
+
+def test_no_process_outlives_a_killed_daemon(bench, tmp_path):
+    rig = bench("{ hang = 5 }")
+    daemon = rig.daemon()
+    pids = wait_for(lambda: (tmp_path / "pids").exists() and (tmp_path / "pids").read_text().split())
+    assert "PI controller" in rig.wait(lambda status: status["mode"] == "fallback")["reason"]
+    daemon.kill()
+    wait_for(lambda: not any(map(alive, pids)), "the plug-in's end")

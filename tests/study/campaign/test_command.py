@@ -1,0 +1,120 @@
+import csv
+import json
+import math
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from controller.config.load import load_config
+from controller.errors import JobError
+from controller.lab import read_run
+from controller.study.campaign.runner import Campaign
+from tests.daemon.bench import Bench
+from tests.support import ROOT, free_port, wait_for
+from tests.ui.browser import chromium_page
+
+TABLES = '[campaign.ours]\npreset = "rig"\n[campaign."=<b>mpc"]\npreset = "mpc"\n'
+
+
+@pytest.fixture
+def bench(tmp_path, start):
+    rig = Bench(tmp_path, start, TABLES).plug()
+    rig.path.write_text(rig.path.read_text().replace("setpoint = 20", "max = 13\nsetpoint = [[0, 10], [20, 14]]"))
+    yield rig
+    rig.unplug()
+
+
+def scores(folder):
+    with (folder / "scores.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_campaign_stops_safe_at_an_interrupt_and_at_a_trip_and_goes_on(bench, start):
+    words, folder = ("--lockstep", "--repeats", 2), bench.path.with_name("campaign")
+    first = start("campaign", bench.path, *words)
+    wait_for(lambda: "finished run 1 of 4" in first.output())
+    first.send_signal(signal.SIGINT)
+    assert (first.wait(), bench.writes[-1]) == (1, 0)
+    assert "the same command goes on" in first.output()
+    kept = scores(folder)
+    assert "Unfinished" in (folder / "report.html").read_text()
+
+    bench.device.forced = 80
+    assert (bench.wdpc("campaign", *words).returncode, bench.writes[-1]) == (3, 0)
+    bench.device.forced = None
+    assert "wdpc reset" in bench.wdpc("campaign", *words).stderr
+    assert bench.wdpc("reset").returncode == 0
+    assert bench.wdpc("campaign", *words).returncode == 0
+
+    rows = scores(folder)
+    assert rows[: len(kept)] == kept
+    assert [row["controller"] + row["repeat"] for row in rows] == ["ours1", "'=<b>mpc1", "'=<b>mpc2", "ours2"]
+    for row in rows:
+        run = read_run(bench.path, int(row["run"]))
+        assert (run["time"].tolist(), set(run["mode"])) == (list(range(21)), {"auto"})
+        assert run["level"][0] == pytest.approx(10, abs=0.25)
+        assert float(row["cost"]) == pytest.approx(np.sum((run["level"] - run["level_ref"]) ** 2))
+        assert int(row["violations"]) == np.sum(run["level"] > 13)
+    assert "<b>mpc" not in (folder / "report.html").read_text()
+    assert bench.wdpc("replay", "--run", rows[1]["run"]).returncode == 0
+    assert bench.wdpc("report", folder / "last.html").returncode == 0
+    assert json.loads((bench.config.state_dir / "state.json").read_text())["asked"] == "auto"
+
+    bench.path.write_text(bench.path.read_text().replace("[20, 14]", "[20, 12]"))
+    changed = bench.wdpc("campaign", *words)
+    assert (changed.returncode, "another --out" in changed.stderr, scores(folder)) == (2, True, rows)
+
+
+def test_a_rig_that_does_not_settle_is_given_longer_and_is_never_scored(bench, monkeypatch, capsys):
+    monkeypatch.setattr("controller.study.campaign.runner.lead_in", lambda *_: 16)
+    monkeypatch.setattr("controller.study.campaign.runner._ATTEMPTS", 2)
+    bench.path.write_text(bench.path.read_text().replace("range = [0, 22]", "range = [0, 6]"))
+    campaign = Campaign(load_config(bench.path), 1, bench.path.with_name("out"))
+    with pytest.raises(JobError, match=r"and not at 10 cm\. Begin the schedule at a level that the rig can hold"):
+        campaign.run(math.inf)
+    short, long = map(int, re.findall(r"after (\d+) s of settling", capsys.readouterr().err))
+    assert (long, campaign.runs, bench.writes[-1]) == (2 * short, [], 0)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        (TABLES, "", "no controller to compare"),
+        ("[[0, 10], [20, 14]]", "10", "a campaign runs to the last point"),
+        ('preset = "mpc"', 'plugin = "absent.py:Mine"', "absent.py: No such file"),
+    ],
+)
+def test_what_cannot_run_is_refused_before_the_rig_is_touched(bench, old, new, words):
+    bench.path.write_text(bench.path.read_text().replace(old, new))
+    done = bench.wdpc("campaign", "--lockstep")
+    assert (done.returncode, words in done.stderr, bench.writes) == (2, True, [])
+
+
+def test_the_manuals_example_runs_as_printed_and_its_report_draws(tmp_path):
+    page, script = (ROOT / "docs" / "campaign.md").read_text().replace("5020", str(free_port())), ""
+    for language, block in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page):
+        if language == "sh":
+            script += block
+        else:
+            (tmp_path / block.split()[1]).write_text(block)
+    assert len((tmp_path / "mine.py").read_text().splitlines()) <= 20
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    script = f"trap 'kill $(jobs -p) || true' EXIT\n{script}"
+    done = subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    costs = {row["controller"]: float(row["cost"]) for row in scores(tmp_path / "results")}
+    assert costs["mpc"] < costs["rig"] < costs["pid"] < 15
+    assert costs["mine"] < 15
+    with chromium_page() as browser:
+        browser.goto((tmp_path / "results" / "report.html").as_uri())
+        assert browser.locator("#overlay .legendtext").all_text_contents() == ["setpoint", "mine", "rig", "pid", "mpc"]
+        with browser.expect_download() as download:
+            browser.click("[data-figure=overlay]")
+        assert "level (cm)" in Path(download.value.path()).read_text()
+        assert (browser.faults, [url for url in browser.asked if url.startswith("http")]) == ([], [])
