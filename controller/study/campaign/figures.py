@@ -111,7 +111,7 @@ def _over_time(config: Config, groups: Groups, titles: list[str], columns: Mappi
         axes[_y(row).replace("y", "yaxis")] = _axis(title, domain=domain)
     unit = time_unit(config.schedule_cycles * config.rig.sample_time)[1]
     legend = {"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom", "tracegroupgap": 0}
-    keys = {"xaxis": _axis(f"time ({unit})", anchor=_y(len(titles) - 1), mirror="all"), "legend": legend, "shapes": []}
+    keys = {"xaxis": _axis(f"time ({unit})", anchor=_y(len(titles) - 1)), "legend": legend, "shapes": []}
     return {"data": traces, "layout": _layout(height=130 + 190 * len(titles), showlegend=True, **keys, **axes)}
 
 

@@ -27,10 +27,9 @@ def summary(config: Config, runs: Sequence[Scored]) -> list[list[str]]:
         "violations", "fallback", "solve, median (ms)", "longest (ms)",
     ]]  # fmt: skip
     for name, group in sorted(grouped(config, runs).items(), key=lambda item: mean_and_spread(item[1], "cost")[0]):
-        cost, spread = mean_and_spread(group, "cost")
         means = ("effort", "movement", "violations", "fallback_cycles", "solve_ms_median")
         rows.append([
-            name, str(len(group)), amount(cost) + f" ± {amount(float(f'{spread:.2g}'))}" * math.isfinite(spread),
+            name, str(len(group)), _with_spread(*mean_and_spread(group, "cost")),
             *(amount(mean_and_spread(group, score)[0]) for score in means),
             amount(max(run.scores["solve_ms_max"] for run in group)),
         ])  # fmt: skip
@@ -91,6 +90,14 @@ def _units(config: Config) -> tuple[str, str]:
         {a.unit for a in config.actuators.values()},
     )
     return levels.pop() if len(levels) == 1 else "", pumps.pop() if len(pumps) == 1 else ""
+
+
+def _with_spread(mean: float, spread: float) -> str:
+    """Both to the mean's third digit."""
+    if not (mean > 0 and math.isfinite(spread)):
+        return amount(mean)
+    decimals = max(2 - math.floor(math.log10(mean)), 0)
+    return f"{mean:,.{decimals}f} ± {spread:,.{decimals}f}"
 
 
 def _named(name: str, unit: str, power: str = "") -> str:
