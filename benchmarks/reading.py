@@ -52,7 +52,7 @@ def main() -> None:
         for shape, name in SHAPES.items():
             used = []
             for rows in ROWS:
-                pump = np.random.default_rng(0).uniform(5, 15, rows).round(3)
+                pump = np.random.default_rng(0).uniform(5, 15, rows).round(7)
                 level = 20 + lfilter([0, 0.1], [1, -0.95], pump - 10).round(4)
                 path = WRITERS[shape](Run(Path(folder), pump, level))[0]
                 read, *cost = json.loads(subprocess.check_output([sys.executable, "-m", "benchmarks.reading", path]))

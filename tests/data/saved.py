@@ -333,7 +333,7 @@ def matlab_table(run):
 
 @writer
 def matlab_timetable(run):
-    index = pd.to_timedelta((run.t * 1000).round().astype(int), "ms").as_unit("ms").rename("Time")
+    index = pd.to_timedelta((run.t * 1000).round().astype(int), "ms").rename("Time")
     return matlab_objects(run, "v7", TT=run.frame[["pump", "level"]].set_index(index), Ts=np.array([[0.01]]))
 
 
