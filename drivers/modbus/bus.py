@@ -1,16 +1,16 @@
 """One request and its reply, over either kind of Modbus.
 
-pymodbus builds and parses the messages. Its clients are not used, because they cannot bound a call
+pymodbus builds the requests. Its clients are not used, because they cannot bound a call
 or tell a late RTU reply from a fresh one.
 """
 
 import asyncio
 import math
+import struct
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import DecodePDU, ModbusPDU
 from pymodbus.pdu.bit_message import ReadCoilsRequest, ReadDiscreteInputsRequest
 from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, ReadInputRegistersRequest
@@ -84,8 +84,8 @@ class Bus(ABC):
         self._buffer.clear()
         self._heard_at = time.monotonic()  # another process may just have had a reply
 
-    async def ask(self, request: ModbusPDU, timeout: float) -> ModbusPDU:
-        """`timeout` starts after the gap."""
+    async def ask(self, request: ModbusPDU, timeout: float) -> bytes:
+        """The reply's function code and data, in the form that the request calls for. `timeout` starts after the gap."""
         await self._pause()
         unit, fair, self._timeout = request.dev_id, not self.quiet_in, timeout
         try:
@@ -103,14 +103,13 @@ class Bus(ABC):
             raise Misfit(wrong)
         if payload[0] & 0x80:
             raise Refused(payload[1])
-        try:
-            return REPLIES.decode(payload)
-        except ModbusException as error:
-            raise LinkError(f"the reply is malformed ({error}). Check that the device speaks Modbus.") from None
+        return payload
 
     async def read(self, device_id: int, table: str, address: int, count: int, timeout: float) -> list[int]:
-        reply = await self.ask(read_request(device_id, table, address, count), timeout)
-        return list(map(int, reply.bits[:count] if table in BIT_TABLES else reply.registers))
+        data = (await self.ask(read_request(device_id, table, address, count), timeout))[2:]
+        if table in BIT_TABLES:
+            return [data[bit // 8] >> bit % 8 & 1 for bit in range(count)]
+        return list(struct.unpack(f">{count}H", data))
 
     def forget(self) -> None:  # noqa: B027
         """Expect no late replies. Only for a caller who makes no use of the values that come next."""
