@@ -55,12 +55,6 @@ class Channel(Address):
             raise ValueError("calibration replaces scale and offset; remove those two")
         return self
 
-    @property
-    def calibrated(self) -> tuple[float, float]:
-        """The lowest and highest value that the scaling vouches for."""
-        values = [value for _, value in self.calibration or ()]
-        return min(values, default=-math.inf), max(values, default=math.inf)
-
     def from_raw(self, raw: float) -> float:
         return interpolate(self.calibration, raw) if self.calibration else raw * self.scale + self.offset
 
@@ -116,7 +110,8 @@ class Output(Channel):
 
     @model_validator(mode="after")
     def _calibrated_throughout(self) -> Self:
-        (low, high), (least, most) = self.range, self.calibrated
+        (low, high), values = self.range, [value for _, value in self.calibration or ()]
+        least, most = min(values, default=low), max(values, default=high)
         if low < least or high > most:
             raise ValueError(
                 f"range [{low:g}, {high:g}] goes beyond its calibration, whose values span {least:g} to {most:g}; "

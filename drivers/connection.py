@@ -34,7 +34,7 @@ class Connection:
         self._attempt: asyncio.Task[None] | None = None
         self._feeder: asyncio.Task[None] | None = None
         self._turn = asyncio.Lock()
-        self._failed_at = -math.inf
+        self._failed_at = self._read_at = -math.inf
         self._deaf_until = math.inf  # infinite until it first connects
 
     @property
@@ -60,6 +60,7 @@ class Connection:
             await asyncio.sleep(_RETRY_EVERY)
 
     async def read(self, timeout: float) -> dict[str, Reading]:
+        self._read_at = time.monotonic()
         async with self._turn:
             timeout = await self._ready(timeout)
             if self.wiring.inputs:
@@ -109,6 +110,8 @@ class Connection:
         """It runs on the cycle's own event loop and has an end, so a frozen daemon still starves the device."""
         while True:
             await asyncio.sleep(every)
+            # A new command follows a read, and must not have to wait behind the old one.
+            await asyncio.sleep(self._read_at + every - time.monotonic())
             async with self._turn:
                 if time.monotonic() > until:
                     return

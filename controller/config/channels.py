@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from drivers.channel import Channel, Output
+from drivers.channel import Channel, Output, Reading
 
 _ORDERED = (
     ("min", "max"), ("min", "trip"), ("max", "trip"), ("dead_zone", "max"), ("dead_zone", "trip"), ("dead_zone", "rim")
@@ -49,8 +49,6 @@ class Sensor(Channel):
             limit = getattr(self, key)
             if limit is not None and not low <= limit <= high:
                 raise ValueError(f"{key} = {limit:g} is outside range [{low:g}, {high:g}], so it could never be read")
-        if self.trip is not None and self.trip > self.calibrated[1]:
-            raise ValueError(f"trip = {self.trip:g} is above every value of the calibration; extend the table")
         for lower, upper in _ORDERED:
             below, above = getattr(self, lower), getattr(self, upper)
             if below is not None and above is not None and below >= above:
@@ -69,6 +67,11 @@ class Sensor(Channel):
         """The likely reading of an empty tank. A range reaches a little below zero to leave room for noise."""
         low, high = self.range
         return 0.0 if -high / 2 < low < 0 else low
+
+    def reading(self, raw: float) -> Reading:
+        """A level at `trip` counts even beyond the calibration: a bad reading would let the pump run on."""
+        value = self.from_raw(raw)
+        return Reading(value, raw) if self.trip is not None and value >= self.trip else super().reading(raw)
 
     def refuse_setpoint(self, value: float) -> str:
         """Why `value` cannot be this sensor's setpoint; empty if it can."""

@@ -52,9 +52,7 @@ def check_links(links: dict[str, Link], whole: Wiring, problems: Problems) -> No
             hasattr(link, "device")
             and (first := ports.setdefault(link.address(whole.folder), wiring.table)) != wiring.table
         ):
-            problems.add(
-                f"{wiring.table}.device", f"also the port of [{first}], so only device_id may differ between them"
-            )
+            problems.add(f"{wiring.table}.device", f"also the port of [{first}], so only device_id and gap may differ")
         try:
             link.check(wiring)
         except ValueError as error:
@@ -62,7 +60,7 @@ def check_links(links: dict[str, Link], whole: Wiring, problems: Problems) -> No
 
 
 def wire(links: dict[str, Link], whole: Wiring) -> list[tuple[Link, Wiring]]:
-    """Each link that is used, with its channels. Modbus tables that differ only in device_id are one bus."""
+    """Each link that is used, with its channels. Modbus tables that differ only in device_id and gap are one bus."""
     bus = {
         table: next(key for key in links if _one_bus(links[key], link, whole.folder)) for table, link in links.items()
     }
@@ -71,11 +69,15 @@ def wire(links: dict[str, Link], whole: Wiring) -> list[tuple[Link, Wiring]]:
         found = {name: each for name, each in channels.items() if bus[_table(each)] == table}
         return {name: _addressed(each, links[_table(each)], links[table]) for name, each in found.items()}
 
+    def with_longest_gap(table: str) -> Link:
+        gaps = [link.gap for key, link in links.items() if bus[key] == table and isinstance(link, ModbusLink)]
+        return links[table].model_copy(update={"gap": max(gaps)}) if gaps[1:] else links[table]
+
     wirings = [
         Wiring(on(table, whole.sensors), on(table, whole.actuators), whole.folder, on(table, whole.interlocks), table)
         for table in links
     ]
-    return [(links[wiring.table], wiring) for wiring in wirings if wiring.addresses]
+    return [(with_longest_gap(wiring.table), wiring) for wiring in wirings if wiring.addresses]
 
 
 def _table(channel: Channel | Interlock) -> str:
@@ -85,7 +87,7 @@ def _table(channel: Channel | Interlock) -> str:
 def _one_bus(first: Link, other: Link, folder: Path) -> bool:
     if not (isinstance(first, ModbusLink) and isinstance(other, ModbusLink)):
         return first == other
-    keys = [each.model_dump(exclude={"device_id", "device", "host"}) for each in (first, other)]
+    keys = [each.model_dump(exclude={"device_id", "gap", "device", "host"}) for each in (first, other)]
     return first is other or (
         keys[0] == keys[1] and first.address(folder) == other.address(folder) and not other.heartbeat
     )

@@ -85,7 +85,7 @@ class Bus(ABC):
         self._heard_at = time.monotonic()  # another process may just have had a reply
 
     async def ask(self, request: ModbusPDU, timeout: float) -> bytes:
-        """The reply's function code and data, in the form that the request calls for. `timeout` starts after the gap."""
+        """The reply's function code and data, in the form that is due. `timeout` starts after the gap."""
         await self._pause()
         unit, fair, self._timeout = request.dev_id, not self.quiet_in, timeout
         try:

@@ -19,6 +19,7 @@ from drivers.modbus.writer import Budget, Write, Writer, place
 from drivers.register import Heartbeat, Register
 
 _MOST_WAITED = 0.75  # of a call's time, for a quiet bus
+_WARY_GAP = 0.1  # seconds before each safe value, once a write has failed: the device may need a `gap` that is not set
 _SPARED_SECONDS = 2.0  # for which silent units are left unread, when each try holds the others up
 
 
@@ -91,9 +92,13 @@ class ModbusDriver(Driver):
         self._going_safe = not enable
         if len(self._units) > 1 or (self._going_safe and self._write_failed):
             timeout = await self._await_quiet(timeout, insist=self._going_safe or self._write_failed)
-        budget = Budget(timeout, len(values + switches + beats), self._link.gap)
-        # A pump is switched off before anything else, and on only when it holds a fresh command.
-        failures += await self._try_each(values if enable else switches + values, budget)
+        gap = max(self._link.gap, _WARY_GAP) if self._going_safe and self._write_failed else self._link.gap
+        budget, self._bus.gap = Budget(timeout, len(values + switches + beats), gap), gap
+        try:
+            # A pump is switched off before anything else, and on only when it holds a fresh command.
+            failures += await self._try_each(values if enable else switches + values, budget)
+        finally:
+            self._bus.gap = self._link.gap
         if enable and not failures:
             failures += await self._try_each(switches, budget)
         # When commands do not arrive, the device's watchdog must starve and stop the pump. But one that has expired

@@ -17,7 +17,7 @@ def libmodbus(tmp_path_factory):
     need(flags.returncode == 0, "libmodbus-dev")
     built = tmp_path_factory.mktemp("libmodbus") / "device"
     subprocess.run(
-        [need_program("cc"), ROOT / "tests/peers/modbus/device.c", "-o", built, *flags.stdout.split()], check=True
+        [need_program("cc"), "-w", ROOT / "tests/peers/modbus/device.c", "-o", built, *flags.stdout.split()], check=True
     )
     return built
 

@@ -199,7 +199,6 @@ def test_a_faster_clock_needs_every_link_to_be_local(tmp_path, capsys, flags):
         ('"bus.tty"', '"bus.tty"\ngapp = 1', "links.bus.gapp.*gap"),
         ("[400, 12.5]", "[400, 95]", "sensors.level.calibration.*not monotonic"),
         ("[400, 12.5]", "[0, 12.5]", "sensors.level.calibration.*not monotonic"),
-        ("[1023, 90]", "[1023, 60]", "trip = 75 is above every value of the calibration"),
         ("[4000, 22]", "[4000, 20]", "actuators.pump.*goes beyond its calibration"),
         ("[4000, 22]", "[70000, 22]", "actuators.pump.range.*uint16 holds"),
         ("trip = 75", "trip = 75\nscale = 2", "calibration replaces scale"),
@@ -216,7 +215,7 @@ def test_a_mistake_is_refused_by_its_key(tmp_path, old, new, says):
 
 
 def test_two_tables_for_one_bus_share_its_port(tmp_path):
-    more = '[links.second]\ntype = "modbus-rtu"\ndevice = "./bus.tty"\ndevice_id = 7\n'
+    more = '[links.second]\ntype = "modbus-rtu"\ndevice = "./bus.tty"\ndevice_id = 7\ngap = 0.01\n'
     more += '[interlocks.lid]\nlink = "second"\nok = 1\nregister = { table = "coil", address = 0 }'
-    *_, (_, bus) = parse_config(CABINET.format(drive=502) + more, tmp_path / "rig.toml").wirings
-    assert (list(bus.inputs), bus.interlocks["lid"].modbus.device_id) == (["upper", "lid"], 7)
+    *_, (link, bus) = parse_config(CABINET.format(drive=502) + more, tmp_path / "rig.toml").wirings
+    assert (list(bus.inputs), bus.interlocks["lid"].modbus.device_id, link.gap) == (["upper", "lid"], 7, 0.01)

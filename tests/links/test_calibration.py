@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from controller.config.channels import Sensor
 from drivers.channel import Channel
 
 RISING = [[0, -1], [400, 12.5], [1023, 31]]
@@ -30,3 +31,7 @@ def test_a_raw_value_beyond_its_ends_is_no_level(points, raw):
 
 def test_noise_at_an_end_is_not_clamped():
     assert Channel(range=(-5, 40), calibration=RISING).reading(-4).value == pytest.approx(-1.135)
+
+
+def test_a_level_above_the_table_still_reaches_the_trip():
+    assert Sensor(range=(-5, 40), trip=30, calibration=RISING).reading(1100).value > 33

@@ -2,6 +2,7 @@
 
 import re
 import time
+from contextlib import suppress
 from functools import partial
 
 import pytest
@@ -11,6 +12,7 @@ from controller.config.load import load_config
 from drivers.base import LinkError
 from drivers.modbus.rtu import RtuBus
 from tests.links.bench import AMPLE, Bench, in_loop, reconnect, values
+from tests.links.opcua_peer import until
 from tests.links.rigs import by_hand, command, in_thread, probed, recorded_rows, side_by_side, status_when, stopped
 from tests.support import wait_for, wdpc
 
@@ -86,6 +88,21 @@ async def test_a_short_gap_is_found(tmp_path, monkeypatch, kind, rest):
             await read_at_once(driver)
         (problem,) = (await driver.examine(0.15)).problems
     assert rest / 2 < float(problem.partition("Set gap = ")[2][:-1]) <= 3 * rest
+
+
+@both
+@in_loop
+async def test_the_second_safe_write_gets_through_even_if_no_gap_is_set(tmp_path, kind):
+    bench = Bench(kind, tmp_path)
+    async with bench.relayed() as driver:
+        await driver.write(COMMANDS, enable=True, timeout=AMPLE)
+        bench.relay.rest = 0.05
+        for _ in range(2):
+            with suppress(LinkError):
+                await driver.read(0.3)
+            with suppress(LinkError):
+                await driver.write(SAFE, enable=False, timeout=0.3)
+        await until(lambda: bench.device.commands == SAFE)
 
 
 def runs(bench, link=""):
