@@ -23,6 +23,7 @@ COMMANDS = {
     "set": "Change a setpoint, give it back to the schedule, or set an actuator",
     "mode": "Ask for auto, manual or off",
     "reset": "Clear a trip whose cause has gone",
+    "forget": "Discard what the controller has learnt from its runs",
     "safe": "Write every actuator's safe value",
     "alert": "Send a trial alert",
     "ui": "Serve the operator's page",

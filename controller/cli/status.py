@@ -14,10 +14,16 @@ EXAMPLE = "wdpc status rig.toml"
 # The rest of the daemon's reply is for the page, and may change.
 _OFFERED = (
     "rig", "mode", "reason", "asked", "cycle", "time", "sensors", "setpoints", "overridden", "actuators", "suggested",
-    "warnings", "counts",
+    "warnings", "counts", "learning",
 )  # fmt: skip
 # After an upgrade, the service runs the earlier release until it is restarted.
-_FROM_AN_OLDER_DAEMON: dict[str, Any] = {"rig": "", "overridden": {}, "rejected": {}, "tripped_at": None}
+_FROM_AN_OLDER_DAEMON: dict[str, Any] = {
+    "rig": "",
+    "overridden": {},
+    "rejected": {},
+    "tripped_at": None,
+    "learning": None,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,6 +65,8 @@ def _in_words(status: dict[str, Any]) -> str:
         lines.append(
             ("override", f"the operator set {name}'s setpoint; {undo} returns to the schedule, at {value:.5g}")
         )
+    if status["learning"]:
+        lines.append(("learning", status["learning"]["text"]))
     lines += [(key.replace("_", " "), str(count)) for key, count in status["counts"].items() if count]
     lines += [("warning", warning) for warning in status["warnings"]]
     width = max(len(label) for label, _ in lines)

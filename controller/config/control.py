@@ -19,6 +19,7 @@ class ControlTable(Table):
     data_time_unit: Literal["ms", "s", "min", "h"] | None = None
     data_sheet: str | None = None  # a workbook's sheet, or one run of several in a file
     deadline: float | None = Field(None, gt=0)  # seconds for one solve; half the sample time by default
+    learn: bool = False  # this rig's own runs join the data
     past: int | None = Field(None, ge=1, le=200)
     horizon: int | None = Field(None, ge=1, le=200)
     lambda_g: float | None = Field(None, gt=0)
@@ -48,8 +49,9 @@ class ControlTable(Table):
         return self.name in ("rig", "paper")
 
     def overridden(self, keys: "ControlTable") -> "ControlTable":
-        """A preset among `keys` takes the place of a plug-in here."""
+        """A preset among `keys` takes the place of a plug-in here. Only the rig preset inherits `learn`."""
         given = {key: getattr(keys, key) for key in keys.model_fields_set}
         if "preset" in given and "plugin" not in given:
             given = {"plugin": None, "options": None} | given
-        return self.model_copy(update=given)
+        merged = self.model_copy(update=given)
+        return merged if merged.name == "rig" or "learn" in given else merged.model_copy(update={"learn": False})

@@ -151,6 +151,8 @@ def _check_controller(config: Config, problems: Problems) -> None:
         problems.add(
             f"{table}.options", 'these are a plug-in\'s arguments; add plugin = "mine.py:Mine", or remove them'
         )
+    if keys.learn and keys.name != "rig":
+        problems.add(f"{table}.learn", f'only preset = "rig" can learn, and this is "{keys.name}"; remove learn')
     if config.entrant is not None and not (config.entrant.strip() and config.entrant.isprintable()):
         problems.add(f"campaign.{config.entrant!r}", "a controller's name must be printable text")
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from controller.alerts.conditions import safe_write
 from controller.daemon.counters import Counters
+from controller.daemon.learning import Learning
 from controller.daemon.link import RigLink
 from controller.daemon.notify import Notifier
 from controller.daemon.reporter import Reporter
@@ -46,6 +47,7 @@ class Cycles:
         notifier: Notifier,
         borrowed: SavedState | None,
         speed: float,
+        learning: Learning | None = None,
     ) -> None:
         self.state = state
         self.stopped_by = ""
@@ -54,7 +56,7 @@ class Cycles:
         self._period = loop.config.rig.sample_time / speed  # real seconds; 0 in lockstep
         self._requests = RequestQueue(loop, state, reporter.store, reporter.tell, borrowed)
         self._solver = Solver(loop.automatic.planner, loop.config.deadline) if loop.automatic else None
-        self._counters = Counters()
+        self._counters, self._learning = Counters(), learning
         self._row: Row | None = None
         self._began = self._finished = time.monotonic()  # of the latest cycle
         self._wake = asyncio.Event()
@@ -75,8 +77,10 @@ class Cycles:
 
     async def handle(self, request: Request | None) -> dict[str, Any]:
         """A message on the control socket. The reply is always the status."""
-        was_tripped = bool(self._requests.promised.saved.trip)
-        if request:
+        was_tripped, learning = bool(self._requests.promised.saved.trip), self._learning
+        if learning and request == Request("forget"):
+            learning.forget()
+        elif request:
             await self._requests.accept(request)
             self._link.hurry(self._stopping)
         if request == OFF:
@@ -86,8 +90,10 @@ class Cycles:
                 self.stop("the operator")
         status = describe(self._loop, self.state, self._requests.promised.saved, self._row)
         danger = self._unconfirmed and safe_write(self._unconfirmed).text
+        status["warnings"] += learning.warnings() if learning else []
         others = [text for text in (*status["warnings"], *self._reporter.warnings()) if text not in danger]
         return status | {
+            "learning": learning and learning.status(),
             "warnings": [danger] * bool(danger) + others,
             "danger": danger,
             "safe": not self._may_run,
@@ -167,6 +173,10 @@ class Cycles:
             await self._sleep(_RETRY_EVERY)
 
     async def _cycle(self, inputs: Inputs, began: float, schedule: Schedule) -> tuple[Row, Timing]:
+        learnt: list[Event] = []
+        if self._learning and self._solver:
+            inputs, learnt = self._learning.begin(inputs)
+            self._solver.planner = self._learning.learner.planner
         seen = self._loop.observe(self.state, inputs)
         self._requests.settle(seen.state)  # a trip starts on its way to the disk before anything else can go wrong
         answer, solving = await self._solver.solve(seen.query) if self._solver and seen.query else (None, math.nan)
@@ -179,7 +189,8 @@ class Cycles:
         self._hand_over()
         self._link.hurry(self._stopping)
         self._counters.add(row, timing)
-        self._reporter.add_cycle(row, timing, events)
+        learnt += self._learning.end(seen, row) if self._learning else []
+        self._reporter.add_cycle(row, timing, events + learnt)
         self._alive()
         return row, timing
 

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from controller.alerts.conditions import STEADY
 from controller.config.model import Config
 from controller.daemon.cycles import Cycles
+from controller.daemon.learning import Learning
 from controller.daemon.link import RigLink
 from controller.daemon.lock import own_rig
 from controller.daemon.logs import log, logging_to_stderr
@@ -87,15 +88,22 @@ def run_rig(
             if sequencer:
                 start = replace(saved, asked=Mode.MANUAL, setpoints={})
             settings = planner.settings if planner else {}
-            recorder = Recorder(config, sequencer.kind if sequencer else "run", data, start, speed, settings)
+            learns = config.controller.learn and not sequencer
+            learning = Learning(loop, data, lockstep=speed == math.inf) if data and learns else None
+            kind, learnt = sequencer.kind if sequencer else "run", learning.at_start if learning else b""
+            recorder = Recorder(config, kind, data, start, speed, settings, learnt)
             reporter = Reporter(config, recorder, StateStore(config, saved, speed), sink, earlier, saved.trip)
             notices = planner.notices if planner else () if sequencer else (_without_data(config),)
-            for event in _opening(config, start, data, notices):
+            for event in _opening(config, start, data, notices) + (learning.opening if learning else []):
                 reporter.tell(event)
             ending = CRASHED
             try:
                 borrowed = saved if sequencer else None
-                outcome = asyncio.run(_drive(loop, start, borrowed, reporter, stop, speed, steps, sequencer, lead_in))
+                outcome = asyncio.run(
+                    _drive(loop, start, borrowed, reporter, stop, speed, steps, sequencer, lead_in, learning)
+                )
+                for event in learning.close(failed=bool(outcome.failure)) if learning else ():
+                    reporter.tell(event)
                 ending = str(outcome)
                 text = f"ended after {outcome.cycles} cycles, {ending}"
                 reporter.tell(Event("end", "error" if outcome.exit_status else "info", text))
@@ -153,12 +161,13 @@ async def _drive(
     steps: int | None,
     sequencer: Sequencer | None,
     lead_in: int,
+    learning: Learning | None,
 ) -> Outcome:
     config, link, failure = loop.config, RigLink(loop.config, speed), ""
     length = (steps or 0) * config.rig.sample_time
     patience = min(max(length, _PATIENCE[0]), _PATIENCE[1]) if steps or sequencer else math.inf
     with closing(Notifier(config.rig.sample_time / speed)) as notifier:
-        cycles = Cycles(loop, loop.start(start), link, reporter, notifier, borrowed, speed)
+        cycles = Cycles(loop, loop.start(start), link, reporter, notifier, borrowed, speed, learning)
         events = asyncio.get_running_loop()
         stop.deliver = lambda cause: events.call_soon_threadsafe(cycles.stop, cause)
         if stop.cause:

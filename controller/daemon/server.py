@@ -21,7 +21,8 @@ _BACKLOG = 256
 _ACCEPT_EVERY = 0.002  # seconds: a flood waits in the kernel's queue, and not in the cycle's way
 _PATIENCE = 2.0  # seconds for a client to send its line and take the reply
 _FORMS = (
-    'send one line of JSON: {"do": "status" | "set" | "schedule" | "mode" | "reset", "name": text, "value": number}'
+    'send one line of JSON: {"do": "status" | "set" | "schedule" | "mode" | "reset" | "forget", '
+    '"name": text, "value": number}'
 )
 
 Handler = Callable[[Request | None], Awaitable[dict[str, Any]]]
@@ -36,8 +37,8 @@ def parse_request(line: bytes) -> Request | None:
     match message:
         case {"do": "status"}:
             return None
-        case {"do": "reset"}:
-            return Request("reset")
+        case {"do": "reset" | "forget" as plain}:
+            return Request(plain)
         case {"do": "mode" | "schedule" as kind, "name": str(name)} if name.isprintable():
             return Request(kind, name[:_LONGEST_NAME])
         case {"do": "set", "name": str(name), "value": float(value)} if name.isprintable():

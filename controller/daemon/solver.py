@@ -15,7 +15,7 @@ Outcome = tuple[Proposal | str | BaseException, float]  # with the seconds that 
 
 class Solver:
     def __init__(self, planner: Planner, deadline: float) -> None:
-        self._planner, self._deadline = planner, deadline
+        self.planner, self._deadline = planner, deadline
         self._jobs: queue.SimpleQueue[tuple[Query, asyncio.Future[Outcome]]] = queue.SimpleQueue()
         self._running: asyncio.Future[Outcome] | None = None
         # Not an executor: Python waits for those at exit, and this thread may be stuck.
@@ -46,7 +46,7 @@ class Solver:
             outcome: Proposal | str | BaseException
             began = time.monotonic()
             try:
-                outcome = answer(self._planner, query, self._deadline)
+                outcome = answer(self.planner, query, self._deadline)
             except BaseException as error:
                 outcome = error
             with contextlib.suppress(RuntimeError):  # the run has ended meanwhile

@@ -12,6 +12,7 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.lab.own_plant import OwnPlant
+from controller.learning.learner import Learner, learner_for
 from controller.loop.build import answer, build_loop
 from controller.loop.cycle import Event, Inputs, Request, Row, Values
 from controller.loop.modes import Mode
@@ -73,6 +74,7 @@ def rollout(
     steer: Steer | None = None,
     loop: Loop | None = None,
     rig: SimulatedRig | OwnPlant | None = None,
+    learner: Learner | None = None,
 ) -> Trace:
     """`requests` and `solve_faults` are by cycle. With no data the run begins in manual mode, at the safe values.
 
@@ -80,9 +82,11 @@ def rollout(
     Otherwise it begins as the daemon does, with the warm-up.
     `steer` gets each finished row, and returns the requests for the next cycle, or None to end the run.
     A `loop` that is built already saves the fits, and a `rig` that is passed in can be watched or used again.
+    With `learn` the run starts with nothing learnt, unless it is given a `learner`.
     """
     loop, rig = loop or build_loop(config, data, planner), rig or simulated_rig(config)
     planner = loop.automatic.planner if loop.automatic else None
+    learner = learner or learner_for(loop)
     state = loop.start(SavedState(Mode.AUTO if planner and not steady else Mode.MANUAL))
     asks = {cycle: tuple(asked) for cycle, asked in (requests or {}).items()}
     lead_in = planner.past if planner and steady else 0
@@ -98,6 +102,10 @@ def rollout(
         else:
             inputs = Inputs(tick, tuple(rig.read().values()), requests=asks.pop(tick, ()))
             inputs = replace(inputs, interlocks=rig.open_interlocks()) if config.interlocks and tick >= 0 else inputs
+        if learner:
+            inputs = replace(inputs, refitted=bool(learner.job))
+            events += [(tick, event) for event in learner.begin(inputs)]
+            planner = learner.planner
         seen = loop.observe(state, inputs)
         proposal, took = None, math.nan
         if planner and seen.query:
@@ -110,7 +118,7 @@ def rollout(
         if tick < 0:
             continue
         rows.append(row)
-        events += [(tick, event) for event in news]
+        events += [(tick, event) for event in news + (learner.end(seen, row) if learner else [])]
         queries.append(seen.query)
         tanks.append(dict(rig.plant.levels))
         levels.append([rig.true_level(name) for name in config.sensors])
@@ -120,6 +128,7 @@ def rollout(
             if (advice := steer(row)) is None:
                 break
             asks[tick + 1] = (*asks.get(tick + 1, ()), *advice)
+    events += [(tick, event) for event in (learner.finish() if learner else [])]
     true, references = np.array(levels), np.array([row.references for row in rows])
     errors = true[:, [list(config.sensors).index(name) for name in config.controlled]] - references
     u = np.array([row.commands for row in rows])

@@ -14,7 +14,7 @@ Values = tuple[float, ...]
 class Request:
     """`set` has a channel's name and a value; `schedule` a sensor's name; `mode` has the mode as its name."""
 
-    kind: Literal["set", "schedule", "mode", "reset"]
+    kind: Literal["set", "schedule", "mode", "reset", "forget"]
     name: str = ""
     value: float = 0.0
 
@@ -38,6 +38,7 @@ class Inputs:
     requests: tuple[Request, ...] = ()
     interlocks: tuple[str, ...] = ()  # those that stand open
     since: float | None = None  # in a run's first cycle: the seconds since the saved handover, where that is known
+    refitted: bool = False  # with `learn`: the refit that was under way takes over in this cycle
 
 
 @dataclass(frozen=True, slots=True)

@@ -26,7 +26,7 @@ def grant(config: Config, guards: Guards, state: State, request: Request) -> Sta
         return _schedule(config, state, request.name)
     if request.kind == "mode":
         return _mode(state, request.name)
-    return _reset(config, guards, state)
+    return state if request.kind == "forget" else _reset(config, guards, state)
 
 
 def _set(config: Config, state: State, name: str, value: float) -> State:

@@ -92,6 +92,7 @@ def pack_cycle(row: Row, timing: Timing) -> tuple[Any, ...]:
         "faults": dict(inputs.faults),
         "link_fault": inputs.link_fault,
         "interlocks": list(inputs.interlocks),
+        "refitted": inputs.refitted,
         "solve_fault": row.solve_fault,
         "write_fault": row.write_fault,
         "proposed": list(row.proposed),
@@ -121,6 +122,7 @@ def unpack_cycle(columns: tuple[Any, ...], parts: list[slice]) -> Row:
         tick=tick, readings=readings, faults=unusual.get("faults", {}), link_fault=unusual.get("link_fault", ""),
         requests=tuple(Request(kind=k, name=n, value=v) for k, n, v in unusual.get("requests", ())),
         interlocks=tuple(unusual.get("interlocks", ())), since=unusual.get("since"),
+        refitted=unusual.get("refitted", False),
     )  # fmt: skip
     return Row(
         cycle=cycle, inputs=inputs, levels=levels, references=references, asked=Mode(asked), mode=Mode(mode),

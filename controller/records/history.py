@@ -1,5 +1,6 @@
 """Reads the historian. Safe while a daemon writes it."""
 
+import base64
 import json
 import sqlite3
 from collections.abc import Iterator
@@ -45,6 +46,7 @@ class Run:
     revision: int  # of the controller
     saved: SavedState  # at the start
     entrant: str | None = None  # the [campaign.NAME] that ran
+    learnt: bytes = b""  # at the start, in the format of `learnt_file`
 
     def config(self) -> Config:
         """As it was, whatever has become of the file."""
@@ -175,6 +177,7 @@ def _unpack_run(row: sqlite3.Row) -> Run:
         cycles=row["cycles"], sensors=about["sensors"], actuators=about["actuators"], controlled=about["controlled"],
         sample_time=about["sample_time"], speed=about["speed"], settings=about["settings"], versions=about["versions"],
         revision=about.get("revision", 1), saved=unpack_state(about["kept"]), entrant=about.get("entrant"),
+        learnt=base64.b64decode(about.get("learnt", "")),
     )  # fmt: skip
 
 

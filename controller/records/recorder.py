@@ -1,5 +1,6 @@
 """Writes a run to the historian from a thread of its own, so that no disk can delay a cycle."""
 
+import base64
 import json
 import os
 import sqlite3
@@ -33,7 +34,14 @@ class Recorder:
     """`trouble` says why rows cannot be written just now, and `lost` counts those that never will be."""
 
     def __init__(
-        self, config: Config, kind: str, data: Dataset | None, saved: SavedState, speed: float, settings: dict[str, Any]
+        self,
+        config: Config,
+        kind: str,
+        data: Dataset | None,
+        saved: SavedState,
+        speed: float,
+        settings: dict[str, Any],
+        learnt: bytes = b"",
     ) -> None:
         self.run_id: int | None = None
         self.trouble = ""
@@ -53,6 +61,7 @@ class Recorder:
             "revision": REVISION,
             "kept": pack_state(saved),
             "entrant": config.entrant,
+            "learnt": base64.b64encode(learnt).decode(),
         }
         self._cycles: deque[tuple[Any, ...]] = deque()
         self._events: deque[tuple[Any, ...]] = deque()

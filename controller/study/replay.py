@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from controller.learning.learner import Learner, learner_for
 from controller.loop.build import answer, build_loop
 from controller.loop.cycle import Row
 from controller.loop.planner import Query
@@ -12,15 +13,20 @@ from controller.loop.state import SavedState
 from controller.loop.step import Loop
 from controller.loop.step_planner import StepPlanner
 from controller.records.history import History, Run
+from controller.records.learnt_file import unpack_learnt
 
 # Of an actuator's range. One computer repeats to the bit; another's arithmetic may differ in the last digits.
 TOLERANCE = 1e-6
 
 
-def replay(loop: Loop, saved: SavedState, rows: Iterable[Row]) -> Iterator[tuple[Row, Row, Query | None]]:
+def replay(
+    loop: Loop, saved: SavedState, rows: Iterable[Row], learner: Learner | None = None
+) -> Iterator[tuple[Row, Row, Query | None]]:
     """Each cycle as recorded and as computed again. The window gets what was written then."""
     state = loop.start(saved)
     for row in rows:
+        if learner:
+            learner.begin(row.inputs)
         seen = loop.observe(state, row.inputs)
         proposal = None
         if loop.automatic and seen.query and isinstance(planner := loop.automatic.planner, StepPlanner):
@@ -28,8 +34,10 @@ def replay(loop: Loop, saved: SavedState, rows: Iterable[Row]) -> Iterator[tuple
                 planner.proposal(np.array(row.proposed)) if row.proposed else row.solve_fault or "it was not asked"
             )
         elif loop.automatic and seen.query:
-            proposal = row.solve_fault or answer(loop.automatic.planner, seen.query)
+            proposal = row.solve_fault or answer((learner or loop.automatic).planner, seen.query)
         state, again, _ = loop.confirm(loop.decide(seen, proposal), row.write_fault or row.written)
+        if learner:
+            learner.end(seen, again)
         yield row, again, seen.query
 
 
@@ -57,9 +65,10 @@ def disagreement(history: History, run: Run) -> str:
         else None
     )
     loop = build_loop(config, history.data(run), own)
+    learner = learner_for(loop, unpack_learnt(run.learnt, f"run {run.id}")[0] if run.learnt else None)
     first, count, other_modes = "", 0, 0
     largest, squares = np.zeros((2, len(run.actuators)))
-    for recorded, again, _ in replay(loop, run.saved, history.rows(run)):
+    for recorded, again, _ in replay(loop, run.saved, history.rows(run), learner):
         if not first and (how := difference(loop, recorded, again)):
             first = f"run {run.id} first differs at cycle {again.cycle} ({recorded.inputs.tick * run.sample_time:g} s)"
             first += f": {how}."

@@ -60,6 +60,7 @@ class Views:
             newest = [run.cycles - 1] if run.cycles else []
             leaning = next(leanings(history, run, self._built[1], newest), None)
             figure, note = weights_figure(config, data, leaning, history.series(run, run.cycles - 1))
+            note += " These are the weights on the data file alone." * bool(leaning and config.controller.learn)
             return {"figure": figure, "note": note, "live": _keeps_up(run, status)}
 
         return self._newest(view)

@@ -6,6 +6,7 @@ from importlib.metadata import version
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from controller.errors import JobError, UserError
+from controller.learning.words import SUMMARY
 from controller.records.history import History, Run
 from controller.study.report import scores, tables
 from controller.study.report.chart import plotly_script
@@ -56,6 +57,7 @@ def render(history: History, run: Run) -> str:
         heat_cycles=heat_cycles,
         no_heat=no_heat,
         fit_notes=fit_notes,
+        learnt=[each.event.text for each in history.events(run, kind=SUMMARY)],
         scores=scores,
         figures=figures,
         plotly=plotly_script().read_text(encoding="utf-8"),

@@ -30,6 +30,8 @@ export function showState({ status, headline, why, steer, danger, trip }, name) 
     $("#warnings").replaceChildren(...warnings.map(([kind, text]) => element("li", kind, text)));
   }
   $("#outside").hidden = !status?.outside;
+  $("#learning").hidden = !status?.learning;
+  write($("#learning"), status?.learning ? `Learning: ${status.learning.text}.` : "");
   showSolver(status);
 }
 
