@@ -8,6 +8,7 @@ ALL = (
     "growth",
     "cost",
     "control",
+    "learning",
     "paired",
     "tuning",
     "fit",

@@ -30,16 +30,17 @@ _NEWS = 1.5  # the growth of what was learnt that is worth an event
 class Job:
     """A refit, which any thread may run. Its result depends on nothing that changes."""
 
-    def __init__(self, refitter: Refitter, learnt: Learnt, batch: Rows) -> None:
-        self._refitter, self._learnt, self._batch = refitter, learnt, batch
+    def __init__(self, refitter: Refitter, learnt: Learnt, data: DataSet | None, batch: Rows) -> None:
+        self._refitter, self._learnt, self._data, self._batch = refitter, learnt, data, batch
         self.result: Result | None = None
 
     def run(self) -> Result:
         if not self.result:
+            data = self._data or self._refitter.build(self._learnt)
             try:
-                self.result = self._refitter.refit(self._learnt, self._batch)
+                self.result = self._refitter.refit(self._learnt, data, self._batch)
             except (DataError, SolveError, ArithmeticError, np.linalg.LinAlgError):
-                self.result = Result(self._learnt, self._refitter.build(self._learnt), refused=True)
+                self.result = Result(self._learnt, data, refused=True)
         return self.result
 
 
@@ -118,15 +119,14 @@ class Learner:
         if len(ripe) >= self._span:
             ticks, u, y = map(np.array, zip(*ripe, strict=True))
             batch = Rows(ticks, u, y, np.tile(self.learnt.gain, (len(u), 1)))
-            self.job = Job(self._refitter, self.learnt, batch)
+            self.job = Job(self._refitter, self.learnt, self._data, batch)
 
     def _take_over(self) -> list[Event]:
         if not self.job:
             return []
         result, before, self.job = self.job.run(), self.learnt, None
         self.learnt, self._refused = result.learnt, self._refused + result.refused
-        if self._stale or result.learnt.rows is not before.rows or result.learnt.gain is not before.gain:
-            self._use(result.data)
+        self._use(result.data)
         events = changes(self._config, before, result)
         if events or len(self.learnt.rows.ticks) > _NEWS * self._told:
             self._told = len(self.learnt.rows.ticks)
@@ -136,13 +136,13 @@ class Learner:
     def _withdraw(self, learnt: Learnt, why: str) -> list[Event]:
         """The data file serves alone until a refit has built the controller on what is left."""
         before, self.learnt, self._told = self.learnt, learnt, len(learnt.rows.ticks)
-        self.planner, self._stale = self._base, True
-        self.job = Job(self._refitter, learnt, learnt.cleared().rows) if learnt else None
+        self._use(None)
+        self.job = Job(self._refitter, learnt, None, learnt.cleared().rows) if learnt else None
         return [Event("learning", "info", why), self.summary()] if before and before is not learnt else []
 
-    def _use(self, data: DataSet) -> None:
-        self.planner = copy(self._base)
-        self.planner.control, self._stale = data.control, False
+    def _use(self, data: DataSet | None) -> None:
+        self._data, self.planner = data, copy(self._base)
+        self.planner.control = data.control if data else self._base.control
 
 
 def learner_for(loop: Loop, learnt: Learnt | None = None) -> Learner | None:

@@ -34,8 +34,9 @@ class Refitter:
     def build(self, learnt: Learnt) -> DataSet:
         return DataSet(self.base, self.zero, learnt.rows, learnt.gain)
 
-    def refit(self, learnt: Learnt, batch: Rows) -> Result:
-        old, presents = self.build(learnt), moving(self.base, batch)
+    def refit(self, learnt: Learnt, old: DataSet, batch: Rows) -> Result:
+        """`old` is built on `learnt`."""
+        presents = moving(self.base, batch)
         if len(presents) < limits.ANCHORS:
             return Result(learnt, old)
         trials = spread_evenly(presents, limits.TRIALS)
