@@ -67,6 +67,8 @@ def read_clock(table: Table, rows: int, found: dict[Signal, Evidence], strays: l
         cause = f"the only time is {steps[0]}, which may be a solver's step."
         raise table.refusal(None, f"{cause} Give the seconds between rows with {timing.option}.")
     if steps:
+        if steps[0].signal and steps[0].signal.length == 1 and not steps[0].signal.unit:
+            table.note(f"{steps[0]} is taken for the sample time; {timing.option} gives another")
         return Clock(count * steps[0].step, 1.0, steps[0].source)
     if timing.given:
         return Clock(count * timing.given, 1.0, timing.option)

@@ -55,6 +55,11 @@ def _names_among(wanted: Sequence[Wanted]) -> list[str]:
     return [name for name in wanted if isinstance(name, str) and not name.isdecimal()]
 
 
+def _is_units(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return 2 * sum(bool(known_unit(cell)) or cell[0] in "([-" for cell in filled) > len(filled)
+
+
 def _header_first(rows: Iterator[Row], names: list[str]) -> Iterator[Row]:
     """The first of several appended runs may lack the header that a later one has."""
     seen, size = [], 0
@@ -141,9 +146,8 @@ class _Layout:
             filled = [cell for cell in cells if cell]
             matches = sum(any(likeness(name, cell) for cell in filled) for name in names)
             covers = all(i < len(cells) and cells[i] for i in self._numeric - {0}) and len(filled) > 1
-            units = 2 * sum(bool(known_unit(cell)) or cell[0] in "([-" for cell in filled) > len(filled)
             if matches or (covers and not any(map(is_value, filled[:1]))):
-                ranked.append((matches, covers, not units, row if self._numeric else -row, row))
+                ranked.append((matches, covers, not _is_units(filled), row if self._numeric else -row, row))
         return max(ranked)[-1] if ranked else None
 
     def _signal(self, index: int) -> Signal:
@@ -153,6 +157,8 @@ class _Layout:
         sample = tuple(cells[index] for _, cells in self._first_rows[:SAMPLE_ROWS] if index < len(cells))
         in_cells = next((split_quantity(cell)[1] for cell in sample if is_number(cell)), "")
         unit = next((cell for cell in (in_cells, *under, over) if known_unit(cell)), "")
+        # In a row of units, an unknown one must not pass for none.
+        unit = unit or next((row[index] for row in self._below if row[index:] and _is_units(row)), "").strip("()[]")
         aliases = [f"{name} {cell}" for cell in under[:2]] + [f"{over} {name}"] * bool(over)
         if not self._names and index:  # as in `pump 7.0 level 6.4`
             before = {cells[index - 1] for _, cells in self._first_rows[:SAMPLE_ROWS] if index < len(cells)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 from controller.data.clock_search import ClockSearch, Evidence, is_stamped, looks_like_time
 from controller.data.names import key, known_unit
@@ -68,8 +69,9 @@ def _sheets(tables: list[Table], requests: Sequence[Request], timing: Timing) ->
         ]
         if not named:
             source = tables[0].source.removesuffix(f", sheet {titles[0]!r}")
+            known = listed([*map(repr, titles)])
             raise UserError(
-                f"{source}: no sheet {timing.sheet!r} holds data. Give {timing.flag('sheet')} one of {titles}."
+                f"{source}: no sheet {timing.sheet!r} holds data. Give {timing.flag('sheet')} one of {known}."
             )
         tables = named[:1]
     has = {table: [bool(table.matches(request.column)) for request in requests] for table in tables}
@@ -91,16 +93,22 @@ def _sheets(tables: list[Table], requests: Sequence[Request], timing: Timing) ->
     return [best] * len(requests)
 
 
+def _lies_in(signal: Signal, run: str) -> bool:
+    return key(run) in map(key, (*signal.group, *accumulate(signal.group)))
+
+
+def _runs(signals: list[Signal]) -> str:
+    """The outermost structures that tell them apart."""
+    groups = [signal.group for signal in signals if signal.group]
+    depth = next((i for i, names in enumerate(zip(*groups, strict=False), 1) if len(set(names)) > 1), 1)
+    return listed(list(dict.fromkeys(repr(".".join(group[:depth])) for group in groups)))
+
+
 def _find(table: Table, wanted: Wanted, timing: Timing) -> Signal | None:
     """Outside a workbook, the sheet is a struct, a table or a TDMS group."""
     if timing.sheet is not None and not table.sheet and any(signal.group for signal in table.signals):
-        inside = [
-            s
-            for s in table.signals
-            if any(key(".".join(s.group[:n])) == key(timing.sheet) for n in range(1, len(s.group) + 1))
-        ]
-        if not inside:
-            runs = listed(list(dict.fromkeys(repr(signal.group[0]) for signal in table.signals if signal.group)))
+        if not (inside := [signal for signal in table.signals if _lies_in(signal, timing.sheet)]):
+            runs = _runs(table.signals)
             raise table.refusal(None, f"it has no run {timing.sheet!r}. Give {timing.flag('sheet')} one of {runs}.")
         found = Table(table.source, inside).matches(wanted)
         found = found or [
@@ -110,7 +118,7 @@ def _find(table: Table, wanted: Wanted, timing: Timing) -> Signal | None:
         found = table.matches(wanted)
     if len(found) > 1:
         numbers = " and ".join(str(signal.column + 1) for signal in found)
-        runs = listed(list(dict.fromkeys(repr(signal.group[0]) for signal in found if signal.group)))
+        runs = _runs(found)
         remedy = f", or a run with {timing.flag('sheet')}: {runs}" * ("," in runs)
         cause = f"{wanted!r} could be columns {numbers}. Choose one by its whole name or its number{remedy}."
         raise table.refusal(table.header_line, cause)

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.data.clock_search import Evidence, is_stamped
-from controller.data.names import seconds_in, split_unit
+from controller.data.names import seconds_in
 from controller.data.signals import Signal, Table
 from controller.data.spacing import alike, is_even, typical_step
 
@@ -21,8 +21,8 @@ _SLOW = 10  # a whole step from here on may be millis()
 _FAST = 95  # and from here on it is, unless it is one of these minutes
 _USUAL_MINUTES = (2, 3, 5, 10, 15, 30, 60)
 _USUAL_STEPS = (0.1, 0.2, 0.25, 0.5, 1, 2, 4, 5, 10, 20, 30, 60)  # seconds
-_NO_UNITS = re.compile(  # in brackets
-    r"utc.*|gmt.*|local|rel.*|abs.*|elapsed|unix|epoch|pc|plc|x|t|-|.*[\W\d].*|(?-i:[A-Z]{2,4})|", re.I
+_NO_UNITS = re.compile(  # what may stand where a unit would, and is none
+    r"utc.*|gmt.*|local|rel.*|abs.*|elapsed|unix|epoch|pc|plc|x|t|a|l|v|in|-|.*[\W\d].*|(?-i:[A-Z]{2,4})|", re.I
 )
 _ROUND = 0.002  # how near a step must be to two digits to be one that somebody chose
 
@@ -108,7 +108,7 @@ def settle_units(table: Table, clocks: list[Clock], timing: Timing) -> None:
         return
     fullest = max(bare, key=lambda clock: np.isfinite(clock.values).sum())
     names, step = _likely_units(fullest.values, timing), fullest.step
-    written = split_unit(fullest.signal.name)[1] if fullest.signal else ""
+    written = fullest.signal.unit if fullest.signal else ""
     known = timing.given or timing.expected
     confirmed = bool(known and alike(step * UNITS[names[0]], known))
     if len(names) > 1 or not (confirmed or _NO_UNITS.fullmatch(written)):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.data.limits import MOST_DEPTH
+from controller.data.limits import MOST_COLUMNS, MOST_DEPTH
 
 Path = tuple[str, ...]
 
@@ -52,7 +52,7 @@ class Tree:
 
     def leaves(self, path: Path, value: Any) -> Iterator[Leaf]:
         name = ".".join(path)
-        if len(path) > MOST_DEPTH:
+        if len(path) + name.count("{") > MOST_DEPTH:
             self.unread.append(f"{name} (nested over {MOST_DEPTH} deep)")
         elif hasattr(value, "columns"):
             yield from frame_leaves(self, path, value)
@@ -62,6 +62,8 @@ class Tree:
             yield from self._struct(path, value)
         elif value.dtype.kind == "c" or value.squeeze().ndim > 2:
             self.unread.append(f"{name} (complex, or of over two dimensions)")
+        elif value.squeeze().ndim == 2 and min(value.squeeze().shape) > MOST_COLUMNS:
+            self.unread.append(f"{name} (too large: over {MOST_COLUMNS} columns)")
         elif value.dtype.kind == "O" and any(np.size(cell) > 1 or _is_struct(cell) for cell in value.flat):
             for number, cell in enumerate(value.ravel()[:_MOST_RECORDS], 1):
                 yield from self.leaves((*path[:-1], f"{path[-1]}{{{number}}}"), cell)

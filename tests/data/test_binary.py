@@ -94,6 +94,11 @@ def swollen_npz(run):
     return run.folder / "data.npz"
 
 
+def swollen_matrix(run):
+    np.savez_compressed(run.folder / "data.npz", pump=np.zeros((2001, 2001), np.int8))
+    return run.folder / "data.npz"
+
+
 def swollen_ods(run):
     with zipfile.ZipFile(WRITERS["ods"](run)[0]) as source, zipfile.ZipFile(run.folder / "big.ods", "w") as target:
         for name in source.namelist():
@@ -102,24 +107,32 @@ def swollen_ods(run):
     return run.folder / "big.ods"
 
 
-@pytest.mark.parametrize("save", [swollen_hdf5, swollen_parquet, swollen_npz, swollen_ods])
+@pytest.mark.parametrize("save", [swollen_hdf5, swollen_parquet, swollen_npz, swollen_matrix, swollen_ods])
 def test_small_files_that_swell_are_refused(tmp_path, save):
     with pytest.raises(UserError, match="too large"):
         read(save(Run(tmp_path, U, Y)))
 
 
 @pytest.mark.usefixtures("in_process")
-def test_deep_nesting_is_named(tmp_path):
+@pytest.mark.parametrize("wrap", [lambda inner: {"log": inner}, lambda inner: np.fromiter([inner, 1], object)])
+def test_deep_nesting_is_named(tmp_path, wrap):
     nested = {"pump": U, "level": Y}
-    for _ in range(40):
-        nested = {"inner": nested}
+    for _ in range(20):
+        nested = wrap(nested)
     with pytest.raises(UserError, match="nested over 6 deep"):
-        read(Run(tmp_path, U, Y).mat(**nested))
+        read(Run(tmp_path, U, Y).mat(log=nested))
 
 
 @pytest.mark.parametrize(
     ("start", "message"),
-    [(b"\x89HDF", "HDF5.*CSV"), (b"\x1f\x8b", "gzip.*Unpack"), (b"TDSh", "the .tdms file"), (b"PK\3\4", "zip.*Unpack")],
+    [
+        (b"[{", "JSON.*to_csv"),
+        (b"<table", "web page"),
+        (b"\x89HDF", "HDF5.*CSV"),
+        (b"\x1f\x8b", "gzip.*Unpack"),
+        (b"TDSh", "the .tdms file"),
+        (b"PK\3\4", "zip.*Unpack"),
+    ],
 )
 def test_other_formats_are_named_with_the_way_out(tmp_path, start, message):
     with pytest.raises(UserError, match=message):

@@ -75,6 +75,13 @@ OPEN = {  # the file, how it is read, what the message says, and what settles it
         {"unit": "min"},
     ),
     "an unknown unit": (text("time (dakika),pump,level", T / 60), {}, "--time-unit", {"given": 1.0}),
+    "one in a row of units": (text("time,pump,level\ndakika,V,cm", T), {}, "no unit that wdpc knows", {"unit": "s"}),
+    "runs within a struct": (
+        mat(log={"a": {"t": T / 10, "pump": Y, "level": U}, "b": {"t": T, "pump": U, "level": Y}}),
+        {},
+        "--sheet: 'log.a', 'log.b'",
+        {"sheet": "b"},
+    ),
     "a count called time": (text("time,pump,level", T * 4), {"given": 1.0}, "4 s, but.*none", {"column": "none"}),
     "t beside time": (mat(t=T, time=T / 10, pump=U, level=Y), {}, "disagree.*--time", {"column": "t"}),
     "a count or seconds": (mat(Ts=0.1, data=MATRIX), COLUMNS, "disagree.*'Ts'", {"column": "data(:,1)"}),
@@ -116,6 +123,12 @@ def test_a_run_s_clock_carries_its_name(run, clocks):
 def test_a_time_may_change_its_unit_as_it_grows(run):
     times = [f"{t * 500:g} ms" if t < 2 else f"{t / 2:g} sec" for t in T]
     assert_twin(read(run.lines("time,pump,level", rows(times, U, Y))), U, Y, 0.5)
+
+
+def test_a_workspace_s_step_is_taken_with_a_notice(run):
+    data = read(run.mat(Ts=0.5, log={"pump": U, "level": Y}))
+    assert_twin(data, U, Y, 0.5)
+    assert "'Ts' (0.5 s) is taken for the sample time" in data.notices[0]
 
 
 def test_a_solver_s_step_does_not_make_seconds_milliseconds(run):
