@@ -55,11 +55,12 @@ class ModbusDriver(Driver):
     async def read(self, timeout: float) -> dict[str, Reading]:
         queue = sorted(self._blocks, key=lambda block: self._turn(block.device_id))
         readings: dict[str, Reading] = {}
-        answered, fault = False, ""
+        faults: dict[int, str] = {}  # by unit
+        answered = False
         if self._going_safe and time.monotonic() < self._spared_until and self._units - set(self._bus.silent):
             while queue and queue[-1].device_id in self._bus.silent and (known := self._faults.get(queue[-1])):
-                fault = known
-                readings |= dict.fromkeys(queue.pop().names, Reading.none(fault))
+                faults[queue[-1].device_id] = known
+                readings |= dict.fromkeys(queue.pop().names, Reading.none(known))
         if queue and len(self._units) > 1:
             timeout = await self._await_quiet(timeout, insist=self._going_safe)
         budget = Budget(timeout, len(queue), self._link.gap)
@@ -75,9 +76,10 @@ class ModbusDriver(Driver):
                     continue
                 where = place(block.table, block.address, block.device_id)
                 fault = self._faults[block] = f"{self._address}: reading {', '.join(block.names)} ({where}): {error}"
+                faults.setdefault(block.device_id, fault)
                 readings |= dict.fromkeys(block.names, Reading.none(fault))
-        if fault and not answered:
-            raise LinkError(fault)
+        if faults and not answered:
+            raise LinkError(" ".join(fault for _, fault in sorted(faults.items())))
         return {name: readings[name] for name in self._wiring.inputs}
 
     async def write(self, commands: Mapping[str, float], *, enable: bool, timeout: float) -> dict[str, float]:

@@ -6,6 +6,7 @@ from asyncua.server.internal_server import InternalServer
 
 from controller.cli import probe
 from drivers import connection, survey
+from drivers.modbus.rtu import RtuBus
 from tests.links.opcua_peer import Peer
 from tests.support import ROOT, need, need_program
 
@@ -47,7 +48,13 @@ def standard_nodes():
 
 
 @pytest.fixture
-def brief_probe(monkeypatch):
+def no_quiet_time(monkeypatch):
+    """Only a bus of several libmodbus devices needs that silence."""
+    monkeypatch.setattr(RtuBus, "quiet_time", 0)
+
+
+@pytest.fixture
+def brief_probe(monkeypatch, no_quiet_time):
     """A probe in this process then keeps its time-outs, but hardly waits between its cycles."""
     monkeypatch.setattr(probe, "_LONGEST_PAUSE", 0.1)
     monkeypatch.setattr(survey, "_NOISE_PAUSE", 0.0)

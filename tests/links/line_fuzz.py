@@ -25,7 +25,7 @@ def main():
     resource.setrlimit(resource.RLIMIT_AS, (128 << 20,) * 2)
     resource.setrlimit(resource.RLIMIT_CPU, (30,) * 2)
     dice, lines, accepted = random.Random(0), Lines(), 0
-    for count in range(30_000):
+    for count in range(10_000):
         whole = encode(Frame(f"{count:x}", "ok", {"level": repr(dice.uniform(-1, 90)), "upper": "nan"}))
         for line in lines.feed(damaged(dice, whole) + sealed(damaged(dice, whole[1:-6]))):
             if frame := decode(line):

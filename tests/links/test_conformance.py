@@ -13,6 +13,7 @@ from tests.links.bench import AMPLE, BRIEF, Bench, in_loop, reconnect, values
 
 COMMANDS = {"pump": 7.25, "valve": 40.0}
 SAFE = {"pump": 0.0, "valve": 100.0}
+pytestmark = pytest.mark.usefixtures("no_quiet_time")
 
 
 @pytest.fixture(params=LINKS)

@@ -4,12 +4,14 @@ import asyncio
 import math
 import sys
 import time
+from functools import partial
 
 import pytest
 
 from drivers.base import LinkError
 from drivers.line.protocol import Frame, encode
 from tests.links.line_board import PATIENCE, line_driver, ok, on_board
+from tests.links.rigs import side_by_side
 from tests.support import wait_for
 
 
@@ -17,9 +19,8 @@ async def level(driver, timeout=PATIENCE):
     return (await driver.read(timeout))["level"].value
 
 
-@pytest.mark.parametrize("banner", [b"", b"\xf8\x00level=99\r\nTank rig v2, 99 cm\r\nready> "])
-def test_start_up_waits_for_a_board_that_resets_and_its_banner_is_no_reading(tmp_path, banner):
-    async def job(board, driver):
+def test_start_up_waits_for_a_board_that_resets_and_its_banner_is_no_reading(tmp_path):
+    async def job(banner, board, driver):
         awake = time.monotonic() + 2
         board.script = lambda request: board.healthy(request) if time.monotonic() > awake else b""
         asyncio.get_running_loop().call_later(2, board.pty.send, banner)
@@ -27,7 +28,8 @@ def test_start_up_waits_for_a_board_that_resets_and_its_banner_is_no_reading(tmp
         assert {request.verb for request in board.requests} == {"hello", "kind"}
         assert await level(driver) == 12.5
 
-    on_board(tmp_path, job, connect=False)
+    banners = b"", b"\xf8\x00level=99\r\nTank rig v2, 99 cm\r\nready> "
+    side_by_side(tmp_path, *(partial(on_board, job=partial(job, banner), connect=False) for banner in banners))
 
 
 @pytest.mark.parametrize("sent_in_time", [0, 10, 19, 21, -3, -1])

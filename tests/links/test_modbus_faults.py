@@ -17,6 +17,7 @@ from tests.links.bench import AMPLE, BRIEF, Bench, in_loop, reconnect, values
 
 COMMANDS = {"pump": 7.25, "valve": 40.0}
 SAFE = {"pump": 0.0, "valve": 100.0}
+pytestmark = pytest.mark.usefixtures("no_quiet_time")
 both = pytest.mark.parametrize("kind", ["modbus-tcp", "modbus-rtu"])
 
 
@@ -52,7 +53,7 @@ async def test_no_write_counts_as_done_on_its_echo(tmp_path, function, read_firs
         bench.relay.deaf = True
         for _ in range(2):
             with pytest.raises(LinkError, match=r"writing pump.*Only the echo.*writing valve"):
-                await driver.write(SAFE, enable=False, timeout=0.5)
+                await driver.write(SAFE, enable=False, timeout=0.3)
 
 
 @in_loop

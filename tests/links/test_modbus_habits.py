@@ -10,7 +10,6 @@ from pymodbus.framer import FramerRTU
 
 from controller.config.load import load_config
 from drivers.base import LinkError
-from drivers.modbus.rtu import RtuBus
 from tests.links.bench import AMPLE, Bench, in_loop, reconnect, values
 from tests.links.opcua_peer import until
 from tests.links.rigs import by_hand, command, in_thread, probed, recorded_rows, side_by_side, status_when, stopped
@@ -18,6 +17,7 @@ from tests.support import wait_for, wdpc
 
 COMMANDS = {"pump": 7.25, "valve": 40.0}
 SAFE = {"pump": 0.0, "valve": 100.0}
+pytestmark = pytest.mark.usefixtures("no_quiet_time")
 both = pytest.mark.parametrize("kind", ["modbus-tcp", "modbus-rtu"])
 
 
@@ -75,12 +75,11 @@ async def test_a_write_whose_reply_gives_address_0_counts_only_if_the_device_hol
 
 @pytest.mark.parametrize(("kind", "rest"), [("modbus-rtu", 0.01), ("modbus-tcp", 0.05)])
 @in_loop
-async def test_a_short_gap_is_found(tmp_path, monkeypatch, kind, rest):
+async def test_a_short_gap_is_found(tmp_path, kind, rest):
     async def read_at_once(driver):
         for _ in range(100):
             await driver.read(0.15)
 
-    monkeypatch.setattr(RtuBus, "quiet_time", 0)
     bench = Bench(kind, tmp_path)
     bench.relay.rest = rest
     async with bench.relayed() as driver:
