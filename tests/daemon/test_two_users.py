@@ -155,3 +155,19 @@ def test_a_read_only_archive_opens(lab, left):
         assert f"all {cycles} cycles" in read_everything(lab, out)
     else:
         assert f"wrote {cycles} cycles" in lab.do(OPERATOR, "export", out / "run.csv").stdout
+
+
+def test_the_operator_discards_what_the_service_has_learnt(lab):
+    lab.path.write_text(lab.path.read_text() + "[controller]\nlearn = true\n")
+    daemon = lab.pumping("--lockstep", **lab.options(SERVICE))
+    wait_for((lab.state / "learnt.npz").exists, "a refit")
+    learnt = (lab.state / "learnt.npz").read_bytes()
+    lab.wdpc("mode", "off")
+    assert "is discarded" in lab.do(OPERATOR, "forget").stdout
+    daemon.terminate()
+    assert (daemon.wait(60), "learnt.npz" in lab.files()) == (0, False)
+    (lab.state / "learnt.npz").write_bytes(learnt)
+    os.chown(lab.state / "learnt.npz", SERVICE, GROUP)
+    before = lab.files()
+    assert "is discarded" in lab.do(OPERATOR, "forget").stdout
+    assert lab.files() == {name: file for name, file in before.items() if name != "learnt.npz"}

@@ -1,0 +1,65 @@
+"""What a refit keeps, and what it refuses."""
+
+import numpy as np
+
+from controller.learning import limits
+from controller.learning.learnt import Rows
+from controller.learning.refit import Refitter
+from controller.learning.selection import thinned
+from tests.learning.rigs import runs, toured
+
+FIRST = 10_000  # a tick after all that the tours have
+
+
+def control():
+    return runs().loop.automatic.planner.control
+
+
+def batch(start=20, end=115, first=FIRST):
+    """Of the third tour."""
+    rows = toured(3)[0].rows[start:end]
+    u, y = np.array([row.written for row in rows]), np.array([row.levels for row in rows])
+    return Rows(first + np.arange(len(rows)), u, y, np.ones_like(u))
+
+
+def refit(learnt, rows):
+    refitter = Refitter(control(), np.zeros(1))
+    return refitter.refit(learnt, refitter.build(learnt), rows)
+
+
+def test_a_sound_batch_joins_and_a_spike_in_it_does_not():
+    rows = batch()
+    rows.y[45] += 1.5
+    result = refit(toured(2)[1], rows)
+    kept = result.learnt.rows.ticks[result.learnt.rows.ticks >= FIRST] - FIRST
+    assert not result.refused
+    assert 45 not in kept
+    assert len(kept) > 80
+
+
+def test_a_batch_that_spoils_the_forecasts_is_refused():
+    learnt, rows = toured(2)[1], batch()
+    result = refit(learnt, rows._replace(y=rows.y + 1.5 * np.sin(np.arange(len(rows.y)) / 3)[:, None]))
+    assert result.refused
+    assert result.learnt.rows is learnt.rows
+
+
+def test_rows_that_mislead_batch_after_batch_are_discarded():
+    sound = toured(1)[1]
+    wave = 4 * np.sin(sound.rows.ticks / 4)[:, None]
+    learnt = type(sound)(
+        sound.rows._replace(y=sound.rows.y + wave), sound.gain, sound.squares, worse=limits.MISLED_BATCHES - 1
+    )
+    result = refit(learnt, batch())
+    assert result.misled
+    assert not result.learnt
+
+
+def test_a_move_that_is_repeated_for_ever_pushes_out_only_its_like():
+    span = control().blocking.past + control().blocking.horizon + 1
+    rows = rare = batch(135, 225)
+    for repeat in range(1, 60):
+        rows = thinned(control(), rows.joined(batch(20, 65, FIRST + 100 * repeat)), np.ones(1))
+        assert len(rows.ticks) <= limits.MOST_SPANS * span
+    assert np.isin(rare.ticks, rows.ticks).mean() > 0.9
+    assert rows.ticks[-1] > FIRST + 100 * repeat
