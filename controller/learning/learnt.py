@@ -40,7 +40,7 @@ class Learnt:
     gain: Array  # each actuator's present effect
     squares: Array  # [with these rows and with the data file alone, output]: squared misses on data that both lacked
     batches: float = 0.0  # that are summed in them
-    worse: int = 0  # batches in a row that the data file alone forecast far better
+    doubts: int = 0  # batches that these rows did not fit, less those that they did
 
     @classmethod
     def nothing(cls, inputs: int, outputs: int) -> "Learnt":

@@ -15,12 +15,14 @@ OUTLIER = 6.0  # times that miss: a spike, or water poured in
 MOST_SPANS = 60  # of rows that are kept: about ten tours of the rig's range, beyond which control gains no more
 ANCHORS = 3  # windows in a span among which the choice is made; their neighbours come with them
 OLDEST = 0.5  # of its distance from the others, by which the oldest window counts beside the newest
+UNEXCITED = 0.5  # a learnt window's weight: only the data file's random signal shows what a sudden move does
 
 # The check
 TRIALS = 24  # windows of the batch that are forecast, and as many of those kept before it
 RECENT = 20  # spans of kept rows from which the latter are taken
-CHANCE = 1.25  # the ratio of two mean squared misses that says nothing about which set is better
-MISLED, MISLED_BATCHES = 2.0, 4  # that ratio to the data file's, in so many batches in a row, starts learning afresh
+CHANCE = 1.2  # the ratio of two sets' mean squared misses that sound batches reach; disturbed ones give 2 and more
+MISLEADING = 2.0  # that ratio to the data file's, beyond which the learnt rows do not fit a batch
+MOST_DOUBTS = 5  # batches that they do not fit, at which learning starts afresh: more than a tour
 MEMORY = 0.85  # the share of the earlier batches that stays in those two means: about two tours
 
 # A change of the rig

@@ -33,10 +33,11 @@ class DataSet:
         self.control, ticks = base, np.full(len(u), -np.inf)
         if len(rows.ticks) or (gain != 1).any():
             gains = np.vstack([np.ones_like(u), rows.gains])
+            priors = np.r_[np.ones(len(u)), np.full(len(rows.u), limits.UNEXCITED)]
             table = np.column_stack([
                 zero + (np.vstack([u, rows.u]) - zero) * gains / gain,
                 np.vstack([y, rows.y]),
-                np.where((gains == gain).all(axis=1), 1, limits.GIVING_WAY),
+                np.where((gains == gain).all(axis=1), 1, limits.GIVING_WAY) * priors,
                 np.r_[ticks, rows.ticks],
             ])  # fmt: skip
             table = np.insert(table, len(u) + np.flatnonzero(np.diff(rows.ticks, prepend=-2) != 1), np.nan, axis=0)

@@ -21,7 +21,7 @@ class Result(NamedTuple):
     learnt: Learnt
     data: DataSet
     refused: bool = False  # the new set forecast worse than the old
-    misled: bool = False  # so did all that was learnt before, beside the data file
+    outdated: bool = False  # what was learnt no longer fits the rig, and has gone
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +42,25 @@ class Refitter:
         trials = spread_evenly(presents, limits.TRIALS)
         if changed := self._changed(learnt, old, batch, old.within(batch, trials)):
             return changed  # the batch may hold the change itself, so it is not kept
-        learnt = self._scored(learnt, old, batch, trials)
-        if learnt.worse >= limits.MISLED_BATCHES:
-            return Result(learnt.cleared(), self.build(learnt.cleared()), misled=True)
+        learnt, misleads = self._scored(learnt, old, batch, trials)
+        result = self._joined(learnt, old, batch)
+        doubts = learnt.doubts + 1 if misleads or result.refused else max(learnt.doubts - 1, 0)
+        if doubts >= limits.MOST_DOUBTS:  # no passing disturbance: the rig has changed in some other way
+            return Result(learnt.cleared(), self.build(learnt.cleared()), outdated=True)
+        return result._replace(learnt=replace(result.learnt, doubts=doubts))
+
+    def _joined(self, learnt: Learnt, old: DataSet, batch: Rows) -> Result:
         batch = self._without_outliers(old, batch)
         batch = covered(self.base, batch, moving(self.base, batch))
         if not len(batch.ticks):
             return Result(learnt, old)
         rows = learnt.rows.joined(batch)
         candidate = replace(learnt, rows=thinned(self.base, rows, learnt.gain))
-        new, trials = self.build(candidate), self._recent(rows, batch, learnt.gain)
-        if new.misses(rows, trials).square > limits.CHANCE * old.misses(rows, trials).square:
-            return Result(learnt, old, refused=True)
+        new = self.build(candidate)
+        # Each part is judged alone, since a bad batch's own misses would drown the harm that it does elsewhere.
+        for trials in self._recent(rows, batch, learnt.gain):
+            if new.misses(rows, trials).square > limits.CHANCE * old.misses(rows, trials).square:
+                return Result(learnt, old, refused=True)
         return Result(candidate, new)
 
     def _changed(self, learnt: Learnt, old: DataSet, batch: Rows, trials: Indices) -> Result | None:
@@ -78,18 +85,15 @@ class Refitter:
             latest = data.misses(batch, trials, slopes=True)
         return Result(candidate, data) if latest.square < (1 - limits.EXPLAINED) * misses.square else None
 
-    def _scored(self, learnt: Learnt, old: DataSet, batch: Rows, trials: Indices) -> Learnt:
-        """Neither set has seen the batch, so it shows what learning has gained."""
+    def _scored(self, learnt: Learnt, old: DataSet, batch: Rows, trials: Indices) -> tuple[Learnt, bool]:
+        """No set has seen the batch, so it shows what learning has gained, or whether the data file alone is better."""
         if not learnt:
-            return learnt
+            return learnt, False
         errors = [data.misses(batch, trials).errors for data in (old, self.build(learnt.cleared()))]
         squares = np.mean(np.square(errors), axis=(1, 2))
-        return replace(
-            learnt,
-            squares=limits.MEMORY * learnt.squares + squares * self.base.predictor.y_units.spread**2,
-            batches=limits.MEMORY * learnt.batches + 1,
-            worse=learnt.worse + 1 if squares[0].sum() > limits.MISLED * squares[1].sum() else 0,
-        )
+        sums = limits.MEMORY * learnt.squares + squares * self.base.predictor.y_units.spread**2
+        scored = replace(learnt, squares=sums, batches=limits.MEMORY * learnt.batches + 1)
+        return scored, bool(squares[0].sum() > limits.MISLEADING * squares[1].sum())
 
     def _without_outliers(self, data: DataSet, batch: Rows) -> Rows:
         """Without the readings that surprise even the forecast made just before them."""
@@ -101,12 +105,12 @@ class Refitter:
         wild = presents[(surprises > limits.OUTLIER * usual).any(axis=1)]
         return batch.take(np.setdiff1d(np.arange(len(batch.ticks)), wild[:, None] + 1 + np.arange(stride)))
 
-    def _recent(self, rows: Rows, batch: Rows, gain: Array) -> Indices:
-        """Windows of the batch, and of the newest rows before it."""
+    def _recent(self, rows: Rows, batch: Rows, gain: Array) -> list[Indices]:
+        """Windows of the newest rows before the batch, and windows of the batch."""
         blocking, presents = self.base.blocking, moving(self.base, rows)
         fresh = rows.ticks[presents - blocking.past] >= batch.ticks[0]
         earlier = presents[~fresh & rows.at(gain)[presents]][-limits.RECENT * (blocking.past + blocking.horizon) :]
-        return np.concatenate([spread_evenly(part, limits.TRIALS) for part in (earlier, presents[fresh]) if len(part)])
+        return [spread_evenly(part, limits.TRIALS) for part in (earlier, presents[fresh]) if len(part)]
 
 
 def _alike(gain: Array, other: Array) -> bool:

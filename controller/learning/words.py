@@ -30,8 +30,8 @@ def figures(config: Config, outputs: Sequence[str], learnt: Learnt, refused: int
 
 
 def changes(config: Config, before: Learnt, result: Result) -> list[Event]:
-    if result.misled:
-        return [Event("learning", "warning", "the data file alone forecasts better, so what was learnt is discarded")]
+    if result.outdated:
+        return [Event("learning", "warning", "what was learnt does not fit the rig, so learning starts afresh")]
     if (result.learnt.gain == before.gain).all():
         return []
     if (result.learnt.gain == 1).all():
