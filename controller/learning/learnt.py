@@ -41,6 +41,7 @@ class Learnt:
     squares: Array  # [with these rows and with the data file alone, output]: squared misses on data that both lacked
     batches: float = 0.0  # that are summed in them
     doubts: int = 0  # batches that these rows did not fit, less those that they did
+    outdated: bool = False  # the data file is, by a change of the rig that no gain explains
 
     @classmethod
     def nothing(cls, inputs: int, outputs: int) -> "Learnt":
@@ -48,13 +49,15 @@ class Learnt:
         return cls(rows, np.ones(inputs), np.zeros((2, outputs)))
 
     def __bool__(self) -> bool:
-        return bool(len(self.rows.ticks) or (self.gain != 1).any())
+        return bool(len(self.rows.ticks) or (self.gain != 1).any() or self.outdated)
 
     def cleared(self) -> "Learnt":
         return self.nothing(self.rows.u.shape[1], self.rows.y.shape[1])
 
     def before(self, tick: int) -> "Learnt":
         """What a fault from `tick` on cannot have touched. A creeping one looks like a change, so changes go too."""
+        if self.outdated:
+            return self.cleared()
         unchanged = np.ones_like(self.gain)
         kept = self.rows.take((self.rows.ticks < tick) & self.rows.at(unchanged))
         if len(kept.ticks) == len(self.rows.ticks) and (self.gain == 1).all():

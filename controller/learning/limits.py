@@ -22,7 +22,7 @@ TRIALS = 24  # windows of the batch that are forecast, and as many of those kept
 RECENT = 20  # spans of kept rows from which the latter are taken
 CHANCE = 1.2  # the ratio of two sets' mean squared misses that sound batches reach; disturbed ones give 2 and more
 MISLEADING = 2.0  # that ratio to the data file's, beyond which the learnt rows do not fit a batch
-MOST_DOUBTS = 5  # batches that they do not fit, at which learning starts afresh: more than a tour
+MOST_DOUBTS = 4  # batches that they do not fit, at which learning starts afresh: about a whole tour
 MEMORY = 0.85  # the share of the earlier batches that stays in those two means: about two tours
 
 # A change of the rig

@@ -8,7 +8,7 @@ from controller.arrays import Array, Indices
 from controller.dpc.rig.control import RigControl
 from controller.dpc.rig.forecast import predict
 from controller.learning import limits
-from controller.learning.learnt import Rows
+from controller.learning.learnt import Learnt, Rows
 
 
 class Misses(NamedTuple):
@@ -28,12 +28,15 @@ class DataSet:
     Data from before a change gives way: its commands become those that would do the same now, and it weighs less.
     """
 
-    def __init__(self, base: RigControl, zero: Array, rows: Rows, gain: Array) -> None:
-        (u, y), self._zero = base.data, zero
+    def __init__(self, base: RigControl, zero: Array, learnt: Learnt) -> None:
+        (u, y), rows, gain, self._zero = base.data, learnt.rows, learnt.gain, zero
         self.control, ticks = base, np.full(len(u), -np.inf)
-        if len(rows.ticks) or (gain != 1).any():
+        if learnt:
             gains = np.vstack([np.ones_like(u), rows.gains])
-            priors = np.r_[np.ones(len(u)), np.full(len(rows.u), limits.UNEXCITED)]
+            priors = np.repeat(
+                [limits.UNEXCITED * limits.GIVING_WAY if learnt.outdated else 1, limits.UNEXCITED],
+                [len(u), len(rows.u)],
+            )
             table = np.column_stack([
                 zero + (np.vstack([u, rows.u]) - zero) * gains / gain,
                 np.vstack([y, rows.y]),

@@ -21,7 +21,7 @@ class Result(NamedTuple):
     learnt: Learnt
     data: DataSet
     refused: bool = False  # the new set forecast worse than the old
-    outdated: bool = False  # what was learnt no longer fits the rig, and has gone
+    afresh: bool = False  # what was learnt no longer fits the rig, and has gone
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Refitter:
     zero: Array
 
     def build(self, learnt: Learnt) -> DataSet:
-        return DataSet(self.base, self.zero, learnt.rows, learnt.gain)
+        return DataSet(self.base, self.zero, learnt)
 
     def refit(self, learnt: Learnt, old: DataSet, batch: Rows) -> Result:
         """`old` is built on `learnt`."""
@@ -46,7 +46,8 @@ class Refitter:
         result = self._joined(learnt, old, batch)
         doubts = learnt.doubts + 1 if misleads or result.refused else max(learnt.doubts - 1, 0)
         if doubts >= limits.MOST_DOUBTS:  # no passing disturbance: the rig has changed in some other way
-            return Result(learnt.cleared(), self.build(learnt.cleared()), outdated=True)
+            afresh = learnt.cleared() if misleads else replace(learnt.cleared(), gain=learnt.gain, outdated=True)
+            return Result(afresh, self.build(afresh), afresh=True)
         return result._replace(learnt=replace(result.learnt, doubts=doubts))
 
     def _joined(self, learnt: Learnt, old: DataSet, batch: Rows) -> Result:

@@ -24,14 +24,17 @@ def figures(config: Config, outputs: Sequence[str], learnt: Learnt, refused: int
         now, alone = (amount(float(f"{each[name]:.2g}"), config.sensors[name].unit) for each in (error, without))
         parts.append(f"forecasts of {name} miss by {now}, against {alone} on the data file alone")
     parts += [f"{name} has {gain:.0%} of its recorded effect" for name, gain in gains.items() if gain != 1]
+    parts += ["the data file is out of date, and `wdpc collect` would renew it"] * learnt.outdated
     parts += [f"refits refused in this run: {refused}"] * bool(refused)
     shown = {"samples": count, "error": error, "error_without": without, "gains": gains, "refused": refused}
     return shown | {"text": "; ".join(parts)}
 
 
 def changes(config: Config, before: Learnt, result: Result) -> list[Event]:
-    if result.outdated:
-        return [Event("learning", "warning", "what was learnt does not fit the rig, so learning starts afresh")]
+    if result.afresh:
+        return [
+            Event("learning", "warning", "what was learnt does not fit the rig any more, so learning starts afresh")
+        ]
     if (result.learnt.gain == before.gain).all():
         return []
     if (result.learnt.gain == 1).all():

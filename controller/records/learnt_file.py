@@ -46,6 +46,7 @@ def pack_learnt(learnt: Learnt, belongs_to: Basis) -> bytes:
     np.savez_compressed(
         file, version=VERSION, basis=json.dumps(belongs_to), ticks=rows.ticks, u=rows.u, y=rows.y, gains=rows.gains,
         gain=learnt.gain, squares=learnt.squares, batches=learnt.batches, doubts=learnt.doubts,
+        outdated=learnt.outdated,
     )  # fmt: skip
     return file.getvalue()
 
@@ -61,7 +62,7 @@ def unpack_learnt(content: bytes, source: object) -> tuple[Learnt, Basis]:
             )
         u, y, gains, gain, squares = (stored[key].astype(float) for key in ("u", "y", "gains", "gain", "squares"))
         ticks, batches, doubts = stored["ticks"].astype(np.intp), float(stored["batches"]), int(stored["doubts"])
-        belongs_to = dict(json.loads(str(stored["basis"])))
+        outdated, belongs_to = bool(stored["outdated"]), dict(json.loads(str(stored["basis"])))
         whole = (ticks.shape, gains.shape, gain.shape, squares.shape, u.ndim, y.shape) == (
             (len(u),), u.shape, u.shape[1:], (2, y.shape[1]), 2, (len(u), y.shape[1]),
         )  # fmt: skip
@@ -70,7 +71,7 @@ def unpack_learnt(content: bytes, source: object) -> tuple[Learnt, Basis]:
     positive = (gains > 0).all() and (gain > 0).all() and (np.diff(ticks, prepend=0) > 0).all()
     if not (whole and positive and all(np.isfinite(each).all() for each in (u, y, gains, gain, squares, batches))):
         raise ValueError("its arrays do not fit together")
-    return Learnt(Rows(ticks, u, y, gains), gain, squares, batches, doubts), belongs_to
+    return Learnt(Rows(ticks, u, y, gains), gain, squares, batches, doubts, outdated), belongs_to
 
 
 def load_learnt(path: Path, belongs_to: Basis) -> tuple[Learnt | None, str]:

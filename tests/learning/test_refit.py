@@ -1,6 +1,9 @@
 """What a refit keeps, and what it refuses."""
 
+from dataclasses import replace
+
 import numpy as np
+import pytest
 
 from controller.learning import limits
 from controller.learning.learnt import Rows
@@ -37,21 +40,32 @@ def test_a_sound_batch_joins_and_a_spike_in_it_does_not():
     assert len(kept) > 80
 
 
+def delayed():
+    rows = batch()
+    return rows._replace(u=np.roll(rows.u, 4))
+
+
 def test_a_batch_that_spoils_the_forecasts_is_refused():
-    learnt, rows = toured(2)[1], batch()
-    result = refit(learnt, rows._replace(y=rows.y + 1.5 * np.sin(np.arange(len(rows.y)) / 3)[:, None]))
+    learnt = toured(2)[1]
+    result = refit(learnt, delayed())
     assert result.refused
     assert result.learnt.rows is learnt.rows
+    assert result.learnt.doubts == learnt.doubts + 1
 
 
-def test_rows_that_mislead_batch_after_batch_are_discarded():
-    sound = toured(1)[1]
-    wave = 4 * np.sin(sound.rows.ticks / 4)[:, None]
-    learnt = type(sound)(
-        sound.rows._replace(y=sound.rows.y + wave), sound.gain, sound.squares, worse=limits.MISLED_BATCHES - 1
-    )
-    result = refit(learnt, batch())
-    assert result.misled
+def test_when_batch_after_batch_is_refused_the_old_data_gives_way():
+    learnt = refit(replace(toured(2)[1], doubts=limits.MOST_DOUBTS - 1), delayed()).learnt
+    assert (learnt.outdated, len(learnt.rows.ticks)) == (True, 0)
+    predictor = refit(learnt, delayed()).data.control.predictor
+    assert predictor.priors[0] == pytest.approx(limits.GIVING_WAY * predictor.priors[-1])
+    assert not learnt.before(FIRST)
+
+
+def test_rows_that_forecast_far_worse_than_the_data_file_are_discarded():
+    sound = toured(2)[1]
+    wrong = replace(sound, rows=sound.rows._replace(u=np.roll(sound.rows.u, 8)), doubts=limits.MOST_DOUBTS - 1)
+    result = refit(replace(wrong, outdated=True), batch())
+    assert result.afresh
     assert not result.learnt
 
 
