@@ -45,7 +45,8 @@ class Refitter:
         learnt, misleads = self._scored(learnt, old, batch, trials)
         result = self._joined(learnt, old, batch)
         doubts = learnt.doubts + 1 if misleads or result.refused else max(learnt.doubts - 1, 0)
-        if doubts >= limits.MOST_DOUBTS:  # no passing disturbance: the rig has changed in some other way
+        # So many are no passing disturbance. And a data file that was out of date wins only if the rig is back.
+        if doubts >= limits.MOST_DOUBTS or (misleads and learnt.outdated and learnt.doubts):
             afresh = learnt.cleared() if misleads else replace(learnt.cleared(), gain=learnt.gain, outdated=True)
             return Result(afresh, self.build(afresh), afresh=True)
         return result._replace(learnt=replace(result.learnt, doubts=doubts))
@@ -94,7 +95,7 @@ class Refitter:
         squares = np.mean(np.square(errors), axis=(1, 2))
         sums = limits.MEMORY * learnt.squares + squares * self.base.predictor.y_units.spread**2
         scored = replace(learnt, squares=sums, batches=limits.MEMORY * learnt.batches + 1)
-        return scored, bool(squares[0].sum() > limits.MISLEADING * squares[1].sum())
+        return scored, bool(squares[0].sum() > limits.CHANCE * squares[1].sum())
 
     def _without_outliers(self, data: DataSet, batch: Rows) -> Rows:
         """Without the readings that surprise even the forecast made just before them."""
