@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,11 @@ _BANDS = {
 
 
 def plotly_script() -> Path:
-    """npm's plotly.js-cartesian-dist-min, unchanged. Python's plotly package is fifty times its size."""
-    return Path(__file__).parent / "plotly" / "plotly-cartesian.min.js"
+    """The copy in the installed package, found without the cost of importing it."""
+    spec = find_spec("plotly")
+    assert spec
+    assert spec.origin
+    return Path(spec.origin).parent / "package_data" / "plotly.min.js"
 
 
 def label(name: str, unit: str = "") -> str:
