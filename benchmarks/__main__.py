@@ -8,6 +8,7 @@ ALL = (
     "growth",
     "cost",
     "control",
+    "baselines",
     "learning",
     "paired",
     "tuning",

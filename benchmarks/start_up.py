@@ -16,7 +16,9 @@ from benchmarks.fit import record, volts
 from controller.config.load import load_config
 
 _WDPC = [sys.executable, "-m", "controller.cli"]
-_IMPORTS = "import controller.daemon.run, controller.data.load, controller.loop.rig_planner, drivers.modbus.driver"
+_IMPORTS = """
+import os, controller.daemon.run, controller.data.load, controller.loop.rig_planner, drivers.modbus.driver
+os._exit(0)"""
 
 
 def _seconds(words: list[str]) -> float:

@@ -82,9 +82,11 @@ class MpcPlanner(Unweighted):
         self._moves = np.eye(size) - np.eye(size, k=-pumps)
         self._steepest = np.outer(np.r_[1, widths[:-1]], limits.u_move).ravel()
         self._average = limits.sustained and AverageLimits(limits.sustained, widths.tolist())
-        self._checked = np.r_[self._starts[1:] + delay, self.horizon] - 1  # the samples at which limits are kept
-        rows = size + 2 * _BLOCKS * len(self.outputs) + (len(self._average.rows) if self._average else 0)
-        self._qp = DenseQP(size + 1, rows)
+        # The samples at which limits are kept: where each block has had its effect.
+        ends = [self._starts[1:] + int(tank.delay) for tank in self._tanks]
+        self._checked = np.unique(np.concatenate([*ends, [self.horizon]])) - 1
+        rows = size + 2 * len(self._checked) * len(self.outputs) + (len(self._average.rows) if self._average else 0)
+        self._qp = DenseQP(size + len(self._checked), rows)
 
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
         estimates = self._observe(query)
@@ -120,31 +122,32 @@ class MpcPlanner(Unweighted):
     def _solve(
         self, query: Query, last: Array, guess: Array, levels: Array, slopes: Array, time_limit: float | None
     ) -> Array:
-        """The variables are the plan's blocks, and how far any level passes its limits."""
+        """The variables are the plan's blocks, and how far any level passes its limits at each checked sample."""
         limits, size, controlled = self._limits, len(guess), self._controlled
         slopes = slopes / self._scales[:, None]
         base = levels / self._scales - slopes @ guess
         goal = np.clip(query.reference[1:], limits.y_min, limits.y_max) / self._scales
         tracked, misses = slopes[:, controlled].reshape(-1, size), (base - goal)[:, controlled].ravel()
         origin = np.r_[last, np.zeros(size - len(last))]
-        p = np.zeros((size + 1, size + 1))
-        p[:-1, :-1] = tracked.T @ tracked + self._moves.T @ (self._prices[:, None] * self._moves)
-        p[-1, -1] = _LIMIT_PRICE
-        q = np.r_[tracked.T @ misses - self._moves.T @ (self._prices * origin), 0]
+        slacks = len(self._checked)
+        p = _LIMIT_PRICE * np.eye(size + slacks)
+        p[:size, :size] = tracked.T @ tracked + self._moves.T @ (self._prices[:, None] * self._moves)
+        q = np.r_[tracked.T @ misses - self._moves.T @ (self._prices * origin), np.zeros(slacks)]
 
         checked, base = slopes[self._checked].reshape(-1, size), base[self._checked]
-        ones, unbounded = np.ones((len(checked), 1)), np.full(len(checked), np.inf)
-        rows = [np.c_[self._moves, np.zeros(size)], np.c_[checked, ones], np.c_[checked, -ones]]
+        ones, unbounded = np.repeat(np.eye(slacks), len(self.outputs), axis=0), np.full(len(checked), np.inf)
+        rows = [np.c_[self._moves, np.zeros((size, slacks))], np.c_[checked, ones], np.c_[checked, -ones]]
         low = [origin - self._steepest, (limits.y_min / self._scales - base).ravel(), -unbounded]
         high = [origin + self._steepest, unbounded, (limits.y_max / self._scales - base).ravel()]
         lowest, highest = np.tile(self._low, _BLOCKS), np.tile(self._high, _BLOCKS)
         if self._average:
             falling = np.maximum((last - self._steepest.reshape(_BLOCKS, -1).cumsum(axis=0)).ravel(), lowest)
-            rows.append(np.c_[self._average.rows, np.zeros(len(self._average.rows))])
+            rows.append(np.c_[self._average.rows, np.zeros((len(self._average.rows), slacks))])
             low.append(np.full(len(self._average.rows), -np.inf))
             high.append(self._average.high(last if query.average is None else query.average, falling))
-        bounds = np.r_[lowest, 0], np.r_[highest, np.inf], np.vstack(rows), np.concatenate(low), np.concatenate(high)
-        return self._qp.solve(p, q, *bounds, time_limit=time_limit)[:-1]
+        box = np.r_[lowest, np.zeros(slacks)], np.r_[highest, np.full(slacks, np.inf)]
+        others = np.vstack(rows), np.concatenate(low), np.concatenate(high)
+        return self._qp.solve(p, q, *box, *others, time_limit=time_limit)[:size]
 
 
 def _step(tank: Tank, state: State, u: list[Any], inflow: float) -> State:

@@ -33,6 +33,13 @@ def test_the_mpc_plans_within_every_limit():
     assert not any("held back" in row.reason for row in trace.rows[:10])
 
 
+def test_the_mpc_holds_the_max_of_a_guarded_tank_that_answers_at_once():
+    config = tasks.vary(catalogue_rig("bench-30cm"), controller={"preset": "mpc"}, collect={"samples": 400})
+    data = tasks.standard_data(tasks.vary(config, sim={"delay": 0.1}))
+    config = tasks.vary(config, sensors={"level": {"setpoint": ((0, 22),)}, "upper": {"max": 5}})
+    assert rollout(config, data, 50).levels[20:, 1] == pytest.approx(5, abs=0.25)
+
+
 @pytest.mark.parametrize("preset", ["mpc", "pid"])
 def test_a_baseline_fills_an_empty_tank_behind_a_delay(preset):
     config = tasks.vary(catalogue_rig("delay"), controller={"preset": preset}, collect={"samples": 500})

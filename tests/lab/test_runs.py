@@ -2,11 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import controller.lab
 from controller.dpc import SolveError
 from controller.errors import JobError, UserError
 from controller.lab import read_run, simulate
 from tests.daemon.bench import Bench, write_rig
 from tests.lab.rigs import paper_data
+from tests.support import ROOT
 
 
 @pytest.fixture
@@ -108,3 +110,8 @@ def test_a_solve_error_falls_back_and_any_other_error_reaches_the_caller(path):
 def test_a_wrong_argument_is_named(path, arguments, words):
     with pytest.raises((TypeError, ValueError), match=words):
         simulate(path, **{"steps": 6} | arguments)
+
+
+def test_the_manual_names_all_that_is_public():
+    page = (ROOT / "docs" / "python.md").read_text()
+    assert [name for name in controller.lab.__all__ if f"`{name}" not in page] == []
