@@ -21,7 +21,8 @@ from controller.study.campaign.report import render
 from controller.study.campaign.scores import Scored, write_scores
 from controller.study.campaign.trial import Trial, lead_in
 
-_ATTEMPTS = 4  # to settle the rig for one run, each with twice the lead-in of the last
+# In a whole campaign. Each doubles the lead-in, and also the tolerance, since a pump that sticks never comes to rest.
+_MOST_RETRIES = 3
 
 
 class Campaign:
@@ -32,7 +33,7 @@ class Campaign:
         self.config, self.folder, self.order = config, folder, balanced(list(config.campaign), repeats)
         self._data = dict(_each_ones_data(config))
         self._setups: dict[str, str] = {}
-        self._lead_in = self._done = 0  # cycles
+        self._lead_in = self._done = self._retries = 0
         for name, data in self._data.items():
             with open_planner(config.entering(name), data, lambda *_, **__: None) as planner:
                 assert planner
@@ -75,9 +76,8 @@ class Campaign:
             done = self._done + self._lead_in + tick + 1
             progress.update(done, max(self._done + self.cycles_left, done), place + ", settling" * (tick < 0))
 
-        for attempt in range(_ATTEMPTS):
-            self._lead_in *= 2 if attempt else 1
-            trial = Trial(config, data, self._lead_in, show)
+        while True:
+            trial = Trial(config, data, self._lead_in, 2**self._retries, show)
             outcome = run_rig(config, data, speed=speed, sequencer=trial, lead_in=self._lead_in)
             self._done += outcome.cycles
             if trial.complete and not outcome.trip:
@@ -88,8 +88,10 @@ class Campaign:
             if trial.complete:
                 return None
             settling = f"after {self._lead_in * config.rig.sample_time:g} s of settling, {trial.unsettled}"
-            print(settling, file=sys.stderr)
-        raise JobError(f"{settling}. Begin the schedule at a level that the rig can hold.")
+            if self._retries == _MOST_RETRIES:
+                raise JobError(f"{settling}. Begin the schedule at a level that the rig can hold.")
+            print(f"{settling}; trying again for twice as long", file=sys.stderr)
+            self._retries, self._lead_in = self._retries + 1, 2 * self._lead_in
 
     def _keep(self, name: str, repeat: int, outcome: Outcome) -> None:
         with open_history(self.config.state_dir) as history:

@@ -34,10 +34,11 @@ class Trial:
 
     kind = "campaign"
 
-    def __init__(self, config: Config, data: Dataset, cycles: int, shown: Callable[[int], None]) -> None:
-        """`cycles` is the lead-in's length, and `shown` gets each tick."""
+    def __init__(self, config: Config, data: Dataset, cycles: int, leniency: float, shown: Callable[[int], None]) -> None:
+        """`cycles` is the lead-in's length, `leniency` multiplies the tolerance, and `shown` gets each tick."""
         self.unsettled, self.complete = "", False
         self._config, self._data, self._shown, self._begun = config, data, shown, False
+        self._close = leniency * _CLOSE
         self._recent: deque[Values] = deque(maxlen=cycles // _JUDGED)
 
     def advise(self, row: Row, timing: Timing) -> Sequence[Request] | None:
@@ -69,7 +70,7 @@ class Trial:
                 level = float(np.median(half))
                 # Of the noise, only the white part averages out.
                 doubt = math.sqrt(max(model.noise**2 - model.sensor.jitter**2, 0) + model.noise**2 / len(half))
-                close = _CLOSE * span + _SURE * doubt + model.sensor.quantum / 2
+                close = self._close * span + _SURE * doubt + model.sensor.quantum / 2
                 if abs(model.sensor.shown(level) - model.sensor.shown(goal)) > close:
                     return f"{name} is at {amount(level, sensor.unit)}, and not at {amount(goal, sensor.unit)}"
         return ""

@@ -73,7 +73,7 @@ def test_a_campaign_stops_safe_at_an_interrupt_and_at_a_trip_and_goes_on(bench, 
 
 def test_a_rig_that_does_not_settle_is_given_longer_and_is_never_scored(bench, monkeypatch, capsys):
     monkeypatch.setattr("controller.study.campaign.runner.lead_in", lambda *_: 16)
-    monkeypatch.setattr("controller.study.campaign.runner._ATTEMPTS", 2)
+    monkeypatch.setattr("controller.study.campaign.runner._MOST_RETRIES", 1)
     bench.path.write_text(bench.path.read_text().replace("range = [0, 22]", "range = [0, 6]"))
     campaign = Campaign(load_config(bench.path), 1, bench.path.with_name("out"))
     with pytest.raises(JobError, match=r"and not at 10 cm\. Begin the schedule at a level that the rig can hold"):
