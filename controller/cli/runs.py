@@ -17,10 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     with open_history(find_records(args.config)) as history:
         runs = history.runs()
-    print(f"{'run':>4}  {'started':19}  {'kind':7}  {'cycles':>8}  outcome")
+    print(f"{'run':>4}  {'started':19}  {'kind':8}  {'cycles':>8}  outcome")
     for each in runs:
         outcome = each.outcome or ("running, or killed" if each is runs[-1] else "killed")
         lost = f" ({each.lost} records lost)" if each.lost else ""
         started = f"{datetime.fromtimestamp(each.started):%Y-%m-%d %H:%M:%S}"
-        print(f"{each.id:4}  {started}  {each.kind:7}  {each.cycles:8}  {outcome}{lost}")
+        print(f"{each.id:4}  {started}  {each.kind:8}  {each.cycles:8}  {outcome}{lost}")
     return 0
