@@ -88,7 +88,7 @@ def run_rig(
             if sequencer:
                 start = replace(saved, asked=Mode.MANUAL, setpoints={})
             settings = planner.settings if planner else {}
-            learns = config.controller.learn and not sequencer
+            learns = config.controller.learn and (not sequencer or config.entrant is not None)
             learning = Learning(loop, data, lockstep=speed == math.inf) if data and learns else None
             kind, learnt = sequencer.kind if sequencer else "run", learning.at_start if learning else b""
             recorder = Recorder(config, kind, data, start, speed, settings, learnt)

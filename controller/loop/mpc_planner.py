@@ -25,9 +25,9 @@ _FIRST_READINGS = 8  # that the observer averages before the first plan
 _NUDGE = 0.005  # of an actuator's range. A tiny one would show no slope in an empty tank
 _MOVE_PRICE = 3e-4  # beside an error, of what the same move does to the level in the first fifth of the horizon
 _LIMIT_PRICE = 1e3  # of passing `min` or `max`, beside the same error from the setpoint
-_CALM, _ALERT = 1.5, 0.2  # the observer's time constant, in the tank's: while it misses by noise alone, and beyond
+_CALM, _ALERT = 3.0, 0.2  # the observer's time constant, in the tank's: while it misses by noise alone, and beyond
 _QUICKEST = 4.0  # samples: a quicker observer would pass on most of the noise. Its misses are averaged over as many
-_BEYOND = 1.2  # times the noise: an average miss that noise alone gives once in 600 samples
+_BEYOND = 1.6  # times the noise: four standard deviations of that average
 
 
 class Estimate(NamedTuple):

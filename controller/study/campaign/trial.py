@@ -14,7 +14,7 @@ from controller.loop.readings import amount
 from controller.loop.setpoints import Setpoints
 from controller.records.codec import Timing
 
-_LEAD_IN = 4  # times the rig's response time: a full tank drains in about two, and the PI controller needs as many
+_LEAD_IN = 6  # times the rig's response time: a full tank drains in about two, and the PI controller needs four
 _SHORTEST = 40  # cycles in a lead-in
 _JUDGED = 8  # the last such part of a lead-in must be at rest
 _CLOSE = 0.005  # of the level's range in the data: how far from the setpoint a settled level may be, beyond its noise
