@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import lfilter
 
 from benchmarks.control import catalogue_rig
-from controller.plant import identify
+from controller.plant import Plant, identify, identify_sensor
 from controller.study.tasks import standard_data, vary
 
 
@@ -27,9 +27,13 @@ def assert_found(response, gain=3.0):
     assert response.noise[0] == pytest.approx(0.05, rel=0.2)
 
 
-@pytest.mark.parametrize(("gain", "samples"), [(3.0, 1500), (-3.0, 1500), (3.0, 60_000)])
-def test_a_linear_rig_is_recovered(gain, samples):
-    assert_found(estimate_response(*linear(samples, gain)), gain)
+@pytest.mark.parametrize("gain", [3.0, -3.0])
+def test_a_linear_rig_is_recovered(gain):
+    assert_found(estimate_response(*linear(gain=gain)), gain)
+
+
+def test_the_liveliest_part_of_long_data_will_do():
+    assert_found(Plant((identify_sensor(*linear(60_000), most_rows=1500),)).response)
 
 
 def test_gaps_joins_and_spikes_do_not_mislead():

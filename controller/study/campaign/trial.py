@@ -34,8 +34,10 @@ class Trial:
 
     kind = "campaign"
 
-    def __init__(self, config: Config, data: Dataset, cycles: int, leniency: float, shown: Callable[[int], None]) -> None:
-        """`cycles` is the lead-in's length, `leniency` multiplies the tolerance, and `shown` gets each tick."""
+    def __init__(
+        self, config: Config, data: Dataset, cycles: int, leniency: float, shown: Callable[[int], None]
+    ) -> None:
+        """`cycles` are the lead-in's, `leniency` scales the tolerance, and `shown` gets each tick."""
         self.unsettled, self.complete = "", False
         self._config, self._data, self._shown, self._begun = config, data, shown, False
         self._close = leniency * _CLOSE

@@ -76,10 +76,10 @@ def test_a_rig_that_does_not_settle_is_given_longer_and_is_never_scored(bench, m
     monkeypatch.setattr("controller.study.campaign.runner._MOST_RETRIES", 1)
     bench.path.write_text(bench.path.read_text().replace("range = [0, 22]", "range = [0, 6]"))
     campaign = Campaign(load_config(bench.path), 1, bench.path.with_name("out"))
-    with pytest.raises(JobError, match=r"and not at 10 cm\. Begin the schedule at a level that the rig can hold"):
+    with pytest.raises(JobError, match=r"after 32 s of settling, level is at .* and not at 10 cm\. Begin the schedule"):
         campaign.run(math.inf)
-    short, long = map(int, re.findall(r"after (\d+) s of settling", capsys.readouterr().err))
-    assert (long, campaign.runs, bench.writes[-1]) == (2 * short, [], 0)
+    assert "after 16 s of settling" in capsys.readouterr().err
+    assert (campaign.runs, bench.writes[-1]) == ([], 0)
 
 
 @pytest.mark.parametrize(
