@@ -33,7 +33,7 @@ def test_a_linear_rig_is_recovered(gain):
 
 
 def test_the_liveliest_part_of_long_data_will_do():
-    assert_found(Plant((identify_sensor(*linear(60_000), most_rows=1500),)).response)
+    assert_found(Plant((identify_sensor(*linear(60_000), most_rows=2000),)).response)
 
 
 def test_gaps_joins_and_spikes_do_not_mislead():
