@@ -16,6 +16,7 @@ from controller.config.model import Config
 from controller.lab.rollout import Trace, rollout
 from controller.study import tasks
 from controller.study.pid import PidGains, PidPlanner, tune_pid
+from controller.study.tasks import jitter, offset
 from sim.settings import Fault
 
 RIGS = Path(__file__).parent.parent / "config" / "rigs"
@@ -47,14 +48,6 @@ def whole_error(config: Config, trace: Trace) -> float:
 def tour_error(config: Config, trace: Trace) -> float:
     """Σ (y − r)² in cm², from a little before the setpoint first moves: the tanks have had time to fill."""
     return float(np.sum((trace.errors[schedule(config)[1] * 2 // 3 :] / config.sim.level_scale) ** 2))
-
-
-def offset(trace: Trace) -> float:
-    return abs(float(trace.errors[-60:].mean()))
-
-
-def jitter(trace: Trace) -> float:
-    return float(np.abs(np.diff(trace.u[-61:], axis=0)).mean())
 
 
 def overshoot(trace: Trace) -> float:

@@ -1,14 +1,23 @@
-"""Random rigs that took no part in tuning the rig preset, each in a situation that one of its rules was made for."""
+"""Random rigs that took no part in tuning the rig preset, each in a situation that one of its rules was made for.
 
+Each rule is switched off in turn, and the figures are geometric means of the ratio to the same run with the rule.
+"""
+
+import argparse
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cache
+from unittest.mock import patch
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.control import catalogue_rig
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.lab.rollout import simulated_rig
-from controller.loop.planner import Planner, Query
+from controller.dpc.rig.predictor import Metric
+from controller.lab.rollout import rollout
+from controller.loop.cycle import Request
 from controller.study import tasks
 from sim.settings import Fault
 
@@ -19,6 +28,35 @@ SITUATIONS = (
 MEASURES = ("error", "overshoot", "jitter")
 # In time constants: two ramps, a leak, and two steps that are not announced.
 TIMES, LEAK, UP, DOWN, END = (0, 1, 2.5, 5, 6.5), 8, 12, 16, 21
+NEVER = 1e9
+# Each rule's situations, and what switches it off.
+RULES = {
+    "idle data left out": ("idle data", {"control.without_idle": lambda u, y, *_: (u, y)}),
+    "idle rests": ("idle data", {"idle._SHORTEST_STILL": 1000}),
+    "idle dry": ("idle data", {"idle._dry": lambda u, *_: np.zeros(len(u), bool)}),
+    "dead band": ("dead band", {"control._floor": lambda *_: -np.inf}),
+    "reference governor": ("above the data", {"governor.ReferenceGovernor.govern": lambda _, r, at: (r, at)}),
+    "governor near max": ("above the data", {"governor._NEAR": -NEVER}),
+    "trust region": ("strong pump, above the data", {"control._HEADROOM": 1e3}),
+    "damping": ("plain", {"suppression._APPROACH": 0}),
+    "move suppression at rest": ("plain", {"suppression._AT_REST": 1}),
+    "oscillation detection": ("rig changed, below the data", {"suppression._DETUNE": 1}),
+    "hunting": ("long bits, rig changed", {"suppression._HUNTING": NEVER}),
+    "slow recovery": ("rig changed", {"suppression._SLOWEST_RECOVERY": 15.0}),
+    "observer slowing": ("rig changed", {"observer._SLOWING": 0}),
+    "sparse price": ("step test", {"control._MOST_SPARSE": 1}),
+    "sparse neighbours": ("step test, long bits", {"predictor.Predictor.__init__.__defaults__": (((), ()), Metric(moves=0))}),
+    "input regularisation": ("step test, long bits", {"predictor._lacking": lambda *_: 0.0}),
+    "equilibrium": ("above the data, below the data, plain", {"observer._PLAIN": True}),
+    "anti-windup": ("saturation", {"observer._AT_LIMIT": -NEVER}),
+    "funnel": ("max", {"problem._FUNNEL": 1e-3}),
+    "limit margin": ("max", {"control._MARGIN": 0}),
+    "limit unlimited": ("max", {"control._UNLIMITED": 0}),
+    "noise stride": ("noisy", {"blocking._DROWNED": NEVER}),
+    "noise past": ("noisy, plain", {"blocking._MOST_EXTRA": 0}),
+    "rate stride": ("rate limit", {"blocking._TURN": 0}),
+    "inverse response": ("crossed flows", {"blocking._INVERSE_RESPONSE": 0}),
+}
 
 
 @dataclass(frozen=True)
@@ -30,15 +68,7 @@ class Stranger:
     reachable: float  # the highest level that limits allow
 
 
-def driven(config: Config, volts: np.ndarray) -> Dataset:
-    rig, y = simulated_rig(config), []
-    for value in volts.tolist():
-        y.append(rig.read()["level"])
-        rig.write({"pump": value})
-        rig.advance(1)
-    return Dataset(volts[:, None], np.array(y)[:, None], ("pump",), ("level",), 1.0)
-
-
+@cache
 def stranger(situation: str, number: int) -> Stranger:
     seed = 7000 + 100 * SITUATIONS.index(situation) + number
     random = np.random.default_rng(seed)
@@ -52,7 +82,7 @@ def stranger(situation: str, number: int) -> Stranger:
         "lower_outflow": outflow,
         "upper_outflow": between(0.6, 1.2),
         "pump_gain": outflow / 2 * between(0.9, 1.1) * (4 if situation == "strong pump" else 1),
-        "slowdown": between(3, 5) if situation in ("slow", "long bits") else between(0.7, 1.3),
+        "slowdown": between(2, 4) if situation in ("slow", "long bits") else between(0.7, 1.3),
         "delay": float(random.choice([0, 0, 1, 3])),
         "cone": float(random.choice([1, 1, 0.7])),
         "dead_band": band,
@@ -64,9 +94,9 @@ def stranger(situation: str, number: int) -> Stranger:
     config = tasks.vary(tasks.paper_rig(noise, seed), sim=sim, collect=collect)
     data = tasks.standard_data(config, hold={"slow": 3, "long bits": 16, "dead band": 3}.get(situation, 1))
     if situation == "step test":
-        data = driven(config, np.repeat(random.permutation([4.0, 6, 8, 10, 12, 14, 9, 5]), 125))
+        data = tasks.record(config, np.repeat(random.permutation([4.0, 6, 8, 10, 12, 14, 9, 5]), 125))
     elif situation == "idle data":
-        data = driven(config, np.r_[between(0, 3, 300), data.u[:500, 0], np.full(1000, 10), data.u[500:, 0]])
+        data = tasks.record(config, np.r_[between(0, 3, 300), data.u[:500, 0], np.full(1000, 10), data.u[500:, 0]])
     low, middle, high = between(5, 8), between(14, 20), between(28, 36)
     reachable = np.inf
     if situation == "dead band":
@@ -86,36 +116,50 @@ def stranger(situation: str, number: int) -> Stranger:
     return Stranger(config, data, (low, middle, high), round(20 * sim["slowdown"]), reachable)
 
 
-def judge(rig: Stranger, planner: Planner) -> dict[str, float]:
-    """The planner alone, with no guards, since a trip would hide what a rule does."""
+def judge(rig: Stranger) -> list[float]:
+    """The `MEASURES` of one run, all NaN if it trips."""
     (low, middle, high), pace, config = rig.levels, rig.pace, rig.config
-    leak = Fault(kind="leak", at=LEAK * pace * config.rig.sample_time, size=0.15)
-    water = simulated_rig(tasks.vary(config, sim={"faults": [leak], "seed": config.sim.seed + 50}))
-    past, count = planner.past, len(config.controlled)
-    u, y = [list(water.commands.values())] * past, [list(water.read().values()) for _ in range(past)]
-    ramps = np.interp(np.arange(END * pace + planner.horizon + 1) / pace, TIMES, (low, low, high, high, middle))
-    memory, errors = None, []
-    for k in range(END * pace):
-        ahead = ramps[k : k + planner.horizon + 1]
-        ahead = ahead if k < UP * pace else np.full_like(ahead, high if k < DOWN * pace else low)
-        y.append(list(water.read().values()))
-        plan = planner.plan(
-            Query(np.array(u[-past:]), np.array(y[-past - 1 :]), np.tile(ahead, (count, 1)).T, memory, True)
-        )
-        memory = plan.memory
-        u.append(plan.u[0].tolist())
-        errors.append([water.true_level(name) - min(ahead[0], rig.reachable) for name in config.controlled])
-        water.write(dict(zip(config.actuators, u[-1], strict=True)))
-        water.advance(config.rig.sample_time)
-    error, time = np.array(errors), np.arange(len(errors)) / pace
+    seconds = pace * config.rig.sample_time
+    points = tuple(zip(np.multiply(TIMES, seconds).tolist(), (low, low, high, high, middle), strict=True))
+    config = tasks.vary(
+        config,
+        sim={"faults": [Fault(kind="leak", at=LEAK * seconds, size=0.15)], "seed": config.sim.seed + 50},
+        sensors={name: {"setpoint": points} for name in config.controlled},
+    )
+    steps = {at * pace: [Request("set", n, level) for n in config.controlled] for at, level in ((UP, high), (DOWN, low))}
+    trace = rollout(config, rig.data, END * pace, steady=True, requests=steps)
+    if trace.state.saved.trip:
+        return [np.nan] * len(MEASURES)
+    error, time = trace.levels - np.minimum(trace.references, rig.reachable), np.arange(END * pace) / pace
     stepping = ((time >= UP) & (time < UP + 1.5)) | ((time >= DOWN) & (time < DOWN + 2))
     resting = ((time >= UP - 1.5) & (time < UP)) | ((time >= DOWN - 1) & (time < DOWN)) | (time >= END - 1.5)
     at_top = ((time >= TIMES[2]) & (time < TIMES[3] - 0.5)) | ((time >= UP) & (time < DOWN))
     beyond = max(error[at_top].max(), -error[time >= DOWN].min(), 0)
-    moves = np.abs(np.diff(u[past - 1 :], axis=0))
+    moves = np.abs(np.diff(trace.u, axis=0, prepend=trace.u[:1]))
     # The floors keep a ratio of two negligible figures near 1.
-    return {
-        "error": float(np.sum(error[~stepping] ** 2)),
-        "overshoot": float(beyond / high + 0.01),
-        "jitter": float(moves[resting].mean() + 0.05),
-    }
+    return [np.sum(error[~stepping] ** 2), beyond / high + 0.01, moves[resting].mean() + 0.05]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rules", nargs="*", default=list(RULES), help="by the start of their names")
+    parser.add_argument("--rigs", type=int, default=3, help="in each situation")
+    parser.add_argument("--first", type=int, default=0, help="the first rig's number")
+    args, with_all = parser.parse_args(), cache(lambda *which: judge(stranger(*which)))
+    print(f"{'without the rule, over with it':32}{'situation':32}", *(f"{name:>10}" for name in (*MEASURES, "trips")))
+    for name in (name for name in RULES if name.startswith(tuple(args.rules))):
+        situations, changes = RULES[name]
+        rigs = [(situation, args.first + i) for situation in situations.split(", ") for i in range(args.rigs)]
+        before = np.array([with_all(*which) for which in rigs])
+        with ExitStack() as stack:
+            for target, value in changes.items():
+                stack.enter_context(patch(f"controller.dpc.rig.{target}", value))
+            after = np.array([judge(stranger(*which)) for which in rigs])
+        cells = (f"{ratio:10.2f}" for ratio in np.exp(np.nanmean(np.log(after / before), axis=0)))
+        trips = f"{np.isnan(after[:, 0]).sum()} / {np.isnan(before[:, 0]).sum()}"
+        print(f"{name:32}{situations:32}", *cells, f"{trips:>10}", flush=True)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

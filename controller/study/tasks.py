@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.load import parse_config
 from controller.config.model import Config
 from controller.data.dataset import Dataset
@@ -17,6 +18,8 @@ from sim.settings import Fault
 
 TOUR = ((0, 6), (30, 6), (45, 25), (80, 25), (100, 50), (140, 50), (175, 15), (200, 15), (215, 3), (240, 3))
 TOUR_SECONDS = 240
+_RAMP = 0.05  # of the experiment's time, between two plateaus
+_SETTLED = 60  # the last samples of a run, over which its offset and jitter are taken
 _RUN_SEEDS = 1_000_000  # a run's noise must differ from its data's
 
 # The paper's plant has no rim, so a method that floods it is scored and not stopped.
@@ -68,15 +71,18 @@ def standard_data(config: Config, hold: int = 1) -> Dataset:
     assert table.levels
     assert table.amplitude
     count = len(table.levels)
-    # Ramps of 5 % of the time join plateaus of equal length.
-    plateau = (1 - 0.05 * (count - 1)) / count
-    corners = [i * (plateau + 0.05) + end for i in range(count) for end in (0, plateau)]
+    plateau = (1 - _RAMP * (count - 1)) / count
+    corners = [i * (plateau + _RAMP) + end for i in range(count) for end in (0, plateau)]
     base = np.interp(np.arange(table.samples) / table.samples, corners, np.repeat(table.levels, 2))
     bits = np.random.default_rng(config.sim.seed).choice([-1, 1], (math.ceil(table.samples / hold), len(actuators)))
     u = base[:, None] + table.amplitude * np.repeat(bits, hold, axis=0)[: table.samples]
     u = np.clip(u, *np.array([actuator.range for actuator in actuators]).T)
-    rig = simulated_rig(vary(config, sim={"start_input": table.levels[0] / config.sim.pump_scale, "faults": []}))
-    y = []
+    return record(vary(config, sim={"start_input": table.levels[0] / config.sim.pump_scale, "faults": []}), u)
+
+
+def record(config: Config, u: Array) -> Dataset:
+    """The simulated rig's readings under these inputs, in open loop."""
+    rig, y, u = simulated_rig(config), [], u.reshape(len(u), -1)
     for commands in u.tolist():
         y.append(list(rig.read().values()))
         rig.write(dict(zip(config.actuators, commands, strict=True)))
@@ -110,3 +116,11 @@ def steps(config: Config, data: Dataset, planner: Planner | None = None) -> Trac
     name = config.controlled[0]
     requests = {20: [Request("set", name, 25)], 80: [Request("set", name, 3)]}
     return rollout(at_rest(config, ((0, 6),)), data, 140, steady=True, planner=planner, requests=requests)
+
+
+def offset(trace: Trace) -> float:
+    return abs(float(trace.errors[-_SETTLED:].mean()))
+
+
+def jitter(trace: Trace) -> float:
+    return float(np.abs(np.diff(trace.u[-_SETTLED - 1 :], axis=0)).mean())
