@@ -25,6 +25,7 @@ _OVERSTEP = 1e-6  # of the plan's size: a result further than this beyond a limi
 _HAIR = 1e-9  # parts limits that meet in one point
 _NO_ROOM = 1e-8  # the active-set residual below which the limits contradict each other
 _PIVOTS = 10  # of the active-set method, per limit
+_GUESSES = 8  # of the bounds that bind; it takes about as long as OSQP does
 _RHO = 1.0  # OSQP's step size, for limits of length 1
 _ITERATIONS = 150  # beyond these, a second start is quicker
 _SETTINGS = {
@@ -47,20 +48,20 @@ class DenseQP:
     A result depends on its problem alone, bit for bit, and lies within `lower` and `upper` exactly.
     Limits may be infinite. Only one thread may solve at a time.
 
-    Let P = LLᵀ, and x₀ be the optimum without limits. If x₀ keeps the limits, it is the result. Otherwise OSQP gets the
-    problem in z = Lᵀ(x − x₀): the shortest z within limits whose rows have length 1. One tolerance and one step size
-    then suit every choice of units and weights.
+    Let P = LLᵀ, and x₀ be the optimum without limits. It is the result if it keeps them, or if holding some variables
+    at their bounds does. Otherwise OSQP gets the problem in z = Lᵀ(x − x₀): the shortest z within limits whose rows
+    have length 1. One tolerance and one step size then suit every choice of units and weights.
     """
 
     def __init__(self, size: int, rows: int = 0) -> None:
         self._size, self._rows = size, rows
         count = size + rows
         self._zeros = np.zeros(size), np.zeros(count)
-        self._triangle = np.tri(size)
+        self._triangle, self._identity = np.tri(size), np.eye(size)
         self._solver = osqp.OSQP(algebra="builtin")
         # Ones, since a zero would drop out of the pattern that every update must follow.
         pattern = sparse.csc_matrix(np.ones((count, size)))
-        identity = sparse.csc_matrix(np.eye(size))
+        identity = sparse.csc_matrix(self._identity)
         self._solver.setup(identity, np.zeros(size), pattern, -np.ones(count), np.ones(count), **_SETTINGS)
 
     def __reduce__(self) -> tuple[type["DenseQP"], tuple[int, int]]:
@@ -98,6 +99,9 @@ class DenseQP:
             return cast(Array, free)
         if not ((bottom <= top) & (bottom < math.inf) & (top > -math.inf)).all():
             raise SolveError("a lower limit is above its upper limit, or is not a number")
+        boxed = self._saturated(p, q, lower, upper, free)
+        if boxed is not None and (a is None or ((bottom[size:] <= (at_a := a.dot(boxed))) & (at_a <= top[size:])).all()):
+            return boxed
 
         inverse = dtrtri(factor, 1)[0] * self._triangle
         normals = inverse if a is None else np.concatenate([inverse, inverse.dot(a.T)], axis=1)  # a column per limit
@@ -115,6 +119,19 @@ class DenseQP:
             if np.abs(found - x).max() <= _OVERSTEP * np.abs(x).max():
                 break
         return x
+
+    def _saturated(self, p: Array, q: Array, lower: Array, upper: Array, x: Array) -> Array | None:
+        """The exact optimum within the bounds alone, by the primal-dual active-set method, unless that cycles."""
+        diagonal, below, above = p.diagonal(), x < lower, x > upper
+        for _ in range(_GUESSES):
+            held = below | above
+            fixed = np.where(held, np.where(below, lower, upper), 0.0)
+            x = dposv(np.where(held[:, None] | held, self._identity, p), np.where(held, fixed, -q - p.dot(fixed)))[1]
+            pushed = x - held * (p.dot(x) + q) / diagonal
+            guess, below, above = (below.tobytes(), above.tobytes()), pushed < lower, pushed > upper
+            if guess == (below.tobytes(), above.tobytes()):
+                return x
+        return None
 
     def _attempts(self, normals: Array, bottom: Array, top: Array, seconds: float) -> Iterator[Array]:
         """OSQP's solution from z = 0, if it gets there soon, and then its solution from a better start."""

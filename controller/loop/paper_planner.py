@@ -16,6 +16,7 @@ from controller.loop import presets
 from controller.loop.planner import Proposal, Query
 
 _KEYS = ("past", "horizon", "lambda_g", "lambda_w", "lambda_sigma", "q", "r", "keep", "distance")
+_NOISY = 0.02  # the published settings reach it at 0.03 cm on the paper's plant, from where their cost soars
 
 
 class PaperPlanner:
@@ -60,6 +61,15 @@ class PaperPlanner:
             if name not in config.controlled
         )
         self.notices += presets.thinning_notices(config, data, blocks.available, len(blocks.rows))
+        # The share of an error that a plan can explain away with the data's noise, rather than remove with the pump.
+        noise = data.plant.response.noise[[data.outputs.index(name) for name in self.outputs]]
+        self.notices += tuple(
+            f"{name} has noise of {f'{level:.2g} {config.sensors[name].unit}'.strip()} in {data.source}, which is too "
+            'much for these settings of the paper preset: the level may wander far from its setpoint. Use preset = "rig"'
+            ", or raise lambda_g and lambda_w; `wdpc tune --sim` finds values"
+            for name, level, cost in zip(self.outputs, noise, np.diag(q), strict=True)
+            if cost * level**2 * self._problem.total_weight > _NOISY
+        )
         self._range = presets.DataRange(y, range(count))
 
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:

@@ -35,6 +35,10 @@ class Model(NamedTuple):
     neighbours: tuple[Tank, ...] = ()  # one in each independent direction of the fit's uncertainty
 
     @property
+    def interval(self) -> int:
+        return self.sensor.interval
+
+    @property
     def fitted_tank(self) -> Tank:
         """With the rim over which it ran in the data, where `tank` has none."""
         assert self.tank

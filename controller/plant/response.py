@@ -28,6 +28,7 @@ class Response:
     lag: Array  # the time constant of the faster lag
     delay: Array  # beyond the one sample between u(k) and y(k+1)
     noise: Array  # a reading's standard deviation
+    interval: Array  # samples from one new reading to the next
     dead_band: Array  # [outputs, inputs]: any lower input acts as this value; −∞ unless the data enters it
 
     @property

@@ -56,8 +56,8 @@ def judge(loaded: Loaded, validation: Dataset | None = None, config: Config | No
         findings += coverage(data, config)
     if config and config.controlled and verdict.usable:
         try:
-            with open_planner(config, loaded.data, lambda *_, **__: None):
-                pass
+            with open_planner(config, loaded.data, lambda *_, **__: None) as planner:
+                findings += [Finding("settings", "warning", f"{notice}.") for notice in planner.notices]
         except UserError as error:
             findings.append(Finding("settings", "problem", str(error)))
     return verdict

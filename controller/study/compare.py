@@ -1,26 +1,27 @@
 """The paper's study: which methods run, how their settings are searched, and how a run is scored."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
-
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.dpc import SolveError
-from controller.lab.rollout import INPUT_COST, Trace, simulated_rig
+from controller.dpc import Settings
+from controller.dpc.distances import NAMES
+from controller.lab.rollout import Trace
 from controller.loop.build import build_planner
 from controller.loop.modes import Mode
-from controller.loop.planner import Planner, Query
-from controller.study.pid import PidGains, PidPlanner, tune_pid
+from controller.loop.planner import Planner
+from controller.loop.pid_planner import PidGains, PidPlanner
+from controller.study.pid import tune_pid
 from controller.study.search import each, grid
-from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest, leak, paper_rig, standard_data, tour
+from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest, jitter, leak, offset, paper_rig, standard_data, tour
 
 DEEPC, SELECT, WEIGHT = "DeePC", "select-DPC", "weight-DPC"
+OTHER_DISTANCES = tuple(name for name in NAMES if name != Settings.distance)
 SEARCH_SEEDS = (500, 501, 502)
+_FINALISTS = 3  # points of a grid that go on from the first of those seeds to the others
 FIRST_SEED = 1000  # of those that judge
 
 
@@ -88,6 +89,13 @@ def study(noises: Sequence[float], seeds: int, *, search: bool = True, scheduler
     if search:
         found = cheapest([(m, noise, _COARSE[m.name]) for m, noise in entrants], "coarse search", scheduler)
         entrants += cheapest([(m, noise, _fine(m)) for m, noise in found], "fine search", scheduler)
+    # Each distance takes the place of the Euclidean one in weight-DPC's best settings.
+    best = {noise: method for method, noise in entrants if method.name == WEIGHT}
+    entrants += [
+        (replace(method, name=f"{WEIGHT}, {name}", settings={**method.settings, "distance": name}), noise)
+        for noise, method in best.items()
+        for name in OTHER_DISTANCES
+    ]
     entrants += [(method, noise) for noise in noises for method in _RIG]
     entrants += zip(each(_tuned_pid, noises, "tuning the PID", scheduler=scheduler), noises, strict=True)
     entrants.sort(key=lambda entrant: entrant[1])
@@ -103,8 +111,12 @@ def cheapest(
         [(replace(method, origin="searched", settings={**method.settings, **point}), noise) for point in grid(axes)]
         for method, noise, axes in searches
     ]
-    costs = iter(each(_search_cost, [entrant for group in groups for entrant in group], label, scheduler=scheduler))
-    return [group[int(np.argmin([next(costs) for _ in group]))] for group in groups]
+    # Successive halving: one seed is enough to drop most points.
+    for seeds, kept, stage in ((SEARCH_SEEDS[:1], _FINALISTS, label), (SEARCH_SEEDS[1:], 1, f"{label}, best points")):
+        jobs = [(*entrant, seeds) for group in groups for entrant in group]
+        costs = iter(each(_search_cost, jobs, stage, scheduler=scheduler))
+        groups = [sorted(group, key=lambda _: next(costs))[:kept] for group in groups]
+    return [group[0] for group in groups]
 
 
 def _fine(method: Method) -> dict[str, Sequence[float]]:
@@ -117,29 +129,9 @@ def _fine(method: Method) -> dict[str, Sequence[float]]:
     }
 
 
-def _search_cost(entrant: tuple[Method, float]) -> float:
-    try:
-        return sum(bare_tour(Run(*entrant, seed)) for seed in SEARCH_SEEDS)
-    except SolveError:
-        return math.inf
-
-
-def bare_tour(run: Run) -> float:
-    """The tour's cost for one of the paper's methods with no guards round it, which makes a search much quicker."""
-    config, _, planner = run.prepare()
-    config, past = at_rest(config, TOUR), planner.past
-    rig, cost = simulated_rig(config), 0.0
-    reference = np.interp(np.arange(TOUR_SECONDS + planner.horizon), *np.array(TOUR).T)[:, None]
-    u, y = np.full((past + TOUR_SECONDS, 1), config.sim.start_input), np.empty((past + TOUR_SECONDS, 1))
-    y[:past, 0] = [rig.read()["level"] for _ in range(past)]
-    for k in range(TOUR_SECONDS):
-        y[k + past] = rig.read()["level"]
-        query = Query(u[k : k + past], y[k : k + past + 1], reference[k : k + planner.horizon + 1], None, True)
-        u[k + past] = volts = float(planner.plan(query).u[0, 0])
-        cost += (rig.true_level("level") - reference[k, 0]) ** 2 + INPUT_COST * volts**2
-        rig.write({"pump": volts})
-        rig.advance(config.rig.sample_time)
-    return float(cost)
+def _search_cost(job: tuple[Method, float, Sequence[int]]) -> float:
+    method, noise, seeds = job
+    return sum(tour(*Run(method, noise, seed).prepare()).cost for seed in seeds)
 
 
 def _tuned_pid(noise: float) -> Method:
@@ -151,8 +143,7 @@ def _tuned_pid(noise: float) -> Method:
 def _score(run: Run) -> Score:
     parts = run.prepare()
     toured, leaked = tour(*parts), leak(*parts)
-    offset, unrest = abs(leaked.errors[-60:].mean()), np.abs(np.diff(leaked.u[-61:, 0])).mean()
-    return Score(run, toured.cost, float(offset), float(unrest), _left_auto(toured) or _left_auto(leaked))
+    return Score(run, toured.cost, offset(leaked), jitter(leaked), _left_auto(toured) or _left_auto(leaked))
 
 
 def _left_auto(trace: Trace) -> bool:

@@ -1,6 +1,7 @@
 """The paper's three figures, with the published settings on one seed. Each is an HTML file that works offline."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,12 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.data.dataset import Dataset
-from controller.lab.rollout import Trace, simulated_rig
+from controller.lab.rollout import Trace
 from controller.loop.planner import Planner
 from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, Run, recorded
 from controller.study.report.chart import Figure, axis, layout, plotly_script
 from controller.study.report.thin import plain
-from controller.study.tasks import paper_rig, tour, vary
+from controller.study.tasks import paper_rig, record, tour, vary
 
 _COLOURS = ("#d1422f", "#1f6fb5", "#dda010")  # the paper's red, blue and yellow
 
@@ -36,13 +37,11 @@ def write_figures(noise: float, folder: Path) -> list[Path]:
 
 def state_distances(data: Dataset, trace: Trace) -> Array:
     """‖x(k) − x(row)‖ in cm, for each step of the run and each row of the standard data."""
-    rig, states = simulated_rig(vary(paper_rig(), sim={"start_input": 5})), []
-    for (volts,) in data.u.tolist():
-        states.append(list(rig.plant.levels.values()))
-        rig.write({"pump": volts})
-        rig.advance(data.sample_time)
+    config = vary(paper_rig(0), sim={"start_input": 5, "tanks": {"upper": "upper", "lower": "lower"}})
+    sensor = config.sensors["level"]
+    states = record(replace(config, sensors=dict.fromkeys(trace.tanks[0], sensor)), data.u).y
     visited = np.array([list(tanks.values()) for tanks in trace.tanks])
-    return np.asarray(np.linalg.norm(visited[:, None] - np.array(states), axis=2))
+    return np.asarray(np.linalg.norm(visited[:, None] - states, axis=2))
 
 
 def _page(title: str, figure: Figure) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import mean, median, stdev
 from typing import Any
 
-from controller.study.compare import DEEPC, SELECT, WEIGHT, Method, Score
+from controller.study.compare import DEEPC, OTHER_DISTANCES, SELECT, WEIGHT, Method, Score
 
 _LEGEND = """\
 tour: Σ (y − r)² + 1e-5·u² on the true level, as mean, standard deviation and median of {seeds} paired seeds.
@@ -30,7 +30,9 @@ def summary(scores: Sequence[Score]) -> list[dict[str, Any]]:
                 "offset_cm": mean(score.offset for score in group),
                 "delta_u_v": mean(score.unrest for score in group),
                 "left_auto": sum(score.left_auto for score in group),
-                "settings": " ".join(f"{key}={value:g}" for key, value in method.settings.items()),
+                "settings": " ".join(
+                    f"{key}={value:{'' if isinstance(value, str) else 'g'}}" for key, value in method.settings.items()
+                ),
             }
         )
     return rows
@@ -40,14 +42,14 @@ def as_text(scores: Sequence[Score]) -> str:
     lines, table = [], summary(scores)
     for noise, found in groupby(table, lambda row: row["noise_cm"]):
         rows = list(found)
-        lines.append(f"{f'Sensor noise {noise:g} cm':32}{'tour':>10}{'s.d.':>10}{'median':>10}  offset cm  |Δu| V")
+        lines.append(f"{f'Sensor noise {noise:g} cm':35}{'tour':>10}{'s.d.':>10}{'median':>10}  offset cm  |Δu| V")
         lines += [
-            f"{row['method']:22}{row['origin']:10}{row['cost_mean']:10.1f}{row['cost_sd']:10.1f}"
+            f"{row['method']:25}{row['origin']:10}{row['cost_mean']:10.1f}{row['cost_sd']:10.1f}"
             f"{row['cost_median']:10.1f}{row['offset_cm']:11.3f}{row['delta_u_v']:8.2f}{' *' * bool(row['left_auto'])}"
             for row in rows
         ]
         lines += ["", *_findings([score for score in scores if score.run.noise == noise])]
-        lines += [f"  {row['method']}: {row['settings']}" for row in rows if row["origin"] == "searched"]
+        lines += [f"  {row['method']}: {row['settings']}" for row in rows if row["origin"] == "searched" and "distance" not in row["settings"]]
         lines.append("")
     return "\n".join([*lines, _LEGEND.format(seeds=table[0]["seeds"])])
 
@@ -74,18 +76,26 @@ def _identity(noise: float, method: Method) -> dict[str, Any]:
 def _findings(scores: Sequence[Score]) -> Iterator[str]:
     """Whether the paper's order holds, and how the seeds bear it out one by one."""
     for origin in ("published", "searched"):
-        costs = {
-            name: [s.cost for s in scores if (s.run.method.name, s.run.method.origin) == (name, origin)]
-            for name in (WEIGHT, SELECT, DEEPC)
-        }
-        if not costs[WEIGHT]:
+        costs: dict[str, list[float]] = {}
+        for score in scores:
+            if score.run.method.origin == origin:
+                costs.setdefault(score.run.method.name, []).append(score.cost)
+        if WEIGHT not in costs:
             continue
-        order = sorted(costs, key=lambda name: mean(costs[name]))
-        verdict = "as in the paper" if order == list(costs) else "not the paper's order"
+        papers = [WEIGHT, SELECT, DEEPC]
+        order = sorted(papers, key=lambda name: mean(costs[name]))
+        verdict = "as in the paper" if order == papers else "not the paper's order"
         yield f"With {origin} settings, cheapest first: {', '.join(order)} ({verdict})."
         for rival in (SELECT, DEEPC):
-            gaps = [ours - theirs for ours, theirs in zip(costs[WEIGHT], costs[rival], strict=True)]
-            yield (
-                f"  {WEIGHT} beats {rival} on {sum(gap < 0 for gap in gaps)} of {len(gaps)} seeds; "
-                f"difference {mean(gaps):+.1f}, standard error {stdev(gaps) / len(gaps) ** 0.5:.1f}"
-            )
+            yield f"  {WEIGHT} beats {rival} {_paired(costs[WEIGHT], costs[rival])}"
+        for name in OTHER_DISTANCES:
+            if other := costs.get(f"{WEIGHT}, {name}"):
+                yield f"  the {name} distance beats the euclidean {_paired(other, costs[WEIGHT])}"
+
+
+def _paired(ours: Sequence[float], theirs: Sequence[float]) -> str:
+    gaps = [one - other for one, other in zip(ours, theirs, strict=True)]
+    return (
+        f"on {sum(gap < 0 for gap in gaps)} of {len(gaps)} seeds; difference {mean(gaps):+.1f} "
+        f"({mean(gaps) / mean(theirs):+.0%}), standard error {stdev(gaps) / len(gaps) ** 0.5:.1f}"
+    )

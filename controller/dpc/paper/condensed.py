@@ -79,7 +79,9 @@ class Condensed:
         # S turns a typical step's M into I, so that forming M loses no digits however stiff λσ is.
         h = np.vstack([basis[: -len(data.yf)], root_q @ self._yf])
         slack = np.repeat([0, settings.lambda_sigma**-0.5, 1], [exact, len(data.yp), len(data.yf)])
-        typical = (settings.lambda_g + settings.lambda_w / math.sqrt(min(settings.keep or columns, columns))) ** -0.5
+        kept = min(settings.keep or columns, columns)
+        typical = (settings.lambda_g + settings.lambda_w / math.sqrt(kept)) ** -0.5
+        self.total_weight: float = kept * typical**2  # the trace of a typical Λ⁻¹
         both, triangle = np.linalg.qr(np.hstack([typical * h, np.diag(slack)]).T)
         s = solve_triangular(triangle, np.eye(len(h))).T
         self._h = np.ascontiguousarray(both[: h.shape[1]].T / typical)
