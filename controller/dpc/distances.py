@@ -16,11 +16,6 @@ Distance = Named | Callable[[Array, Array], ArrayLike]
 NAMES: tuple[Named, ...] = get_args(Named)
 
 
-def squared_distances(columns: Array, now: Array) -> Array:
-    squares: Array = cdist(now[None], columns.T, "sqeuclidean")[0]
-    return squares
-
-
 class Distances:
     """Set up once for the windows, which are the columns of `points`."""
 
@@ -41,7 +36,7 @@ class Distances:
             return np.asarray(np.nan_to_num(cdist(present[None], self._points.T, "cosine")[0], nan=1).clip(0))
         if self._distance == "mahalanobis":
             present = self._whitening.dot(present)
-        return np.sqrt(squared_distances(self._points, present))
+        return np.asarray(cdist(present[None], self._points.T)[0])
 
 
 def _checked(result: ArrayLike, count: int) -> Array:

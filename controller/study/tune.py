@@ -105,7 +105,7 @@ def _fold_errors(u: Array, y: Array, chosen: RigSettings, usual: Blocking, candi
     A fold holds out blocks from all over the data, since one block would be one operating level.
     """
     past = candidate["past"]
-    blocking = Blocking.of(past, usual.horizon, usual.stride, usual.delay)
+    blocking = Blocking.of(past, usual.horizon, usual.stride, usual.delay, usual.interval)
     weighting = replace(chosen.weighting, lambda_w=candidate["lambda_w"])
     soon = max(1, np.count_nonzero(np.cumsum(blocking.ahead) <= blocking.delay + _SOON * blocking.stride))
     blocks = _FOLDS * int(np.clip(len(u) // (2 * _FOLDS * (usual.past + usual.horizon)), 1, _MOST_BLOCKS // _FOLDS))

@@ -11,12 +11,9 @@ from controller.plant import Response
 
 LONGEST = 200  # samples in either window, as in the configuration
 SOON = 4  # strides after the delay, by which a move's first effect is judged
-PAST, _HORIZON = 10, 15  # in strides, beyond the delay: the paper's horizon, and twice its past to average noise
+PAST, _HORIZON = 14, 15  # in strides, beyond the delay: the paper's horizon, and a longer past to average noise
 _FINE_PAST, _FINE_AHEAD = 4, 5  # blocks of one stride next to the present, where detail decides the next move
 _QUICK = 32  # samples: the time constant that suits a stride of one, as on the paper's plant
-_MOST_EXTRA = 6  # samples that noise can add to the past; more would blur a change of regime
-_QUIET, _NOISY = 0.02, 0.1  # the noise ratios between which the past grows by those
-_DROWNED = 0.25  # the noise ratio from which a move's effect is lost, so that the stride must grow
 _MOST_DELAY = 10  # strides, each of which costs a variable
 _INVERSE_RESPONSE = 2.5  # time constants: a shorter plan would chase the first, wrong answer until the pumps saturate
 _TURN = 3.0  # standard deviations of an input, through which its rate limit must let it pass within the horizon
@@ -32,13 +29,14 @@ class Blocking:
     delay: int
     behind: tuple[int, ...]  # the blocks' widths, oldest first
     ahead: tuple[int, ...]
+    interval: int = 1  # from one new reading to the next
 
     @classmethod
-    def of(cls, past: int, horizon: int, stride: int = 1, delay: int = 0) -> "Blocking":
+    def of(cls, past: int, horizon: int, stride: int = 1, delay: int = 0, interval: int = 1) -> "Blocking":
         stride = max(1, min(stride, min(past, horizon) // _FINE_PAST))
         late = math.ceil(delay / stride)
         behind, ahead = _widths(past, stride, _FINE_PAST + late), _widths(horizon, stride, _FINE_AHEAD + late)
-        return cls(stride, delay, behind[::-1], ahead)
+        return cls(stride, delay, behind[::-1], ahead, interval)
 
     @property
     def past(self) -> int:
@@ -47,6 +45,11 @@ class Blocking:
     @property
     def horizon(self) -> int:
         return sum(self.ahead)
+
+    def unheld(self) -> Array:
+        """Takes the readings ahead to levels. Where a reading is held, the next few average to a line between new ones."""
+        window = np.tri(self.horizon, k=self.interval - 1) - np.tri(self.horizon, k=-1)
+        return np.asarray(window / window.sum(axis=1, keepdims=True))
 
 
 def averaging(widths: Sequence[int]) -> Array:
@@ -64,21 +67,12 @@ def choose_blocking(
     covered = max(_TURN * float(np.max(spread / u_move)), _INVERSE_RESPONSE * slow * response.contrary)
     # A slower rig leaves more samples to average, so its loop can be quicker in proportion: hence the root.
     stride = max(1, round(math.sqrt(slow / _QUICK)), math.ceil(delay / _MOST_DELAY), round(covered / _HORIZON))
-    stride = next((n for n in range(stride, 2 * stride) if _noise_ratio(response, spread, n) < _DROWNED), 2 * stride)
     room = min(_longest_span(data), LONGEST * (PAST + _HORIZON) // _HORIZON)
     stride = max(1, min(stride, (room - 2 * delay) // (PAST + _HORIZON)))
     delay = max(0, min(delay, (room - (PAST + _HORIZON) * stride) // 2))
     horizon = horizon or min(_HORIZON * stride + delay, LONGEST)
-    least = PAST * stride + delay
-    extra = round(np.interp(_noise_ratio(response, spread, stride), (_QUIET, _NOISY), (0, _MOST_EXTRA)) / stride)
-    past = past or min(least + extra, max(room - horizon, least), LONGEST)
-    return Blocking.of(past, horizon, stride, min(delay, horizon - math.ceil(_LEAST_ANSWER * horizon)))
-
-
-def _noise_ratio(response: Response, spread: Array, stride: int) -> float:
-    """The noise of a stride's mean, over what a typical move soon does to the level."""
-    effect = np.linalg.norm(response.gain * spread, axis=1) * response.arrived(SOON * stride) * math.sqrt(stride)
-    return float(np.max(response.noise / np.where(effect > 0, effect, np.inf)))
+    delay_ahead = min(delay, horizon - math.ceil(_LEAST_ANSWER * horizon))
+    return Blocking.of(past or min(PAST * stride + delay, LONGEST), horizon, stride, delay_ahead, int(response.interval.max()))
 
 
 def _widths(length: int, stride: int, fine: int) -> tuple[int, ...]:

@@ -20,10 +20,12 @@ from controller.dpc.rig.suppression import MoveSuppression, Suppression
 from controller.dpc.sustained import Sustained
 from controller.plant import Response
 
-_MOVE_PRICE = 0.003  # at the default r, beside the square of what a move soon does to the level
+_MOVE_PRICE = 0.0015  # at the default r, beside the square of what a move soon does to the level
+_LATE, _HELD = 1, 1
 _LEAST_R = 1e-3  # of the default, so that r = 0 leaves the problem strictly convex
 _WEAKEST = 0.05  # of the strongest input's effect: a weaker input, or direction, is not worth working hard
-_AMPLE_MOVES, _MOST_SPARSE = 40, 30.0  # with fewer moves in the data, a move costs up to this many times more
+_AMPLE_MOVES = 40  # with fewer in the data, the predictor is rough and a move costs more:
+_SPARSE_POWER, _MOST_SPARSE = 3, 30.0  # by this power of the lack, and up to this many times
 _HEADROOM = 0.5  # of the data's input range, above its largest input
 _NEED = 0.5  # of the input that the data's gain says is still missing; a tank's gain grows as it fills
 _MARGIN = 4  # standard deviations of the noise by which the plan of a controlled level may pass its limit
@@ -63,10 +65,8 @@ class RigControl:
         self.response, self.settings, controlled, limits = response, settings, settings.controlled, settings.limits
         lively = np.hstack(without_idle(u, y, response.noise))
         blocking = choose_blocking(response.of(controlled), lively, settings.past, settings.horizon, limits.u_move)
-        # Below a pump's dead band every input is the same input.
-        self._dead_band = response.dead_band[controlled].min(axis=0)
         margin = (blocking.past + blocking.horizon) // 2 + 1
-        self.data = u, y = without_idle(np.maximum(u, self._dead_band), y, response.noise, margin)
+        self.data = u, y = without_idle(u, y, response.noise, margin)
         predictor = Predictor(u, y, blocking, settings.weighting, controlled, settings.deadline, names)
         check_response(predictor, response, settings, names)
         self.blocking, of_u, of_y = blocking, predictor.u_units, predictor.y_units
@@ -79,10 +79,12 @@ class RigControl:
         self._suppression = MoveSuppression(blocking, noise[controlled], size[controlled])
         self._observer = DisturbanceObserver(predictor, gain / size[:, None], size * early, self._u_min)
         self._missing = _NEED * np.linalg.pinv(gain[controlled], rcond=_WEAKEST)
-        self._forget = 1 / max(float(response.time_constant[controlled].max()), 2)
+        self._forget = 1 / (1 + float(response.time_constant[controlled].max()))
         self._places = np.eye(len(gain))[controlled]  # takes the controlled outputs to their places among all
         self._use(predictor, u, y)
-        self._problem = self._pose((gain * early[:, None])[controlled], size, noise)
+        # A loop cannot answer faster than its delay, so a move is priced by what it does in that much longer.
+        felt = response.arrived(SOON * blocking.stride + _LATE * blocking.delay + _HELD * (blocking.interval - 1))
+        self._problem = self._pose((gain * felt[:, None])[controlled], size, noise)
 
         middles, blocks = np.cumsum(blocking.ahead) - (np.array(blocking.ahead) + 1) / 2, np.eye(len(blocking.ahead))
         self._block_of = np.repeat(np.arange(len(blocks)), blocking.ahead)
@@ -90,7 +92,7 @@ class RigControl:
 
     def with_data(self, u: Array, y: Array, priors: Array) -> "RigControl":
         """On other rows, each with a prior weight. The scales stay, so it can take over in the middle of a run."""
-        other, u = copy(self), np.maximum(u, self._dead_band)
+        other = copy(self)
         other._use(self.predictor.with_data(u, y, priors), u, y)
         return other
 
@@ -108,7 +110,7 @@ class RigControl:
         effect = np.linalg.norm(early, axis=0)
         effect = np.maximum(effect, _WEAKEST * effect.max()) * stride
         r = _MOVE_PRICE * (settings.r / DEFAULT_R + _LEAST_R * np.eye(len(effect))) * np.outer(effect, effect)
-        r *= min(max(_AMPLE_MOVES / self.predictor.moves, 1) ** 3, _MOST_SPARSE)
+        r *= min(max(_AMPLE_MOVES / self.predictor.moves, 1) ** _SPARSE_POWER, _MOST_SPARSE)
         prices = np.where(controlled, _CONTROLLED_PRICE, _GUARDED_PRICE) * (np.diag(q) @ size**2) / size**2
         # The setpoint is clipped to the limit, and a level that rests there must not fight its own noise.
         margin = _MARGIN * noise * controlled
@@ -141,7 +143,7 @@ class RigControl:
             memory = Memory(
                 (0.0,) * y.shape[1], u.mean(axis=0), self._u_max, governed, self._suppression.start, predictor
             )
-        suppression = self._suppression.update(memory.suppression, u, levels, wanted, active)
+        suppression = self._suppression.update(memory.suppression, levels, wanted, active)
 
         shares, histories = predictor.shares(u, y, wanted[1:]), predictor.histories(u, y)
         fits, biases = predictor.fit(shares), memory.biases
@@ -151,7 +153,7 @@ class RigControl:
             both = enumerate(zip(fits, before, histories, biases, strict=True))
             biases = tuple(b + lack(i, new, past, b) - lack(i, old, past, b) for i, (new, old, past, b) in both)
         rate = self._observer.rate(memory.age, suppression.detuning)
-        biases, free = self._observer.correct(fits, histories, u, y, biases, memory.ceiling, rate)
+        biases, free = self._observer.correct(fits, histories, u[-1], biases, memory.ceiling, rate)
         forced = np.concatenate([fit.future[:, predictor.known :] for fit in fits])
 
         # A trust region: the plan stays near the data, or near what the setpoint needs. Since `usual` follows a pump

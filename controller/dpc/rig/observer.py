@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 from controller.arrays import Array
 from controller.dpc.rig.predictor import Fit, Predictor
 
-_RATE = 0.15  # per stride: the share of the innovation that is put down to the bias
+_RATE = 0.11  # per stride: the share of the innovation that is put down to the bias
 _SLOWING = 0.25  # the power of the detuning by which that share falls, as the loop's own speed does
 _LEAST_EFFECT = 0.1  # of a move's first effect: a poor fit may say that a bias hardly shows, and ask for a wild one
 _AT_LIMIT = 1e-3  # of an input's spread: well above the solver's tolerance
@@ -19,15 +19,13 @@ class DisturbanceObserver:
         """`directions` are the proportions in which the inputs move each output; `early` is how much they soon do."""
         self._known, self._directions, self._u_min = predictor.known, directions.tolist(), u_min.tolist()
         back, forth, inputs = len(predictor.behind), len(predictor.ahead), np.eye(len(u_min))
-        # Takes [1, inputs, level] to the regressors of a rig that rests there.
+        # Of the regressors, by a unit of bias.
+        self.shifts = [np.r_[0, np.tile(way, back), np.zeros(back), np.tile(way, forth)] for way in directions]
+        # Takes a history to the regressors of a rig that rests at its mean inputs and level.
+        past, planned = (np.tile(inputs, (count, back)) / back for count in (back, forth))
         self._resting = np.vstack(
-            [
-                block_diag(1.0, np.tile(inputs, (back, 1)), np.ones((back, 1))),
-                np.pad(np.tile(inputs, (forth, 1)), ((0, 0), (1, 1))),
-            ]
+            [block_diag(1.0, past, np.full((back, back), 1 / back)), np.pad(planned, ((0, 0), (1, back)))]
         )
-        self.shifts = [self._resting[:, 1:-1] @ way for way in directions]  # of the regressors, by a unit of bias
-        self._mean = np.full(predictor.behind.shape[1], 1 / predictor.behind.shape[1])
         self._least_effects: list[float] = (_LEAST_EFFECT * early).tolist()
         self._rate = _RATE / predictor.blocking.stride
 
@@ -36,29 +34,23 @@ class DisturbanceObserver:
         return float(max(self._rate / detuning**_SLOWING, 1 / (age + 2)))
 
     def correct(
-        self,
-        fits: list[Fit],
-        histories: list[Array],
-        u: Array,
-        y: Array,
-        biases: tuple[float, ...],
-        ceiling: Array,
-        rate: float,
+        self, fits: list[Fit], histories: Array, last: Array, biases: tuple[float, ...], ceiling: Array, rate: float
     ) -> tuple[tuple[float, ...], Array]:
-        """The new biases, and all outputs' forecasts for planned inputs of zero."""
-        known, usual, levels = self._known, self._mean.dot(u).tolist(), self._mean.dot(y).tolist()
-        estimates, forecasts = [], []
-        for i, (fit, history, bias) in enumerate(zip(fits, histories, biases, strict=True)):
+        """The new biases, and all outputs' forecasts for planned inputs of zero. `last` are the inputs u(k−1)."""
+        known, estimates, forecasts = self._known, [], []
+        for i, (fit, bias) in enumerate(zip(fits, biases, strict=True)):
+            history = histories[i]
             change = rate * self.shortfall(i, fit, history, bias)
-            if self._can_push(-change, i, u[-1], ceiling):
+            if self._can_push(-change, i, last, ceiling):
                 bias += change
-            # Far from the data the blocks ahead disagree on where the level rests, which no bias could mend. So each
-            # forecasts the departure from one equilibrium: the present level, under inputs that leave no innovation.
-            rest = self._resting.dot([1.0, *usual, levels[i]])
+            # The blocks ahead disagree on where the level rests, which would leave an offset. So each forecasts the
+            # departure from one equilibrium: the present level, under inputs that leave no innovation.
+            rest = self._resting.dot(history)
+            level = rest[known - 1]
             rest += self.shifts[i] * self.shortfall(i, fit, rest[:known], bias)
             rest[:known] -= history
             estimates.append(bias)
-            forecasts.append(levels[i] - fit.future.dot(rest))
+            forecasts.append(level - fit.future.dot(rest))
         return tuple(estimates), np.concatenate(forecasts)
 
     def shortfall(self, output: int, fit: Fit, history: Array, bias: float) -> float:

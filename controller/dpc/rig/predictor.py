@@ -5,10 +5,10 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from controller.arrays import Array
-from controller.dpc.distances import squared_distances
 from controller.dpc.errors import SolveError
 from controller.dpc.hankel import Hankel, check, hankel
 from controller.dpc.rig.blocking import Blocking, averaging
@@ -17,6 +17,7 @@ from controller.dpc.weights import affordable_columns, gram, inverse_weights
 
 Names = tuple[Sequence[str], Sequence[str]]  # of the inputs and the outputs, for messages
 
+_ONE = np.ones(1)
 _RIDGE = 1e-8  # keeps the Gram matrix of noise-free data positive definite
 _PARTS_BEHIND, _PARTS_AHEAD = 2, 3  # long means: single samples differ mostly by the excitation and the noise
 _PROBED = 20  # samples of the inputs in which their excitation is judged
@@ -29,8 +30,7 @@ class Metric(NamedTuple):
     past_inputs: float = 0.4
     outputs_ahead: float = 8.0  # where the level is going matters more than where it was
     inputs_ahead: float = 0.0  # they are unknown until there is a plan
-    neighbours: int = 4  # columns per regressor that count as about equally near
-    moves: int = 12  # of the inputs, which those columns must span: a few steps are no fit, however long
+    neighbours: int = 3  # columns per regressor that count as about equally near
     excitation: float = 2e-3  # the variance, beside the inputs' own, to which their weakest direction is made up
 
 
@@ -89,6 +89,7 @@ class Predictor:
         self.u_units, self.y_units = Units.of(u), Units.of(y)
         self.moves = _moves(self.u_units.remove(u))
         self.behind, self.ahead = averaging(blocking.behind), averaging(blocking.ahead)
+        self.outcome = self.ahead @ blocking.unheld()  # takes the readings ahead to the levels that are predicted
         self._halves = _equal_parts(blocking.past, _PARTS_BEHIND)
         self._thirds = _equal_parts(blocking.horizon, _PARTS_AHEAD)
 
@@ -97,6 +98,8 @@ class Predictor:
         up, yp, uf, yf = np.split(np.arange(ends[-1]) + 1, ends[:-1])
         self.known = 1 + len(up) + back  # how many regressors the past window gives
         self._regressors = np.array([np.r_[0, up, yp[i::outputs], uf] for i in range(outputs)])
+        self._own = self._regressors[:, : self.known]
+        self._means = block_diag(1.0, np.kron(self.behind, np.eye(inputs)), np.kron(self.behind, np.eye(outputs)))
         wanted = np.array([np.r_[own, yf[i::outputs]] for i, own in enumerate(self._regressors)])
         self._cells = wanted[:, :, None] * (ends[-1] + 1) + self._regressors[:, None, :]
         self._causal = np.hstack([np.ones((forth, self.known)), np.repeat(np.tri(forth), inputs, axis=1)])
@@ -132,7 +135,7 @@ class Predictor:
             return np.asarray((blocks - units.mean[:, None]) / units.spread[:, None])[:, channels].reshape(-1, count)
 
         past = means(self.behind, data.up, of_u), means(self.behind, data.yp, of_y)
-        future = means(self.ahead, data.uf, of_u), means(self.ahead, data.yf, of_y)
+        future = means(self.ahead, data.uf, of_u), means(self.outcome, data.yf, of_y)
         self._matrix = np.vstack([np.ones(count), *past, *future])
         views = [
             (means(self._halves, data.up, of_u), metric.past_inputs),
@@ -142,10 +145,9 @@ class Predictor:
         if metric.inputs_ahead:
             views.append((means(self._thirds, data.uf, of_u), metric.inputs_ahead))
         self._emphasis = np.sqrt([share / len(view) for view, share in views for _ in view])
-        self._places = np.vstack([view for view, _ in views]) * self._emphasis[:, None]
-        self._neighbours = min(
-            max(metric.neighbours * len(self._ridge), int(count * metric.moves / self.moves)), count - 1
-        )
+        places = np.vstack([view for view, _ in views]) * self._emphasis[:, None]
+        self._places, self._lengths = -2 * places, (places**2).sum(axis=0)
+        self._neighbours = min(metric.neighbours * len(self._ridge), count - 1)
 
     def shares(self, u: Array, y: Array, *ahead: Array) -> Array:
         """Λ⁻¹, scaled to sum to 1, for the windows u(k−past … k−1) and y(k−past+1 … k).
@@ -153,24 +155,25 @@ class Predictor:
         `ahead` holds where the controlled outputs are going and then, if the metric counts them, the inputs to come.
         """
         place = np.concatenate([self._halves.dot(u), self._halves.dot(y), *map(self._thirds.dot, ahead)], axis=None)
-        squares = squared_distances(self._places, place * self._emphasis)
+        place *= self._emphasis
+        squares, settings = place.dot(self._places) + self._lengths, self.weighting
         # However sharp the weights, enough columns must count for the fit to be a fit.
-        squares += np.partition(squares, self._neighbours)[self._neighbours]
-        fifth, settings = squares * squares * np.sqrt(squares), self.weighting
-        inverse = inverse_weights(fifth, settings.lambda_g, settings.lambda_w, settings.keep) * self.priors
-        return np.asarray(inverse / inverse.sum())
+        squares += 2 * place.dot(place) + np.partition(squares, self._neighbours)[self._neighbours]
+        distances = np.abs(squares * squares * squares)
+        inverse = inverse_weights(distances, settings.lambda_g, settings.lambda_w, settings.keep) * self.priors
+        inverse /= inverse.sum()
+        return inverse
 
-    def histories(self, u: Array, y: Array) -> list[Array]:
-        """For each output, the regressors that are known: 1, the past inputs and its own past."""
-        inputs = self.behind.dot(u)
-        return [np.concatenate([1.0, inputs, own], axis=None) for own in self.behind.dot(y).T]
+    def histories(self, u: Array, y: Array) -> Array:
+        """[output, regressor]: those that are known, which are 1, the past inputs and its own past."""
+        histories: Array = self._means.dot(np.concatenate([_ONE, u, y], axis=None))[self._own]
+        return histories
 
     def fit(self, shares: Array | None = None) -> list[Fit]:
         """For each output. Without `shares`, the weights are uniform."""
         fits, known, size = [], self.known, len(self._ridge)
-        for moments in gram(self._matrix, self.priors / self.priors.sum() if shares is None else shares).take(
-            self._cells
-        ):
+        shares = self.priors / self.priors.sum() if shares is None else shares
+        for moments in gram(self._matrix, shares).take(self._cells):
             factor, failed = dpotrf(moments[:size] + self._ridge, 1)
             if failed:
                 raise SolveError("the window or the setpoint holds values that are not finite")
