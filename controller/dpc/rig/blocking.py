@@ -11,7 +11,7 @@ from controller.plant import Response
 
 LONGEST = 200  # samples in either window, as in the configuration
 SOON = 4  # strides after the delay, by which a move's first effect is judged
-PAST, _HORIZON = 14, 15  # in strides, beyond the delay: the paper's horizon, and a longer past to average noise
+PAST, _HORIZON = 13, 15  # in strides, beyond the delay: the paper's horizon, and a longer past to average noise
 _FINE_PAST, _FINE_AHEAD = 4, 5  # blocks of one stride next to the present, where detail decides the next move
 _QUICK = 32  # samples: the time constant that suits a stride of one, as on the paper's plant
 _MOST_DELAY = 10  # strides, each of which costs a variable
@@ -66,7 +66,9 @@ def choose_blocking(
     spread = inputs.std(axis=0) if len(inputs) else np.zeros(inputs.shape[1])
     covered = max(_TURN * float(np.max(spread / u_move)), _INVERSE_RESPONSE * slow * response.contrary)
     # A slower rig leaves more samples to average, so its loop can be quicker in proportion: hence the root.
-    stride = max(1, round(math.sqrt(slow / _QUICK)), math.ceil(delay / _MOST_DELAY), round(covered / _HORIZON))
+    # Each further input must be told from the others, which takes as much averaging again.
+    averaged = round(math.sqrt(slow * len(spread) / _QUICK))
+    stride = max(1, averaged, math.ceil(delay / _MOST_DELAY), round(covered / _HORIZON))
     room = min(_longest_span(data), LONGEST * (PAST + _HORIZON) // _HORIZON)
     stride = max(1, min(stride, (room - 2 * delay) // (PAST + _HORIZON)))
     delay = max(0, min(delay, (room - (PAST + _HORIZON) * stride) // 2))

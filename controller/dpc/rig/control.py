@@ -21,7 +21,7 @@ from controller.dpc.sustained import Sustained
 from controller.plant import Response
 
 _MOVE_PRICE = 0.0015  # at the default r, beside the square of what a move soon does to the level
-_LATE, _HELD = 1, 1
+_LATE, _HELD = 0.5, 4  # samples more in which that is judged: per sample of delay, and for which a reading is held
 _LEAST_R = 1e-3  # of the default, so that r = 0 leaves the problem strictly convex
 _WEAKEST = 0.05  # of the strongest input's effect: a weaker input, or direction, is not worth working hard
 _AMPLE_MOVES = 40  # with fewer in the data, the predictor is rough and a move costs more:
@@ -82,7 +82,7 @@ class RigControl:
         self._forget = 1 / (1 + float(response.time_constant[controlled].max()))
         self._places = np.eye(len(gain))[controlled]  # takes the controlled outputs to their places among all
         self._use(predictor, u, y)
-        # A loop cannot answer faster than its delay, so a move is priced by what it does in that much longer.
+        # Late or rare readings cannot check a quick move, so it is priced by what it does over a longer time.
         felt = response.arrived(SOON * blocking.stride + _LATE * blocking.delay + _HELD * (blocking.interval - 1))
         self._problem = self._pose((gain * felt[:, None])[controlled], size, noise)
 
@@ -108,7 +108,7 @@ class RigControl:
         of_u, of_y = self.predictor.u_units, self.predictor.y_units
         q, controlled = self._places.T @ settings.q @ self._places, self._places.any(axis=0)
         effect = np.linalg.norm(early, axis=0)
-        effect = np.maximum(effect, _WEAKEST * effect.max()) * stride
+        effect = np.maximum(effect, _WEAKEST * effect.max())
         r = _MOVE_PRICE * (settings.r / DEFAULT_R + _LEAST_R * np.eye(len(effect))) * np.outer(effect, effect)
         r *= min(max(_AMPLE_MOVES / self.predictor.moves, 1) ** _SPARSE_POWER, _MOST_SPARSE)
         prices = np.where(controlled, _CONTROLLED_PRICE, _GUARDED_PRICE) * (np.diag(q) @ size**2) / size**2

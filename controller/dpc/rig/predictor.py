@@ -27,7 +27,7 @@ _WHITE = 0.3  # of the variance of a move: what a random signal has at least in 
 class Metric(NamedTuple):
     """The shares of the squared distance, beside the past outputs' 1."""
 
-    past_inputs: float = 0.4
+    past_inputs: float = 0.9
     outputs_ahead: float = 8.0  # where the level is going matters more than where it was
     inputs_ahead: float = 0.0  # they are unknown until there is a plan
     neighbours: int = 3  # columns per regressor that count as about equally near

@@ -11,7 +11,7 @@ DEFAULT_R = 1e-5  # the paper's, so that one number suits both presets
 @dataclass(frozen=True)
 class Weighting:
     lambda_g: float = 1.0
-    lambda_w: float = 1e7  # so large that only the floor under the distances limits the weights' sharpness
+    lambda_w: float = 1e10  # so large that only the floor under the distances limits the weights' sharpness
     lambda_sigma: float = 1e6  # little slack, since the data's own noise regularises the fit
     keep: int | None = None
 

@@ -7,11 +7,10 @@ from controller.dpc.rig.blocking import SOON, Blocking
 
 _AT_REST = 2400.0  # how many times dearer a move is at rest; more would slow the answer to a leak
 _BAND = 2.0  # standard deviations of the noise within which a level is at its setpoint
-_SURE = 2.0
 _BAND_EDGE = 4  # the power with which that price falls away outside the band
 _AVERAGED = 5  # strides over which the level is averaged for that test
 _APPROACH = 4.5  # strides: the time constant with which a large error is closed
-_LARGE = 0.04  # an error is large beyond what this share of the inputs' spread moves the level
+_LARGE = 0.06  # an error is large beyond what this share of the inputs' spread moves the level
 _SIDE = 3.0  # standard deviations beyond which an error has a side
 _HALF_PERIOD = 1.5  # past windows, with the delay: the loop's own oscillation crosses the setpoint sooner than this
 _DETUNE, _MOST_DETUNING = 5.0, 3000.0  # the price's growth at each such crossing; at the most, the loop is nearly open
@@ -54,7 +53,7 @@ class MoveSuppression:
         ):
             level, newest = sum(levels) / len(levels), levels[-stride:]
             error = sum(newest) / len(newest) - wanted[0]
-            away = max(away, (max(wanted) - level) / noise, (level - min(wanted)) / noise, abs(error) / noise - _SURE)
+            away = max(away, (max(wanted) - level) / noise, (level - min(wanted)) / noise, abs(error) / noise - _BAND)
             largeness = max(largeness, abs(error) / large)
             crossings.append(self._count(before, error, abs(wanted[self._soon] - wanted[0]), noise, active))
         detuning = last.detuning ** (1 - 1 / (last.recovery * stride))
