@@ -108,7 +108,7 @@ class RigControl:
         of_u, of_y = self.predictor.u_units, self.predictor.y_units
         q, controlled = self._places.T @ settings.q @ self._places, self._places.any(axis=0)
         effect = np.linalg.norm(early, axis=0)
-        effect = np.maximum(effect, _WEAKEST * effect.max())
+        effect = np.maximum(effect, _WEAKEST * effect.max()) * stride
         r = _MOVE_PRICE * (settings.r / DEFAULT_R + _LEAST_R * np.eye(len(effect))) * np.outer(effect, effect)
         r *= min(max(_AMPLE_MOVES / self.predictor.moves, 1) ** _SPARSE_POWER, _MOST_SPARSE)
         prices = np.where(controlled, _CONTROLLED_PRICE, _GUARDED_PRICE) * (np.diag(q) @ size**2) / size**2
