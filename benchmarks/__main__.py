@@ -11,6 +11,7 @@ ALL = (
     "baselines",
     "learning",
     "paired",
+    "strangers",
     "tuning",
     "fit",
     "start_up",

@@ -1,27 +1,54 @@
 """Control quality of the rig preset with default settings, through the daemon's own step.
 
-The standard tasks on the paper's plant, and then every catalogue rig from empty tanks against a PID controller with
-preview that is tuned on the same rig and setpoints.
+The standard tasks on the paper's plant. Then every catalogue rig, and small rigs with real habits, from empty tanks
+against a PID controller with preview that is tuned on the same rig and setpoints. A loss to it makes the exit status 1.
 """
 
 import argparse
+import sys
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from controller.arrays import Array
+from benchmarks.jobs import collect, small_rig
+from controller.config.collect import CollectTable
 from controller.config.load import load_config
 from controller.config.model import Config
+from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace, rollout
+from controller.loop.pid_planner import PidGains, PidPlanner
 from controller.study import tasks
-from controller.study.pid import PidGains, PidPlanner, tune_pid
+from controller.study.pid import tune_pid
 from controller.study.tasks import jitter, offset
 from sim.settings import Fault
 
 RIGS = Path(__file__).parent.parent / "config" / "rigs"
 RIG_NAMES = sorted(path.stem for path in RIGS.glob("*.toml"))
 WEAK_PUMP = Fault(kind="pump-weak", at=40, size=0.2)
+HABITS = {
+    "slow updates": {"update_time": 3.0},
+    "slow priming": {"prime_time": 15.0},
+    "all a little": {"delay": 2.0, "stiction": 0.2, "prime_time": 5.0, "pump_lag": 1.5}
+    | {"ripple": 0.05, "noise_time": 3.0, "sensor_lag": 2.0},
+}
+# Searched on each rig's own run with seed 0. `--tune` searches afresh, which takes minutes.
+PIDS = {
+    "bench-30cm": PidGains(27.7, 13.2, 1.24, 0.583),
+    "coarse-sensor": PidGains(26.3, 25.8, 2.67, 1.53),
+    "conical": PidGains(17.8, 14.6, 1.37, 0.837),
+    "dead-band": PidGains(29, 27, 2.71, 1.48),
+    "delay": PidGains(3.73, 20.7, 7.1, 6.62),
+    "other-units": PidGains(32.9, 22, 3.79, 1.5),
+    "quadruple-tank": PidGains(18, 11.4, 0.0518, 2.18),
+    "slow": PidGains(50.9, 259, 14.3, 7.88),
+    "spilling": PidGains(25.4, 23.6, 1.83, 1.41),
+    "slow updates": PidGains(10.6, 18.9, 4.84, 2.34),
+    "slow priming": PidGains(10.6, 18.9, 4.84, 2.34),
+    "all a little": PidGains(3.03, 24.3, 8.17, 6.64),
+}
+FRESH = 200  # the first seed; none from here on took part in any tuning
 
 
 def catalogue_rig(name: str, seed: int = 0) -> Config:
@@ -55,54 +82,69 @@ def overshoot(trace: Trace) -> float:
     return 100 * max(float(trace.errors[20:80].max()) / 19, float(-trace.errors[80:].min()) / 22)
 
 
+def collected(seed: int) -> tuple[Config, Dataset]:
+    """The paper's plant with a `max` of 70 cm, and what `wdpc collect` records on it with no `[collect]`."""
+    config = replace(tasks.vary(catalogue_rig("delay", seed), sim={"delay": 0.0}), collect=CollectTable())
+    return config, collect(config)[1]
+
+
 def standard_tasks(seed: int) -> dict[str, float]:
-    figures = {}
-    for noise in (0.01, 0.2, 0.05):
-        config = tasks.paper_rig(noise, seed)
-        data = tasks.standard_data(config)
-        figures[f"tour at {noise} cm of noise"] = tasks.tour(config, data).cost
-    leak = tasks.leak(config, data)
-    return figures | {
-        "tour at 0.05 cm, uniform weights": tasks.tour(tasks.vary(config, controller={"lambda_w": 0}), data).cost,
+    config, own = collected(seed)
+    data = tasks.standard_data(paper := tasks.paper_rig(0.05, seed))
+    leak, no_plan = tasks.leak(config, own), dict.fromkeys(range(tasks.TOUR_SECONDS), "no plan")
+    on_pi = rollout(tasks.at_rest(config, tasks.TOUR), own, tasks.TOUR_SECONDS, solve_faults=no_plan)
+    return {
+        "tour on the paper's experiment, cm²": tasks.tour(paper, data).cost,
+        "tour on the data of collect, cm²": tasks.tour(config, own).cost,
+        "  on the PI controller alone, cm²": on_pi.cost,
+        "fill from empty to 6 cm, cm²": rollout(config, own, 60).cost,
         "offset after the leak, cm": offset(leak),
-        "offset after the pump loses 20 %, cm": offset(tasks.leak(config, data, fault=WEAK_PUMP)),
-        "mean |Δu| at rest, V": jitter(leak),
-        "overshoot of the unannounced step, %": overshoot(tasks.steps(config, data)),
+        "mean |Δu| after the leak, V": jitter(leak),
+        "overshoot of the unannounced step, %": overshoot(tasks.steps(config, own)),
     }
 
 
-def against_pid(name: str, seeds: int) -> tuple[PidGains, Array]:
-    """The errors as [seed, ours and the PID controller's, with the fill and without]."""
-    config = catalogue_rig(name)
-    steps = schedule(config)[0]
-    gains = tune_pid(afresh(config), tasks.standard_data(config), steps)
-    errors = []
-    for seed in range(seeds):
+def rig_and_data(name: str, seed: int = 0) -> tuple[Config, Dataset]:
+    """A rig with habits has two 30 cm tanks, the tour scaled to suit, and the data of `wdpc collect`."""
+    if name not in HABITS:
         config = catalogue_rig(name, seed)
-        data, run = tasks.standard_data(config), afresh(config)
-        # The PID controller keeps the decoupling of the data that it was tuned with.
-        pid = PidPlanner(run, tasks.standard_data(catalogue_rig(name)), gains)
-        traces = rollout(run, data, steps), rollout(run, data, steps, planner=pid)
-        errors.append([(whole_error(run, trace), tour_error(run, trace)) for trace in traces])
-    return gains, np.array(errors)
+        return afresh(config), tasks.standard_data(config)
+    points = tuple((time and time + 60, 2 + 0.4 * level) for time, level in tasks.TOUR)
+    config = tasks.vary(small_rig(seed=seed, **HABITS[name]), sensors={"level": {"setpoint": points}})
+    return afresh(config), collect(config)[1]
+
+
+def duel(config: Config, data: Dataset, gains: PidGains) -> tuple[Trace, Trace]:
+    steps = schedule(config)[0]
+    return rollout(config, data, steps), rollout(config, data, steps, planner=PidPlanner(config, data, gains))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    seeds = parser.parse_args().seeds
-    runs = [standard_tasks(seed) for seed in range(seeds)]
-    print(f"{'the paper’s plant':40}{'mean':>9}{'worst':>9}")
-    for task in sorted(runs[0]):
-        figures = [run[task] for run in runs]
-        print(f"{task:40}{np.mean(figures):9.3g}{max(figures):9.3g}", flush=True)
+    parser.add_argument("rigs", nargs="*", default=["paper", *PIDS])
+    parser.add_argument("--seeds", type=int, default=2, help="for each rig; the paper's plant gets four times as many")
+    parser.add_argument("--tune", action="store_true", help="search for the PID controller's gains afresh")
+    args, lost = parser.parse_args(), False
+    if "paper" in args.rigs:
+        runs = [standard_tasks(FRESH + i) for i in range(4 * args.seeds)]
+        print(f"{'the paper’s plant':40}{'mean':>9}{'worst':>9}")
+        for task in runs[0]:
+            figures = [run[task] for run in runs]
+            print(f"{task:40}{np.mean(figures):9.3g}{max(figures):9.3g}", flush=True)
     print(f"\n{'Σ (y − r)², cm²':20}{'whole':>9}{'PID':>9}{'once full':>11}{'PID':>9}   K, Ti, Td and preview")
-    for name in RIG_NAMES:
-        gains, errors = against_pid(name, seeds)
-        ours, theirs = errors.mean(axis=0)
-        tuned = ", ".join(f"{value:.3g}" for value in vars(gains).values())
+    for name in (name for name in args.rigs if name != "paper"):
+        gains, errors = PIDS[name], []
+        if args.tune:
+            config, data = rig_and_data(name)
+            gains = tune_pid(config, data, schedule(config)[0])
+        for seed in range(FRESH, FRESH + args.seeds):
+            config, data = rig_and_data(name, seed)
+            errors.append([(whole_error(config, run), tour_error(config, run)) for run in duel(config, data, gains)])
+        ours, theirs = np.mean(errors, axis=0)
+        lost |= bool(ours[0] > theirs[0])
         cells = f"{ours[0]:9.4g}{theirs[0]:9.4g}{ours[1]:11.3g}{theirs[1]:9.3g}"
-        print(f"{name:20}{cells}   {tuned}", flush=True)
+        print(f"{name:20}{cells}  ", *(f"{value:.3g}" for value in astuple(gains)), flush=True)
+    sys.exit(lost)
 
 
 if __name__ == "__main__":

@@ -12,11 +12,12 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.control import RIG_NAMES, WEAK_PUMP, afresh, catalogue_rig, jitter, schedule
+from benchmarks.control import RIG_NAMES, WEAK_PUMP, afresh, catalogue_rig, schedule
 from controller.lab.rollout import rollout
 from controller.loop.build import build_planner
 from controller.loop.cycle import Request
 from controller.study import tasks
+from controller.study.tasks import jitter
 from sim.settings import Fault
 
 BASELINE = Path(__file__).with_suffix(".json")

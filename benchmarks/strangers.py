@@ -15,47 +15,47 @@ from threadpoolctl import threadpool_limits
 from benchmarks.control import catalogue_rig
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.dpc.rig.predictor import Metric
+from controller.dpc.rig.observer import DisturbanceObserver
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study import tasks
 from sim.settings import Fault
 
 SITUATIONS = (
-    "plain", "noisy", "slow", "above the data", "below the data", "rig changed", "step test", "long bits", "idle data",
-    "dead band", "max", "rate limit", "saturation", "strong pump", "crossed flows",
+    "plain", "above the data", "rig changed", "step test", "smooth input", "idle data", "max", "rate limit",
+    "saturation", "strong pump", "crossed flows", "slow updates", "priming",
 )  # fmt: skip
-MEASURES = ("error", "overshoot", "jitter")
+MEASURES = ("error", "overshoot", "jitter", "offset")
 # In time constants: two ramps, a leak, and two steps that are not announced.
 TIMES, LEAK, UP, DOWN, END = (0, 1, 2.5, 5, 6.5), 8, 12, 16, 21
 NEVER = 1e9
+_CORRECT = DisturbanceObserver.correct
+
+
+def without_equilibrium(self, fits, histories, *others):
+    """The regression's own forecast, for one output."""
+    biases, future = _CORRECT(self, fits, histories, *others)[0], fits[0].future
+    return biases, future[:, : histories.shape[1]] @ histories[0] + future @ self.shifts[0] * biases[0]
+
+
 # Each rule's situations, and what switches it off.
 RULES = {
     "idle data left out": ("idle data", {"control.without_idle": lambda u, y, *_: (u, y)}),
-    "idle rests": ("idle data", {"idle._SHORTEST_STILL": 1000}),
-    "idle dry": ("idle data", {"idle._dry": lambda u, *_: np.zeros(len(u), bool)}),
-    "dead band": ("dead band", {"control._floor": lambda *_: -np.inf}),
-    "reference governor": ("above the data", {"governor.ReferenceGovernor.govern": lambda _, r, at: (r, at)}),
-    "governor near max": ("above the data", {"governor._NEAR": -NEVER}),
-    "trust region": ("strong pump, above the data", {"control._HEADROOM": 1e3}),
+    "input regularisation": ("smooth input", {"predictor._lacking": lambda *_: 0.0}),
+    "equilibrium": ("plain", {"observer.DisturbanceObserver.correct": without_equilibrium}),
+    "anti-windup": ("saturation, priming", {"observer._AT_LIMIT": -NEVER}),
     "damping": ("plain", {"suppression._APPROACH": 0}),
     "move suppression at rest": ("plain", {"suppression._AT_REST": 1}),
-    "oscillation detection": ("rig changed, below the data", {"suppression._DETUNE": 1}),
-    "hunting": ("long bits, rig changed", {"suppression._HUNTING": NEVER}),
-    "slow recovery": ("rig changed", {"suppression._SLOWEST_RECOVERY": 15.0}),
-    "observer slowing": ("rig changed", {"observer._SLOWING": 0}),
-    "sparse price": ("step test", {"control._MOST_SPARSE": 1}),
-    "sparse neighbours": ("step test, long bits", {"predictor.Predictor.__init__.__defaults__": (((), ()), Metric(moves=0))}),
-    "input regularisation": ("step test, long bits", {"predictor._lacking": lambda *_: 0.0}),
-    "equilibrium": ("above the data, below the data, plain", {"observer._PLAIN": True}),
-    "anti-windup": ("saturation", {"observer._AT_LIMIT": -NEVER}),
-    "funnel": ("max", {"problem._FUNNEL": 1e-3}),
-    "limit margin": ("max", {"control._MARGIN": 0}),
-    "limit unlimited": ("max", {"control._UNLIMITED": 0}),
-    "noise stride": ("noisy", {"blocking._DROWNED": NEVER}),
-    "noise past": ("noisy, plain", {"blocking._MOST_EXTRA": 0}),
-    "rate stride": ("rate limit", {"blocking._TURN": 0}),
-    "inverse response": ("crossed flows", {"blocking._INVERSE_RESPONSE": 0}),
+    "oscillation detection": ("rig changed", {"suppression._DETUNE": 1}),
+    "price for sparse data": ("step test", {"control._MOST_SPARSE": 1}),
+    "price for late readings": ("slow updates", {"control._LATE": 0, "control._HELD": 0}),
+    "held readings": ("slow updates", {"blocking.Blocking.unheld": lambda self: np.eye(self.horizon)}),
+    "reference governor": ("above the data", {"governor.ReferenceGovernor.govern": lambda _, r, at: (r, at)}),
+    "trust region": ("strong pump", {"control._HEADROOM": 1e3}),
+    "slow approach to a limit": ("max", {"problem._FUNNEL": 1e-3}),
+    "limit clear of the noise": ("max", {"control._MARGIN": 0, "control._UNLIMITED": 0}),
+    "stride for a rate limit": ("rate limit", {"blocking._TURN": 0}),
+    "stride for inverse response": ("crossed flows", {"blocking._INVERSE_RESPONSE": 0}),
 }
 
 
@@ -77,31 +77,34 @@ def stranger(situation: str, number: int) -> Stranger:
         sim = {"seed": seed, "splits": between(0.3, 0.42, 2).tolist(), "start_input": 2.5}
         config = tasks.vary(catalogue_rig("quadruple-tank"), sim=sim)
         return Stranger(config, tasks.standard_data(config), (8, 10, 13), 40, np.inf)
-    outflow, band = between(0.4, 0.65), {"dead band": between(4.5, 6), "idle data": 3}.get(situation, 0)
+    outflow, band = between(0.4, 0.65), 3 * (situation == "idle data")
     sim = {
         "lower_outflow": outflow,
         "upper_outflow": between(0.6, 1.2),
         "pump_gain": outflow / 2 * between(0.9, 1.1) * (4 if situation == "strong pump" else 1),
-        "slowdown": between(2, 4) if situation in ("slow", "long bits") else between(0.7, 1.3),
+        "slowdown": between(0.7, 1.3),
         "delay": float(random.choice([0, 0, 1, 3])),
         "cone": float(random.choice([1, 1, 0.7])),
         "dead_band": band,
+        "update_time": float(random.integers(2, 5)) * (situation == "slow updates"),
+        "prime_time": between(5, 15) * (situation == "priming"),
     }
-    volts = {"above the data": [5, 5.5, 6], "below the data": [13, 14, 15], "strong pump": [1.2, 2.4, 3.6]}
-    collect = {"levels": volts.get(situation, [5, 8, 11] if situation == "dead band" else [6, 10, 14])}
+    volts = {"above the data": [5, 5.5, 6], "strong pump": [1.2, 2.4, 3.6]}
+    collect = {"levels": volts.get(situation, [6, 10, 14])}
     collect["amplitude"] = 0.5 if situation == "strong pump" else between(1.5, 2.5)
-    noise = between(0.25, 0.5) if situation == "noisy" else np.exp(between(np.log(0.02), np.log(0.1)))
+    noise = np.exp(between(np.log(0.02), np.log(0.1)))
     config = tasks.vary(tasks.paper_rig(noise, seed), sim=sim, collect=collect)
-    data = tasks.standard_data(config, hold={"slow": 3, "long bits": 16, "dead band": 3}.get(situation, 1))
+    data = tasks.standard_data(config)
     if situation == "step test":
         data = tasks.record(config, np.repeat(random.permutation([4.0, 6, 8, 10, 12, 14, 9, 5]), 125))
+    elif situation == "smooth input":
+        waves = np.sin(np.outer(np.arange(1000), between(0.005, 0.25, 30)) + between(0, 2 * np.pi, 30))
+        data = tasks.record(config, (9 + waves.sum(axis=1)).clip(0.5).round(3))
     elif situation == "idle data":
         data = tasks.record(config, np.r_[between(0, 3, 300), data.u[:500, 0], np.full(1000, 10), data.u[500:, 0]])
     low, middle, high = between(5, 8), between(14, 20), between(28, 36)
     reachable = np.inf
-    if situation == "dead band":
-        low, middle, high = low / 2, middle / 2, high / 2
-    elif situation == "rig changed":
+    if situation == "rig changed":
         change = {"delay": sim["delay"] + 2} if number % 2 else {"pump_gain": 1.8 * sim["pump_gain"]}
         config = tasks.vary(config, sim=change)
     elif situation == "max" or (situation == "above the data" and number % 2):
@@ -126,7 +129,9 @@ def judge(rig: Stranger) -> list[float]:
         sim={"faults": [Fault(kind="leak", at=LEAK * seconds, size=0.15)], "seed": config.sim.seed + 50},
         sensors={name: {"setpoint": points} for name in config.controlled},
     )
-    steps = {at * pace: [Request("set", n, level) for n in config.controlled] for at, level in ((UP, high), (DOWN, low))}
+    steps = {
+        at * pace: [Request("set", n, level) for n in config.controlled] for at, level in ((UP, high), (DOWN, low))
+    }
     trace = rollout(config, rig.data, END * pace, steady=True, requests=steps)
     if trace.state.saved.trip:
         return [np.nan] * len(MEASURES)
@@ -136,8 +141,9 @@ def judge(rig: Stranger) -> list[float]:
     at_top = ((time >= TIMES[2]) & (time < TIMES[3] - 0.5)) | ((time >= UP) & (time < DOWN))
     beyond = max(error[at_top].max(), -error[time >= DOWN].min(), 0)
     moves = np.abs(np.diff(trace.u, axis=0, prepend=trace.u[:1]))
+    offset = abs(error[(time >= UP - 1.5) & (time < UP)].mean())
     # The floors keep a ratio of two negligible figures near 1.
-    return [np.sum(error[~stepping] ** 2), beyond / high + 0.01, moves[resting].mean() + 0.05]
+    return [np.sum(error[~stepping] ** 2), beyond / high + 0.01, moves[resting].mean() + 0.05, offset + 0.005]
 
 
 def main() -> None:

@@ -99,8 +99,9 @@ class DenseQP:
             return cast(Array, free)
         if not ((bottom <= top) & (bottom < math.inf) & (top > -math.inf)).all():
             raise SolveError("a lower limit is above its upper limit, or is not a number")
-        boxed = self._saturated(p, q, lower, upper, free)
-        if boxed is not None and (a is None or ((bottom[size:] <= (at_a := a.dot(boxed))) & (at_a <= top[size:])).all()):
+        if (boxed := self._saturated(p, q, lower, upper, free)) is not None and (
+            a is None or np.all((bottom[size:] <= a.dot(boxed)) & (a.dot(boxed) <= top[size:]))
+        ):
             return boxed
 
         inverse = dtrtri(factor, 1)[0] * self._triangle

@@ -68,7 +68,7 @@ class DataSet:
             shares = np.where((lead > -horizon) & (lead < past + horizon), 0, shares)
             fits = predictor.fit(shares / shares.sum())
             forecast = predict(predictor, fits, u[before], y_past, u[ahead])
-            errors.append(forecast - predictor.ahead.dot(y_ahead))
+            errors.append(forecast - predictor.outcome.dot(y_ahead))
             doubled = [(u[before] + flows[before] * one, u[ahead] + flows[ahead] * one) for one in inputs if slopes]
             gains.append([predict(predictor, fits, then, y_past, to_come) - forecast for then, to_come in doubled])
         return Misses(np.array(errors), np.moveaxis(np.array(gains), 1, -1))

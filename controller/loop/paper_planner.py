@@ -65,8 +65,8 @@ class PaperPlanner:
         noise = data.plant.response.noise[[data.outputs.index(name) for name in self.outputs]]
         self.notices += tuple(
             f"{name} has noise of {f'{level:.2g} {config.sensors[name].unit}'.strip()} in {data.source}, which is too "
-            'much for these settings of the paper preset: the level may wander far from its setpoint. Use preset = "rig"'
-            ", or raise lambda_g and lambda_w; `wdpc tune --sim` finds values"
+            "much for these settings of the paper preset: the level may wander far from its setpoint. Use "
+            'preset = "rig", or raise lambda_g and lambda_w; `wdpc tune --sim` finds values'
             for name, level, cost in zip(self.outputs, noise, np.diag(q), strict=True)
             if cost * level**2 * self._problem.total_weight > _NOISY
         )

@@ -12,8 +12,8 @@ from controller.dpc.distances import NAMES
 from controller.lab.rollout import Trace
 from controller.loop.build import build_planner
 from controller.loop.modes import Mode
-from controller.loop.planner import Planner
 from controller.loop.pid_planner import PidGains, PidPlanner
+from controller.loop.planner import Planner
 from controller.study.pid import tune_pid
 from controller.study.search import each, grid
 from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest, jitter, leak, offset, paper_rig, standard_data, tour

@@ -49,7 +49,11 @@ def as_text(scores: Sequence[Score]) -> str:
             for row in rows
         ]
         lines += ["", *_findings([score for score in scores if score.run.noise == noise])]
-        lines += [f"  {row['method']}: {row['settings']}" for row in rows if row["origin"] == "searched" and "distance" not in row["settings"]]
+        lines += [
+            f"  {row['method']}: {row['settings']}"
+            for row in rows
+            if row["origin"] == "searched" and "distance" not in row["settings"]
+        ]
         lines.append("")
     return "\n".join([*lines, _LEGEND.format(seeds=table[0]["seeds"])])
 

@@ -21,12 +21,13 @@ from controller.study.tasks import vary
 
 TIGHT_R, CALM_R = 3e-6, 1e-4  # a third of the default and ten times it: the ends of what controls well
 _PAST_SHARES = (1, 0.7, 1.5)  # of the default
-_SOFTER_WEIGHTS = (1e5, 1e3, 0.0)  # values of lambda_w, down to uniform weights
+_SOFTER_WEIGHTS = (1e6, 1e3, 0.0)  # values of lambda_w, down to uniform weights
 _FOLDS, _MOST_BLOCKS, _LONGEST_BLOCK = 5, 15, 1500  # rows beyond these blocks only cost time
 _TRIALS = 60  # forecasts per fold
 _SOON = 5  # strides beyond the delay: the part of a forecast that decides the next move
 # A slightly better forecast often controls worse, so a default gives way only to a clear gain in every fold.
 _CLEAR = 0.8
+_SHORT_DELAY = 2  # strides; with more, cheaper moves only shake the pump
 _TRUSTED = 0.08  # a forecast's error, over what a typical move does meanwhile
 
 
@@ -75,7 +76,7 @@ def tune(config: Config, data: Dataset, *, calm: bool = False, scheduler: str | 
         trusted = bool((errors < _TRUSTED * typical_effects(planner, data).sum(axis=1)).all())
     if calm:
         r, why = CALM_R, "A move costs ten times the default, for a calm pump."
-    elif trusted and blocking.delay <= 2 * blocking.stride:
+    elif trusted and blocking.delay <= _SHORT_DELAY * blocking.stride:
         r, why = TIGHT_R, "The forecasts are good enough to make a move cheaper, for tight tracking."
     else:
         r, why = DEFAULT_R, "With this much delay or forecast error, a cheaper move would not track more tightly."

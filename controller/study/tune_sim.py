@@ -15,6 +15,7 @@ from controller.dpc.rig.settings import DEFAULT_R, Weighting
 from controller.errors import JobError, UserError
 from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.build import build_planner
+from controller.loop.cycle import Row
 from controller.loop.modes import Mode
 from controller.plant import Response
 from controller.study.search import grid, search
@@ -32,7 +33,7 @@ _PAPER_GRID = {
     "lambda_w": [Settings.lambda_w, 0.0, 30.0, 200.0],
     "lambda_sigma": [Settings.lambda_sigma, 100.0, 1e6],
 }
-_RIG_GRID = {"lambda_w": [Weighting.lambda_w, 1e4], "r": [DEFAULT_R, TIGHT_R, CALM_R, 10 * CALM_R]}
+_RIG_GRID = {"lambda_w": [Weighting.lambda_w, 1e5], "r": [DEFAULT_R, TIGHT_R, CALM_R, 10 * CALM_R]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +49,17 @@ class _Trial:
 
     def __call__(self, candidate: dict[str, Any]) -> float:
         try:
-            trace = rollout(vary(self.config, controller=candidate), self.data, self.steps)
+            trace = rollout(vary(self.config, controller=candidate), self.data, self.steps, steer=_until_a_trip)
         except UserError:  # the data is too short for this candidate's windows
             return math.inf
         if trace.spilled or Mode.TRIPPED in trace.modes:
             return math.inf
         moves = np.diff(trace.u[self.skip :], axis=0)
         return float(np.sum((trace.errors[self.skip :] / self.spread) ** 2) + np.sum(moves**2 * self.move_prices))
+
+
+def _until_a_trip(row: Row) -> tuple[()] | None:
+    return None if row.mode is Mode.TRIPPED else ()
 
 
 def tune_in_closed_loop(config: Config, data: Dataset, *, calm: bool = False, scheduler: str | None = None) -> Tuned:

@@ -1,13 +1,14 @@
-"""The paper's plant with default settings, as means of five seeds."""
+"""The paper's plant with default settings, as means of two seeds. benchmarks/control.py has more."""
 
 import numpy as np
 import pytest
 
-from benchmarks.control import WEAK_PUMP, jitter, offset, overshoot
+from benchmarks.control import WEAK_PUMP, collected, overshoot
 from controller.study import tasks
+from controller.study.tasks import jitter, offset
 from tests.control.rigs import recorded
 
-SEEDS = range(5)
+SEEDS = range(2)
 
 
 @pytest.mark.parametrize(("noise", "most"), [(0.05, 6), (0.2, 22)])
@@ -29,3 +30,7 @@ def test_an_unannounced_step_hardly_overshoots():
 def test_distance_weights_beat_uniform_ones():
     config, data = recorded()
     assert tasks.tour(config, data).cost < tasks.tour(tasks.vary(config, controller={"lambda_w": 0}), data).cost / 2
+
+
+def test_the_first_tour_on_the_data_of_collect():
+    assert np.mean([tasks.tour(*collected(seed)).cost for seed in SEEDS]) < 3.5

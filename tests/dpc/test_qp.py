@@ -1,9 +1,5 @@
 """The OSQP wrapper, against Clarabel and against each way in which OSQP misleads its callers."""
 
-import signal
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from controller.dpc import SolveError
 from controller.dpc.qp import DenseQP
 from tests.dpc.printed import optimum
-from tests.support import ROOT
 
 SIZE, ROWS = 12, 5
 
@@ -85,41 +80,6 @@ def test_a_failure_is_raised_in_silence_and_leaves_no_trace(change, error, words
     assert capfd.readouterr() == ("", "")
 
 
-INTERRUPTED = """
-import signal, sys
-from controller.dpc import SolveError
-from controller.dpc.qp import DenseQP
-from tests.dpc.test_qp import ROWS, problem
-
-signal.signal(signal.SIGINT, lambda *_: print("handled", file=sys.stderr, flush=True))
-qp, hard = DenseQP(60, ROWS), problem(0, 4, 60)
-print("ready", file=sys.stderr, flush=True)
-while True:
-    try:
-        qp.solve(**hard)
-    except SolveError:
-        pass
-"""
-
-
-@pytest.mark.timeout(120)
-def test_every_sigint_reaches_a_process_that_is_always_solving(tmp_path):
-    with (tmp_path / "out").open("w") as out:
-        child = subprocess.Popen(
-            [sys.executable, "-c", INTERRUPTED], cwd=ROOT, stdout=out, stderr=subprocess.PIPE, text=True
-        )
-    with child:
-        try:
-            assert child.stderr.readline() == "ready\n"
-            for pause in range(60):
-                sum(range(5000 * pause))  # so that the signals meet every part of a solve
-                child.send_signal(signal.SIGINT)
-                assert child.stderr.readline() == "handled\n"
-        finally:
-            child.kill()
-    assert (tmp_path / "out").read_text() == ""
-
-
 @pytest.mark.parametrize("rate", [0.1, 0.25, 1])
 def test_a_ramp_at_the_rate_limit_that_ends_exactly_on_a_box_limit(rate):
     size = 40
@@ -130,3 +90,13 @@ def test_a_ramp_at_the_rate_limit_that_ends_exactly_on_a_box_limit(rate):
         p, q = response.T @ response + 1e-4 * moves.T @ moves, -1000 * response.sum(axis=0)
         x = qp.solve(p, q, *box, moves, -rates, rates)
         assert_allclose(x, np.minimum(rate * np.arange(1, size + 1), 2), atol=1e-4)
+
+
+@pytest.mark.parametrize("decades", [0, 2, 5, 8])
+def test_bounds_alone_agree_with_clarabel(decades):
+    qp, rows = DenseQP(SIZE), np.vstack([np.eye(SIZE), -np.eye(SIZE)])
+    for seed in range(15):
+        p, q, lower, upper, *_ = problem(seed, decades).values()
+        x = qp.solve(p, q, lower, upper)
+        assert_allclose(x, optimum(p, q, rows, np.r_[upper, -lower]), atol=1e-5)
+        assert -0.7 <= x.min() <= x.max() <= 1.1

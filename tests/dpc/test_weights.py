@@ -1,12 +1,11 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from controller.dpc.distances import squared_distances
 from controller.dpc.weights import affordable_columns, gram, inverse_weights
 
 
 def test_the_papers_weights():
-    distances = np.sqrt(squared_distances(np.array([[1.0, 4, 1], [1, 1, 5]]), np.ones(2)))
+    distances = np.array([0.0, 3, 4])
     assert_allclose(1 / inverse_weights(distances, 2, 10), [2, 8, 10])
 
 

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -83,3 +84,17 @@ def test_refusals_name_their_cause(data):
         PaperPlanner(vary(CONFIG, controller={"q": [1, 2]}), data)
     with pytest.raises(SolveError, match="not finite"):
         PaperPlanner(CONFIG, data).plan(query(data, level=np.nan))
+
+
+def test_noisy_data_gets_a_warning_unless_the_penalties_suit_it():
+    config = paper_rig(0.05, preset="paper")
+    noisy = standard_data(config)
+    (notice,) = PaperPlanner(config, noisy).notices
+    assert re.search(r'level has noise of 0\.0[45]\d* cm.*preset = "rig".*wdpc tune --sim', notice)
+    assert PaperPlanner(vary(config, controller={"lambda_w": 13_000}), noisy).notices == ()
+
+
+def test_the_distance_key_reaches_the_problem(data):
+    asked, settings = query(data), Settings(u_min=0, u_max=22, distance="cosine")
+    plan = WeightDPC(data.u, data.y, settings).solve(asked.u, asked.y[:-1], asked.reference[:-1])
+    assert_array_equal(PaperPlanner(vary(CONFIG, controller={"distance": "cosine"}), data).plan(asked).u, plan.u)

@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from controller.study.compare import PUBLISHED, Run, Score, bare_tour, cheapest, recorded
+from controller.study.compare import PUBLISHED, Run, Score, cheapest, recorded
 from controller.study.compare_figures import state_distances
 from controller.study.compare_tables import as_text
 from controller.study.tasks import tour
@@ -17,11 +17,13 @@ def test_the_command_prints_and_writes_the_study(tmp_path):
     assert done.returncode == 0, done.stderr
     with (tmp_path / "new/table.csv").open() as file:
         costs = {row["method"]: float(row["cost_mean"]) for row in csv.DictReader(file)}
-    assert len(costs) == 6
+    assert len(costs) == 9
     assert costs["rig preset"] < costs["weight-DPC"] < costs["DeePC"]
     assert costs["rig preset"] < min(costs["rig, uniform weights"], costs["PID with preview"])
+    assert costs["PID with preview"] < 39  # a worthy baseline
+    assert "the cosine distance beats the euclidean on" in done.stdout
     assert f"{costs['select-DPC']:.1f}" in done.stdout
-    assert len((tmp_path / "new/runs.csv").read_text().splitlines()) == 13
+    assert len((tmp_path / "new/runs.csv").read_text().splitlines()) == 19
     for name, words in (("data", "pump (V)"), ("tracking", "stage cost"), ("selector", "true state distance")):
         page = (tmp_path / f"new/{name}.html").read_text()
         assert words in page
@@ -34,11 +36,6 @@ def test_bad_usage_is_refused_before_any_work(tmp_path, words, message):
     assert (done.returncode, done.stdout) == (2, "")
     assert message in done.stderr
     assert not (tmp_path / "new").exists()
-
-
-def test_the_searchs_bare_loop_costs_what_the_daemons_step_does():
-    run = Run(WEIGHT, 0.01, 1)
-    assert bare_tour(run) == pytest.approx(tour(*run.prepare()).cost, rel=1e-3)
 
 
 def test_each_search_gets_its_own_best_point():

@@ -47,7 +47,7 @@ class Blocking:
         return sum(self.ahead)
 
     def unheld(self) -> Array:
-        """Takes the readings ahead to levels. Where a reading is held, the next few average to a line between new ones."""
+        """Takes the readings ahead to levels: held readings average to the line between the new ones."""
         window = np.tri(self.horizon, k=self.interval - 1) - np.tri(self.horizon, k=-1)
         return np.asarray(window / window.sum(axis=1, keepdims=True))
 
@@ -74,7 +74,9 @@ def choose_blocking(
     delay = max(0, min(delay, (room - (PAST + _HORIZON) * stride) // 2))
     horizon = horizon or min(_HORIZON * stride + delay, LONGEST)
     delay_ahead = min(delay, horizon - math.ceil(_LEAST_ANSWER * horizon))
-    return Blocking.of(past or min(PAST * stride + delay, LONGEST), horizon, stride, delay_ahead, int(response.interval.max()))
+    return Blocking.of(
+        past or min(PAST * stride + delay, LONGEST), horizon, stride, delay_ahead, int(response.interval.max())
+    )
 
 
 def _widths(length: int, stride: int, fine: int) -> tuple[int, ...]:

@@ -20,6 +20,7 @@ Names = tuple[Sequence[str], Sequence[str]]  # of the inputs and the outputs, fo
 _ONE = np.ones(1)
 _RIDGE = 1e-8  # keeps the Gram matrix of noise-free data positive definite
 _PARTS_BEHIND, _PARTS_AHEAD = 2, 3  # long means: single samples differ mostly by the excitation and the noise
+_LEAST_KEPT = 2  # columns per regressor
 _PROBED = 20  # samples of the inputs in which their excitation is judged
 _WHITE = 0.3  # of the variance of a move: what a random signal has at least in every direction
 
@@ -113,10 +114,10 @@ class Predictor:
             0, lacking * behind.repeat(inputs), behind / weighting.lambda_sigma, lacking * ahead.repeat(inputs)
         ]
         self._ridge = np.diag(_RIDGE + noise)
-        if weighting.keep is not None and weighting.keep < 2 * len(noise):
+        if weighting.keep is not None and weighting.keep < _LEAST_KEPT * len(noise):
             raise ValueError(
                 f"keep = {weighting.keep} is too few columns to fit a predictor to; "
-                f"make it at least {2 * len(noise)}, or leave it out"
+                f"make it at least {_LEAST_KEPT * len(noise)}, or leave it out"
             )
         self._load(data, np.ones(len(u)))
 

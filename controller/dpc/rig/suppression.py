@@ -13,6 +13,7 @@ _APPROACH = 4.5  # strides: the time constant with which a large error is closed
 _LARGE = 0.06  # an error is large beyond what this share of the inputs' spread moves the level
 _SIDE = 3.0  # standard deviations beyond which an error has a side
 _HALF_PERIOD = 1.5  # past windows, with the delay: the loop's own oscillation crosses the setpoint sooner than this
+_OSCILLATING = 2  # such crossings in a row; one is only an overshoot
 _DETUNE, _MOST_DETUNING = 5.0, 3000.0  # the price's growth at each such crossing; at the most, the loop is nearly open
 _RECOVERY, _SLOWEST_RECOVERY = 15.0, 5000.0  # strides in which detuning fades; each step of it doubles them
 
@@ -58,7 +59,7 @@ class MoveSuppression:
             crossings.append(self._count(before, error, abs(wanted[self._soon] - wanted[0]), noise, active))
         detuning = last.detuning ** (1 - 1 / (last.recovery * stride))
         recovery = max(last.recovery * (1 - 1 / (_SLOWEST_RECOVERY * stride)), _RECOVERY)
-        if any(one.quick > 1 and not one.since for one in crossings):
+        if any(one.quick >= _OSCILLATING and not one.since for one in crossings):
             detuning, recovery = min(detuning * _DETUNE, _MOST_DETUNING), min(2 * recovery, _SLOWEST_RECOVERY)
         resting = 1 / (1 + min(away / _BAND, _AT_REST) ** _BAND_EDGE)
         price = detuning * max(_AT_REST / detuning, 1) ** resting

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from benchmarks.control import RIGS, catalogue_rig, jitter
+from benchmarks.control import RIGS, catalogue_rig
 from controller.config.load import parse_config
 from controller.errors import JobError
 from controller.study import tasks
+from controller.study.tasks import jitter
 from controller.study.tune import tune
 from controller.study.tune_sim import tune_in_closed_loop
 from tests.control.rigs import recorded
@@ -40,8 +41,10 @@ def test_the_output_replaces_the_controller_table(rig):
     assert "forecasts of level miss by" in done.stderr
 
 
-def test_the_paper_preset_is_tuned_in_closed_loop_only(rig):
-    rig.write_text(rig.read_text().replace("[controller]", '[controller]\npreset = "paper"'))
+def test_the_paper_preset_is_warned_of_noise_and_is_tuned_in_closed_loop_only(rig):
+    text = rig.read_text().replace("setpoint = 20", "setpoint = [[0, 20], [10, 24]]")
+    rig.write_text(text.replace("[controller]", '[controller]\npreset = "paper"'))
+    assert "too much for these settings" in " ".join(wdpc("check", rig).stdout.split())
     refused, done = wdpc("tune", rig), wdpc("tune", rig, "--sim")
     assert (refused.returncode, refused.stdout) == (2, "")
     assert "--sim" in refused.stderr

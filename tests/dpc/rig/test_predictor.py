@@ -1,0 +1,22 @@
+import numpy as np
+import pytest
+
+from controller.dpc.rig.blocking import Blocking
+from controller.dpc.rig.predictor import Predictor
+from controller.dpc.rig.settings import Weighting
+from tests.control.rigs import recorded
+
+
+def test_each_step_ahead_is_the_weighted_regression_on_its_causes_alone():
+    data, past, horizon = recorded()[1], 4, 6
+    blocking = Blocking(1, 0, (1,) * past, (1,) * horizon)
+    predictor = Predictor(data.u, data.y, blocking, Weighting(lambda_sigma=1e12), [0], 1.0)
+    u, y = predictor.u_units.remove(data.u), predictor.y_units.remove(data.y)
+    shares = predictor.shares(u[496:500], y[497:501], y[501:507])
+    future, root = predictor.fit(shares)[0][0], np.sqrt(shares)
+    for ahead in range(1, horizon + 1):
+        causes = np.array(
+            [np.r_[1, u[k - past : k, 0], y[k - past + 1 : k + 1, 0], u[k : k + ahead, 0]] for k in predictor.rows]
+        )
+        expected = np.linalg.lstsq(causes * root[:, None], y[predictor.rows + ahead, 0] * root)[0]
+        assert future[ahead - 1] == pytest.approx(np.pad(expected, (0, horizon - ahead)), abs=3e-3)
