@@ -6,7 +6,7 @@ Each rule is switched off in turn, and the figures are geometric means of the ra
 import argparse
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from unittest.mock import patch
 
 import numpy as np
@@ -16,6 +16,7 @@ from benchmarks.control import catalogue_rig
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc.rig.observer import DisturbanceObserver
+from controller.dpc.rig.predictor import Metric, Predictor
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study import tasks
@@ -23,7 +24,7 @@ from sim.settings import Fault
 
 SITUATIONS = (
     "plain", "above the data", "rig changed", "step test", "smooth input", "idle data", "max", "rate limit",
-    "saturation", "strong pump", "crossed flows", "slow updates", "priming",
+    "saturation", "strong pump", "crossed flows", "slow updates", "priming", "long bits",
 )  # fmt: skip
 MEASURES = ("error", "overshoot", "jitter", "offset")
 # In time constants: two ramps, a leak, and two steps that are not announced.
@@ -47,6 +48,8 @@ RULES = {
     "damping": ("plain", {"suppression._APPROACH": 0}),
     "move suppression at rest": ("plain", {"suppression._AT_REST": 1}),
     "oscillation detection": ("rig changed", {"suppression._DETUNE": 1}),
+    "hunting detection": ("long bits", {"suppression._HUNTING": NEVER}),
+    "wide weights for sparse data": ("long bits", {"control.Predictor": partial(Predictor, metric=Metric(moves=0))}),
     "price for sparse data": ("step test", {"control._MOST_SPARSE": 1}),
     "price for late readings": ("slow updates", {"control._LATE": 0, "control._HELD": 0}),
     "held readings": ("slow updates", {"blocking.Blocking.unheld": lambda self: np.eye(self.horizon)}),
@@ -89,12 +92,14 @@ def stranger(situation: str, number: int) -> Stranger:
         "update_time": float(random.integers(2, 5)) * (situation == "slow updates"),
         "prime_time": between(5, 15) * (situation == "priming"),
     }
+    if situation == "long bits":  # too long to show what a quick move does
+        sim |= {"slowdown": between(3, 4), "delay": between(6, 12), "cone": 0.35, "upper_outflow": 0.5}
     volts = {"above the data": [5, 5.5, 6], "strong pump": [1.2, 2.4, 3.6]}
     collect = {"levels": volts.get(situation, [6, 10, 14])}
     collect["amplitude"] = 0.5 if situation == "strong pump" else between(1.5, 2.5)
     noise = np.exp(between(np.log(0.02), np.log(0.1)))
     config = tasks.vary(tasks.paper_rig(noise, seed), sim=sim, collect=collect)
-    data = tasks.standard_data(config)
+    data = tasks.standard_data(config, hold=16 if situation == "long bits" else 1)
     if situation == "step test":
         data = tasks.record(config, np.repeat(random.permutation([4.0, 6, 8, 10, 12, 14, 9, 5]), 125))
     elif situation == "smooth input":

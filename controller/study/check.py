@@ -57,7 +57,9 @@ def judge(loaded: Loaded, validation: Dataset | None = None, config: Config | No
     if config and config.controlled and verdict.usable:
         try:
             with open_planner(config, loaded.data, lambda *_, **__: None) as planner:
-                findings += [Finding("settings", "warning", f"{notice}.") for notice in planner.notices]
+                findings += [
+                    Finding("settings", "warning", f"{notice}.") for notice in (planner.notices if planner else ())
+                ]
         except UserError as error:
             findings.append(Finding("settings", "problem", str(error)))
     return verdict

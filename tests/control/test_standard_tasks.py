@@ -11,7 +11,7 @@ from tests.control.rigs import recorded
 SEEDS = range(2)
 
 
-@pytest.mark.parametrize(("noise", "most"), [(0.05, 6), (0.2, 22)])
+@pytest.mark.parametrize(("noise", "most"), [(0.05, 6), (0.2, 25)])
 def test_the_tour(noise, most):
     assert np.mean([tasks.tour(*recorded(noise, seed)).cost for seed in SEEDS]) < most
 

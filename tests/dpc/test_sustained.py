@@ -22,10 +22,12 @@ def test_the_rows_are_the_exponential_average_at_the_end_of_each_block():
 @pytest.mark.parametrize("preset", ["rig", "paper"])
 def test_a_plan_uses_the_rating_in_full_and_keeps_it(preset):
     config, data = recorded(0.01)
-    planner = build_planner(tasks.vary(config, actuators={"pump": RATED}, controller={"preset": preset}), data)
+    planner = build_planner(
+        tasks.vary(config, actuators={"pump": {"sustained": 10}}, controller={"preset": preset}), data
+    )
     plan = planner.plan(resting_query(planner, 8, 16.5, 50)).u[:, 0]
-    assert plan[0] > 15
-    assert max(averages(plan, 8)) == pytest.approx(12, abs=1e-3)
+    assert plan.max() > 12
+    assert max(averages(plan, 8)) == pytest.approx(10, abs=1e-3)
     assert np.isfinite(planner.plan(resting_query(planner, 22, 16.5, 50)).u).all()
 
 

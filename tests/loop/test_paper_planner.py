@@ -68,7 +68,7 @@ def test_long_data_with_gaps_is_thinned_by_the_deadline_with_a_notice(data):
     planner = PaperPlanner(vary(CONFIG, controller={"deadline": 0.008}), long)
     assert len(planner.explain(query(data))[0]) == 2500
     assert "7848 columns; 2500 of them" in planner.notices[0]
-    assert PaperPlanner(CONFIG, long).notices == ()
+    assert not any("columns" in notice for notice in PaperPlanner(CONFIG, long).notices)
 
 
 def test_it_says_when_the_rig_is_outside_its_data(data):

@@ -143,7 +143,7 @@ class RigControl:
             memory = Memory(
                 (0.0,) * y.shape[1], u.mean(axis=0), self._u_max, governed, self._suppression.start, predictor
             )
-        suppression = self._suppression.update(memory.suppression, levels, wanted, active)
+        suppression = self._suppression.update(memory.suppression, u, levels, wanted, active)
 
         shares, histories = predictor.shares(u, y, wanted[1:]), predictor.histories(u, y)
         fits, biases = predictor.fit(shares), memory.biases

@@ -32,6 +32,7 @@ class Metric(NamedTuple):
     outputs_ahead: float = 8.0  # where the level is going matters more than where it was
     inputs_ahead: float = 0.0  # they are unknown until there is a plan
     neighbours: int = 3  # columns per regressor that count as about equally near
+    moves: int = 12  # of the inputs, which those columns must span: a few steps are no fit, however long
     excitation: float = 2e-3  # the variance, beside the inputs' own, to which their weakest direction is made up
 
 
@@ -148,7 +149,8 @@ class Predictor:
         self._emphasis = np.sqrt([share / len(view) for view, share in views for _ in view])
         places = np.vstack([view for view, _ in views]) * self._emphasis[:, None]
         self._places, self._lengths = -2 * places, (places**2).sum(axis=0)
-        self._neighbours = min(metric.neighbours * len(self._ridge), count - 1)
+        least = max(metric.neighbours * len(self._ridge), int(count * metric.moves / self.moves))
+        self._neighbours = min(least, count - 1)
 
     def shares(self, u: Array, y: Array, *ahead: Array) -> Array:
         """Λ⁻¹, scaled to sum to 1, for the windows u(k−past … k−1) and y(k−past+1 … k).
