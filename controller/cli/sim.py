@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import gc
 import math
 import signal
 import sys
@@ -48,11 +49,16 @@ async def _serve(config: Config, device: Device, speed: float) -> None:
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
     pace = {1.0: "in real time", math.inf: "in lockstep"}.get(speed, f"at {speed:g} times real time")
     async with AsyncExitStack() as servers:
-        for link, wiring in config.wirings:
-            try:
+        # An OPC UA server builds thousands of lasting nodes. Collecting them would double its start and stall replies.
+        gc.disable()
+        try:
+            for link, wiring in config.wirings:
                 await servers.enter_async_context(serve(link, wiring, device))
-            except (ValueError, LinkError) as error:
-                raise (LinkError if isinstance(error, LinkError) else ValueError)(wiring.named(error)) from None
+            gc.freeze()
+        except (ValueError, LinkError) as error:
+            raise (LinkError if isinstance(error, LinkError) else ValueError)(wiring.named(error)) from None
+        finally:
+            gc.enable()
         where = config.address
         print(f"serving a simulated {config.sim.process} rig on {where}, {pace}; Ctrl-C stops it", file=sys.stderr)
         await stop.wait()

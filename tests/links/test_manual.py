@@ -10,7 +10,7 @@ from tests.links.rigs import recorded_rows, saved, side_by_side
 from tests.support import ROOT, free_port, wdpc
 
 SHORT = "[collect]\nlevels = {}\nsamples = 200\n"
-OPENS = '[[sim.faults]]\nkind = "interlock"\nat = 600\n'
+OPENS = '[[sim.faults]]\nkind = "interlock"\nat = 450\n'
 
 
 def whole_job(text, levels, interlock, folder):
@@ -25,7 +25,7 @@ def whole_job(text, levels, interlock, folder):
         job("probe")
         job("collect", "--lockstep")
         job("hil", "--yes", "--lockstep")
-        assert f"interlock {interlock} is open" in job("run", "--lockstep", "--steps", 400, status=3)
+        assert f"interlock {interlock} is open" in job("run", "--lockstep", "--steps", 240, status=3)
         assert interlock in job("reset", status=1)
         job("safe")
     rows = recorded_rows(config)
