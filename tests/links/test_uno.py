@@ -54,7 +54,7 @@ def uno(start, tmp_path):
     output_of("cc", "-O2", "-I/usr/include/simavr", source, "-o", program, "-l:libsimavr.a", "-lelf")
     board = start(tmp_path / "firmware.elf", program=[program])
     board.port = wait_for(lambda: re.search(r"port (\S+)\n", board.output()), "the board")[1]
-    board.told = lambda what: [tuple(map(int, e)) for e in re.findall(rf"{what} (\d+) (\d+)\n", board.output())]
+    board.told = lambda what: [tuple(map(int, e)) for e in re.findall(rf"(?m)^{what} (\d+) (\d+)\n", board.output())]
     return board
 
 
@@ -67,10 +67,10 @@ def test_probe_a_slow_run_a_reset_the_time_out_and_safe(uno, tmp_path, capsys):
 
     with by_hand(config, pump=11):
         ((began, _),) = wait_for(lambda: uno.told("pump"), "the pump to start")
-        wait_for(lambda: uno.told("request")[-1][0] > began + TIME_OUT, "longer than the time-out")
+        wait_for(lambda: uno.told("set")[-1][0] > began + TIME_OUT, "longer than the time-out")
         assert uno.told("pump") == [(began, 127)]
         uno.send_signal(signal.SIGUSR1)
         wait_for(lambda: [duty for _, duty in uno.told("pump")] == [127, 0, 127], "a command after the reset")
     wait_for(lambda: len(uno.told("pump")) == 4, "the time-out, once the daemon is killed")
-    assert uno.told("pump")[-1] == (pytest.approx(uno.told("request")[-1][0] + TIME_OUT, abs=20), 0)
+    assert uno.told("pump")[-1] == (pytest.approx(uno.told("set")[-1][0] + TIME_OUT, abs=20), 0)
     assert command(capsys, "safe", config.path) == (0, "pump is at its safe value, 0\n")

@@ -1,7 +1,7 @@
 /* An Arduino Uno under simavr, with its serial port on a pty: uno FIRMWARE.elf
  *
- * It prints the pty's path, and then a line "WHAT MILLISECONDS DUTY" for each event: "reset", "request" for the end
- * of a line from the host, and "pump" for a new duty on pin 9. A0 is at 1.25 V.
+ * It prints the pty's path, and then a line "WHAT MILLISECONDS DUTY" for each event: "reset", "set" for a command
+ * from the host, and "pump" for a new duty on pin 9. A0 is at 1.25 V.
  * Like the real board it resets when its port opens, and is then deaf while the bootloader waits. SIGUSR1 resets it too.
  * Its clock follows the real one while the port is open, and otherwise runs ahead until the pump has stopped.
  */
@@ -15,6 +15,7 @@
 #include <sim_elf.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <termios.h>
 #include <time.h>
 #include <unistd.h>
@@ -49,15 +50,17 @@ static void reset(void)
 
 static void one_millisecond(void)
 {
-    static uint8_t last = '\n';
+    static char last[4];
     uint8_t bytes[BYTES_PER_MS];
     int count = read(port, bytes, sizeof bytes);
 
     if (++now > deaf_until) {
-        for (int i = 0; i < count; last = bytes[i++]) {
+        for (int i = 0; i < count; i++) {
             avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_UART_GETIRQ('0'), UART_IRQ_INPUT), bytes[i]);
-            if (bytes[i] == '\n' && last != '\n')
-                tell("request");
+            memmove(last, last + 1, 3);
+            last[3] = bytes[i];
+            if (memcmp(last, "set ", 4) == 0)
+                tell("set");
         }
         avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_ADC_GETIRQ, ADC_IRQ_ADC0), 1250);
         for (avr_cycle_count_t end = avr->cycle + HERTZ / 1000; avr->cycle < end;)
