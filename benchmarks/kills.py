@@ -13,8 +13,8 @@ from controller.records.history import open_history
 from controller.records.state_file import load_state
 
 
-def kill_often(folder, kills):
-    """The most seconds of records that a kill lost."""
+def kill_often(folder, kills, longest=1.2):
+    """The most seconds of records that a kill lost. A daemon runs for up to `longest` seconds."""
     config, chance, most_lost = make_rig(folder), random.Random(0), 0.0
     with simulator(config, "--lockstep"):
         began = time.monotonic()
@@ -31,7 +31,7 @@ def kill_often(folder, kills):
                     status = status_when(config, running)
                     assert status["mode"] != "tripped", status["reason"]
                     assert status["setpoints"] == (setpoints or {"level": 20})
-                    end = time.monotonic() + chance.uniform(0, 1.2)
+                    end = time.monotonic() + chance.uniform(0, longest)
                     while not seen or time.monotonic() < end:
                         setpoints = {"level": chance.uniform(18, 22)}
                         status = ask(config.state_dir, {"do": "set", "name": "level", "value": setpoints["level"]})

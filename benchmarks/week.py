@@ -15,7 +15,7 @@ WEEK = 604_800
 BRIEF = ("nan", "out-of-range", "jump", "timeout", "write-refused")
 
 
-def soak(folder, cycles, faults):
+def soak(folder, cycles, faults, hold=500):
     """The exit status, the records, the number of setpoint changes, and the daemon's memory in MB as it ran."""
     chance = random.Random(0)
     schedule = "".join(
@@ -28,7 +28,7 @@ def soak(folder, cycles, faults):
         status_when(config, running)
         while running.process.poll() is None:
             with contextlib.suppress(JobError, TypeError):  # it may end at any moment
-                if ask(config.state_dir, {"do": "status"})["cycle"] > 500 * changes:
+                if ask(config.state_dir, {"do": "status"})["cycle"] > hold * changes:
                     # A jump adds a quarter of the range, which must stay below the trip.
                     ask(config.state_dir, {"do": "set", "name": "level", "value": chance.uniform(3, 48)})
                     changes += 1

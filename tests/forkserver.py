@@ -7,6 +7,7 @@ import gc
 import importlib
 import json
 import os
+import pkgutil
 import select
 import signal
 import socket
@@ -14,19 +15,23 @@ import subprocess
 import sys
 from pathlib import Path
 
-_IMPORTS = ("controller.daemon.run", "controller.daemon.safe", "controller.data.load", "controller.study.replay")
+_PACKAGES = ("controller", "drivers.modbus")  # imported whole
 _MOST_BYTES = 1 << 17
 
 
 class Forked:
-    """A real process with the part of Popen's interface that tests use. It has no standard input."""
+    """A real process with the part of Popen's interface that tests use. It has no standard input.
 
-    def __init__(self, words, stdout, stderr, cwd=None):
+    `first` is Python that the process runs before its command, and `server` one that `new_server` gave.
+    """
+
+    def __init__(self, words, stdout, stderr, cwd=None, env=None, first="", server=None):
         self.args, self.returncode = list(map(str, words)), None
         self._channel, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        request = json.dumps([self.args, str(cwd or Path.cwd()), dict(os.environ)]).encode()
+        request = json.dumps([self.args, str(cwd or Path.cwd()), dict(env or os.environ), first]).encode()
         with theirs:
-            socket.send_fds(_server(), [request], [theirs.fileno(), stdout.fileno(), stderr.fileno()])
+            streams = [each if isinstance(each, int) else each.fileno() for each in (theirs, stdout, stderr)]
+            socket.send_fds(server or _server(), [request], streams)
         self.pid = int(self._channel.recv(_MOST_BYTES))
 
     def wait(self, timeout=None):
@@ -56,20 +61,25 @@ class Forked:
 
 @functools.cache
 def _server():
+    return new_server([sys.executable, "-m", __name__], Path(__file__).parent.parent, os.environ)
+
+
+def new_server(command, folder, environment):
+    """`command` runs this file. The server ends when the socket that is returned is closed."""
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
     with theirs:
-        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-        server = subprocess.Popen(
-            [sys.executable, "-m", __name__], stdin=theirs, cwd=Path(__file__).parent.parent, env=environment
-        )
+        server = subprocess.Popen(command, stdin=theirs, cwd=folder, env=environment | {"OPENBLAS_NUM_THREADS": "1"})
     atexit.register(lambda: (ours.close(), server.wait()))
     return ours
 
 
 def _serve():
     """Returns only in a fork, with the words of its command."""
-    for name in _IMPORTS:
-        importlib.import_module(name)
+    for package in map(importlib.import_module, _PACKAGES):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            if not module.name.endswith("__main__"):
+                importlib.import_module(module.name)
+    importlib.import_module("scipy.ndimage")
     gc.freeze()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     requests = socket.socket(fileno=os.dup(0))
@@ -86,6 +96,8 @@ def _serve():
     channel, stdout, stderr = descriptors
     # This fork stays behind to report the exit status, as only a parent can.
     if child := os.fork():
+        os.close(stdout)
+        os.close(stderr)
         with contextlib.suppress(OSError):
             os.write(channel, b"%d" % child)
             os.write(channel, b"%d" % os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
@@ -94,10 +106,11 @@ def _serve():
     for number, descriptor in enumerate([os.open(os.devnull, os.O_RDONLY), stdout, stderr]):
         os.dup2(descriptor, number)
         os.close(descriptor)
-    words, folder, environment = json.loads(request)
+    words, folder, environment, first = json.loads(request)
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
+    exec(first, {})
     return words
 
 

@@ -15,11 +15,12 @@ from tests.forkserver import Forked
 
 ROOT = Path(__file__).parent.parent
 WDPC = [sys.executable, "-m", "controller.cli"]
+_POPEN_ONLY = {subprocess.PIPE, subprocess.STDOUT, subprocess.DEVNULL}
 
 
 def launch(words, stdout, stderr, program=None, **options):
     """Start a command. With `program`, or an option that only Popen has, it gets an interpreter of its own."""
-    if program or options.keys() - {"cwd"} or isinstance(stdout, int) or isinstance(stderr, int):
+    if program or options.keys() - {"cwd", "env", "first", "server"} or {stdout, stderr} & _POPEN_ONLY:
         return subprocess.Popen([*(program or WDPC), *map(str, words)], stdout=stdout, stderr=stderr, **options)
     return Forked(words, stdout, stderr, **options)
 

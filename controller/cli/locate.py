@@ -36,6 +36,11 @@ def steer(config: Path, message: dict[str, Any]) -> dict[str, Any]:
         raise NoDaemon(absence(loaded)[0]) from None
 
 
+def tripped(status: dict[str, Any]) -> bool:
+    """Not after a reset that the next cycle will apply. An earlier release's daemon gives only its mode."""
+    return bool(status.get("trip", status["mode"] == "tripped"))
+
+
 def find_records(config: Path) -> Path:
     """The state folder. A run holds its own configuration, so the file may be spoilt or gone by now."""
     state_dir = peek_state_dir(config) if config.exists() else config.parent / "state"

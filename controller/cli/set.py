@@ -3,7 +3,7 @@
 import argparse
 import shlex
 
-from controller.cli.locate import steer
+from controller.cli.locate import steer, tripped
 from controller.cli.options import add_config, finite_number
 from controller.errors import with_path
 
@@ -31,8 +31,8 @@ def run(args: argparse.Namespace) -> int:
     if args.name not in status["setpoints"]:
         print(f"{args.name} goes to {args.value:g}")
         return 0
-    in_auto = status["asked"] == "auto" and status["mode"] != "tripped"
-    later = "" if in_auto else f"; it takes effect in auto, and the mode is {status['mode']}"
+    mode = "tripped" if tripped(status) else status["asked"]
+    later = "" if mode == "auto" else f"; it takes effect in auto, and the mode is {mode}"
     print(f"the setpoint of {args.name} is {args.value:g}{later}")
     undo = f"`wdpc set CONFIG {shlex.quote(args.name)} schedule`"
     print(with_path(f"it overrides the schedule, also after a restart, until {undo}", args.config))

@@ -44,6 +44,8 @@ def _in_words(status: dict[str, Any]) -> str:
     if status["tripped_at"]:
         lines.append(("tripped at", f"{datetime.fromtimestamp(status['tripped_at']):%Y-%m-%d %H:%M:%S}"))
         refusal = status["reset_refusal"]
+        if refusal and any(refusal.split(" because ", 1)[-1] in warning for warning in status["warnings"]):
+            refusal = "see the warning below"
         lines.append(("reset", f"would be refused: {refusal}" if refusal else "would be accepted: `wdpc reset`"))
     if status["mode"] == "tripped" or status["asked"] not in (status["mode"], "auto"):
         lines.append(("asked for", status["asked"]))

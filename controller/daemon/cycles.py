@@ -65,6 +65,11 @@ class Cycles:
         self._unconfirmed = ""  # why it has not, although they were due
 
     @property
+    def trip(self) -> str:
+        """Empty once a reset has been accepted, even before the cycle that applies it."""
+        return self._requests.promised.saved.trip
+
+    @property
     def _stopping(self) -> bool:
         """Whether the pumps are to be at their safe values."""
         saved = self._requests.promised.saved
@@ -77,7 +82,7 @@ class Cycles:
 
     async def handle(self, request: Request | None) -> dict[str, Any]:
         """A message on the control socket. The reply is always the status."""
-        was_tripped, learning = bool(self._requests.promised.saved.trip), self._learning
+        was_tripped, learning = bool(self.trip), self._learning
         if learning and request == Request("forget"):
             learning.forget()
         elif request:
@@ -97,7 +102,7 @@ class Cycles:
             "warnings": [danger] * bool(danger) + others,
             "danger": danger,
             "safe": not self._may_run,
-            "tripped_at": self._tripped_at,
+            "tripped_at": self._tripped_at if self.trip else None,
             "reset_refusal": self._requests.refusal(Request("reset")),
             "was_tripped": was_tripped,
             "run": self._reporter.recorder.run_id,

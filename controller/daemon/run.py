@@ -188,7 +188,7 @@ async def _drive(
             unsafe = failure = _unexpected(error)
     if unsafe:
         failure += "; " * bool(failure) + "the safe values could not be written, so the pump may still be running"
-    trip = cycles.state.saved.trip if cycles.state.cycle else ""
+    trip = cycles.trip if cycles.state.cycle else ""
     return Outcome(cycles.state.cycle, trip, failure, cycles.stopped_by)
 
 

@@ -31,10 +31,13 @@ def describe(loop: Loop, state: State, saved: SavedState, row: Row | None) -> di
     levels = row.levels if row else state.levels
     warming = state.mode is Mode.WARMUP and loop.automatic
     left = max(warming.planner.past - len(state.window.u), -tick) * config.rig.sample_time if warming else 0
+    reset = state.mode is Mode.TRIPPED and not saved.trip
+    reason = f"the trip has been reset, and the next cycle goes on in {saved.asked}" if reset else state.reason
     status = {
         "rig": config.name,
         "mode": state.mode,
-        "reason": state.reason + f"; auto in {left:g} s" * (left > 0),
+        "reason": reason + f"; auto in {left:g} s" * (left > 0),
+        "trip": saved.trip,
         "asked": saved.asked,
         "cycle": state.cycle,
         "time": tick * config.rig.sample_time,

@@ -1,18 +1,17 @@
-"""`python broken.py HOW WORDS…` is `wdpc WORDS…` with a planner that goes wrong from its 30th call to its 60th."""
+"""`spoil(how)` gives this process a planner that goes wrong from its 30th call to its 60th."""
 
 import itertools
 import os
 import signal
-import sys
 import time
 from dataclasses import replace
+from functools import partialmethod
 
-from controller.cli.main import main
 from controller.daemon.counters import Counters
 from controller.dpc import SolveError
 from controller.loop.rig_planner import RigPlanner
 
-how, sound, calls = sys.argv[1], RigPlanner.plan, itertools.count()
+sound, calls = RigPlanner.plan, itertools.count()
 
 
 def long_solve():
@@ -31,7 +30,7 @@ def long_solve():
     solver.solve(raise_error=False)
 
 
-def plan(self, query, time_limit=None):
+def plan(self, how, query, time_limit=None):
     call, proposal = next(calls), sound(self, query, time_limit)
     if not 30 <= call < 60:
         return proposal
@@ -51,7 +50,7 @@ def add_cycle(self, row, timing):
         raise KeyError("a bug")
 
 
-RigPlanner.plan = plan
-if how == "bug while tripped":
-    Counters.add = add_cycle
-sys.exit(main(sys.argv[2:]))
+def spoil(how):
+    RigPlanner.plan = partialmethod(plan, how)
+    if how == "bug while tripped":
+        Counters.add = add_cycle

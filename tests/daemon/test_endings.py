@@ -3,14 +3,15 @@
 import json
 import re
 import signal
-import sys
 from pathlib import Path
 
 import pytest
 
 from tests.support import WDPC, wait_for, wdpc
 
-BROKEN = [sys.executable, Path(__file__).with_name("broken.py")]
+
+def broken(how):
+    return f"from tests.daemon.broken import spoil; spoil({how!r})"
 
 
 def test_a_bounded_run_controls_records_and_ends_safe(bench):
@@ -37,21 +38,21 @@ def test_signals(bench, number):
 
 
 def test_sigint_during_a_solve(bench):
-    assert bench.daemon("--lockstep", program=[*BROKEN, "interrupted"]).wait(60) == 0
+    assert bench.daemon("--lockstep", first=broken("interrupted")).wait(60) == 0
     assert bench.writes[-1] == 0
     assert "SIGINT" in bench.events("end")[0].text
 
 
 def test_a_crash_while_tripped_is_a_failure(bench):
     bench.device.forced = 80.0
-    daemon = bench.daemon("--lockstep", program=[*BROKEN, "bug while tripped"])
+    daemon = bench.daemon("--lockstep", first=broken("bug while tripped"))
     assert daemon.wait(60) == 1
     assert re.search("failed: an internal error.*; tripped: level reads 80", bench.events("end")[0].text)
     assert "did not stop cleanly" in bench.wdpc("status").stderr
 
 
 def test_an_exception(bench):
-    daemon = bench.daemon("--lockstep", program=[*BROKEN, "bug"])
+    daemon = bench.daemon("--lockstep", first=broken("bug"))
     assert daemon.wait(60) == 1
     assert bench.writes[-1] == 0
     assert len(bench.rows()) == len(bench.writes) - 1
@@ -61,7 +62,7 @@ def test_an_exception(bench):
 
 @pytest.mark.parametrize("how", ["infeasible", "nan", "late", "stuck"])
 def test_a_failing_solver_is_ridden_out_and_replays(bench, how):
-    daemon = bench.daemon("--speed", 100, program=[*BROKEN, how])
+    daemon = bench.daemon("--speed", 100, first=broken(how))
     bench.wait(lambda status: status["counts"]["failed_solves"] >= 3 and status["cycle"] > 100)
     bench.wait(lambda status: status["mode"] == ("fallback" if how == "stuck" else "auto"))
     daemon.terminate()
@@ -75,7 +76,7 @@ def test_a_failing_solver_is_ridden_out_and_replays(bench, how):
 def test_after_a_kill_safe_stops_the_pump_and_a_restart_resumes(bench):
     daemon = bench.pumping()
     assert bench.wdpc("set", "level", 12).returncode == 0
-    assert bench.wdpc("mode", "manual").returncode == 0
+    assert bench.wdpc("mode", "manual").returncode == bench.wdpc("set", "pump", 7.5).returncode == 0
     seen = bench.wait_cycles(2)["cycle"]
     wait_for(lambda: len(bench.rows()) >= seen, "the rows")
     daemon.kill()
@@ -85,7 +86,7 @@ def test_after_a_kill_safe_stops_the_pump_and_a_restart_resumes(bench):
     hidden = data.rename(data.with_name("hidden"))
     status = bench.wdpc("status")
     assert (status.returncode, "run 1 did not stop cleanly" in status.stderr) == (1, True)
-    assert re.search(rf"may still be running.*pump = {bench.writes[-1]:.4g}\. `wdpc safe {bench.path}`", status.stderr)
+    assert re.search(rf"may still be running.*pump = 7.5\. `wdpc safe {bench.path}`", status.stderr)
     assert bench.wdpc("safe").returncode == 0
     assert bench.writes[-1] == 0
     assert re.search("did not stop cleanly.*confirmed the safe values at", bench.wdpc("status").stderr)
@@ -101,7 +102,7 @@ def test_a_second_driver_is_refused_before_it_writes(bench, command):
     first.send_signal(signal.SIGSTOP)
     copy = bench.path.with_name("copy.toml")
     copy.write_text('[rig]\nstate_dir = "elsewhere"\n' + bench.path.read_text())
-    wdpc("--version", program=WDPC)  # by its end, a write that was under way has landed
+    wdpc("--version")  # by its end, a write that was under way has landed
     before = len(bench.writes)
     for path in (bench.path, copy):
         done = wdpc(command, path, "--lockstep")

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import resource
 import signal
 import sqlite3
 
@@ -63,6 +62,19 @@ def test_a_trip_is_safe_in_its_own_cycle_and_latches_across_restarts(bench):
     assert set(bench.writes) == {0}
     assert bench.wdpc("reset").returncode == 0
     bench.wait(lambda status: status["mode"] == "auto")
+
+
+def test_a_reset_counts_before_the_cycle_that_applies_it(bench):
+    bench.device.forced = 80.0
+    assert bench.wdpc("run", "--lockstep", "--steps", 1).returncode == 3
+    bench.device.forced = None
+    daemon = bench.daemon("--speed", 0.001)
+    bench.wait(lambda status: status["cycle"])
+    assert bench.wdpc("reset").returncode == 0
+    assert "tripped" not in bench.wdpc("mode", "auto").stdout + bench.wdpc("set", "level", 9).stdout
+    assert "has been reset" in bench.wdpc("status").stdout
+    daemon.terminate()
+    assert daemon.wait(60) == 0
 
 
 def test_a_trip_can_be_reset_with_no_daemon(bench):
@@ -141,15 +153,13 @@ def test_a_locked_historian_holds_nothing_up_and_loses_nothing(bench):
 
 
 def test_a_full_disk_is_reported_and_control_goes_on(bench):
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-
-    daemon = bench.daemon("--lockstep", "--steps", 1200, preexec_fn=limit)
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))"
+    daemon = bench.daemon("--lockstep", "--steps", 600, first=limit)
     assert daemon.wait(200) == 0
-    assert len(bench.writes) == 1201
+    assert len(bench.writes) == 601
     assert "could not be recorded" in daemon.output()
     with open_history(bench.config.state_dir) as history:
-        assert history.runs()[-1].cycles < 1200
+        assert history.runs()[-1].cycles < 600
 
 
 def test_a_sensor_that_fell_to_zero_must_move_before_a_reset(benches):

@@ -15,13 +15,15 @@ import pytest
 
 from controller.records.history import open_history
 from controller.records.state_file import load_state
+from tests import forkserver
 from tests.daemon.bench import Bench
 from tests.support import ROOT, need, wait_for, wdpc
 
 GROUP, SERVICE, OPERATOR = 61000, 61001, 61002
+BECOME = "import os; os.setgroups({}); os.setgid({}); os.setuid({}); os.umask({})"
 USERS = {  # the operator's files are private unless wdpc sees to it
-    SERVICE: {"user": SERVICE, "group": GROUP, "extra_groups": [], "umask": 0o007},
-    OPERATOR: {"user": OPERATOR, "group": OPERATOR, "extra_groups": [GROUP], "umask": 0o077},
+    SERVICE: BECOME.format([], GROUP, SERVICE, 0o007),
+    OPERATOR: BECOME.format([GROUP], OPERATOR, OPERATOR, 0o077),
 }
 PYTHON = "/usr/bin/python3"
 
@@ -44,15 +46,16 @@ def public():
         folder.chmod(0o755)
         for package in ("controller", "drivers", "sim"):
             shutil.copytree(ROOT / package, folder / package)
-        subprocess.run([PYTHON, "-m", "compileall", "-q", folder], check=True)
         if not all(parent.stat().st_mode & 1 for parent in libraries.parents):
             libraries = shutil.copytree(libraries, folder / "libraries", copy_function=_link_or_copy)
-        yield folder, {"PYTHONPATH": f"{folder}:{libraries}", "PYTHONDONTWRITEBYTECODE": "1"}
+        environment = {"PYTHONPATH": f"{folder}:{libraries}", "PYTHONDONTWRITEBYTECODE": "1"}
+        with forkserver.new_server([PYTHON, "-P", forkserver.__file__], "/", environment) as server:
+            yield folder, {"server": server, "env": environment, "cwd": "/"}
 
 
 class Lab(Bench):
     def __init__(self, public, start, mode):
-        folder, self._environment = Path(tempfile.mkdtemp(dir=public[0])), public[1]
+        folder, self._options = Path(tempfile.mkdtemp(dir=public[0])), public[1]
         super().__init__(folder, start)
         for path in (folder, *folder.iterdir()):
             os.chown(path, SERVICE, GROUP)
@@ -60,7 +63,7 @@ class Lab(Bench):
         self.state = self.config.state_dir
 
     def options(self, user):
-        return USERS[user] | {"program": [PYTHON, "-m", "controller.cli"], "env": self._environment, "cwd": "/"}
+        return self._options | {"first": USERS[user]}
 
     def do(self, user, command, *words, status=0):
         done = wdpc(command, self.path, *words, **self.options(user))

@@ -1,4 +1,4 @@
-import subprocess
+import os
 from types import SimpleNamespace
 
 import pytest
@@ -17,9 +17,11 @@ def serve(start):
     """Start `wdpc ui` for a configuration, and take its printed address apart."""
 
     def begin(config, port=0):
-        process = start("ui", config.path, "--port", port, stdout=subprocess.PIPE, text=True)
-        with process.stdout:
-            address = process.stdout.readline().strip()
+        reader, writer = os.pipe()
+        process = start("ui", config.path, "--port", port, stdout=writer)
+        os.close(writer)
+        with open(reader) as printed:
+            address = printed.readline().strip()
         assert address.startswith("http://127.0.0.1:"), process.output()
         root, _, token = address.partition("/#token=")
         return SimpleNamespace(process=process, address=address, root=root, token=token, port=int(root.split(":")[2]))

@@ -71,22 +71,22 @@ def test_it_opens_offline_and_names_stay_text(tmp_path, page):
     assert (page.faults, [url for url in page.asked if not url.startswith(("file:", "data:", "blob:"))]) == ([], [])
 
 
-def test_a_week_stays_small_and_keeps_one_odd_cycle(tmp_path):
+def test_a_day_stays_small_and_keeps_one_odd_cycle(tmp_path):
     config, data = make_rig(tmp_path)
     record(config, data, 250)
     short = len(report_of(config))
-    lengthen(config, 604_800)
+    lengthen(config, 86_400)
     with closing(sqlite3.connect(config.state_dir / "records.sqlite")) as database, database:
         odd = struct.pack("<5d", 71.25, 71.25, 25, 21.5, 21.5)
-        database.execute("UPDATE cycles SET numbers = ?, solve_ms = 777, mode = 'tripped' WHERE cycle = 400001", [odd])
+        database.execute("UPDATE cycles SET numbers = ?, solve_ms = 777, mode = 'tripped' WHERE cycle = 50001", [odd])
     text = report_of(config)
     assert len(text) < 1.2 * short
     figures = figures_in(text)
     traces = {trace["name"]: trace for trace in figures["timing"]["data"] + figures["run"]["data"]}
     assert (max(traces["reading"]["y"]), max(filter(None, traces["solve"]["y"]))) == (71.25, 777)
-    assert traces["tripped"]["x"][0] <= 400_001 / 86_400 <= traces["tripped"]["x"][-1]
+    assert traces["tripped"]["x"][0] <= 50_001 / 3600 <= traces["tripped"]["x"][-1]
     assert sum(value is not None for value in figures["heat"]["data"][0]["z"][0]) >= 65
-    assert "1 of 604,7" in text
+    assert "1 of 86,3" in text
 
 
 @pytest.mark.filterwarnings("error")

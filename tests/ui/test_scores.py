@@ -14,7 +14,7 @@ CONFIG = paper_rig()
 def series_of(level, reference, pump=0.0, modes=None):
     count = len(level)
     time, modes = np.arange(count, dtype=float), modes or ["auto"] * count
-    columns = (np.broadcast_to(values, count).astype(float)[:, None] for values in (level, reference, pump))
+    columns = [np.broadcast_to(values, count).astype(float)[:, None] for values in (level, reference, pump)]
     return Series(time, time, modes, modes, [""] * count, *np.ones((3, count)), columns[0], *columns)
 
 

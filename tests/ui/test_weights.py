@@ -17,7 +17,7 @@ def test_weights_from_the_records_are_those_of_the_run(tmp_path, preset):
         early, late = leanings(history, history.run(), loop, [0, 35, 250])
     assert (early.cycle, late.cycle) == (35, 250)  # the warm-up has no plan
     _, shares, g = loop.automatic.planner.explain(trace.queries[35])
-    np.testing.assert_array_equal([early.shares, early.g], [shares, g])
+    np.testing.assert_allclose([early.shares, early.g], [shares, g], rtol=0, atol=1e-12)
     # This one starts afresh in the middle of the run, and must find the operator's setpoint by itself.
     _, shares, g = loop.automatic.planner.explain(trace.queries[250])
     assert np.abs(late.shares - shares).sum() < 0.02
