@@ -10,6 +10,7 @@ from controller.errors import UserError
 from controller.experiment.scales import Drives, ceiling
 from controller.experiment.sequence import Prbs, plateaus
 from controller.experiment.sweep import Sweep, forecast
+from controller.guards import limits
 from controller.guards.track import Track
 from controller.loop.cycle import Row, Values
 
@@ -18,9 +19,8 @@ _LEAST_LEVEL = 0.1  # the drive that stands in for lower levels there
 _HOLD_OF_SEVERAL = 6  # pumps that share their levels are told apart only by differences that last
 _TIME_CONSTANTS = 15  # that an experiment lasts when `samples` is left out
 _MOST_SAMPLES = 5000
-_KNOWN = 0.3  # the model's margin at which its time constant is believed
 _MISSING = 0.2  # of the least level that the model expects: more than a warm pump loses
-_LATELY = 100  # samples over which that is judged
+_LATELY = 100  # samples over which that is judged; by twice as many, a poor first fit has been replaced
 
 
 class Excitation:
@@ -35,7 +35,7 @@ class Excitation:
         self.stops = 0  # samples in which the pumps were stopped to keep a level down
         self._prbs = Prbs(len(config.actuators))
         self._sweep = None if config.collect.levels else Sweep(config, self._drives)
-        self._done, self._lengthened = 0, False
+        self._done, self._refitted, self._lengthened = 0, 0, False
         self._tracks: Sequence[Track] = ()
         self._lately = np.zeros((len(config.sensors), 2))  # each level as read, and as the commands alone give it
         self._ceilings = [ceiling(sensor) for sensor in config.sensors.values()]
@@ -43,9 +43,12 @@ class Excitation:
     def next(self, row: Row) -> Values | None:
         """The actuators' values for the cycle after `row`, or None when the experiment is complete."""
         assert row.guards
-        tracks = self._tracks = row.guards.tracks
+        before, tracks = self._tracks, row.guards.tracks
+        if any(old.profile is not new.profile for old, new in zip(before, tracks, strict=False)):
+            self._lately, self._refitted = 0 * self._lately, self._done
+        self._tracks = tracks
         self._lately += (np.array([_heights(track) for track in tracks]) - self._lately) / _LATELY
-        if self._done >= self.samples or self._faded():
+        if self._done >= self.samples or (self._done - self._refitted > 2 * _LATELY and self._faded()):
             return None
         values = self._swept(self._sweep) if self._sweep else self._configured()
         stopping = 1 + round(max(self._drives.of(row.commands).tolist()) / self._drives.move / 2)
@@ -123,7 +126,7 @@ class Excitation:
 
     def _swept(self, sweep: Sweep) -> Values:
         drives = sweep.next(self._tracks, self.samples)
-        known = all(track.profile.margin < _KNOWN for track in self._tracks if track.profile.controlled)
+        known = all(track.profile.margin < limits.KNOWN for track in self._tracks if track.profile.controlled)
         if sweep.time_constant and known and not self._lengthened:
             self._lengthened = True
             needed = min(int(round(_TIME_CONSTANTS * sweep.time_constant, -2)), _MOST_SAMPLES)

@@ -97,9 +97,10 @@ class Sweep:
 
     def _ramp(self, tracks: Sequence[Track]) -> None:
         self._answered |= any(track.response.age == 1 and track.response.side for track in tracks)
-        high = any(forecast(track, ()) > _level(track.profile.sensor, _WHILE_UNKNOWN) for track in tracks)
-        end = self._drives.rated if self._answered else min(_FIRST_DOSE, self._drives.rated)
-        self.base = min(max(self.base + (-2 * _RAMP if high else _RAMP), 0), end)
+        ends = [(track, _level(track.profile.sensor, _WHILE_UNKNOWN)) for track in tracks]
+        near, high = any(_coming(t) > end for t, end in ends), any(t.rate.level > end for t, end in ends)
+        most = self._drives.rated if self._answered else min(_FIRST_DOSE, self._drives.rated)
+        self.base = min(max(self.base + (-2 * _RAMP if high else 0 if near else _RAMP), 0), most)
         self.amplitude = min(_AMPLITUDE * self.base, self._most) * self._answered
 
     def _sweep(self, tracks: Sequence[Track], samples: int) -> None:
@@ -123,21 +124,28 @@ class Sweep:
             rise = then - now + (now - state.level) / (_CATCHING_UP * each.time_constant) - disturbance
             area = (1 + tank.flare * max(now - tank.bottom, 0)) ** 2
             wanted.append(each.drive(now, area * rise) if track.profile.controlled else each.drive(highest))
+        if any(each.profile.margin > limits.KNOWN for each in ranges):  # the reading may have to correct the model
+            wanted.append(self.base + 2 * _RAMP)
         self.base = max(min(wanted), dry + self.amplitude / 2)
         self.span = (min(self.span[0], self.base), max(self.span[1], self.base))
 
 
 def forecast(track: Track, coming: Sequence[Values]) -> float:
     """How high the level would still rise if the pumps gave these commands in turn, and then stopped."""
-    profile, (now, disturbance, *_), still = track.profile, track.estimate, track.response
-    if not profile.fitted:
-        height = (still.predicted.level if still.age <= 2 else still.mean) - profile.tank.bottom
-        return profile.tank.bottom + height / limits.FULL_WITHOUT_MODEL
+    profile, (now, disturbance, *_) = track.profile, track.estimate
+    if not profile.fitted:  # a low level is left to the filter, under which the hose stays primed
+        return _coming(track) if track.rate.level > _level(profile.sensor, _WHILE_UNKNOWN) else track.rate.level
     state = now
     for commands in coming:
         state = profile.tank.step(state, commands)
     rise = profile.tank.peak(state) - now.level
     return now.level + (1 + profile.margin) * rise + max(disturbance, 0) * (len(coming) + 1 + profile.tank.delay)
+
+
+def _coming(track: Track) -> float:
+    """The same without a model, from the reading's slope."""
+    still, bottom = track.response, track.profile.tank.bottom
+    return bottom + ((still.predicted.level if still.age <= 2 else still.mean) - bottom) / limits.FULL_WITHOUT_MODEL
 
 
 def _level(sensor: Sensor, share: float) -> float:

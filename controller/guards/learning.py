@@ -1,13 +1,14 @@
 """Fits the plant model during a run that has no data, so that the guards and the experiment have one."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.config.model import Config
 from controller.guards import limits
-from controller.guards.profile import Profile, Values, profile
+from controller.guards.profile import Profile, Values, profile, travel
 from controller.plant import Model, identify_sensor
 from controller.plant.tank import NEVER
 
@@ -17,7 +18,7 @@ class Record(NamedTuple):
     due: int = limits.FIRST_FIT  # the length at which it is fitted next
     cold: int = 0  # and at which it was last fitted from scratch
     model: Model | None = None  # the last fit, adopted or not
-    adopted: tuple[Profile, ...] = ()
+    adopted: tuple[tuple[Profile, float], ...] = ()  # each with its error on the rows that it was fitted to
 
 
 def extended(record: Record, applied: Values, reading: float, *, idle: bool) -> Record | None:
@@ -29,23 +30,37 @@ def extended(record: Record, applied: Values, reading: float, *, idle: bool) -> 
     return Record(rows[-limits.FIRST_FIT :] if idle and record.due == limits.FIRST_FIT else rows, *record[1:])
 
 
-def refit(config: Config, known: Profile, record: Record) -> tuple[Profile, Record | None]:
-    """A fit is adopted only if no earlier one forbids it, so that a sensor that fades does not teach the filter."""
+def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Profile, Record | None]:
+    """A fit is adopted only if no earlier one forbids it, so that a sensor that fades does not teach the filter.
+
+    The last `flat` readings showed no clear move, so they may be a dead sensor's.
+    """
     table, count = np.array(record.rows), len(record.rows)
-    cold = count >= limits.COLD_GROWTH * record.cold
+    cold = count >= limits.COLD_GROWTH * record.cold or not known.fitted or known.margin > limits.KNOWN
     u, y = np.vstack([table[1:, :-1], table[-1:, :-1]]), table[:, -1]
     blind = -math.inf if known.sensor.dead_zone is None else known.sensor.dead_zone
-    model = identify_sensor(u, y, known.sensor.zero, blind, start=None if cold else record.model)
+    fit, last = partial(identify_sensor, u, y, known.sensor.zero, blind), record.model
+    model = fit(start=last)
+    if last and last.tank and (cold := cold or model.error > limits.AS_CLOSE * last.error):
+        model = min(model, fit(), key=lambda each: each.error)
     due = max(math.ceil(limits.REFIT_GROWTH * count), count + limits.REFIT_ROWS)
-    record = Record(record.rows, due, count if cold else record.cold, model, record.adopted)
+    record = record._replace(due=due, cold=count if cold else record.cold, model=model)
     found = profile(config, known.name, model, learning=True)
-    # A plain tank that follows the whole record to within the noise leaves no room for a fault.
-    plain = found.tank.spill == NEVER and not found.tank.flare and found.tank.curve == 1
-    earlier = () if plain and model.error <= limits.WITHIN_NOISE * model.noise else record.adopted
-    if found.fitted and found.margin <= limits.USABLE_MARGIN and all(_allows(old, found) for old in earlier):
-        settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS
-        return found, None if settled else record._replace(adopted=(*earlier, found))
+    alive = np.nanstd(y[-max(flat, limits.LOOKAHEAD) :]) > limits.ALIVE * model.error
+    if _fills(config, found) and (alive or flat == 1) and found.margin <= limits.USABLE_MARGIN:
+        # No fault is needed where a plain tank follows the whole record as closely as an earlier fit followed its part.
+        plain = found.tank.spill == NEVER and not found.tank.flare and found.tank.curve >= 1
+        earlier = [(old, error) for old, error in record.adopted if not plain or model.error > limits.AS_CLOSE * error]
+        if all(_allows(old, found) for old, _ in earlier):
+            settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS
+            return found, None if settled else record._replace(adopted=(*earlier, (found, model.error)))
     return known if known.fitted else profile(config, known.name, model._replace(tank=None), learning=True), record
+
+
+def _fills(config: Config, found: Profile) -> bool:
+    """A short record can also be followed by a tank that the pumps empty, after a long delay."""
+    most = [sum(travel(pump)) for pump in config.actuators.values()]
+    return found.fitted and found.tank.inflow(most) > found.tank.inflow(found.safe)
 
 
 def _allows(old: Profile, new: Profile) -> bool:

@@ -31,7 +31,8 @@ AT_LIMIT = 0.8  # of that room: the pumps are being held back
 STOPPED = 0.01  # of a pump's range: a device's rounding of the safe value
 PATIENCE = 8  # a model's delay is never wrong by so much
 LOW = 0.25  # a share: a blind zone that the configuration does not state may reach so high
-DOSES = 3  # that an empty tank of unknown size gets before the rig trips
+DOSES = 4  # that an empty tank of unknown size gets before the rig trips
+TRICKLE = 0.7  # of `prime_time`: how long a hose is primed before every other dose
 
 # Residual
 RESIDUAL = 0.1  # a share: the default of `max_residual`
@@ -67,9 +68,11 @@ LOOKAHEAD = 30  # water that is on its way goes on raising the level for at most
 FIRST_FIT = 12  # rows from which the noise is estimated
 REFIT_GROWTH = 1.3  # the record grows by this factor between fits, so their cost stays linear
 REFIT_ROWS = 6  # and by at least this many rows
-COLD_GROWTH = 1.6  # by this factor, delays and lags are searched for afresh
+COLD_GROWTH = 1.6  # by this factor, delays and lags are searched for afresh, though the model is known
+KNOWN = 0.3  # the margin below which it is
 MOST_ROWS = 4000  # a record that has given no model by then starts again
 USABLE_MARGIN = 1.0  # a fit whose flow may be wrong by more than itself is no model
 DRIFT = 0.03  # of the flow: how much bolder than an earlier fit allows a later one may be
-WITHIN_NOISE = 1.1  # times the noise: an error that chance explains
+AS_CLOSE = 2.0  # times an earlier fit's error: ripple and stiction add so much to a longer record's
+ALIVE = 1.5  # times a fit's error: readings that vary by more follow the pumps
 SETTLED_MARGIN, SETTLED_ROWS = 0.05, 150  # a fit that is so certain, of a record so long, is the last

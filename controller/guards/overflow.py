@@ -39,7 +39,8 @@ class OverflowFilter:
             # Far from the rim the pump is not stopped outright, or a hose that is priming would run empty again.
             steady = profile.fitted and still.mean < profile.empty + profile.max_residual
             highest = response.limit(profile, still)
-            if (less := _largest(profile.tank, still.predicted, highest, profile.safe, passed, steady)) is not passed:
+            state = profile.tank.at_level(highest) if still.trickle and not profile.fitted else still.predicted
+            if (less := _largest(profile.tank, state, highest, profile.safe, passed, steady)) is not passed:
                 passed, why = less, _unanswered(profile)
             full = profile.full if profile.fitted else math.inf
             if (less := _largest(profile.strong, track.estimate.upper, full, profile.safe, passed)) is not passed:

@@ -21,7 +21,8 @@ def refusal(profile: Profile, memory: Memory, estimate: Estimate, reading: float
     expected = profile.expected(estimate.state)
     slack = profile.max_jump + limits.JUMP_IN_STEPS * abs(step) + abs(expected - last)
     low, high = min(last, expected) - slack, max(last, expected) + slack
-    if gap:
+    # The pumps may have stopped in a gap. But the water does not catch up with a reading that was too low before.
+    if gap and not (refused and abs(reading - refused[-1]) <= profile.band):
         low = min(low, profile.expected(estimate.lower) - profile.max_jump)
     if low <= reading <= high or len(refused) >= (1 if believed == 1 else limits.SETTLED_READINGS):
         return ""

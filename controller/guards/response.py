@@ -26,6 +26,7 @@ class Memory(NamedTuple):
     crest: float = -math.inf  # the highest predicted reading in them
     doses: int = 0
     caught: bool = False
+    trickle: int = 0  # cycles for which the pumps may only prime their hoses
 
 
 def predict(profile: Profile, memory: Memory, applied: Values) -> Memory:
@@ -65,7 +66,7 @@ def limit(profile: Profile, memory: Memory) -> float:
 
 def judge(profile: Profile, memory: Memory, applied: Values, *, low: bool, resting: bool) -> tuple[Memory, str]:
     """A cycle without a move, and why the rig must trip. `resting` means that nobody wants the pumps to run."""
-    mean, predicted, disturbance, strayed, age, waited, testing, stopped, crest, doses, caught = memory
+    mean, predicted, disturbance, strayed, age, waited, testing, stopped, crest, doses, caught, trickle = memory
     if resting:  # the outlet may be shut
         return Memory(mean, raised(predicted, mean), disturbance, strayed, age, caught=caught), ""
     highest, expected, trip = limit(profile, memory), profile.expected(predicted), ""
@@ -79,12 +80,15 @@ def judge(profile: Profile, memory: Memory, applied: Values, *, low: bool, resti
             trip = _message(profile, memory, "raised it", low=True)
         testing, predicted, doses = True, raised(predicted, mean), doses + 1
     elif testing and low and expected - mean < (1 - limits.AT_LIMIT) * (profile.top - mean):
-        testing, waited = False, 0
+        # A dose may be spent on a hose that ran empty in the rest, so every other one follows a trickle.
+        testing, waited, trickle = False, 0, round(limits.TRICKLE * profile.prime) * (doses % 2)
     stopped, crest = (stopped + 1, max(crest, expected)) if profile.stopped(applied) else (0, -math.inf)
     drained = crest - expected > profile.max_residual and stopped >= limits.PATIENCE
     if not low and drained and (profile.fitted or (testing and stopped >= profile.prime)):
         trip, caught = _message(profile, memory, "let it fall", low=False), True
-    return Memory(mean, predicted, disturbance, strayed, age, waited, testing, stopped, crest, doses, caught), trip
+    return Memory(
+        mean, predicted, *memory[2:5], waited, testing, stopped, crest, doses, caught, max(trickle - 1, 0)
+    ), trip
 
 
 def standing(profile: Profile, memory: Memory) -> str:

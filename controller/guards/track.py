@@ -72,11 +72,13 @@ def observe(track: Track, raw: float, applied: Values, names: list[str], *, rest
 
 
 def learn(config: Config, track: Track) -> Track:
-    """Fits only when the reading has just moved, since a flat stretch may be a dead sensor's."""
+    """Fits when the reading has just moved, or when nothing else would get the pumps going again."""
     record, still = track.record, track.response
-    if not record or len(record.rows) < record.due or (still.age > 1 and record.due > limits.FIRST_FIT):
+    if not record or len(record.rows) < record.due:
         return track
-    profile, rest = learning.refit(config, track.profile, record)
+    if still.age > 1 and record.due > limits.FIRST_FIT and (track.profile.fitted or not still.testing):
+        return track
+    profile, rest = learning.refit(config, track.profile, record, still.age)
     if profile is track.profile or not profile.fitted:
         return track._replace(profile=profile, record=rest)
     readings = [max(row[-1], profile.empty) for row in record.rows]
