@@ -16,9 +16,9 @@ from controller.guards.track import Track
 
 # Shares of a sensor's ceiling
 _HIGHEST, _WITHOUT_LIMIT = 0.85, 0.3  # without `max`, `trip` or `rim`, nothing says where the rim is
-_LOWEST = 0.04  # leaves the tank wet, and the hose primed
+_LOWEST = 0.03  # leaves the tank wet, and the hose primed
 _WHILE_UNKNOWN = 0.4  # a forecast from the slope alone is rough
-_SWING = 0.04  # the standard deviation of the level that the PRBS may cause
+_SWING = 0.06  # the standard deviation of the level that the PRBS may cause
 _PEAKS = 2.3  # of those, kept free below the ceiling
 _ABOVE_SETPOINTS = 1.12  # so that plans stay within the data
 
@@ -27,12 +27,13 @@ _RAMP = 0.005  # per sample
 _FIRST_DOSE = 0.4  # the ramp's end while no water shows; it is beyond any usual dead band
 _AMPLITUDE = 0.25  # the most, as a share of the highest drive above the dead band
 _TILT, _MOST_TILT = 1.5, 0.35  # the slow difference between pumps: in amplitudes, and at most this share of the base
+_WET = 0.03  # the least, as such a share
 _GRID = 101  # at which the pumps' flow is tabulated
 
 # Times
-_SWEEPS, _FEWEST_SWEEPS = 4, 1.5  # in a whole experiment: where the rig is quick enough, and at least
+_SWEEPS, _FEWEST_SWEEPS = 2.5, 1.5  # in a whole experiment: where the rig is quick enough, and at least
 _QUICKEST_SWEEP = 6  # time constants: the level cannot follow a quicker one
-_PER_HOLD, _LONGEST_HOLD = 20, 12  # the PRBS switches about ten times per time constant
+_PER_HOLD, _LONGEST_HOLD = 60, 12  # the PRBS switches about thirty times per time constant
 _CATCHING_UP = 0.7  # of the time constant: how soon the level is steered back to the sweep
 
 
@@ -80,6 +81,7 @@ class Sweep:
         self._prbs, self._tilts = Prbs(len(config.actuators)), Prbs(len(config.actuators), seed=1)
         self._ranges: dict[str, Range] = {}
         self._phase, self._answered = 0.0, False
+        self._least = 0.0  # above the dead band, once that is known, or a hose would run empty
         self.base, self.amplitude, self.hold, self.time_constant = 0.0, 0.0, 1.0, 0.0
         self.span = (math.inf, -math.inf)  # of the base, while sweeping
 
@@ -93,7 +95,7 @@ class Sweep:
         # Only a lasting difference between pumps shows which of them fills which tank.
         tilt = self._tilts.next(max(self.time_constant / 2, _LONGEST_HOLD))
         tilt = (tilt - tilt.sum() / len(tilt)) * min(_TILT * self.amplitude, _MOST_TILT * self.base)
-        return np.asarray(np.maximum(self.base + tilt + self.amplitude * self._prbs.next(self.hold), 0))
+        return np.asarray(np.maximum(self.base + tilt + self.amplitude * self._prbs.next(self.hold), self._least))
 
     def _ramp(self, tracks: Sequence[Track]) -> None:
         self._answered |= any(track.response.age == 1 and track.response.side for track in tracks)
@@ -127,6 +129,7 @@ class Sweep:
         if any(each.profile.margin > limits.KNOWN for each in ranges):  # the reading may have to correct the model
             wanted.append(self.base + 2 * _RAMP)
         self.base = max(min(wanted), dry + self.amplitude / 2)
+        self._least = dry + _WET * (top - dry)
         self.span = (min(self.span[0], self.base), max(self.span[1], self.base))
 
 

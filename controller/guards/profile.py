@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 from controller.config.channels import Actuator, Sensor
 from controller.config.model import Config
@@ -71,14 +72,16 @@ def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -
     level, seen = max(level, highest), max(highest - zero, model.noise, limits.NOISY_SHARE * (level - zero))
     holding, beyond = tank.steady_input(level), math.sqrt(max(level - zero, seen) / seen)
     # A level goes as the square of the flow, so its relative error counts half.
-    error = model.uncertainty(lambda other: other.steady_level(holding)) / (level - tank.bottom) / 2
+    steady = partial(Tank.steady_level, u=holding)
+    errors = limits.STANDARD_ERRORS
+    error = max(errors * model.uncertainty(steady), model.hidden(steady, errors)) / (level - tank.bottom) / 2
     # Beyond the data it may well do so, even where a straighter curve fits best.
     starts = [
         max(pair) if gain > 0 else min(pair) for gain, *pair in zip(tank.gains, tank.dead_bands, idle, strict=True)
     ]
     square = [start + beyond * (value - start) for start, value in zip(starts, tank.steady_input(highest), strict=True)]
     bend = max(tank.inflow(holding) / (tank.inflow(square) or math.inf) - 1, limits.EXTRAPOLATION * (beyond - 1))
-    return float(limits.STANDARD_ERRORS * error + model.error / seen + bend)
+    return float(error + model.error / seen + bend)
 
 
 def profile(config: Config, name: str, model: Model | None, *, learning: bool) -> Profile:
