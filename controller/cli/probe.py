@@ -10,7 +10,9 @@ from statistics import median
 from controller.cli.options import add_config
 from controller.config.load import load_config
 from controller.config.model import Config
+from controller.data.load import earlier_data
 from controller.errors import JobError, UserError
+from controller.guards.review import dangers
 from controller.records.state_file import load_state
 from drivers.base import LinkError, Wiring
 from drivers.channel import Reading
@@ -61,7 +63,8 @@ def run(args: argparse.Namespace) -> int:
     with suppress(UserError, JobError):
         if trip := load_state(config).trip:
             hints.append(f"a run would start tripped, until `wdpc reset`: {trip}")
-    for label, lines in (("problem", problems), ("hint", hints), ("not tried", _untried(config, found))):
+    remarks = {"problem": problems, "warning": dangers(config, earlier_data(config)), "hint": hints}
+    for label, lines in (remarks | {"not tried": list(_untried(config, found))}).items():
         for line in lines:
             print(f"{label}: {line}")
     if problems:

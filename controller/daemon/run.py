@@ -27,7 +27,9 @@ from controller.daemon.server import serve
 from controller.daemon.signals import stop_on_signals
 from controller.daemon.state_store import StateStore
 from controller.data.dataset import Dataset
+from controller.data.load import earlier_data
 from controller.errors import JobError
+from controller.guards.review import dangers
 from controller.loop.build import build_loop
 from controller.loop.cycle import Event
 from controller.loop.modes import Mode
@@ -94,6 +96,8 @@ def run_rig(
             recorder = Recorder(config, kind, data, start, speed, settings, learnt)
             reporter = Reporter(config, recorder, StateStore(config, saved, speed), sink, earlier, saved.trip)
             notices = planner.notices if planner else () if sequencer else (_without_data(config),)
+            for danger in dangers(config, data or earlier_data(config), experiment=kind == "collect"):
+                reporter.tell(Event("start", "warning", danger))
             for event in _opening(config, start, data, notices) + (learning.opening if learning else []):
                 reporter.tell(event)
             ending = CRASHED
@@ -146,8 +150,6 @@ def _opening(config: Config, saved: SavedState, data: Dataset | None, notices: t
         text = f"the operator's setpoint of {value:g} overrides {name}'s schedule"
         text += f", until `wdpc set CONFIG {shlex.quote(name)} schedule`"
         events.append(Event("start", "info", text))
-    if all(sensor.trip is None for sensor in config.sensors.values()):
-        events.append(Event("start", "warning", "no sensor has a `trip` level, so nothing stops an overflow; set one"))
     return events
 
 

@@ -33,6 +33,14 @@ def load_data(config: Config) -> Dataset:
     return load_for(config, config.data_paths).data
 
 
+def earlier_data(config: Config) -> Dataset | None:
+    """For a command that needs no data, but can warn better with it."""
+    try:
+        return load_data(config) if all(path.is_file() for path in config.data_paths) else None
+    except UserError:
+        return None
+
+
 def load_for(config: Config, paths: Sequence[Path]) -> Loaded:
     for path in paths:
         if path in config.data_paths and not path.exists():

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.config.model import Config
 from controller.guards import limits
-from controller.guards.profile import Profile, Values, profile, travel
+from controller.guards.profile import Profile, Values, profile
 from controller.plant import Model, identify_sensor
 from controller.plant.tank import NEVER
 
@@ -47,7 +47,7 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     record = record._replace(due=due, cold=count if cold else record.cold, model=model)
     found = profile(config, known.name, model, learning=True)
     alive = np.nanstd(y[-max(flat, limits.LOOKAHEAD) :]) > limits.ALIVE * model.error
-    if _fills(config, found) and (alive or flat == 1) and found.margin <= limits.USABLE_MARGIN:
+    if found.fitted and (alive or flat == 1) and found.margin <= limits.USABLE_MARGIN:
         # No fault is needed where a plain tank follows the whole record as closely as an earlier fit followed its part.
         plain = found.tank.spill == NEVER and not found.tank.flare and found.tank.curve >= 1
         earlier = [(old, error) for old, error in record.adopted if not plain or model.error > limits.AS_CLOSE * error]
@@ -55,12 +55,6 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
             settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS
             return found, None if settled else record._replace(adopted=(*earlier, (found, model.error)))
     return known if known.fitted else profile(config, known.name, model._replace(tank=None), learning=True), record
-
-
-def _fills(config: Config, found: Profile) -> bool:
-    """A short record can also be followed by a tank that the pumps empty, after a long delay."""
-    most = [sum(travel(pump)) for pump in config.actuators.values()]
-    return found.fitted and found.tank.inflow(most) > found.tank.inflow(found.safe)
 
 
 def _allows(old: Profile, new: Profile) -> bool:

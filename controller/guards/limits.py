@@ -64,6 +64,10 @@ HOLDING_DRIVE = 0.0725  # of the pumps' range, for each unit of `fill_time`: wha
 FULL_WITHOUT_MODEL = 0.92  # of `trip`: a real rig has an upper tank, whose water still comes
 LOOKAHEAD = 30  # water that is on its way goes on raising the level for at most so long
 
+# Warnings about a configuration that has no data yet
+WITHOUT_DATA = 0.05  # of the rim: the water that a quick rig gets in the cycle of a trip
+USUAL_RIG = 0.258  # cm for each volt squared: the steady level of the paper's plant, which is close to Quanser's
+
 # Learning the model during a run without data
 FIRST_FIT = 12  # rows from which the noise is estimated
 REFIT_GROWTH = 1.3  # the record grows by this factor between fits, so their cost stays linear

@@ -87,6 +87,9 @@ def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -
 def profile(config: Config, name: str, model: Model | None, *, learning: bool) -> Profile:
     """`model` is from the data, or from this run's own record if `learning`."""
     sensor, table, period = config.sensors[name], config.guards, config.rig.sample_time
+    most, safe = zip(*((sum(travel(pump)), pump.safe) for pump in config.actuators.values()), strict=True)
+    if model and model.tank and model.tank.inflow(most) <= model.tank.inflow(safe):
+        model = model._replace(tank=None)  # no tank that these pumps fill, however well it follows a short record
     habits, noise = (model.sensor, model.noise) if model else (Habits(), 0.0)
     if learning:  # a reading that stood still may as well be a dead sensor's
         blind = habits.blind if model and model.tank else -math.inf
@@ -114,12 +117,12 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
     strong, tank = strong._replace(spill=NEVER) if learning else strong, tank._replace(rim=min(habits.ceiling, NEVER))
     weak = _weakened(tank, config, limits.WEAK_PUMP / (1 + doubt), prime)
     # A pump that can barely fill the tank must still be missed.
-    reach = weak.steady_level([sum(travel(pump)) for pump in config.actuators.values()]) - weak.bottom
+    reach = weak.steady_level(most) - weak.bottom
     return Profile(
         name=name,
         sensor=sensor,
         pumps=" and ".join(config.actuators),
-        safe=tuple(pump.safe for pump in config.actuators.values()),
+        safe=safe,
         rounding=tuple(limits.STOPPED * abs(travel(pump)[1]) for pump in config.actuators.values()),
         controlled=name in (config.controlled or list(config.sensors)[:1]),
         fitted=bool(model and model.tank),

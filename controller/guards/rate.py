@@ -15,10 +15,10 @@ class Memory(NamedTuple):
     refused: tuple[float, ...] = ()  # the readings since then
 
 
-def refusal(profile: Profile, memory: Memory, estimate: Estimate, reading: float) -> str:
+def refusal(profile: Profile, memory: Memory, estimate: Estimate, raw: float) -> str:
     """Why the reading is impossible; empty if it is not."""
     last, step, believed, gap, refused = memory
-    expected = profile.expected(estimate.state)
+    reading, expected = max(raw, profile.empty), profile.expected(estimate.state)
     slack = profile.max_jump + limits.JUMP_IN_STEPS * abs(step) + abs(expected - last)
     low, high = min(last, expected) - slack, max(last, expected) + slack
     # The pumps may have stopped in a gap. But the water does not catch up with a reading that was too low before.
@@ -34,7 +34,7 @@ def refusal(profile: Profile, memory: Memory, estimate: Estimate, reading: float
             return ""
     blind = min(reading, last) <= profile.empty + profile.band and max(reading, last) < limits.LOW * profile.top
     return (
-        f"{profile.name} jumped from {profile.show(last)} to {profile.show(reading)}, where the water can only be "
+        f"{profile.name} jumped from {profile.show(last)} to {profile.show(raw)}, where the water can only be "
         f"between {max(low, profile.empty):.4g} and {profile.show(high)}; check the sensor, its wiring and its tube"
         + (profile.blind_hint() if blind else ", or raise guards.max_jump if the level can really move so")
     )

@@ -42,7 +42,7 @@ def observe(track: Track, raw: float, applied: Values, names: list[str], *, rest
     """`raw` is NaN where there is no reading."""
     profile, estimate, last, repeats, still, record = track
     reading = max(raw, profile.empty)
-    refusal = "" if math.isnan(raw) else rate.refusal(profile, last, estimate, reading)
+    refusal = "" if math.isnan(raw) else rate.refusal(profile, last, estimate, raw)
     if record:
         record = learning.extended(record, applied, math.nan if refusal else raw, idle=profile.stopped(applied))
     if refusal or math.isnan(raw):

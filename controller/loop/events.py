@@ -19,13 +19,16 @@ _OUTSIDE = Condition(
 def cycle_events(
     config: Config, before: State, state: State, row: Row, faults: Mapping[str, str], warnings: Mapping[str, str]
 ) -> tuple[dict[str, Alarm], list[Event]]:
-    present = {kind: Condition(text, f"that warning has ended: {kind}", _CALM) for kind, text in warnings.items()}
+    present = {
+        kind: Condition(text, f"{kind.partition(' ')[2]} is as expected again", _CALM)
+        for kind, text in warnings.items()
+    }
     if state.held_back:
         present["filter"] = Condition(f"the pumps are held back: {state.held_back}", "the pumps are free again", _CALM)
     if link_fault := row.inputs.link_fault or row.write_fault:
         present["link"] = Condition(link_fault, "the link works again")
     if not row.inputs.link_fault:
-        present |= {f"sensor {name}": Condition(why, f"{name} reads well again") for name, why in faults.items()}
+        present |= {f"sensor {name}": Condition(why, f"{name} is believed again") for name, why in faults.items()}
     if row.solve_fault:
         present["solver"] = Condition(row.solve_fault, "the solver delivers again", calm=_CALM)
     if state.plan and state.plan.outside and state.plan_tick == state.tick:
@@ -39,12 +42,10 @@ def cycle_events(
             calm=_CALM,
         )
     alarms, events = track(state.alarms, present, state.cycle)
+    changed = state.mode is not before.mode or state.cycle == 0
     if state.saved.trip and (state.saved.trip != before.saved.trip or state.cycle == 0):
         events.append(Event("trip", "error", f"tripped: {state.saved.trip.rstrip('.')}. `wdpc reset` clears the trip."))
     # The fault behind a fallback has its own events.
-    elif (state.mode is not before.mode or state.cycle == 0) and {state.mode, before.mode} != {
-        Mode.AUTO,
-        Mode.FALLBACK,
-    }:
+    elif changed and not state.saved.trip and {state.mode, before.mode} != {Mode.AUTO, Mode.FALLBACK}:
         events.append(Event("mode", "info", f"{state.mode}: {state.reason}"))
     return alarms, events

@@ -105,6 +105,10 @@ class Loop:
         interlock = readings.open_interlock(inputs)
         too_high = readings.too_high(sensors, inputs.readings, state.levels, state.rises)
         high = {name: state.high.get(name, 0) + 1 for name in too_high}
+        # A missing reading does not show that the level has fallen.
+        high |= {
+            n: state.high[n] for n, v in zip(sensors, inputs.readings, strict=True) if n in state.high and math.isnan(v)
+        }
         hazards = [
             Hazard(interlock),
             *(Hazard(why, high[name], sensors[name].trip_readings - 1) for name, why in too_high.items()),

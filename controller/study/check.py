@@ -13,6 +13,7 @@ from controller.dpc.errors import DataError, SolveError
 from controller.dpc.hankel import hankel
 from controller.dpc.rig.forecast import forecast_errors
 from controller.errors import UserError
+from controller.guards.review import dangers
 from controller.plugin import open_planner
 from controller.study.check_findings import EXCITE, Finding, clipping, coverage, excitation, rank, response
 
@@ -54,6 +55,7 @@ def judge(loaded: Loaded, validation: Dataset | None = None, config: Config | No
         _predict(verdict, data, validation and _only(validation, verdict.outputs))
     if config:
         findings += coverage(data, config)
+        findings += (Finding("safety", "warning", f"{danger}.") for danger in dangers(config, loaded.data))
     if config and config.controlled and verdict.usable:
         try:
             with open_planner(config, loaded.data, lambda *_, **__: None) as planner:

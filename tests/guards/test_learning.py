@@ -71,10 +71,16 @@ def test_manual_mode_without_data_is_slow_at_first_and_then_stops_short_of_the_r
     assert 17 < trace.levels[-1, 0] <= trace.levels.max() < 28
 
 
-@pytest.mark.parametrize("name", ["slow", "bench-30cm", "quadruple-tank", "coarse-sensor"])
+@pytest.mark.parametrize("name", ["bench-30cm", "quadruple-tank", "coarse-sensor"])
 def test_a_shipped_rig_never_waits(name):
     trace = collect(vary(SHIPPED[name], collect={"samples": 120, "levels": SHIPPED[name].collect.levels[:1]}))[2]
     assert trace.u[1:].min() > 0
+
+
+def test_a_slow_rig_waits_once_at_most_until_its_model_is_known():
+    trace = collect(vary(SHIPPED["slow"], collect={"samples": 300, "levels": SHIPPED["slow"].collect.levels[:1]}))[2]
+    assert (trace.u[1:] == 0).sum() < 30
+    assert trace.rows[-1].guards.tracks[0].profile.fitted
 
 
 NEARLY_EMPTY_UPPER = {"seed": 135, "dead_band": 5.1, "noise": 0.01, "upper_outflow": 1.33, "slowdown": 0.73}

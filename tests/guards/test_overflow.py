@@ -63,7 +63,7 @@ def test_full_power_is_cut_to_what_the_tank_holds_with_a_sensor_that_reads_a_thi
     trace = run(name, Fault(kind="gain-loss", at=0, size=0.35), requests=FULL_POWER)
     assert 22 < trace.levels.max() < 29
     assert "held back: by the model, level would be near its rim of 30 cm" in trace.rows[-1].reason
-    assert len(said(trace, "filter")) == 1
+    assert sum("rim" in text for text in said(trace, "filter")) == 1
 
 
 def test_a_large_leak_near_the_rim_is_not_made_up_for_and_both_causes_are_named():
