@@ -8,6 +8,7 @@ from controller.errors import JobError, UserError
 from controller.lab import read_run, simulate
 from tests.daemon.bench import Bench, write_rig
 from tests.lab.rigs import paper_data
+from tests.plugin.test_planner import UNRULY
 from tests.support import ROOT
 
 
@@ -56,6 +57,12 @@ def test_a_controller_of_ones_own_gets_its_windows_once_a_sample(path):
     assert y_past.tolist() == run["level"][-4:].tolist()
     assert reference.tolist() == [20] * 3
     assert run["level"][-1] == pytest.approx(20, abs=0.3)
+
+
+def test_a_configured_plug_in_is_rehearsed_with_its_fallback(path, capsys):
+    path.write_text(f'{path.read_text()}[controller]\nplugin = "{UNRULY}"\noptions = {{ divide = 3 }}\ndeadline = 0.99')
+    assert simulate(path, 6)["mode"].tolist() == ["warmup"] * 2 + ["auto", "auto", "fallback", "auto"]
+    assert "return 1 / 0" in capsys.readouterr().err
 
 
 def test_full_power_stays_under_the_guards(path):

@@ -43,8 +43,11 @@ def test_a_run_with_a_plug_in_falls_back_is_recorded_and_replays_without_its_cod
 
 
 def test_no_process_outlives_a_killed_daemon(bench, tmp_path):
-    rig = bench("{ hang = 5 }")
-    daemon = rig.daemon()
+    rig = bench("{ hang = 100 }")
+    daemon = rig.daemon("--speed", 100)
+    status = rig.wait(lambda status: status["plan"] and status["run"])
+    assert status["plan"]["sensors"] == {"level": []}
+    assert wait_for(lambda: Views(rig.config).trend(120, status).get("live"))
     pids = wait_for(lambda: (tmp_path / "pids").exists() and (tmp_path / "pids").read_text().split())
     assert "PI controller" in rig.wait(lambda status: status["mode"] == "fallback")["reason"]
     daemon.kill()
