@@ -18,7 +18,7 @@ from sim.settings import SimTable
 
 FEWEST_ROWS = 50
 _HELD_OUT = 0.3  # of the data, at its end, where there is no other recording to judge the fit on
-_POOR = 0.04  # of the readings' span, beyond the noise. The best fits of a real two-tank rig are off by about 3 %
+_POOR = 0.035  # of the readings' span, beyond the noise. The best fits of a real two-tank rig are off by about 3 %
 _NO_TANK = 0.4  # of the readings' standard deviation: an error beyond the noise that no tank leaves
 _QUICKER = 0.75  # of the slowest sensor's response time: a sensor this quick is on the upper tank
 

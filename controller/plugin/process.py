@@ -90,7 +90,9 @@ class Process:
                 *lines, begun = (begun + (chunk or b"\n")).split(b"\n", self._allowance + 1)
                 if len(begun) > _LONGEST_LINE or b"\n" in begun:
                     lines, begun = [*lines, begun], b""
-                for line in filter(bytes.strip, lines):
+                for line in lines:
+                    if not line.strip() or bytes(_WORKER) in line:  # a stack's frames that are not the user's
+                        continue
                     if self._allowance:
                         self._allowance -= 1
                         text = line[:_LONGEST_LINE].decode(errors="replace").rstrip()

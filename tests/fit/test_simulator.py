@@ -59,7 +59,8 @@ def test_a_sensor_on_the_upper_tank_is_followed_too():
 
 def test_the_cascaded_tanks_are_followed_almost_as_well_as_has_been_published():
     table = np.genfromtxt(shared_data("cascaded_tanks.csv"), delimiter=",", skip_header=1)
-    assert public(4.0, table[:, [0, 2]], table[:, [1, 3]]).unseen["level"] < 0.2
+    judged = public(4.0, table[:, [0, 2]], table[:, [1, 3]])
+    assert (judged.unseen["level"] < 0.2, judged.warnings) == (True, [])
 
 
 def test_a_change_in_the_held_out_data_shows_as_a_poor_fit():

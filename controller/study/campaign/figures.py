@@ -49,8 +49,8 @@ def overlay(config: Config, groups: Groups) -> Figure:
             values.append(run.series.written[:, i])
     figure = _over_time(config, groups, titles, columns)
     wide = {"color": "#c4c8cc", "width": 5}
-    for row, values in references.items():
-        figure["data"].insert(0, _line(config, first, row, values, "setpoint", wide) | {"showlegend": not row})
+    for row, reference in references.items():
+        figure["data"].insert(0, _line(config, first, row, reference, "setpoint", wide) | {"showlegend": not row})
     for row, limit in limits:
         if any(np.nanmin(values[row]) <= limit <= np.nanmax(values[row]) for values in columns.values()):
             where = {"xref": "paper", "x0": 0, "x1": 1, "yref": _y(row), "y0": limit, "y1": limit}
