@@ -23,7 +23,10 @@ class Learning:
         assert loop.automatic
         self._path, self._basis = learnt_path(loop.config), basis(loop.config, data, loop.automatic.planner.outputs)
         learnt, notice = load_learnt(self._path, self._basis)
-        learner = learner_for(loop, learnt)
+        # Python runs one thread at a time, so a refit stands still from a cycle's reading to its write.
+        self._between_cycles = threading.Event()
+        self._between_cycles.set()
+        learner = learner_for(loop, learnt, self._between_cycles.wait)
         assert learner
         self.learner: Learner = learner
         self.at_start = pack_learnt(learnt, self._basis) if learnt else b""
@@ -43,10 +46,13 @@ class Learning:
         inputs = replace(inputs, refitted=bool(job and job.result))
         if self._forgetting:
             inputs, self._forgetting = replace(inputs, requests=(*inputs.requests, FORGET)), False
-        return inputs, self.learner.begin(inputs)
+        events = self.learner.begin(inputs)
+        self._between_cycles.clear()
+        return inputs, events
 
     def end(self, seen: Seen, row: Row) -> list[Event]:
         events = self.learner.end(seen, row)
+        self._between_cycles.set()
         if self._lockstep:
             self._run(self.learner.job)
         self._pass_on()
@@ -65,6 +71,7 @@ class Learning:
 
     def close(self, *, failed: bool) -> list[Event]:
         """Call it once the pumps are safe."""
+        self._between_cycles.set()
         events = [] if failed or self._forgetting or self._broken else self.learner.finish()
         self._pass_on()
         self._closing = True

@@ -6,6 +6,7 @@ that, so a run replays.
 
 import math
 from collections import deque
+from collections.abc import Callable
 from copy import copy
 from typing import Any
 
@@ -47,13 +48,15 @@ class Job:
 class Learner:
     """`planner` is the one to ask in this cycle, and `job` the refit that has yet to take over."""
 
-    def __init__(self, config: Config, planner: RigPlanner, learnt: Learnt | None = None) -> None:
+    def __init__(
+        self, config: Config, planner: RigPlanner, learnt: Learnt | None = None, pause: Callable[[], object] = bool
+    ) -> None:
         control, sensors = planner.control, [config.sensors[name] for name in planner.outputs]
         self.learnt = learnt or Learnt.nothing(len(config.actuators), len(sensors))
         self.job: Job | None = None
         self._config, self._base = config, planner
         safe = [actuator.safe for actuator in config.actuators.values()]
-        self._refitter = Refitter(control, np.maximum(safe, control.response.dead_band.min(axis=0)))
+        self._refitter = Refitter(control, np.maximum(safe, control.response.dead_band.min(axis=0)), pause)
         self._outputs = [list(config.sensors).index(name) for name in planner.outputs]
         self._floors = [
             max(sensor.zero + limits.DRY * noise, -math.inf if sensor.dead_zone is None else sensor.dead_zone)
@@ -145,7 +148,7 @@ class Learner:
         self.planner.control = data.control if data else self._base.control
 
 
-def learner_for(loop: Loop, learnt: Learnt | None = None) -> Learner | None:
+def learner_for(loop: Loop, learnt: Learnt | None = None, pause: Callable[[], object] = bool) -> Learner | None:
     """None unless this run learns."""
     planner = loop.automatic.planner if loop.automatic and loop.config.controller.learn else None
-    return Learner(loop.config, planner, learnt) if isinstance(planner, RigPlanner) else None
+    return Learner(loop.config, planner, learnt, pause) if isinstance(planner, RigPlanner) else None

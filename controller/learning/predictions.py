@@ -1,5 +1,6 @@
 """The controller on the data file and learnt rows together, and how well it forecasts a run."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +24,11 @@ class Misses(NamedTuple):
 
 
 class DataSet:
-    """`base` is the controller on the data file alone, and `zero` the commands that give no flow.
+    """Data from before a change gives way: its commands become those that would do the same now, and weigh less."""
 
-    Data from before a change gives way: its commands become those that would do the same now, and it weighs less.
-    """
-
-    def __init__(self, base: RigControl, zero: Array, learnt: Learnt) -> None:
+    def __init__(self, base: RigControl, zero: Array, learnt: Learnt, pause: Callable[[], object]) -> None:
+        pause()
+        self._pause = pause
         (u, y), rows, gain, self._zero = base.data, learnt.rows, learnt.gain, zero
         self.control, ticks = base, np.full(len(u), -np.inf)
         if learnt:
@@ -61,6 +61,7 @@ class DataSet:
         u, y = predictor.u_units.remove(rows.u), predictor.y_units.remove(rows.y)
         flows, errors, gains = u - predictor.u_units.remove(self._zero), [], []
         for row in presents.tolist():
+            self._pause()
             before, ahead = slice(row - past, row), np.minimum(np.arange(row, row + horizon), len(y) - 2)
             y_past, y_ahead = y[row - past + 1 : row + 1], y[ahead + 1]
             shares = predictor.shares(u[before], y_past, y_ahead[:, predictor.controlled])

@@ -1,5 +1,6 @@
 """One refit: a batch of new rows is screened, joins what was learnt, and must prove itself on recent data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -26,13 +27,12 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
-    """`base` is the controller on the data file alone, and `zero` the commands that give no flow."""
-
-    base: RigControl
-    zero: Array
+    base: RigControl  # on the data file alone
+    zero: Array  # the commands that give no flow
+    pause: Callable[[], object] = bool  # called between small pieces of work, so that a cycle can go first
 
     def build(self, learnt: Learnt) -> DataSet:
-        return DataSet(self.base, self.zero, learnt)
+        return DataSet(self.base, self.zero, learnt, self.pause)
 
     def refit(self, learnt: Learnt, old: DataSet, batch: Rows) -> Result:
         """`old` is built on `learnt`."""

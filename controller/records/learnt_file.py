@@ -80,6 +80,8 @@ def load_learnt(path: Path, belongs_to: Basis) -> tuple[Learnt | None, str]:
         learnt, then = unpack_learnt(path.read_bytes(), path)
     except FileNotFoundError:
         return None, ""
+    except OSError as error:
+        return None, f"{path} cannot be read: {error.strerror}; so learning starts afresh"
     except ValueError:
         return None, f"{path} is damaged, so learning starts afresh"
     if changed := next((what for what, now in belongs_to.items() if then.get(what) != now), ""):

@@ -69,6 +69,16 @@ def test_a_creeping_fault_teaches_nothing_and_trips_the_rig():
     assert learner.planner.control.predictor.available == runs().learner(before).planner.control.predictor.available
 
 
+def test_nothing_is_learnt_around_a_warning_of_missing_water():
+    trace, learnt = runs().after(
+        None, 1, Fault(kind="pump-weak", at=80, duration=32, size=0.9), setpoint=((0, 30), (70, 55)), steps=130
+    )
+    assert trace.modes[-1] is Mode.AUTO
+    warned = next(cycle for cycle, event in trace.events if event.kind.startswith("residual"))
+    assert "a fault may have crept in" in told(trace)
+    assert (learnt.rows.ticks > warned).all()
+
+
 def test_a_lost_link_takes_back_only_its_last_cycles():
     trace, learnt = runs().after(None, 1, Fault(kind="link-lost", at=90), setpoint=RAMP, steps=110)
     assert trace.modes[-1] is Mode.TRIPPED

@@ -29,7 +29,7 @@ def shows_no_number(page):
 
 
 def test_an_operators_day(tmp_path, start, serve, page):
-    config, _ = make_rig(tmp_path)
+    config, _ = make_rig(tmp_path, changes={"[controller]\n": "[controller]\nlearn = true\n"})
     server = serve(config)
     page.goto(server.address)
     await_mode(page, "no daemon")
@@ -49,6 +49,7 @@ def test_an_operators_day(tmp_path, start, serve, page):
     page.wait_for_selector("#events :text('accepted: set level 40.5')")
     page.wait_for_selector("#trend .legendtext:text-is('plan')")
     page.wait_for_selector("#weights .note:has-text('Half of the weight')")
+    page.wait_for_selector("#learning:has-text('samples learnt')")
 
     page.click("[data-ask=manual]")
     page.wait_for_selector(".actuator :text('the controller would write')")
