@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Array, Indices
+from controller.arrays import Array, Flags, Indices
 from controller.dpc.errors import DataError
 
 _ROUNDING = 1e-12  # a direction this much weaker than the strongest is rounding error
@@ -28,15 +28,19 @@ class Hankel:
     available: int  # columns before thinning
 
 
-def hankel(u: Array, y: Array, past: int, horizon: int, *, lead: int = 0, most: int | None = None) -> Hankel:
+def hankel(
+    u: Array, y: Array, past: int, horizon: int, *, lead: int = 0, most: int | None = None, among: Flags | None = None
+) -> Hankel:
     """The blocks of `u` and `y`, both (time, channel). No column spans a row that is not finite.
 
     With `lead=1` the outputs run one sample ahead, so that `yp` ends with the present reading.
     Beyond `most` columns, the crowded parts of the operating range are thinned.
+    `among` marks the rows that may be a column's present.
     """
     span = past + horizon + lead
     bad_before = np.concatenate([[0], np.cumsum(~(np.isfinite(u).all(axis=1) & np.isfinite(y).all(axis=1)))])
     rows = np.flatnonzero(bad_before[span:] == bad_before[:-span]) + past
+    rows = rows if among is None else rows[among[rows]]
     available = len(rows)
     if not available:
         raise DataError(

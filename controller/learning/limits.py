@@ -20,7 +20,7 @@ UNEXCITED = 0.5  # a learnt window's weight: only the data file's random signal 
 # The check
 TRIALS = 24  # windows of the batch that are forecast, and as many of those kept before it
 RECENT = 20  # spans of kept rows from which the latter are taken
-CHANCE = 1.2  # the ratio of two sets' mean squared misses that sound batches reach; disturbed ones give 2 and more
+CHANCE = 1.4  # a ratio of two sets' mean squared misses: sound batches reach 1.3, and disturbed ones 1.5 to 3
 MOST_DOUBTS = 4  # batches that they do not fit, at which learning starts afresh: about a whole tour
 MEMORY = 0.85  # the share of the earlier batches that stays in those two means: about two tours
 

@@ -33,10 +33,9 @@ class DataSet:
         self.control, ticks = base, np.full(len(u), -np.inf)
         if learnt:
             gains = np.vstack([np.ones_like(u), rows.gains])
-            priors = np.repeat(
-                [limits.UNEXCITED * limits.GIVING_WAY if learnt.outdated else 1, limits.UNEXCITED],
-                [len(u), len(rows.u)],
-            )
+            priors = np.r_[np.zeros(len(u)), np.full(len(rows.u), limits.UNEXCITED)]
+            # A long data file stays thinned as it was, and leaves the learnt columns alone.
+            priors[base.predictor.rows] = limits.UNEXCITED * limits.GIVING_WAY if learnt.outdated else 1
             table = np.column_stack([
                 zero + (np.vstack([u, rows.u]) - zero) * gains / gain,
                 np.vstack([y, rows.y]),

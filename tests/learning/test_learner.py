@@ -71,7 +71,7 @@ def test_a_creeping_fault_teaches_nothing_and_trips_the_rig():
 
 def test_nothing_is_learnt_around_a_warning_of_missing_water():
     trace, learnt = runs().after(
-        None, 1, Fault(kind="pump-weak", at=80, duration=32, size=0.9), setpoint=((0, 30), (70, 55)), steps=130
+        None, 1, Fault(kind="pump-weak", at=80, duration=60, size=0.7), setpoint=((0, 30), (70, 55)), steps=150
     )
     assert trace.modes[-1] is Mode.AUTO
     warned = next(cycle for cycle, event in trace.events if event.kind.startswith("residual"))

@@ -32,6 +32,7 @@ _MARGIN = 4  # standard deviations of the noise by which the plan of a controlle
 _UNLIMITED = 2  # strides: a level's very next readings hardly depend on the plan, so a limit there only shakes the pump
 _GUARDED_PRICE, _CONTROLLED_PRICE = 1000.0, 30.0  # of passing a soft limit, beside missing a setpoint
 _LEAST_NOISE = 1e-3  # of an output's spread, so that noise-free data gives thresholds too
+_FAMILIAR = 0.8  # of the observer's rate, given up on a ramp that was learnt: a surprise there is mostly noise
 _HAIR = 1e-6  # of a spread. It widens the inputs' limits, so that a saturated plan, once clipped, is exactly at one
 
 
@@ -82,6 +83,7 @@ class RigControl:
         self._forget = 1 / (1 + float(response.time_constant[controlled].max()))
         self._places = np.eye(len(gain))[controlled]  # takes the controlled outputs to their places among all
         self._use(predictor, u, y)
+        self._learnt: Array | None = None  # 1 for each column from the rig's own runs
         # Late or rare readings cannot check a quick move, so it is priced by what it does over a longer time.
         felt = response.arrived(SOON * blocking.stride + _LATE * blocking.delay + _HELD * (blocking.interval - 1))
         self._problem = self._pose((gain * felt[:, None])[controlled], size, noise)
@@ -91,9 +93,10 @@ class RigControl:
         self._between = np.array([np.interp(np.arange(blocking.horizon), middles, one) for one in blocks]).T
 
     def with_data(self, u: Array, y: Array, priors: Array) -> "RigControl":
-        """On other rows, each with a prior weight. The scales stay, so it can take over in the middle of a run."""
+        """On its data and learnt rows after them, each with a prior weight. The scales stay, so it can take over."""
         other = copy(self)
         other._use(self.predictor.with_data(u, y, priors), u, y)
+        other._learnt = (other.predictor.rows >= len(self.data[0])).astype(float)
         return other
 
     def _use(self, predictor: Predictor, u: Array, y: Array) -> None:
@@ -153,6 +156,8 @@ class RigControl:
             both = enumerate(zip(fits, before, histories, biases, strict=True))
             biases = tuple(b + lack(i, new, past, b) - lack(i, old, past, b) for i, (new, old, past, b) in both)
         rate = self._observer.rate(memory.age, suppression.detuning)
+        if self._learnt is not None and (wanted[0] != wanted[-1]).any():
+            rate *= 1 - _FAMILIAR * shares.dot(self._learnt)
         biases, free = self._observer.correct(fits, histories, u[-1], biases, memory.ceiling, rate)
         forced = np.concatenate([fit.future[:, predictor.known :] for fit in fits])
 

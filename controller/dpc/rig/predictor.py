@@ -85,8 +85,8 @@ class Predictor:
         """`controlled` are the outputs whose destination is known when the weights are chosen."""
         inputs, outputs, back, forth = u.shape[1], y.shape[1], len(blocking.behind), len(blocking.ahead)
         self.blocking, self.weighting, self.metric, self.controlled = blocking, weighting, metric, list(controlled)
-        self._most = affordable_columns((blocking.past + blocking.horizon) * (inputs + outputs), deadline)
-        data = hankel(u, y, blocking.past, blocking.horizon, lead=1, most=self._most)
+        most = affordable_columns((blocking.past + blocking.horizon) * (inputs + outputs), deadline)
+        data = hankel(u, y, blocking.past, blocking.horizon, lead=1, most=most)
         check(data, *names)
         self.u_units, self.y_units = Units.of(u), Units.of(y)
         self.moves = _moves(self.u_units.remove(u))
@@ -123,9 +123,9 @@ class Predictor:
         self._load(data, np.ones(len(u)))
 
     def with_data(self, u: Array, y: Array, priors: Array) -> "Predictor":
-        """With the same units and blocks. Each column has the prior weight of its present's row."""
+        """With the same units and blocks. Each column has the prior weight of its present's row, and none has 0."""
         other = copy(self)
-        other._load(hankel(u, y, self.blocking.past, self.blocking.horizon, lead=1, most=self._most), priors)
+        other._load(hankel(u, y, self.blocking.past, self.blocking.horizon, lead=1, among=priors > 0), priors)
         return other
 
     def _load(self, data: Hankel, priors: Array) -> None:
