@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PURE := tests/config tests/dpc tests/loop
 
-.PHONY: demo test quick test-service lint bench hil
+.PHONY: demo test quick test-service lint bench soak hil
 
 demo: .venv/.base
 	$(BIN)/wdpc demo
@@ -28,6 +28,10 @@ lint: .venv/.test
 # All benchmarks, or some: make bench ONLY="step growth"
 bench: .venv/.bench .venv/.test
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# The long ones: a week of cycles, kills, twenty rigs, and the sweeps behind the rig preset's rules.
+soak: .venv/.bench .venv/.test
+	$(BIN)/python -m benchmarks soak
 
 hil: .venv/.base
 	@test -n "$(RIG)" || { echo "Name the rig: make hil RIG=path/to/rig.toml" >&2; exit 2; }

@@ -1,7 +1,11 @@
-"""`python -m benchmarks [NAME…]` runs each benchmark in a process of its own."""
+"""`python -m benchmarks [NAME…]` runs each benchmark in a process of its own, and puts its tables into the manual."""
 
 import subprocess
 import sys
+import time
+from pathlib import Path
+
+from benchmarks.manual import with_tables
 
 ALL = (
     "step",
@@ -11,28 +15,36 @@ ALL = (
     "baselines",
     "learning",
     "paired",
-    "strangers",
-    "tuning",
     "fit",
     "start_up",
-    "safety",
-    "guard_strangers",
     "reading",
+    "report",
     "links",
     "lateness",
-    "crowd",
-    "kills",
-    "week",
-    "report",
     "size",
+    "safety",
 )
+SOAK = ("strangers", "tuning", "guard_strangers", "crowd", "kills", "week")
+MANUAL = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
-names = sys.argv[1:] or ALL
-if unknown := [name for name in names if name not in ALL]:
-    sys.exit(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(ALL)}")
-failed = []
-for name in names:
+
+def run(name: str) -> bool:
     print(f"\n== {name} ==", flush=True)
-    if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=False).returncode:
-        failed.append(name)
+    began, lines = time.monotonic(), []
+    with subprocess.Popen(
+        [sys.executable, "-u", "-m", f"benchmarks.{name}"], stdout=subprocess.PIPE, text=True
+    ) as child:
+        for line in child.stdout:
+            print(line, end="", flush=True)
+            lines.append(line)
+    if not child.returncode:
+        MANUAL.write_text(with_tables(MANUAL.read_text(), name, "".join(lines)))
+    print(f"({name} took {time.monotonic() - began:.0f} s)", flush=True)
+    return not child.returncode
+
+
+names = SOAK if sys.argv[1:] == ["soak"] else sys.argv[1:] or ALL
+if unknown := [name for name in names if name not in ALL + SOAK]:
+    sys.exit(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(ALL + SOAK)}")
+failed = [name for name in names if not run(name)]
 sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
