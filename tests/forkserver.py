@@ -73,6 +73,13 @@ def new_server(command, folder, environment):
     return ours
 
 
+def _build_validators(table):
+    """Each command would otherwise build its own when it first reads a configuration."""
+    table.model_rebuild()
+    for kind in table.__subclasses__():
+        _build_validators(kind)
+
+
 def _serve():
     """Returns only in a fork, with the words of its command."""
     for package in map(importlib.import_module, _PACKAGES):
@@ -80,6 +87,7 @@ def _serve():
             if not module.name.endswith("__main__"):
                 importlib.import_module(module.name)
     importlib.import_module("scipy.ndimage")
+    _build_validators(importlib.import_module("drivers.table").Table)
     gc.freeze()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     requests = socket.socket(fileno=os.dup(0))

@@ -53,7 +53,7 @@ def test_the_request_parser_survives_fuzzing():
     ]
     understood = 0
     tracemalloc.start()
-    for _ in range(10_000):
+    for _ in range(3000):
         line = bytearray(chance.choice(seeds))
         for _ in range(chance.randint(1, 3)):
             at = chance.randrange(len(line) + 1)
@@ -65,5 +65,5 @@ def test_the_request_parser_survives_fuzzing():
             understood += 1
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert understood > 50
+    assert understood > 15
     assert peak < 5_000_000

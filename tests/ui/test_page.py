@@ -1,8 +1,10 @@
 """The page in Chromium, against a daemon and the simulator."""
 
+import re
 import signal
 
 from controller.daemon.client import ask
+from tests.daemon.conftest import benches  # noqa: F401
 from tests.support import wait_for
 from tests.ui.rigs import MARKUP, make_rig
 
@@ -29,7 +31,7 @@ def shows_no_number(page):
 
 
 def test_an_operators_day(tmp_path, start, serve, page):
-    config, _ = make_rig(tmp_path, changes={"[controller]\n": "[controller]\nlearn = true\n"})
+    config, _ = make_rig(tmp_path / "Bench 2", changes={"[controller]\n": "[controller]\nlearn = true\n"})
     server = serve(config)
     page.goto(server.address)
     await_mode(page, "no daemon")
@@ -50,6 +52,9 @@ def test_an_operators_day(tmp_path, start, serve, page):
     page.wait_for_selector("#trend .legendtext:text-is('plan')")
     page.wait_for_selector("#weights .note:has-text('Half of the weight')")
     page.wait_for_selector("#learning:has-text('samples learnt')")
+    assert (page.inner_text("#name"), page.title()) == ("Bench 2", "auto · Bench 2")
+    page.click("button:text('Back to schedule')")
+    page.wait_for_selector(".override", state="hidden")
 
     page.click("[data-ask=manual]")
     page.wait_for_selector(".actuator :text('the controller would write')")
@@ -58,6 +63,8 @@ def test_an_operators_day(tmp_path, start, serve, page):
     assert "trip of 75" in page.inner_text("#reason")
     page.wait_for_selector("#events :text('outside its recorded data')")
     wait_for(lambda: number(page, ".sensor .value") < 50, "the tank to drain")
+    page.wait_for_selector("#trip-now:has-text('would be accepted')")
+    assert float(re.match(r"Tripped at \S+ Now level reads (\S+) cm", page.inner_text("#trip-now"))[1]) < 75
     page.click("#reset")
     await_mode(page, "manual")
     page.click("[data-ask=auto]")
@@ -80,6 +87,23 @@ def test_an_operators_day(tmp_path, start, serve, page):
     page.wait_for_selector("#answer.refused:has-text('no daemon')")
     assert page.faults == []
     assert all(url.startswith(server.root) for url in page.asked)
+
+
+def test_a_phone_shows_a_held_back_pump_a_rejected_reading_and_a_pump_that_may_run(benches, serve, page):  # noqa: F811
+    bench = benches("sustained = 5\n").plug()
+    bench.pumping(*SPEED)
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.goto(serve(bench.config).address)
+    page.click("#spans button >> nth=1")
+    page.wait_for_selector(".actuator .beside:text('held back')")
+    bench.device.forced, bench.device.refusing = -7.0, True
+    page.wait_for_selector("#warnings .danger:has-text('may still be running')")
+    page.wait_for_selector("#trip-now:has-text('level reads -7 cm (rejected). A reset would be refused')")
+    for name in ("held back", "rejected", "tripped"):
+        page.wait_for_selector(f"#trend .legendtext:text-is('{name}')")
+    edges = "[...document.querySelectorAll('#trend .legendtext')].map((each) => each.getBoundingClientRect().right)"
+    assert max(page.evaluate(edges)) <= page.evaluate("document.documentElement.scrollWidth") == 360
+    assert page.faults == []
 
 
 def test_a_tablet_with_odd_names_a_lost_connection_and_no_token(tmp_path, start, serve, page):

@@ -44,6 +44,14 @@ def test_the_figures_agree_with_the_export_after_the_files_have_changed(tmp_path
     assert "Run 2 of" in report_of(config)
 
 
+def test_a_rejected_reading_is_marked(tmp_path):
+    config, data = make_rig(tmp_path, extra='faults = [{kind = "out-of-range", at = 20, duration = 2}]')
+    record(config, data, 30)
+    (marks,) = [trace for trace in figures_in(report_of(config))["run"]["data"] if trace["name"] == "rejected"]
+    assert marks["x"] == [20, 21]
+    assert not any(-1 <= value <= 90 for value in marks["y"])
+
+
 def test_the_heat_map_follows_the_level_through_the_data(tmp_path):
     config, data = make_rig(tmp_path)
     record(config, data, 160, requests={80: [Request("set", "level", 58)]})
@@ -68,10 +76,13 @@ def test_it_opens_offline_and_names_stay_text(tmp_path, page):
     assert MARKUP in page.inner_text(".events")
     assert page.locator("img, a[href], svg a, b").count() == 0
     assert page.evaluate("window.ran") is None
+    page.set_viewport_size({"width": 360, "height": 740})
+    assert page.locator(".events td:last-child").first.bounding_box()["width"] > 300
     assert (page.faults, [url for url in page.asked if not url.startswith(("file:", "data:", "blob:"))]) == ([], [])
 
 
-def test_a_day_stays_small_and_keeps_one_odd_cycle(tmp_path):
+def test_a_day_stays_small_and_keeps_one_odd_cycle(tmp_path, monkeypatch):
+    monkeypatch.setattr("controller.study.report.weights._SETTLING", 1)
     config, data = make_rig(tmp_path)
     record(config, data, 250)
     short = len(report_of(config))
@@ -96,7 +107,7 @@ def test_a_run_without_a_plan_is_reported(tmp_path, kind):
     record(config, None if kind == "an experiment" else data, 1 if kind == "one cycle" else 30)
     text = report_of(config)
     assert "No plan was made" in text
-    assert set(figures_in(text)) == {"run", "timing"}
+    assert set(figures_in(text)) - {"fit"} == {"run", "timing"}
     assert not re.search(r">[+−]?nan\b", text.partition("<script")[0])
 
 

@@ -35,4 +35,4 @@ def moment(seconds: float, length: float) -> str:
     if time_unit(length)[0] == 1:
         return f"{round(seconds, 2):g} s"
     days, rest = divmod(round(abs(seconds)), 86400)
-    return "−" * (seconds < 0) + f"{days} d " * bool(days) + f"{rest // 3600}:{rest // 60 % 60:02}:{rest % 60:02}"
+    return "−" * bool(seconds < 0) + f"{days} d " * bool(days) + f"{rest // 3600}:{rest // 60 % 60:02}:{rest % 60:02}"
