@@ -41,10 +41,9 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-# Python compiles the modules that are used; compiling all the others would take 100 MB.
 .venv/.base: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv; this takes a minute the first time."
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable .
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
 .venv/.test .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/pip
