@@ -20,7 +20,7 @@ class Distances:
     """Set up once for the windows, which are the columns of `points`."""
 
     def __init__(self, distance: Distance, points: Array) -> None:
-        self._distance, self._points = distance, points
+        self._distance, self._points = distance, np.asfortranarray(points)
         if distance == "mahalanobis":
             # Whitened coordinates need no inverse covariance, which noise-free data does not have.
             self._whitening = np.linalg.pinv(whiten(points - points.mean(axis=1, keepdims=True))[0])

@@ -13,7 +13,7 @@ from controller.dpc.rig.blocking import SOON, choose_blocking
 from controller.dpc.rig.governor import ReferenceGovernor
 from controller.dpc.rig.idle import without_idle
 from controller.dpc.rig.observer import DisturbanceObserver
-from controller.dpc.rig.predictor import Names, Predictor
+from controller.dpc.rig.predictor import Names, Predictor, Units
 from controller.dpc.rig.problem import Problem
 from controller.dpc.rig.settings import DEFAULT_R, Limits, RigSettings
 from controller.dpc.rig.suppression import MoveSuppression, Suppression
@@ -88,9 +88,19 @@ class RigControl:
         felt = response.arrived(SOON * blocking.stride + _LATE * blocking.delay + _HELD * (blocking.interval - 1))
         self._problem = self._pose((gain * felt[:, None])[controlled], size, noise)
 
+        # A step's time goes on calls, not on arithmetic, so each window is converted as one flat array.
+        past, horizon = blocking.past, blocking.horizon
+        parts = zip(of_u, of_y, strict=True)
+        self._known = Units(
+            *(np.r_[np.tile(a, past), np.tile(b, past), np.tile(b[controlled], horizon + 1)] for a, b in parts)
+        )
+        self._bounds = [np.tile(bound, (horizon + 1, 1)) for bound in (self._y_min, self._y_max)]
+        self._target = np.einsum("bt,co->obtc", predictor.ahead, self._places).reshape(-1, horizon * len(controlled))
         middles, blocks = np.cumsum(blocking.ahead) - (np.array(blocking.ahead) + 1) / 2, np.eye(len(blocking.ahead))
         self._block_of = np.repeat(np.arange(len(blocks)), blocking.ahead)
-        self._between = np.array([np.interp(np.arange(blocking.horizon), middles, one) for one in blocks]).T
+        self._between = np.array([np.interp(np.arange(horizon), middles, one) for one in blocks]).T
+        self._planned, self._predicted = (Units(*np.tile(np.array(of)[:, None], (horizon, 1))) for of in (of_u, of_y))
+        self._range = [np.tile(bound, (horizon, 1)) for bound in (limits.u_min, limits.u_max)]
 
     def with_data(self, u: Array, y: Array, priors: Array) -> "RigControl":
         """On its data and learnt rows after them, each with a prior weight. The scales stay, so it can take over."""
@@ -135,12 +145,16 @@ class RigControl:
         time_limit: float | None = None,
     ) -> Step:
         """From u(k−past … k−1), y(k−past+1 … k) and r(k … k+horizon). `active`: the pump has followed the plans."""
-        predictor, controlled, limits = self.predictor, self.settings.controlled, self.settings.limits
-        u, y = predictor.u_units.remove(u), predictor.y_units.remove(y)
-        wanted = predictor.y_units.remove(reference).take(controlled, axis=1)
-        if not math.isfinite(np.vdot(u, u) + np.vdot(y, y) + np.vdot(wanted, wanted)):
+        predictor, controlled = self.predictor, self.settings.controlled
+        known = self._known.remove(np.concatenate([u, y, reference.take(controlled, axis=1)], axis=None))
+        if not math.isfinite(known.dot(known)):
             raise SolveError("the window or the setpoint holds values that are not finite")
-        wanted, levels = np.minimum(np.maximum(wanted, self._y_min), self._y_max), y.take(controlled, axis=1)
+        u, y, wanted = (
+            known[: u.size].reshape(u.shape),
+            known[u.size :][: y.size].reshape(y.shape),
+            known[u.size + y.size :],
+        )
+        wanted, levels = _clip(wanted.reshape(-1, len(controlled)), *self._bounds), y.take(controlled, axis=1)
         wanted, governed = self._governor.govern(wanted, memory.governed if memory and active else levels[-1])
         if not memory:
             memory = Memory(
@@ -165,16 +179,16 @@ class RigControl:
         # that presses against this bound, the bound gives way for as long as the setpoint is not reached.
         usual = memory.usual + self._forget * (u[-1] - memory.usual)
         needed = usual + np.maximum(self._missing.dot(wanted[-1] - levels[-1]), 0)
-        ceiling = np.minimum(np.maximum(np.maximum(needed, self._highest) + self._headroom, self._u_min), self._u_max)
+        ceiling = _clip(np.maximum(needed, self._highest) + self._headroom, self._u_min, self._u_max)
 
-        target = predictor.ahead.dot(wanted[1:]).dot(self._places).ravel("F")
+        target = self._target.dot(wanted[1:].ravel())
         average = u[-1] if average is None else predictor.u_units.remove(average)
         prices = suppression.damping, suppression.price
         blocks = self._problem.solve(free, forced, target, y[-1], u[-1], ceiling, *prices, average, time_limit)
-        inputs = predictor.u_units.restore(blocks.reshape(-1, u.shape[1]).take(self._block_of, axis=0))
+        inputs = self._planned.restore(blocks.reshape(-1, u.shape[1]).take(self._block_of, axis=0))
         return Step(
-            np.minimum(np.maximum(inputs, limits.u_min), limits.u_max),
-            predictor.y_units.restore(self._between.dot((free + forced.dot(blocks)).reshape(len(biases), -1).T)),
+            _clip(inputs, *self._range),
+            self._predicted.restore(self._between.dot((free + forced.dot(blocks)).reshape(len(biases), -1).T)),
             Memory(biases, usual, ceiling, governed, suppression, predictor, memory.age + 1),
             shares,
             (histories[controlled[0]], blocks),
@@ -185,3 +199,8 @@ class RigControl:
         first = self.settings.controlled[0]
         regressors = np.concatenate(step.regressors) + self._observer.shifts[first] * step.memory.biases[first]
         return self.predictor.combination(step.shares, first, regressors)
+
+
+def _clip(values: Array, low: Array, high: Array) -> Array:
+    clipped: Array = np.minimum(np.maximum(values, low), high)  # in a quarter of the time of np.clip
+    return clipped

@@ -20,9 +20,9 @@ class ReferenceGovernor:
 
     def govern(self, wanted: Array, start: Array) -> tuple[Array, Array]:
         """The setpoints r(k … k+horizon) to plan for, and where the next step's path starts."""
-        goal = wanted.max(axis=0)
-        if not np.count_nonzero(goal > self._top):
+        if not np.count_nonzero(wanted > self._top):
             return wanted, self._top
+        goal = wanted.max(axis=0)
         beyond = np.where(goal > self._top, np.minimum(goal - self._top, self._range), self._range)
         aim = np.where(goal >= self._near_max, goal, wanted)
         left = np.maximum(aim[0] - np.maximum(start, self._top), 0)

@@ -92,8 +92,17 @@ class Predictor:
         self.moves = _moves(self.u_units.remove(u))
         self.behind, self.ahead = averaging(blocking.behind), averaging(blocking.ahead)
         self.outcome = self.ahead @ blocking.unheld()  # takes the readings ahead to the levels that are predicted
-        self._halves = _equal_parts(blocking.past, _PARTS_BEHIND)
-        self._thirds = _equal_parts(blocking.horizon, _PARTS_AHEAD)
+        halves, thirds = _equal_parts(blocking.past, _PARTS_BEHIND), _equal_parts(blocking.horizon, _PARTS_AHEAD)
+        views = [
+            (halves, inputs, metric.past_inputs),
+            (halves, outputs, 1),
+            (thirds, len(controlled), metric.outputs_ahead),
+        ]
+        views += [(thirds, inputs, metric.inputs_ahead)] if metric.inputs_ahead else []
+        # Takes the windows to a point, whose distance from a column's decides that column's weight.
+        self._view = block_diag(
+            *(np.kron(parts, np.eye(n)) * (share / len(parts) / n) ** 0.5 for parts, n, share in views)
+        )
 
         # The matrix's rows are 1 and then the block means of Up, Yp, Uf and Yf.
         ends = np.cumsum([back * inputs, back * outputs, forth * inputs, forth * outputs])
@@ -132,22 +141,14 @@ class Predictor:
         self.rows, self.available, self.priors = data.rows, data.available, priors[data.rows]
         count, metric, of_u, of_y = len(data.rows), self.metric, self.u_units, self.y_units
 
-        def means(matrix: Array, block: Array, units: Units, channels: slice | list[int] = slice(None)) -> Array:
-            blocks = (matrix @ block.reshape(matrix.shape[1], -1)).reshape(len(matrix), -1, count)
-            return np.asarray((blocks - units.mean[:, None]) / units.spread[:, None])[:, channels].reshape(-1, count)
+        def unitless(block: Array, units: Units) -> Array:  # as [time, channel, column]
+            return units.remove(block.reshape(-1, len(units.mean), count).mT).mT
 
-        past = means(self.behind, data.up, of_u), means(self.behind, data.yp, of_y)
-        future = means(self.ahead, data.uf, of_u), means(self.outcome, data.yf, of_y)
-        self._matrix = np.vstack([np.ones(count), *past, *future])
-        views = [
-            (means(self._halves, data.up, of_u), metric.past_inputs),
-            (means(self._halves, data.yp, of_y), 1.0),
-            (means(self._thirds, data.yf, of_y, self.controlled), metric.outputs_ahead),
-        ]
-        if metric.inputs_ahead:
-            views.append((means(self._thirds, data.uf, of_u), metric.inputs_ahead))
-        self._emphasis = np.sqrt([share / len(view) for view, share in views for _ in view])
-        places = np.vstack([view for view, _ in views]) * self._emphasis[:, None]
+        up, yp, uf, yf = map(unitless, (data.up, data.yp, data.uf, data.yf), (of_u, of_y) * 2)
+        blocks = (self.behind, up), (self.behind, yp), (self.ahead, uf), (self.outcome, yf)
+        self._matrix = np.vstack([np.ones(count), *(np.tensordot(*pair, 1).reshape(-1, count) for pair in blocks)])
+        windows = np.vstack([block.reshape(-1, count) for block in (up, yp, yf[:, self.controlled], uf)])
+        places = self._view @ windows[: self._view.shape[1]]
         self._places, self._lengths = -2 * places, (places**2).sum(axis=0)
         least = max(metric.neighbours * len(self._ridge), int(count * metric.moves / self.moves))
         self._neighbours = min(least, count - 1)
@@ -157,15 +158,16 @@ class Predictor:
 
         `ahead` holds where the controlled outputs are going and then, if the metric counts them, the inputs to come.
         """
-        place = np.concatenate([self._halves.dot(u), self._halves.dot(y), *map(self._thirds.dot, ahead)], axis=None)
-        place *= self._emphasis
+        place = self._view.dot(np.concatenate([u, y, *ahead], axis=None))
         squares, settings = place.dot(self._places) + self._lengths, self.weighting
         # However sharp the weights, enough columns must count for the fit to be a fit.
-        squares += 2 * place.dot(place) + np.partition(squares, self._neighbours)[self._neighbours]
+        ranked = squares.copy()
+        ranked.partition(self._neighbours)
+        squares += 2 * place.dot(place) + ranked[self._neighbours]
         distances = np.abs(squares * squares * squares)
-        inverse = inverse_weights(distances, settings.lambda_g, settings.lambda_w, settings.keep) * self.priors
-        inverse /= inverse.sum()
-        return inverse
+        inverse = inverse_weights(distances, settings.lambda_g, settings.lambda_w, settings.keep)
+        shares: Array = inverse * self.priors * (1 / inverse.dot(self.priors))
+        return shares
 
     def histories(self, u: Array, y: Array) -> Array:
         """[output, regressor]: those that are known, which are 1, the past inputs and its own past."""
