@@ -11,8 +11,10 @@ from controller.plant import Response
 
 LONGEST = 200  # samples in either window, as in the configuration
 SOON = 4  # strides after the delay, by which a move's first effect is judged
-PAST, _HORIZON = 13, 15  # in strides, beyond the delay: the paper's horizon, and a longer past to average noise
-_FINE_PAST, _FINE_AHEAD = 4, 5  # blocks of one stride next to the present, where detail decides the next move
+PAST, _HORIZON = 7, 15  # in strides, beyond the delay: the paper's horizon, and a little more than its past
+_NOISY_PAST = 14  # a long past averages noise, and a short one keeps the predictor local
+_QUIET, _NOISY = 0.03, 0.09  # the noise, over what a typical move soon does, between which the past grows to that
+_FINE_PAST, _FINE_AHEAD = 5, 5  # blocks of one stride next to the present, where detail decides the next move
 _QUICK = 32  # samples: the time constant that suits a stride of one, as on the paper's plant
 _MOST_DELAY = 10  # strides, each of which costs a variable
 _INVERSE_RESPONSE = 2.5  # time constants: a shorter plan would chase the first, wrong answer until the pumps saturate
@@ -73,10 +75,12 @@ def choose_blocking(
     stride = max(1, min(stride, (room - 2 * delay) // (PAST + _HORIZON)))
     delay = max(0, min(delay, (room - (PAST + _HORIZON) * stride) // 2))
     horizon = horizon or min(_HORIZON * stride + delay, LONGEST)
-    delay_ahead = min(delay, horizon - math.ceil(_LEAST_ANSWER * horizon))
-    return Blocking.of(
-        past or min(PAST * stride + delay, LONGEST), horizon, stride, delay_ahead, int(response.interval.max())
-    )
+    effect = np.linalg.norm(response.gain * spread, axis=1) * response.arrived(SOON * stride) * math.sqrt(stride)
+    noise = np.max(response.noise / np.where(effect > 0, effect, np.inf))
+    wanted = round(np.interp(noise, (_QUIET, _NOISY), (PAST, _NOISY_PAST)) * stride) + delay
+    past = past or min(wanted, max(room - horizon, PAST * stride + delay), LONGEST)
+    delay = min(delay, horizon - math.ceil(_LEAST_ANSWER * horizon))
+    return Blocking.of(past, horizon, stride, delay, int(response.interval.max()))
 
 
 def _widths(length: int, stride: int, fine: int) -> tuple[int, ...]:
