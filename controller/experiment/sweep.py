@@ -26,12 +26,13 @@ _ABOVE_SETPOINTS = 1.12  # so that plans stay within the data
 _RAMP = 0.005  # per sample
 _FIRST_DOSE = 0.4  # the ramp's end while no water shows; it is beyond any usual dead band
 _AMPLITUDE = 0.25  # the most, as a share of the highest drive above the dead band
+_OF_FLOW = 0.55  # and as a share of the present drive above it: at a low flow, a larger move is far from linear
 _TILT, _MOST_TILT = 1.5, 0.35  # the slow difference between pumps: in amplitudes, and at most this share of the base
 _WET = 0.03  # the least, as such a share
 _GRID = 101  # at which the pumps' flow is tabulated
 
 # Times
-_SWEEPS, _FEWEST_SWEEPS = 2.5, 1.5  # in a whole experiment: where the rig is quick enough, and at least
+_SWEEPS, _FEWEST_SWEEPS = 3.5, 1.5  # in a whole experiment: where the rig is quick enough, and at least
 _QUICKEST_SWEEP = 6  # time constants: the level cannot follow a quicker one
 _PER_HOLD, _LONGEST_HOLD = 60, 12  # the PRBS switches about thirty times per time constant
 _CATCHING_UP = 0.7  # of the time constant: how soon the level is steered back to the sweep
@@ -129,6 +130,7 @@ class Sweep:
         if any(each.profile.margin > limits.KNOWN for each in ranges):  # the reading may have to correct the model
             wanted.append(self.base + 2 * _RAMP)
         self.base = max(min(wanted), dry + self.amplitude / 2)
+        self.amplitude = min(self.amplitude, _OF_FLOW * (self.base - dry))
         self._least = dry + _WET * (top - dry)
         self.span = (min(self.span[0], self.base), max(self.span[1], self.base))
 

@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.dpc.rig.blocking import SOON, Blocking
 
-_AT_REST = 2400.0  # how many times dearer a move is at rest; more would slow the answer to a leak
+_AT_REST = 3000.0  # how many times dearer a move is at rest; more would slow the answer to a leak
 _BAND = 2.0  # standard deviations of the noise within which a level is at its setpoint
 _BAND_EDGE = 4  # the power with which that price falls away outside the band
 _AVERAGED = 5  # strides over which the level is averaged for that test
