@@ -6,13 +6,14 @@ against a PID controller with preview that is tuned on the same rig and setpoint
 
 import argparse
 import sys
-from dataclasses import astuple, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.jobs import collect, small_rig
+from benchmarks.table import head, row
 from controller.config.collect import CollectTable
 from controller.config.load import load_config
 from controller.config.model import Config
@@ -96,10 +97,10 @@ def standard_tasks(seed: int) -> dict[str, float]:
     return {
         "tour on the paper's experiment, cm²": tasks.tour(paper, data).cost,
         "tour on the data of collect, cm²": tasks.tour(config, own).cost,
-        "  on the PI controller alone, cm²": on_pi.cost,
+        "the same on the PI controller, cm²": on_pi.cost,
         "fill from empty to 6 cm, cm²": rollout(config, own, 60).cost,
         "offset after the leak, cm": offset(leak),
-        "mean |Δu| after the leak, V": jitter(leak),
+        "mean move after the leak, V": jitter(leak),
         "overshoot of the unannounced step, %": overshoot(tasks.steps(config, own)),
     }
 
@@ -127,11 +128,10 @@ def main() -> None:
     args, lost = parser.parse_args(), False
     if "paper" in args.rigs:
         runs = [standard_tasks(FRESH + i) for i in range(4 * args.seeds)]
-        print(f"{'the paper’s plant':40}{'mean':>9}{'worst':>9}")
+        head("the paper's plant", "mean", "worst seed")
         for task in runs[0]:
-            figures = [run[task] for run in runs]
-            print(f"{task:40}{np.mean(figures):9.3g}{max(figures):9.3g}", flush=True)
-    print(f"\n{'Σ (y − r)², cm²':20}{'whole':>9}{'PID':>9}{'once full':>11}{'PID':>9}   K, Ti, Td and preview")
+            row(task, np.mean([run[task] for run in runs]), max(run[task] for run in runs))
+    head("rig", "rig preset", "tuned PID", "rig preset, once full", "PID, once full")
     for name in (name for name in args.rigs if name != "paper"):
         gains, errors = PIDS[name], []
         if args.tune:
@@ -142,8 +142,7 @@ def main() -> None:
             errors.append([(whole_error(config, run), tour_error(config, run)) for run in duel(config, data, gains)])
         ours, theirs = np.mean(errors, axis=0)
         lost |= bool(ours[0] > theirs[0])
-        cells = f"{ours[0]:9.4g}{theirs[0]:9.4g}{ours[1]:11.3g}{theirs[1]:9.3g}"
-        print(f"{name:20}{cells}  ", *(f"{value:.3g}" for value in astuple(gains)), flush=True)
+        row(name, ours[0], theirs[0], ours[1], theirs[1], *[gains] * args.tune)
     sys.exit(lost)
 
 

@@ -8,17 +8,19 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
+from timeit import Timer
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.table import head, row
 from controller.data.dataset import Dataset
 from controller.dpc import Settings, WeightDPC
 from controller.loop.build import build_planner
 from controller.loop.planner import Query
 from controller.study.tasks import paper_rig, standard_data, vary
 
-SAMPLES, TRIES = (1000, 10_000, 100_000), 9
+SAMPLES, TRIES = (1000, 10_000, 100_000), 5
 Step = Callable[[int], object]  # solves for the window at this data row
 
 
@@ -33,42 +35,28 @@ def preset(name: str, data: Dataset) -> Step:
     return lambda k: planner.plan(Query(data.u[k - past : k], data.y[k - past : k + 1], data.y[k] + ahead, None, True))
 
 
-def table(title: str, builders: dict[int, Callable[[], Step]]) -> None:
-    steps, setups, memories = [], [], []
-    for build in builders.values():
-        began = time.thread_time()
-        steps.append(build())
-        setups.append(time.thread_time() - began)
-        tracemalloc.start()
-        step = build()
-        step(100)
-        memories.append(np.array(tracemalloc.get_traced_memory()) / 1e6)
-        tracemalloc.stop()
-    rows = range(100, 1000, 45)
-    seconds = np.full((len(steps), len(rows)), np.inf)
-    for _ in range(TRIES):
-        for i, step in enumerate(steps):
-            for j, k in enumerate(rows):
-                began = time.thread_time()
-                step(k)
-                seconds[i, j] = min(seconds[i, j], time.thread_time() - began)
-    print(f"\n{title:26}" + "".join(f"{head:>10}{'':8}" for head in ("step ms", "held MB", "peak MB")) + "set-up ms")
-    figures = np.column_stack([1e3 * seconds.mean(axis=1), memories])
-    for i, size in enumerate(builders):
-        ratios = [f"×{ratio:.1f}" if i else "" for ratio in figures[i] / figures[i - 1]]
-        cells = "".join(f"{figure:10.2f} {ratio:7}" for figure, ratio in zip(figures[i], ratios, strict=True))
-        print(f"{size:<26,}{cells}{1e3 * setups[i]:9.0f}", flush=True)
+def measure(build: Callable[[], Step]) -> tuple[float, float, float]:
+    """A step's milliseconds, and the megabytes that are held and that setting up takes."""
+    tracemalloc.start()
+    step = build()
+    step(100)
+    held, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    times = [min(Timer(partial(step, k), timer=time.thread_time).repeat(TRIES, 1)) for k in range(100, 1000, 45)]
+    return 1e3 * float(np.mean(times)), held / 1e6, peak / 1e6
 
 
 def main() -> None:
     data = {n: standard_data(vary(paper_rig(), collect={"samples": n})) for n in SAMPLES}
-    table("samples, WeightDPC", {n: partial(library, d.u, d.y) for n, d in data.items()})
-    for name in ("paper", "rig"):
-        table(f"samples, {name} preset", {n: partial(preset, name, d) for n, d in data.items()})
-    table("horizon, 1,000 samples", {f: partial(library, data[1000].u, data[1000].y, f) for f in (15, 30, 60, 120)})
+    head("samples", "`WeightDPC`, ms", "held, MB", "peak, MB", "paper preset, ms", "rig preset, ms")
+    for n, each in data.items():
+        presets = (measure(partial(preset, name, each))[0] for name in ("paper", "rig"))
+        row(f"{n:,}", *measure(partial(library, each.u, each.y)), *presets)
     rigs = [standard_data(paper_rig(seed=seed)) for seed in range(8)]
-    u, y = np.hstack([d.u for d in rigs]), np.hstack([d.y for d in rigs])
-    table("inputs, as many outputs", {n: partial(library, u[:, :n], y[:, :n]) for n in (1, 2, 4, 8)})
+    u, y, factors = np.hstack([d.u for d in rigs]), np.hstack([d.y for d in rigs]), (1, 2, 4, 8)
+    head("`WeightDPC`, ms", *(f"×{n}" for n in factors))
+    row("horizon", *(measure(partial(library, u[:, 0], y[:, 0], 15 * n))[0] for n in factors))
+    row("channels", *(measure(partial(library, u[:, :n], y[:, :n]))[0] for n in factors))
 
 
 if __name__ == "__main__":

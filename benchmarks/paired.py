@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.control import RIG_NAMES, WEAK_PUMP, afresh, catalogue_rig, schedule
+from benchmarks.table import head, row
 from controller.lab.rollout import rollout
 from controller.loop.build import build_planner
 from controller.loop.cycle import Request
@@ -68,18 +69,20 @@ def main() -> None:
     parser.add_argument("rigs", nargs="*", default=["paper", *RIG_NAMES])
     parser.add_argument("--store", action="store_true", help="make this code's scores the baseline")
     args = parser.parse_args()
-    baseline, ratios = {} if args.store else json.loads(BASELINE.read_text()), []
+    baseline, ratios = {} if args.store else json.loads(BASELINE.read_text()), {}
     for name in args.rigs:
         runs = [paper_plant(seed) if name == "paper" else catalogue(name, seed) for seed in SEEDS]
         scores = {task: float(f"{np.mean([run[task] for run in runs]):.6g}") for task in runs[0]}
         before = baseline.setdefault(name, scores)
-        ratios += [scores[task] / before[task] for task in scores]
+        ratios |= {f"{name}: {task}": scores[task] / before[task] for task in scores}
         cells = (f"{task} {scores[task]:.4g} ×{scores[task] / before[task]:.2f}" for task in scores)
         print(f"{name:15}", *(f"{cell:21}" for cell in cells), flush=True)
     if args.store:
         BASELINE.write_text(json.dumps(baseline, indent=1) + "\n")
-    print(f"ratios: geometric mean {np.exp(np.log(ratios).mean()):.3f}, worst {max(ratios):.3f}")
-    sys.exit(max(ratios) > WORST)
+    worst = max(ratios, key=ratios.__getitem__)
+    head("tasks", "median ratio", "worst ratio", "worst task")
+    row(len(ratios), np.median(list(ratios.values())), ratios[worst], worst)
+    sys.exit(ratios[worst] > WORST)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import contextlib
 import importlib.util
 import io
-import time
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,9 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import Settings, SolveError
 from controller.dpc.hankel import hankel
-from controller.lab.rollout import INPUT_COST
+from controller.lab.rollout import INPUT_COST, rollout, simulated_rig
 from controller.loop.planner import Proposal, Query
-from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest
-from sim.plant import Plant
+from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest, standard_data
 
 NOT_INSTALLED = "not installed: pip install 'weight-dpc[bench]'"
 _VOLTS = 22.0
@@ -103,12 +101,13 @@ class Deepctools(_Peer):
         return Proposal(u[:, None], (self._dpc.Yf @ g)[1:, None])
 
 
-def do_mpc_tour(config: Config, horizon: int = 15) -> tuple[float, Array]:
-    """The tour's cost and each step's seconds for nonlinear MPC that is given the true model and the true state."""
+def do_mpc_tour(config: Config, horizon: int = 15) -> float:
+    """The tour's cost for nonlinear MPC that is given the true model and the true state."""
     import casadi
     import do_mpc
 
-    sim = at_rest(config, TOUR).sim
+    config = at_rest(config, TOUR)
+    sim = config.sim
     model = do_mpc.model.Model("continuous")
     upper, lower = (model.set_variable("_x", name) for name in ("upper", "lower"))
     pump, wanted = model.set_variable("_u", "pump"), model.set_variable("_tvp", "wanted")
@@ -131,14 +130,14 @@ def do_mpc_tour(config: Config, horizon: int = 15) -> tuple[float, Array]:
 
     mpc.set_tvp_fun(ahead)
     mpc.setup()
-    plant, cost, seconds = Plant(sim), 0.0, []
-    mpc.x0, mpc.u0 = np.array([plant.levels["upper"], plant.levels["lower"]]), np.array([sim.start_input])
+    rig = simulated_rig(config)
+    tanks = rig.plant.levels
+    mpc.x0, mpc.u0 = np.array([tanks["upper"], tanks["lower"]]), np.array([config.sim.start_input])
     mpc.set_initial_guess()
-    for k in range(TOUR_SECONDS):
-        began = time.perf_counter()
-        volts = float(mpc.make_step(np.array([plant.levels["upper"], plant.levels["lower"]]))[0, 0])
-        seconds.append(time.perf_counter() - began)
-        cost += (plant.levels["lower"] - reference[k]) ** 2 + INPUT_COST * volts**2
-        plant.drive([min(max(volts, 0.0), _VOLTS)])
-        plant.advance(1.0)
-    return cost, np.array(seconds)
+
+    class Informed(_Peer):
+        def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
+            return Proposal(mpc.make_step(np.array([tanks["upper"], tanks["lower"]])), np.zeros((0, 1)))
+
+    data = standard_data(config)
+    return rollout(config, data, TOUR_SECONDS, steady=True, planner=Informed(1, 1), rig=rig).cost

@@ -11,12 +11,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import NOT_INSTALLED, Deepctools, PrintedForm, installed
+from benchmarks.table import head, row
 from controller.guards import Guards, track
 from controller.loop.build import build_planner
 from controller.study.tasks import paper_rig, standard_data, tour, vary
 
 ROUNDS = 4
-PAPER, RIG, PRINTED, DEEPCTOOLS = "paper preset", "rig preset", "printed form, 1e-5, polished", "deepctools, svd=True"
+PAPER, RIG, PRINTED, DEEPCTOOLS = "paper preset", "rig preset, with the filter", "printed form on OSQP", "deepctools"
 
 
 def main() -> None:
@@ -29,7 +30,7 @@ def main() -> None:
     queries, guards = {name: [q for q in trace.queries if q] for name, trace in traces.items()}, Guards(rimmed, data)
     printed = {
         PRINTED: PrintedForm(data, eps_abs=1e-5, eps_rel=1e-5, polishing=True, max_iter=20_000),
-        "printed form, OSQP's defaults": PrintedForm(data),
+        "the same at OSQP's own tolerance": PrintedForm(data),
     }
     planners |= printed
     queries |= dict.fromkeys(printed, queries[PAPER])
@@ -48,17 +49,15 @@ def main() -> None:
                 seconds[name][k] = min(seconds[name][k], time.thread_time() - began)
                 inputs[name][k] = proposal.u[0, 0]
 
-    print(f"{'ms per step':32}{'mean':>8}{'median':>8}{'worst':>8}   first input's distance from the paper preset's")
-    for name, times in seconds.items():
-        distance = f"up to {np.abs(inputs[name] - inputs[PAPER]).max():.0e} V" if name in printed else ""
-        print(f"{name:32}{1e3 * times.mean():8.3f}{1e3 * np.median(times):8.3f}{1e3 * times.max():8.3f}   {distance}")
-    if DEEPCTOOLS not in planners:
-        print(f"{DEEPCTOOLS:32}{NOT_INSTALLED}")
+    means = {name: 1e3 * times.mean() for name, times in seconds.items()}
+    head("method", "mean, ms", "worst, ms", "over the paper preset", "over the rig preset")
+    for name, mean in means.items():
+        row(name, mean, 1e3 * seconds[name].max(), mean / means[PAPER], mean / means[RIG])
     print()
-    for ours in (PAPER, RIG):
-        for peer in (name for name in (PRINTED, DEEPCTOOLS) if name in seconds):
-            print(f"{ours} is {seconds[peer].mean() / seconds[ours].mean():.1f} times as fast as {peer}")
-    print(f"{RIG} takes {seconds[RIG].mean() / seconds[PAPER].mean():.2f} times as long as {PAPER}")
+    for name in printed:
+        print(f"{name}: the first input is within {np.abs(inputs[name] - inputs[PAPER]).max():.0e} V of ours")
+    if DEEPCTOOLS not in planners:
+        print(f"{DEEPCTOOLS}: {NOT_INSTALLED}")
 
 
 if __name__ == "__main__":

@@ -13,8 +13,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.control import catalogue_rig
+from benchmarks.table import head, row
 from controller.config.model import Config
 from controller.data.dataset import Dataset
+from controller.dpc.rig.blocking import PAST
 from controller.dpc.rig.observer import DisturbanceObserver
 from controller.dpc.rig.predictor import Metric, Predictor
 from controller.lab.rollout import rollout
@@ -24,7 +26,7 @@ from sim.settings import Fault
 
 SITUATIONS = (
     "plain", "above the data", "rig changed", "step test", "smooth input", "idle data", "max", "rate limit",
-    "saturation", "strong pump", "crossed flows", "slow updates", "priming", "long bits",
+    "saturation", "strong pump", "crossed flows", "slow updates", "priming", "long bits", "noisy",
 )  # fmt: skip
 MEASURES = ("error", "overshoot", "jitter", "offset")
 # In time constants: two ramps, a leak, and two steps that are not announced.
@@ -57,6 +59,7 @@ RULES = {
     "trust region": ("strong pump", {"control._HEADROOM": 1e3}),
     "slow approach to a limit": ("max", {"problem._FUNNEL": 1e-3}),
     "limit clear of the noise": ("max", {"control._MARGIN": 0, "control._UNLIMITED": 0}),
+    "past for noise": ("noisy", {"blocking._NOISY_PAST": PAST}),
     "stride for a rate limit": ("rate limit", {"blocking._TURN": 0}),
     "stride for inverse response": ("crossed flows", {"blocking._INVERSE_RESPONSE": 0}),
 }
@@ -97,7 +100,7 @@ def stranger(situation: str, number: int) -> Stranger:
     volts = {"above the data": [5, 5.5, 6], "strong pump": [1.2, 2.4, 3.6]}
     collect = {"levels": volts.get(situation, [6, 10, 14])}
     collect["amplitude"] = 0.5 if situation == "strong pump" else between(1.5, 2.5)
-    noise = np.exp(between(np.log(0.02), np.log(0.1)))
+    noise = between(0.15, 0.3) if situation == "noisy" else np.exp(between(np.log(0.02), np.log(0.1)))
     config = tasks.vary(tasks.paper_rig(noise, seed), sim=sim, collect=collect)
     data = tasks.standard_data(config, hold=16 if situation == "long bits" else 1)
     if situation == "step test":
@@ -157,7 +160,7 @@ def main() -> None:
     parser.add_argument("--rigs", type=int, default=3, help="in each situation")
     parser.add_argument("--first", type=int, default=0, help="the first rig's number")
     args, with_all = parser.parse_args(), cache(lambda *which: judge(stranger(*which)))
-    print(f"{'without the rule, over with it':32}{'situation':32}", *(f"{name:>10}" for name in (*MEASURES, "trips")))
+    head("rule", "tried on", *MEASURES, "trips without, with")
     for name in (name for name in RULES if name.startswith(tuple(args.rules))):
         situations, changes = RULES[name]
         rigs = [(situation, args.first + i) for situation in situations.split(", ") for i in range(args.rigs)]
@@ -166,9 +169,8 @@ def main() -> None:
             for target, value in changes.items():
                 stack.enter_context(patch(f"controller.dpc.rig.{target}", value))
             after = np.array([judge(stranger(*which)) for which in rigs])
-        cells = (f"{ratio:10.2f}" for ratio in np.exp(np.nanmean(np.log(after / before), axis=0)))
-        trips = f"{np.isnan(after[:, 0]).sum()} / {np.isnan(before[:, 0]).sum()}"
-        print(f"{name:32}{situations:32}", *cells, f"{trips:>10}", flush=True)
+        cells = (f"{ratio:.2f}" for ratio in np.exp(np.nanmean(np.log(after / before), axis=0)))
+        row(name, situations, *cells, f"{np.isnan(after[:, 0]).sum()}, {np.isnan(before[:, 0]).sum()}")
 
 
 if __name__ == "__main__":

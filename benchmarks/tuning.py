@@ -1,4 +1,4 @@
-"""Closed-loop cost with the settings of `wdpc tune`, over that with the defaults: every catalogue rig, three noises.
+"""Closed-loop cost with the settings of `wdpc tune`, over that with the defaults: every catalogue rig, two noises.
 
 Both run the rig's own tour from empty tanks, on the same data and the same noise.
 """
@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.control import RIG_NAMES, afresh, catalogue_rig, schedule, tour_error
+from benchmarks.table import head, row
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.lab.rollout import rollout
@@ -17,7 +18,7 @@ from controller.loop.modes import Mode
 from controller.study.tasks import standard_data, vary
 from controller.study.tune import tune
 
-NOISES = (0.01, 0.05, 0.2)
+NOISES = (0.01, 0.2)
 
 
 def cost(config: Config, data: Dataset) -> float:
@@ -41,7 +42,8 @@ def main() -> None:
             usual, tuned = np.mean(costs, axis=0)
             ratios.append(tuned / usual)
             print(f"{name:16}{noise:10}{usual:10.3g}{tuned:10.3g}{ratios[-1]:8.2f}   {settings}", flush=True)
-    print(f"ratio: best {np.min(ratios):.2f}, median {np.median(ratios):.2f}, worst {np.max(ratios):.2f}")
+    head("cases", "best ratio", "median", "worst")
+    row(len(ratios), np.min(ratios), np.median(ratios), np.max(ratios))
 
 
 if __name__ == "__main__":
