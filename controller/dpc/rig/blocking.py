@@ -12,9 +12,9 @@ from controller.plant import Response
 LONGEST = 200  # samples in either window, as in the configuration
 SOON = 4  # strides after the delay, by which a move's first effect is judged
 PAST, _HORIZON = 7, 15  # in strides, beyond the delay: the paper's horizon, and a little more than its past
-_NOISY_PAST = 14  # a long past averages noise, and a short one keeps the predictor local
+_NOISY_PAST = 13  # a long past averages noise, and a short one keeps the predictor local
 _QUIET, _NOISY = 0.035, 0.09  # the noise, over what a move of the data soon does, between which the past grows to that
-_FINE_PAST, _FINE_AHEAD = 5, 5  # blocks of one stride next to the present, where detail decides the next move
+_FINE_PAST, _FINE_AHEAD = 4, 5  # blocks of one stride next to the present, where detail decides the next move
 _QUICK = 32  # samples: the time constant that suits a stride of one, as on the paper's plant
 _MOST_DELAY = 10  # strides, each of which costs a variable
 _INVERSE_RESPONSE = 2.5  # time constants: a shorter plan would chase the first, wrong answer until the pumps saturate
