@@ -8,10 +8,12 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from benchmarks.live import daemon, make_rig, missed, recorded, simulator, spread
+import numpy as np
+
+from benchmarks.live import daemon, make_rig, missed, recorded, simulator
 from controller.cli.child import child
 
-SAMPLE_TIME, CYCLES = 0.1, 1000
+SAMPLE_TIME, CYCLES = 0.1, 400
 
 
 def load(stack, config):
@@ -30,7 +32,10 @@ def load(stack, config):
 
 
 def main():
-    print(f"ms late, {CYCLES} cycles of {SAMPLE_TIME} s{'median':>12}{'99.9 %':>9}{'worst':>9}  missed  no plan")
+    rows = [
+        "| machine | median, ms | 99th percentile | worst | missed cycles | cycles with no plan |",
+        "|---" * 6 + "|",
+    ]
     for name in ("idle", "cores busy, page open"):
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, ExitStack() as stack:
             config = make_rig(Path(scratch), sample_time=SAMPLE_TIME)
@@ -39,7 +44,9 @@ def main():
                 load(stack, config)
             stack.enter_context(daemon(config, "--steps", CYCLES)).process.wait()
             series = recorded(config)
-            print(f"{name:32}{spread(series.late_ms)}{''.join(f'{count:8}' for count in missed(config, series))}")
+            late = [f"{value:.1f}" for value in np.quantile(series.late_ms, [0.5, 0.99, 1])]
+            rows.append(f"| {' | '.join([name, *late, *map(str, missed(config, series))])} |")
+    print(*rows, sep="\n")
 
 
 if __name__ == "__main__":

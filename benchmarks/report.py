@@ -7,7 +7,7 @@ import resource
 import tempfile
 from pathlib import Path
 
-from tests.support import wdpc
+from tests.support import WDPC, wdpc
 from tests.ui.rigs import lengthen, make_rig, record
 
 SHORT, WEEK = 240, 604_800
@@ -16,7 +16,7 @@ SHORT, WEEK = 240, 604_800
 def measure(config):
     """Seconds of CPU, and megabytes."""
     target, before = config.folder / "report.html", sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    wdpc("report", config.path, target, check=True)
+    assert wdpc("report", config.path, target, program=WDPC).returncode == 0
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, target.stat().st_size / 1e6
 
 
@@ -27,11 +27,9 @@ def main():
         short = measure(config)
         lengthen(config, WEEK)
         week = measure(config)
+    print("| cycles | processor time, s | size, MB |\n|---|---|---|")
     for cycles, (seconds, size) in ((SHORT, short), (WEEK, week)):
-        print(f"{cycles:7} cycles: {seconds:.1f} s of CPU, {size:.2f} MB")
-    print(
-        f"{WEEK // SHORT} times the cycles: {week[0] / short[0]:.1f} times the CPU, {week[1] / short[1]:.2f} the size"
-    )
+        print(f"| {cycles:,} | {seconds:.1f} | {size:.1f} |")
 
 
 if __name__ == "__main__":
