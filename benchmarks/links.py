@@ -1,31 +1,24 @@
-"""The whole cycle over each link, from the start of the read to the end of the write, and the fastest rate that holds.
+"""The whole cycle over each link, from the start of the read to the end of the write, and where its CPU time goes.
+
+Then Modbus TCP in real time, at rising rates.
 
 The simulator is another process on this machine. A pty has no baud rate, so a real serial line adds its own time.
-Name link types as arguments to measure only those.
 """
 
 import asyncio
-import sys
 import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.live import daemon, make_rig, missed, recorded, simulator, spread, status_when
+import numpy as np
+
+from benchmarks.live import daemon, make_rig, missed, recorded, simulator, status_when
 from controller.daemon.link import RigLink
-from controller.errors import JobError
 from drivers.links import LINKS
 
-CYCLES = 5000
-RATES = (10, 20, 50, 100, 200, 500)  # Hz
-SECONDS = 10
-MOST_MISSED = 0.001
-
-
-def run(folder, link, sample_time, cycles):
-    config = make_rig(folder, link, sample_time)
-    with simulator(config), daemon(config, "--steps", cycles) as running:
-        running.process.wait()
-    return config, recorded(config)
+CYCLES = 1500
+RATES = (100, 200, 500)  # Hz
+SECONDS = 6
 
 
 def cpu_seconds(pid):
@@ -60,29 +53,28 @@ def profile(folder, link):
     return recorded(config).cycle_ms, [alone, *(seconds / cycles for seconds in spent)]
 
 
+def in_real_time(folder, rate):
+    """The cycles that were due, that were missed, and that had no fresh plan."""
+    config = make_rig(folder, "modbus-tcp", 1 / rate)
+    with simulator(config), daemon(config) as running:
+        status_when(config, running)
+        time.sleep(SECONDS)
+    series = recorded(config)
+    skipped, planless = missed(config, series)
+    return len(series.time) + skipped, skipped, planless
+
+
 def main():
-    links = sys.argv[1:] or LINKS
     with tempfile.TemporaryDirectory() as scratch:
-        print(f"ms per cycle, {CYCLES} in lockstep. CPU: the link alone, the main thread with it, solver and records.")
-        print(" " * 12 + "".join(f"{x:>9}" for x in ("median", "99.9 %", "worst", "link", "main", "solver", "sim")))
-        for link in links:
+        print("|link|median|99th percentile|CPU: link|main thread|other threads|simulator|\n" + "|---" * 7 + "|")
+        for link in LINKS:
             milliseconds, cpu = profile(Path(scratch, link), link)
-            print(f"{link:12}{spread(milliseconds)}{''.join(f'{each * 1e3:9.2f}' for each in cpu)}", flush=True)
-        print(
-            f"\nReal time, {SECONDS} s each. A rate holds if at most {MOST_MISSED:.1%} of cycles miss or have no plan."
-        )
-        for link in links:
-            for rate in reversed(RATES):
-                try:
-                    config, series = run(Path(scratch, f"{link}-{rate}"), link, 1 / rate, rate * SECONDS)
-                except JobError:
-                    print(f"{link:12}{rate:4} Hz: no read ended in time")
-                    continue
-                skipped, planless = missed(config, series)
-                holds = skipped + planless <= MOST_MISSED * rate * SECONDS
-                print(f"{link:12}{rate:4} Hz: {skipped} missed, {planless} with no plan{', holds' * holds}", flush=True)
-                if holds:
-                    break
+            figures = [*np.quantile(milliseconds, [0.5, 0.99]), *(each * 1e3 for each in cpu)]
+            print(f"|{link}|" + "".join(f"{each:.2f}|" for each in figures), flush=True)
+        print("\n|Hz|cycles due|missed|without a fresh plan|\n" + "|---" * 4 + "|")
+        for rate in RATES:
+            counts = in_real_time(Path(scratch, str(rate)), rate)
+            print("".join(f"|{each}" for each in (rate, *counts)) + "|", flush=True)
 
 
 if __name__ == "__main__":
