@@ -46,7 +46,7 @@ def measure(path: Path) -> None:
 def main() -> None:
     from tests.data.saved import WRITERS, Run
 
-    print(f"| file | processor time, {ROWS[1]:,} rows | over that for a tenth | added memory | over that for a tenth |")
+    print(f"| file | {ROWS[1]:,} rows take | ratio to {ROWS[0]:,} | added memory | ratio to {ROWS[0]:,} |")
     print("|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for shape, name in SHAPES.items():

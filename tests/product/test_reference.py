@@ -75,6 +75,7 @@ def messages(node):
 
 def test_every_trip_message_has_a_remedy_and_every_remedy_a_message():
     files = [file for pattern in TRIP_SOURCES for file in (ROOT / "controller").glob(pattern)]
+    files.remove(ROOT / "controller/guards/review.py")  # it advises on the configuration, before anything runs
     texts = [text for file in files for text in messages(ast.parse(file.read_text()))]
     patterns = {row: ".*".join(map(re.escape, row.split(" … "))) for row in quoted("trips")}
     advised = [text for text in texts if re.search(r"\w.*; ", text)]
