@@ -34,7 +34,7 @@ _GRID = 101  # at which the pumps' flow is tabulated
 # Times
 _SWEEPS, _FEWEST_SWEEPS = 3.5, 1.5  # in a whole experiment: where the rig is quick enough, and at least
 _QUICKEST_SWEEP = 6  # time constants: the level cannot follow a quicker one
-_PER_HOLD, _LONGEST_HOLD = 60, 12  # the PRBS switches about thirty times per time constant
+_PER_HOLD, _LONGEST_HOLD = 42, 12  # the PRBS switches about twenty times per time constant
 _CATCHING_UP = 0.7  # of the time constant: how soon the level is steered back to the sweep
 
 

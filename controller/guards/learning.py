@@ -19,6 +19,7 @@ class Record(NamedTuple):
     cold: int = 0  # and at which it was last fitted from scratch
     model: Model | None = None  # the last fit, adopted or not
     adopted: tuple[tuple[Profile, float], ...] = ()  # each with its error on the rows that it was fitted to
+    settled: bool = False  # it is fitted again only if the readings leave the model
 
 
 def extended(record: Record, applied: Values, reading: float, *, idle: bool) -> Record | None:
@@ -30,7 +31,7 @@ def extended(record: Record, applied: Values, reading: float, *, idle: bool) -> 
     return Record(rows[-limits.FIRST_FIT :] if idle and record.due == limits.FIRST_FIT else rows, *record[1:])
 
 
-def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Profile, Record | None]:
+def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Profile, Record]:
     """A fit is adopted only if no earlier one forbids it, so that a sensor that fades does not teach the filter.
 
     The last `flat` readings showed no clear move, so they may be a dead sensor's.
@@ -53,7 +54,7 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
         earlier = [(old, error) for old, error in record.adopted if not plain or model.error > limits.AS_CLOSE * error]
         if all(_allows(old, found) for old, _ in earlier):
             settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS
-            return found, None if settled else record._replace(adopted=(*earlier, (found, model.error)))
+            return found, record._replace(adopted=(*earlier, (found, model.error)), settled=settled)
     return known if known.fitted else profile(config, known.name, model._replace(tank=None), learning=True), record
 
 

@@ -23,6 +23,11 @@ def raised(state: State, reading: float) -> State:
     return state if state.sensed >= reading else state.with_level(state.level + reading - state.sensed)
 
 
+def strayed(profile: Profile, estimate: Estimate) -> bool:
+    """Whether the readings lie further below the upper bound than its margin explains."""
+    return estimate.upper.level - estimate.state.level >= profile.max_residual + 2 * profile.margin * profile.size
+
+
 def begin(profile: Profile, level: float) -> Estimate:
     """What is on its way is unknown: at most what holds this level, and at least nothing."""
     level = max(level, profile.tank.bottom)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable
 
 from controller.config.model import Config
-from controller.guards import limits, response
+from controller.guards import limits, observer, response
 from controller.guards.profile import Profile, Values
 from controller.guards.track import Track
 from controller.plant import State, Tank
@@ -79,8 +79,8 @@ def _unanswered(profile: Profile) -> str:
 
 
 def _near_rim(track: Track) -> str:
-    profile, (state, _, _, upper) = track.profile, track.estimate
+    profile = track.profile
     rim = f"its rim of {profile.show(profile.sensor.rim or 0)}"
-    if upper.level - state.level < profile.max_residual + 2 * profile.margin * profile.size:
+    if not observer.strayed(profile, track.estimate):
         return f"more would take {profile.name} too near {rim}"
     return f"by the model, {profile.name} would be near {rim}: either the tank leaks, or its sensor reads too low"

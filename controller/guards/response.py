@@ -71,6 +71,8 @@ def judge(profile: Profile, memory: Memory, applied: Values, *, low: bool, resti
         return Memory(mean, raised(predicted, mean), disturbance, strayed, age, caught=caught), ""
     highest, expected, trip = limit(profile, memory), profile.expected(predicted), ""
     held = highest < math.inf and profile.tank.peak(predicted) - mean > limits.AT_LIMIT * (highest - mean)
+    if low and not profile.fitted:  # a command that even the small tank would hold may lie in the pump's dead band
+        held = held and profile.tank.steady_level(applied) > highest - profile.max_residual / 2
     missing = profile.fitted and mean <= profile.empty + profile.band
     missing = missing and min(expected, profile.weak.steady_level(applied)) - mean > limits.EVIDENCE * profile.band
     waited += held or missing or (not low and mean - expected > limits.ROOM * profile.size)

@@ -78,6 +78,8 @@ def learn(config: Config, track: Track) -> Track:
         return track
     if still.age > 1 and record.due > limits.FIRST_FIT and (track.profile.fitted or not still.testing):
         return track
+    if record.settled and not observer.strayed(track.profile, track.estimate):
+        return track
     profile, rest = learning.refit(config, track.profile, record, still.age)
     if profile is track.profile or not profile.fitted:
         return track._replace(profile=profile, record=rest)
