@@ -92,15 +92,17 @@ def collected(seed: int) -> tuple[Config, Dataset]:
 def standard_tasks(seed: int) -> dict[str, float]:
     config, own = collected(seed)
     data = tasks.standard_data(paper := tasks.paper_rig(0.05, seed))
-    leak, no_plan = tasks.leak(config, own), dict.fromkeys(range(tasks.TOUR_SECONDS), "no plan")
+    # The offset is mostly the mean of a minute's noise, so it needs many runs.
+    leaks = [tasks.leak(tasks.vary(config, sim={"seed": seed + 100 * i}), own) for i in range(4)]
+    no_plan = dict.fromkeys(range(tasks.TOUR_SECONDS), "no plan")
     on_pi = rollout(tasks.at_rest(config, tasks.TOUR), own, tasks.TOUR_SECONDS, solve_faults=no_plan)
     return {
         "tour on the paper's experiment, cm²": tasks.tour(paper, data).cost,
         "tour on the data of collect, cm²": tasks.tour(config, own).cost,
         "the same on the PI controller, cm²": on_pi.cost,
         "fill from empty to 6 cm, cm²": rollout(config, own, 60).cost,
-        "offset after the leak, cm": offset(leak),
-        "mean move after the leak, V": jitter(leak),
+        "offset after the leak, cm": np.mean([offset(leak) for leak in leaks]),
+        "mean move after the leak, V": np.mean([jitter(leak) for leak in leaks]),
         "overshoot of the unannounced step, %": overshoot(tasks.steps(config, own)),
     }
 

@@ -54,7 +54,7 @@ def test_the_paper_preset_is_warned_of_noise_and_is_tuned_in_closed_loop_only(ri
 
 
 def test_tight_tracks_better_than_the_defaults_and_calm_moves_the_pump_less():
-    config, data = recorded()
+    config, data = recorded(0.01)
     tight, calm = (tasks.vary(config, controller=tune(config, data, calm=c).settings) for c in (False, True))
     assert tasks.tour(tight, data).cost < tasks.tour(config, data).cost
     assert jitter(tasks.leak(calm, data)) < 0.6 * jitter(tasks.leak(config, data))
