@@ -158,7 +158,7 @@ class RigControl:
         wanted, governed = self._governor.govern(wanted, memory.governed if memory and active else levels[-1])
         if not memory:
             memory = Memory(
-                (0.0,) * y.shape[1], u.mean(axis=0), self._u_max, governed, self._suppression.start, predictor
+                (0.0,) * len(y[0]), u.mean(axis=0), self._u_max, governed, self._suppression.start, predictor
             )
         suppression = self._suppression.update(memory.suppression, u, levels, wanted, active)
 
@@ -185,7 +185,7 @@ class RigControl:
         average = u[-1] if average is None else predictor.u_units.remove(average)
         prices = suppression.damping, suppression.price
         blocks = self._problem.solve(free, forced, target, y[-1], u[-1], ceiling, *prices, average, time_limit)
-        inputs = self._planned.restore(blocks.reshape(-1, u.shape[1]).take(self._block_of, axis=0))
+        inputs = self._planned.restore(blocks.reshape(-1, len(usual)).take(self._block_of, axis=0))
         return Step(
             _clip(inputs, *self._range),
             self._predicted.restore(self._between.dot((free + forced.dot(blocks)).reshape(len(biases), -1).T)),
