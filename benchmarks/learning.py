@@ -16,6 +16,7 @@ from controller.lab.rollout import rollout, simulated_rig
 from controller.learning.learner import Learner
 from controller.loop.build import build_loop
 from controller.loop.cycle import Inputs
+from controller.loop.modes import Mode
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
 from controller.records.learnt_file import pack_learnt, unpack_learnt
@@ -82,7 +83,7 @@ def month():
     queries = [query for query in runs.run(None, 1).queries if query]
     state = runs.loop.start(SavedState())
     seen = runs.loop.observe(state, Inputs(0, tuple(simulated_rig(runs.config).read().values())))
-    refit, refitted = 0.0, Inputs(0, (), refitted=True)
+    refit, refitted, off = 0.0, Inputs(0, (), refitted=True), replace(rest[0], mode=Mode.OFF)
     print(f"\n{'day':>4}{'samples':>9}{'file, kB':>10}{'peak, MB':>10}{'solve, ms':>11}{'longest refit, ms':>19}")
     for day in range(31):
         if day in (0, 1, 10, 20, 30):
@@ -93,7 +94,8 @@ def month():
             size, samples = len(pack_learnt(learner.learnt, {})), len(learner.learnt.rows.ticks)
             print(f"{day:4}{samples:9}{size / 1e3:10.1f}{peak / 1e3:10.1f}{solve * 1e3:11.2f}{refit * 1e3:19.0f}")
         if day < 30:
-            for row in [*runs.run(None, 10 + day).rows, *rest * (DAY // REST + 1)][:DAY]:
+            # The tour and the rest were recorded apart, so a cycle in `off` stands between them.
+            for row in [off, *runs.run(None, 10 + day).rows, off, *rest * (DAY // REST + 1)][:DAY]:
                 if learner.job:
                     began = time.process_time()
                     learner.begin(refitted)

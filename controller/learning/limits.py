@@ -16,6 +16,7 @@ MOST_SPANS = 60  # of rows that are kept: about ten tours of the rig's range, be
 ANCHORS = 3  # windows in a span among which the choice is made; their neighbours come with them
 OLDEST = 0.5  # of its distance from the others, by which the oldest window counts beside the newest
 UNEXCITED = 0.5  # a learnt window's weight: only the data file's random signal shows what a sudden move does
+AMPLE_SPANS = 12  # more rows share the weight of so many, or they would drown that signal and shake the pump
 
 # The check
 TRIALS = 24  # windows of the batch that are forecast, and as many of those kept before it

@@ -10,6 +10,7 @@ from controller.dpc.rig.control import RigControl
 from controller.dpc.rig.forecast import predict
 from controller.learning import limits
 from controller.learning.learnt import Learnt, Rows
+from controller.learning.selection import moving
 
 
 class Misses(NamedTuple):
@@ -33,9 +34,11 @@ class DataSet:
         self.control, ticks = base, np.full(len(u), -np.inf)
         if learnt:
             gains = np.vstack([np.ones_like(u), rows.gains])
-            priors = np.r_[np.zeros(len(u)), np.full(len(rows.u), limits.UNEXCITED)]
+            priors = np.zeros(len(gains))
+            ample = limits.AMPLE_SPANS * (base.blocking.past + base.blocking.horizon)
+            priors[len(u) + moving(base, rows)] = weight = limits.UNEXCITED * ample / max(len(rows.u), ample)
             # A long data file stays thinned as it was, and leaves the learnt columns alone.
-            priors[base.predictor.rows] = limits.UNEXCITED * limits.GIVING_WAY if learnt.outdated else 1
+            priors[base.predictor.rows] = weight * limits.GIVING_WAY if learnt.outdated else 1
             table = np.column_stack([
                 zero + (np.vstack([u, rows.u]) - zero) * gains / gain,
                 np.vstack([y, rows.y]),
