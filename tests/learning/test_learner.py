@@ -16,9 +16,9 @@ from tests.learning.rigs import runs, told, toured
 RAMP = ((0, 8), (150, 50))
 
 
-def test_the_third_tour_costs_far_less_than_without_learning():
-    (first, _), (third, learnt) = toured(1), toured(3)
-    assert third.cost < 0.65 * first.cost
+def test_later_tours_cost_far_less_than_without_learning():
+    third, learnt = toured(3)
+    assert toured(2)[0].cost + third.cost < 0.7 * (runs().run(None, 2).cost + runs().run(None, 3).cost)
     assert (learnt.gain == 1).all()
     shown = runs().learner(learnt).figures()
     assert shown["error"]["level"] < 0.8 * shown["error_without"]["level"]
