@@ -1,11 +1,13 @@
 """`wdpc fit`: its free-run error on unseen input, on simulated rigs and public recordings, and how its time grows."""
 
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from controller.config.model import Config
 from controller.data.dataset import Dataset
@@ -72,27 +74,36 @@ def public(period: float, fitted: np.ndarray, unseen: np.ndarray) -> Judged:
     return judge(config, data, replace(data, u=unseen[:, :1], y=unseen[:, 1:]))
 
 
+def habit_row(name: str) -> str:
+    config = bench(**RIGS[name])
+    trials = [trial(config, seed) for seed in (11, 12, 13)]
+    noise = np.hypot(config.sim.noise, config.sim.resolution / 12**0.5)
+    worst, warnings = max(one.unseen["level"] for one in trials), sum(len(one.warnings) for one in trials)
+    return f"| {name} | {worst:.3f} cm | {noise:.3f} cm | {warnings} |"
+
+
 def main() -> None:
-    print("| rig | worst error of 3 seeds, cm | noise, cm | warnings |\n|---|---|---|---|")
-    for name, sim in RIGS.items():
-        config = bench(**sim)
-        trials = [trial(config, seed) for seed in (11, 12, 13)]
-        noise = np.hypot(config.sim.noise, config.sim.resolution / 12**0.5)
-        worst, warnings = max(one.unseen["level"] for one in trials), sum(len(one.warnings) for one in trials)
-        print(f"| {name} | {worst:.3f} | {noise:.3f} | {warnings} |", flush=True)
+    print("| rig | error | noise | warnings |\n|---|---|---|---|", flush=True)
     if PUBLIC.is_dir():
         tanks, *pilot = (
             np.genfromtxt(PUBLIC / f"{name}.csv", delimiter=",", skip_header=1)
             for name in ("cascaded_tanks", "pilot_plant_training", "pilot_plant_test")
         )
-        print(f"\nCascaded Tanks: {public(4.0, tanks[:, [0, 2]], tanks[:, [1, 3]]).unseen['level']:.3f} V")
-        print(f"pilot plant: {public(1.0, pilot[0][:, 1:], pilot[1][:, 1:]).unseen['level']:.3f} V\n")
+        for name, judged in (
+            ("Cascaded Tanks, second record", public(4.0, tanks[:, [0, 2]], tanks[:, [1, 3]])),
+            ("the pilot plant's test record", public(1.0, pilot[0][:, 1:], pilot[1][:, 1:])),
+        ):
+            print(f"| {name} | {judged.unseen['level']:.3f} V | | {len(judged.warnings)} |", flush=True)
+    with ProcessPoolExecutor(2) as pool:
+        print(*pool.map(habit_row, RIGS), sep="\n")
+    print("\n| rows | processor time of a fit, s |\n|---|---|")
     config = bench(**RIGS["delay and lags"])
     for rows in (1000, 4000, 16_000):
         data, began = record(config, volts(0, rows)), time.process_time()
         fit_simulator(config, data)
-        print(f"{rows} rows: {time.process_time() - began:.2f} s of processor time")
+        print(f"| {rows:,} | {time.process_time() - began:.1f} |")
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):
+        main()

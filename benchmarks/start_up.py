@@ -51,10 +51,8 @@ def main() -> None:
             finally:
                 simulator.terminate()
     imports, first, again = map(statistics.median, zip(*times, strict=True))
-    print(
-        f"imports {imports:.2f} s; a run of one cycle {first / imports:.2f} times that, "
-        f"and a restart {again / imports:.2f}"
-    )
+    print("| imports, s | first run | with the fit cached |\n|---|---|---|")
+    print(f"| {imports:.2f} | {first / imports:.2f} | {again / imports:.2f} |")
 
 
 if __name__ == "__main__":
