@@ -118,6 +118,8 @@ def test_a_bounded_run_gives_up_on_an_absent_device(benches):
 
 def test_a_pause_skips_cycles_and_says_so(bench):
     daemon = bench.pumping()
+    # This rig's water waits for the daemon, which is true to life only while the level is steady.
+    bench.wait(lambda status: status["cycle"] > 40 and abs(status["sensors"]["level"] - 20) < 0.3)
     daemon.send_signal(signal.SIGSTOP)
     assert bench.wdpc("status").returncode == 1  # which takes its whole time-out
     daemon.send_signal(signal.SIGCONT)
