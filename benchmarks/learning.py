@@ -26,6 +26,7 @@ from sim.settings import Fault
 WEAK_PUMP = Fault(kind="pump-weak", at=0, size=0.2)
 LEAK = Fault(kind="leak", at=40, size=0.2)
 DAY, REST = 86_400, 1000  # cycles
+WHOLE_SEEDS = 3  # for the rows after the third tour's
 FIRST_SEED = 100  # no lower one is fresh: they chose the thresholds
 
 
@@ -54,25 +55,20 @@ class Runs:
 
 
 def costs(noise, seed, *, whole):
-    runs, learnt, found = Runs(tasks.paper_rig(noise, seed)), None, {}
-    found["third tour without learning"] = runs.run(None, 2).cost
-    for number, name in enumerate(("first tour", "second tour", "third tour")):
-        two, (trace, learnt) = learnt, runs.after(learnt, number)
-        found[name] = trace.cost
+    """By row of the table: the figure without learning, and with it."""
+    runs = Runs(tasks.paper_rig(noise, seed))
+    two = runs.after(runs.after(None, 0)[1], 1)[1]
+    (third, learnt), alone = runs.after(two, 2), runs.run(None, 2).cost
+    found = {f"third tour, {noise} cm of noise": (alone, third.cost)}
     if not whole:
         return found
     rested = runs.after(two, 3, setpoint=((0, 20),), steps=REST)[1]
-    found[f"third tour, after {REST} s at 20 cm"] = runs.after(rested, 2)[0].cost
-    for name, learner in (("without learning", None), ("after three tours", runs.learner(learnt))):
-        leak = runs.run(learner, 4, LEAK, setpoint=((0, 20),), steps=200)
-        found |= {f"leak {name}: offset, cm": offset(leak), f"leak {name}: mean |Δu|, V": jitter(leak)}
-    found["pump a fifth weaker, without learning"] = runs.run(None, 6, WEAK_PUMP).cost
-    for number, name in ((5, "first"), (6, "second")):
-        trace, learnt = runs.after(learnt, number, WEAK_PUMP)
-        found[f"pump a fifth weaker, {name} tour"] = trace.cost
-    for number, name in ((7, "first"), (2, "second")):
-        trace, learnt = runs.after(learnt, number)
-        found[f"pump mended, {name} tour"] = trace.cost
+    found[f"its change by a rest of {REST} s"] = 0, runs.after(rested, 2)[0].cost - third.cost
+    leaks = [runs.run(each, 4, LEAK, setpoint=((0, 20),), steps=200) for each in (None, runs.learner(learnt))]
+    found |= {"leak: offset, cm": tuple(map(offset, leaks)), "leak: mean pump move, V": tuple(map(jitter, leaks))}
+    weak, learnt = runs.after(learnt, 5, WEAK_PUMP)
+    found["first tour with a pump a fifth weaker"] = runs.run(None, 5, WEAK_PUMP).cost, weak.cost
+    found["first tour once it is mended"] = alone, runs.after(learnt, 2)[0].cost
     return found
 
 
@@ -84,15 +80,16 @@ def month():
     state = runs.loop.start(SavedState())
     seen = runs.loop.observe(state, Inputs(0, tuple(simulated_rig(runs.config).read().values())))
     refit, refitted, off = 0.0, Inputs(0, (), refitted=True), replace(rest[0], mode=Mode.OFF)
-    print(f"\n{'day':>4}{'samples':>9}{'file, kB':>10}{'peak, MB':>10}{'solve, ms':>11}{'longest refit, ms':>19}")
+    print("\n| day | samples | file, kB | peak memory, MB | solve, ms | longest refit, ms |\n" + "|---" * 6 + "|")
     for day in range(31):
-        if day in (0, 1, 10, 20, 30):
+        if day in (0, 10, 30):
             fresh, began = [replace(query, memory=None) for query in queries], time.process_time()
             for query in fresh:
                 learner.planner.plan(query)
             solve, peak = (time.process_time() - began) / len(fresh), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
             size, samples = len(pack_learnt(learner.learnt, {})), len(learner.learnt.rows.ticks)
-            print(f"{day:4}{samples:9}{size / 1e3:10.1f}{peak / 1e3:10.1f}{solve * 1e3:11.2f}{refit * 1e3:19.0f}")
+            cells = day, samples, round(size / 1e3), round(peak / 1e3), f"{solve * 1e3:.2f}", round(refit * 1e3)
+            print(f"| {' | '.join(map(str, cells))} |")
         if day < 30:
             # The tour and the rest were recorded apart, so a cycle in `off` stands between them.
             for row in [off, *runs.run(None, 10 + day).rows, off, *rest * (DAY // REST + 1)][:DAY]:
@@ -105,14 +102,15 @@ def month():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    seeds = range(FIRST_SEED, FIRST_SEED + parser.parse_args().seeds)
-    for noise in (0.05, 0.2):
-        found = [costs(noise, seed, whole=noise == 0.05) for seed in seeds]
-        print(f"\n{f'at {noise} cm of noise':44}{'mean':>9}{'worst':>9}")
-        for name in found[0]:
-            figures = [each[name] for each in found]
-            print(f"{name:44}{np.mean(figures):9.3g}{max(figures):9.3g}", flush=True)
+    parser.add_argument("--seeds", type=int, default=8)
+    seeds, rows = parser.parse_args().seeds, {}
+    for noise in (0.2, 0.05):
+        for i in range(seeds):
+            for name, pair in costs(noise, FIRST_SEED + i, whole=noise == 0.05 and i < WHOLE_SEEDS).items():
+                rows.setdefault(name, []).append(pair)
+    print("| cost | without | with learning |\n|---|---|---|")
+    for name, pairs in rows.items():
+        print(f"| {name} | {' | '.join(f'{mean:.3g}' for mean in np.mean(pairs, axis=0))} |", flush=True)
     month()
 
 
