@@ -25,6 +25,7 @@ _NO_UNITS = re.compile(  # what may stand where a unit would, and is none
     r"utc.*|gmt.*|local|rel.*|abs.*|elapsed|unix|epoch|pc|plc|x|t|a|l|v|in|-|.*[\W\d].*|(?-i:[A-Z]{2,4})|", re.I
 )
 _ROUND = 0.002  # how near a step must be to two digits to be one that somebody chose
+_QUARTER_MINUTE = 15  # seconds: a logger's longer steps are multiples of it
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ def _likely_units(values: Array, timing: Timing) -> list[str]:
         return ["seconds" if any(alike(step, 60 * minutes) for minutes in _USUAL_MINUTES) else "milliseconds"]
     if step >= _SLOW and (values == np.round(values)).all() and is_even(values):
         # A logger that counts seconds starts on a step, and steps by a part of a minute.
-        usual = (60 % step == 0 or step % 15 == 0) and start % step == 0
+        usual = (60 % step == 0 or step % _QUARTER_MINUTE == 0) and start % step == 0
         return ["seconds"] if usual else ["seconds", "milliseconds"]
     if step < 1 and not _is_round(step):
         others = [name for name in ("minutes", "hours", "days") if _is_usual(step * UNITS[name])]

@@ -31,6 +31,7 @@ _PLANNED = 0.75  # of its cycles must follow a plan
 _LINK_SHARE = 0.25  # of the sample time: half is the solver's, and a link needs room for its bad days
 _AT_REST = 1 / 8  # of the least change that counts
 _LAST_STEP = 3  # times as long as the others, for a slow rig or an empty hose
+_USUAL_STEPS = (0.25, 0.5)  # with data, the quantiles of its drives that are tried: values that the rig has borne
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,7 @@ class AcceptanceTest:
 
     def _step_values(self, pump: int) -> list[float]:
         if self._data:
-            drives = np.nanquantile(self._drives.of(self._data.u), (0.25, 0.5), axis=0)
+            drives = np.nanquantile(self._drives.of(self._data.u), _USUAL_STEPS, axis=0)
         else:
             drives = np.outer(_STEPS, np.ones(len(self._config.actuators)))
         return [self._drives.values(np.clip(drive, 0, 1))[pump] for drive in drives]

@@ -7,11 +7,13 @@ import numpy as np
 
 from controller.arrays import Array
 
+_RAMP, _ALL_RAMPS = 0.05, 0.5  # of the experiment: the paper's ramp, and the most that many levels may spend on ramps
+
 
 def plateaus(levels: Sequence[float], progress: float) -> float:
     """The value at `progress`, from 0 to 1. Three levels ramp from 30 to 35 % and from 65 to 70 %."""
     count = len(levels)
-    ramp = min(0.05, 0.5 / count)
+    ramp = min(_RAMP, _ALL_RAMPS / count)
     length = (1 - ramp * (count - 1)) / count
     corners = [index * (length + ramp) + end for index in range(count) for end in (0, length)]
     return float(np.interp(progress, corners, np.repeat(levels, 2)))

@@ -22,6 +22,7 @@ MOST_ROWS = 100_000  # of longer data the liveliest parts are fitted, which keep
 _TRIAL, _FINAL = 10, 50  # iterations
 _OUTLIER = 3  # times the error
 _HELPS = 0.95  # of the cost: what a further part may leave
+_LEAST_LEFT = 0.2  # of the lower tank's time constant, when the upper takes its share of the sum: it must stay positive
 
 
 class CurvedSensor(FreeRun):
@@ -84,7 +85,7 @@ def _with_upper(problem: CurvedSensor, found: Solution, upper: Tank) -> Solution
     parameters, tank, x = problem.parameters, found.run.tank, found.run.x.copy()
     at, lower = parameters.at, tank.time_constant(parameters.level)
     measured = upper.time_constant(upper.steady_level(tank.steady_input(parameters.level)))
-    quicker = math.log(lower / max(lower + x[at["upper"].start] - measured, 0.2 * lower))
+    quicker = math.log(lower / max(lower + x[at["upper"].start] - measured, _LEAST_LEFT * lower))
     x[at["gain"]] += quicker
     x[at["outflow"]] += quicker
     x[at["upper"]] = parameters.least[at["upper"]] = parameters.most[at["upper"]] = measured

@@ -20,6 +20,7 @@ _REMEDIES = {
     "sensor_lag": _LIVELIER, "lower_outflow": "Record for longer, and let the level settle or fall.",
     "prime_time": "Record several starts after a rest.", "pump_fade": "Record for longer.",
 }  # fmt: skip
+_PARTS = 5  # a key that may be near zero is measured against one such part of the time constant, level or voltage
 
 
 def undetermined(fit: Closest, keys_for: Callable[[Array], Keys], period: float) -> list[str]:
@@ -31,9 +32,8 @@ def undetermined(fit: Closest, keys_for: Callable[[Array], Keys], period: float)
     slopes = np.array([[(other[name] - keys[name]) / NUDGE for name in names] for other in nudged])
     spreads = np.sqrt(np.abs(np.sum(slopes * np.linalg.solve(fit.solution.information, slopes), axis=0)))
     volts = abs(float(parameters.u[0]) - run.tank.dead_bands[0]) / abs(keys.get("pump_scale", 1))
-    brief = period * max(fit.model.time_constant / 5, 2)
-    # These may well be near zero, so they are measured against the operating point.
-    sizes = {"level_offset": (parameters.level - run.tank.bottom) / 5, "dead_band": volts / 5}
+    brief = period * max(fit.model.time_constant / _PARTS, 2)
+    sizes = {"level_offset": (parameters.level - run.tank.bottom) / _PARTS, "dead_band": volts / _PARTS}
     sizes |= {name: max(brief, keys.get(name, 0)) for name in ("delay", "pump_lag", "sensor_lag")}
     return [
         f"{name} = {keys[name]:.3g} is not determined by the data: "

@@ -15,9 +15,11 @@ from sim.pump import RATED
 from sim.sensor import CURVE_PIVOT
 from sim.settings import SimTable
 
-FIRST_ROWS = 50  # at most, and a fifth of a stretch: these give the water in both tanks at its start
+FIRST_ROWS = 50  # at most: these give the water in both tanks at the start of a stretch
+_PARTS, _FEWEST_FIRST = 5, 3  # they are at most one such part of it, yet more than the two unknowns
 _NEARLY_EMPTY = 0.01  # of the lower tank's height
 _QUIET = {"noise": 0.0, "spikes": 0.0, "resolution": 0.0, "update_time": 0.0, "blind_zone": 0.0, "sensor_top": None}
+_NUDGE = 1e-4  # of the first state, for a finite difference
 
 
 def free_run(config: Config, table: SimTable, data: Dataset, lower: str) -> Array:
@@ -43,11 +45,12 @@ def free_run(config: Config, table: SimTable, data: Dataset, lower: str) -> Arra
         return np.asarray(readings - readings.clip(low[rows], high[rows]))
 
     for rows in stretches(y):
-        first = slice(rows.start, rows.start + int(np.clip((rows.stop - rows.start) // 5, 3, FIRST_ROWS)))
+        count = int(np.clip((rows.stop - rows.start) // _PARTS, _FEWEST_FIRST, FIRST_ROWS))
+        first = slice(rows.start, rows.start + count)
         start = _at_rest(table, float(np.nanmedian(y[rows][:3])) if np.isfinite(low[first][:3]).any() else -np.inf)
         if start.any():
             limits = ([0, 0], np.inf)
-            start = least_squares(misses, start, bounds=limits, x_scale=start, diff_step=1e-4, args=(first,)).x
+            start = least_squares(misses, start, bounds=limits, x_scale=start, diff_step=_NUDGE, args=(first,)).x
         predicted[rows] = run(start, rows)
     return predicted
 

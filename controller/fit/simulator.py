@@ -21,6 +21,8 @@ _HELD_OUT = 0.3  # of the data, at its end, where there is no other recording to
 _POOR = 0.035  # of the readings' span, beyond the noise. The best fits of a real two-tank rig are off by about 3 %
 _NO_TANK = 0.4  # of the readings' standard deviation: an error beyond the noise that no tank leaves
 _QUICKER = 0.75  # of the slowest sensor's response time: a sensor this quick is on the upper tank
+_SPAN = 0.01, 0.99  # the quantiles that bound the readings' span, so that spikes do not widen it
+_FLAT = 1e-9  # of its range: the scale of a sensor that follows no tank, since a scale may not be zero
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ def _with_other_sensors(config: Config, data: Dataset, fitted: Fitted) -> Fitted
         known = np.isfinite(errors(data, levels)[:, i])
         scale, offset = np.polyfit(levels[known, i], data.y[known, i], 1).tolist() if known.any() else (0.0, 0.0)
         if not (scale > 0 and data.plant.models[i].tank):  # it is no tank's, and keeps near its mean
-            scale, offset = 1e-9 * np.ptp(config.sensors[name].range).item(), float(np.nanmean(data.y[:, i]))
+            scale, offset = _FLAT * np.ptp(config.sensors[name].range).item(), float(np.nanmean(data.y[:, i]))
         own[name] = {"level_scale": scale, "level_offset": offset}
         own[name] |= sensor_keys(data.plant.models[i], data.y[:, i], scale, data.sample_time)
         if lag := fitted.keys.get("sensor_lag"):
@@ -149,7 +151,7 @@ def judge(config: Config, data: Dataset, validation: Dataset | None) -> Judged:
             warnings.append(f"no tank fits the data without {where}, so the fit is untested. Use --validate.")
     for i, name in enumerate(data.outputs):
         noise, unit = data.plant.models[i].noise, config.sensors[name].unit
-        span, error = float(np.ptp(np.nanquantile(data.y[:, i], [0.01, 0.99]))), max(seen[name], unseen.get(name, 0))
+        span, error = float(np.ptp(np.nanquantile(data.y[:, i], _SPAN))), max(seen[name], unseen.get(name, 0))
         if error**2 - min(noise, seen[name]) ** 2 > (_POOR * span) ** 2 > 0:
             off = f"{error:.3g} {unit}".strip()
             warnings.append(

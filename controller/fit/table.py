@@ -29,11 +29,17 @@ _REMARKS = {
     "start_input": "the tanks start at rest, as high as the recording did",
     "step": "seconds in each step of Euler's method",
 }
+_USUAL_HEIGHT, _USUAL_VOLTS, _SUITS = 30, 10, 8  # the simulator's defaults suit sizes within this factor of these
+_USUAL_PERIODS = 0.5, 2  # seconds: the sample times that its usual step suits
+_DEAD_BANDS = -1e-9, 0.8 * RATED  # V: within what `[sim]` accepts, with room for rounding
+_LEAST_CONE = 0.05  # the sharpest that `[sim]` accepts
+_LEAST_KEPT = 0.1  # of coloured noise, from one sample to the next: its logarithm gives the time
+_SPIKE_SIZE = 0.25  # of the readings' span: a guess for a slow sensor, whose spikes outlast the median of three
 
 
 def _scale(size: float, usual: float) -> float:
     """1 for a size that the simulator's defaults suit, and else a power of ten."""
-    return 1.0 if usual / 8 <= size <= 8 * usual else float(10.0 ** round(math.log10(size / usual)))
+    return 1.0 if usual / _SUITS <= size <= _SUITS * usual else float(10.0 ** round(math.log10(size / usual)))
 
 
 def water_keys(fit: Closest, x: Array, sensor: Sensor, pump: Actuator, period: float) -> Keys:
@@ -41,16 +47,16 @@ def water_keys(fit: Closest, x: Array, sensor: Sensor, pump: Actuator, period: f
     problem, run = fit.problem, fit.solution.run
     tank, level = problem.parameters.tank(x, problem.signs, run.free), problem.parameters.level
     power, height = problem.power(x), level - tank.bottom
-    scale = _scale(sensor.range[1] - sensor.zero, 30)
+    scale = _scale(sensor.range[1] - sensor.zero, _USUAL_HEIGHT)
     unit = height / (CURVE_PIVOT * (height / (scale * CURVE_PIVOT)) ** (1 / power))  # of the tank's level, in a cm
 
     def centimetres(reading: float) -> float:
         return float(CURVE_PIVOT * (max(reading - tank.bottom, 0) / (scale * CURVE_PIVOT)) ** (1 / power))
 
     sign, (low, high) = float(problem.signs[0]), pump.range
-    volt, idle = sign * _scale(high - low, 10), max(low, 0) if sign > 0 else high
-    if not -1e-9 <= (run.tank.dead_bands[0] - idle) / volt < 0.8 * RATED:
-        idle = run.tank.dead_bands[0]  # the simulator's dead band lies between 0 and 10 V
+    volt, idle = sign * _scale(high - low, _USUAL_VOLTS), max(low, 0) if sign > 0 else high
+    if not _DEAD_BANDS[0] <= (run.tank.dead_bands[0] - idle) / volt < _DEAD_BANDS[1]:
+        idle = run.tank.dead_bands[0]
     highest = max(sensor.range[1], problem.record.sensor.highest) if sensor.rim is None else sensor.rim
     rim = (tank.rim - tank.bottom) / unit if run.tank.rim < NEVER else centimetres(highest)
     cone = 1 / (1 + tank.flare * unit * rim)
@@ -58,7 +64,7 @@ def water_keys(fit: Closest, x: Array, sensor: Sensor, pump: Actuator, period: f
     upper, lags = 2 * run.tank.storage * run.tank.outflow * math.sqrt(height), (tank.pump_lag, tank.sensor_lag)
     keys: Keys = {
         "process": "two-tank" if upper > _BRIEF or run.tank.spill < NEVER else "single-tank",
-        "step": period / _STEPS if not 0.5 <= period <= 2 else None,
+        "step": period / _STEPS if not _USUAL_PERIODS[0] <= period <= _USUAL_PERIODS[1] else None,
         "level_scale": scale if scale != 1 else None,
         "level_offset": tank.bottom,
         "level_curve": power if "level_curve" in run.free else None,
@@ -69,7 +75,7 @@ def water_keys(fit: Closest, x: Array, sensor: Sensor, pump: Actuator, period: f
         "pump_curve": tank.curve if "curve" in run.free else None,
         "lower_outflow": flow * tank.outflow * math.sqrt(unit),
         "lower_height": rim,
-        "cone": max(cone, 0.05) if run.tank.flare else None,
+        "cone": max(cone, _LEAST_CONE) if run.tank.flare else None,
     }
     if keys["process"] == "two-tank":
         storage = max(tank.storage, _BRIEF / (2 * tank.outflow * math.sqrt(height)))
@@ -102,7 +108,7 @@ def sensor_keys(model: Model, y: Array, scale: float, period: float) -> Keys:
     keys: Keys = {"noise": math.sqrt(max(noise**2 - coarse * sensor.quantum**2 / 12, 0)) / scale}
     if noise > _COLOURED * sensor.jitter > 0:
         # Third differences see about two thirds of what first-order noise adds in a sample.
-        kept = max(1 - 1.5 * (sensor.jitter / noise) ** 2, 0.1)
+        kept = max(1 - 1.5 * (sensor.jitter / noise) ** 2, _LEAST_KEPT)
         keys["noise_time"] = -period * sensor.interval / math.log(kept)
     if coarse:
         keys["resolution"] = sensor.quantum / scale
@@ -111,7 +117,8 @@ def sensor_keys(model: Model, y: Array, scale: float, period: float) -> Keys:
     if sensor.spikes:
         known = y[np.isfinite(y)]
         heights = np.sort(np.abs(known[1:-1] - np.median([known[:-2], known[1:-1], known[2:]], axis=0)))
-        size = heights[-max(round(sensor.spikes * len(known) / 2), 1)] if sensor.interval == 1 else np.ptp(known) / 4
+        middle = max(round(sensor.spikes * len(known) / 2), 1)
+        size = heights[-middle] if sensor.interval == 1 else np.ptp(known) * _SPIKE_SIZE
         keys |= {"spikes": sensor.spikes, "spike_size": float(size) / scale}
     return keys
 

@@ -19,15 +19,17 @@ from controller.loop import presets
 from controller.loop.planner import Proposal, Query, Unweighted
 from controller.plant import Model, State, Tank
 
-_BLOCKS = 12  # moves in a plan; they are held for longer towards its end
+_BLOCKS, _WIDENING = 12, 2.5  # moves in a plan, and the power by which they are held for longer towards its end
 _HORIZON = 15, 150  # samples beyond the delay: enough to brake in, and few enough for the deadline
 _FIRST_READINGS = 8  # that the observer averages before the first plan
 _NUDGE = 0.005  # of an actuator's range. A tiny one would show no slope in an empty tank
-_MOVE_PRICE = 3e-4  # beside an error, of what the same move does to the level in the first fifth of the horizon
+_MOVE_PRICE, _PARTS = 3e-4, 5  # beside an error, of what a move does to the level in the first such part of the horizon
 _LIMIT_PRICE = 1e3  # of passing `min` or `max`, beside the same error from the setpoint
 _CALM, _ALERT = 3.0, 0.2  # the observer's time constant, in the tank's: while it misses by noise alone, and beyond
 _QUICKEST = 4.0  # samples: a quicker observer would pass on most of the noise. Its misses are averaged over as many
 _BEYOND = 1.6  # times the noise: four standard deviations of that average
+_LAGS_AHEAD = 3  # the horizon holds this many of the faster lag, which has then settled, and half of the slower
+_LEAST_PRICE = 1e-9  # of a move over the whole range: keeps the QP strictly convex for a pump with no effect
 
 
 class Estimate(NamedTuple):
@@ -67,18 +69,19 @@ class MpcPlanner(Unweighted):
         self._low, self._high, self._nudges = _working_range(self._tanks, limits.u_min, limits.u_max)
 
         response = data.plant.response.of([data.outputs.index(name) for name in config.controlled])
-        reach = round(float(np.clip(np.max(3 * response.lag + response.time_constant / 2), *_HORIZON)))
+        reach = round(float(np.clip(np.max(_LAGS_AHEAD * response.lag + response.time_constant / 2), *_HORIZON)))
         delay = math.ceil(max(tank.delay for tank in self._tanks))
         self.past, self.horizon = delay + _FIRST_READINGS, delay + reach
         self.settings: dict[str, Any] = {"preset": "mpc", "horizon": self.horizon}
         evenly = np.linspace(0, 1, _BLOCKS, endpoint=False)
-        self._starts = np.round(_BLOCKS * evenly + (reach - _BLOCKS) * evenly**2.5).astype(int)
+        self._starts = np.round(_BLOCKS * evenly + (reach - _BLOCKS) * evenly**_WIDENING).astype(int)
         widths = np.diff(self._starts, append=self.horizon)
         self._block = np.repeat(np.arange(_BLOCKS), widths)  # of each sample in the horizon
 
         pumps, size = len(self._low), _BLOCKS * len(self._low)
-        effects = response.gain * (response.arrived(reach / 5) / self._scales[self._controlled])[:, None]
-        self._prices = np.tile(_MOVE_PRICE * (effects**2).sum(axis=0) + 1e-9 / (self._high - self._low) ** 2, _BLOCKS)
+        effects = response.gain * (response.arrived(reach / _PARTS) / self._scales[self._controlled])[:, None]
+        least = _LEAST_PRICE / (self._high - self._low) ** 2
+        self._prices = np.tile(_MOVE_PRICE * (effects**2).sum(axis=0) + least, _BLOCKS)
         self._moves = np.eye(size) - np.eye(size, k=-pumps)
         self._steepest = np.outer(np.r_[1, widths[:-1]], limits.u_move).ravel()
         self._average = limits.sustained and AverageLimits(limits.sustained, widths.tolist())

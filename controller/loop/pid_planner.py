@@ -16,6 +16,7 @@ _SMOOTHING = 8  # the derivative's filter is this many times faster than the der
 _WARM_UP = 8  # samples beyond the delay: as with the other presets, the PI controller begins a fill
 _AT_REST = 0.05  # of an actuator's range: the most that it moves in those samples on a rig at rest
 _HELD_BACK = 0.01  # of an actuator's range: more than rounding takes from a command
+_FASTEST = 20  # times the rig's own speed: so one with no lag or delay still gets a finite gain
 
 
 @dataclass(frozen=True)
@@ -72,5 +73,5 @@ def survey(config: Config, data: Dataset) -> tuple[Array, float, float]:
     """The inverse steady gain, the time constant, and how late the response begins."""
     response = data.plant.response.of([data.outputs.index(name) for name in config.controlled])
     slow = float(response.time_constant.max())
-    late = float(np.max(response.lag + response.delay)) + slow / 20 + 0.5
+    late = float(np.max(response.lag + response.delay)) + slow / _FASTEST + 0.5
     return np.asarray(np.linalg.pinv(response.gain), dtype=float), slow, late

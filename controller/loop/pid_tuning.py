@@ -18,10 +18,11 @@ _TIMES = (0, 0.3, 1.3, 3, 4, 6, 8, 9.5, 12)  # in time constants, the corners of
 _STOPS = (0.1, 0.1, 0.5, 0.5, 0.9, 0.9, 0.3, 0.3, 0.3)  # their levels, as shares of the data's range
 _LEAK_TIME, _LEAK = 9.5, 0.1  # from then on the tanks lose this share more
 _PACE = 10.0, 400.0  # samples in the task's time constant: enough to tell candidates apart, and few enough to be quick
+_NARROWING = 2  # the weight of the best candidates' spread beside the last: alone, it would close in too soon
 _GAIN_MARGIN = 1.5  # each candidate also runs with this much more gain, so that no winner is near instability
-_MOVE_PRICE = (
-    1e-4  # of a move's square, beside an error's, both as shares of their range: noise may not thrash the pump
-)
+_MOVE_PRICE = 1e-4  # of a move's square beside an error's, as shares of their range: noise may not thrash the pump
+_INTEGRAL = 8  # times the lateness: Skogestad's integral time for a slow tank
+_DERIVATIVE, _MOST_PREVIEW = 0.25, 4  # times the lateness: a first guess, and the search's bound on looking ahead
 
 
 def tuned_pid(config: Config, data: Dataset) -> PidPlanner:
@@ -31,16 +32,16 @@ def tuned_pid(config: Config, data: Dataset) -> PidPlanner:
         if not any(data.plant.models[i].gain):
             raise DataError(f"{name} is not seen to follow the actuators. Record data with `wdpc collect`.")
     # Skogestad's rule for a PI controller. It stands where there is no model to search on.
-    middle = np.log([slow / (2 * late), min(slow, 8 * late), late / 4, late / 2])
+    middle = np.log([slow / (2 * late), min(slow, _INTEGRAL * late), late * _DERIVATIVE, late / 2])
     if all(data.plant.models[i].tank for i in columns):
-        random, spread = np.random.default_rng(0), np.ones(4)
-        longest = np.log([np.inf, 2 * slow + 8 * late, 2 * late, 4 * late])
+        random, spread = np.random.default_rng(0), np.ones(len(middle))
+        longest = np.log([np.inf, 2 * slow + _INTEGRAL * late, 2 * late, _MOST_PREVIEW * late])
         best = middle[None]
         for _ in range(_ROUNDS):
-            drawn = middle + spread * random.standard_normal((_CANDIDATES - len(best), 4))
+            drawn = middle + spread * random.standard_normal((_CANDIDATES - len(best), len(middle)))
             logs = np.minimum(np.vstack([best, drawn]), longest)
             best = logs[np.argsort(_costs(config, data, columns, logs), kind="stable")[:_BEST]]
-            middle, spread = best.mean(axis=0), (spread + 2 * best.std(axis=0)) / 3
+            middle, spread = best.mean(axis=0), (spread + _NARROWING * best.std(axis=0)) / (1 + _NARROWING)
         middle = best[0]
     gains = PidGains(*(float(f"{value:.3g}") for value in np.exp(middle)))
     return PidPlanner(config, data, gains, decoupler=decoupler)

@@ -26,6 +26,7 @@ from controller.loop.state import SavedState, State
 
 _SAFE = (Source.SAFE, Source.PAUSE)
 _PLANS = (Source.NEW_PLAN, Source.OLD_PLAN)
+_FOLLOWED, _OF = 2, 3  # parts of a plan: the rest barely affects the horizon, so those inputs are arbitrary
 
 
 @dataclass(frozen=True)
@@ -149,9 +150,8 @@ class Loop:
             answer = "the solver returned NaN"
         solve_fault = answer if isinstance(answer, str) else ""
         plan, plan_tick = (answer, tick) if isinstance(answer, Proposal) else (state.plan, state.plan_tick)
-        # A plan is followed only by a pump that was following it. Its last third barely
-        # affects the horizon, so those inputs are arbitrary.
-        left = plan is not None and state.following and tick - plan_tick <= (len(plan.u) - 1) * 2 // 3
+        # A plan is followed only by a pump that was following it.
+        left = plan is not None and state.following and tick - plan_tick <= (len(plan.u) - 1) * _FOLLOWED // _OF
         situation = modes.situation(
             tripped=bool(state.saved.trip), high=bool(state.high), blind=bool(seen.faults),
             asked=seen.query is not None, solved=not solve_fault, plan_left=left,

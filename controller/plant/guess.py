@@ -17,6 +17,8 @@ _LONGEST = 0.2  # of the data: a longer delay or lag cannot be told from a trend
 _CLEAR = 20  # times the noise: the level's usual change over a window
 _FEWEST_WINDOWS, _MOST_WINDOWS = 40, 300  # with few that do not overlap, a long delay may fit by chance
 _SLOWEST = 10  # lengths of the data: the time constant that stands for an outlet which shows no flow
+_WIDTHS = [2**power for power in range(1, 10)]  # of a window, in samples: the first that is clear of the noise is taken
+_RIDGE, _TINY = 1e-9, 1e-30  # relative and absolute: they keep a pump that never moved from making a division by zero
 
 
 class _Balance(NamedTuple):
@@ -29,7 +31,7 @@ def guess(record: Record) -> Tank | None:
     """The balance is summed over windows, since the difference of two readings in a row is mostly noise."""
     count, breaks = len(record.level), np.cumsum(~record.wet | (np.diff(record.stretch, prepend=0) > 0))
     width, starts = 0, np.arange(0)
-    for wider in (2**power for power in range(1, 10)):
+    for wider in _WIDTHS:
         whole = np.flatnonzero((breaks[wider:] == breaks[:-wider]) & record.wet[:-wider])
         if len(whole) < max(FEWEST / 2, _FEWEST_WINDOWS * width):
             break
@@ -67,7 +69,7 @@ def _balance(record: Record, u: Array, starts: Indices, width: int, lags: Array,
     causes = np.concatenate([pumped, np.broadcast_to(-drained, pumped[..., :1, :].shape)], axis=2)
     causes -= causes.mean(axis=3, keepdims=True)
     moments, effect = causes @ causes.swapaxes(2, 3), rise - rise.mean()
-    moments += (1e-9 * moments + 1e-30) * np.eye(causes.shape[2])
+    moments += (_RIDGE * moments + _TINY) * np.eye(causes.shape[2])
     weights = np.linalg.solve(moments, (causes @ effect)[..., None])[..., 0]
     # Where the outflow comes out as less than any, the gains are found again without it.
     least = 2 * drained.mean() / (_SLOWEST * count)
@@ -77,11 +79,11 @@ def _balance(record: Record, u: Array, starts: Indices, width: int, lags: Array,
     lag, delay = np.unravel_index(misfit.argmin(), misfit.shape)
     feeds, outflow = weights[lag, delay, :-1].reshape(-1, pumps), float(weights[lag, delay, -1])
     gains = feeds.sum(axis=0)
-    gains[gains == 0] = 1e-9 * record.span  # a pump that never moved
+    gains[gains == 0] = _RIDGE * record.span
     # The dead bands take up the constant, in step with each pump's value.
     inflow = max(outflow * drained.mean() + rise.mean(), least * drained.mean())
     mean = u[:, 0] + pumped[lag, delay, :pumps].mean(axis=1)
-    shares = np.abs(gains) * (np.abs(mean) + u.std(axis=1)) + 1e-30
+    shares = np.abs(gains) * (np.abs(mean) + u.std(axis=1)) + _TINY
     pumping = (gains, mean - inflow * shares / shares.sum() / gains, np.clip(1 - feeds[0] / gains, 0, 1))
     gain, dead_bands, direct = (tuple(values.tolist()) for values in pumping)
     storage = float(lags[lag] / (2 * outflow * drained.mean()))

@@ -21,6 +21,7 @@ from controller.plant.tank import Tank
 
 MOST_ROWS = 8000
 _WARM = 2  # iterations from the last fit
+_ALIKE = 0.02  # of the largest singular value: tanks whose gains differ less cannot be held at separate levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Plant:
         alone, slopes = np.array([tank.steady_input(level) for tank, level in wanted]), [tank.gains for tank in tanks]
         # Each tank's flow is linear in the inputs, so it stays the same on a plane through that tank's own answer.
         middle = alone.mean(axis=0)
-        return np.asarray(middle + np.linalg.lstsq(slopes, (slopes * (alone - middle)).sum(axis=1), rcond=0.02)[0])
+        return np.asarray(middle + np.linalg.lstsq(slopes, (slopes * (alone - middle)).sum(axis=1), rcond=_ALIKE)[0])
 
 
 def identify(u: ArrayLike, y: ArrayLike, ends: Sequence[tuple[float, float]] = ()) -> Plant:

@@ -15,6 +15,7 @@ _FINEST = 1e-4  # of the span: no model is trusted further, though the data has 
 _CONVERGED = 0.1  # of `variance`: the gain for which one more step is not taken
 _PROMISING = 0.15  # of the way to a goal: a step that goes less far will not be followed by enough of them
 _DAMPINGS = (1e-6, 1e-4, 1e-2, 1.0, 100.0)
+_ITERATIONS = 25  # bounds the time of a fit that does not converge
 
 
 class Solution(NamedTuple):
@@ -24,7 +25,7 @@ class Solution(NamedTuple):
     information: Array  # the inverse of the free parameters' covariance
 
 
-def solve(problem: FreeRun, run: Run, iterations: int = 25, goal: float = np.inf) -> Solution:
+def solve(problem: FreeRun, run: Run, iterations: int = _ITERATIONS, goal: float = np.inf) -> Solution:
     """Gives up once a step would go only a small part of the way to a cost of `goal`."""
     record, parameters = problem.record, problem.parameters
     free = parameters.indices(run.free)

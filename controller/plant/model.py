@@ -17,6 +17,9 @@ _NEARBY = 1e-3  # standard errors from a tank to each of its neighbours
 _FADES_FROM = (0, 0.5, 0.8)  # of the data: where a sensor may have begun to lose its gain
 _RESPONDS, _FOLLOWS = 0.65, 1.5  # the inputs' effect over the error, from which there is a gain, and a tank
 _WINDOWS, _MISSED = 30, 0.7  # of the level's changes over this part of the data, the share that may go unexplained
+_LEAST_APART = 3  # rows added to that part, since the change from one row to the next is mostly noise
+_BEYOND_END = 3  # times the noise or the quantum: the model passes a sensor's end by more than chance would
+_LEAST_INFORMATION = 1e-14  # an eigenvalue below this is rounding, and may be negative
 
 
 class Model(NamedTuple):
@@ -74,7 +77,7 @@ def summarise(problem: FreeRun, solution: Solution) -> Model:
     held = np.broadcast_to(record.u.mean(axis=1, keepdims=True), record.u.shape)
     effect = float(np.std((run.readings - problem.run(run.x, run.free, held).readings)[exact]))
     # A slow model can follow a level that wanders by itself, but not that level's changes.
-    apart = len(errors) // _WINDOWS + 3
+    apart = len(errors) // _WINDOWS + _LEAST_APART
     missed, moved = (np.mean((v[apart:] - v[:-apart]) ** 2) - 2 * sensor.jitter**2 for v in (errors, readings))
     if not (effect > _RESPONDS * error and missed < _MISSED * moved):
         return unmoved(sensor, len(record.u))
@@ -87,7 +90,7 @@ def summarise(problem: FreeRun, solution: Solution) -> Model:
         spikes=sensor.spikes + float(spikes.sum() * sensor.interval / len(exact)),
     )
     # A coarse sensor also stands still on a level at rest. Its end is real only if the model goes beyond.
-    beyond = 3 * max(noise, sensor.quantum)
+    beyond = _BEYOND_END * max(noise, sensor.quantum)
     if run.readings.min() > sensor.blind - beyond:
         sensor = sensor._replace(floor=None, blind=-np.inf)
     if tank.rim < NEVER or run.readings.max() < sensor.ceiling + beyond:
@@ -98,7 +101,7 @@ def summarise(problem: FreeRun, solution: Solution) -> Model:
     free, scales = parameters.indices(run.free), np.sqrt(np.diag(solution.information))
     values, vectors = np.linalg.eigh(solution.information / np.outer(scales, scales))
     around = np.tile(run.x, (len(free), 1))
-    around[:, free] += _NEARBY * (vectors / np.sqrt(values.clip(1e-14))).T / scales
+    around[:, free] += _NEARBY * (vectors / np.sqrt(values.clip(_LEAST_INFORMATION))).T / scales
     uncapped = [name for name in run.free if name != "rim"]
     return model._replace(
         tank=tank._replace(rim=NEVER),

@@ -14,6 +14,11 @@ from controller.plant.record import Record
 from controller.plant.tank import NEVER, Tank
 
 BASIC = ("gain", "reach", "direct", "outflow", "height", "upper", "delay", "first_flow", "first_level")
+_LEAST_WEIGHT = 0.1  # of the span: rows weigh by their level, so that an empty tank hardly moves the operating point
+_DRY = 0.05  # of the highest level: a stretch that begins lower is taken to begin with no flow
+_LOW, _LOWEST = 0.1, 0.05  # spans: the least believed and starting heights, which must have a logarithm
+_LEAST_REACH = 0.01  # of a pump's move, from its dead band: this too must have a logarithm
+_LEAST_MOVE = 1e-9  # of a pump's value: stands for the move of one that never moved
 
 
 class Prior(NamedTuple):
@@ -26,17 +31,19 @@ class Prior(NamedTuple):
 class Parameters:
     def __init__(self, record: Record) -> None:
         self._record, (pumps, rows) = record, record.u.shape
-        weights = record.level - record.level.min() + 0.1 * record.span
+        weights = record.level - record.level.min() + _LEAST_WEIGHT * record.span
         self.u, self.level = record.u @ weights / weights.sum(), float(record.level @ weights / weights.sum())
-        self._moves = np.ptp(record.u, axis=1) + 1e-9 * (1 + np.abs(self.u))
-        self.dry = record.level[record.starts] < record.zero + 0.05 * (record.sensor.highest - record.zero)
+        self._moves = np.ptp(record.u, axis=1) + _LEAST_MOVE * (1 + np.abs(self.u))
+        self.dry = record.level[record.starts] < record.zero + _DRY * (record.sensor.highest - record.zero)
         self._first = np.where(record.wet[record.starts], record.level[record.starts], record.zero)
         self._first = np.where(self.dry, self._first, record.level[record.starts])
-        height, each = math.log(max(self.level - record.zero, 0.1 * record.span) / record.span), np.ones(pumps)
+        height, each = math.log(max(self.level - record.zero, _LOW * record.span) / record.span), np.ones(pumps)
         idle = np.minimum(record.u.min(axis=1), 0)
         priors = {
             "gain": Prior(-4 * each, 10, -25, 5),  # the rise per sample for a pump's whole move, in spans
-            "reach": Prior(np.log((self.u - idle) / self._moves + 0.01), 0.5, -5, 7),  # from the dead band, in moves
+            "reach": Prior(
+                np.log((self.u - idle) / self._moves + _LEAST_REACH), 0.5, -5, 7
+            ),  # from the dead band, in moves
             "direct": Prior(0 * each, 1, 0, 1),
             "outflow": Prior(-3, 3, -math.log(1000 * rows), 1),  # one over the lower tank's time constant
             "height": Prior(height, 0.1, -3, 6),  # above the bottom, in spans
@@ -52,9 +59,7 @@ class Parameters:
             "air_leak": Prior(0, 1, -5, 5),
             "curve": Prior(0, 0.5, -1, 1),
             "fade": Prior(0, 0.3, 0, 0.6),
-            "warming": Prior(
-                math.log(rows / 2), 1, math.log(rows / 5), math.log(rows)
-            ),  # no further than the data shows
+            "warming": Prior(math.log(rows / 2), 1, math.log(rows / 5), math.log(rows)),  # only what the data shows
             "level_curve": Prior(0, 0.5, -1, 1),  # of a sensor that is not linear; for `wdpc fit` alone
             # For each stretch: the flow before it, over that which holds the operating point, and its first level.
             "first_flow": Prior(np.where(self.dry, 0.0, 1), np.where(self.dry, 0.05, 1), 0),
@@ -88,9 +93,9 @@ class Parameters:
     def vector(self, tank: Tank, like: Array | None = None) -> Array:
         """The inverse of `tank`. Each stretch begins as in `like`, or else at rest."""
         span, x, gains = self._record.span, self.likely.copy(), np.array(tank.gains)
-        height = max(self.level - tank.bottom, 0.05 * span)
+        height = max(self.level - tank.bottom, _LOWEST * span)
         flow, area = tank.outflow * math.sqrt(height), (1 + tank.flare * height) ** 2
-        reach = np.maximum(np.sign(gains) * (self.u - tank.dead_bands), 0.01 * self._moves)
+        reach = np.maximum(np.sign(gains) * (self.u - tank.dead_bands), _LEAST_REACH * self._moves)
         slopes = tank.curve * (np.abs(gains) * reach) ** tank.curve / reach
         values = tank._asdict() | {
             "gain": np.log(slopes * self._moves / (area * span)),

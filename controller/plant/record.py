@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array, Flags, Indices
-from controller.plant.sensor import FEWEST, Sensor, examine
+from controller.plant.sensor import FEWEST, NOISE_PEAK, Sensor, examine
 
 _FEW_GAPS = 8  # each of so few may be a join between files, and ends a stretch
 _BRIDGED = 3  # rows: with more, the inputs are held over a gap up to this long, if the level carries on across it
 _MOST_STRETCHES = 30  # each costs the fit two parameters
 _BLOCK = 2000  # rows: of data that is too long, the liveliest blocks are taken
 _NEARLY_EMPTY = 0.03  # of the highest level
+_CARRIES_ON = 3  # mean steps for each row of a gap: a larger change across it is a join
+_STILL = 1e-12  # a pump at rest must not hide how lively the others are
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     sensor, low, high = examine(y, dead_zone)
     if np.count_nonzero(low == high) < FEWEST or sensor.highest <= sensor.lowest:
         return sensor
-    zero = min(zero, sensor.lowest + 3 * sensor.jitter)
+    zero = min(zero, sensor.lowest + NOISE_PEAK * sensor.jitter)
     every, held = np.arange(len(y)), last_known(y)
     level = np.where(high < np.inf, np.maximum(low, zero), low)
     level = np.interp(every, every[np.isfinite(level)], level[np.isfinite(level)])
@@ -47,7 +49,7 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
         kept[stretch] = True
     if kept.sum() > most_rows:
         blocks = np.array_split(np.flatnonzero(kept), kept.sum() // _BLOCK)
-        blocks.sort(key=lambda rows: -np.prod(u[held[rows]].std(axis=0) + 1e-12) * level[rows].std())
+        blocks.sort(key=lambda rows: -np.prod(u[held[rows]].std(axis=0) + _STILL) * level[rows].std())
         kept[np.concatenate([[], *blocks[most_rows // _BLOCK :]]).astype(int)] = False
     rows = np.flatnonzero(kept)
     if np.count_nonzero(low[rows] == high[rows]) < FEWEST or not np.ptp(u[held[rows]], axis=0).any():
@@ -68,7 +70,7 @@ def stretches(y: Array) -> list[slice]:
     apart, steps = np.diff(known), np.abs(np.diff(y[known]))
     broken = apart > 1
     if broken.sum() > _FEW_GAPS:
-        broken &= (apart > _BRIDGED + 1) | (steps > 3 * apart * np.mean(steps))
+        broken &= (apart > _BRIDGED + 1) | (steps > _CARRIES_ON * apart * np.mean(steps))
     found = sorted(
         map(slice, known[np.r_[True, broken]], known[np.r_[broken, True]] + 1), key=lambda s: s.start - s.stop
     )

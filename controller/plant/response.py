@@ -13,6 +13,8 @@ from controller.plant.tank import Tank
 
 _DISTINCT = 0.005, 0.95  # the faster lag stays between these shares of the slower, where `step_response` is exact
 _WITHIN = 0.05  # a dead band counts where this share of the inputs lies in it, and the tank is wet
+_EARLY = 0.25  # of the time constant: water that crosses through an upper tank has hardly arrived by then
+_TINY, _NO_FLOW = 1e-12, 1e-30  # keep an empty tank and idle pumps from making a division by zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +59,10 @@ def linearise(
     tank: Tank, u: Array, level: Array, longest: float
 ) -> tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...], float, float, float]:
     """Gain, early, dead band, time constant, lag and delay, amid these inputs [pumps, rows] and levels."""
-    root = float(np.sqrt(np.maximum(level - tank.bottom, 0)).mean()) + 1e-12
+    root = float(np.sqrt(np.maximum(level - tank.bottom, 0)).mean()) + _TINY
     lower, gains = tank.time_constant(tank.bottom + root**2), np.array(tank.gains)
     drives = gains[:, None] * (u - np.array(tank.dead_bands)[:, None])
-    slopes = gains * tank.curve * np.maximum(drives.clip(0).mean(axis=1), 1e-12) ** (tank.curve - 1)
+    slopes = gains * tank.curve * np.maximum(drives.clip(0).mean(axis=1), _TINY) ** (tank.curve - 1)
     slopes *= 1 - (1 - tank.spill_share) * np.mean(tank.outflow * np.sqrt((level - tank.bottom).clip(0)) > tank.spill)
     gain = slopes * 2 * root / tank.outflow * min(longest / lower, 1)
     lags = []
@@ -71,7 +73,7 @@ def linearise(
         kept = min(max(fast + rest[0] / 2, _DISTINCT[0] * slow), _DISTINCT[1] * slow)
         lags.append((slow, kept, tank.delay + rest[0] / 2 + rest[1]))
     slow, fast, delay = lags[np.argmax(np.abs(gain) * u.std(axis=1))]
-    early = gain * [step_response(slow / 4, *one[:2]) for one in lags]
+    early = gain * [step_response(slow * _EARLY, *one[:2]) for one in lags]
     entered = (gains > 0) & (np.mean(drives < 0, axis=1) > _WITHIN)
     bands = np.where(entered, tank.dead_bands, -math.inf)
     return tuple(gain.tolist()), tuple(early.tolist()), tuple(bands.tolist()), slow, fast, delay
@@ -79,4 +81,4 @@ def linearise(
 
 def _upper_share(tank: Tank, drives: Array) -> float:
     flows = (drives.clip(0) ** tank.curve).mean(axis=1)
-    return float(1 - flows @ tank.direct / (flows.sum() + 1e-30))
+    return float(1 - flows @ tank.direct / (flows.sum() + _NO_FLOW))

@@ -8,7 +8,7 @@ from controller.arrays import Array
 from controller.plant.free_run import FreeRun, Run
 from controller.plant.least_squares import Solution, solve
 from controller.plant.record import Record
-from controller.plant.sensor import FEWEST, roughness
+from controller.plant.sensor import FEWEST, NOISE_PEAK, roughness
 from controller.plant.tank import Tank
 
 _TRIAL = 4  # iterations in which a part must show its worth
@@ -18,6 +18,9 @@ _PLAINLY = 0.6  # of the cost: what may be left by a part that lowers the modell
 _STRAYED = 0.25  # the logarithm of the operating point's fitted height over its likely one
 _DEEP = 3  # times as far from its bottom as the readings suggest
 _LOWERING = {"flare", "spill", "rim"}  # and a pump curve that flattens
+_BURST = 1.5  # times `SIGNIFICANT`, for errors in a few rows: the worst of many such windows is judged
+_FIRST_LAG = 0.1, 0.3  # of the upper tank's time constant, and in samples: the fit would not feel a shorter one
+_FIRST_SPILL, _FIRST_SHARE = 0.9, 0.8  # a spill is tried from a little low, since one that never runs shows no slope
 
 
 def select(problem: FreeRun, best: Solution) -> Solution:
@@ -60,7 +63,7 @@ def bases(problem: FreeRun, run: Run) -> Iterator[Run]:
 def white(errors: Array) -> bool:
     """Whether they are noise alone, both as a whole and in any few rows."""
     jitter, sums = roughness(errors), np.convolve(errors, np.ones(FEWEST))
-    return bool(np.mean(errors**2) < _WHITE * jitter**2 and np.max(sums**2) < 1.5 * SIGNIFICANT * FEWEST * jitter**2)
+    return bool(np.mean(errors**2) < _WHITE * jitter**2 and np.max(sums**2) < _BURST * SIGNIFICANT * FEWEST * jitter**2)
 
 
 def further(run: Run, record: Record, level: float) -> list[tuple[tuple[str, ...], Tank]]:
@@ -69,11 +72,11 @@ def further(run: Run, record: Record, level: float) -> list[tuple[tuple[str, ...
 
 
 def _parts(run: Run, record: Record, level: float) -> Iterator[tuple[tuple[str, ...], Tank]]:
-    tank, top = run.tank, record.sensor.highest - 3 * record.sensor.jitter
+    tank, top = run.tank, record.sensor.highest - NOISE_PEAK * record.sensor.jitter
     top = float(np.interp(top, np.sort(run.readings), np.sort(run.states[-1])))  # as a level, if the sensor is curved
     lower, flow = tank.time_constant(level), tank.outflow * (level - tank.bottom) ** 0.5
     upper = 2 * tank.storage * flow
-    lag = max(min(tank.delay, upper / 2), 0.1 * upper, 0.3)
+    lag = max(min(tank.delay, upper / 2), _FIRST_LAG[0] * upper, _FIRST_LAG[1])
     yield ("pump_lag",), tank._replace(pump_lag=lag, delay=max(tank.delay - lag, 0))
     yield ("sensor_lag",), tank._replace(sensor_lag=lag, delay=max(tank.delay - lag, 0))
     running = np.any(tank.feeds(list(record.u)), axis=0)
@@ -85,7 +88,7 @@ def _parts(run: Run, record: Record, level: float) -> Iterator[tuple[tuple[str, 
     yield ("fade", "warming"), tank
     yield ("flare",), tank
     highest = tank.outflow * max(top - tank.bottom, 0) ** 0.5
-    yield ("spill", "spill_share"), tank._replace(spill=(flow + highest) / 2 * 0.9, spill_share=0.8)
+    yield ("spill", "spill_share"), tank._replace(spill=(flow + highest) / 2 * _FIRST_SPILL, spill_share=_FIRST_SHARE)
     yield ("rim",), tank._replace(rim=top)
     if (height := level - tank.bottom) > _DEEP * (level - record.zero) and tank.curve == 1:
         # The data is all but linear, and small steps would take long to get the bottom far enough away.

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.arrays import Array, Flags
 
@@ -13,6 +14,11 @@ _SMALL = 0.02  # of the readings' span: less is no spike, and no distance from t
 _SMOOTH = 2.2  # each doubling of the lag adds twice what the last did to a random walk, and less to any noise
 _FELT = 0.2  # of the variance: a smaller rise may be chance
 _PINNED = 5  # new values in a row that are exactly the same, as noise does not make them
+_RARE = 20  # one value in so many may be a join or a kink, and does not set where `_spread` clips
+NOISE_PEAK = 3  # standard deviations: how far noise carries the extreme readings beyond the level
+_NEIGHBOURS = 5  # readings in a running median, which two spikes in a row do not move
+_SEVERAL_QUANTA = 1.5  # more than one, with room for rounding
+_SHORT_WAITS = 0.25  # the quantile of the waits that gives the interval: a level at rest makes some of them longer
 
 
 class Sensor(NamedTuple):
@@ -40,8 +46,8 @@ def examine(y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]:
         return Sensor(), low, high
     quantum = float(steps[changed].min())
     # A coarse sensor also stands still, but then moves by a single quantum.
-    waits = np.diff(changed)[steps[changed[1:]] > 1.5 * quantum]
-    interval = int(np.quantile(waits, 0.25)) if len(waits) >= FEWEST / 2 else 1
+    waits = np.diff(changed)[steps[changed[1:]] > _SEVERAL_QUANTA * quantum]
+    interval = int(np.quantile(waits, _SHORT_WAITS)) if len(waits) >= FEWEST / 2 else 1
     rows = np.flatnonzero(np.isfinite(y) & ((steps != 0) | (interval == 1)))
     spikes = spiked(y[rows], float(np.median(steps[changed])))
     odd, rows = rows[2:-2][spikes[2:-2]], rows[~spikes]  # at either end, a steep rise may pass for a spike
@@ -70,7 +76,7 @@ def examine(y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]:
 
 def spiked(values: Array, usual: float, span: float = 0.0) -> Flags:
     """Those that stand far from their neighbours, where `usual` is the usual step between two."""
-    middle = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(values, 2, mode="reflect"), 5), axis=1)
+    middle = np.median(sliding_window_view(np.pad(values, _NEIGHBOURS // 2, mode="reflect"), _NEIGHBOURS), axis=1)
     return np.asarray(np.abs(values - middle) > max(_SPIKE * usual, _SMALL * (span or np.ptp(middle))))
 
 
@@ -102,5 +108,5 @@ def coloured_noise(errors: Array, longest: float) -> float:
 
 def _spread(values: Array) -> float:
     """The root mean square, with joins and kinks clipped."""
-    sizes = np.sort(np.abs(values))
-    return float(np.sqrt(np.mean(np.minimum(sizes, 2 * sizes[len(sizes) * 19 // 20]) ** 2))) if len(sizes) else 0.0
+    sizes, usual = np.sort(np.abs(values)), len(values) * (_RARE - 1) // _RARE
+    return float(np.sqrt(np.mean(np.minimum(sizes, 2 * sizes[usual]) ** 2))) if len(sizes) else 0.0

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 NEVER = 1e30  # a limit that is not reached; infinity would turn the arithmetic of `advance` into NaN
 _TINY = 1e-12  # keeps a lag of zero from dividing
 _SETTLED = 1e-4  # of the water on its way: what `peak` adds unseen, rather than follow a lag for ever
+_RINGING = 12  # the larger, the smaller an upper tank must be before its step leans from the trapezoidal rule
 
 
 class State(NamedTuple):
@@ -144,7 +145,7 @@ def advance(
     fed = fed - pump_lag * moved
 
     # The trapezoidal rule, which leans to the step's end for a tank so small that it would ring.
-    late = 0.5 + 1 / (2 + 12 * storage * (upper + fed))
+    late = 0.5 + 1 / (2 + _RINGING * storage * (upper + fed))
     water = storage * upper * upper + fed
     kept = water - (1 - late) * upper
     kept = (kept + abs(kept)) / 2

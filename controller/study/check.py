@@ -23,6 +23,7 @@ _AMPLE = 400  # stretches
 _FOLDS, _LONGEST_TRIAL = 5, 120
 _LONG = 20_000  # rows, of which one fold holds out enough
 _POOR, _USELESS = 0.35, 0.8  # a prediction's error, over the output's standard deviation
+_TWO_BLOCKS, _LONG_BLOCKS = 600, 20  # rows from which a fold holds out two blocks; and the blocks of that one fold
 
 
 @dataclass
@@ -95,7 +96,7 @@ def _folds(data: Dataset) -> Iterator[tuple[Array, Array, Array, Array]]:
     """
     valid = np.flatnonzero(np.isfinite(data.u[:, 0]))
     folds = 1 if len(valid) > _LONG else _FOLDS
-    blocks = np.array_split(valid, _FOLDS * (2 if len(valid) >= 600 else 1) if folds > 1 else 20)
+    blocks = np.array_split(valid, _FOLDS * (2 if len(valid) >= _TWO_BLOCKS else 1) if folds > 1 else _LONG_BLOCKS)
     for fold in range(folds):
         held, shown = np.zeros(len(data.u), bool), np.zeros(len(data.u), bool)
         for block in blocks[fold::folds]:

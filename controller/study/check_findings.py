@@ -20,6 +20,14 @@ _MOVE = 0.02  # of an input's span: a smaller change is no move
 _FEWEST_MOVES, _AMPLE_MOVES = 5, 15
 _WEAK, _FEWEST_PATTERNS = 2e-3, 5  # a sine has two patterns, and its rounding errors are weaker than this
 _CHANCE = 1e-6  # that an unrelated output passes one test of its response
+_BLOCKS = (1, 3, 9, 27)  # rows that each test averages, so that a slow response shows above the noise
+_MOST_LAGS, _ROWS_PER_WEIGHT = 12, 8  # a test looks this far back, if it has so many rows for each weight it fits
+_FEWEST_SPARE, _MOST_TESTED = 10, 20_000  # degrees of freedom for a test to mean anything, and rows for it to be quick
+_ROUNDING = 1e-20  # of the output's sum of squares: a smaller residual is no evidence
+_REPEATS, _CLIPPED_SHARE, _FEWEST_CLIPPED = 4, 0.005, 5  # a clipped end: times its neighbours, of all rows, and rows
+_MOST_FULL, _MOST_EMPTY = 0.3, 0.6  # of the rows; an empty tank is the more usual, before and after an experiment
+_NOISY = 0.1  # of an output's standard deviation: more noise blurs which data is near
+_COVERED, _FAR = 0.02, 3  # of the data's span: a setpoint this far outside it is as good as inside, or out of reach
 
 
 @dataclass(frozen=True)
@@ -88,8 +96,9 @@ def clipping(data: Dataset) -> Iterator[Finding]:
             continue
         values, counts = np.unique(y, return_counts=True)
         # A coarse sensor repeats every value; a clipped one repeats its end far more than the values beside it.
-        ends = [(-1, counts[-4:-1], "highest", 0.3), (0, counts[1:4], "lowest", 0.6)]
-        clipped = [end for end in ends if counts[end[0]] >= max(4 * end[1].max(), 0.005 * len(y), 5)]
+        ends = [(-1, counts[-4:-1], "highest", _MOST_FULL), (0, counts[1:4], "lowest", _MOST_EMPTY)]
+        fewest = max(_CLIPPED_SHARE * len(y), _FEWEST_CLIPPED)
+        clipped = [end for end in ends if counts[end[0]] >= max(_REPEATS * end[1].max(), fewest)]
         for end, _, word, most in clipped:
             share = counts[end] / len(y)
             yield Finding(
@@ -106,20 +115,20 @@ def clipping(data: Dataset) -> Iterator[Finding]:
 def _chance_unrelated(u: Array, y: Array, block: int) -> float:
     """The F-test of whether past inputs foretell the output's next mean over `block` rows, given its own past."""
     count = len(y) // block
-    lags = min(12, count // (8 * (u.shape[1] + 1)))
+    lags = min(_MOST_LAGS, count // (_ROWS_PER_WEIGHT * (u.shape[1] + 1)))
     if lags < 2:
         return 1.0
     means = np.column_stack([y, u])[: count * block].reshape(count, block, -1).mean(axis=1)
     ends = np.flatnonzero(np.isfinite(np.convolve(means.sum(axis=1), np.ones(lags + 1), "valid"))) + lags
-    ends = ends[:: len(ends) // 20_000 + 1]
+    ends = ends[:: len(ends) // _MOST_TESTED + 1]
     past = np.stack([means[ends - lag] for lag in range(1, lags + 1)], axis=2)
     spare = len(ends) - lags * means.shape[1] - 1
-    if spare < 10:
+    if spare < _FEWEST_SPARE:
         return 1.0
     past, target = past - past.mean(axis=0), means[ends, 0] - means[ends, 0].mean()
     past /= np.maximum(np.abs(past).max(axis=0), 1e-300)
     alone, helped = (
-        float(np.sum((target - causes @ np.linalg.lstsq(causes, target)[0]) ** 2) + 1e-20 * target @ target)
+        float(np.sum((target - causes @ np.linalg.lstsq(causes, target)[0]) ** 2) + _ROUNDING * target @ target)
         for causes in (past[:, 0], past.reshape(len(ends), -1))
     )
     added = lags * u.shape[1]
@@ -129,7 +138,7 @@ def _chance_unrelated(u: Array, y: Array, block: int) -> float:
 def response(data: Dataset) -> Iterator[Finding]:
     fit = data.plant.response
     for i, (name, y) in enumerate(zip(data.outputs, data.y.T, strict=True)):
-        if min(_chance_unrelated(data.u, y, block) for block in (1, 3, 9, 27)) > _CHANCE:
+        if min(_chance_unrelated(data.u, y, block) for block in _BLOCKS) > _CHANCE:
             yield Finding(
                 "response",
                 "problem",
@@ -142,7 +151,7 @@ def response(data: Dataset) -> Iterator[Finding]:
             yield Finding("response", "ok", f"{name} follows the input, with a time constant of about {seconds:g} s.")
         share = fit.noise[i] / (np.nanstd(y) or np.inf)
         text = f"{name} has noise of about {fit.noise[i]:.2g}, {share:.1%} of its standard deviation."
-        if share > 0.1:
+        if share > _NOISY:
             yield Finding("noise", "warning", text, "Move the input further, or filter the sensor.")
         else:
             yield Finding("noise", "ok", text)
@@ -159,12 +168,12 @@ def coverage(data: Dataset, config: Config) -> Iterator[Finding]:
         text = f"{name} covers {low:.4g} to {high:.4g} {sensor.unit}".rstrip() + f", and its {wanted}"
         beyond = max(low - lowest, highest - high)
         furthest = lowest if low - lowest == beyond else highest
-        if beyond <= 0.02 * (high - low):
+        if beyond <= _COVERED * (high - low):
             yield Finding("range", "ok", f"{text}.")
         else:
             yield Finding(
                 "range",
-                "problem" if beyond > 3 * (high - low) else "warning",
+                "problem" if beyond > _FAR * (high - low) else "warning",
                 f"{text}: outside the data, where control is poorer.",
                 f"Record at inputs that take {name} to {furthest:g} (collect.levels).",
             )
