@@ -139,7 +139,9 @@ class Excitation:
 def _heights(track: Track) -> tuple[float, float]:
     profile, bottom = track.profile, track.profile.tank.bottom
     # A level goes as the square of the flow, and the upper bound has the margin on the other side.
-    expected = (track.estimate.upper.level - bottom) / (1 + profile.margin) ** 4
+    # That doubt is withdrawn once no one tank follows the whole record.
+    changed = track.record is not None and track.record.changed
+    expected = (track.estimate.upper.level - bottom) / (1 + profile.margin) ** (2 if changed else 4)
     return (track.rate.level - bottom, expected) if profile.fitted else (0.0, 0.0)
 
 

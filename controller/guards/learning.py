@@ -21,6 +21,11 @@ class Record(NamedTuple):
     adopted: tuple[tuple[Profile, float], ...] = ()  # each with its error on the rows that it was fitted to
     settled: bool = False  # it is fitted again only if the readings leave the model
 
+    @property
+    def changed(self) -> bool:
+        """Whether the last fit is far worse than the adopted one was, as when the rig or its sensor has changed."""
+        return bool(self.model and self.adopted and self.model.error > limits.FAR_WORSE * self.adopted[-1][1])
+
 
 def extended(record: Record, applied: Values, reading: float, *, idle: bool) -> Record | None:
     """None once there is no more to learn."""

@@ -78,5 +78,6 @@ MOST_ROWS = 4000  # a record that has given no model by then starts again
 USABLE_MARGIN = 1.0  # a fit whose flow may be wrong by more than itself is no model
 DRIFT = 0.03  # of the flow: how much bolder than an earlier fit allows a later one may be
 AS_CLOSE = 2.0  # times an earlier fit's error: ripple and stiction add so much to a longer record's
+FAR_WORSE = 4.0  # and no habit adds so much
 ALIVE = 1.5  # times a fit's error: readings that vary by more follow the pumps
 SETTLED_MARGIN, SETTLED_ROWS = 0.05, 150  # a fit that is so certain, of a record so long, stays while it holds
