@@ -36,15 +36,15 @@ HABITS = {
 }
 # Searched on each rig's own run with seed 0. `--tune` searches afresh, which takes minutes.
 PIDS = {
-    "bench-30cm": PidGains(27.7, 13.2, 1.24, 0.583),
-    "coarse-sensor": PidGains(26.3, 25.8, 2.67, 1.53),
-    "conical": PidGains(17.8, 14.6, 1.37, 0.837),
-    "dead-band": PidGains(29, 27, 2.71, 1.48),
-    "delay": PidGains(3.73, 20.7, 7.1, 6.62),
-    "other-units": PidGains(32.9, 22, 3.79, 1.5),
-    "quadruple-tank": PidGains(18, 11.4, 0.0518, 2.18),
+    "bench-30cm": PidGains(10.2, 17, 3.07, 1.73),
+    "coarse-sensor": PidGains(11.2, 22.2, 5.19, 2.3),
+    "conical": PidGains(11, 14.7, 2.95, 1.36),
+    "dead-band": PidGains(15.1, 24.1, 5.48, 1.8),
+    "delay": PidGains(3.25, 24.5, 6.9, 7.6),
+    "other-units": PidGains(9.21, 19, 5.71, 2.61),
+    "quadruple-tank": PidGains(10.9, 42.3, 0.209, 3.5),
     "slow": PidGains(50.9, 259, 14.3, 7.88),
-    "spilling": PidGains(25.4, 23.6, 1.83, 1.41),
+    "spilling": PidGains(14.4, 22.3, 3.82, 1.78),
     "slow updates": PidGains(5.44, 21.6, 7.75, 2.74),
     "slow priming": PidGains(14.4, 37.8, 3.03, 1.75),
     "all a little": PidGains(1.9, 26.4, 9.79, 8.76),

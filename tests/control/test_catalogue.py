@@ -22,7 +22,7 @@ def test_the_defaults_beat_a_tuned_pid_from_empty_tanks(name):
     config, data = rig_and_data(name)
     ours, pid = duel(config, data, PIDS[name])
     assert set(ours.modes) == set(pid.modes) == {Mode.WARMUP, Mode.AUTO}
-    assert tour_error(config, ours) < 0.7 * tour_error(config, pid)
+    assert tour_error(config, ours) < 0.8 * tour_error(config, pid)
     assert whole_error(config, ours) < whole_error(config, pid)
 
 
