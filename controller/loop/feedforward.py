@@ -16,6 +16,8 @@ from controller.plant.tank import NEVER
 _QUICKEST = 1.5  # samples in which a lack is made up; with fewer, the model's own loop would ring
 _LAG_SHARE = 0.15  # of the upper tank's lag: quicker than this, the level gains nothing and the pump only jumps
 _PREVIEW = 0.7  # of that lag: a ramp's slope is taken over this time, since the flow cannot turn a corner at once
+_MOSTLY = 0.5  # of a pump's water: with more passing the upper tank by, it feeds the lower one directly
+_WEAKEST = 0.05  # of the strongest direction of those feeds: a weaker one is not pursued
 _IN_TRANSIT = 0.8  # the share of the water on its way that counts; the damping ratio is at least its root
 
 
@@ -29,6 +31,10 @@ class FeedForward:
         self._highest: list[float] = np.nanmax(data.y[:, columns], axis=0).tolist()
         moves = [(actuator.max_rate or NEVER) * config.rig.sample_time for actuator in config.actuators.values()]
         self._slews = [float(np.abs(tank.gains) @ moves) for tank in self._tanks]
+        # Where each tank has a pump that feeds it directly, the water that crosses over is too slow to steer by.
+        direct = np.array([np.multiply(tank.gains, tank.direct) for tank in self._tanks])
+        fed = len(direct) > 1 and all(max(tank.direct) > _MOSTLY for tank in self._tanks)
+        self._direct = np.linalg.pinv(direct, rcond=_WEAKEST) if fed else None
         tops = [(tank, tank.at_level(top)) for tank, top in zip(self._tanks, self._highest, strict=True)]
         self.horizon = math.ceil(max(tank.delay + 2 * _QUICKEST + _lag(tank, top) for tank, top in tops))
 
@@ -62,6 +68,10 @@ class FeedForward:
         holding, flows = self._inputs(holdings).tolist(), []
         for i, (tank, state, level) in enumerate(zip(self._tanks, arrivals, goals, strict=True)):
             goal, time = tank.rest(holding).with_level(level), _time(tank, state)
+            if self._direct is not None:
+                ease = max(_QUICKEST + 2 * tank.pump_lag, math.sqrt(abs(level - state.level) / self._slews[i]))
+                flows.append(_width(tank, level) ** 2 * (level - state.level) / ease + goal.upper - state.upper)
+                continue
             lack = _water(tank, goal) - _water(tank, state)
             # A pump with a rate limit needs time to come back.
             flow = _drain(tank, state.level) + lack / max(time, math.sqrt(abs(lack) / self._slews[i]))
@@ -69,7 +79,7 @@ class FeedForward:
             room = self._highest[i] - tank.bottom - tank.storage * state.upper**2
             most = 0.0 if states[i].air > 0 else state.upper + room / time if tank.storage else NEVER
             flows.append(min(max(flow, 0.0), max(most, holdings[i])))
-        return self._inputs(flows)
+        return self._inputs(flows) if self._direct is None else np.asarray(holding + self._direct.dot(flows))
 
     def _inputs(self, flows: list[float]) -> Array:
         levels = [tank.bottom + (flow / tank.outflow) ** 2 for tank, flow in zip(self._tanks, flows, strict=True)]

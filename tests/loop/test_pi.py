@@ -71,3 +71,9 @@ def test_a_fill_does_not_spill_an_upper_tank_that_nothing_measures():
 def test_a_rate_limit_causes_no_overshoot(rate):
     config, data = recorded()
     assert run_alone(tasks.vary(config, actuators={"pump": {"max_rate": rate}}), data, 150, [25]).levels.max() < 26
+
+
+def test_coupled_tanks_are_filled_by_their_own_pumps_at_once():
+    trace = run_alone(*catalogued("quadruple-tank"), 30)
+    assert (trace.u[:3] == 10).all()
+    assert np.abs(trace.errors[10:]).max() < 0.3
