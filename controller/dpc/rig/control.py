@@ -32,7 +32,7 @@ _MARGIN = 4  # standard deviations of the noise by which the plan of a controlle
 _UNLIMITED = 2  # strides: a level's very next readings hardly depend on the plan, so a limit there only shakes the pump
 _GUARDED_PRICE, _CONTROLLED_PRICE = 1000.0, 30.0  # of passing a soft limit, beside missing a setpoint
 _LEAST_NOISE = 1e-3  # of an output's spread, so that noise-free data gives thresholds too
-_FAMILIAR = 0.8  # of the observer's rate, given up on a ramp that was learnt: a surprise there is mostly noise
+_FAMILIAR = 0.8  # of the observer's rate and a move's price: both hedge against errors that a learnt ramp lacks
 _HAIR = 1e-6  # of a spread. It widens the inputs' limits, so that a saturated plan, once clipped, is exactly at one
 
 
@@ -170,8 +170,10 @@ class RigControl:
             both = enumerate(zip(fits, before, histories, biases, strict=True))
             biases = tuple(b + lack(i, new, past, b) - lack(i, old, past, b) for i, (new, old, past, b) in both)
         rate = self._observer.rate(memory.age, suppression.detuning)
+        prices = suppression.damping, suppression.price
         if self._learnt is not None and (wanted[0] != wanted[-1]).any():
-            rate *= 1 - _FAMILIAR * shares.dot(self._learnt)
+            caution = 1 - _FAMILIAR * float(shares.dot(self._learnt))
+            rate, prices = rate * caution, (suppression.damping, suppression.price * caution)
         biases, free = self._observer.correct(fits, histories, u[-1], biases, memory.ceiling, rate)
         forced = np.concatenate([fit.future[:, predictor.known :] for fit in fits])
 
@@ -183,7 +185,6 @@ class RigControl:
 
         target = self._target.dot(wanted[1:].ravel())
         average = u[-1] if average is None else predictor.u_units.remove(average)
-        prices = suppression.damping, suppression.price
         blocks = self._problem.solve(free, forced, target, y[-1], u[-1], ceiling, *prices, average, time_limit)
         inputs = self._planned.restore(blocks.reshape(-1, len(usual)).take(self._block_of, axis=0))
         return Step(
