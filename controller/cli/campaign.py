@@ -44,6 +44,10 @@ def run(args: argparse.Namespace) -> int:
     hold_signals()
     try:
         outcome = campaign.run(speed)
+    except JobError as error:
+        if not campaign.runs:
+            raise
+        raise JobError(f"{str(error).rstrip('.')}. Finished runs are kept ({len(campaign.runs)} so far).") from None
     finally:
         campaign.write_report()
     if campaign.runs:

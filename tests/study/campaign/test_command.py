@@ -71,6 +71,26 @@ def test_a_campaign_stops_safe_at_an_interrupt_and_at_a_trip_and_goes_on(bench, 
     assert (changed.returncode, "another --out" in changed.stderr, scores(folder)) == (2, True, rows)
 
 
+def test_an_interrupt_while_a_plug_in_starts_says_what_is_kept(bench, start):
+    kept = bench.path.with_name("campaign") / "scores.csv"
+    bench.path.with_name("slow.py").write_text(
+        "import os, time\n"
+        "class Slow:\n"
+        "    def __init__(self, u, y):\n"
+        f"        while os.path.exists({str(kept)!r}):\n"
+        "            print('still building', flush=True)\n"
+        "            time.sleep(0.1)\n"
+        "    def step(self, *_):\n"
+        "        return 0\n"
+    )
+    bench.path.write_text(bench.path.read_text().replace('preset = "mpc"', 'plugin = "slow.py:Slow"'))
+    campaign = start("campaign", bench.path, "--lockstep", "--repeats", 1)
+    wait_for(lambda: "still building" in campaign.output())
+    campaign.send_signal(signal.SIGINT)
+    assert (campaign.wait(), bench.writes[-1]) == (1, 0)
+    assert "Finished runs are kept (1 so far)" in campaign.output()
+
+
 def test_a_rig_that_does_not_settle_is_given_longer_and_is_never_scored(bench, monkeypatch, capsys):
     monkeypatch.setattr("controller.study.campaign.runner.lead_in", lambda *_: 16)
     monkeypatch.setattr("controller.study.campaign.runner._MOST_RETRIES", 1)
