@@ -28,7 +28,7 @@ _SOON = 5  # strides beyond the delay: the part of a forecast that decides the n
 # A slightly better forecast often controls worse, so a default gives way only to a clear gain in every fold.
 _CLEAR = 0.8
 _SHORT_DELAY = 2  # strides; with more, cheaper moves only shake the pump
-_TRUSTED = 0.08  # a forecast's error, over what a typical move does meanwhile
+_TRUSTED = 0.04  # a forecast's error, over what a typical move does meanwhile
 
 
 @dataclass(frozen=True)

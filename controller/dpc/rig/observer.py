@@ -6,8 +6,7 @@ from scipy.linalg import block_diag
 from controller.arrays import Array
 from controller.dpc.rig.predictor import Fit, Predictor
 
-_RATE = 0.15  # the share of the innovation that is put down to the bias
-_STRIDE_POWER = 1 / 3  # that share falls only by this power of the stride, since wider blocks are less noisy
+_RATE, _PER_STRIDE = 0.15, 0.25  # the most of the innovation that is put down to the bias: per sample, and per stride
 _SLOWING = 0.25  # the power of the detuning by which that share falls, as the loop's own speed does
 _LEAST_EFFECT = 0.1  # of a move's first effect: a poor fit may say that a bias hardly shows, and ask for a wild one
 _AT_LIMIT = 1e-3  # of an input's spread: well above the solver's tolerance
@@ -28,7 +27,7 @@ class DisturbanceObserver:
             [block_diag(1.0, past, np.full((back, back), 1 / back)), np.pad(planned, ((0, 0), (1, back)))]
         )
         self._least_effects: list[float] = (_LEAST_EFFECT * early).tolist()
-        self._rate = _RATE / predictor.blocking.stride**_STRIDE_POWER
+        self._rate = min(_RATE, _PER_STRIDE / predictor.blocking.stride)
 
     def rate(self, age: int, detuning: float) -> float:
         """At first a bias is the plain mean of what it has seen, as a Kalman filter's estimate is."""
