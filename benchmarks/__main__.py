@@ -37,7 +37,7 @@ def run(name: str) -> bool:
         for line in child.stdout:
             print(line, end="", flush=True)
             lines.append(line)
-    if not child.returncode:
+    if not child.returncode or name == "paired":  # which fails after its table, when that shows a loss
         MANUAL.write_text(with_tables(MANUAL.read_text(), name, "".join(lines)))
     print(f"({name} took {time.monotonic() - began:.0f} s)", flush=True)
     return not child.returncode

@@ -55,8 +55,6 @@ class Sensor(Channel):
                 raise ValueError(f"{lower} = {below:g} must be below {upper} = {above:g}")
         if self.rim is not None and self.rim <= max(low, 0 if high > 0 else low):
             raise ValueError(f"rim = {self.rim:g} is at or below an empty tank; give the level at which it runs over")
-        if self.rim is not None and self.trip is not None and self.trip > self.rim:
-            raise ValueError(f"trip = {self.trip:g} is above rim = {self.rim:g}, so it could never be read; lower it")
         for _, value in self.setpoint or ():
             if refusal := self.refuse_setpoint(value):
                 raise ValueError(refusal)

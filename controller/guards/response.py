@@ -109,6 +109,6 @@ def _message(profile: Profile, memory: Memory, due: str, *, low: bool) -> str:
     )
     if not low:
         return text + "the tank's outlet is open"
-    slow = "" if profile.fitted else "; if the tank fills slowly, raise guards.fill_time"
+    slow = "" if profile.fitted else "; for a slow tank or a large dead band, raise guards.fill_time"
     primes = "; if the hose takes longer to fill, raise guards.prime_time"
     return text + "the pump runs and has water" + profile.blind_hint() + primes + slow

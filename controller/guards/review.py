@@ -38,10 +38,12 @@ def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[s
     if sensor.trip is not None:
         coming = _after_a_trip(config, known) if known.fitted else limits.WITHOUT_DATA * (sensor.rim - sensor.zero)
         if sensor.trip + coming > sensor.rim:
+            remedy = f"lower it to {sensor.rim - coming:.3g} or less"
+            if sensor.rim - coming <= max((value for _, value in sensor.setpoint or ()), default=sensor.zero):
+                remedy = f"narrow the `range` of {known.pumps}, or set its `sustained`"
             yield (
-                f"sensors.{name}.trip = {sensor.trip:g} is too near the rim of {show(sensor.rim)}: about "
-                f"{show(float(f'{coming:.2g}'))} of water may still be on its way when the pumps stop; "
-                f"lower it to {sensor.rim - coming:.3g} or less"
+                f"sensors.{name}.trip = {sensor.trip:g} is too near the rim of {show(sensor.rim)}, or above it: about "
+                f"{show(float(f'{coming:.2g}'))} of water may still be on its way when the pumps stop; {remedy}"
             )
     highest = max((value for _, value in sensor.setpoint or ()), default=None)
     if known.fitted and highest is not None and (peak := tank.peak_bound(tank.at_level(highest))) > sensor.rim:

@@ -20,7 +20,7 @@ def cycle_events(
     config: Config, before: State, state: State, row: Row, faults: Mapping[str, str], warnings: Mapping[str, str]
 ) -> tuple[dict[str, Alarm], list[Event]]:
     present = {
-        kind: Condition(text, f"{kind.partition(' ')[2]} is as expected again", _CALM)
+        kind: Condition(text, f"the warning about {kind.partition(' ')[2]} has ended", _CALM)
         for kind, text in warnings.items()
     }
     if state.held_back:

@@ -24,6 +24,7 @@ def said(with_data, levels=None, **keys):
         ({"rim": None}, "sensors.level.rim is not set"),
         ({"trip": None}, "no sensor has a `trip`"),
         ({"trip": 79}, "sensors.level.trip = 79 is too near the rim of 80 cm"),
+        ({"trip": 85}, "sensors.level.trip = 85 is too near the rim of 80 cm, or above it"),
         ({"rim": 40, "trip": 30, "levels": [5.0, 15.0]}, "15 settles level at 58"),
     ],
 )
