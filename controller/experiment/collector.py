@@ -1,4 +1,4 @@
-"""The pilot of `wdpc collect`: it passes the excitation to the daemon, and keeps and stores what comes back."""
+"""The sequencer of `wdpc collect`: it passes the excitation to the daemon, and keeps and stores what comes back."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The pilot of `wdpc hil`: it takes the daemon through the trial's script, and logs each result as it comes."""
+"""The sequencer of `wdpc hil`: it takes the daemon through the trial's script, and logs each result as it comes."""
 
 from collections.abc import Sequence
 
