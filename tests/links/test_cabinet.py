@@ -79,7 +79,7 @@ def cabinet(folder, more=""):
 
 
 def tripped(config):
-    return status_when(config, lambda status: status["mode"] == "tripped")["reason"]
+    return status_when(config, lambda status: status["mode"] == "tripped" and status["trip"])["reason"]
 
 
 @pytest.mark.usefixtures("brief_probe")
