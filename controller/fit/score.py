@@ -27,7 +27,7 @@ def free_run(config: Config, table: SimTable, data: Dataset, lower: str) -> Arra
     own = {name: keys.model_copy(update=_QUIET) for name, keys in table.sensors.items()}
     quiet, column = table.model_copy(update=_QUIET | {"sensors": own}), data.outputs.index(lower)
     y, predicted = data.y[:, column], np.full(data.y.shape, np.nan)
-    u, (_, low, high) = data.u[last_known(y), 0], examine(y, data.ends[column][1])
+    u, (_, low, high) = data.u[last_known(y), 0], examine(data.u, y, data.ends[column][1])
 
     def run(start: Array, rows: slice) -> Array:
         volts, level = start.tolist()
@@ -69,7 +69,7 @@ def errors(data: Dataset, predicted: Array) -> Array:
     """NaN where a row says nothing: in gaps, at spikes, and between a slow sensor's new values."""
     found = np.full_like(predicted, np.nan)
     for i, (y, (_, dead_zone)) in enumerate(zip(data.y.T, data.ends, strict=True)):
-        _, low, high = examine(y, dead_zone)
+        _, low, high = examine(data.u, y, dead_zone)
         if not np.isfinite(high).any():  # it never moved
             low = high = y
         misses = predicted[:, i] - predicted[:, i].clip(low, high)

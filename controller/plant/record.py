@@ -37,7 +37,7 @@ class Record:
 def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -> Record | Sensor:
     """Only the sensor, where there is nothing to fit."""
     y = np.where(np.isfinite(u).all(axis=1) & np.isfinite(y), y, np.nan)
-    sensor, low, high = examine(y, dead_zone)
+    sensor, low, high = examine(u, y, dead_zone)
     if np.count_nonzero(low == high) < FEWEST or sensor.highest <= sensor.lowest:
         return sensor
     zero = min(zero, sensor.lowest + NOISE_PEAK * sensor.jitter)

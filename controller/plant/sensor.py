@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from controller.arrays import Array, Flags
+from controller.arrays import Array, Flags, Indices
 
 FEWEST = 12  # readings from which anything is concluded
 _SPIKE = 6  # usual steps from the median of five readings: white noise never gets so far
@@ -37,7 +37,7 @@ class Sensor(NamedTuple):
         return self.floor if self.floor is not None and level < self.blind else min(level, self.ceiling)
 
 
-def examine(y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]:
+def examine(u: Array, y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]:
     """The sensor, and the least and the most that each row says of the level. A row that says nothing has ±∞."""
     low, high = np.full(len(y), -np.inf), np.full(len(y), np.inf)
     steps = np.abs(np.diff(y, prepend=np.nan))
@@ -49,7 +49,7 @@ def examine(y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]:
     waits = np.diff(changed)[steps[changed[1:]] > _SEVERAL_QUANTA * quantum]
     interval = int(np.quantile(waits, _SHORT_WAITS)) if len(waits) >= FEWEST / 2 else 1
     rows = np.flatnonzero(np.isfinite(y) & ((steps != 0) | (interval == 1)))
-    spikes = spiked(y[rows], float(np.median(steps[changed])))
+    spikes = spiked(y[rows], _usual_step(u, steps, changed, interval))
     odd, rows = rows[2:-2][spikes[2:-2]], rows[~spikes]  # at either end, a steep rise may pass for a spike
     lowest, highest = float(y[rows].min()), float(y[rows].max())
     near = _SMALL * (highest - lowest) + _SPIKE * roughness(y[rows])
@@ -72,6 +72,13 @@ def examine(y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]:
         sensor = sensor._replace(ceiling=ceiling)
         low[y == ceiling] = ceiling
     return sensor, low, high
+
+
+def _usual_step(u: Array, steps: Array, changed: Indices, interval: int) -> float:
+    """That after the pumps have moved, if it is larger: between long rests, a short dose must not pass for a spike."""
+    moves = np.nansum(np.diff(u, axis=0, prepend=u[:1]) ** 2, axis=1)
+    weights = np.convolve(moves, np.ones(_NEIGHBOURS * interval))[changed]
+    return max(float(np.median(steps[changed])), float(steps[changed] @ weights / (weights.sum() or 1)))
 
 
 def spiked(values: Array, usual: float, span: float = 0.0) -> Flags:

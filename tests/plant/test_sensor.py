@@ -1,9 +1,10 @@
 import math
+from itertools import accumulate
 
 import numpy as np
 import pytest
 
-from controller.plant import identify_sensor
+from controller.plant import Tank, identify_sensor
 from tests.plant.rigs import fitted, recorded
 
 
@@ -58,3 +59,12 @@ def test_clipping_and_an_overflow_cap_the_reading_but_not_the_model(sim, overflo
     assert (model.sensor.ceiling, model.overflows) == (pytest.approx(15, abs=0.1), overflows)
     state = model.tank.rest([20])
     assert model.tank.step(state, [20]).level == pytest.approx(fitted().tank.steady_level([20]), rel=0.03)
+
+
+def test_short_doses_between_long_rests_are_not_taken_for_spikes():
+    tank, u = Tank((0.3,), (2.5,), (0.0,), 0.5), np.where(np.arange(400) % 61 < 2, 22.0, 2.6)[::-1]
+    states = list(accumulate(u[:-1, None].tolist(), tank.step, initial=tank.rest([2.6])))
+    read = np.array([state.level for state in states]) + np.random.default_rng(0).normal(0, 0.02, len(u))
+    model = identify_sensor(u, np.repeat(read[::3], 3)[: len(u)])
+    assert model.sensor.spikes < 0.01
+    assert model.tank.steady_level([10]) == pytest.approx(tank.steady_level([10]), rel=0.1)
