@@ -24,7 +24,7 @@ _ABOVE_SETPOINTS = 1.12  # so that plans stay within the data
 
 # Drives
 _RAMP = 0.005  # per sample
-_FIRST_DOSE = 0.4  # the ramp's end while no water shows; it is beyond any usual dead band
+_FIRST_DOSE = 0.4  # a gentle dose lasts long enough to prime a hose; later ones are larger, for a large dead band
 _AMPLITUDE = 0.25  # the most, as a share of the highest drive above the dead band
 _OF_FLOW = 0.55  # and as a share of the present drive above it: at a low flow, a larger move is far from linear
 _TILT, _MOST_TILT = 1.5, 0.35  # the slow difference between pumps: in amplitudes, and at most this share of the base
@@ -102,8 +102,10 @@ class Sweep:
         self._answered |= any(track.response.age == 1 and track.response.side for track in tracks)
         ends = [(track, _level(track.profile.sensor, _WHILE_UNKNOWN)) for track in tracks]
         near, high = any(_coming(t) > end for t, end in ends), any(t.rate.level > end for t, end in ends)
-        most = self._drives.rated if self._answered else min(_FIRST_DOSE, self._drives.rated)
-        self.base = min(max(self.base + (-2 * _RAMP if high else 0 if near else _RAMP), 0), most)
+        if not self._answered:
+            stills = [track.response for track in tracks]
+            near |= any(still.waited and self.base >= _FIRST_DOSE * (1 + still.doses // 2) for still in stills)
+        self.base = min(max(self.base + (-2 * _RAMP if high else 0 if near else _RAMP), 0), self._drives.rated)
         self.amplitude = min(_AMPLITUDE * self.base, self._most) * self._answered
 
     def _sweep(self, tracks: Sequence[Track], samples: int) -> None:

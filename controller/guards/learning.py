@@ -39,7 +39,8 @@ def extended(record: Record, applied: Values, reading: float, *, idle: bool) -> 
 def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Profile, Record]:
     """A fit is adopted only if no earlier one forbids it, so that a sensor that fades does not teach the filter.
 
-    The last `flat` readings showed no clear move, so they may be a dead sensor's.
+    The last `flat` readings showed no clear move, so they may be a dead sensor's, and count only if the fit
+    follows them.
     """
     table, count = np.array(record.rows), len(record.rows)
     cold = count >= limits.COLD_GROWTH * record.cold or not known.fitted or known.margin > limits.KNOWN
@@ -49,18 +50,22 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     model = fit(start=last)
     if last and last.tank and (cold := cold or model.error > limits.AS_CLOSE * last.error):
         model = min(model, fit(), key=lambda each: each.error)
-    due = max(math.ceil(limits.REFIT_GROWTH * count), count + limits.REFIT_ROWS)
+    wet = np.count_nonzero(y > model.sensor.lowest + known.band)  # a long wait for the first water tells nothing
+    due = count + max(math.ceil(limits.REFIT_GROWTH * wet), limits.REFIT_ROWS)
     record = record._replace(due=due, cold=count if cold else record.cold, model=model)
+    waiting = profile(config, known.name, model._replace(tank=None), learning=True)
+    if flat > 1 and not np.nanstd(y[-max(flat, limits.LOOKAHEAD) :]) > limits.ALIVE * model.error:
+        model = identify_sensor(u[:-flat], y[:-flat], known.sensor.zero, blind)
     found = profile(config, known.name, model, learning=True)
-    alive = np.nanstd(y[-max(flat, limits.LOOKAHEAD) :]) > limits.ALIVE * model.error
-    if found.fitted and (alive or flat == 1) and found.margin <= limits.USABLE_MARGIN:
+    if found.fitted and found.margin <= limits.USABLE_MARGIN:
         # No fault is needed where a plain tank follows the whole record as closely as an earlier fit followed its part.
         plain = found.tank.spill == NEVER and not found.tank.flare and found.tank.curve >= 1
-        earlier = [(old, error) for old, error in record.adopted if not plain or model.error > limits.AS_CLOSE * error]
+        close = model.error / limits.AS_CLOSE  # a short record's error may be less than the noise by chance
+        earlier = [(old, error) for old, error in record.adopted if not plain or close > max(error, model.sensor.jitter)]
         if all(_allows(old, found) for old, _ in earlier):
             settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS
             return found, record._replace(adopted=(*earlier, (found, model.error)), settled=settled)
-    return known if known.fitted else profile(config, known.name, model._replace(tank=None), learning=True), record
+    return known if known.fitted else waiting, record
 
 
 def _allows(old: Profile, new: Profile) -> bool:

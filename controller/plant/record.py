@@ -38,9 +38,9 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     """Only the sensor, where there is nothing to fit."""
     y = np.where(np.isfinite(u).all(axis=1) & np.isfinite(y), y, np.nan)
     sensor, low, high = examine(u, y, dead_zone)
-    if np.count_nonzero(low == high) < FEWEST or sensor.highest <= sensor.lowest:
-        return sensor
     zero = min(zero, sensor.lowest + NOISE_PEAK * sensor.jitter)
+    if np.count_nonzero(low == high) < FEWEST or sensor.highest <= max(sensor.lowest, zero):
+        return sensor
     every, held = np.arange(len(y)), last_known(y)
     level = np.where(high < np.inf, np.maximum(low, zero), low)
     level = np.interp(every, every[np.isfinite(level)], level[np.isfinite(level)])
