@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 import osqp
 from scipy import sparse
-from scipy.linalg.lapack import dposv, dtrtri
+from scipy.linalg.lapack import dgesv, dposv, dtrtri
 from scipy.optimize import nnls
 
 from controller.arrays import Array
@@ -97,9 +97,10 @@ class DenseQP:
             raise SolveError("the problem holds values that are not finite")
         if np.count_nonzero((bottom <= at) & (at <= top)) == len(at):
             return cast(Array, free)
-        if not ((bottom <= top) & (bottom < math.inf) & (top > -math.inf)).all():
+        nearest = clip(at, bottom, top)
+        if np.count_nonzero(bottom > top) or not math.isfinite(nearest.dot(nearest)):
             raise SolveError("a lower limit is above its upper limit, or is not a number")
-        if (boxed := self._saturated(p, q, lower, upper, free)) is not None and (
+        if (boxed := self._saturated(p, q, lower, upper, free, nearest[:size])) is not None and (
             a is None or np.all((bottom[size:] <= a.dot(boxed)) & (a.dot(boxed) <= top[size:]))
         ):
             return boxed
@@ -115,22 +116,30 @@ class DenseQP:
         limits = normals / lengths, np.maximum(bottom / unit, -_FAR), np.minimum(top / unit, _FAR)
         for z in self._attempts(*limits, _NO_LIMIT if time_limit is None else time_limit):
             found = free + unit * z.dot(inverse)
-            x: Array = np.minimum(np.maximum(found, lower), upper)
+            x = clip(found, lower, upper)
             # Where x₀ is very far off, OSQP's tolerance is wide in x, and shows as a step over a limit.
             if np.abs(found - x).max() <= _OVERSTEP * np.abs(x).max():
                 break
         return x
 
-    def _saturated(self, p: Array, q: Array, lower: Array, upper: Array, x: Array) -> Array | None:
-        """The exact optimum within the bounds alone, by the primal-dual active-set method, unless that cycles."""
-        diagonal, below, above = p.diagonal(), x < lower, x > upper
+    def _saturated(self, p: Array, q: Array, lower: Array, upper: Array, pushed: Array, x: Array) -> Array | None:
+        """The exact optimum within the bounds alone, by the primal-dual active-set method, unless that cycles.
+
+        `x` is `pushed` within the bounds. A variable that is pushed past one is held there, and in its place the
+        unknown is how far the cost's slope pushes it.
+        """
+        diagonal, held = p * self._identity, x != pushed
+        fixed = np.where(held, x, 0.0)
         for _ in range(_GUESSES):
-            held = below | above
-            fixed = np.where(held, np.where(below, lower, upper), 0.0)
-            x = dposv(np.where(held[:, None] | held, self._identity, p), np.where(held, fixed, -q - p.dot(fixed)))[1]
-            pushed = x - held * (p.dot(x) + q) / diagonal
-            guess, below, above = (below.tobytes(), above.tobytes()), pushed < lower, pushed > upper
-            if guess == (below.tobytes(), above.tobytes()):
+            guess = held.tobytes(), fixed.tobytes()
+            _, _, unknowns, failed = dgesv(np.where(held, diagonal, p), p.dot(fixed) + q)
+            if failed:
+                break
+            pushed = fixed - unknowns
+            x = clip(pushed, lower, upper)
+            held = x != pushed
+            fixed = np.where(held, x, 0.0)
+            if guess == (held.tobytes(), fixed.tobytes()):
                 return x
         return None
 
@@ -167,6 +176,11 @@ class DenseQP:
         if status != _SOLVED and result.info.iter < _ITERATIONS and status not in _INFEASIBLE:
             raise SolveError("the solve ran out of time")
         return result.x if status == _SOLVED else None, seconds - result.info.solve_time
+
+
+def clip(values: Array, low: Array, high: Array) -> Array:
+    clipped: Array = np.minimum(np.maximum(values, low), high)  # in a quarter of the time of np.clip
+    return clipped
 
 
 def _active_set_start(normals: Array, bottom: Array, top: Array, hair: float) -> tuple[Array, Array]:

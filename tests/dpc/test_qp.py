@@ -100,3 +100,17 @@ def test_bounds_alone_agree_with_clarabel(decades):
         x = qp.solve(p, q, lower, upper)
         assert_allclose(x, optimum(p, q, rows, np.r_[upper, -lower]), atol=1e-5)
         assert -0.7 <= x.min() <= x.max() <= 1.1
+
+
+def test_each_variable_may_have_a_unit_of_its_own():
+    qp, units = DenseQP(SIZE), np.resize([1e-4, 1e4], SIZE)
+    for seed in range(15):
+        p, q, lower, upper, *_ = problem(seed).values()
+        x = qp.solve(p * np.outer(units, units), q * units, lower / units, upper / units)
+        assert_allclose(x * units, qp.solve(p, q, lower, upper), atol=1e-6)
+
+
+@pytest.mark.parametrize("bound", [np.inf, -np.inf])
+def test_limits_that_meet_at_infinity_are_refused(bound):
+    with pytest.raises(SolveError, match="lower limit is above"):
+        DenseQP(SIZE, ROWS).solve(**problem(0) | dict.fromkeys(("lower", "upper"), np.full(SIZE, bound)))
