@@ -25,7 +25,7 @@ def inverse_weights(distances: Array, lambda_g: float, lambda_w: float, keep: in
     norm = math.sqrt(distances.dot(distances))
     diagonal = distances * (lambda_w / norm if norm else 0.0)
     diagonal += lambda_g
-    inverse: Array = 1 / diagonal
+    inverse: Array = np.reciprocal(diagonal)
     return inverse
 
 
@@ -38,10 +38,11 @@ def affordable_columns(rows: int, deadline: float) -> int:
 def gram(matrix: Array, inverse: Array) -> Array:
     """matrix · diag(inverse) · matrixᵀ: the only work of a step that is not small."""
     root = np.sqrt(inverse)
+    if len(root) > _CHUNK:
+        parts = (matrix[:, at : at + _CHUNK] * root[at : at + _CHUNK] for at in range(0, len(root), _CHUNK))
+        return np.asarray(sum(part.dot(part.T) for part in parts))
+    part = root[None].repeat(len(matrix), 0)  # numpy is slow to broadcast over short rows
+    part *= matrix
     # numpy sees that a product with its own transpose is symmetric, and computes half of it.
-    part = matrix[:, :_CHUNK] * root[:_CHUNK]
     total: Array = part.dot(part.T)
-    for start in range(_CHUNK, len(root), _CHUNK):
-        part = matrix[:, start : start + _CHUNK] * root[start : start + _CHUNK]
-        total += part.dot(part.T)
     return total

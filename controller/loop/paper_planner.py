@@ -1,5 +1,6 @@
 """The `paper` preset: the published problem, unchanged, behind the step's planner interface."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from controller.dpc import Plan, Settings, SolveError
 from controller.dpc.arguments import weight_matrix
 from controller.dpc.hankel import check, hankel
 from controller.dpc.paper.condensed import Condensed
+from controller.dpc.qp import clip
 from controller.dpc.weights import affordable_columns
 from controller.loop import presets
 from controller.loop.planner import Proposal, Query
@@ -39,14 +41,17 @@ class PaperPlanner:
             if name in data.outputs and (sensor.setpoint, sensor.min, sensor.max) != (None, None, None)
         )
         limits, count = presets.limits(config, self.outputs), len(self.outputs)
-        self._controlled = np.array([name in config.controlled for name in self.outputs])
+        controlled = np.array([name in config.controlled for name in self.outputs])
         q = np.zeros((count, count))  # a sensor that only has limits costs nothing
-        q[np.ix_(self._controlled, self._controlled)] = weight_matrix("q", chosen["q"], len(config.controlled))
-        self._min, self._max = limits.y_min, limits.y_max
+        q[np.ix_(controlled, controlled)] = weight_matrix("q", chosen["q"], len(config.controlled))
+        # Each has the reference's shape, since broadcasting takes longer than the arithmetic.
+        self._controlled, self._min, self._max = (
+            np.tile(row, (self.horizon, 1)) for row in (controlled, limits.y_min, limits.y_max)
+        )
         if not q.any():
             raise ValueError("q is 0, so the plan would ignore every setpoint; make it positive")
         chosen["q"] = q
-        settings = Settings(**chosen, u_min=limits.u_min, u_max=limits.u_max, y_min=self._min, y_max=self._max)
+        settings = Settings(**chosen, u_min=limits.u_min, u_max=limits.u_max, y_min=limits.y_min, y_max=limits.y_max)
 
         y = presets.readings(config, data, self.outputs)
         most = affordable_columns((self.past + self.horizon) * (len(data.inputs) + count), config.deadline)
@@ -81,8 +86,8 @@ class PaperPlanner:
         return self._rows, inverse / inverse.sum(), self._solve(query, None).g
 
     def _solve(self, query: Query, time_limit: float | None) -> Plan:
-        reference = np.where(self._controlled, np.minimum(np.maximum(query.reference[:-1], self._min), self._max), 0.0)
+        reference = np.where(self._controlled, clip(query.reference[:-1], self._min, self._max), 0.0)
         known = np.concatenate([query.u.ravel(), query.y[:-1].ravel(), reference.ravel()])
-        if not np.isfinite(known).all():
+        if not math.isfinite(known.dot(known)):
             raise SolveError("the window or the setpoint holds values that are not finite")
         return self._problem.solve(known, time_limit, query.u[-1] if query.average is None else query.average)
