@@ -1,22 +1,22 @@
 """One step of the rig preset: weights, predictor, disturbance observer, and the plan."""
 
-import math
 from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.arrays import Array
-from controller.dpc.errors import SolveError
+from controller.dpc.qp import clip
 from controller.dpc.rig.acceptance import check_response
 from controller.dpc.rig.blocking import SOON, choose_blocking
 from controller.dpc.rig.governor import ReferenceGovernor
 from controller.dpc.rig.idle import without_idle
 from controller.dpc.rig.observer import DisturbanceObserver
-from controller.dpc.rig.predictor import Names, Predictor, Units
+from controller.dpc.rig.predictor import Names, Predictor
 from controller.dpc.rig.problem import Problem
 from controller.dpc.rig.settings import DEFAULT_R, Limits, RigSettings
 from controller.dpc.rig.suppression import MoveSuppression, Suppression
+from controller.dpc.rig.window import Window
 from controller.dpc.sustained import Sustained
 from controller.plant import Response
 
@@ -38,8 +38,8 @@ _HAIR = 1e-6  # of a spread. It widens the inputs' limits, so that a saturated p
 
 class Memory(NamedTuple):
     biases: tuple[float, ...]  # per output: how much more input it seems to get than was written
-    usual: Array  # the inputs, averaged over the rig's time constant
-    ceiling: Array  # their upper bound in the last plan
+    usual: tuple[float, ...]  # the inputs, averaged over the rig's time constant
+    ceiling: tuple[float, ...]  # their upper bound in the last plan
     governed: Array  # where the reference governor's path stands
     suppression: Suppression
     predictor: Predictor  # that the biases belong to
@@ -76,10 +76,10 @@ class RigControl:
         size = np.maximum(np.linalg.norm(gain, axis=1), _HAIR)
         noise, early = np.maximum(response.noise / of_y.spread, _LEAST_NOISE), response.arrived(SOON * blocking.stride)
         self._u_min, self._u_max = of_u.remove(limits.u_min) - _HAIR, of_u.remove(limits.u_max) + _HAIR
-        self._y_min, self._y_max = of_y.remove(limits.y_min)[controlled], of_y.remove(limits.y_max)[controlled]
+        y_min, self._y_max = of_y.remove(limits.y_min)[controlled], of_y.remove(limits.y_max)[controlled]
         self._suppression = MoveSuppression(blocking, noise[controlled], size[controlled])
         self._observer = DisturbanceObserver(predictor, gain / size[:, None], size * early, self._u_min)
-        self._missing = _NEED * np.linalg.pinv(gain[controlled], rcond=_WEAKEST)
+        self._window = Window(predictor, y_min, self._y_max, _NEED * np.linalg.pinv(gain[controlled], rcond=_WEAKEST))
         self._forget = 1 / (1 + float(response.time_constant[controlled].max()))
         self._places = np.eye(len(gain))[controlled]  # takes the controlled outputs to their places among all
         self._use(predictor, u, y)
@@ -88,19 +88,14 @@ class RigControl:
         felt = response.arrived(SOON * blocking.stride + _LATE * blocking.delay + _HELD * (blocking.interval - 1))
         self._problem = self._pose((gain * felt[:, None])[controlled], size, noise)
 
-        # A step's time goes on calls, not on arithmetic, so each window is converted as one flat array.
-        past, horizon = blocking.past, blocking.horizon
-        parts = zip(of_u, of_y, strict=True)
-        self._known = Units(
-            *(np.r_[np.tile(a, past), np.tile(b, past), np.tile(b[controlled], horizon + 1)] for a, b in parts)
-        )
-        self._bounds = [np.tile(bound, (horizon + 1, 1)) for bound in (self._y_min, self._y_max)]
-        self._target = np.einsum("bt,co->obtc", predictor.ahead, self._places).reshape(-1, horizon * len(controlled))
-        middles, blocks = np.cumsum(blocking.ahead) - (np.array(blocking.ahead) + 1) / 2, np.eye(len(blocking.ahead))
-        self._block_of = np.repeat(np.arange(len(blocks)), blocking.ahead)
-        self._between = np.array([np.interp(np.arange(horizon), middles, one) for one in blocks]).T
-        self._planned, self._predicted = (Units(*np.tile(np.array(of)[:, None], (horizon, 1))) for of in (of_u, of_y))
-        self._range = [np.tile(bound, (horizon, 1)) for bound in (limits.u_min, limits.u_max)]
+        # From blocks to samples, in the rig's units: inputs are held, and levels lie on lines between the middles.
+        horizon, blocks = blocking.horizon, np.eye(len(blocking.ahead))
+        middles = np.cumsum(blocking.ahead) - (np.array(blocking.ahead) + 1) / 2
+        between = np.array([np.interp(np.arange(horizon), middles, one) for one in blocks])
+        self._held = np.kron(blocks.repeat(blocking.ahead, axis=0), np.diag(of_u.spread))
+        self._between = np.einsum("bt,oc->tocb", between, np.diag(of_y.spread)).reshape(horizon * len(gain), -1)
+        self._u_mean, self._y_mean = np.tile(of_u.mean, horizon), np.tile(of_y.mean, horizon)
+        self._range = np.tile(limits.u_min, horizon), np.tile(limits.u_max, horizon)
 
     def with_data(self, u: Array, y: Array, priors: Array) -> "RigControl":
         """On its data and learnt rows after them, each with a prior weight. The scales stay, so it can take over."""
@@ -111,8 +106,9 @@ class RigControl:
 
     def _use(self, predictor: Predictor, u: Array, y: Array) -> None:
         self.predictor, inputs = predictor, predictor.u_units.remove(u)
-        self._highest = np.nanmax(inputs, axis=0)
-        self._headroom = _HEADROOM * (self._highest - np.nanmin(inputs, axis=0))
+        highest = np.nanmax(inputs, axis=0)
+        headroom = _HEADROOM * (highest - np.nanmin(inputs, axis=0))
+        self._trusted: list[list[float]] = np.column_stack([highest, headroom, self._u_min, self._u_max]).tolist()
         levels = predictor.y_units.remove(y)[:, self.settings.controlled]
         self._governor = ReferenceGovernor(levels, self._y_max, self.blocking.horizon)
 
@@ -145,63 +141,65 @@ class RigControl:
         time_limit: float | None = None,
     ) -> Step:
         """From u(k−past … k−1), y(k−past+1 … k) and r(k … k+horizon). `active`: the pump has followed the plans."""
-        predictor, controlled = self.predictor, self.settings.controlled
-        known = self._known.remove(np.concatenate([u, y, reference.take(controlled, axis=1)], axis=None))
-        if not math.isfinite(known.dot(known)):
-            raise SolveError("the window or the setpoint holds values that are not finite")
-        u, y, wanted = (
-            known[: u.size].reshape(u.shape),
-            known[u.size :][: y.size].reshape(y.shape),
-            known[u.size + y.size :],
-        )
-        wanted, levels = _clip(wanted.reshape(-1, len(controlled)), *self._bounds), y.take(controlled, axis=1)
-        wanted, governed = self._governor.govern(wanted, memory.governed if memory and active else levels[-1])
+        predictor, window = self.predictor, self._window
+        known = window.read(u, y, reference)
+        wanted = known[window.reference].reshape(len(reference), -1)
+        path, governed = self._governor.govern(wanted, memory.governed if memory and active else known[window.level])
+        if path is not wanted:
+            wanted[:] = path
+        # Plain floats wherever there are only a few: numpy is slow on them.
+        u, (last, levels, paths) = known[window.inputs].reshape(u.shape), window.floats(known)
+        place, histories, target, missing = window.summary(known)
         if not memory:
-            memory = Memory(
-                (0.0,) * len(y[0]), u.mean(axis=0), self._u_max, governed, self._suppression.start, predictor
-            )
-        suppression = self._suppression.update(memory.suppression, u, levels, wanted, active)
+            usual, ceiling = tuple(u.mean(axis=0).tolist()), tuple(self._u_max.tolist())
+            memory = Memory((0.0,) * len(histories), usual, ceiling, governed, self._suppression.start, predictor)
+        suppression = self._suppression.update(memory.suppression, u, levels, paths, active)
 
-        shares, histories = predictor.shares(u, y, wanted[1:]), predictor.histories(u, y)
+        shares = predictor.shares_at(place)
         fits, biases = predictor.fit(shares), memory.biases
         if memory.predictor is not predictor:
             # New data may hold what the biases stood for, which must not count twice.
-            before, lack = memory.predictor.fit(memory.predictor.shares(u, y, wanted[1:])), self._observer.shortfall
+            before, lack = memory.predictor.fit(memory.predictor.shares_at(place)), self._observer.shortfall
             both = enumerate(zip(fits, before, histories, biases, strict=True))
             biases = tuple(b + lack(i, new, past, b) - lack(i, old, past, b) for i, (new, old, past, b) in both)
         rate = self._observer.rate(memory.age, suppression.detuning)
         prices = suppression.damping, suppression.price
-        if self._learnt is not None and (wanted[0] != wanted[-1]).any():
+        if self._learnt is not None and any(one[0] != one[-1] for one in paths):
             caution = 1 - _FAMILIAR * float(shares.dot(self._learnt))
             rate, prices = rate * caution, (suppression.damping, suppression.price * caution)
-        biases, free = self._observer.correct(fits, histories, u[-1], biases, memory.ceiling, rate)
+        biases, free = self._observer.correct(fits, histories, last, biases, memory.ceiling, rate)
         forced = np.concatenate([fit.future[:, predictor.known :] for fit in fits])
 
-        # A trust region: the plan stays near the data, or near what the setpoint needs. Since `usual` follows a pump
-        # that presses against this bound, the bound gives way for as long as the setpoint is not reached.
-        usual = memory.usual + self._forget * (u[-1] - memory.usual)
-        needed = usual + np.maximum(self._missing.dot(wanted[-1] - levels[-1]), 0)
-        ceiling = _clip(np.maximum(needed, self._highest) + self._headroom, self._u_min, self._u_max)
-
-        target = self._target.dot(wanted[1:].ravel())
-        average = u[-1] if average is None else predictor.u_units.remove(average)
-        blocks = self._problem.solve(free, forced, target, y[-1], u[-1], ceiling, *prices, average, time_limit)
-        inputs = self._planned.restore(blocks.reshape(-1, len(usual)).take(self._block_of, axis=0))
+        usual, ceiling = self._trust(memory.usual, last, missing)
+        rated, now = self.settings.limits.sustained, known[window.outputs]
+        average = predictor.u_units.remove(average) if rated and average is not None else u[-1]
+        blocks = self._problem.solve(free, forced, target, now, u[-1], ceiling, *prices, average, time_limit)
+        inputs = clip(self._held.dot(blocks) + self._u_mean, *self._range)
+        outputs = self._between.dot(free + forced.dot(blocks)) + self._y_mean
         return Step(
-            _clip(inputs, *self._range),
-            self._predicted.restore(self._between.dot((free + forced.dot(blocks)).reshape(len(biases), -1).T)),
+            inputs.reshape(-1, len(last)),
+            outputs.reshape(-1, len(biases)),
             Memory(biases, usual, ceiling, governed, suppression, predictor, memory.age + 1),
             shares,
-            (histories[controlled[0]], blocks),
+            (histories[predictor.controlled[0]], blocks),
         )
+
+    def _trust(
+        self, usual: tuple[float, ...], last: list[float], missing: list[float]
+    ) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The next `usual` and `ceiling`. A trust region: the plan stays near the data, or what the setpoint needs.
+
+        Since `usual` follows a pump that presses against it, it gives way for as long as the setpoint is not reached.
+        """
+        averages, ceiling = [], []
+        for i, (highest, headroom, low, high) in enumerate(self._trusted):
+            averages.append(usual[i] + self._forget * (last[i] - usual[i]))
+            needed = averages[i] + max(missing[i], 0.0)
+            ceiling.append(min(max(max(needed, highest) + headroom, low), high))
+        return tuple(averages), tuple(ceiling)
 
     def combination(self, step: Step) -> Array:
         """The step's g, for the first controlled output."""
         first = self.settings.controlled[0]
         regressors = np.concatenate(step.regressors) + self._observer.shifts[first] * step.memory.biases[first]
         return self.predictor.combination(step.shares, first, regressors)
-
-
-def _clip(values: Array, low: Array, high: Array) -> Array:
-    clipped: Array = np.minimum(np.maximum(values, low), high)  # in a quarter of the time of np.clip
-    return clipped

@@ -14,13 +14,14 @@ class ReferenceGovernor:
     def __init__(self, levels: Array, y_max: Array, horizon: int) -> None:
         """`levels` are the data's."""
         self._top: Array = np.nanmax(levels, axis=0)
+        self._tops = np.tile(self._top, (horizon + 1, 1))  # arrays of one shape compare quicker
         self._near_max = self._top + (1 - _NEAR) * (y_max - self._top)
         self._range = self._top - np.nanmin(levels, axis=0)
         self._times = np.arange(horizon + 1)[:, None] / (_SLOWEST * horizon)
 
     def govern(self, wanted: Array, start: Array) -> tuple[Array, Array]:
         """The setpoints r(k … k+horizon) to plan for, and where the next step's path starts."""
-        if not np.count_nonzero(wanted > self._top):
+        if not np.count_nonzero(wanted > self._tops):
             return wanted, self._top
         goal = wanted.max(axis=0)
         beyond = np.where(goal > self._top, np.minimum(goal - self._top, self._range), self._range)

@@ -1,5 +1,7 @@
 """The disturbance observer. Each output is taken to see the inputs plus a bias, whose estimate removes offsets."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -17,15 +19,19 @@ class DisturbanceObserver:
 
     def __init__(self, predictor: Predictor, directions: Array, early: Array, u_min: Array) -> None:
         """`directions` are the proportions in which the inputs move each output; `early` is how much they soon do."""
-        self._known, self._directions, self._u_min = predictor.known, directions.tolist(), u_min.tolist()
+        self._directions, self._u_min = directions.tolist(), u_min.tolist()
         back, forth, inputs = len(predictor.behind), len(predictor.ahead), np.eye(len(u_min))
         # Of the regressors, by a unit of bias.
         self.shifts = [np.r_[0, np.tile(way, back), np.zeros(back), np.tile(way, forth)] for way in directions]
         # Takes a history to the regressors of a rig that rests at its mean inputs and level.
         past, planned = (np.tile(inputs, (count, back)) / back for count in (back, forth))
-        self._resting = np.vstack(
+        resting = np.vstack(
             [block_diag(1.0, past, np.full((back, back), 1 / back)), np.pad(planned, ((0, 0), (1, back)))]
         )
+        # Take an output's history, which begins with 1, to three rows of regressors: itself, that rest and its shift.
+        itself = np.eye(*resting.shape)
+        self._rows = [np.vstack([itself, resting, np.outer(shift, itself[0])]) for shift in self.shifts]
+        self._level = predictor.known - 1
         self._least_effects: list[float] = (_LEAST_EFFECT * early).tolist()
         self._rate = min(_RATE, _PER_STRIDE / predictor.blocking.stride)
 
@@ -34,35 +40,41 @@ class DisturbanceObserver:
         return float(max(self._rate / detuning**_SLOWING, 1 / (age + 2)))
 
     def correct(
-        self, fits: list[Fit], histories: Array, last: Array, biases: tuple[float, ...], ceiling: Array, rate: float
+        self,
+        fits: list[Fit],
+        histories: Array,
+        last: Sequence[float],
+        biases: tuple[float, ...],
+        ceiling: Sequence[float],
+        rate: float,
     ) -> tuple[tuple[float, ...], Array]:
         """The new biases, and all outputs' forecasts for planned inputs of zero. `last` are the inputs u(k−1)."""
-        known, estimates, forecasts = self._known, [], []
-        for i, (fit, bias) in enumerate(zip(fits, biases, strict=True)):
-            history = histories[i]
-            change = rate * self.shortfall(i, fit, history, bias)
+        estimates, forecasts = [], []
+        for i, (future, innovation) in enumerate(fits):
+            rows, bias = self._rows[i].dot(histories[i]).reshape(3, -1), biases[i]
+            present, at_rest, of_bias = rows.dot(innovation).tolist()
+            change = rate * self._further(i, present, of_bias, bias)
             if self._can_push(-change, i, last, ceiling):
                 bias += change
             # The blocks ahead disagree on where the level rests, which would leave an offset. So each forecasts the
             # departure from one equilibrium: the present level, under inputs that leave no innovation.
-            rest = self._resting.dot(history)
-            level = rest[known - 1]
-            rest += self.shifts[i] * self.shortfall(i, fit, rest[:known], bias)
-            rest[:known] -= history
+            departure = np.array([1.0, -1.0, -self._further(i, at_rest, of_bias, bias)]).dot(rows)
             estimates.append(bias)
-            forecasts.append(level - fit.future.dot(rest))
+            forecasts.append(future.dot(departure) + rows.item(1, self._level))
         return tuple(estimates), np.concatenate(forecasts)
 
     def shortfall(self, output: int, fit: Fit, history: Array, bias: float) -> float:
         """The further bias that would leave this history no innovation."""
-        effect = -float(fit.innovation.dot(self.shifts[output][: self._known]))
-        return (float(fit.innovation.dot(history)) - effect * bias) / max(effect, self._least_effects[output])
+        present, _, of_bias = self._rows[output].dot(history).reshape(3, -1).dot(fit.innovation).tolist()
+        return self._further(output, present, of_bias, bias)
 
-    def _can_push(self, push: float, output: int, last: Array, ceiling: Array) -> bool:
+    def _further(self, output: int, innovation: float, of_bias: float, bias: float) -> float:
+        """The same, from the history's innovation and that of a unit of bias."""
+        return (innovation + of_bias * bias) / max(-of_bias, self._least_effects[output])
+
+    def _can_push(self, push: float, output: int, last: Sequence[float], ceiling: Sequence[float]) -> bool:
         """Anti-windup: whether any input has room to push that output that way."""
-        return any(
-            now < high - _AT_LIMIT if push * way > 0 else now > low + _AT_LIMIT
-            for way, now, low, high in zip(
-                self._directions[output], last.tolist(), self._u_min, ceiling.tolist(), strict=True
-            )
-        )
+        for i, way in enumerate(self._directions[output]):
+            if last[i] < ceiling[i] - _AT_LIMIT if push * way > 0 else last[i] > self._u_min[i] + _AT_LIMIT:
+                return True
+        return False

@@ -1,12 +1,14 @@
 """The rig preset's predictor: the paper's weighted least-norm trajectory, made affine and causal."""
 
+import math
 from collections.abc import Sequence
 from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf
 
 from controller.arrays import Array
 from controller.dpc.errors import SolveError
@@ -40,10 +42,10 @@ IN_CONTROL = Metric()
 
 
 class Fit(NamedTuple):
-    """One output's two linear maps."""
+    """One output's two linear maps of its regressors: its history, and then the planned inputs."""
 
-    future: Array  # from its history and the planned inputs
-    innovation: Array  # from its history: how far the newest block lies from what the rest predicts
+    future: Array
+    innovation: Array  # how far the newest block lies from what the rest of the history predicts
 
 
 class Units(NamedTuple):
@@ -100,7 +102,7 @@ class Predictor:
         ]
         views += [(thirds, inputs, metric.inputs_ahead)] if metric.inputs_ahead else []
         # Takes the windows to a point, whose distance from a column's decides that column's weight.
-        self._view = block_diag(
+        self.view: Array = block_diag(
             *(np.kron(parts, np.eye(n)) * (share / len(parts) / n) ** 0.5 for parts, n, share in views)
         )
 
@@ -109,11 +111,15 @@ class Predictor:
         up, yp, uf, yf = np.split(np.arange(ends[-1]) + 1, ends[:-1])
         self.known = 1 + len(up) + back  # how many regressors the past window gives
         self._regressors = np.array([np.r_[0, up, yp[i::outputs], uf] for i in range(outputs)])
-        self._own = self._regressors[:, : self.known]
-        self._means = block_diag(1.0, np.kron(self.behind, np.eye(inputs)), np.kron(self.behind, np.eye(outputs)))
-        wanted = np.array([np.r_[own, yf[i::outputs]] for i, own in enumerate(self._regressors)])
-        self._cells = wanted[:, :, None] * (ends[-1] + 1) + self._regressors[:, None, :]
-        self._causal = np.hstack([np.ones((forth, self.known)), np.repeat(np.tri(forth), inputs, axis=1)])
+        means = block_diag(1.0, np.kron(self.behind, np.eye(inputs)), np.kron(self.behind, np.eye(outputs)))
+        self.means: Array = means[self._regressors[:, : self.known].ravel()]  # takes [1; u; y] to the histories
+        own = np.array([np.r_[regressors, yf[i::outputs]] for i, regressors in enumerate(self._regressors)])
+        self._cells = [np.add.outer(rows * (ends[-1] + 1), rows) for rows in own]
+        # Of the Cholesky factor: what the newest block adds to the history, and what each block ahead may depend on.
+        size = self._regressors.shape[1]
+        self._maps = np.r_[self.known - 1, size + np.arange(forth)]
+        causal = np.hstack([np.ones((forth, self.known)), np.repeat(np.tri(forth), inputs, axis=1)])
+        self._causal = np.vstack([np.eye(size)[self.known - 1], causal]).T.copy()
         # The paper's slack σ acts as noise added to the past outputs, which a block's mean averages. Smooth inputs
         # leave open what a quick move does, and noise on them picks the mildest answer that fits.
         lacking = _lacking(
@@ -123,7 +129,8 @@ class Predictor:
         noise = np.r_[
             0, lacking * behind.repeat(inputs), behind / weighting.lambda_sigma, lacking * ahead.repeat(inputs)
         ]
-        self._ridge = np.diag(_RIDGE + noise)
+        # The ones let the outputs ahead be factored along with the regressors, and reach no row that is used.
+        self._ridge = np.diag(np.r_[_RIDGE + noise, np.ones(forth)])
         if weighting.keep is not None and weighting.keep < _LEAST_KEPT * len(noise):
             raise ValueError(
                 f"keep = {weighting.keep} is too few columns to fit a predictor to; "
@@ -148,9 +155,9 @@ class Predictor:
         blocks = (self.behind, up), (self.behind, yp), (self.ahead, uf), (self.outcome, yf)
         self._matrix = np.vstack([np.ones(count), *(np.tensordot(*pair, 1).reshape(-1, count) for pair in blocks)])
         windows = np.vstack([block.reshape(-1, count) for block in (up, yp, yf[:, self.controlled], uf)])
-        places = self._view @ windows[: self._view.shape[1]]
-        self._places, self._lengths = -2 * places, (places**2).sum(axis=0)
-        least = max(metric.neighbours * len(self._ridge), int(count * metric.moves / self.moves))
+        places = self.view @ windows[: self.view.shape[1]]
+        self._places = np.vstack([-2 * places, (places**2).sum(axis=0)])
+        least = max(metric.neighbours * len(self._causal), int(count * metric.moves / self.moves))
         self._neighbours = min(least, count - 1)
 
     def shares(self, u: Array, y: Array, *ahead: Array) -> Array:
@@ -158,33 +165,38 @@ class Predictor:
 
         `ahead` holds where the controlled outputs are going and then, if the metric counts them, the inputs to come.
         """
-        place = self._view.dot(np.concatenate([u, y, *ahead], axis=None))
-        squares, settings = place.dot(self._places) + self._lengths, self.weighting
+        return self.shares_at(self.view.dot(np.concatenate([u, y, *ahead], axis=None)).tolist())
+
+    def shares_at(self, place: list[float]) -> Array:
+        """The same, from the point to which `view` takes those windows."""
+        # ‖column − place‖², so far without the ‖place‖² that all columns share.
+        squares, settings = np.array([*place, 1.0]).dot(self._places), self.weighting
         # However sharp the weights, enough columns must count for the fit to be a fit.
         ranked = squares.copy()
         ranked.partition(self._neighbours)
-        squares += 2 * place.dot(place) + ranked[self._neighbours]
+        squares += 2 * math.hypot(*place) ** 2 + ranked.item(self._neighbours)
         distances = np.abs(squares * squares * squares)
-        inverse = inverse_weights(distances, settings.lambda_g, settings.lambda_w, settings.keep)
-        shares: Array = inverse * self.priors * (1 / inverse.dot(self.priors))
+        shares = inverse_weights(distances, settings.lambda_g, settings.lambda_w, settings.keep)
+        shares *= self.priors * (1 / float(shares.dot(self.priors)))
         return shares
 
     def histories(self, u: Array, y: Array) -> Array:
         """[output, regressor]: those that are known, which are 1, the past inputs and its own past."""
-        histories: Array = self._means.dot(np.concatenate([_ONE, u, y], axis=None))[self._own]
+        histories: Array = self.means.dot(np.concatenate([_ONE, u, y], axis=None)).reshape(-1, self.known)
         return histories
 
     def fit(self, shares: Array | None = None) -> list[Fit]:
         """For each output. Without `shares`, the weights are uniform."""
-        fits, known, size = [], self.known, len(self._ridge)
-        shares = self.priors / self.priors.sum() if shares is None else shares
-        for moments in gram(self._matrix, shares).take(self._cells):
-            factor, failed = dpotrf(moments[:size] + self._ridge, 1)
+        moments = gram(self._matrix, self.priors / self.priors.sum() if shares is None else shares)
+        fits, size = [], len(self._causal)
+        for cells in self._cells:
+            # The factor of the moments of [Z; Yf] begins with the columns [L; YfΛ⁻¹ZᵀL⁻ᵀ].
+            factor, failed = dpotrf((moments.take(cells) + self._ridge).T, 1, 0, 1)
             if failed:
                 raise SolveError("the window or the setpoint holds values that are not finite")
-            inverse = dtrtri(factor, 1)[0]
-            future = (moments[size:].dot(inverse.T) * self._causal).dot(inverse)
-            fits.append(Fit(future, inverse[known - 1, :known] * factor[known - 1, known - 1]))
+            columns = factor.T[:size]
+            maps = dtrsm(1.0, factor[:size, :size], (columns.take(self._maps, 1) * self._causal).T, 1, 1)
+            fits.append(Fit(maps[1:], maps[0]))
         return fits
 
     def step_response(self) -> Array:
@@ -194,7 +206,8 @@ class Predictor:
     def combination(self, shares: Array, output: int, regressors: Array) -> Array:
         """g: the mix of columns with the least ‖g‖²_Λ that reproduces one output's regressors."""
         matrix = self._matrix[self._regressors[output]]
-        return np.asarray(shares * (np.linalg.solve(gram(matrix, shares) + self._ridge, regressors) @ matrix))
+        moments = gram(matrix, shares) + self._ridge[: len(matrix), : len(matrix)]
+        return np.asarray(shares * (np.linalg.solve(moments, regressors) @ matrix))
 
 
 def _lacking(windows: Array, wanted: float) -> float:

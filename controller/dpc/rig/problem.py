@@ -1,5 +1,7 @@
 """The rig preset's quadratic program, in the block means of the planned inputs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from controller.arrays import Array
@@ -19,23 +21,24 @@ class Problem:
 
     def __init__(self, blocking: Blocking, q: Array, r: Array, limits: Limits, prices: Array, delays: Array) -> None:
         spans = np.array(blocking.ahead, dtype=float)
-        blocks, self._inputs = len(spans), len(r)
-        self._size = size = blocks * self._inputs
+        self._blocks = blocks = len(spans)
+        inputs = len(r)
+        self._size = size = blocks * inputs
         gaps = (spans + np.r_[1, spans[:-1]]) / 2  # samples between the middles of blocks
         slopes = np.eye(blocks) - np.eye(blocks, k=-1)
         self._tracking = np.kron(q, np.diag(spans))
         self._damping = np.kron(q, slopes[1:].T @ (slopes[1:] / gaps[1:, None]))
         self._moves = np.kron(slopes.T @ (slopes / gaps[:, None]), r)
-        self._first_move = r / gaps[0]
+        self._first_move = np.eye(size, inputs) @ r / gaps[0]
         self._lower = np.tile(limits.u_min, blocks)
-        self._channel = np.tile(np.arange(self._inputs), blocks)
+        self._channel = np.tile(np.arange(inputs), blocks)
 
         rate = np.outer(gaps, limits.u_move).ravel()
         rated = np.isfinite(rate)
-        self._rate, self._rate_from = rate[rated], np.eye(size, self._inputs)[rated]
+        self._rate, self._rate_from = rate[rated], np.eye(size, inputs)[rated]
         self._reach = np.outer(np.cumsum(gaps), limits.u_move).ravel()
         self._averages = AverageLimits(limits.sustained, blocking.ahead) if limits.sustained else None
-        moves = np.kron(slopes, np.eye(self._inputs))[rated]
+        moves = np.kron(slopes, np.eye(inputs))[rated]
         self._rows = np.vstack([moves, *([self._averages.rows] if self._averages else [])], dtype=np.float64)
         self._plain = DenseQP(size, len(self._rows))
 
@@ -58,7 +61,7 @@ class Problem:
         target: Array,
         now: Array,
         last: Array,
-        ceiling: Array,
+        ceiling: Sequence[float],
         damping: float,
         suppression: float,
         average: Array,
@@ -66,9 +69,9 @@ class Problem:
     ) -> Array:
         """The outputs are free + forced·u. `now` are the outputs at present, and `last` and `average` the inputs."""
         weighted = forced.T.dot(self._tracking + damping * self._damping)
-        p, q = weighted.dot(forced) + suppression * self._moves, weighted.dot(free - target)
-        q[: self._inputs] -= suppression * self._first_move.dot(last)
-        lower, upper = self._lower, ceiling[self._channel]
+        p = weighted.dot(forced) + suppression * self._moves
+        q = weighted.dot(free - target) - suppression * self._first_move.dot(last)
+        lower, upper = self._lower, np.array([*ceiling] * self._blocks)
         low = high = self._rate
         if len(self._rows):
             # An input that starts beyond its bounds gets the time that it needs to return.

@@ -48,25 +48,25 @@ class MoveSuppression:
         self._half_period = _HALF_PERIOD * (blocking.past + blocking.delay)
         self._soon = min(blocking.delay + SOON * blocking.stride, blocking.horizon)
 
-    def update(self, last: Suppression, u: Array, y: Array, reference: Array, active: bool) -> Suppression:
-        """`u` and `y` are the past windows, and `reference` starts at the present."""
-        stride, crossings, away, largeness = self._stride, [], 0.0, 0.0
-        # Plain floats: numpy is slow on so few numbers.
-        windows = y[-_AVERAGED * stride :].T.tolist()
-        for levels, wanted, noise, large, before in zip(
-            windows, reference.T.tolist(), self._noise, self._large, last.crossings, strict=True
-        ):
-            level, newest = sum(levels) / len(levels), levels[-stride:]
-            error = sum(newest) / len(newest) - wanted[0]
+    def update(
+        self, last: Suppression, u: Array, y: list[list[float]], reference: list[list[float]], active: bool
+    ) -> Suppression:
+        """`u` and `y` are the past windows, and `reference` starts at the present. The lists are by output."""
+        stride, crossings, away, largeness, still, oscillating = self._stride, [], 0.0, 0.0, True, False
+        for i, noise in enumerate(self._noise):
+            levels, newest, wanted = y[i][-_AVERAGED * stride :], y[i][-stride:], reference[i]
+            level, error = sum(levels) / len(levels), sum(newest) / len(newest) - wanted[0]
             away = max(away, (max(wanted) - level) / noise, (level - min(wanted)) / noise, abs(error) / noise - _BAND)
-            largeness = max(largeness, abs(error) / large)
-            crossings.append(self._count(before, error, abs(wanted[self._soon] - wanted[0]), noise, active))
+            largeness = max(largeness, abs(error) / self._large[i])
+            counted = self._count(last.crossings[i], error, abs(wanted[self._soon] - wanted[0]), noise, active)
+            still = still and counted.excused < _SIDE * noise
+            oscillating = oscillating or (counted.quick >= _OSCILLATING and not counted.since)
+            crossings.append(counted)
         detuning = last.detuning ** (1 - 1 / (last.recovery * stride))
         recovery = max(last.recovery * (1 - 1 / (_SLOWEST_RECOVERY * stride)), _RECOVERY)
         # A poor predictor can throw the pump to and fro while the level stays on one side of its setpoint.
-        still = all(one.excused < _SIDE * noise for one, noise in zip(crossings, self._noise, strict=True))
         hunting = last.hunting + 1 if active and still and away > _BAND and np.ptp(u, axis=0).max() > _HUNTING else 0
-        if hunting > 2 * self._half_period or any(one.quick >= _OSCILLATING and not one.since for one in crossings):
+        if hunting > 2 * self._half_period or oscillating:
             hunting = min(hunting, round(_HALF_PERIOD * self._half_period))
             detuning, recovery = min(detuning * _DETUNE, _MOST_DETUNING), min(2 * recovery, _SLOWEST_RECOVERY)
         resting = 1 / (1 + min(away / _BAND, _AT_REST) ** _BAND_EDGE)
