@@ -73,19 +73,24 @@ class Excitation:
                 "Open the tank's outlet, or check the sensor's `max` and `trip`"
             )
         for track in self._tracks:
-            if track.response.doses:
+            if track.response.doses or (track.profile.controlled and not self._answered()):
                 return (
                     f"{track.profile.name} stays at {track.profile.show(track.response.mean)} whatever the pumps do. "
-                    "Check that the sensor is alive and its tube clear, and that the pump runs and has water"
+                    "Check that the sensor is alive and its tube clear, and that the pump runs and has water. "
+                    "For a slow tank or a large dead band, raise guards.fill_time"
                 )
         return self._faded()
+
+    def _answered(self) -> bool:
+        return not self._sweep or self._sweep.answered or any(track.profile.fitted for track in self._tracks)
 
     def _faded(self) -> str:
         for track, (read, expected) in zip(self._tracks, self._lately.tolist(), strict=False):
             if read < (1 - _MISSING) * expected - track.profile.band:
                 return (
                     f"{track.profile.name} now reads far lower than the same pumping took it at first. "
-                    "Check the sensor and its tube, the pump and the outlet's valve, and record again"
+                    "Check the sensor and its tube, the pump and the outlet's valve, and record again. "
+                    "If the rig is sound, state collect.levels"
                 )
         return ""
 

@@ -81,7 +81,7 @@ class Sweep:
         self._most = float(np.min(asked / np.abs(drives.reach))) if asked else _AMPLITUDE
         self._prbs, self._tilts = Prbs(len(config.actuators)), Prbs(len(config.actuators), seed=1)
         self._ranges: dict[str, Range] = {}
-        self._phase, self._answered = 0.0, False
+        self._phase, self.answered, self._stated = 0.0, False, config.guards.fill_time is not None
         self._least = 0.0  # above the dead band, once that is known, or a hose would run empty
         self.base, self.amplitude, self.hold, self.time_constant = 0.0, 0.0, 1.0, 0.0
         self.span = (math.inf, -math.inf)  # of the base, while sweeping
@@ -99,14 +99,15 @@ class Sweep:
         return np.asarray(np.maximum(self.base + tilt + self.amplitude * self._prbs.next(self.hold), self._least))
 
     def _ramp(self, tracks: Sequence[Track]) -> None:
-        self._answered |= any(track.response.age == 1 and track.response.side for track in tracks)
+        self.answered |= any(track.response.age == 1 and track.response.side for track in tracks)
         ends = [(track, _level(track.profile.sensor, _WHILE_UNKNOWN)) for track in tracks]
         near, high = any(_coming(t) > end for t, end in ends), any(t.rate.level > end for t, end in ends)
-        if not self._answered:
-            stills = [track.response for track in tracks]
-            near |= any(still.waited and self.base >= _FIRST_DOSE * (1 + still.doses // 2) for still in stills)
+        if not self.answered:
+            for still in (track.response for track in tracks):
+                # Where `fill_time` is stated, the ramp may go on until the filter holds it.
+                near |= self.base >= _FIRST_DOSE * (1 + still.doses // 2) and bool(still.waited or not self._stated)
         self.base = min(max(self.base + (-2 * _RAMP if high else 0 if near else _RAMP), 0), self._drives.rated)
-        self.amplitude = min(_AMPLITUDE * self.base, self._most) * self._answered
+        self.amplitude = min(_AMPLITUDE * self.base, self._most) * self.answered
 
     def _sweep(self, tracks: Sequence[Track], samples: int) -> None:
         for profile in (track.profile for track in tracks):

@@ -39,7 +39,7 @@ def extended(record: Record, applied: Values, reading: float, *, idle: bool) -> 
 def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Profile, Record]:
     """A fit is adopted only if no earlier one forbids it, so that a sensor that fades does not teach the filter.
 
-    The last `flat` readings showed no clear move, so they may be a dead sensor's, and count only if the fit
+    The last `flat` rows showed no clear move, so they may be a dead sensor's, and count only if the fit
     follows them.
     """
     table, count = np.array(record.rows), len(record.rows)
@@ -50,7 +50,8 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     model = fit(start=last)
     if last and last.tank and (cold := cold or model.error > limits.AS_CLOSE * last.error):
         model = min(model, fit(), key=lambda each: each.error)
-    wet = np.count_nonzero(y > model.sensor.lowest + known.band)  # a long wait for the first water tells nothing
+    # A long wait for the first water tells nothing, and the reading's next move after a halt tells much.
+    wet = np.count_nonzero(y > model.sensor.lowest + known.band) * (flat == 1)
     due = count + max(math.ceil(limits.REFIT_GROWTH * wet), limits.REFIT_ROWS)
     record = record._replace(due=due, cold=count if cold else record.cold, model=model)
     waiting = profile(config, known.name, model._replace(tank=None), learning=True)

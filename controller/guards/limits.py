@@ -54,6 +54,7 @@ FULL = 0.95  # of the rim: the rest is for waves, and for a few cycles in which 
 FULL_WHILE_LEARNING = 0.88  # a fault that creeps in during the first minute may have taught the model
 STANDARD_ERRORS = 3.0  # of the model's flow, by which the pumps are taken to be stronger
 EXTRAPOLATION = 0.1  # and of the flow by which the limit lies beyond the data: pumps are not quite linear
+BARRIER = 0.3  # of the room that is left under the limit: what one cycle may use
 BISECTIONS = 10  # find the largest command to a thousandth
 USUAL = 0.99  # the quantile of the pump's average in the data above which the operator is warned
 

@@ -5,7 +5,7 @@ Otherwise it passes the largest command that does. The model runs on the command
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from controller.config.model import Config
 from controller.guards import limits, observer, response
@@ -36,37 +36,55 @@ class OverflowFilter:
             profile, still = track.profile, track.response
             if still.testing and passed != profile.safe:
                 passed, why = profile.safe, f"{profile.name} does not move, so its sensor is being tested"
-            # Far from the rim the pump is not stopped outright, or a hose that is priming would run empty again.
-            steady = profile.fitted and still.mean < profile.empty + profile.max_residual
-            highest = response.limit(profile, still)
-            state = profile.tank.at_level(highest) if still.trickle and not profile.fitted else still.predicted
-            if (less := _largest(profile.tank, state, highest, profile.safe, passed, steady)) is not passed:
+            if (less := _until_it_answers(profile, still, passed)) is not passed:
                 passed, why = less, _unanswered(profile)
-            full = profile.full if profile.fitted else math.inf
-            if (less := _largest(profile.strong, track.estimate.upper, full, profile.safe, passed)) is not passed:
+            if profile.fitted and (less := _under_rim(profile, track.estimate.upper, passed)) is not passed:
                 passed, why = less, _near_rim(track)
         return passed, why
 
 
-def _largest(tank: Tank, state: State, limit: float, safe: Values, wanted: Values, steady: bool = False) -> Values:
-    """`wanted` itself if the level stays under `limit`, and else the most of the way to it from `safe`.
+def _until_it_answers(profile: Profile, still: response.Memory, wanted: Values) -> Values:
+    """Bounds the level's rise while the reading stands still, or while there is no model."""
+    tank, highest = profile.tank, response.limit(profile, still)
+    if highest == math.inf:
+        return wanted
+    state = tank.at_level(highest) if still.trickle and not profile.fitted else still.predicted
+    # Far from the rim the pump is not stopped outright, or a hose that is priming would run empty again.
+    low = profile.fitted and still.mean < profile.empty + profile.max_residual
+    return _largest(
+        profile, tank, wanted, lambda u: (low and tank.steady_level(u) <= highest) or _stays(tank, state, u, highest)
+    )
 
-    With `steady`, commands that would hold the level under the limit in the long run pass too.
+
+def _under_rim(profile: Profile, state: State, wanted: Values) -> Values:
+    """A cycle may use only a part of the room that is left, and the flow settles at what holds the limit.
+
+    Were all the room used at once, the pumps would chatter between off and full power.
     """
+    tank, full = profile.strong, profile.full
+    if tank.peak_bound(state) + tank.inflow(wanted) / limits.BARRIER <= full:
+        return wanted
+    room = max(full - tank.peak(state), 0.0)
+    highest, flow = full - (1 - limits.BARRIER) * room, tank.outflow * math.sqrt(max(full - tank.bottom, 0)) + room
+    return _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= flow and _stays(tank, state, u, highest))
 
-    def fits(commands: Values) -> bool:
-        if steady and tank.steady_level(commands) <= limit:
-            return True
-        after = tank.step(state, commands)
-        return tank.peak_bound(after) <= limit or tank.peak(after) <= limit
+
+def _stays(tank: Tank, state: State, commands: Values, limit: float) -> bool:
+    """Whether the level stays under `limit`, if the pumps stop after these commands."""
+    after = tank.step(state, commands)
+    return tank.peak_bound(after) <= limit or tank.peak(after) <= limit
+
+
+def _largest(profile: Profile, tank: Tank, wanted: Values, fits: Callable[[Values], bool]) -> Values:
+    """`wanted` itself if it fits, and else the most of the way to it from the safe values."""
 
     def part(share: float) -> Values:
-        return tuple([rest + share * (value - rest) for rest, value in zip(safe, wanted, strict=True)])
+        return tuple([rest + share * (value - rest) for rest, value in zip(profile.safe, wanted, strict=True)])
 
-    if limit == math.inf or wanted == safe or fits(wanted) or not tank.inflow(wanted):
+    if wanted == profile.safe or fits(wanted) or not tank.inflow(wanted):
         return wanted
     low, high = 0.0, 1.0
-    for _ in range(limits.BISECTIONS if fits(safe) else 0):
+    for _ in range(limits.BISECTIONS if fits(profile.safe) else 0):
         middle = (low + high) / 2
         low, high = (middle, high) if fits(part(middle)) else (low, middle)
     return part(low)

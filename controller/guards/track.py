@@ -76,11 +76,12 @@ def learn(config: Config, track: Track) -> Track:
     record, still = track.record, track.response
     if not record or len(record.rows) < record.due:
         return track
-    if still.age > 1 and record.due > limits.FIRST_FIT and (track.profile.fitted or not still.testing):
+    halted = still.testing and still.stopped == 1 and not track.profile.fitted
+    if still.age > 1 and record.due > limits.FIRST_FIT and not halted:
         return track
     if record.settled and not observer.strayed(track.profile, track.estimate):
         return track
-    profile, rest = learning.refit(config, track.profile, record, still.age)
+    profile, rest = learning.refit(config, track.profile, record, (still.age - 1) * track.profile.habits.interval + 1)
     if profile is track.profile or not profile.fitted:
         return track._replace(profile=profile, record=rest)
     readings = [max(row[-1], profile.empty) for row in record.rows]
@@ -90,7 +91,7 @@ def learn(config: Config, track: Track) -> Track:
         estimate = observer.predict(profile, estimate, row[:-1])
         if not math.isnan(reading):
             estimate, before = observer.correct(profile, estimate, reading, before), reading
-    still = still._replace(predicted=estimate.state, disturbance=estimate.disturbance)
+    still = still._replace(predicted=estimate.state, disturbance=estimate.disturbance, crest=-math.inf)
     return track._replace(profile=profile, estimate=estimate, response=still, record=rest)
 
 
