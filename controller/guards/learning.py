@@ -59,14 +59,22 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
         model = identify_sensor(u[:-flat], y[:-flat], known.sensor.zero, blind)
     found = profile(config, known.name, model, learning=True)
     if found.fitted and found.margin <= limits.USABLE_MARGIN:
-        # No fault is needed where a plain tank follows the whole record as closely as an earlier fit followed its part.
-        plain = found.tank.spill == NEVER and not found.tank.flare and found.tank.curve >= 1
-        close = model.error / limits.AS_CLOSE  # a short record's error may be less than the noise by chance
-        earlier = [(old, error) for old, error in record.adopted if not plain or close > max(error, model.sensor.jitter)]
+        earlier = [(old, error) for old, error in record.adopted if not _sound(model, error, y[-1])]
         if all(_allows(old, found) for old, _ in earlier):
             settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS
             return found, record._replace(adopted=(*earlier, (found, model.error)), settled=settled)
     return known if known.fitted else waiting, record
+
+
+def _sound(model: Model, earlier: float, reading: float) -> bool:
+    """No fault is needed where a tank follows the whole record as closely as an `earlier` error, or as the noise.
+
+    A spill, a flare or a flattening pump looks like a fading sensor, until the level has come down again.
+    """
+    assert model.tank
+    plain = model.tank.spill == NEVER and not model.tank.flare and model.tank.curve >= 1
+    returned = reading < (model.sensor.highest + model.tank.bottom) / 2
+    return (plain or returned) and model.error <= limits.AS_CLOSE * max(earlier, model.sensor.jitter)
 
 
 def _allows(old: Profile, new: Profile) -> bool:

@@ -114,8 +114,7 @@ def test_the_residual_warns_before_it_trips():
 @pytest.mark.parametrize("sim", [{}, {"delay": 4.0, "pump_lag": 1.5}])
 def test_the_pump_neither_stops_nor_chatters_at_the_limit(sim):
     config = vary(small_rig(**sim), sensors={"level": {"trip": None}})
-    full_power = {0: [Request("mode", "manual"), Request("set", "pump", 22)]}
-    trace = rollout(config, collect(config)[1], 100, requests=full_power)
+    trace = rollout(config, collect(config)[1], 100, requests=FULL_POWER)
     assert "too near its rim" in trace.rows[-1].reason
     assert trace.u.min() > 3
     assert np.abs(np.diff(trace.u[60:, 0])).max() < 0.3
