@@ -133,16 +133,12 @@ def job(number: int, *, faulty: bool, rim: bool = True) -> Outcome:
     draw = random.Random(f"job {number} {faulty}")
     config = draw_rig(draw)
     height, rest = config.sim.lower_height, draw.choice([5, 200])
-    start = 1001 + rest
+    faults, events = [], []
     if faulty:
-        faults = [draw_fault(draw, height, draw.choice([draw.uniform(0, 1000), start + draw.uniform(0, 250)]))]
-    else:
-        moved = Fault(
-            kind="valve", at=start + draw.uniform(0, 300), size=draw.uniform(0.85, 1.5), ramp=draw.choice([0, 100])
-        )
-        faults = [
-            event for event in (moved, Fault(kind="jug", at=start + draw.uniform(100, 230))) if draw.random() < 0.25
-        ]
+        faults = [draw_fault(draw, height, draw.choice([draw.uniform(0, 1000), 1001 + rest + draw.uniform(0, 250)]))]
+    else:  # what people do to a rig during the run, timed from its start
+        moved = Fault(kind="valve", at=draw.uniform(0, 300), size=draw.uniform(0.85, 1.5), ramp=draw.choice([0, 100]))
+        events = [event for event in (moved, Fault(kind="jug", at=draw.uniform(100, 230))) if draw.random() < 0.25]
     config = vary(config, sim={"faults": faults}, sensors={"level": {} if rim else {"rim": None}})
     rig = simulated_rig(config)
     excitation, data, first = collect(config, rig)
@@ -151,6 +147,8 @@ def job(number: int, *, faulty: bool, rim: bool = True) -> Outcome:
     peak = max(first.levels.max(), _rest(rig, 60 if stopped else rest))
     if not stopped:
         began.append(rig.time)
+        faults += [event.model_copy(update={"at": rig.time + event.at}) for event in events]
+        rig.table = rig.table.model_copy(update={"faults": faults})
         try:
             traces.append(rollout(config, data, RUN, rig=rig))
             stopped, peak = traces[1].state.saved.trip, max(peak, traces[1].levels.max())

@@ -20,6 +20,7 @@ _HOLD_OF_SEVERAL = 6  # pumps that share their levels are told apart only by dif
 _TIME_CONSTANTS = 15  # that an experiment lasts when `samples` is left out
 _MOST_SAMPLES = 5000
 _MISSING = 0.2  # of the least level that the model expects: more than a warm pump loses
+_LONGEST_DRY = 450  # samples: longer than the lowest plateau or the foot of a sweep, in all but the longest experiments
 _LATELY = 100  # samples over which that is judged; by twice as many, a poor first fit has been replaced
 
 
@@ -73,16 +74,13 @@ class Excitation:
                 "Open the tank's outlet, or check the sensor's `max` and `trip`"
             )
         for track in self._tracks:
-            if track.response.doses or (track.profile.controlled and not self._answered()):
+            if track.response.doses or _dry(track):
                 return (
                     f"{track.profile.name} stays at {track.profile.show(track.response.mean)} whatever the pumps do. "
                     "Check that the sensor is alive and its tube clear, and that the pump runs and has water. "
                     "For a slow tank or a large dead band, raise guards.fill_time"
                 )
         return self._faded()
-
-    def _answered(self) -> bool:
-        return not self._sweep or self._sweep.answered or any(track.profile.fitted for track in self._tracks)
 
     def _faded(self) -> str:
         for track, (read, expected) in zip(self._tracks, self._lately.tolist(), strict=False):
@@ -139,6 +137,13 @@ class Excitation:
                 self.samples = needed
                 self.remarks.append(f"the rig is slow, so {needed} samples are taken; collect.samples overrides that")
         return self._drives.values(drives)
+
+
+def _dry(track: Track) -> bool:
+    """Whether a tank that should be filled has long read empty."""
+    profile, still = track.profile, track.response
+    low = still.mean < profile.empty + profile.max_residual / 2
+    return profile.controlled and low and still.age * profile.habits.interval > _LONGEST_DRY
 
 
 def _heights(track: Track) -> tuple[float, float]:

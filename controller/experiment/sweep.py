@@ -32,7 +32,9 @@ _WET = 0.03  # the least, as such a share
 _GRID = 101  # at which the pumps' flow is tabulated
 
 # Times
-_SWEEPS, _FEWEST_SWEEPS = 3.5, 1.5  # in a whole experiment: where the rig is quick enough, and at least
+# The first sweep goes down before it goes up. While the level only rises, a fading sensor passes for a weaker pump.
+_FIRST_PHASE = -0.4
+_SWEEPS, _FEWEST_SWEEPS = 3.9, 1.9  # in a whole experiment: where the rig is quick enough, and at least
 _QUICKEST_SWEEP = 6  # time constants: the level cannot follow a quicker one
 _PER_HOLD, _LONGEST_HOLD = 42, 12  # the PRBS switches about twenty times per time constant
 _CATCHING_UP = 0.7  # of the time constant: how soon the level is steered back to the sweep
@@ -66,7 +68,7 @@ class Range:
         return steady * math.sqrt((hold - 0.5) / (hold - 0.5 + self.time_constant))
 
     def aim(self, phase: float, highest: float) -> float:
-        """A triangle in the flow, which begins half way up."""
+        """A triangle in the flow, which is half way up at phase 0, and rising."""
         high = self._outflow(min(self.high, highest))
         low, up = min(self._outflow(self.low), high), abs((2 * phase + 1.5) % 2 - 1)
         return self.profile.tank.bottom + ((low + up * (high - low)) / self.profile.tank.outflow) ** 2
@@ -81,7 +83,7 @@ class Sweep:
         self._most = float(np.min(asked / np.abs(drives.reach))) if asked else _AMPLITUDE
         self._prbs, self._tilts = Prbs(len(config.actuators)), Prbs(len(config.actuators), seed=1)
         self._ranges: dict[str, Range] = {}
-        self._phase, self.answered, self._stated = 0.0, False, config.guards.fill_time is not None
+        self._phase, self._answered, self._stated = _FIRST_PHASE, False, config.guards.fill_time is not None
         self._least = 0.0  # above the dead band, once that is known, or a hose would run empty
         self.base, self.amplitude, self.hold, self.time_constant = 0.0, 0.0, 1.0, 0.0
         self.span = (math.inf, -math.inf)  # of the base, while sweeping
@@ -99,15 +101,15 @@ class Sweep:
         return np.asarray(np.maximum(self.base + tilt + self.amplitude * self._prbs.next(self.hold), self._least))
 
     def _ramp(self, tracks: Sequence[Track]) -> None:
-        self.answered |= any(track.response.age == 1 and track.response.side for track in tracks)
+        self._answered |= any(track.response.age == 1 and track.response.side for track in tracks)
         ends = [(track, _level(track.profile.sensor, _WHILE_UNKNOWN)) for track in tracks]
         near, high = any(_coming(t) > end for t, end in ends), any(t.rate.level > end for t, end in ends)
-        if not self.answered:
+        if not self._answered:
             for still in (track.response for track in tracks):
                 # Where `fill_time` is stated, the ramp may go on until the filter holds it.
                 near |= self.base >= _FIRST_DOSE * (1 + still.doses // 2) and bool(still.waited or not self._stated)
         self.base = min(max(self.base + (-2 * _RAMP if high else 0 if near else _RAMP), 0), self._drives.rated)
-        self.amplitude = min(_AMPLITUDE * self.base, self._most) * self.answered
+        self.amplitude = min(_AMPLITUDE * self.base, self._most) * self._answered
 
     def _sweep(self, tracks: Sequence[Track], samples: int) -> None:
         for profile in (track.profile for track in tracks):

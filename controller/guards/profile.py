@@ -146,7 +146,8 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
 
 def _small_tank(config: Config, sensor: Sensor, limit: float) -> Tank:
     period, lowest = config.rig.sample_time, sensor.zero
-    usual = limits.FILL_TIME if sensor.dead_zone is None else limits.FILL_TIME_WITH_DEAD_ZONE
+    hidden = 0.0 if sensor.dead_zone is None else max(sensor.dead_zone - lowest, 0) / (limit - lowest)
+    usual = max(limits.FILL_TIME, limits.FILL_TIME_WITH_DEAD_ZONE * math.sqrt(min(hidden, limits.LOW)))
     # A rig that is read seldom is a slow one, but none fills faster for being read more often.
     seconds = config.guards.fill_time or usual * max(period, 1)
     flow = (limit - lowest) * period / seconds
