@@ -34,7 +34,7 @@ _GRID = 101  # at which the pumps' flow is tabulated
 # Times
 # The first sweep goes down before it goes up. While the level only rises, a fading sensor passes for a weaker pump.
 _FIRST_PHASE = -0.4
-_SWEEPS, _FEWEST_SWEEPS = 3.9, 1.9  # in a whole experiment: where the rig is quick enough, and at least
+_SWEEPS, _FEWEST_SWEEPS = 3.6, 1.9  # in a whole experiment: where the rig is quick enough, and at least
 _QUICKEST_SWEEP = 6  # time constants: the level cannot follow a quicker one
 _PER_HOLD, _LONGEST_HOLD = 42, 12  # the PRBS switches about twenty times per time constant
 _CATCHING_UP = 0.7  # of the time constant: how soon the level is steered back to the sweep
