@@ -20,7 +20,7 @@ _HOLD_OF_SEVERAL = 6  # pumps that share their levels are told apart only by dif
 _TIME_CONSTANTS = 15  # that an experiment lasts when `samples` is left out
 _MOST_SAMPLES = 5000
 _MISSING = 0.2  # of the least level that the model expects: more than a warm pump loses
-_LONGEST_DRY = 450  # samples: longer than the lowest plateau or the foot of a sweep, in all but the longest experiments
+_LONGEST_DRY = 450  # samples: far longer than the foot of a sweep, or the wait for the first water
 _LATELY = 100  # samples over which that is judged; by twice as many, a poor first fit has been replaced
 
 
@@ -49,7 +49,9 @@ class Excitation:
             self._lately, self._refitted = 0 * self._lately, self._done
         self._tracks = tracks
         self._lately += (np.array([_heights(track) for track in tracks]) - self._lately) / _LATELY
-        if self._done >= self.samples or (self._done - self._refitted > 2 * _LATELY and self._faded()):
+        changed = any(track.record and track.record.changed for track in tracks)
+        faded = (changed or self._done - self._refitted > 2 * _LATELY) and self._faded()
+        if self._done >= self.samples or faded or (self._sweep and any(map(_dry, tracks))):
             return None
         values = self._swept(self._sweep) if self._sweep else self._configured()
         stopping = 1 + round(max(self._drives.of(row.commands).tolist()) / self._drives.move / 2)
@@ -74,7 +76,7 @@ class Excitation:
                 "Open the tank's outlet, or check the sensor's `max` and `trip`"
             )
         for track in self._tracks:
-            if track.response.doses or _dry(track):
+            if track.response.doses or (self._sweep and _dry(track)):
                 return (
                     f"{track.profile.name} stays at {track.profile.show(track.response.mean)} whatever the pumps do. "
                     "Check that the sensor is alive and its tube clear, and that the pump runs and has water. "

@@ -23,8 +23,12 @@ class Record(NamedTuple):
 
     @property
     def changed(self) -> bool:
-        """Whether the last fit is far worse than the adopted one was, as when the rig or its sensor has changed."""
-        return bool(self.model and self.adopted and self.model.error > limits.FAR_WORSE * self.adopted[-1][1])
+        """Whether the last fit is far worse than an adopted one was, as when the rig or its sensor has changed."""
+        if not (self.model and self.adopted):
+            return False
+        least = max(min(error for _, error in self.adopted), self.model.sensor.jitter)
+        contrary = np.dot(self.model.gain, self.adopted[-1][0].tank.gains) <= 0
+        return bool(contrary or self.model.error > limits.FAR_WORSE * least)
 
 
 def extended(record: Record, applied: Values, reading: float, *, idle: bool) -> Record | None:

@@ -1,5 +1,6 @@
 """Sensors that fail during an experiment, while there is no model yet, and live ones that could be taken for them."""
 
+import numpy as np
 import pytest
 
 from benchmarks.jobs import collect, small_rig
@@ -96,3 +97,36 @@ def test_a_healthy_rig_with_a_dead_band_is_left_alone(name, sim):
     for chosen in (config, without_table(config)):
         excitation, _, trace = collect(chosen)
         assert (trace.state.saved.trip, excitation.doubt()) == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("sim", "at", "size"),
+    [
+        ({"rim": 80.0, "pump_gain": 0.19, "lower_outflow": 0.34, "upper_outflow": 0.59, "sensor_lag": 1.45}, 12, 125),
+        ({"pump_gain": 0.21, "lower_outflow": 0.46, "upper_outflow": 0.72, "resolution": 0.25}, 44, 94),
+        ({"rim": 50.0, "pump_gain": 0.19, "lower_outflow": 0.34, "upper_outflow": 0.59, "resolution": 0.25}, 30, 60),
+    ],
+)
+def test_a_tube_that_drains_before_there_is_a_model_shows_before_the_tank_is_full(sim, at, size):
+    why, peak, _ = failing(small_rig(**sim), "draining-tube", at, size=size)
+    assert "level" in why
+    assert peak < 0.97
+
+
+@pytest.mark.parametrize(
+    "sim",
+    [
+        {"dead_band": 6.0, "pump_gain": 0.1, "update_time": 2},
+        {"dead_band": 2.5, "pump_gain": 0.38, "update_time": 3, "process": "single-tank", "noise": 0.02},
+    ],
+)
+def test_short_doses_are_enough_for_a_first_model(sim):
+    excitation, data, trace = collect(small_rig(**sim))
+    assert (trace.state.saved.trip, excitation.doubt()) == ("", "")
+    assert np.nanmax(data.y) > 15
+
+
+def test_readings_that_only_sink_below_zero_are_no_tank():
+    why, peak, _ = failing(small_rig(dead_band=6.0, prime_time=20.0), "drift", 0, size=-0.004)
+    assert "level" in why
+    assert peak < 0.97
