@@ -54,15 +54,15 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     model = fit(start=last)
     if last and last.tank and (cold := cold or model.error > limits.AS_CLOSE * last.error):
         model = min(model, fit(), key=lambda each: each.error)
-    # A long wait for the first water tells nothing, and the reading's next move after a halt tells much.
-    wet = np.count_nonzero(y > model.sensor.lowest + known.band) * (flat == 1)
-    due = count + max(math.ceil(limits.REFIT_GROWTH * wet), limits.REFIT_ROWS)
+    # A long wait for the level to move tells nothing, and its next move after a halt tells much.
+    moved = np.count_nonzero(np.abs(y - y[np.isfinite(y).argmax()]) > known.band) * (flat == 1)
+    due = count + max(math.ceil(limits.REFIT_GROWTH * moved), limits.REFIT_ROWS)
     record = record._replace(due=due, cold=count if cold else record.cold, model=model)
     waiting = profile(config, known.name, model._replace(tank=None), learning=True)
     if flat > 1 and not np.nanstd(y[-max(flat, limits.LOOKAHEAD) :]) > limits.ALIVE * model.error:
         model = identify_sensor(u[:-flat], y[:-flat], known.sensor.zero, blind)
     found = profile(config, known.name, model, learning=True)
-    if found.fitted and found.margin <= limits.USABLE_MARGIN:
+    if found.fitted and flat < count and found.margin <= limits.USABLE_MARGIN:
         earlier = [(old, error) for old, error in record.adopted if not _sound(model, error, y[-1])]
         if all(_allows(old, found) for old, _ in earlier):
             settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS

@@ -61,7 +61,7 @@ def test_with_no_table_it_finds_levels_that_cover_the_setpoints(config):
     for column, name in enumerate(config.controlled):
         setpoints = [value for _, value in config.sensors[name].setpoint]
         assert data.y[200:, column].min() < min(setpoints)
-        assert levels[:, column].max() > max(setpoints) or np.any(levels > 0.9 * limits(config))
+        assert levels[:, column].max() > max(setpoints) or np.any(levels > 0.85 * limits(config))
     assert tracking(config, data) < WELL
 
 

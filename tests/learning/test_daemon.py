@@ -1,10 +1,12 @@
 """Learning through `wdpc run`, on a real socket."""
 
+import contextlib
 import json
 import shutil
 
 import pytest
 
+from controller.errors import JobError
 from controller.learning import limits
 from controller.records.history import open_history
 from controller.records.learnt_file import learnt_path, unpack_learnt
@@ -22,7 +24,9 @@ def stored(bench):
 
 def recorded(bench):
     with open_history(bench.config.state_dir) as history:
-        return list(history.rows(history.run()))
+        with contextlib.suppress(JobError):  # the first rows may not have reached the disk yet
+            return list(history.rows(history.run()))
+    return []
 
 
 @pytest.fixture
