@@ -30,6 +30,11 @@ def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[s
                 "flood the tank; set it to the level at which the tank runs over"
             )
         return
+    if known.full < sensor.zero + limits.FULL_WHILE_LEARNING * (sensor.rim - sensor.zero):
+        yield (
+            f"in the data, {name} runs over at {show(known.habits.ceiling)}, below sensors.{name}.rim, so the overflow "
+            "filter keeps under that; compare the reading with a ruler, correct `scale` or `rim`, and record again"
+        )
     if has_data and not known.fitted:
         yield (
             f"the data gives no model of the tank of {name}, so the overflow filter must learn one, and fills it "

@@ -97,7 +97,7 @@ def test_a_blocked_standard_error_holds_up_nothing(rig, start, tmp_path):
         while True:
             os.write(writer, b"x")
     os.set_blocking(writer, True)
-    assert start("collect", bench.path, "--speed", 200, stderr=writer).wait(120) == 0
+    assert start("collect", bench.path, "--lockstep", stderr=writer).wait(120) == 0
     assert len(column(tmp_path / "data.csv", "time")) == 200
     os.close(reader)
     os.close(writer)
@@ -105,15 +105,15 @@ def test_a_blocked_standard_error_holds_up_nothing(rig, start, tmp_path):
 
 def test_progress_is_a_bar_on_a_terminal_and_a_few_plain_lines_elsewhere(rig, start):
     bench, (screen, terminal), shown = rig(samples=150), pty.openpty(), b""
-    process = start("collect", bench.path, "--speed", 100, stderr=terminal)
+    process = start("collect", bench.path, "--lockstep", stderr=terminal)
     os.close(terminal)
     with contextlib.suppress(OSError):
         while chunk := os.read(screen, 4096):
             shown += chunk
     os.close(screen)
-    assert process.wait() == 0
+    assert process.wait() == 0, shown
     assert b"\r[#" in shown
     assert b" left" in shown
-    plain = bench.wdpc("collect", "--speed", 100).stderr
+    plain = bench.wdpc("collect", "--lockstep").stderr
     assert 1 <= plain.count("collecting: ") <= 11
     assert "\x1b" not in plain

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.jobs import collect, small_rig
+from controller.guards.review import dangers
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study.tasks import vary
@@ -118,3 +119,10 @@ def test_the_pump_neither_stops_nor_chatters_at_the_limit(sim):
     assert "too near its rim" in trace.rows[-1].reason
     assert trace.u.min() > 3
     assert np.abs(np.diff(trace.u[60:, 0])).max() < 0.3
+
+
+def test_an_overflow_in_the_data_lowers_the_rim_and_is_warned_of():
+    config = vary(small_rig(level_scale=0.5, upper_height=100.0), sensors={"level": {"setpoint": ((0, 20),)}})
+    data = collect(config)[1]
+    assert any("runs over at 15" in danger for danger in dangers(config, data))
+    assert rollout(config, data, 200).levels.max() < 0.97 * 15
