@@ -13,6 +13,7 @@ from controller.experiment.sweep import Sweep, forecast
 from controller.guards import limits
 from controller.guards.track import Track
 from controller.loop.cycle import Row, Values
+from controller.plant.tank import NEVER
 
 _PAPER_AMPLITUDE = 2 / 15  # of the highest level
 _LEAST_LEVEL = 0.1  # the drive that stands in for lower levels there
@@ -21,6 +22,7 @@ _TIME_CONSTANTS = 15  # that an experiment lasts when `samples` is left out
 _MOST_SAMPLES = 5000
 _MISSING = 0.2  # of the least level that the model expects: more than a warm pump loses
 _LONGEST_DRY = 450  # samples: far longer than the foot of a sweep, or the wait for the first water
+_SOON = 40  # samples after a refit that are enough, once no one tank follows the whole record
 _LATELY = 100  # samples over which that is judged; by twice as many, a poor first fit has been replaced
 
 
@@ -39,6 +41,7 @@ class Excitation:
         self._done, self._refitted, self._lengthened = 0, 0, False
         self._tracks: Sequence[Track] = ()
         self._lately = np.zeros((len(config.sensors), 2))  # each level as read, and as the commands alone give it
+        self._dry = [0] * len(config.sensors)  # samples for which each has read empty
         self._ceilings = [ceiling(sensor) for sensor in config.sensors.values()]
 
     def next(self, row: Row) -> Values | None:
@@ -50,8 +53,9 @@ class Excitation:
         self._tracks = tracks
         self._lately += (np.array([_heights(track) for track in tracks]) - self._lately) / _LATELY
         changed = any(track.record and track.record.changed for track in tracks)
-        faded = (changed or self._done - self._refitted > 2 * _LATELY) and self._faded()
-        if self._done >= self.samples or faded or (self._sweep and any(map(_dry, tracks))):
+        faded = self._done - self._refitted > (_SOON if changed else 2 * _LATELY) and self._faded()
+        self._dry = [(count + 1) * _reads_empty(track) for count, track in zip(self._dry, tracks, strict=True)]
+        if self._done >= self.samples or faded or (self._sweep and max(self._dry) > _LONGEST_DRY):
             return None
         values = self._swept(self._sweep) if self._sweep else self._configured()
         stopping = 1 + round(max(self._drives.of(row.commands).tolist()) / self._drives.move / 2)
@@ -75,8 +79,8 @@ class Excitation:
                 f"the pumps stood still for {self.stops} of {self.samples} samples, to keep a level below its limit. "
                 "Open the tank's outlet, or check the sensor's `max` and `trip`"
             )
-        for track in self._tracks:
-            if track.response.doses or (self._sweep and _dry(track)):
+        for track, dry in zip(self._tracks, self._dry, strict=False):
+            if track.response.doses or (self._sweep and dry > _LONGEST_DRY):
                 return (
                     f"{track.profile.name} stays at {track.profile.show(track.response.mean)} whatever the pumps do. "
                     "Check that the sensor is alive and its tube clear, and that the pump runs and has water. "
@@ -141,20 +145,21 @@ class Excitation:
         return self._drives.values(drives)
 
 
-def _dry(track: Track) -> bool:
-    """Whether a tank that should be filled has long read empty."""
+def _reads_empty(track: Track) -> bool:
     profile, still = track.profile, track.response
-    low = still.mean < profile.empty + profile.max_residual / 2
-    return profile.controlled and low and still.age * profile.habits.interval > _LONGEST_DRY
+    return profile.controlled and still.age > 1 and still.mean < profile.empty + profile.max_residual / 2
 
 
 def _heights(track: Track) -> tuple[float, float]:
     profile, bottom = track.profile, track.profile.tank.bottom
-    # A level goes as the square of the flow, and the upper bound has the margin on the other side.
-    # That doubt is withdrawn once no one tank follows the whole record.
+    if not profile.fitted:
+        return 0.0, 0.0
+    # A spill is believed only of a settled fit, since a sensor that fades looks like one.
+    tank = profile.tank._replace(spill=NEVER) if track.record and not track.record.settled else profile.tank
+    expected = tank.steady_level(profile.strong.steady_input(track.estimate.upper.level)) - bottom
+    # A level goes as the square of the flow. The margin is withdrawn once no one tank follows the whole record.
     changed = track.record is not None and track.record.changed
-    expected = (track.estimate.upper.level - bottom) / (1 + profile.margin) ** (2 if changed else 4)
-    return (track.rate.level - bottom, expected) if profile.fitted else (0.0, 0.0)
+    return track.rate.level - bottom, expected / (1 if changed else (1 + profile.margin) ** 2)
 
 
 def _nearing(track: Track) -> str:

@@ -76,7 +76,10 @@ def learn(config: Config, track: Track) -> Track:
     record, still = track.record, track.response
     if not record or len(record.rows) < record.due:
         return track
-    halted = still.testing and still.stopped == 1 and not track.profile.fitted
+    if track.profile.fitted:
+        halted = still.age == limits.LOOKAHEAD and observer.strayed(track.profile, track.estimate)
+    else:
+        halted = still.testing and still.stopped == 1
     if still.age > 1 and record.due > limits.FIRST_FIT and not halted:
         return track
     if record.settled and not observer.strayed(track.profile, track.estimate):

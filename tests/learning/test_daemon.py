@@ -23,9 +23,9 @@ def stored(bench):
 
 
 def recorded(bench):
-    with open_history(bench.config.state_dir) as history:
-        with contextlib.suppress(JobError):  # the first rows may not have reached the disk yet
-            return list(history.rows(history.run()))
+    # The first rows may not have reached the disk yet.
+    with open_history(bench.config.state_dir) as history, contextlib.suppress(JobError):
+        return list(history.rows(history.run()))
     return []
 
 
