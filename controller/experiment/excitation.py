@@ -154,8 +154,8 @@ def _heights(track: Track) -> tuple[float, float]:
     profile, bottom = track.profile, track.profile.tank.bottom
     if not profile.fitted:
         return 0.0, 0.0
-    # A spill is believed only of a settled fit, since a sensor that fades looks like one.
-    tank = profile.tank._replace(spill=NEVER) if track.record and not track.record.settled else profile.tank
+    # A sensor that fades looks like a spill, until a later fit is refused.
+    tank = profile.tank._replace(spill=NEVER) if track.record and track.record.refused else profile.tank
     expected = tank.steady_level(profile.strong.steady_input(track.estimate.upper.level)) - bottom
     # A level goes as the square of the flow. The margin is withdrawn once no one tank follows the whole record.
     changed = track.record is not None and track.record.changed

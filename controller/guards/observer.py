@@ -43,6 +43,8 @@ def predict(profile: Profile, estimate: Estimate, applied: Values, *, doubtful: 
         lower = shifted(profile, drained, min(disturbance, 0))
     else:
         lower = profile.weak.step(lower, applied)
+    if profile.stopped(applied):  # even where the fit has the pump give a little at its safe value
+        lower = lower._replace(air=profile.prime)
     state = shifted(profile, profile.tank.step(state, applied), disturbance)
     return Estimate(state, disturbance, lower, profile.strong.step(upper, applied))
 

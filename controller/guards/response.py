@@ -88,9 +88,8 @@ def judge(profile: Profile, memory: Memory, applied: Values, *, low: bool, resti
     drained = crest - expected > profile.max_residual and stopped >= limits.PATIENCE
     if not low and drained and (profile.fitted or (testing and stopped >= profile.prime)):
         trip, caught = _message(profile, memory, "let it fall", low=False), True
-    return Memory(
-        mean, predicted, *memory[2:5], waited, testing, stopped, crest, doses, caught, max(trickle - 1, 0)
-    ), trip
+    trickle = max(trickle - profile.habits.interval, 0)  # a slow sensor is judged only on its new values
+    return Memory(mean, predicted, *memory[2:5], waited, testing, stopped, crest, doses, caught, trickle), trip
 
 
 def standing(profile: Profile, memory: Memory) -> str:
