@@ -27,7 +27,9 @@ class Record(NamedTuple):
         """Whether the last fit is far worse than an adopted one was, as when the rig or its sensor has changed."""
         if not (self.model and self.adopted):
             return False
-        least = max(min(error for _, error in self.adopted), self.model.sensor.jitter)
+        errors = [error for _, error in self.adopted]
+        # A short record's error may be less than the noise by chance.
+        least = errors[-1] if self.settled else max(min(errors), self.model.sensor.jitter)
         contrary = np.dot(self.model.gain, self.adopted[-1][0].tank.gains) <= 0
         return bool(contrary or self.model.error > limits.FAR_WORSE * least)
 
@@ -63,7 +65,9 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     if flat > 1 and not np.nanstd(y[-max(flat, limits.LOOKAHEAD) :]) > limits.ALIVE * model.error:
         model = identify_sensor(u[:-flat], y[:-flat], known.sensor.zero, blind)
     found = profile(config, known.name, model, learning=True)
-    if found.fitted and flat < count and found.margin <= limits.USABLE_MARGIN:
+    usable = found.fitted and flat < count and found.margin <= limits.USABLE_MARGIN
+    # A settled model does not give way to a far worse one: then the rig or its sensor has changed.
+    if usable and not (record.settled and record.changed):
         earlier = [(old, error) for old, error in record.adopted if not _sound(model, error, y[-1])]
         if all(_allows(old, found) for old, _ in earlier):
             settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS

@@ -57,7 +57,7 @@ def test_a_tube_that_blocks_ends_the_experiment_badly_and_below_the_rim(name, se
     assert peak < 0.97
 
 
-@pytest.mark.parametrize(("at", "size"), [(0, 300), (60, 20), (400, 300)])
+@pytest.mark.parametrize(("at", "size"), [(0, 300), (60, 20), (400, 300), (490, 840)])
 def test_a_tube_that_drains_neither_floods_the_tank_nor_passes_for_data(at, size):
     why, peak, _ = failing(small_rig(), "draining-tube", at, size=size)
     assert "level" in why
