@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dgesv, dposv, dtrtri
 from scipy.optimize import nnls
 
-from controller.arrays import Array
+from controller.arrays import Array, clip
 from controller.dpc.errors import SolveError
 from controller.dpc.interrupt import PassOnInterrupt
 
@@ -176,11 +176,6 @@ class DenseQP:
         if status != _SOLVED and result.info.iter < _ITERATIONS and status not in _INFEASIBLE:
             raise SolveError("the solve ran out of time")
         return result.x if status == _SOLVED else None, seconds - result.info.solve_time
-
-
-def clip(values: Array, low: Array, high: Array) -> Array:
-    clipped: Array = np.minimum(np.maximum(values, low), high)  # in a quarter of the time of np.clip
-    return clipped
 
 
 def _active_set_start(normals: Array, bottom: Array, top: Array, hair: float) -> tuple[Array, Array]:

@@ -21,9 +21,9 @@ _HOLD_OF_SEVERAL = 6  # pumps that share their levels are told apart only by dif
 _TIME_CONSTANTS = 15  # that an experiment lasts when `samples` is left out
 _MOST_SAMPLES = 5000
 _MISSING = 0.2  # of the least level that the model expects: more than a warm pump loses
-_LONGEST_DRY = 450  # samples: far longer than the foot of a sweep, or the wait for the first water
-_SOON = 40  # samples after a refit that are enough, once no one tank follows the whole record
 _LATELY = 100  # samples over which that is judged; by twice as many, a poor first fit has been replaced
+_SOON = 40  # samples after a refit that are enough, once no one tank follows the whole record
+_LONGEST_DRY = 450  # samples: far longer than the foot of a sweep, or the wait for the first water
 
 
 class Excitation:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, clip
 from controller.config.channels import Sensor
 from controller.config.model import Config
 from controller.guards import limits
@@ -41,4 +41,4 @@ class Drives:
         return self.within(self._safe + drives * self.reach)
 
     def within(self, values: Array) -> Values:
-        return tuple(np.minimum(np.maximum(values, self._low), self._high).tolist())
+        return tuple(clip(values, self._low, self._high).tolist())

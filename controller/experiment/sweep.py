@@ -55,12 +55,12 @@ class Range:
         self.high = max([usual, *points])
         least = max(profile.empty, sensor.zero if sensor.min is None else sensor.min)
         self.low = least + _level(sensor, _LOWEST) - sensor.zero
-        upper = 2 * tank.storage * self._outflow(usual)
+        upper = 2 * tank.storage * tank.drain(usual)
         self.time_constant = max(tank.time_constant(usual) + upper + tank.delay, 1)
 
     def drive(self, level: float, rise: float = 0.0) -> float:
         """That of all pumps which holds `level`, and adds `rise` per sample."""
-        return float(np.interp(self._outflow(level) + rise, self._flows, self._grid))
+        return float(np.interp(self.profile.tank.drain(level) + rise, self._flows, self._grid))
 
     def swing(self, hold: float) -> float:
         """A full tank's standard deviation under a PRBS of amplitude 1, as a share of its height."""
@@ -69,12 +69,9 @@ class Range:
 
     def aim(self, phase: float, highest: float) -> float:
         """A triangle in the flow, which is half way up at phase 0, and rising."""
-        high = self._outflow(min(self.high, highest))
-        low, up = min(self._outflow(self.low), high), abs((2 * phase + 1.5) % 2 - 1)
+        high = self.profile.tank.drain(min(self.high, highest))
+        low, up = min(self.profile.tank.drain(self.low), high), abs((2 * phase + 1.5) % 2 - 1)
         return self.profile.tank.bottom + ((low + up * (high - low)) / self.profile.tank.outflow) ** 2
-
-    def _outflow(self, level: float) -> float:
-        return self.profile.tank.outflow * math.sqrt(max(level - self.profile.tank.bottom, 0))
 
 
 class Sweep:

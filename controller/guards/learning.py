@@ -61,7 +61,7 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     moved = np.count_nonzero(np.abs(y - y[np.isfinite(y).argmax()]) > known.band) * (flat == 1)
     due = count + max(math.ceil(limits.REFIT_GROWTH * moved), limits.REFIT_ROWS)
     record = record._replace(due=due, cold=count if cold else record.cold, model=model, refused=True)
-    waiting = profile(config, known.name, model._replace(tank=None), learning=True)
+    habits_alone = model._replace(tank=None)
     if flat > 1 and not np.nanstd(y[-max(flat, limits.LOOKAHEAD) :]) > limits.ALIVE * model.error:
         model = identify_sensor(u[:-flat], y[:-flat], known.sensor.zero, blind)
     found = profile(config, known.name, model, learning=True)
@@ -72,7 +72,7 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
         if all(_allows(old, found) for old, _ in earlier):
             settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS
             return found, record._replace(adopted=(*earlier, (found, model.error)), refused=False, settled=settled)
-    return known if known.fitted else waiting, record
+    return known if known.fitted else profile(config, known.name, habits_alone, learning=True), record
 
 
 def _sound(model: Model, earlier: float, reading: float) -> bool:

@@ -71,9 +71,7 @@ USUAL_RIG = 0.258  # cm for each volt squared: the steady level of the paper's p
 
 # Learning the model during a run without data
 FIRST_FIT = 12  # rows from which the noise is estimated
-REFIT_GROWTH = (
-    0.3  # of its rows in which the level has moved: what the record grows by between fits, so their cost stays linear
-)
+REFIT_GROWTH = 0.3  # of the rows in which the level has moved: the wait between fits, so their cost stays linear
 REFIT_ROWS = 6  # and by at least this many rows
 COLD_GROWTH = 1.6  # by this factor, delays and lags are searched for afresh, though the model is known
 KNOWN = 0.3  # the margin below which it is

@@ -1,6 +1,5 @@
 """An interval observer: the level's best estimate, between two bounds that readings raise and never lower."""
 
-import math
 from typing import NamedTuple
 
 from controller.guards import limits
@@ -57,7 +56,7 @@ def correct(profile: Profile, estimate: Estimate, reading: float, before: float)
         # As quick as the noise allows: a leak must be known by the time that a controller has made up for it.
         memory = tank.time_constant(state.level) * profile.band / limits.BAND_IN_NOISE / profile.size
         disturbance += surprise / max(memory / limits.DISTURBANCE_NOISE, limits.QUICKEST)
-        outflow = tank.outflow * math.sqrt(max(state.level - tank.bottom, 0))
+        outflow = tank.drain(state.level)
         inflow = max(state.upper, sum(state.hose[-1]))
         disturbance = max(disturbance, (limits.WEAK_PUMP - 1) * inflow + (1 - limits.WIDE_OUTLET) * outflow)
     if reading > profile.empty:

@@ -1,7 +1,7 @@
 """The overflow filter: a predictive safety filter under every source of commands.
 
 It lets a command through only if the modelled level would stay under its limit were the pumps to stop after it.
-Otherwise it passes the largest command that does. The model runs on the commands alone, so no sensor fault fools it.
+Otherwise it passes less. The model runs on the commands alone, so no sensor fault fools it.
 """
 
 import math
@@ -65,7 +65,7 @@ def _under_rim(profile: Profile, state: State, wanted: Values) -> Values:
     if tank.peak_bound(state) + tank.inflow(wanted) / limits.BARRIER <= full:
         return wanted
     room = max(full - tank.peak(state), 0.0)
-    highest, flow = full - (1 - limits.BARRIER) * room, tank.outflow * math.sqrt(max(full - tank.bottom, 0)) + room
+    highest, flow = full - (1 - limits.BARRIER) * room, tank.drain(full) + room
     return _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= flow and _stays(tank, state, u, highest))
 
 

@@ -22,7 +22,7 @@ class Result(NamedTuple):
     learnt: Learnt
     data: DataSet
     refused: bool = False  # the new set forecast worse than the old
-    afresh: bool = False  # what was learnt no longer fits the rig, and has gone
+    afresh: bool = False  # what was learnt does not fit the rig, and is dropped
 
 
 @dataclass(frozen=True, eq=False)

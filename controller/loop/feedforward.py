@@ -64,7 +64,7 @@ class FeedForward:
             now, goal, later = np.interp(times, range(len(wanted)), wanted).tolist()
             arrivals.append(state)
             goals.append(goal)
-            holdings.append(max(_drain(tank, goal) + _width(tank, goal) ** 2 * (later - now) / span, 0.0))
+            holdings.append(max(tank.drain(goal) + _width(tank, goal) ** 2 * (later - now) / span, 0.0))
         holding, flows = self._inputs(holdings).tolist(), []
         for i, (tank, state, level) in enumerate(zip(self._tanks, arrivals, goals, strict=True)):
             goal, time = tank.rest(holding).with_level(level), _time(tank, state)
@@ -74,7 +74,7 @@ class FeedForward:
                 continue
             lack = _water(tank, goal) - _water(tank, state)
             # A pump with a rate limit needs time to come back.
-            flow = _drain(tank, state.level) + lack / max(time, math.sqrt(abs(lack) / self._slews[i]))
+            flow = tank.drain(state.level) + lack / max(time, math.sqrt(abs(lack) / self._slews[i]))
             # Nothing says how tall an unmeasured upper tank is, or whether a hose is as empty as the model thinks.
             room = self._highest[i] - tank.bottom - tank.storage * state.upper**2
             most = 0.0 if states[i].air > 0 else state.upper + room / time if tank.storage else NEVER
@@ -94,10 +94,6 @@ def _time(tank: Tank, state: State) -> float:
 
 def _lag(tank: Tank, state: State) -> float:
     return tank.pump_lag + 2 * tank.storage * state.upper
-
-
-def _drain(tank: Tank, level: float) -> float:
-    return tank.outflow * math.sqrt(max(level - tank.bottom, 0.0))
 
 
 def _width(tank: Tank, level: float) -> float:

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from controller.arrays import Array, Indices
+from controller.arrays import Array, Indices, clip
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import Plan, Settings, SolveError
 from controller.dpc.arguments import weight_matrix
 from controller.dpc.hankel import check, hankel
 from controller.dpc.paper.condensed import Condensed
-from controller.dpc.qp import clip
 from controller.dpc.weights import affordable_columns
 from controller.loop import presets
 from controller.loop.planner import Proposal, Query

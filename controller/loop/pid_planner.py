@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, clip
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.loop import presets
@@ -64,7 +64,7 @@ def pid_step(gains: PidGains, error: Array, last: Array, memory: Any, low: Array
     slope = slope + (push - before - slope) / (1 + gains.derivative_time / _SMOOTHING)
     grown = integral + push / gains.integral_time
     wanted = grown + push + gains.derivative_time * slope
-    u = np.minimum(np.maximum(wanted, low), high)
+    u = clip(wanted, low, high)
     winding = ((wanted - u) * push > 0) | ((asked - last) * np.sign(push) > _HELD_BACK * (high - low))
     return u, (np.where(winding, integral, grown), slope, push, u)
 

@@ -5,7 +5,7 @@ The candidates run side by side as arrays, and each round draws new ones round t
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, clip
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc import DataError
@@ -73,7 +73,7 @@ def _costs(config: Config, data: Dataset, columns: list[int], logs: Array) -> Ar
         levels = np.array([np.broadcast_to(state.sensed, len(preview)) for state in states]) - bottoms[:, None]
         error = spans[:, None] * ahead[k] - levels - noise[k, :, None]
         wanted, memory = pid_step(gains, decoupler.dot(error), u, memory, low, high)
-        move = np.minimum(np.maximum(wanted - u, -moves), moves)
+        move = clip(wanted - u, -moves, moves)
         u = u + move
         costs += ((levels / spans[:, None] - now[k]) ** 2).sum(0) + _MOVE_PRICE * ((move / (high - low)) ** 2).sum(0)
         states = [tank.step(state, list(u)) for tank, state in zip(tanks, states, strict=True)]

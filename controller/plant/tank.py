@@ -81,6 +81,10 @@ class Tank(NamedTuple):
     def inflow(self, u: Sequence[float]) -> float:
         return float(sum(self.feeds(u)))
 
+    def drain(self, level: float) -> float:
+        """The flow out of the lower tank."""
+        return self.outflow * math.sqrt(max(level - self.bottom, 0.0))
+
     def steady_level(self, u: Sequence[float]) -> float:
         upper, lower = self.feeds(u)
         lost = (1 - self.spill_share) * max(upper - self.spill, 0.0)
@@ -90,7 +94,7 @@ class Tank(NamedTuple):
         """Several pumps share the work as they do in `like`, or else evenly. A spill is not made up for."""
         if like is None or not self.inflow(like):
             like = [band + 1 / gain if gain else band for gain, band in zip(self.gains, self.dead_bands, strict=True)]
-        scale = (self.outflow * math.sqrt(max(level - self.bottom, 0.0)) / self.inflow(like)) ** (1 / self.curve)
+        scale = (self.drain(level) / self.inflow(like)) ** (1 / self.curve)
         return tuple(band + scale * (value - band) for value, band in zip(like, self.dead_bands, strict=True))
 
     def rest(self, u: Sequence[float]) -> State:
@@ -117,7 +121,7 @@ class Tank(NamedTuple):
             state = self._pour(state, 0.0, 0.0)
             highest = max(highest, state.level)
         constants, (speed, upper, level, sensed) = self.constants, state[3:]
-        while max(speed, upper) > self.outflow * math.sqrt(max(level - self.bottom, 0.0)):
+        while max(speed, upper) > self.drain(level):
             if (left := self.pump_lag * speed + self.storage * upper**2) <= small:
                 return max(highest, level + left)
             speed, upper, level, sensed = advance(constants, speed, upper, level, sensed, 0.0, 0.0)

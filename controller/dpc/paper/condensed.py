@@ -13,7 +13,7 @@ from scipy.linalg import block_diag, solve_triangular
 from scipy.linalg.blas import dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
-from controller.arrays import Array
+from controller.arrays import Array, clip
 from controller.dpc.arguments import weight_matrix
 from controller.dpc.distances import Distances
 from controller.dpc.errors import SolveError
@@ -137,7 +137,7 @@ class Condensed:
                 u, dual = self._with_output_limits(self._wide_qp, g, factor, residual, p, q, high, time_limit)
                 y = self._yf.dot(g.dot(dual))
             if self._give is None:
-                y = np.minimum(np.maximum(y, self._y.lower), self._y.upper)
+                y = clip(y, self._y.lower, self._y.upper)
         return Plan(u.reshape(self._shapes[0]), y.reshape(self._shapes[1]), (inverse, dual, self._white))
 
     def _with_output_limits(

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Array
-from controller.dpc.qp import clip
+from controller.arrays import Array, clip
 from controller.dpc.rig.acceptance import check_response
 from controller.dpc.rig.blocking import SOON, choose_blocking
 from controller.dpc.rig.governor import ReferenceGovernor

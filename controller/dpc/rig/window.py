@@ -8,9 +8,8 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, clip
 from controller.dpc.errors import SolveError
-from controller.dpc.qp import clip
 from controller.dpc.rig.predictor import Predictor
 
 _ONE = np.ones(1)
