@@ -39,11 +39,8 @@ def collect(config: Config, rig: SimulatedRig | None = None) -> tuple[Excitation
         return values and [Request("set", *pair) for pair in zip(config.actuators, values, strict=True)]
 
     trace = rollout(config, None, 10**6, steer=steer, rig=rig)
-    u, y = np.array([row.written for row in trace.rows[1:]]), np.array([row.levels for row in trace.rows[1:]])
-    gaps = np.isnan(np.c_[u, y]).any(axis=1)
-    u[gaps] = y[gaps] = np.nan
-    data = Dataset(u, y, tuple(config.actuators), tuple(config.sensors), config.rig.sample_time)
-    return excitation, data.on(config), trace
+    rows = np.array([(*row.levels, *row.written) for row in trace.rows[1:]])
+    return excitation, Dataset.recorded(config, rows), trace
 
 
 def draw_rig(draw: random.Random) -> Config:
@@ -143,7 +140,7 @@ def job(number: int, *, faulty: bool, rim: bool = True) -> Outcome:
     rig = simulated_rig(config)
     excitation, data, first = collect(config, rig)
     traces, began = [first], [0.0]
-    stopped = first.state.saved.trip or excitation.doubt()
+    stopped = first.state.saved.trip or excitation.doubt(data)
     peak = max(first.levels.max(), _rest(rig, 60 if stopped else rest))
     if not stopped:
         began.append(rig.time)

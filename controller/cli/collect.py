@@ -39,8 +39,8 @@ def run(args: argparse.Namespace) -> int:
         stored = "Nothing was recorded, and no data file was changed."
     if outcome.trip and not outcome.failure:
         raise Tripped(f"the experiment {outcome}. {stored} {how_to_reset(config)}")
-    if not (outcome.failure or outcome.stopped_by) and (doubt := collector.excitation.doubt()):
-        raise JobError(f"{doubt}. {stored}")
+    if collector.doubt and not outcome.failure:
+        raise JobError(f"{collector.doubt}. {stored}")
     if outcome.failure or not collector.complete:
         raise JobError(f"the experiment {'' if outcome.failure else 'was '}{outcome}. {stored}")
     if collector.unsaved:

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from controller.arrays import Array
 from controller.config.model import Config
 from controller.plant import Plant, identify
@@ -26,6 +28,12 @@ class Dataset:
     source: str = "the data"  # the file names, for messages
     notices: tuple[str, ...] = ()  # what was left out or changed, in words for the user
     ends: tuple[tuple[float, float], ...] = ()  # each output's likely reading of an empty tank, and its dead zone
+
+    @classmethod
+    def recorded(cls, config: Config, rows: Array) -> "Dataset":
+        """From rows of every sensor and then every actuator."""
+        y, u = np.hsplit(np.where(np.isnan(rows).any(axis=1, keepdims=True), np.nan, rows), [len(config.sensors)])
+        return cls(u, y, tuple(config.actuators), tuple(config.sensors), config.rig.sample_time).on(config)
 
     @cached_property
     def plant(self) -> Plant:

@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import structlog
 
 from controller.config.model import Config
+from controller.data.dataset import Dataset
 from controller.experiment.datafile import DataFile
 from controller.experiment.excitation import Excitation
 from controller.loop.cycle import Request, Row, Values
@@ -25,10 +27,11 @@ class Collector:
         self._rows: list[Values] = []  # tick, sensors, actuators
         self.stored: list[Values] = []  # those in the file, with the time in place of the tick
         self.earlier: Path | None = None  # where the data file's earlier content went
+        self.doubt = ""  # why the data will not do
         self.unsaved = ""  # why the file could not be written
         self.rescue = f"`wdpc export {config.path} rescued.csv` gets the rows from the rig's records"
         self._config, self._progress = config, Progress("collecting", "samples")
-        self._told = 0
+        self._told, self._ended = 0, False  # by itself, and not by a trip, a signal or a failure
 
     @property
     def complete(self) -> bool:
@@ -47,13 +50,18 @@ class Collector:
             self._told += 1
         self._progress.update(len(self._rows), self.excitation.samples, self._levels(row))
         if values is None:
+            self._ended = True
             return None
         return [Request("set", name, value) for name, value in zip(self._config.actuators, values, strict=True)]
 
     def finish(self) -> None:
         rows, period = self._rows, self._config.rig.sample_time
         self.stored = [(round((tick - rows[0][0]) * period, 9), *values) for tick, *values in rows]
-        if not self.complete or self.excitation.doubt():
+        if self._ended:
+            table = np.full((round(rows[-1][0] - rows[0][0]) + 1, len(rows[0]) - 1), np.nan)
+            table[[round(row[0] - rows[0][0]) for row in rows]] = [row[1:] for row in rows]
+            self.doubt = self.excitation.doubt(Dataset.recorded(self._config, table))
+        if not self.complete or self.doubt:
             self.file.step_aside()
         try:
             if self.stored:

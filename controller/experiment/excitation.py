@@ -6,23 +6,21 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.experiment.scales import Drives, ceiling
 from controller.experiment.sequence import Prbs, plateaus
 from controller.experiment.sweep import Sweep, forecast
 from controller.guards import limits
+from controller.guards.review import faded
 from controller.guards.track import Track
 from controller.loop.cycle import Row, Values
-from controller.plant.tank import NEVER
 
 _PAPER_AMPLITUDE = 2 / 15  # of the highest level
 _LEAST_LEVEL = 0.1  # the drive that stands in for lower levels there
 _HOLD_OF_SEVERAL = 6  # pumps that share their levels are told apart only by differences that last
 _TIME_CONSTANTS = 15  # that an experiment lasts when `samples` is left out
 _MOST_SAMPLES = 5000
-_MISSING = 0.2  # of the least level that the model expects: more than a warm pump loses
-_LATELY = 100  # samples over which that is judged; by twice as many, a poor first fit has been replaced
-_SOON = 40  # samples after a refit that are enough, once no one tank follows the whole record
 _LONGEST_DRY = 450  # samples: far longer than the foot of a sweep, or the wait for the first water
 
 
@@ -38,24 +36,17 @@ class Excitation:
         self.stops = 0  # samples in which the pumps were stopped to keep a level down
         self._prbs = Prbs(len(config.actuators))
         self._sweep = None if config.collect.levels else Sweep(config, self._drives)
-        self._done, self._refitted, self._lengthened = 0, 0, False
+        self._done, self._lengthened = 0, False
         self._tracks: Sequence[Track] = ()
-        self._lately = np.zeros((len(config.sensors), 2))  # each level as read, and as the commands alone give it
         self._dry = [0] * len(config.sensors)  # samples for which each has read empty
         self._ceilings = [ceiling(sensor) for sensor in config.sensors.values()]
 
     def next(self, row: Row) -> Values | None:
         """The actuators' values for the cycle after `row`, or None when the experiment is complete."""
         assert row.guards
-        before, tracks = self._tracks, row.guards.tracks
-        if any(old.profile is not new.profile for old, new in zip(before, tracks, strict=False)):
-            self._lately, self._refitted = 0 * self._lately, self._done
-        self._tracks = tracks
-        self._lately += (np.array([_heights(track) for track in tracks]) - self._lately) / _LATELY
-        changed = any(track.record and track.record.changed for track in tracks)
-        faded = self._done - self._refitted > (_SOON if changed else 2 * _LATELY) and self._faded()
+        tracks = self._tracks = row.guards.tracks
         self._dry = [(count + 1) * _reads_empty(track) for count, track in zip(self._dry, tracks, strict=True)]
-        if self._done >= self.samples or faded or (self._sweep and max(self._dry) > _LONGEST_DRY):
+        if self._done >= self.samples or (self._sweep and max(self._dry) > _LONGEST_DRY):
             return None
         values = self._swept(self._sweep) if self._sweep else self._configured()
         stopping = 1 + round(max(self._drives.of(row.commands).tolist()) / self._drives.move / 2)
@@ -72,8 +63,8 @@ class Excitation:
         self.stops, self._done = self.stops + bool(full), self._done + 1
         return self._drives.values(0.0) if full else values
 
-    def doubt(self) -> str:
-        """Why the data will not do, where that is plain."""
+    def doubt(self, data: Dataset) -> str:
+        """Why the `data` that it gave will not do, where that is plain."""
         if self.stops > self.samples / 2:
             return (
                 f"the pumps stood still for {self.stops} of {self.samples} samples, to keep a level below its limit. "
@@ -86,17 +77,12 @@ class Excitation:
                     "Check that the sensor is alive and its tube clear, and that the pump runs and has water. "
                     "For a slow tank or a large dead band, raise guards.fill_time"
                 )
-        return self._faded()
-
-    def _faded(self) -> str:
-        for track, (read, expected) in zip(self._tracks, self._lately.tolist(), strict=False):
-            if read < (1 - _MISSING) * expected - track.profile.band:
+            if track.record and track.record.changed:
                 return (
-                    f"{track.profile.name} now reads far lower than the same pumping took it at first. "
-                    "Check the sensor and its tube, the pump and the outlet's valve, and record again. "
-                    "If the rig is sound, state collect.levels"
+                    f"{track.profile.name} no longer answers the pumps as it did at first. "
+                    "Check the sensor and its tube, the pump and the outlet's valve, and record again"
                 )
-        return ""
+        return next(faded(self._config, data), "")
 
     def findings(self) -> list[str]:
         """What it chose in place of configured levels, for each actuator."""
@@ -148,18 +134,6 @@ class Excitation:
 def _reads_empty(track: Track) -> bool:
     profile, still = track.profile, track.response
     return profile.controlled and still.age > 1 and still.mean < profile.empty + profile.max_residual / 2
-
-
-def _heights(track: Track) -> tuple[float, float]:
-    profile, bottom = track.profile, track.profile.tank.bottom
-    if not profile.fitted:
-        return 0.0, 0.0
-    # A sensor that fades looks like a spill, until a later fit is refused.
-    tank = profile.tank._replace(spill=NEVER) if track.record and track.record.refused else profile.tank
-    expected = tank.steady_level(profile.strong.steady_input(track.estimate.upper.level)) - bottom
-    # A level goes as the square of the flow. The margin is withdrawn once no one tank follows the whole record.
-    changed = track.record is not None and track.record.changed
-    return track.rate.level - bottom, expected / (1 if changed else (1 + profile.margin) ** 2)
 
 
 def _nearing(track: Track) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.plant import Model, Tank
-from controller.plant.free_run import NUDGE, FreeRun, Run
+from controller.plant.free_run import FreeRun
 from controller.plant.guess import guess
 from controller.plant.least_squares import Solution, solve
 from controller.plant.model import summarise
@@ -28,6 +28,8 @@ _LEAST_LEFT = 0.2  # of the lower tank's time constant, when the upper takes its
 class CurvedSensor(FreeRun):
     """The reading grows as a power of the level, as that of a capacitive probe may."""
 
+    read_by = ("height", "level_curve")
+
     def read(self, x: Array, sensed: Array) -> Array:
         height = self.record.span * math.exp(x[self.parameters.at["height"].start])
         bottom = self.parameters.level - height
@@ -35,15 +37,6 @@ class CurvedSensor(FreeRun):
 
     def power(self, x: Array) -> float:
         return math.exp(x[self.parameters.at["level_curve"].start])
-
-    def jacobian(self, run: Run) -> Array:
-        sensed, nudge = run.states[-1], NUDGE * self.record.span
-        jacobian = super().jacobian(run) * ((self.read(run.x, sensed + nudge) - run.readings) / nudge)[:, None]
-        for column, index in enumerate(self.parameters.indices(run.free)):
-            if index in (self.parameters.at["height"].start, self.parameters.at["level_curve"].start):
-                nudged = run.x + NUDGE * (np.arange(len(run.x)) == index)
-                jacobian[:, column] += (self.read(nudged, sensed) - run.readings) / NUDGE
-        return np.asarray(jacobian)
 
 
 class Closest(NamedTuple):

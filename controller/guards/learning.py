@@ -19,7 +19,6 @@ class Record(NamedTuple):
     cold: int = 0  # and at which it was last fitted from scratch
     model: Model | None = None  # the last fit, adopted or not
     adopted: tuple[tuple[Profile, float], ...] = ()  # each with its error on the rows that it was fitted to
-    refused: bool = False  # the last fit was not adopted
     settled: bool = False  # it is fitted again only if the readings leave the model
 
     @property
@@ -60,7 +59,7 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     # A long wait for the level to move tells nothing, and its next move after a halt tells much.
     moved = np.count_nonzero(np.abs(y - y[np.isfinite(y).argmax()]) > known.band) * (flat == 1)
     due = count + max(math.ceil(limits.REFIT_GROWTH * moved), limits.REFIT_ROWS)
-    record = record._replace(due=due, cold=count if cold else record.cold, model=model, refused=True)
+    record = record._replace(due=due, cold=count if cold else record.cold, model=model)
     habits_alone = model._replace(tank=None)
     if flat > 1 and not np.nanstd(y[-max(flat, limits.LOOKAHEAD) :]) > limits.ALIVE * model.error:
         model = identify_sensor(u[:-flat], y[:-flat], known.sensor.zero, blind)
@@ -71,7 +70,7 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
         earlier = [(old, error) for old, error in record.adopted if not _sound(model, error, y[-1])]
         if all(_allows(old, found) for old, _ in earlier):
             settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS
-            return found, record._replace(adopted=(*earlier, (found, model.error)), refused=False, settled=settled)
+            return found, record._replace(adopted=(*earlier, (found, model.error)), settled=settled)
     return known if known.fitted else profile(config, known.name, habits_alone, learning=True), record
 
 

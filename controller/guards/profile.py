@@ -81,7 +81,8 @@ def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -
     ]
     square = [start + beyond * (value - start) for start, value in zip(starts, tank.steady_input(highest), strict=True)]
     bend = max(tank.inflow(holding) / (tank.inflow(square) or math.inf) - 1, limits.EXTRAPOLATION * (beyond - 1))
-    return float(error + model.error / seen + bend)
+    # A sensor that has lost gain may have lost as much again before it first showed the level.
+    return float(error + model.error / seen + bend + model.lost / 2)
 
 
 def profile(config: Config, name: str, model: Model | None, *, learning: bool) -> Profile:

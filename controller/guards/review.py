@@ -11,7 +11,7 @@ from controller.guards.profile import Profile, profile, travel
 def dangers(config: Config, data: Dataset | None, *, experiment: bool = True) -> list[str]:
     """Each names its key and a remedy. `experiment` says whether `[collect]` matters to the caller."""
     models = dict(zip(data.outputs, data.plant.models, strict=True)) if data else {}
-    found = []
+    found = list(faded(config, data)) if data else []
     if all(sensor.trip is None for sensor in config.sensors.values()):
         found.append("no sensor has a `trip` level, so no reading stops the pumps; set one")
     for name in config.sensors:
@@ -19,6 +19,15 @@ def dangers(config: Config, data: Dataset | None, *, experiment: bool = True) ->
         found += _of_the_rim(config, known, has_data=bool(data))
         found += _of_the_levels(config, known) if experiment else ()
     return found
+
+
+def faded(config: Config, data: Dataset) -> Iterator[str]:
+    for name, model in zip(data.outputs, data.plant.models, strict=True):
+        if model.lost > limits.FADED and (name in config.controlled or config.sensors[name].rim is not None):
+            yield (
+                f"by the end of {data.source}, {name} reads {model.lost:.0%} lower than the same pumping took it at "
+                "first; check the sensor and its tube, the pump and the outlet's valve, and record again"
+            )
 
 
 def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[str]:
@@ -39,6 +48,12 @@ def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[s
         yield (
             f"the data gives no model of the tank of {name}, so the overflow filter must learn one, and fills it "
             f"slowly until then; record data in which {name} follows the pumps"
+        )
+    if not known.fitted and sensor.dead_zone and config.guards.fill_time is None:
+        holding = ", ".join(f"{value:.2g}" for value in tank.steady_input(known.top))
+        yield (
+            f"until there is a model, {known.pumps} may stand at {holding} while {name} shows nothing, to get past its "
+            "dead_zone; if that could overflow the tank, set guards.fill_time = 2 and raise it until the level shows"
         )
     if sensor.trip is not None:
         coming = _after_a_trip(config, known) if known.fitted else limits.WITHOUT_DATA * (sensor.rim - sensor.zero)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Array
-from controller.plant.parameters import Parameters
+from controller.arrays import Array, Indices
+from controller.plant.parameters import GAIN_LOSS, Parameters
 from controller.plant.record import Record
 from controller.plant.tank import Tank, advance, aired, warmed
 
@@ -28,6 +28,8 @@ class Run(NamedTuple):
 
 
 class FreeRun:
+    read_by: tuple[str, ...] = GAIN_LOSS  # the parameters that `read` depends on
+
     def __init__(self, record: Record, parameters: Parameters, signs: Array) -> None:
         self.record, self.parameters, self.signs = record, parameters, signs
         self.outlier = max(_OUTLIER[0] * record.sensor.jitter, _OUTLIER[1] * record.span)
@@ -48,7 +50,9 @@ class FreeRun:
         return Run(x, free, tank, feeds, table, readings, readings - readings.clip(self.record.low, self.record.high))
 
     def read(self, x: Array, sensed: Array) -> Array:
-        return sensed
+        loss, start, end = x[self.parameters.at["loss"].start : self.parameters.at["loss_until"].stop].tolist()
+        zero = self.record.zero
+        return zero + (sensed - zero) * np.exp(-loss * ramp(self._rows, start, end)) if loss else sensed
 
     def _setup(self, x: Array, free: Collection[str], u: Array) -> tuple[Tank, Array, Array]:
         """The tank, the flows behind the delay, and each stretch's first state."""
@@ -69,12 +73,22 @@ class FreeRun:
         return tank, new + tank.delay % 1 * (old - new), beginnings
 
     def jacobian(self, run: Run) -> Array:
-        """[rows, free parameters]. The sensitivities obey a linear recursion, which is one banded triangular system."""
+        """[rows, free parameters]."""
+        sensed, nudge, free = run.states[-1], NUDGE * self.record.span, self.parameters.indices(run.free)
+        jacobian = self._sensitivities(run) * ((self.read(run.x, sensed + nudge) - run.readings) / nudge)[:, None]
+        for index in self.parameters.indices(set(self.read_by).intersection(run.free)):
+            nudged = run.x + NUDGE * (np.arange(len(run.x)) == index)
+            jacobian[:, free.searchsorted(index)] += (self.read(nudged, sensed) - run.readings) / NUDGE
+        return np.asarray(jacobian)
+
+    def _sensitivities(self, run: Run) -> Array:
+        """Those of the sensed level obey a linear recursion, which is one banded triangular system."""
         from scipy.linalg.lapack import dtbtrs  # slow to import, and most commands fit nothing
 
         at, starts, rows = self.parameters.at, self.record.starts, len(self._rows)
         own = [at["first_flow"], at["first_level"]]  # no stretch feels another's, so all are nudged at once
-        shared = [i for i in self.parameters.indices(run.free) if i < own[0].start]
+        free = self.parameters.indices(run.free)
+        shared = [i for i in free if i < at["level_curve"].start]
         setups = [self._setup(run.x, run.free, self.record.u)] * (1 + _STATES)
         for index in [*shared, *own]:
             x = run.x.copy()
@@ -97,7 +111,12 @@ class FreeRun:
         solved = dtbtrs(band.reshape(rows * _STATES, -1).T, forcing.reshape(len(forcing), -1).T, "L", diag="U")[0]
         moves = solved[_STATES - 1 :: _STATES] / NUDGE
         within = self.record.stretch[:, None] == np.arange(len(starts))
-        return np.hstack([moves[:, :-2], moves[:, -2:-1] * within, moves[:, -1:] * within])
+        unfelt = np.zeros((rows, len(free) - len(shared) - 2 * len(starts)))  # those of `read` alone
+        return np.hstack([moves[:, :-2], unfelt, moves[:, -2:-1] * within, moves[:, -1:] * within])
+
+
+def ramp(rows: Indices, start: float, end: float) -> Array:
+    return np.asarray(((rows - start) / max(end - start, 1)).clip(0, 1))
 
 
 @lru_cache(maxsize=4)  # most nudges leave it as it was

@@ -12,7 +12,7 @@ from controller.plant.free_run import FreeRun
 from controller.plant.guess import guess
 from controller.plant.least_squares import solve
 from controller.plant.model import Model, summarise, unmoved
-from controller.plant.parameters import BASIC, Parameters
+from controller.plant.parameters import BASIC, GAIN_LOSS, Parameters
 from controller.plant.record import Record, prepare
 from controller.plant.response import Response
 from controller.plant.selection import select
@@ -75,7 +75,7 @@ def identify_sensor(
     if not (tank := (start and start.tank) or guess(record)):
         return unmoved(record.sensor, inputs.shape[1])
     if start and start.tank:
-        problem, x = _resumed(record, start.fitted_tank, start.beginnings)
+        problem, x = _resumed(record, start.fitted_tank, start.others)
         return summarise(problem, solve(problem, problem.run(x, start.free), _WARM))
     problem, x = _resumed(record, tank, ())
     return summarise(problem, select(problem, solve(problem, problem.run(x, BASIC))))
@@ -85,16 +85,17 @@ def follow(model: Model, u: Array, y: Array, zero: float = 0.0, dead_zone: float
     """The model's readings on the data that it was fitted to, from the inputs alone. NaN in rows that were left out."""
     record, readings = prepare(u, y, zero, dead_zone, MOST_ROWS), np.full(len(y), np.nan)
     if model.tank and isinstance(record, Record):
-        problem, x = _resumed(record, model.fitted_tank, model.beginnings)
+        problem, x = _resumed(record, model.fitted_tank, model.others)
         readings[record.rows] = list(map(model.sensor.shown, problem.run(x, model.free).readings.tolist()))
     return readings
 
 
-def _resumed(record: Record, tank: Tank, beginnings: tuple[float, ...]) -> tuple[FreeRun, Array]:
+def _resumed(record: Record, tank: Tank, others: tuple[float, ...]) -> tuple[FreeRun, Array]:
     parameters = Parameters(record)
     x = parameters.vector(tank)
-    if len(beginnings) == 2 * len(record.starts):
-        x[-len(beginnings) :] = beginnings
+    if others:  # the record may have gained a stretch since
+        count = len(others) if len(others) == len(GAIN_LOSS) + 2 * len(record.starts) else len(GAIN_LOSS)
+        x[parameters.at["loss"].start :][:count] = others[:count]
     return FreeRun(record, parameters, np.sign(tank.gains)), x
 
 

@@ -1,20 +1,19 @@
 """All that is known of one sensor and its tank."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Array
 from controller.plant.free_run import FreeRun
+from controller.plant.gain_loss import unnoticed
 from controller.plant.least_squares import Solution
 from controller.plant.response import linearise
 from controller.plant.sensor import Sensor, coloured_noise, roughness, spiked
 from controller.plant.tank import NEVER, Tank
 
 _NEARBY = 1e-3  # standard errors from a tank to each of its neighbours
-_FADES_FROM = (0, 0.5, 0.8)  # of the data: where a sensor may have begun to lose its gain
 _RESPONDS, _FOLLOWS = 0.65, 1.5  # the inputs' effect over the error, from which there is a gain, and a tank
 _WINDOWS, _MISSED = 30, 0.7  # of the level's changes over this part of the data, the share that may go unexplained
 _LEAST_APART = 3  # rows added to that part, since the change from one row to the next is mostly noise
@@ -36,7 +35,8 @@ class Model(NamedTuple):
     largest_error: float = math.inf
     overflows: bool = False  # at the sensor's ceiling, which is then the rim
     free: tuple[str, ...] = ()  # the parameters that the data called for
-    beginnings: tuple[float, ...] = ()  # those of each stretch's first state, for the next fit to start from
+    lost: float = 0.0  # the share of its gain that the sensor lost in the data; `tank` is as it read before
+    others: tuple[float, ...] = ()  # the loss and the first state of each stretch, for the next fit to start from
     neighbours: tuple[Tank, ...] = ()  # one in each independent direction of the fit's uncertainty
     unfaded: tuple[tuple[Tank, float], ...] = ()  # a neighbour for each way the sensor may fade, and its score
 
@@ -109,23 +109,11 @@ def summarise(problem: FreeRun, solution: Solution) -> Model:
         largest_error=float(np.abs(errors).max()),
         overflows=tank.rim < NEVER,
         free=tuple(run.free),
-        beginnings=tuple(run.x[parameters.at["first_flow"].start :].tolist()),
+        lost=1 - math.exp(-run.x[parameters.at["loss"].start]),
+        others=tuple(run.x[parameters.at["loss"].start :].tolist()),
         neighbours=tuple(parameters.tank(x, problem.signs, uncapped) for x in around),
-        unfaded=tuple((parameters.tank(x, problem.signs, uncapped), z) for x, z in _unfaded(problem, solution)),
+        unfaded=tuple(
+            (parameters.tank(run.x + _NEARBY * shift, problem.signs, uncapped), score)
+            for shift, score in unnoticed(problem, solution)
+        ),
     )
-
-
-def _unfaded(problem: FreeRun, solution: Solution) -> Iterator[tuple[Array, float]]:
-    """A score test for a gain that sinks along a ramp. While the level only rises, the fit would absorb it."""
-    run, record, variance = solution.run, problem.record, solution.variance
-    exact, free = record.low == record.high, problem.parameters.indices(run.free)
-    jacobian, progress = problem.jacobian(run)[exact], np.linspace(0, 1, exact.sum())
-    normal = jacobian.T @ jacobian + np.diag(variance / problem.parameters.spread[free] ** 2)
-    for start in _FADES_FROM:
-        lost = np.maximum(progress - start, 0) * (run.readings[exact] - run.tank.bottom)
-        felt = jacobian.T @ lost
-        shift = np.linalg.solve(normal, felt)
-        left = max(float(lost @ lost - felt @ shift), variance)
-        x = run.x.copy()
-        x[free] += _NEARBY * math.sqrt(variance / left) * shift
-        yield x, float((lost - jacobian @ shift) @ run.errors[exact]) / math.sqrt(variance * left)

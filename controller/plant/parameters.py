@@ -14,6 +14,7 @@ from controller.plant.record import Record
 from controller.plant.tank import NEVER, Tank
 
 BASIC = ("gain", "reach", "direct", "outflow", "height", "upper", "delay", "first_flow", "first_level")
+GAIN_LOSS = ("loss", "loss_from", "loss_until")
 _LEAST_WEIGHT = 0.1  # of the span: rows weigh by their level, so that an empty tank hardly moves the operating point
 _DRY = 0.05  # of the highest level: a stretch that begins lower is taken to begin with no flow
 _LOW, _LOWEST = 0.1, 0.05  # spans: the least believed and starting heights, which must have a logarithm
@@ -61,6 +62,9 @@ class Parameters:
             "fade": Prior(0, 0.3, 0, 0.6),
             "warming": Prior(math.log(rows / 2), 1, math.log(rows / 5), math.log(rows)),  # only what the data shows
             "level_curve": Prior(0, 0.5, -1, 1),  # of a sensor that is not linear; for `wdpc fit` alone
+            "loss": Prior(0, 1, 0, 3),  # of the sensor's gain, as a logarithm, between the next two rows
+            "loss_from": Prior(rows / 2, rows, 0, rows),
+            "loss_until": Prior(rows / 2, rows, 0, rows),
             # For each stretch: the flow before it, over that which holds the operating point, and its first level.
             "first_flow": Prior(np.where(self.dry, 0.0, 1), np.where(self.dry, 0.05, 1), 0),
             "first_level": Prior(np.zeros(len(self.dry)), 0.05),  # above its first reading, in spans
@@ -74,7 +78,7 @@ class Parameters:
 
     def indices(self, free: Collection[str]) -> Indices:
         names = (name for name in self.at if name in free and (name != "direct" or len(self.u) > 1))
-        return np.array([i for name in names for i in range(self.at[name].start, self.at[name].stop)])
+        return np.array([i for name in names for i in range(self.at[name].start, self.at[name].stop)], dtype=int)
 
     def tank(self, x: Array, signs: Array, free: Collection[str]) -> Tank:
         at, span, pumps = self.at, self._record.span, len(signs)

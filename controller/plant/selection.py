@@ -6,7 +6,9 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.plant.free_run import FreeRun, Run
+from controller.plant.gain_loss import likeliest
 from controller.plant.least_squares import Solution, solve
+from controller.plant.parameters import GAIN_LOSS
 from controller.plant.record import Record
 from controller.plant.sensor import FEWEST, NOISE_PEAK, roughness
 from controller.plant.tank import Tank
@@ -25,24 +27,31 @@ _FIRST_SPILL, _FIRST_SHARE = 0.9, 0.8  # a spill is tried from a little low, sin
 
 def select(problem: FreeRun, best: Solution) -> Solution:
     """Adds the part that helps most, until none earns its place."""
-    record, parameters = problem.record, problem.parameters
+    record = problem.record
     while not white(best.run.errors[record.low == record.high]):
         earned = []
-        for base in bases(problem, best.run):
-            for names, tank in further(base, record, parameters.level):
-                x, free = parameters.vector(tank, base.x), (*best.run.free, *names)
-                run = base._replace(x=x, free=free) if tank is base.tank else problem.run(x, free)
-                most = _PLAINLY * best.cost if _LOWERING.intersection(names) else best.cost
-                trial = solve(problem, run, _TRIAL, min(most, best.cost - SIGNIFICANT * best.variance))
-                if names == ("curve",) and trial.run.tank.curve < 1:
-                    most = _PLAINLY * best.cost
-                if trial.cost < min(most, best.cost - SIGNIFICANT * trial.variance):
-                    # Of lags that fit alike, the sensor's is the safe one to believe: the water is ahead of it.
-                    earned.append((trial.cost - SIGNIFICANT * trial.variance * (names == ("sensor_lag",)), trial))
+        for names, run in _candidates(problem, best):
+            most = _PLAINLY * best.cost if _LOWERING.intersection(names) else best.cost
+            trial = solve(problem, run, _TRIAL, min(most, best.cost - SIGNIFICANT * best.variance))
+            if names == ("curve",) and trial.run.tank.curve < 1:
+                most = _PLAINLY * best.cost
+            if trial.cost < min(most, best.cost - SIGNIFICANT * trial.variance):
+                # Of lags that fit alike, the sensor's is the safe one to believe: the water is ahead of it.
+                earned.append((trial.cost - SIGNIFICANT * trial.variance * (names == ("sensor_lag",)), trial))
         if not earned:
             break
         best = solve(problem, min(earned, key=lambda pair: pair[0])[1].run)
     return best
+
+
+def _candidates(problem: FreeRun, best: Solution) -> Iterator[tuple[tuple[str, ...], Run]]:
+    parameters = problem.parameters
+    for base in bases(problem, best.run):
+        for names, tank in further(base, problem.record, parameters.level):
+            x, free = parameters.vector(tank, base.x), (*best.run.free, *names)
+            yield names, base._replace(x=x, free=free) if tank is base.tank else problem.run(x, free)
+    for run in likeliest(problem, best):
+        yield GAIN_LOSS, run
 
 
 def bases(problem: FreeRun, run: Run) -> Iterator[Run]:

@@ -117,7 +117,8 @@ def test_water_from_elsewhere_stops_the_pump_in_time():
 
 def test_a_tank_that_never_drains_is_not_called_good_data():
     config = vary(CRAMPED["30 cm"], sim={"faults": [Fault(kind="inflow", at=0, size=2.62)]})
-    assert "stood still" in experiment(config)[0].doubt()
+    excitation, data, *_ = experiment(config)
+    assert "stood still" in excitation.doubt(data)
 
 
 def test_a_sensor_that_no_pump_moves_does_not_hold_the_experiment_back():

@@ -33,7 +33,7 @@ def assert_controlled(trace):
 def test_a_habit_trips_neither_the_experiment_nor_a_run_that_drains_and_refills(sim, keys):
     config = vary(small_rig(**sim), sensors={"level": keys})
     excitation, data, trace = collect(config)
-    assert (trace.state.saved.trip, excitation.doubt()) == ("", "")
+    assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
     assert_controlled(rollout(config, data, 400, requests=DRAIN_AND_REFILL))
 
 

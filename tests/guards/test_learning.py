@@ -15,13 +15,13 @@ def failing(config, kind, at, sensor="level", **keys):
     """Why the experiment ended badly, the highest level over the rim, and its rows."""
     config = vary(config, sim={"faults": [Fault(kind=kind, at=at, channel=sensor, **keys)]})
     tanks = simulated_rig(config)
-    excitation, _, trace = collect(config, tanks)
+    excitation, data, trace = collect(config, tanks)
     peak = trace.levels.max()
     for _ in range(20):  # the upper tank goes on draining into the lower
         tanks.write(dict.fromkeys(config.actuators, 0.0))
         tanks.advance(config.sim.slowdown)
         peak = max(peak, *map(tanks.true_level, config.sensors))
-    return trace.state.saved.trip or excitation.doubt(), peak / config.sim.lower_height, trace.rows
+    return trace.state.saved.trip or excitation.doubt(data), peak / config.sim.lower_height, trace.rows
 
 
 @pytest.mark.parametrize("kind", ["frozen", "blocked", "zero"])
@@ -95,8 +95,8 @@ STRONG_LATE_AND_COARSE = {
 def test_a_healthy_rig_with_a_dead_band_is_left_alone(name, sim):
     config = vary(CRAMPED[name], sim=sim)
     for chosen in (config, without_table(config)):
-        excitation, _, trace = collect(chosen)
-        assert (trace.state.saved.trip, excitation.doubt()) == ("", "")
+        excitation, data, trace = collect(chosen)
+        assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
 
 
 @pytest.mark.parametrize(
@@ -122,7 +122,7 @@ def test_a_tube_that_drains_before_there_is_a_model_shows_before_the_tank_is_ful
 )
 def test_short_doses_are_enough_for_a_first_model(sim):
     excitation, data, trace = collect(small_rig(**sim))
-    assert (trace.state.saved.trip, excitation.doubt()) == ("", "")
+    assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
     assert np.nanmax(data.y) > 15
 
 

@@ -1,0 +1,56 @@
+"""Score tests for a sensor that lost gain while it recorded. Unnoticed, the loss would pass for a weaker pump."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.plant.free_run import FreeRun, Run, ramp
+from controller.plant.least_squares import Solution
+from controller.plant.parameters import GAIN_LOSS
+
+_STILL_SINKING = (0, 0.5, 0.8)  # of the record: where a loss that goes on may have begun
+_KNOTS = np.linspace(0, 1, 21) ** 2  # of the record: where one may begin and end. Early ones hide best
+
+
+class Loss(NamedTuple):
+    shift: Array  # of the parameters that makes up for one standard error of it
+    score: float  # its size, in standard errors
+
+
+def unnoticed(problem: FreeRun, solution: Solution) -> Iterator[Loss]:
+    """Those that may be going on still. While the level only rises, the fit would absorb them."""
+    rows = len(problem.record.level)
+    for shift, score, _ in _tests(problem, solution, [(start * rows, rows) for start in _STILL_SINKING]):
+        yield Loss(shift, score)
+
+
+def likeliest(problem: FreeRun, solution: Solution) -> Iterator[Run]:
+    """A run from which to try the loss that would explain most, unless the tank has one or the record shows none."""
+    run, parameters = solution.run, problem.parameters
+    if GAIN_LOSS[0] in run.free:
+        return
+    spans = list(combinations((_KNOTS * len(run.errors)).tolist(), 2))
+    (shift, score, error), span = max(zip(_tests(problem, solution, spans), spans, strict=True), key=lambda t: t[0][1])
+    if score > 1:
+        x = run.x + score * shift
+        x[parameters.indices(GAIN_LOSS)] = score * error, *span
+        yield problem.run(x.clip(parameters.least, parameters.most), (*run.free, *GAIN_LOSS))
+
+
+def _tests(problem: FreeRun, solution: Solution, spans: list[tuple[float, float]]) -> list[tuple[Array, float, float]]:
+    """For a loss over each span of rows: the fields of `Loss`, and its standard error."""
+    run, record, variance = solution.run, problem.record, solution.variance
+    rows, free = np.flatnonzero(record.low == record.high), problem.parameters.indices(run.free)
+    jacobian = problem.jacobian(run)[rows]
+    normal = jacobian.T @ jacobian + np.diag(variance / problem.parameters.spread[free] ** 2)
+    lost = np.array([ramp(rows, *span) for span in spans]) * (run.readings[rows] - record.zero)
+    felt = lost @ jacobian
+    shifts = np.zeros((len(spans), len(run.x)))
+    shifts[:, free] = np.linalg.solve(normal, felt.T).T
+    left = np.maximum((lost**2).sum(axis=1) - (felt * shifts[:, free]).sum(axis=1), variance)
+    sizes = (lost @ run.errors[rows] - shifts[:, free] @ (run.errors[rows] @ jacobian)) / left
+    errors = np.sqrt(variance / left)
+    return list(zip(shifts * errors[:, None], (sizes / errors).tolist(), errors.tolist(), strict=True))
