@@ -12,7 +12,7 @@ from controller.experiment.scales import Drives, ceiling
 from controller.experiment.sequence import Prbs, plateaus
 from controller.experiment.sweep import Sweep, forecast
 from controller.guards import limits
-from controller.guards.review import faded
+from controller.guards.review import faded, misreadings
 from controller.guards.track import Track
 from controller.loop.cycle import Row, Values
 
@@ -77,12 +77,10 @@ class Excitation:
                     "Check that the sensor is alive and its tube clear, and that the pump runs and has water. "
                     "For a slow tank or a large dead band, raise guards.fill_time"
                 )
-            if track.record and track.record.changed:
-                return (
-                    f"{track.profile.name} no longer answers the pumps as it did at first. "
-                    "Check the sensor and its tube, the pump and the outlet's valve, and record again"
-                )
-        return next(faded(self._config, data), "")
+            # An early loss of gain shows best while the record is short, and the last fit descends from those.
+            if track.record and track.record.model and (why := faded(track.profile, track.record.model)):
+                return why
+        return next(misreadings(self._config, data), "")
 
     def findings(self) -> list[str]:
         """What it chose in place of configured levels, for each actuator."""

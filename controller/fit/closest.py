@@ -31,8 +31,8 @@ class CurvedSensor(FreeRun):
     read_by = ("height", "level_curve")
 
     def read(self, x: Array, sensed: Array) -> Array:
-        height = self.record.span * math.exp(x[self.parameters.at["height"].start])
-        bottom = self.parameters.level - height
+        bottom = self.parameters.bottom(x)
+        height = self.parameters.level - bottom
         return np.asarray(bottom + height * (np.maximum(sensed - bottom, 0) / height) ** self.power(x))
 
     def power(self, x: Array) -> float:

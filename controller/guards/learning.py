@@ -15,31 +15,22 @@ from controller.plant.tank import NEVER
 
 class Record(NamedTuple):
     rows: tuple[Values, ...] = ()  # the commands that stood, and the reading after them or NaN
+    flat: int = 1  # of them since the reading last moved, with that row
     due: int = limits.FIRST_FIT  # the length at which it is fitted next
     cold: int = 0  # and at which it was last fitted from scratch
     model: Model | None = None  # the last fit, adopted or not
     adopted: tuple[tuple[Profile, float], ...] = ()  # each with its error on the rows that it was fitted to
     settled: bool = False  # it is fitted again only if the readings leave the model
 
-    @property
-    def changed(self) -> bool:
-        """Whether the last fit is far worse than an adopted one was, as when the rig or its sensor has changed."""
-        if not (self.model and self.adopted):
-            return False
-        errors = [error for _, error in self.adopted]
-        # A short record's error may be less than the noise by chance.
-        least = errors[-1] if self.settled else max(min(errors), self.model.sensor.jitter)
-        contrary = np.dot(self.model.gain, self.adopted[-1][0].tank.gains) <= 0
-        return bool(contrary or self.model.error > limits.FAR_WORSE * least)
 
-
-def extended(record: Record, applied: Values, reading: float, *, idle: bool) -> Record | None:
-    """None once there is no more to learn."""
+def extended(record: Record, applied: Values, reading: float, *, idle: bool, moved: bool) -> Record | None:
+    """None once there is no more to learn. `moved` is said of the reading before."""
     rows = (*record.rows, (*applied, reading))
     if len(rows) > limits.MOST_ROWS:
         return None if record.adopted else Record()
     # Before the pumps first run, a few rows show the noise.
-    return Record(rows[-limits.FIRST_FIT :] if idle and record.due == limits.FIRST_FIT else rows, *record[1:])
+    rows = rows[-limits.FIRST_FIT :] if idle and record.due == limits.FIRST_FIT else rows
+    return Record(rows, min(2 if moved else record.flat + 1, len(rows)), *record[2:])
 
 
 def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Profile, Record]:
@@ -65,13 +56,17 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
         model = identify_sensor(u[:-flat], y[:-flat], known.sensor.zero, blind)
     found = profile(config, known.name, model, learning=True)
     usable = found.fitted and flat < count and found.margin <= limits.USABLE_MARGIN
-    # A settled model does not give way to a far worse one: then the rig or its sensor has changed.
-    if usable and not (record.settled and record.changed):
+    if usable and not (record.settled and _far_worse(model, *record.adopted[-1])):
         earlier = [(old, error) for old, error in record.adopted if not _sound(model, error, y[-1])]
         if all(_allows(old, found) for old, _ in earlier):
             settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS
             return found, record._replace(adopted=(*earlier, (found, model.error)), settled=settled)
     return known if known.fitted else profile(config, known.name, habits_alone, learning=True), record
+
+
+def _far_worse(model: Model, settled: Profile, error: float) -> bool:
+    """Then the rig or its sensor has changed, and the settled model stays."""
+    return bool(np.dot(model.gain, settled.tank.gains) <= 0 or model.error > limits.FAR_WORSE * error)
 
 
 def _sound(model: Model, earlier: float, reading: float) -> bool:

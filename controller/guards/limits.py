@@ -66,7 +66,7 @@ FULL_WITHOUT_MODEL = 0.92  # of `trip`: a real rig has an upper tank, whose wate
 LOOKAHEAD = 30  # water that is on its way goes on raising the level for at most so long
 
 # Warnings about a configuration and its data
-FADED = 0.2  # of a sensor's gain: habits pass for a loss of half as much at most
+FADED = 0.25  # of a sensor's gain: over a whole experiment, no habit passes for such a loss
 WITHOUT_DATA = 0.05  # of the rim: the water that a quick rig gets in the cycle of a trip
 USUAL_RIG = 0.258  # cm for each volt squared: the steady level of the paper's plant, which is close to Quanser's
 

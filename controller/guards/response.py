@@ -30,8 +30,10 @@ class Memory(NamedTuple):
 
 
 def predict(profile: Profile, memory: Memory, applied: Values) -> Memory:
-    predicted = shifted(profile, profile.tank.step(memory.predicted, applied), memory.disturbance)
-    return Memory(memory.mean, predicted, *memory[2:])
+    # What passed for a leak may have been a weak pump or an empty hose, and these drain nothing.
+    disturbance = max(memory.disturbance, 0) if memory.stopped else memory.disturbance
+    predicted = shifted(profile, profile.tank.step(memory.predicted, applied), disturbance)
+    return Memory(memory.mean, predicted, *memory[2:-1], max(memory.trickle - 1, 0))
 
 
 def follow(profile: Profile, memory: Memory, estimate: Estimate, reading: float, step: float, unbroken: int) -> Memory:
@@ -88,7 +90,6 @@ def judge(profile: Profile, memory: Memory, applied: Values, *, low: bool, resti
     drained = crest - expected > profile.max_residual and stopped >= limits.PATIENCE
     if not low and drained and (profile.fitted or (testing and stopped >= profile.prime)):
         trip, caught = _message(profile, memory, "let it fall", low=False), True
-    trickle = max(trickle - profile.habits.interval, 0)  # a slow sensor is judged only on its new values
     return Memory(mean, predicted, *memory[2:5], waited, testing, stopped, crest, doses, caught, trickle), trip
 
 

@@ -6,12 +6,13 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.guards import limits
 from controller.guards.profile import Profile, profile, travel
+from controller.plant import Model
 
 
 def dangers(config: Config, data: Dataset | None, *, experiment: bool = True) -> list[str]:
     """Each names its key and a remedy. `experiment` says whether `[collect]` matters to the caller."""
     models = dict(zip(data.outputs, data.plant.models, strict=True)) if data else {}
-    found = list(faded(config, data)) if data else []
+    found = list(misreadings(config, data)) if data else []
     if all(sensor.trip is None for sensor in config.sensors.values()):
         found.append("no sensor has a `trip` level, so no reading stops the pumps; set one")
     for name in config.sensors:
@@ -21,13 +22,28 @@ def dangers(config: Config, data: Dataset | None, *, experiment: bool = True) ->
     return found
 
 
-def faded(config: Config, data: Dataset) -> Iterator[str]:
+def misreadings(config: Config, data: Dataset) -> Iterator[str]:
+    """Where the data shows that a sensor reads too low."""
     for name, model in zip(data.outputs, data.plant.models, strict=True):
-        if model.lost > limits.FADED and (name in config.controlled or config.sensors[name].rim is not None):
+        known = profile(config, name, model, learning=False)
+        zero, rim = known.sensor.zero, known.sensor.rim
+        if why := faded(known, model):
+            yield why
+        if rim is not None and known.full < zero + limits.FULL_WHILE_LEARNING * (rim - zero):
             yield (
-                f"by the end of {data.source}, {name} reads {model.lost:.0%} lower than the same pumping took it at "
-                "first; check the sensor and its tube, the pump and the outlet's valve, and record again"
+                f"in the data, {name} runs over at {known.show(known.habits.ceiling)}, below sensors.{name}.rim, so "
+                "the overflow filter keeps under that; compare the reading with a ruler, correct `scale` or `rim`, and "
+                "record again"
             )
+
+
+def faded(known: Profile, model: Model) -> str:
+    if model.lost <= limits.FADED or not (known.controlled or known.sensor.rim is not None):
+        return ""
+    return (
+        f"by the end of the data, {known.name} reads {model.lost:.0%} lower than the same pumping took it at first; "
+        "check the sensor and its tube, the pump and the outlet's valve, and record again"
+    )
 
 
 def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[str]:
@@ -39,11 +55,6 @@ def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[s
                 "flood the tank; set it to the level at which the tank runs over"
             )
         return
-    if known.full < sensor.zero + limits.FULL_WHILE_LEARNING * (sensor.rim - sensor.zero):
-        yield (
-            f"in the data, {name} runs over at {show(known.habits.ceiling)}, below sensors.{name}.rim, so the overflow "
-            "filter keeps under that; compare the reading with a ruler, correct `scale` or `rim`, and record again"
-        )
     if has_data and not known.fitted:
         yield (
             f"the data gives no model of the tank of {name}, so the overflow filter must learn one, and fills it "

@@ -44,7 +44,8 @@ def observe(track: Track, raw: float, applied: Values, names: list[str], *, rest
     reading = max(raw, profile.empty)
     refusal = "" if math.isnan(raw) else rate.refusal(profile, last, estimate, raw)
     if record:
-        record = learning.extended(record, applied, math.nan if refusal else raw, idle=profile.stopped(applied))
+        believed = math.nan if refusal else raw
+        record = learning.extended(record, applied, believed, idle=profile.stopped(applied), moved=still.age == 1)
     if refusal or math.isnan(raw):
         last = last._replace(refused=(*last.refused, reading)) if refusal else last._replace(gap=True)
         return track._replace(rate=last, record=record), Finding(refusal)
@@ -84,7 +85,7 @@ def learn(config: Config, track: Track) -> Track:
         return track
     if record.settled and not observer.strayed(track.profile, track.estimate):
         return track
-    profile, rest = learning.refit(config, track.profile, record, (still.age - 1) * track.profile.habits.interval + 1)
+    profile, rest = learning.refit(config, track.profile, record, record.flat if still.age > 1 else 1)
     if profile is track.profile or not profile.fitted:
         return track._replace(profile=profile, record=rest)
     readings = [max(row[-1], profile.empty) for row in record.rows]

@@ -14,6 +14,7 @@ from controller.dpc.rig.control import RigControl, Step
 from controller.dpc.rig.settings import DEFAULT_R, RigSettings, Weighting
 from controller.loop import presets
 from controller.loop.planner import Proposal, Query
+from controller.loop.priming import MinimumFlow
 
 
 class RigPlanner:
@@ -40,6 +41,7 @@ class RigPlanner:
             "q": q,
             "r": r,
         }
+        self._minimum = MinimumFlow(config, data, self.outputs)
         self._range, predictor = presets.DataRange(y, controlled), self.control.predictor
         self.notices += presets.thinning_notices(config, data, predictor.available, len(predictor.rows))
         if predictor.moves < FEW_MOVES:
@@ -51,7 +53,7 @@ class RigPlanner:
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
         step = self._solve(query, time_limit)
         outside = self._range.outside(query.y[-1], bool(query.memory and query.memory[1]))
-        return Proposal(step.u, step.y, (step.memory, outside), outside)
+        return Proposal(self._minimum.applied(step.u, query), step.y, (step.memory, outside), outside)
 
     def explain(self, query: Query) -> tuple[Indices, Array, Array]:
         step = self._solve(query, None)

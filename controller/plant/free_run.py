@@ -28,7 +28,7 @@ class Run(NamedTuple):
 
 
 class FreeRun:
-    read_by: tuple[str, ...] = GAIN_LOSS  # the parameters that `read` depends on
+    read_by: tuple[str, ...] = ("height", *GAIN_LOSS)  # the parameters that `read` depends on
 
     def __init__(self, record: Record, parameters: Parameters, signs: Array) -> None:
         self.record, self.parameters, self.signs = record, parameters, signs
@@ -51,8 +51,8 @@ class FreeRun:
 
     def read(self, x: Array, sensed: Array) -> Array:
         loss, start, end = x[self.parameters.at["loss"].start : self.parameters.at["loss_until"].stop].tolist()
-        zero = self.record.zero
-        return zero + (sensed - zero) * np.exp(-loss * ramp(self._rows, start, end)) if loss else sensed
+        bottom = self.parameters.bottom(x)
+        return bottom + (sensed - bottom) * np.exp(-loss * ramp(self._rows, start, end)) if loss else sensed
 
     def _setup(self, x: Array, free: Collection[str], u: Array) -> tuple[Tank, Array, Array]:
         """The tank, the flows behind the delay, and each stretch's first state."""

@@ -12,6 +12,8 @@ from controller.plant.least_squares import Solution
 from controller.plant.parameters import GAIN_LOSS
 
 _STILL_SINKING = (0, 0.5, 0.8)  # of the record: where a loss that goes on may have begun
+_CERTAIN = 2.0  # standard errors
+_LEAST = 0.04  # of the gain: a smaller loss is no danger, and coloured noise may pass for it
 _KNOTS = np.linspace(0, 1, 21) ** 2  # of the record: where one may begin and end. Early ones hide best
 
 
@@ -30,14 +32,23 @@ def unnoticed(problem: FreeRun, solution: Solution) -> Iterator[Loss]:
 def likeliest(problem: FreeRun, solution: Solution) -> Iterator[Run]:
     """A run from which to try the loss that would explain most, unless the tank has one or the record shows none."""
     run, parameters = solution.run, problem.parameters
-    if GAIN_LOSS[0] in run.free:
+    if "loss" in run.free:
         return
     spans = list(combinations((_KNOTS * len(run.errors)).tolist(), 2))
     (shift, score, error), span = max(zip(_tests(problem, solution, spans), spans, strict=True), key=lambda t: t[0][1])
-    if score > 1:
+    if score > 1 and score * error > _LEAST:
         x = run.x + score * shift
         x[parameters.indices(GAIN_LOSS)] = score * error, *span
         yield problem.run(x.clip(parameters.least, parameters.most), (*run.free, *GAIN_LOSS))
+
+
+def certain(problem: FreeRun, solution: Solution) -> bool:
+    """Wald's test of the fit's loss, if it has one."""
+    if "loss" not in solution.run.free:
+        return True
+    index = problem.parameters.at["loss"].start
+    column = problem.parameters.indices(solution.run.free) == index
+    return bool(solution.run.x[index] ** 2 > _CERTAIN**2 * np.linalg.solve(solution.information, column) @ column)
 
 
 def _tests(problem: FreeRun, solution: Solution, spans: list[tuple[float, float]]) -> list[tuple[Array, float, float]]:
@@ -46,7 +57,7 @@ def _tests(problem: FreeRun, solution: Solution, spans: list[tuple[float, float]
     rows, free = np.flatnonzero(record.low == record.high), problem.parameters.indices(run.free)
     jacobian = problem.jacobian(run)[rows]
     normal = jacobian.T @ jacobian + np.diag(variance / problem.parameters.spread[free] ** 2)
-    lost = np.array([ramp(rows, *span) for span in spans]) * (run.readings[rows] - record.zero)
+    lost = np.array([ramp(rows, *span) for span in spans]) * (run.readings[rows] - run.tank.bottom)
     felt = lost @ jacobian
     shifts = np.zeros((len(spans), len(run.x)))
     shifts[:, free] = np.linalg.solve(normal, felt.T).T

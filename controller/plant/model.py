@@ -15,7 +15,7 @@ from controller.plant.tank import NEVER, Tank
 
 _NEARBY = 1e-3  # standard errors from a tank to each of its neighbours
 _RESPONDS, _FOLLOWS = 0.65, 1.5  # the inputs' effect over the error, from which there is a gain, and a tank
-_WINDOWS, _MISSED = 30, 0.7  # of the level's changes over this part of the data, the share that may go unexplained
+_WINDOWS, _MISSED = 30, 0.6  # of the level's changes over this part of the data, the share that may go unexplained
 _LEAST_APART = 3  # rows added to that part, since the change from one row to the next is mostly noise
 _BEYOND_END = 3  # times the noise or the quantum: the model passes a sensor's end by more than chance would
 _LEAST_INFORMATION = 1e-14  # an eigenvalue below this is rounding, and may be negative

@@ -40,6 +40,8 @@ class Parameters:
         self._first = np.where(self.dry, self._first, record.level[record.starts])
         height, each = math.log(max(self.level - record.zero, _LOW * record.span) / record.span), np.ones(pumps)
         idle = np.minimum(record.u.min(axis=1), 0)
+        # Unseen in a blind zone, a deep tank that is filling would pass for a hose that is priming.
+        deepest = 6 if record.sensor.floor is None else math.log(math.exp(height) + 1)
         priors = {
             "gain": Prior(-4 * each, 10, -25, 5),  # the rise per sample for a pump's whole move, in spans
             "reach": Prior(
@@ -47,7 +49,7 @@ class Parameters:
             ),  # from the dead band, in moves
             "direct": Prior(0 * each, 1, 0, 1),
             "outflow": Prior(-3, 3, -math.log(1000 * rows), 1),  # one over the lower tank's time constant
-            "height": Prior(height, 0.1, -3, 6),  # above the bottom, in spans
+            "height": Prior(height, 0.1, -3, deepest),  # above the bottom, in spans
             "upper": Prior(0, 0.1 * rows, 0, rows),  # the upper tank's time constant
             "pump_lag": Prior(0, 0.1 * rows, 0, rows),
             "sensor_lag": Prior(0, 0.1 * rows, 0, rows),
@@ -120,6 +122,9 @@ class Parameters:
         if like is not None:
             x[self.at["warming"].stop :] = like[self.at["warming"].stop :]
         return np.asarray(x.clip(self.least, self.most))
+
+    def bottom(self, x: Array) -> float:
+        return self.level - self._record.span * math.exp(x[self.at["height"].start])
 
     def beginnings(self, x: Array, tank: Tank) -> tuple[Array, Array]:
         """Each stretch's flow before it began, and its first level."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.plant.free_run import FreeRun, Run
-from controller.plant.gain_loss import likeliest
+from controller.plant.gain_loss import certain, likeliest
 from controller.plant.least_squares import Solution, solve
 from controller.plant.parameters import GAIN_LOSS
 from controller.plant.record import Record
@@ -25,12 +25,18 @@ _FIRST_LAG = 0.1, 0.3  # of the upper tank's time constant, and in samples: the 
 _FIRST_SPILL, _FIRST_SHARE = 0.9, 0.8  # a spill is tried from a little low, since one that never runs shows no slope
 
 
-def select(problem: FreeRun, best: Solution) -> Solution:
+def select(problem: FreeRun, basic: Solution) -> Solution:
+    """A loss of gain must still be certain at the end: it may have stood in for a part that came after it."""
+    best = _forward(problem, basic, loss=True)
+    return best if certain(problem, best) else _forward(problem, basic, loss=False)
+
+
+def _forward(problem: FreeRun, best: Solution, *, loss: bool) -> Solution:
     """Adds the part that helps most, until none earns its place."""
     record = problem.record
     while not white(best.run.errors[record.low == record.high]):
         earned = []
-        for names, run in _candidates(problem, best):
+        for names, run in _candidates(problem, best, loss=loss):
             most = _PLAINLY * best.cost if _LOWERING.intersection(names) else best.cost
             trial = solve(problem, run, _TRIAL, min(most, best.cost - SIGNIFICANT * best.variance))
             if names == ("curve",) and trial.run.tank.curve < 1:
@@ -44,13 +50,13 @@ def select(problem: FreeRun, best: Solution) -> Solution:
     return best
 
 
-def _candidates(problem: FreeRun, best: Solution) -> Iterator[tuple[tuple[str, ...], Run]]:
+def _candidates(problem: FreeRun, best: Solution, *, loss: bool) -> Iterator[tuple[tuple[str, ...], Run]]:
     parameters = problem.parameters
     for base in bases(problem, best.run):
         for names, tank in further(base, problem.record, parameters.level):
             x, free = parameters.vector(tank, base.x), (*best.run.free, *names)
             yield names, base._replace(x=x, free=free) if tank is base.tank else problem.run(x, free)
-    for run in likeliest(problem, best):
+    for run in likeliest(problem, best) if loss else ():
         yield GAIN_LOSS, run
 
 
