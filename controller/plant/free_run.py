@@ -36,6 +36,7 @@ class FreeRun:
         self._rows = np.arange(len(record.level))
         self._ends = [*record.starts[1:], len(self._rows)]
         self._first = record.starts[record.stretch]
+        self._delayed: dict[int, list[Indices]] = {}
         self._stretches = tuple(zip(record.starts.tolist(), self._ends, parameters.dry.tolist(), strict=True))
 
     def run(self, x: Array, free: Collection[str], u: Array | None = None) -> Run:
@@ -58,19 +59,28 @@ class FreeRun:
         """The tank, the flows behind the delay, and each stretch's first state."""
         tank = self.parameters.tank(x, self.signs, free)
         before, level = self.parameters.beginnings(x, tank)
+        direct = sum(tank.direct) / len(tank.direct)
+        earlier = np.array([(1 - direct) * before, direct * before])
+        known = np.concatenate([self._flows(tank, u), earlier], axis=1)
+        new, old = (known.take(rows, axis=1) for rows in self._sent(int(tank.delay)))
+        beginnings = np.array([earlier[0], np.minimum(earlier[0], tank.spill), level, level])
+        return tank, new + tank.delay % 1 * (old - new), beginnings
+
+    def _flows(self, tank: Tank, u: Array) -> Array:
         flows = np.array(tank.feeds(list(u)))
-        running = flows.any(axis=0).tobytes()
+        running = flows.any(axis=0).tobytes() if tank.prime or tank.fade else b""
         if tank.prime:
             flows *= _primed(tank.prime, tank.air_leak, running, self._stretches)
         if tank.fade:
             flows *= 1 - tank.fade * _warmth(tank.warming, running)
-        direct = sum(tank.direct) / len(tank.direct)
-        earlier = np.outer([1 - direct, direct], before)
-        known = np.concatenate([flows, earlier], axis=1)
-        sent, unknown = self._rows - int(tank.delay), len(self._rows) + self.record.stretch
-        new, old = (known.take(np.where(rows < self._first, unknown, rows), axis=1) for rows in (sent, sent - 1))
-        beginnings = np.array([earlier[0], np.minimum(earlier[0], tank.spill), level, level])
-        return tank, new + tank.delay % 1 * (old - new), beginnings
+        return flows
+
+    def _sent(self, delay: int) -> list[Indices]:
+        """The two rows whose flows arrive in each row. One from before its stretch lies beyond the record's own."""
+        if delay not in self._delayed:
+            sent, unknown = self._rows - delay, len(self._rows) + self.record.stretch
+            self._delayed[delay] = [np.where(rows < self._first, unknown, rows) for rows in (sent, sent - 1)]
+        return self._delayed[delay]
 
     def jacobian(self, run: Run) -> Array:
         """[rows, free parameters]."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 NEVER = 1e30  # a limit that is not reached; infinity would turn the arithmetic of `advance` into NaN
 _TINY = 1e-12  # keeps a lag of zero from dividing
 _SETTLED = 1e-4  # of the water on its way: what `peak` adds unseen, rather than follow a lag for ever
-_RINGING = 12  # the larger, the smaller an upper tank must be before its step leans from the trapezoidal rule
+_RINGING = 12.0  # the larger, the smaller an upper tank must be before its step leans from the trapezoidal rule
 
 
 class State(NamedTuple):
@@ -52,8 +52,8 @@ class Tank(NamedTuple):
 
     @property
     def constants(self) -> tuple[float, ...]:
-        """Those that act behind the delay."""
-        return self[3:12]
+        """Those that act behind the delay, and what a sample leaves of each lag."""
+        return (*self[3:12], math.exp(-1.0 / (self.pump_lag + _TINY)), math.exp(-1.0 / (self.sensor_lag + _TINY)))
 
     def feeds(self, u: Sequence[Any]) -> tuple[Any, Any]:
         """The flows to the upper tank and to the lower. Each pump's value is a number, or an array of them."""
@@ -130,7 +130,7 @@ class Tank(NamedTuple):
 
 
 def aired(prime: float, leak: float, air: float, running: int) -> float:
-    return max(air - 1, 0.0) if running else min(air + leak, prime)
+    return (air - 1.0 if air > 1.0 else 0.0) if running else min(air + leak, prime)
 
 
 def warmed(warming: float, warmth: float, running: int) -> float:
@@ -143,31 +143,33 @@ def advance(
     """One sample behind the delay, where `constants` is a tank's own.
 
     It is plain arithmetic, with (x + |x|) / 2 for max(x, 0), so that the fit can also run it on arrays.
+    Fitting spends most of its time here, and Python is quickest where both operands are floats.
     """
-    outflow, bottom, storage, pump_lag, sensor_lag, flare, spill, spill_share, rim = constants
-    moved = (fed - speed) * (1 - math.e ** (-1 / (pump_lag + _TINY)))
+    outflow, bottom, storage, pump_lag, sensor_lag, flare, spill, spill_share, rim, pump_decay, sensor_decay = constants
+    moved = (fed - speed) * (1.0 - pump_decay)
     fed = fed - pump_lag * moved
 
     # The trapezoidal rule, which leans to the step's end for a tank so small that it would ring.
-    late = 0.5 + 1 / (2 + _RINGING * storage * (upper + fed))
+    late = 0.5 + 1.0 / (2.0 + _RINGING * storage * (upper + fed))
     water = storage * upper * upper + fed
-    kept = water - (1 - late) * upper
-    kept = (kept + abs(kept)) / 2
-    upper = 2 * kept / (late + (late * late + 4 * storage * kept) ** 0.5)
+    kept = water - (1.0 - late) * upper
+    kept = kept + abs(kept)
+    upper = kept / (late + (late * late + 2.0 * storage * kept) ** 0.5)
     over = upper - spill
-    over = (over + abs(over)) / 2
-    lost = (1 - spill_share) * over * (late + storage * (2 * upper - over))
+    over = 0.5 * (over + abs(over))
+    lost = (1.0 - spill_share) * over * (late + storage * (2.0 * upper - over))
     upper = upper - over
     inflow = water - storage * upper * upper - lost + direct
 
     height = level - bottom
-    height = (height + abs(height)) / 2
-    area = (1 + flare * height) ** 2
-    kept = area * height + inflow - outflow / 2 * height**0.5
-    root = ((outflow * outflow + 8 * area * (kept + abs(kept))) ** 0.5 - outflow) / (4 * area)
+    height = 0.5 * (height + abs(height))
+    width = 1.0 + flare * height
+    area = width * width
+    kept = area * height + inflow - 0.5 * outflow * height**0.5
+    root = ((outflow * outflow + 8.0 * area * (kept + abs(kept))) ** 0.5 - outflow) / (4.0 * area)
     new = bottom + root * root
     over = new - rim
-    new = new - (over + abs(over)) / 2
+    new = new - 0.5 * (over + abs(over))
 
     trail = (new - level) * sensor_lag  # exact for a level that moves in a straight line
-    return speed + moved, upper, new, new - trail + (sensed - level + trail) * math.e ** (-1 / (sensor_lag + _TINY))
+    return speed + moved, upper, new, new - trail + (sensed - level + trail) * sensor_decay
