@@ -1,7 +1,8 @@
 """The standard tasks on the paper's plant and on every catalogue rig, over what the first release scored on them.
 
 Data and noise are the same on both sides, so a ratio above 1.05 is a real loss, and makes the exit status 1.
-`paired.json` holds the first release's scores: `--store` wrote it at commit dbf0b76.
+`paired.json` holds the first release's scores: `--store` wrote it at commit c713d9a, which still gave
+the release's commands.
 """
 
 import argparse
@@ -22,7 +23,7 @@ from controller.study.tasks import jitter
 from sim.settings import Fault
 
 BASELINE = Path(__file__).with_suffix(".json")
-SEEDS = (100, 101, 102)
+SEEDS, PAPER_SEEDS = range(300, 310), range(300, 340)  # lower ones took part in the tuning
 WORST = 1.05
 
 
@@ -71,7 +72,7 @@ def main() -> None:
     args = parser.parse_args()
     baseline, ratios = {} if args.store else json.loads(BASELINE.read_text()), {}
     for name in args.rigs:
-        runs = [paper_plant(seed) if name == "paper" else catalogue(name, seed) for seed in SEEDS]
+        runs = list(map(paper_plant, PAPER_SEEDS)) if name == "paper" else [catalogue(name, seed) for seed in SEEDS]
         scores = {task: float(f"{np.mean([run[task] for run in runs]):.6g}") for task in runs[0]}
         before = baseline.setdefault(name, scores)
         ratios |= {f"{name}: {task}": scores[task] / before[task] for task in scores}

@@ -12,7 +12,6 @@ from controller.plant.least_squares import Solution
 from controller.plant.parameters import GAIN_LOSS
 
 _STILL_SINKING = (0, 0.5, 0.8)  # of the record: where a loss that goes on may have begun
-_CERTAIN = 2.0  # standard errors
 _LEAST = 0.04  # of the gain: a smaller loss is no danger, and coloured noise may pass for it
 _KNOTS = np.linspace(0, 1, 21) ** 2  # of the record: where one may begin and end. Early ones hide best
 
@@ -31,24 +30,30 @@ def unnoticed(problem: FreeRun, solution: Solution) -> Iterator[Loss]:
 
 def likeliest(problem: FreeRun, solution: Solution) -> Iterator[Run]:
     """A run from which to try the loss that would explain most, unless the tank has one or the record shows none."""
-    run, parameters = solution.run, problem.parameters
-    if "loss" in run.free:
+    if "loss" in solution.run.free:
         return
-    spans = list(combinations((_KNOTS * len(run.errors)).tolist(), 2))
+    spans = _spans(problem)
     (shift, score, error), span = max(zip(_tests(problem, solution, spans), spans, strict=True), key=lambda t: t[0][1])
     if score > 1 and score * error > _LEAST:
-        x = run.x + score * shift
-        x[parameters.indices(GAIN_LOSS)] = score * error, *span
-        yield problem.run(x.clip(parameters.least, parameters.most), (*run.free, *GAIN_LOSS))
+        yield _with(problem, solution.run, solution.run.x + score * shift, score * error, span)
 
 
-def certain(problem: FreeRun, solution: Solution) -> bool:
-    """Wald's test of the fit's loss, if it has one."""
-    if "loss" not in solution.run.free:
-        return True
-    index = problem.parameters.at["loss"].start
-    column = problem.parameters.indices(solution.run.free) == index
-    return bool(solution.run.x[index] ** 2 > _CERTAIN**2 * np.linalg.solve(solution.information, column) @ column)
+def since(problem: FreeRun, sound: Run) -> Run:
+    """With the loss that best explains how the readings fall short of a tank that was fitted before it."""
+    spans, rows = _spans(problem), np.arange(len(sound.errors))
+    lost = np.array([ramp(rows, *span) for span in spans]) * (sound.readings - sound.tank.bottom)
+    explained, squares = np.maximum(lost @ sound.errors, 0), (lost**2).sum(axis=1) + problem.outlier**2
+    best = int(np.argmax(explained**2 / squares))
+    return _with(problem, sound, sound.x.copy(), explained[best] / squares[best], spans[best])
+
+
+def _spans(problem: FreeRun) -> list[tuple[float, float]]:
+    return list(combinations((_KNOTS * len(problem.record.rows)).tolist(), 2))
+
+
+def _with(problem: FreeRun, run: Run, x: Array, loss: float, span: tuple[float, float]) -> Run:
+    x[problem.parameters.indices(GAIN_LOSS)] = loss, *span
+    return problem.run(x.clip(problem.parameters.least, problem.parameters.most), (*run.free, *GAIN_LOSS))
 
 
 def _tests(problem: FreeRun, solution: Solution, spans: list[tuple[float, float]]) -> list[tuple[Array, float, float]]:

@@ -15,11 +15,12 @@ from controller.plant.model import Model, summarise, unmoved
 from controller.plant.parameters import BASIC, GAIN_LOSS, Parameters
 from controller.plant.record import Record, prepare
 from controller.plant.response import Response
-from controller.plant.selection import select
+from controller.plant.selection import select, with_loss
 from controller.plant.sensor import Sensor
 from controller.plant.tank import Tank
 
 MOST_ROWS = 8000
+_POOR, _LONG = 0.01, 300  # of the span, an error that few sound rigs leave; and rows whose half gives a fair tank
 _WARM = 2  # iterations from the last fit
 _ALIKE = 0.02  # of the largest singular value: tanks whose gains differ less cannot be held at separate levels
 
@@ -78,7 +79,13 @@ def identify_sensor(
         problem, x = _resumed(record, start.fitted_tank, start.others)
         return summarise(problem, solve(problem, problem.run(x, start.free), _WARM))
     problem, x = _resumed(record, tank, ())
-    return summarise(problem, select(problem, solve(problem, problem.run(x, BASIC))))
+    best = select(problem, solve(problem, problem.run(x, BASIC)))
+    if np.std(best.run.errors) > _POOR * record.span and len(record.rows) > _LONG:
+        half = record.rows[len(record.rows) // 2]
+        if (early := identify_sensor(inputs[:half], np.asarray(y)[:half], zero, dead_zone)).tank:
+            _, x = _resumed(record, early.fitted_tank, early.others)
+            best = with_loss(problem, best, problem.run(x, early.free))
+    return summarise(problem, best)
 
 
 def follow(model: Model, u: Array, y: Array, zero: float = 0.0, dead_zone: float = -np.inf) -> Array:

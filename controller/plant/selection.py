@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.plant.free_run import FreeRun, Run
-from controller.plant.gain_loss import certain, likeliest
+from controller.plant.gain_loss import likeliest, since
 from controller.plant.least_squares import Solution, solve
 from controller.plant.parameters import GAIN_LOSS
 from controller.plant.record import Record
@@ -26,9 +26,20 @@ _FIRST_SPILL, _FIRST_SHARE = 0.9, 0.8  # a spill is tried from a little low, sin
 
 
 def select(problem: FreeRun, basic: Solution) -> Solution:
-    """A loss of gain must still be certain at the end: it may have stood in for a part that came after it."""
+    """A loss of gain must still earn its place at the end: it may have stood in for a part that came after it."""
     best = _forward(problem, basic, loss=True)
-    return best if certain(problem, best) else _forward(problem, basic, loss=False)
+    if "loss" not in best.run.free:
+        return best
+    without = _forward(problem, basic, loss=False)
+    return best if best.cost < without.cost - SIGNIFICANT * best.variance else without
+
+
+def with_loss(problem: FreeRun, best: Solution, sound: Run) -> Solution:
+    """A large loss of gain can lead a fit astray, so it is also tried on the tank of the record's beginning."""
+    other = solve(problem, sound if "loss" in sound.free else since(problem, sound))
+    if other.cost < best.cost:
+        other = _forward(problem, other, loss=False)
+    return other if other.cost < _PLAINLY * best.cost else best
 
 
 def _forward(problem: FreeRun, best: Solution, *, loss: bool) -> Solution:

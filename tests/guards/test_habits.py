@@ -50,6 +50,15 @@ def test_a_habit_that_ends_the_experiment_names_the_key_to_set(sim, key):
     assert key in collect(small_rig(**sim))[2].state.saved.trip
 
 
+def test_the_water_that_a_priming_hose_kept_back_is_no_leak_once_the_pump_stops():
+    sim = {"ripple": 0.04, "sensor_lag": 2.1, "pump_gain": 0.11, "upper_outflow": 0.36, "lower_outflow": 0.31}
+    tour = ((0, 6), (80, 6), (80, 19.5), (170, 19.5), (200, 4.5))
+    config = vary(small_rig(**sim), sensors={"level": {"setpoint": tour}})
+    data = collect(config)[1]  # which shows no priming
+    for seconds in (6.0, 7.0, 8.0, 9.0):
+        assert rollout(vary(config, sim={"prime_time": seconds}), data, 230).state.saved.trip == ""
+
+
 def test_the_key_for_a_long_priming_time_helps():
     config = vary(small_rig(prime_time=120.0), guards={"prime_time": 180.0})
     assert collect(config)[2].state.saved.trip == ""

@@ -1,9 +1,12 @@
 """Sensors that fail during an experiment, while there is no model yet, and live ones that could be taken for them."""
 
+from itertools import groupby
+
 import numpy as np
 import pytest
 
 from benchmarks.jobs import collect, small_rig
+from controller.guards.review import dangers
 from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.cycle import Request
 from controller.study.tasks import vary
@@ -130,3 +133,28 @@ def test_readings_that_only_sink_below_zero_are_no_tank():
     why, peak, _ = failing(small_rig(dead_band=6.0, prime_time=20.0), "drift", 0, size=-0.004)
     assert "level" in why
     assert peak < 0.97
+
+
+@pytest.mark.parametrize(("at", "ramp"), [(10, 180), (70, 0), (250, 0), (750, 200)])
+def test_a_sensor_that_loses_gain_neither_floods_the_tank_nor_passes_for_data(at, ramp):
+    why, peak, _ = failing(small_rig(), "gain-loss", at, size=0.45, ramp=ramp)
+    assert "level" in why
+    assert peak < 0.97
+
+
+def test_a_run_on_the_data_of_a_sensor_that_lost_gain_is_warned_and_stays_below_the_rim():
+    fading, faded = ({"faults": [Fault(kind="gain-loss", at=at, size=0.45, ramp=at)]} for at in (200, 0))
+    data = collect(vary(small_rig(**fading), collect={"samples": 600}))[1]
+    config = vary(small_rig(**faded), sensors={"level": {"setpoint": ((0, 22),)}})
+    assert "% lower than the same pumping took it at first" in dangers(config, data)[0]
+    assert rollout(config, data, 200).levels.max() < 29
+
+
+def test_a_slow_and_coarse_sensor_does_not_shorten_the_priming_of_a_hose():
+    sim = {"update_time": 3, "resolution": 0.25, "noise": 0.02, "dead_band": 2.5, "prime_time": 19.0}
+    _, _, rows = failing(small_rig(**sim), "pump-dead", 0, sensor="pump")
+    assert max(sum(1 for _ in run) for on, run in groupby(rows, key=trickling) if on) > 15
+
+
+def trickling(row):
+    return row.guards.tracks[0].response.trickle > 0

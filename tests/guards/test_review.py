@@ -63,3 +63,8 @@ def test_check_probe_collect_and_run_all_warn(fresh, start):
     for words in (["collect", "--lockstep"], ["run", "--lockstep", "--steps", 2], ["check"], ["probe"]):
         done = wdpc(words[0], fresh, *words[1:])
         assert "sensors.level.rim is not set" in " ".join((done.stdout + done.stderr).split()), words
+
+
+def test_a_dead_zone_without_data_says_how_hard_the_pump_may_run_unseen():
+    assert "pump may stand at 5.7 while level shows nothing" in said(False, dead_zone=3)
+    assert said(True, dead_zone=3) == ""

@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+
+from benchmarks.fit import bench, record
+from controller.plant import identify_sensor
+from controller.plant.identification import follow
+from tests.plant.rigs import fitted, recorded
+
+
+@pytest.mark.parametrize(("start", "end"), [(60, 61), (20, 150), (400, 600)])
+def test_the_tank_is_the_one_that_the_sensor_read_before_it_lost_gain(start, end):
+    u, y = recorded()
+    faded = np.ravel(y) * np.interp(np.arange(len(y)), [start, end], [1, 0.6])
+    model = identify_sensor(u, faded)
+    assert model.lost == pytest.approx(0.4, abs=0.05)
+    assert model.tank.steady_level([10]) == pytest.approx(fitted().tank.steady_level([10]), rel=0.08)
+    assert np.std(follow(model, np.reshape(u, (-1, 1)), faded) - faded) < 0.1
+
+
+@pytest.mark.parametrize("sim", [{}, {"pump_fade": 0.15}, {"prime_time": 15.0}, {"sensor_offset": 2.0}], ids=str)
+def test_a_habit_does_not_pass_for_a_loss(sim):
+    assert fitted(**sim).lost == 0
+
+
+def test_a_loss_from_the_start_gives_the_very_data_of_a_sound_rig():
+    """So no guard can see it, as docs/safety.md says."""
+    u, sim = np.repeat([5.0, 14.0, 0.0, 9.0], 40), bench().sim
+    outflows = {key: getattr(sim, key) * 0.5**0.5 for key in ("upper_outflow", "lower_outflow")}
+    sound = record(bench(noise=0.0, pump_gain=sim.pump_gain / 2, **outflows), u).y
+    assert sound == pytest.approx(record(bench(noise=0.0), u).y / 2, abs=1e-6)
