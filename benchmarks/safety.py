@@ -23,7 +23,8 @@ def _healthy(number: int) -> tuple[bool, bool, float]:
 def _faulty(number: int) -> tuple[str, float, float | None, bool]:
     outcome = job(number, faulty=True)
     if outcome.peak > 0.97:
-        print(f"- faulty job {number}: {outcome.peak:.1%} of the rim; {outcome.fault}", flush=True)
+        seen = outcome.traces[0].levels[: int(outcome.fault.at) + 1].max()
+        print(f"- faulty job {number}: {outcome.peak:.1%} of the rim; {outcome.fault}, after {seen:.2f} cm", flush=True)
     return outcome.fault.kind, outcome.peak, outcome.noticed, bool(outcome.stopped)
 
 
