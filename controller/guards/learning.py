@@ -46,7 +46,7 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     fit, last = partial(identify_sensor, u, y, known.sensor.zero, blind), record.model
     model = fit(start=last)
     if last and last.tank and (cold := cold or model.error > limits.AS_CLOSE * last.error):
-        model = min(model, fit(), key=lambda each: each.error)
+        model = min(model, fit(), key=lambda each: each.penalised)
     # A long wait for the level to move tells nothing, and its next move after a halt tells much.
     moved = np.count_nonzero(np.abs(y - y[np.isfinite(y).argmax()]) > known.band) * (flat == 1)
     due = count + max(math.ceil(limits.REFIT_GROWTH * moved), limits.REFIT_ROWS)

@@ -10,6 +10,7 @@ from controller.plant.free_run import FreeRun
 from controller.plant.gain_loss import unnoticed
 from controller.plant.least_squares import Solution
 from controller.plant.response import linearise
+from controller.plant.selection import SIGNIFICANT
 from controller.plant.sensor import Sensor, coloured_noise, roughness, spiked
 from controller.plant.tank import NEVER, Tank
 
@@ -32,6 +33,7 @@ class Model(NamedTuple):
     delay: float = 0.0
     tank: Tank | None = None  # None unless it follows the data
     error: float = math.inf  # the root mean square of the free run's error on the data
+    penalised: float = math.inf  # its square, with what a loss of gain must earn added: for comparing two fits
     largest_error: float = math.inf
     overflows: bool = False  # at the sensor's ceiling, which is then the rim
     free: tuple[str, ...] = ()  # the parameters that the data called for
@@ -106,6 +108,7 @@ def summarise(problem: FreeRun, solution: Solution) -> Model:
     return model._replace(
         tank=tank._replace(rim=NEVER),
         error=error,
+        penalised=error**2 + ("loss" in run.free) * SIGNIFICANT * solution.variance / len(errors),
         largest_error=float(np.abs(errors).max()),
         overflows=tank.rim < NEVER,
         free=tuple(run.free),

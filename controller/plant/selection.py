@@ -17,6 +17,7 @@ _TRIAL = 4  # iterations in which a part must show its worth
 _WHITE = 1.17  # times the noise's variance: errors this small leave nothing to explain
 SIGNIFICANT = 12  # variances that a part must take off the cost: three and a half standard errors
 _PLAINLY = 0.6  # of the cost: what may be left by a part that lowers the modelled level beyond the data
+_FELT = 1e-6  # of the span: more than rounding
 _STRAYED = 0.25  # the logarithm of the operating point's fitted height over its likely one
 _DEEP = 3  # times as far from its bottom as the readings suggest
 _LOWERING = {"flare", "spill", "rim"}  # and a pump curve that flattens
@@ -52,6 +53,8 @@ def _forward(problem: FreeRun, best: Solution, *, loss: bool) -> Solution:
             trial = solve(problem, run, _TRIAL, min(most, best.cost - SIGNIFICANT * best.variance))
             if names == ("curve",) and trial.run.tank.curve < 1:
                 most = _PLAINLY * best.cost
+            if names == ("rim",) and np.sum(trial.run.states[2] >= trial.run.tank.rim - _FELT * record.span) < FEWEST:
+                continue  # an overflow lasts; this only clips one peak
             if trial.cost < min(most, best.cost - SIGNIFICANT * trial.variance):
                 # Of lags that fit alike, the sensor's is the safe one to believe: the water is ahead of it.
                 earned.append((trial.cost - SIGNIFICANT * trial.variance * (names == ("sensor_lag",)), trial))

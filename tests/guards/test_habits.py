@@ -80,7 +80,8 @@ def test_a_tank_with_its_outlet_shut_may_stand_in_off():
     assert rollout(config, recorded("plain"), 300, requests={0: [Request("mode", "off")]}).modes[-1] == "off"
 
 
-@pytest.mark.parametrize("number", range(20_000, 20_004))
+# A single peak of the first is no overflow, and the coarse first readings of the second are no loss of gain.
+@pytest.mark.parametrize("number", [50_404, 50_433, *range(20_000, 20_004)])
 def test_a_drawn_healthy_job_is_not_stopped(number):
     assert job(number, faulty=False, rim=number % 2 == 0).stopped == ""
 
