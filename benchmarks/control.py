@@ -140,7 +140,7 @@ def main() -> None:
         if args.tune:
             config, data = rig_and_data(name)
             gains = tune_pid(config, data, schedule(config)[0])
-        for seed in range(FRESH, FRESH + args.seeds):
+        for seed in range(FRESH, FRESH + args.seeds * (3 if name in HABITS else 1)):  # habits make the runs scatter
             config, data = rig_and_data(name, seed)
             errors.append([(whole_error(config, run), tour_error(config, run)) for run in duel(config, data, gains)])
         ours, theirs = np.mean(errors, axis=0)
