@@ -115,9 +115,9 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         jump = limits.JUMP_WITHOUT_MODEL * size
     quantum = min(habits.quantum, limits.BAND_WITHOUT_NOISE * size)
     band = max(limits.BAND * size, limits.BAND_IN_NOISE * noise, limits.BAND_IN_QUANTA * quantum)
-    strong = tank._replace(gains=tuple((1 + doubt) ** (1 / tank.curve) * gain for gain in tank.gains))
-    # A sensor that fades looks like an upper tank that spills. A reading's ceiling may be the tank's rim.
-    strong, tank = strong._replace(spill=NEVER) if learning else strong, tank._replace(rim=min(habits.ceiling, NEVER))
+    # A spill is not counted on to lose water: a fading sensor or pump looks just like one.
+    strong = tank._replace(gains=tuple((1 + doubt) ** (1 / tank.curve) * gain for gain in tank.gains), spill_share=1.0)
+    tank = tank._replace(rim=min(habits.ceiling, NEVER))  # a reading's ceiling may be the tank's rim
     weak = _weakened(tank, config, limits.WEAK_PUMP / (1 + doubt), prime)
     # A pump that can barely fill the tank must still be missed.
     reach = weak.steady_level(most) - weak.bottom

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.jobs import collect, small_rig
+from benchmarks.jobs import collect, job, small_rig
 from controller.guards.review import dangers
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
@@ -25,6 +25,7 @@ RIGS = {
     "interacting": {"interacting": True, "upper_height": 70.0},
     "single": {"process": "single-tank"},
     "almost shut": {"lower_outflow": 0.1},
+    "spills into the lower": {"pump_gain": 0.3, "upper_height": 8.0, "spill_share": 1.0},
 }
 
 
@@ -65,6 +66,12 @@ def test_full_power_is_cut_to_what_the_tank_holds_with_a_sensor_that_reads_a_thi
     assert 22 < trace.levels.max() < 29
     assert "held back: by the model, level would be near its rim of 30 cm" in trace.rows[-1].reason
     assert sum("rim" in text for text in said(trace, "filter")) == 1
+
+
+def test_a_spill_that_the_fit_only_imagined_is_not_counted_on():
+    outcome = job(60121, faulty=True)  # its pump fades as it warms, and its sensor loses gain during the run
+    assert len(outcome.traces) == 2
+    assert outcome.peak < 0.95
 
 
 def test_a_large_leak_near_the_rim_is_not_made_up_for_and_both_causes_are_named():
