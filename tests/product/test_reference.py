@@ -75,12 +75,13 @@ def messages(node):
 
 def test_every_trip_message_has_a_remedy_and_every_remedy_a_message():
     files = [file for pattern in TRIP_SOURCES for file in (ROOT / "controller").glob(pattern)]
-    files.remove(ROOT / "controller/guards/review.py")  # it advises on the configuration, before anything runs
+    files.remove(review := ROOT / "controller/guards/review.py")  # most of its advice comes before anything runs
     texts = [text for file in files for text in messages(ast.parse(file.read_text()))]
     patterns = {row: ".*".join(map(re.escape, row.split(" … "))) for row in quoted("trips")}
     advised = [text for text in texts if re.search(r"\w.*; ", text)]
     assert len(advised) > 8
     unlisted = [text for text in advised if not any(re.search(pattern, text) for pattern in patterns.values())]
     assert not unlisted, f"add a row to docs/trips.md, with some of its words in backticks, for each of {unlisted}"
+    texts += messages(ast.parse(review.read_text()))
     stale = [row for row, pattern in patterns.items() if not any(re.search(pattern, text) for text in texts)]
     assert not stale, f"no message says {stale} any more; mend docs/trips.md"
