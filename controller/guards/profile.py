@@ -99,7 +99,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
     share = limits.FULL_WHILE_LEARNING if learning else limits.FULL
     full = math.inf if sensor.rim is None else lowest + share * (sensor.rim - lowest)
     if sensor.rim is not None and model and model.overflows:  # a wrong `rim` or `scale`, or a sensor that lost gain
-        full = min(full, lowest + share * (habits.ceiling - lowest))
+        full = min(full, lowest + share * (model.sensor.ceiling - lowest))
     top = min(sensor.range[1] if sensor.trip is None or sensor.trip <= lowest else sensor.trip, sensor.rim or math.inf)
     size = top - lowest
     if not learning and habits.highest > lowest:

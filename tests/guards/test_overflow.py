@@ -128,8 +128,9 @@ def test_the_pump_neither_stops_nor_chatters_at_the_limit(sim):
     assert np.abs(np.diff(trace.u[60:, 0])).max() < 0.3
 
 
-def test_an_overflow_in_the_data_lowers_the_rim_and_is_warned_of():
+def test_an_overflow_lowers_the_rim_for_the_rest_of_the_experiment_and_for_runs():
     config = vary(small_rig(level_scale=0.5, upper_height=100.0), sensors={"level": {"setpoint": ((0, 20),)}})
-    data = collect(config)[1]
+    _, data, trace = collect(config)
+    assert np.ptp(np.flatnonzero(trace.levels[:, 0] >= 15)) < 150  # on the first sweep, and on no later one
     assert any("runs over at 15" in danger for danger in dangers(config, data))
     assert rollout(config, data, 200).levels.max() < 0.97 * 15
