@@ -91,11 +91,11 @@ def summarise(problem: FreeRun, solution: Solution) -> Model:
         jitter=min(sensor.jitter, roughness(errors)),
         spikes=sensor.spikes + float(spikes.sum() * sensor.interval / len(exact)),
     )
-    # A coarse sensor also stands still on a level at rest. Its end is real only if the model goes beyond.
+    # A coarse sensor also stands still on a level at rest. Its end is real only if the model goes beyond meanwhile.
     beyond = _BEYOND_END * max(noise, sensor.quantum)
-    if run.readings.min() > sensor.blind - beyond:
+    if run.readings[record.high == sensor.blind].min(initial=np.inf) > sensor.blind - beyond:
         sensor = sensor._replace(floor=None, blind=-np.inf)
-    if tank.rim < NEVER or run.readings.max() < sensor.ceiling + beyond:
+    if tank.rim < NEVER or run.readings[record.low == sensor.ceiling].max(initial=-np.inf) < sensor.ceiling + beyond:
         sensor = sensor._replace(ceiling=min(tank.rim, sensor.ceiling) if tank.rim < NEVER else np.inf)
     model = Model(sensor, noise, gain, early, bands, slow, fast, delay + (sensor.interval - 1) / 2)
     if effect < _FOLLOWS * error:

@@ -53,8 +53,10 @@ def examine(u: Array, y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]
     odd, rows = rows[2:-2][spikes[2:-2]], rows[~spikes]  # at either end, a steep rise may pass for a spike
     lowest, highest = float(y[rows].min()), float(y[rows].max())
     near = _SMALL * (highest - lowest) + _SPIKE * roughness(y[rows])
-    floor = _pinned(np.where(y <= lowest + near, y, np.nan), interval)
-    ceiling = _pinned(np.where(y >= highest - near, y, np.nan), interval)
+    # A coarse sensor stands still on many values, of which only the outermost can be an end.
+    pinned = _pinned(y, interval)
+    floor = min((value for value in pinned if value <= lowest + near), default=None)
+    ceiling = max((value for value in pinned if value >= highest - near), default=None)
     if floor == ceiling:
         floor = ceiling = None
     blind = (y == floor) | (y <= dead_zone)
@@ -87,11 +89,11 @@ def spiked(values: Array, usual: float, span: float = 0.0) -> Flags:
     return np.asarray(np.abs(values - middle) > max(_SPIKE * usual, _SMALL * (span or np.ptp(middle))))
 
 
-def _pinned(y: Array, interval: int) -> float | None:
-    """The value of the longest run of equal readings, if that is long."""
+def _pinned(y: Array, interval: int) -> list[float]:
+    """The value of each long run of equal readings."""
     starts = np.flatnonzero(np.diff(y, prepend=np.nan) != 0)
     lengths = np.diff(starts, append=len(y))
-    return float(y[starts[lengths.argmax()]]) if lengths.max() >= _PINNED * interval else None
+    return [float(value) for value in y[starts[lengths >= _PINNED * interval]]]
 
 
 def roughness(values: Array) -> float:

@@ -4,7 +4,9 @@ from itertools import accumulate
 import numpy as np
 import pytest
 
+from benchmarks.control import catalogue_rig
 from controller.plant import Tank, identify_sensor
+from controller.study.tasks import standard_data
 from tests.plant.rigs import fitted, recorded
 
 
@@ -38,6 +40,12 @@ def test_slow_updates_are_told_from_a_coarse_sensor():
     assert (slow.sensor.interval, coarse.sensor.interval, coarse.sensor.quantum) == (3, 1, 0.5)
     assert slow.delay == pytest.approx(1, abs=0.3)
     assert coarse.sensor.ceiling == math.inf
+
+
+@pytest.mark.parametrize("seed", [1, 9, 25])
+def test_a_coarse_sensor_that_rests_near_its_extremes_has_no_ends_and_loses_no_gain(seed):
+    model = standard_data(catalogue_rig("coarse-sensor", seed)).plant.models[0]
+    assert (model.sensor.floor, model.sensor.ceiling, model.lost) == (None, math.inf, 0)
 
 
 @pytest.mark.parametrize(("sim", "floor"), [({}, 3.0), ({"blind_reading": 0.0}, 0.0)])
