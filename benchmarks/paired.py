@@ -23,7 +23,7 @@ from controller.study.tasks import jitter
 from sim.settings import Fault
 
 BASELINE = Path(__file__).with_suffix(".json")
-SEEDS, PAPER_SEEDS = range(300, 310), range(300, 340)  # lower ones took part in the tuning
+SEEDS, PAPER_SEEDS = range(500, 520), range(500, 560)  # lower ones took part in the tuning
 WORST = 1.05
 
 

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from controller.arrays import Array
 from controller.dpc.rig.predictor import Fit, Predictor
 
-_RATE, _PER_STRIDE = 0.15, 0.25  # the most of the innovation that is put down to the bias: per sample, and per stride
+_RATE, _PER_STRIDE = 0.15, 0.28  # the most of the innovation that is put down to the bias: per sample, and per stride
 _SLOWING = 0.25  # the power of the detuning by which that share falls, as the loop's own speed does
 _LEAST_EFFECT = 0.1  # of a move's first effect: a poor fit may say that a bias hardly shows, and ask for a wild one
 _AT_LIMIT = 1e-3  # of an input's spread: well above the solver's tolerance

@@ -157,7 +157,9 @@ class Predictor:
         windows = np.vstack([block.reshape(-1, count) for block in (up, yp, yf[:, self.controlled], uf)])
         places = self.view @ windows[: self.view.shape[1]]
         self._places = np.vstack([-2 * places, (places**2).sum(axis=0)])
-        least = max(metric.neighbours * len(self._causal), int(count * metric.moves / self.moves))
+        # Columns that begin within one stride are nearly the same, and count as one.
+        apart = max(self.blocking.stride * count / data.available, 1)
+        least = int(max(metric.neighbours * len(self._causal) * apart, count * metric.moves / self.moves))
         self._neighbours = min(least, count - 1)
 
     def shares(self, u: Array, y: Array, *ahead: Array) -> Array:

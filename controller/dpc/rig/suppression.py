@@ -9,7 +9,7 @@ from controller.dpc.rig.blocking import SOON, Blocking
 
 _AT_REST = 3000.0  # how many times dearer a move is at rest; more would slow the answer to a leak
 _BAND = 2.0  # standard deviations of the noise within which a level is at its setpoint
-_BAND_EDGE = 4  # the power with which that price falls away outside the band
+_BAND_EDGE = 3  # the power with which that price falls away outside the band
 _AVERAGED = 5  # strides over which the level is averaged for that test
 _APPROACH = 5.0  # strides: the time constant with which a large error is closed
 _LARGE = 0.07  # an error is large beyond what this share of the inputs' spread moves the level

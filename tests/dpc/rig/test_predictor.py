@@ -20,3 +20,14 @@ def test_each_step_ahead_is_the_weighted_regression_on_its_causes_alone():
         )
         expected = np.linalg.lstsq(causes * root[:, None], y[predictor.rows + ahead, 0] * root)[0]
         assert future[ahead - 1] == pytest.approx(np.pad(expected, (0, horizon - ahead)), abs=3e-3)
+
+
+def test_a_wide_stride_spreads_the_weights_over_as_many_more_columns():
+    data, counted = recorded()[1], []
+    for stride in (1, 3):
+        blocking = Blocking(stride, 0, (3,) * 4, (3,) * 5)
+        predictor = Predictor(data.u, data.y, blocking, Weighting(), [0], 1.0)
+        u, y = predictor.u_units.remove(data.u), predictor.y_units.remove(data.y)
+        shares = predictor.shares(u[488:500], y[489:501], y[501:516])
+        counted.append(np.sum(shares >= shares.max() / 8))  # those within D*
+    assert counted[1] == pytest.approx(3 * counted[0], rel=0.3)
