@@ -9,6 +9,9 @@ from pathlib import Path
 
 from controller.errors import JobError
 
+POLL = 0.1  # seconds between looks at a child: too short to notice
+_GRACE = 30  # seconds in which it may make the pumps safe and close its records
+
 
 class Child:
     def __init__(self, words: tuple[object, ...], log: Path) -> None:
@@ -23,7 +26,7 @@ class Child:
         while not (found := [line for line in self._lines() if text in line]):
             if self.process.poll() is not None:
                 raise self.failure()
-            time.sleep(0.05)
+            time.sleep(POLL)
         return found[0]
 
     def failure(self) -> JobError:
@@ -42,7 +45,7 @@ def child(logs: Path, *words: object) -> Iterator[Child]:
     finally:
         started.process.terminate()
         try:
-            started.process.wait(30)
+            started.process.wait(_GRACE)
         except subprocess.TimeoutExpired:
             started.process.kill()
             started.process.wait()

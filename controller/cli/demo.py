@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.cli.child import Child, child
+from controller.cli.child import POLL, Child, child
 from controller.cli.options import positive_number
 from controller.cli.shipped import shipped
 from controller.config.load import load_config
@@ -97,7 +97,7 @@ def _follow(job: Child, config: Config, doing: str, cycles: int) -> None:
         while job.process.poll() is None:
             with contextlib.suppress(JobError):  # it has not begun yet, or has just ended
                 progress.update(min(ask(config.state_dir, {"do": "status"})["cycle"], cycles), cycles)
-            time.sleep(0.2)
+            time.sleep(POLL)
     if job.process.returncode:
         raise job.failure()
 

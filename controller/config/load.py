@@ -20,6 +20,7 @@ from drivers.channel import Interlock
 from drivers.table import Table
 from sim.settings import SimTable
 
+_MOST_DOTS = 200  # in a key. The parser's time and memory grow with the square of their number
 _TABLES = (
     "rig",
     "link",
@@ -105,8 +106,8 @@ def parse_config(text: str, path: Path) -> Config:
 
 def _parse_toml(text: str, path: Path) -> dict[str, Any]:
     try:
-        # The parser's time and memory grow with the square of a dotted key's length.
-        if any(re.split("[=#]", line)[0].count(".") > 200 and "," not in line[:400] for line in text.split("\n")):
+        keys = (re.split("[=#]", line)[0] for line in text.split("\n") if "," not in line[: 2 * _MOST_DOTS])
+        if any(key.count(".") > _MOST_DOTS for key in keys):
             raise RecursionError
         return tomllib.loads(text)
     except RecursionError:

@@ -17,6 +17,7 @@ from controller.loop.readings import amount
 from controller.progress import Progress
 from controller.records.codec import Timing
 
+_DIGITS = 2.8  # of a sensor's range that the progress line shows, so that it does not jump about with the noise
 _RULER = 0.2  # of a level's limit: plain to see, and still safe if the sensor shows a quarter of it
 
 
@@ -99,9 +100,8 @@ class Collector:
                 )
 
     def _levels(self, row: Row) -> str:
-        """To a thousandth of each range, so that the line does not jump about with the noise."""
         parts = []
         for (name, sensor), level in zip(self._config.sensors.items(), row.levels, strict=True):
-            places = max(round(2.8 - math.log10(sensor.range[1] - sensor.range[0])), 0)
+            places = max(round(_DIGITS - math.log10(sensor.range[1] - sensor.range[0])), 0)
             parts.append(f"{name} {'unknown' if math.isnan(level) else f'{level:z.{places}f} {sensor.unit}'}".strip())
         return ", ".join(parts)

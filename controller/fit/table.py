@@ -21,6 +21,7 @@ _STEPS = 50  # of Euler's method in a sample, where the simulator's usual step w
 _BRIEF = 0.05  # samples: a shorter time is none, and the simulator's steps could not follow it
 _SPARE = 1.5  # times the highest level that it could reach: the height of a tank whose rim is not known
 _COLOURED = 1.2  # times its part that changes from sample to sample: noise from which the colour is stated
+_SEEN = 2 / 3  # of what first-order noise adds in a sample: the part that third differences see
 _REMARKS = {
     "level_scale": "sensor units per cm",
     "level_offset": "the reading of an empty tank",
@@ -107,8 +108,7 @@ def sensor_keys(model: Model, y: Array, scale: float, period: float) -> Keys:
     coarse = sensor.quantum > noise / 2
     keys: Keys = {"noise": math.sqrt(max(noise**2 - coarse * sensor.quantum**2 / 12, 0)) / scale}
     if noise > _COLOURED * sensor.jitter > 0:
-        # Third differences see about two thirds of what first-order noise adds in a sample.
-        kept = max(1 - 1.5 * (sensor.jitter / noise) ** 2, _LEAST_KEPT)
+        kept = max(1 - (sensor.jitter / noise) ** 2 / _SEEN, _LEAST_KEPT)
         keys["noise_time"] = -period * sensor.interval / math.log(kept)
     if coarse:
         keys["resolution"] = sensor.quantum / scale

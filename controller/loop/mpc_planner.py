@@ -5,6 +5,7 @@ estimates a steady inflow that the model lacks, which removes any offset.
 """
 
 import math
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -164,7 +165,7 @@ def _observed(tank: Tank, model: Model, before: Estimate, u: list[float], readin
     miss = sensor.shown(reading) - sensor.shown(state.sensed)
     lately = before.miss + (miss - before.miss) / _QUICKEST
     # Judged without this reading, so that one spike is not followed.
-    alert = before.miss**4 / (before.miss**4 + (_BEYOND * model.noise) ** 4 + 1e-300)
+    alert = before.miss**4 / (before.miss**4 + (_BEYOND * model.noise) ** 4 + sys.float_info.min)
     rate = ((1 - alert) / _CALM + alert / _ALERT) / model.time_constant
     rate = min(rate, 1 / (_QUICKEST * max(tank.sensor_lag + sensor.interval - 1, 1)))
     gain = max(2 * rate, 1 / (before.readings + 1))  # at first, the mean of the readings

@@ -19,6 +19,7 @@ _LEAST_WEIGHT = 0.1  # of the span: rows weigh by their level, so that an empty 
 _DRY = 0.05  # of the highest level: a stretch that begins lower is taken to begin with no flow
 _LOW, _LOWEST = 0.1, 0.05  # spans: the least believed and starting heights, which must have a logarithm
 _LEAST_REACH = 0.01  # of a pump's move, from its dead band: this too must have a logarithm
+_DEEPEST = 6  # the logarithm of a height in spans: a tank so deep is linear within the data
 _LEAST_MOVE = 1e-9  # of a pump's value: stands for the move of one that never moved
 
 
@@ -41,7 +42,7 @@ class Parameters:
         height, each = math.log(max(self.level - record.zero, _LOW * record.span) / record.span), np.ones(pumps)
         idle = np.minimum(record.u.min(axis=1), 0)
         # Unseen in a blind zone, a deep tank that is filling would pass for a hose that is priming.
-        deepest = 6 if record.sensor.floor is None else math.log(math.exp(height) + 1)
+        deepest = _DEEPEST if record.sensor.floor is None else math.log(math.exp(height) + 1)
         priors = {
             "gain": Prior(-4 * each, 10, -25, 5),  # the rise per sample for a pump's whole move, in spans
             "reach": Prior(

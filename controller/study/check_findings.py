@@ -1,5 +1,6 @@
 """What can be said of data before any prediction is made from it."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
@@ -126,7 +127,7 @@ def _chance_unrelated(u: Array, y: Array, block: int) -> float:
     if spare < _FEWEST_SPARE:
         return 1.0
     past, target = past - past.mean(axis=0), means[ends, 0] - means[ends, 0].mean()
-    past /= np.maximum(np.abs(past).max(axis=0), 1e-300)
+    past /= np.maximum(np.abs(past).max(axis=0), sys.float_info.min)
     alone, helped = (
         float(np.sum((target - causes @ np.linalg.lstsq(causes, target)[0]) ** 2) + _ROUNDING * target @ target)
         for causes in (past[:, 0], past.reshape(len(ends), -1))

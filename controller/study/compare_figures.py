@@ -17,6 +17,7 @@ from controller.study.report.thin import plain
 from controller.study.tasks import paper_rig, record, tour, vary
 
 _COLOURS = ("#d1422f", "#1f6fb5", "#dda010")  # the paper's red, blue and yellow
+_DARKEST = 0.99  # the quantile of |g|: a few large entries would blank the rest
 
 
 def write_figures(noise: float, folder: Path) -> list[Path]:
@@ -90,7 +91,7 @@ def _selector(data: Dataset, planners: dict[str, Planner], traces: dict[str, Tra
         maps[f"|g|, {name}"] = {"x": list(explained), "y": rows, "z": sizes[-1].T.round(5), "coloraxis": "coloraxis"}
     distances = state_distances(data, traces[WEIGHT]).T.round(1)
     maps[f"true state distance, {WEIGHT}"] = {"z": distances, "coloraxis": "coloraxis2"}
-    darkest = float(np.quantile(np.concatenate(sizes, axis=None), 0.99))  # a few large entries would blank the rest
+    darkest = float(np.quantile(np.concatenate(sizes, axis=None), _DARKEST))
     figure: Figure = {"data": [], "layout": layout(yaxis=axis("the column's time in the data (s)"), annotations=[])}
     for place, (title, heat) in enumerate(maps.items()):
         number, left, right = str(place + 1) * bool(place), place / len(maps), (place + 0.93) / len(maps)

@@ -12,6 +12,8 @@ import joblib
 from controller.errors import JobError, UserError
 from controller.progress import Progress
 
+_CONNECTING = 10  # seconds: a scheduler on the lab's network answers at once or not at all
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -56,7 +58,7 @@ def _workers(jobs: int, scheduler: str | None) -> Iterator[None]:
     except ImportError:
         raise UserError("a Dask scheduler needs Dask: install it with `pip install 'dask[distributed]'`") from None
     try:
-        client = Client(scheduler, timeout=10)
+        client = Client(scheduler, timeout=_CONNECTING)
     except ValueError as error:
         raise UserError(f"{scheduler!r} is not a scheduler's address ({error}); write it as tcp://HOST:PORT") from None
     except OSError:

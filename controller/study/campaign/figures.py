@@ -18,6 +18,7 @@ Groups = Mapping[str, Sequence[Scored]]
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")  # Okabe and Ito's
 _DASHES = ("solid", "7px,3px", "2px,2px", "8px,2px,2px,2px", "12px,4px")
 _BUCKETS = 1500
+_FLATTENS = 10  # times the least cost: a larger one calls for a logarithmic axis
 _FAINT = 0.25  # the opacity of repeats after the first
 _GAP = 0.04  # between plots, of the figure's height
 
@@ -91,7 +92,7 @@ def costs(groups: Groups, unit: str) -> Figure:
 def _cost_scale(groups: Groups, below: float) -> dict[str, Any]:
     """Logarithmic where one controller would flatten the others."""
     found = [run.scores["cost"] for runs in groups.values() for run in runs]
-    if not max(found) > 10 * min(found) > 0:
+    if not max(found) > _FLATTENS * min(found) > 0:
         return {"rangemode": "tozero"}
     ends = np.log10([min(found) / below, 1.5 * max(found)])
     return {"type": "log", "range": plain(ends), "dtick": 1 if np.ptp(ends) > 3 else "D2", "tickformat": "~g"}

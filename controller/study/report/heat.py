@@ -13,6 +13,8 @@ from controller.study.report.words import time_unit
 
 _SHORT_RUN = 3600  # cycles, all of which are computed again
 _COLUMNS, _LONG_RUN_COLUMNS, _BINS = 300, 70, 250
+_LEVEL_POINTS = 500  # of the data's level, drawn beside the map: about one for each pixel
+_DARKEST = 75  # the percentile of the cycles' largest |g|: a few far outside the data would wash out all the others
 _SHADES = [[0, "#ffffff"], [0.1, "#d5e2ef"], [0.4, "#5b8fc0"], [1, "#0b2545"]]
 
 
@@ -38,9 +40,8 @@ def heat_map(history: History, run: Run, config: Config, data: Dataset, series: 
     (size, unit), (data_size, data_unit) = time_unit(series.time[-1]), time_unit(bins[0][0][-1])
     name = config.controlled[0]
     level = data.y[:, data.outputs.index(name)]
-    kept = peaks(level, 500)
-    # A few cycles far outside the data have a huge g, which would wash out all the others.
-    darkest = float(np.percentile([greatest.max() for _, greatest in bins], 75)) or 1
+    kept = peaks(level, _LEVEL_POINTS)
+    darkest = float(np.percentile([greatest.max() for _, greatest in bins], _DARKEST)) or 1
     traces = [
         {
             "type": "heatmap", "z": [plain(row.round(5)) for row in z], "y": plain(bins[0][0] / data_size),

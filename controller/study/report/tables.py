@@ -15,6 +15,7 @@ from controller.study.report.words import amount, counted, duration, moment
 
 _MOST_HOLDS = 40
 _MOST_EVENTS = 500
+_DUST = 1e-7  # of a channel's range: the solver's 6e-12 V is shown as 0
 _URGENCY = {"error": 0, "warning": 1, "info": 2}
 
 
@@ -51,7 +52,7 @@ def channels(config: Config, series: Series, tracked: dict[str, scores.Tracking]
     columns = np.hstack([series.levels, series.written]).T
     for (name, channel), values in zip((config.sensors | config.actuators).items(), columns, strict=True):
         rms = tracked[name].rms if name in tracked else np.nan
-        dust = 1e-7 * np.ptp(channel.range)  # the solver's 6e-12 V is 0
+        dust = _DUST * np.ptp(channel.range)
         figures = [0 if abs(value) < dust else value for value in (*_extent(values), rms)]
         rows.append([name, *(amount(value, channel.unit) for value in figures), f"{np.isnan(values).sum():,}"])
     return Table(["Channel", "Lowest", "Mean", "Highest", "RMS error under control", "Cycles without a value"], rows)
