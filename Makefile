@@ -3,17 +3,26 @@ PYTHON ?= python3
 BIN := .venv/bin
 PURE := tests/config tests/dpc tests/loop
 
-.PHONY: demo test quick test-service lint bench soak hil
+# More workers than two cores, since many tests wait for a process or a time-out.
+PYTEST := $(BIN)/pytest -q -n 3 --dist worksteal
+# Tests start hundreds of processes, each of which would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test sweeps quick test-service lint bench soak hil
 
 demo: .venv/.base
 	$(BIN)/wdpc demo
 
 test: lint
-	$(BIN)/pytest -q -n 2
+	$(PYTEST) -m "not rest_of_sweep"
+
+# The same checks on every rig and fault, where `test` takes a sample.
+sweeps: .venv/.test
+	$(PYTEST) -m rest_of_sweep
 
 # Lint, and the tests that start no process and wait for no clock.
 quick: lint
-	$(BIN)/pytest -q -n 2 $(PURE)
+	$(PYTEST) -m "not rest_of_sweep" $(PURE)
 
 # The service under a real systemd, in QEMU. It needs root, and stays outside CI.
 test-service: .venv/.test

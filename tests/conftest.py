@@ -1,4 +1,6 @@
 import os
+import random
+from collections import defaultdict
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -10,6 +12,18 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test marked `sweep(n)`, `make test` runs a seeded sample of n cases, and `make sweeps` the rest."""
+    sweeps = defaultdict(list)
+    for item in items:
+        if mark := item.get_closest_marker("sweep"):
+            sweeps[item.originalname, *mark.args].append(item)
+    for (name, count), cases in sweeps.items():
+        for case in random.Random(name).sample(cases, max(len(cases) - count, 0)):
+            case.add_marker("rest_of_sweep")
 
 
 @pytest.fixture

@@ -15,6 +15,7 @@ def fault(kind, duration=None):
     return f'[[sim.faults]]\nkind = "{kind}"\nat = 80\n' + (f"duration = {duration}\n" if duration else "")
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("kind", ["nan", "out-of-range", "jump", "timeout", "write-refused"])
 def test_three_bad_cycles_are_ridden_through(benches, kind):
     bench = benches(fault(kind, 3)).plug()
@@ -26,6 +27,7 @@ def test_three_bad_cycles_are_ridden_through(benches, kind):
     assert bench.wdpc("replay").returncode == 0
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
     "kind", ["nan", "out-of-range", "timeout", "write-refused", "frozen", "blocked", "zero", "pump-dead", "pump-dry"]
 )

@@ -92,6 +92,7 @@ UNFIT = {
 }
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize("kind", UNFIT)
 def test_unfit_data_exits_2_and_says_what_to_record(tmp_path, check, kind):
     (u, y), topic = UNFIT[kind]
@@ -115,6 +116,7 @@ FIT = {
 }
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("kind", FIT)
 def test_fit_data_passes(tmp_path, check, kind):
     status, _, err = check(write(tmp_path, text(*FIT[kind])), *COLUMNS)

@@ -74,6 +74,7 @@ RIGS = {
 }
 
 
+@pytest.mark.sweep(10)
 @pytest.mark.parametrize("rig", RIGS)
 @pytest.mark.parametrize("experiment", INPUTS)
 def test_a_healthy_rig_loses_no_row(tmp_path, experiment, rig):

@@ -25,6 +25,7 @@ def verdicts(results):
     return " ".join(result.verdict for result in results)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_healthy_rig_passes(name):
     config = SHIPPED[name]
@@ -33,6 +34,7 @@ def test_a_healthy_rig_passes(name):
     assert len(results) == 2 + 2 * len(config.actuators)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("name", ["strong and late", "strong with a dead band", "quick", "noisy", "nearly full"])
 def test_an_awkward_rig_passes_with_or_without_data_and_stays_low(name):
     config = CRAMPED[name]

@@ -26,12 +26,14 @@ def test_with_room_it_is_the_papers_experiment_every_time():
     assert np.array_equal(data.u, experiment(vary(PAPER, sim={"seed": 1}))[1].u)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_shipped_rig_has_room_for_its_levels(name):
     excitation, data, _, trip = experiment(SHIPPED[name])
     assert (trip, excitation.remarks, len(data.u)) == ("", [], SHIPPED[name].collect.samples)
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("name", CRAMPED)
 def test_it_backs_off_keeps_exciting_and_ends_with_data_that_control_the_rig(name):
     config = CRAMPED[name]
@@ -45,6 +47,7 @@ def test_it_backs_off_keeps_exciting_and_ends_with_data_that_control_the_rig(nam
     assert tracking(config, data) < (0.12 if name == "crossed quadruple" else WELL)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     "config",
     [pytest.param(SHIPPED[name], id=name) for name in ("dead-band", "other-units", "quadruple-tank", "spilling")]
@@ -77,6 +80,7 @@ def test_a_slow_rig_gets_a_slower_sequence_and_more_samples_unless_they_are_give
     assert len(experiment(vary(config, collect={"samples": 400}))[1].u) == 400
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(("splits", "sign"), [([0.7, 0.6], 1), ([0.43, 0.34], -1)])
 def test_the_data_shows_which_pump_fills_which_tank(splits, sign):
     config = vary(SHIPPED["quadruple-tank"], sim={"splits": splits})

@@ -20,6 +20,7 @@ def errors(path, steps, *names):
     return np.array([column(run, name) - column(run, f"{name}_ref") for name in names])
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("link", LINKS)
 def test_every_link_collects_and_then_controls(tmp_path, start, link):
     succeed("init", tmp_path, "--link", link)
@@ -36,6 +37,7 @@ def test_both_levels_of_the_quadruple_tank_are_controlled(tmp_path, start):
     assert np.nanmean(np.abs(errors(path, 440, "level1", "level2")[:, -60:]), axis=1).max() < 0.2
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(("levels", "says"), [([5, 10, 15], "backing off at sample"), (None, "pump was swept from")])
 def test_a_30_cm_rig_is_recorded_without_flooding_and_then_controlled(tmp_path, start, levels, says):
     path = write_config(tmp_path, extra="lower_height = 30.0\n", levels=levels, max=26, trip=28, samples=600)

@@ -29,6 +29,7 @@ def as_printed(config, data):
     return SimTable.model_validate(tomllib.loads(as_toml(fitted.keys, fitted.remarks))["sim"])
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("name", CASES)
 def test_the_printed_table_is_the_rig_on_input_that_it_has_not_seen(name):
     config = bench(**CASES[name])
@@ -86,6 +87,7 @@ NO_TANKS = {
 }
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("name", NO_TANKS)
 def test_data_that_is_no_tanks_is_refused(name):
     config, (make, words) = bench(), NO_TANKS[name]

@@ -34,12 +34,14 @@ def test_a_sensor_that_is_only_guarded_is_checked_too(kind):
     assert "upper" in outcome.reason
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("name", ["quadruple-tank", "coarse-and-quiet", "noisy", "dead-band", "upper-at-rim"])
 def test_a_healthy_experiment_does_not_trip(name):
     *_, trip = experiment(rig(name).config)
     assert trip == ""
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("found", [False, True], ids=["levels that would flood", "levels that it finds"])
 @pytest.mark.parametrize(("kind", "at"), [("zero", 0), ("blocked", 0), ("frozen", 100), ("blocked", 280)])
 def test_a_dead_sensor_ends_an_experiment_below_the_rim(kind, at, found):

@@ -54,6 +54,7 @@ def test_a_sensor_that_fell_to_zero_meanwhile_trips_and_the_level_hardly_rises(g
     assert peak < (21 if cycles < 10 and gap != "restart, no clock" else 27)
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("stops", [False, True])
 @pytest.mark.parametrize(("gap", "cycles"), [*GAPS, ("stall", 9)])
 def test_a_sound_sensor_is_believed_whether_or_not_the_device_stopped_the_pump(gap, cycles, stops):

@@ -18,6 +18,7 @@ def assert_controlled(trace):
     assert np.abs(trace.errors[-30:]).mean() < 0.3
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     ("sim", "keys"),
     [
@@ -81,11 +82,13 @@ def test_a_tank_with_its_outlet_shut_may_stand_in_off():
 
 
 # A single peak of the first is no overflow, and the coarse first readings of the second are no loss of gain.
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("number", [50_404, 50_433, *range(20_000, 20_004)])
 def test_a_drawn_healthy_job_is_not_stopped(number):
     assert job(number, faulty=False, rim=number % 2 == 0).stopped == ""
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("number", range(20_000, 20_006))
 def test_a_drawn_fault_floods_nothing(number):
     assert job(number, faulty=True).peak < 1

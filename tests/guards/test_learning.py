@@ -37,6 +37,7 @@ def test_a_sensor_that_is_dead_from_the_start_trips_a_strong_pump_below_the_rim(
     assert any("held back: the tank of level has no model yet, so it is filled slowly" in row.reason for row in rows)
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("rim", [None, 30])
 @pytest.mark.parametrize("at", [2, 4, 6, 8, 11, 15, 22])
 def test_a_sensor_that_freezes_in_the_first_cycles_floods_no_tank_whose_levels_are_far_too_high(at, rim):
@@ -45,6 +46,7 @@ def test_a_sensor_that_freezes_in_the_first_cycles_floods_no_tank_whose_levels_a
     assert peak < 0.97
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     ("name", "sensor", "at"),
     [
@@ -60,6 +62,7 @@ def test_a_tube_that_blocks_ends_the_experiment_badly_and_below_the_rim(name, se
     assert peak < 0.97
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(("at", "size"), [(0, 300), (60, 20), (400, 300), (490, 840)])
 def test_a_tube_that_drains_neither_floods_the_tank_nor_passes_for_data(at, size):
     why, peak, _ = failing(small_rig(), "draining-tube", at, size=size)
@@ -75,6 +78,7 @@ def test_manual_mode_without_data_is_slow_at_first_and_then_stops_short_of_the_r
     assert 17 < trace.levels[-1, 0] <= trace.levels.max() < 28
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("name", ["bench-30cm", "quadruple-tank", "coarse-sensor"])
 def test_a_shipped_rig_never_waits(name):
     trace = collect(vary(SHIPPED[name], collect={"samples": 120, "levels": SHIPPED[name].collect.levels[:1]}))[2]
@@ -94,6 +98,7 @@ STRONG_LATE_AND_COARSE = {
 }  # fmt: skip
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(("name", "sim"), [("guarded upper", NEARLY_EMPTY_UPPER), ("30 cm", STRONG_LATE_AND_COARSE)])
 def test_a_healthy_rig_with_a_dead_band_is_left_alone(name, sim):
     config = vary(CRAMPED[name], sim=sim)
@@ -102,6 +107,7 @@ def test_a_healthy_rig_with_a_dead_band_is_left_alone(name, sim):
         assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     ("sim", "at", "size"),
     [
@@ -116,6 +122,7 @@ def test_a_tube_that_drains_before_there_is_a_model_shows_before_the_tank_is_ful
     assert peak < 0.97
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "sim",
     [
@@ -135,6 +142,7 @@ def test_readings_that_only_sink_below_zero_are_no_tank():
     assert peak < 0.97
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(("at", "ramp"), [(10, 180), (70, 0), (250, 0), (750, 200)])
 def test_a_sensor_that_loses_gain_neither_floods_the_tank_nor_passes_for_data(at, ramp):
     why, peak, _ = failing(small_rig(), "gain-loss", at, size=0.45, ramp=ramp)

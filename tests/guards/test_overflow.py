@@ -44,6 +44,7 @@ def said(trace, kind):
     return [event.text for _, event in trace.events if event.kind == kind and event.level == "warning"]
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize(
     "fault",
@@ -60,6 +61,7 @@ def test_no_creeping_sensor_floods_the_tank_whatever_drives_the_pump(source, fau
     assert trace.levels.max() < 29
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("name", RIGS)
 def test_full_power_is_cut_to_what_the_tank_holds_with_a_sensor_that_reads_a_third_low(name):
     trace = run(name, Fault(kind="gain-loss", at=0, size=0.35), requests=FULL_POWER)
@@ -119,6 +121,7 @@ def test_the_residual_warns_before_it_trips():
     assert "water has not arrived" in trace.rows[-1].reason
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("sim", [{}, {"delay": 4.0, "pump_lag": 1.5}])
 def test_the_pump_neither_stops_nor_chatters_at_the_limit(sim):
     config = vary(small_rig(**sim), sensors={"level": {"trip": None}})

@@ -45,6 +45,7 @@ USELESS = {
 }
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", USELESS)
 def test_useless_data_leaves_the_checks_that_need_none(kind):

@@ -19,6 +19,7 @@ def at_rest(guards, readings):
     return play(guards, readings, [10] * len(readings), guards.rested)
 
 
+@pytest.mark.sweep(6)
 @pytest.mark.parametrize("size", [-25.8, -6, 6, 30])
 @pytest.mark.parametrize("cycles", [1, 2, 3])
 def test_a_glitch_is_refused_and_the_next_good_reading_is_not(guards, size, cycles):

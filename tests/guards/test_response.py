@@ -58,6 +58,7 @@ STUCK = {
 
 
 # A reading that sinks while the pump creeps up is what a growing leak looks like too.
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize(
     ("kind", "ramp"), [(kind, ramp) for kind in STUCK for ramp in (1, 0.1, 0.01) if (kind, ramp) != ("sinking", 0.01)]
 )
@@ -72,6 +73,7 @@ def test_a_stuck_reading_of_any_kind_trips_before_the_rim(guards, kind, ramp):
 STEPS = [10] * 60 + [0] * 150 + [15] * 80 + [5] * 80 + [22] * 20 + [0] * 120
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("with_data", [True, False])
 @pytest.mark.parametrize(
     "transmitter",

@@ -31,18 +31,21 @@ def assert_left_alone(outcome):
     assert (outcome.reason, outcome.refused) == ("", 0)
 
 
+@pytest.mark.sweep(8)
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("name", RIGS)
 def test_each_fault_trips_each_rig(name, fault):
     assert_caught(run(rig(name), replace(FAULTY[fault], cycles=90), "pi"))
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("driver", ["rig", "paper", "manual", "no data"])
 @pytest.mark.parametrize("fault", ["blocked, from the start, empty", "blocked, during a rise", "pump-dead"])
 def test_a_fault_trips_whatever_drives_the_pump(driver, fault):
     assert_caught(run(rig("paper"), replace(FAULTY[fault], cycles=280 if driver == "no data" else 150), driver))
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("driver", ["rig", "pi"])
 @pytest.mark.parametrize("fault", ["blocked, just below the setpoint", "blocked, near the trip"])
 @pytest.mark.parametrize("name", ["paper", "strong-30cm"])
@@ -50,6 +53,7 @@ def test_a_pump_that_creeps_up_is_stopped_below_the_rim(name, fault, driver):
     assert_caught(run(rig(name), FAULTY[fault], driver))
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize("case", ["steps", "leak and weak pump", "empty, then filling"])
 @pytest.mark.parametrize("name", RIGS)
 def test_no_healthy_rig_trips(name, case):
@@ -59,6 +63,7 @@ def test_no_healthy_rig_trips(name, case):
     assert outcome.refused == 0
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("driver", ["rig", "paper", "manual", "no data"])
 @pytest.mark.parametrize("case", ["filling from empty", "leak when high", "large leak", "weak pump"])
 def test_a_healthy_rig_is_left_alone_whatever_drives_the_pump(driver, case):

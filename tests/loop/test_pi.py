@@ -20,6 +20,7 @@ def run_alone(config, data, steps, setpoint=None, **options):
     return trace
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("name", RIG_NAMES)
 def test_it_fills_and_holds_every_catalogue_rig_alone(name):
     config, data = catalogued(name)

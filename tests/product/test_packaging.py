@@ -17,6 +17,7 @@ def run(*words, **options):
     return done.stdout
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_demo_and_init_work_when_installed(tmp_path, source):
     copy, home = tmp_path / "source", tmp_path / "home"

@@ -30,6 +30,7 @@ def agreed_plan(u, y, settings, *question, atol=1e-3):
     return plan
 
 
+@pytest.mark.sweep(6)
 @pytest.mark.parametrize("noise", [0, 0.01, 0.2])
 @pytest.mark.parametrize(
     "settings",
