@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -69,10 +70,12 @@ def draw_rig(draw: random.Random) -> Config:
         {"stiction": draw.uniform(0.1, 0.4)},
         {"prime_time": draw.uniform(3, 20)},
         {"pump_lag": draw.uniform(0.5, 2)},
-        {"pump_fade": draw.uniform(0.03, 0.12)},
+        {"pump_fade": draw.uniform(0.03, 0.2)},
         {"delay": draw.uniform(0.5, 5)},
         draw.choice([{"interacting": True, "upper_height": 2 * rim}, {"cone": 0.7}, {"slowdown": 2.0}]),
         {"pump_curve": draw.uniform(0.85, 1.2)},
+        {"spill_share": draw.choice([0.5, 1.0])},
+        {"start_level": draw.uniform(0.1, 0.7) * rim},
     ]  # fmt: skip
     for habit in habits:
         sim |= habit if draw.random() < 0.25 else {}
@@ -136,8 +139,14 @@ def job(number: int, *, faulty: bool, rim: bool = True) -> Outcome:
     else:  # what people do to a rig during the run, timed from its start
         moved = Fault(kind="valve", at=draw.uniform(0, 300), size=draw.uniform(0.85, 1.5), ramp=draw.choice([0, 100]))
         events = [event for event in (moved, Fault(kind="jug", at=draw.uniform(100, 230))) if draw.random() < 0.25]
-    config = vary(config, sim={"faults": faults}, sensors={"level": {} if rim else {"rim": None}})
-    rig = simulated_rig(config)
+    return whole_job(
+        vary(config, sim={"faults": faults}, sensors={"level": {} if rim else {"rim": None}}), rest, events
+    )
+
+
+def whole_job(config: Config, rest: int = 200, events: Sequence[Fault] = ()) -> Outcome:
+    """The rig rests for so many seconds between the two. Its fault is timed from `collect`, and `events` from `run`."""
+    rig, faults, faulty = simulated_rig(config), list(config.sim.faults), bool(config.sim.faults)
     excitation, data, first = collect(config, rig)
     traces, began = [first], [0.0]
     stopped = first.state.saved.trip or excitation.doubt(data)
@@ -158,7 +167,7 @@ def job(number: int, *, faulty: bool, rim: bool = True) -> Outcome:
         if event.kind in ("trip", "residual level") or "reads too low" in event.text
     ] + [began[len(traces) - 1] + len(traces[-1].rows)] * bool(stopped)
     noticed = min((time - faults[0].at for time in times if faulty and time >= faults[0].at), default=None)
-    return Outcome(config, faults[0] if faulty else None, stopped, noticed, peak / height, traces)
+    return Outcome(config, faults[0] if faulty else None, stopped, noticed, peak / config.sim.lower_height, traces)
 
 
 def _rest(rig: SimulatedRig, seconds: int) -> float:

@@ -130,17 +130,18 @@ def _spread_repeats(track: Track) -> None:
         track.time = track.time + typical_step(track.time) * (np.arange(len(which)) - firsts[which]) / counts[which]
 
 
-def _readings(track: Track, inputs: list[Track], label: str) -> Track:
+def _readings(track: Track, inputs: list[Track], one: Pick) -> Track:
     """Faults are found before interpolation smears them."""
+    label = one.signal.label
     track.leave_out(np.isnan(track.values[:, 0]), "with a missing value")
     if not len(track.time):
         return track
     on_change = is_on_change(track, 0)
     if not on_change and (step := typical_step(track.time)):
         track.breaks = track.breaks | find_breaks(track.time, step)
-    held = [np.interp(track.time, one.time, np.nan_to_num(one.values[:, 0])) for one in inputs if len(one.time)]
+    held = [np.interp(track.time, u.time, np.nan_to_num(u.values[:, 0])) for u in inputs if len(u.time)]
     track.values = np.column_stack([*held, track.values])
-    track.drop_faults(len(held), len(held), label)
+    track.drop_faults(len(held), len(held), label, one.request.dead_zone)
     track.values = track.values[:, -1:]
     if on_change:
         track.table.note(f"{label} is logged only when it changes, and is interpolated in between")

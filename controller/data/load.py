@@ -56,6 +56,7 @@ def load_for(config: Config, paths: Sequence[Path]) -> Loaded:
             remedy=f"Set `column` in [{kind}.{_as_key(name)}] of {config.path}.",
             needed=kind == "actuators" or name in config.controlled,
             unit=channel.unit,
+            dead_zone=config.sensors[name].dead_zone if kind == "sensors" else None,
         )
         for kind, channels in (("actuators", config.actuators), ("sensors", config.sensors))
         for name, channel in channels.items()

@@ -21,6 +21,7 @@ class Request:
     remedy: str  # for a column that is not there
     needed: bool = True
     unit: str = ""
+    dead_zone: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

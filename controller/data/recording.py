@@ -134,4 +134,4 @@ def _clean(track: Track, picks: list[Pick], inputs: int) -> None:
     for place, one in enumerate(picks):
         track.drop_markers(place, one.signal.label)
         if place >= inputs:
-            track.drop_faults(place, inputs, one.signal.label)
+            track.drop_faults(place, inputs, one.signal.label, one.request.dead_zone)

@@ -97,10 +97,12 @@ class Track:
     def drop_markers(self, place: int, label: str) -> None:
         self.leave_out(find_wild(self.values[:, place]), f"with a dropout in {label}")
 
-    def drop_faults(self, place: int, inputs: int, label: str) -> None:
+    def drop_faults(self, place: int, inputs: int, label: str, dead_zone: float | None) -> None:
         """Of the sensor at `place`. The first columns are the inputs."""
         self.leave_out(find_stuck(self.values[:, place], self.values[:, :inputs]), f"in which {label} is frozen")
-        dropped, shifted = find_dropouts(self.values[:, place], self.values[:, :inputs], self.breaks)
+        # A level that sinks into a dead zone makes no jump, whatever the sensor reads there.
+        y = self.values[:, place] if dead_zone is None else np.maximum(self.values[:, place] - dead_zone, 0)
+        dropped, shifted = find_dropouts(y, self.values[:, :inputs], self.breaks)
         if shifted.any():
             places = self.table.places(self.lines[shifted])
             self.table.note(f"{label} jumps as no level does, and no prediction spans that (at {places})")

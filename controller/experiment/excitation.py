@@ -110,7 +110,7 @@ class Excitation:
         """A tank that the configured level would overfill, once the experiment or the filter has had to act."""
         for track, limit in zip(self._tracks, self._ceilings, strict=True):
             profile = track.profile
-            near = track.estimate.upper.level > profile.full - profile.max_residual
+            near = track.estimate.highest > profile.full - profile.max_residual
             if profile.fitted and (
                 track in full or (near and profile.tank.steady_level(self._base().tolist()) > limit)
             ):

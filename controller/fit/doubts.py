@@ -19,6 +19,7 @@ _REMEDIES = {
     "pump_gain": _LIVELIER, "upper_outflow": _LIVELIER, "delay": _LIVELIER, "pump_lag": _LIVELIER,
     "sensor_lag": _LIVELIER, "lower_outflow": "Record for longer, and let the level settle or fall.",
     "prime_time": "Record several starts after a rest.", "pump_fade": "Record for longer.",
+    "drain_time": "Record starts after rests of several lengths.",
 }  # fmt: skip
 _PARTS = 5  # a key that may be near zero is measured against one such part of the time constant, level or voltage
 

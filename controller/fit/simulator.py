@@ -100,7 +100,7 @@ def _why_no_tank(fit: Closest | None, config: Config, data: Dataset, lower: str)
     if np.nanmax(data.u) == np.nanmin(data.u):
         return f"{name} never changes"
     if fit is None:
-        return f"it does not follow {name}, or too little to show in its noise"
+        return f"it does not follow {name} as a tank would, or too little to show in its noise"
     model, spread = fit.model, float(np.nanstd(data.y[:, data.outputs.index(lower)]))
     if model.gain[0] < 0 and pump.safe < sum(pump.range) / 2:
         return f"it falls as {name} rises from its safe value"

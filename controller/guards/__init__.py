@@ -67,7 +67,7 @@ class Guards:
         levels = {
             each.profile.name: (
                 each.estimate.lower.level,
-                each.estimate.upper.level if each.profile.fitted else each.rate.level,
+                each.estimate.highest if each.profile.fitted else each.rate.level,
             )
             for each in state.tracks
         }
@@ -127,8 +127,8 @@ class Guards:
         tracks = []
         for each in state.tracks:
             lower = each.profile.weak.rest(self._safe).with_level(each.estimate.state.level)
-            still = response.Memory(*each.response[:3])
-            tracks.append(each._replace(estimate=each.estimate._replace(lower=lower), response=still))
+            estimate = each.estimate._replace(lower=lower)
+            tracks.append(each._replace(estimate=estimate, response=response.restarted(each.response)))
         return state._replace(tracks=tuple(tracks))
 
     def _usual_averages(self, data: Dataset) -> Values:

@@ -38,10 +38,14 @@ def objection(profile: Profile, memory: Memory) -> str:
     quantum = min(memory.quantum, profile.habits.quantum or math.inf)
     if memory.repeats < most or memory.jitter < max(limits.NOISY_QUANTA * quantum, limits.NOISY_SHARE * profile.size):
         return ""
+    hint = ", or raise guards.frozen_time if it updates so seldom"
+    if is_low(profile, memory):
+        hint = profile.blind_hint()
+    elif memory.reading >= memory.highest:
+        hint += f"; if it cannot read any higher, set sensors.{profile.name}.max and `trip` below that"
     return (
         f"{profile.name} is frozen: it has read exactly {profile.show(memory.reading)} for {memory.repeats + 1} "
-        "cycles; check the sensor and the device that reads it"
-        + (profile.blind_hint() if is_low(profile, memory) else ", or raise guards.frozen_time if it updates so seldom")
+        f"cycles; check the sensor and the device that reads it{hint}"
     )
 
 

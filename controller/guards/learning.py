@@ -30,7 +30,7 @@ def extended(record: Record, applied: Values, reading: float, *, idle: bool, mov
         return None if record.adopted else Record()
     # Before the pumps first run, a few rows show the noise.
     rows = rows[-limits.FIRST_FIT :] if idle and record.due == limits.FIRST_FIT else rows
-    return Record(rows, min(2 if moved else record.flat + 1, len(rows)), *record[2:])
+    return record._replace(rows=rows, flat=min(2 if moved else record.flat + 1, len(rows)))
 
 
 def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Profile, Record]:
@@ -77,7 +77,7 @@ def _sound(model: Model, earlier: float, reading: float) -> bool:
     assert model.tank
     plain = model.tank.spill == NEVER and not model.tank.flare and model.tank.curve >= 1
     returned = reading < (model.sensor.highest + model.tank.bottom) / 2
-    return (plain or returned) and model.error <= limits.AS_CLOSE * max(earlier, model.sensor.jitter)
+    return not model.lost and (plain or returned) and model.error <= limits.AS_CLOSE * max(earlier, model.sensor.jitter)
 
 
 def _allows(old: Profile, new: Profile) -> bool:

@@ -54,14 +54,15 @@ FULL = 0.95  # of the rim: the rest is for waves, and for a few cycles in which 
 FULL_WHILE_LEARNING = 0.88  # a fault that creeps in during the first minute may have taught the model
 STANDARD_ERRORS = 3.0  # of the model's flow, by which the pumps are taken to be stronger
 EXTRAPOLATION = 0.1  # and of the flow by which the limit lies beyond the data: pumps are not quite linear
+LEAST_GAIN = 0.3  # of a sensor's: water that is in the tank at the start may read so low
 BARRIER = 0.3  # of the room that is left under the limit: what one cycle may use
 BISECTIONS = 10  # find the largest command to a thousandth
 USUAL = 0.99  # the quantile of the pump's average in the data above which the operator is warned
 
 # Without a model, the rig is taken for a small tank with a strong pump: the paper's, three times over, on 30 cm.
 FILL_TIME = 2.0  # seconds in which full power fills it: the default of `fill_time`
-FILL_TIME_WITH_DEAD_ZONE = 18.0  # times the root of its share: less would not bring an ordinary level up to the sensor
 HOLDING_DRIVE = 0.0725  # of the pumps' range, for each unit of `fill_time`: what keeps it full
+PAST_DEAD_ZONE = 1.3  # times the root of its share: the drive at which a pump that can only just fill the tank shows
 FULL_WITHOUT_MODEL = 0.92  # of `trip`: a real rig has an upper tank, whose water still comes
 LOOKAHEAD = 30  # water that is on its way goes on raising the level for at most so long
 

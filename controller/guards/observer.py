@@ -1,5 +1,6 @@
 """An interval observer: the level's best estimate, between two bounds that readings raise and never lower."""
 
+import math
 from typing import NamedTuple
 
 from controller.guards import limits
@@ -11,7 +12,11 @@ class Estimate(NamedTuple):
     state: State
     disturbance: float  # the rise per cycle that the model does not explain; a leak is negative
     lower: State  # a weak pump and a wide outlet would still give this: for the residual
-    upper: State  # a strong pump gives no more than this, whatever the sensor says: for the overflow filter
+    upper: tuple[State, ...]  # of each strong tank, which no reading lowers: for the overflow filter
+
+    @property
+    def highest(self) -> float:
+        return max(state.level for state in self.upper)
 
 
 def shifted(profile: Profile, state: State, rise: float) -> State:
@@ -24,14 +29,26 @@ def raised(state: State, reading: float) -> State:
 
 def strayed(profile: Profile, estimate: Estimate) -> bool:
     """Whether the readings lie further below the upper bound than its margin explains."""
-    return estimate.upper.level - estimate.state.level >= profile.max_residual + 2 * profile.margin * profile.size
+    return estimate.highest - estimate.state.level >= profile.max_residual + 2 * profile.margin * profile.size
 
 
 def begin(profile: Profile, level: float) -> Estimate:
     """What is on its way is unknown: at most what holds this level, and at least nothing."""
     level = max(level, profile.tank.bottom)
     lower = profile.weak.rest(profile.safe).with_level(level)
-    return Estimate(profile.tank.at_level(level), 0.0, lower, profile.strong.at_level(level))
+    return Estimate(profile.tank.at_level(level), 0.0, lower, tuple(tank.at_level(level) for tank in profile.strong))
+
+
+def resumed(profile: Profile, estimate: Estimate, reading: float, *, first: bool) -> Estimate:
+    """After a gap, at a reading that the model did not expect. The upper bound forgets nothing."""
+    level = most = reading if reading > profile.empty else profile.tank.bottom
+    if first and profile.fitted and profile.full < math.inf:
+        # No command accounts for water that is there at the start, so a sensor that has lost gain could hide some.
+        unexplained = (level - estimate.highest) / limits.LEAST_GAIN
+        most = max(level, min(estimate.highest + unexplained, profile.full - profile.band))
+    pairs = zip(profile.strong, estimate.upper, strict=True)
+    upper = tuple(max(state, tank.at_level(most), key=tank.peak_bound) for tank, state in pairs)
+    return begin(profile, level)._replace(disturbance=estimate.disturbance, upper=upper)
 
 
 def predict(profile: Profile, estimate: Estimate, applied: Values, *, doubtful: bool = False) -> Estimate:
@@ -45,7 +62,8 @@ def predict(profile: Profile, estimate: Estimate, applied: Values, *, doubtful: 
     if profile.stopped(applied):  # even where the fit has the pump give a little at its safe value
         lower = lower._replace(air=profile.prime)
     state = shifted(profile, profile.tank.step(state, applied), disturbance)
-    return Estimate(state, disturbance, lower, profile.strong.step(upper, applied))
+    upper = tuple([tank.step(bound, applied) for tank, bound in zip(profile.strong, upper, strict=True)])
+    return Estimate(state, disturbance, lower, upper)
 
 
 def correct(profile: Profile, estimate: Estimate, reading: float, before: float) -> Estimate:
@@ -60,5 +78,5 @@ def correct(profile: Profile, estimate: Estimate, reading: float, before: float)
         inflow = max(state.upper, sum(state.hose[-1]))
         disturbance = max(disturbance, (limits.WEAK_PUMP - 1) * inflow + (1 - limits.WIDE_OUTLET) * outflow)
     if reading > profile.empty:
-        lower, upper = raised(lower, min(reading, before)), raised(upper, reading)
+        lower, upper = raised(lower, min(reading, before)), tuple([raised(bound, reading) for bound in upper])
     return Estimate(shifted(profile, state, surprise), disturbance, lower, upper)

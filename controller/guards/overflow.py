@@ -38,8 +38,9 @@ class OverflowFilter:
                 passed, why = profile.safe, f"{profile.name} does not move, so its sensor is being tested"
             if (less := _until_it_answers(profile, still, passed)) is not passed:
                 passed, why = less, _unanswered(profile)
-            if profile.fitted and (less := _under_rim(profile, track.estimate.upper, passed)) is not passed:
-                passed, why = less, _near_rim(track)
+            for tank, state in zip(profile.strong, track.estimate.upper, strict=True) if profile.fitted else ():
+                if (less := _under_rim(profile, tank, state, passed)) is not passed:
+                    passed, why = less, _near_rim(track)
         return passed, why
 
 
@@ -56,12 +57,12 @@ def _until_it_answers(profile: Profile, still: response.Memory, wanted: Values) 
     )
 
 
-def _under_rim(profile: Profile, state: State, wanted: Values) -> Values:
+def _under_rim(profile: Profile, tank: Tank, state: State, wanted: Values) -> Values:
     """A cycle may use only a part of the room that is left, and the flow settles at what holds the limit.
 
     Were all the room used at once, the pumps would chatter between off and full power.
     """
-    tank, full = profile.strong, profile.full
+    full = profile.full
     if tank.peak_bound(state) + tank.inflow(wanted) / limits.BARRIER <= full:
         return wanted
     room = max(full - tank.peak(state), 0.0)
@@ -92,7 +93,9 @@ def _largest(profile: Profile, tank: Tank, wanted: Values, fits: Callable[[Value
 
 def _unanswered(profile: Profile) -> str:
     if profile.fitted:
-        return f"{profile.name} does not rise as it should; its sensor may be stuck, or the pump's hose still empty"
+        return (
+            f"{profile.name} does not rise as it should; its sensor may be stuck, the hose empty, or the tank leaking"
+        )
     return f"the tank of {profile.name} has no model yet, so it is filled slowly"
 
 
@@ -101,4 +104,6 @@ def _near_rim(track: Track) -> str:
     rim = f"its rim of {profile.show(profile.sensor.rim or 0)}"
     if not observer.strayed(profile, track.estimate):
         return f"more would take {profile.name} too near {rim}"
+    if track.rate.believed < profile.tank.time_constant(profile.full):
+        return f"by the model, {profile.name} may be near {rim}: its sensor has not yet shown that it reads true"
     return f"by the model, {profile.name} would be near {rim}: either the tank leaks, or its sensor reads too low"

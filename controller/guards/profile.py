@@ -24,7 +24,7 @@ class Profile:
     controlled: bool
     fitted: bool  # else `tank` is the small tank with a strong pump
     tank: Tank
-    strong: Tank  # the most that the model's uncertainty allows
+    strong: tuple[Tank, ...]  # the most that the model's uncertainty allows
     weak: Tank  # the least that a healthy rig gives
     margin: float  # of `strong`, as a share of the flow
     habits: Habits
@@ -115,8 +115,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         jump = limits.JUMP_WITHOUT_MODEL * size
     quantum = min(habits.quantum, limits.BAND_WITHOUT_NOISE * size)
     band = max(limits.BAND * size, limits.BAND_IN_NOISE * noise, limits.BAND_IN_QUANTA * quantum)
-    # A spill is not counted on to lose water: a fading sensor or pump looks just like one.
-    strong = tank._replace(gains=tuple((1 + doubt) ** (1 / tank.curve) * gain for gain in tank.gains), spill_share=1.0)
+    strong = _strengthened(tank, 1 + doubt, model.fullest if model and sensor.rim is not None else math.inf)
     tank = tank._replace(rim=min(habits.ceiling, NEVER))  # a reading's ceiling may be the tank's rim
     weak = _weakened(tank, config, limits.WEAK_PUMP / (1 + doubt), prime)
     # A pump that can barely fill the tank must still be missed.
@@ -148,16 +147,26 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
 
 
 def _small_tank(config: Config, sensor: Sensor, limit: float) -> Tank:
-    period, lowest = config.rig.sample_time, sensor.zero
-    hidden = 0.0 if sensor.dead_zone is None else max(sensor.dead_zone - lowest, 0) / (limit - lowest)
-    usual = max(limits.FILL_TIME, limits.FILL_TIME_WITH_DEAD_ZONE * math.sqrt(min(hidden, limits.LOW)))
+    period, lowest, stated = config.rig.sample_time, sensor.zero, config.guards.fill_time
     # A rig that is read seldom is a slow one, but none fills faster for being read more often.
-    seconds = config.guards.fill_time or usual * max(period, 1)
+    seconds = stated or limits.FILL_TIME * max(period, 1)
     flow = (limit - lowest) * period / seconds
     idle, reach = zip(*map(travel, config.actuators.values()), strict=True)
     holding = limits.HOLDING_DRIVE * seconds / max(period, 1)
+    if sensor.dead_zone is not None and not stated:
+        hidden = min(max(sensor.dead_zone - lowest, 0) / (limit - lowest), limits.LOW)
+        holding = max(holding, limits.PAST_DEAD_ZONE * math.sqrt(hidden))
     gains = tuple(flow / len(reach) / way for way in reach)
     return Tank(gains, idle, (0.0,) * len(reach), holding * flow / math.sqrt(limit - lowest), lowest)
+
+
+def _strengthened(tank: Tank, share: float, fullest: float) -> tuple[Tank, ...]:
+    """An upper tank that is tall keeps more water for later, and one that spills sends it at once: either may be worse.
+
+    A spill is not counted on to lose water, since a fading sensor or pump looks just like one.
+    """
+    tall = tank._replace(gains=tuple(share ** (1 / tank.curve) * gain for gain in tank.gains), spill_share=1.0)
+    return (tall, tall._replace(spill=fullest)) if tank.storage and fullest < tank.spill else (tall,)
 
 
 def _weakened(tank: Tank, config: Config, share: float, prime: float) -> Tank:

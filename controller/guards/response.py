@@ -21,11 +21,11 @@ class Memory(NamedTuple):
     side: int = 0  # on which the last reading left the band
     age: int = 1  # readings since then
     waited: int = 0  # cycles with the pumps held back
-    testing: bool = False
+    testing: bool = False  # the pumps must stand, to see whether the reading falls
     stopped: int = 0  # cycles with the pumps stopped
     crest: float = -math.inf  # the highest predicted reading in them
-    doses: int = 0
-    caught: bool = False
+    doses: int = 0  # spells of pumping that have ended in such a test
+    caught: bool = False  # the reading did not fall, so a reset is refused until it moves
     trickle: int = 0  # cycles for which the pumps may only prime their hoses
 
 
@@ -33,7 +33,7 @@ def predict(profile: Profile, memory: Memory, applied: Values) -> Memory:
     # What passed for a leak may have been a weak pump or an empty hose, and these drain nothing.
     disturbance = max(memory.disturbance, 0) if memory.stopped else memory.disturbance
     predicted = shifted(profile, profile.tank.step(memory.predicted, applied), disturbance)
-    return Memory(memory.mean, predicted, *memory[2:-1], max(memory.trickle - 1, 0))
+    return memory._replace(predicted=predicted, trickle=max(memory.trickle - 1, 0))
 
 
 def follow(profile: Profile, memory: Memory, estimate: Estimate, reading: float, step: float, unbroken: int) -> Memory:
@@ -45,8 +45,7 @@ def follow(profile: Profile, memory: Memory, estimate: Estimate, reading: float,
         # A jump across a gap does not show that the sensor is alive, so the level may still be where it was.
         return Memory(reading, max(predicted, estimate.state, key=profile.tank.peak_bound), disturbance)
     if not side or side != before:
-        mean += (not side) * (reading - mean) / (age + 1)
-        return Memory(mean, predicted, disturbance, side, age + 1, *memory[5:])
+        return memory._replace(mean=mean if side else mean + (reading - mean) / (age + 1), side=side, age=age + 1)
     if profile.fitted:
         return Memory(reading, estimate.state, estimate.disturbance, side)
     # Whatever delays the water has not delayed it for longer than the run has lasted.
@@ -68,29 +67,45 @@ def limit(profile: Profile, memory: Memory) -> float:
 
 def judge(profile: Profile, memory: Memory, applied: Values, *, low: bool, resting: bool) -> tuple[Memory, str]:
     """A cycle without a move, and why the rig must trip. `resting` means that nobody wants the pumps to run."""
-    mean, predicted, disturbance, strayed, age, waited, testing, stopped, crest, doses, caught, trickle = memory
     if resting:  # the outlet may be shut
-        return Memory(mean, raised(predicted, mean), disturbance, strayed, age, caught=caught), ""
-    highest, expected, trip = limit(profile, memory), profile.expected(predicted), ""
-    held = highest < math.inf and profile.tank.peak(predicted) - mean > limits.AT_LIMIT * (highest - mean)
-    if low and not profile.fitted:  # a command that even the small tank would hold may lie in the pump's dead band
-        held = held and profile.tank.steady_level(applied) > highest - profile.max_residual / 2
-    missing = profile.fitted and mean <= profile.empty + profile.band
-    missing = missing and min(expected, profile.weak.steady_level(applied)) - mean > limits.EVIDENCE * profile.band
-    waited += held or missing or (not low and mean - expected > limits.ROOM * profile.size)
-    if not testing and waited >= (profile.prime if low else limits.PATIENCE):
+        kept = restarted(memory)._replace(side=memory.side, age=memory.age, caught=memory.caught)
+        return kept._replace(predicted=raised(memory.predicted, memory.mean)), ""
+    expected, stopped = profile.expected(memory.predicted), profile.stopped(applied)
+    memory = memory._replace(
+        waited=memory.waited + _overdue(profile, memory, applied, low=low),
+        stopped=memory.stopped + 1 if stopped else 0,
+        crest=max(memory.crest, expected) if stopped else -math.inf,
+    )
+    if not memory.testing and memory.waited >= (profile.prime if low else limits.PATIENCE):
         # An empty tank cannot prove its sensor by draining, but one of unknown size may need a larger dose.
-        if low and (profile.fitted or doses >= limits.DOSES):
-            trip = _message(profile, memory, "raised it", low=True)
-        testing, predicted, doses = True, raised(predicted, mean), doses + 1
-    elif testing and low and expected - mean < (1 - limits.AT_LIMIT) * (profile.top - mean):
+        hopeless = low and (profile.fitted or memory.doses >= limits.DOSES)
+        memory = memory._replace(testing=True, predicted=raised(memory.predicted, memory.mean), doses=memory.doses + 1)
+        if hopeless:
+            return memory, _message(profile, memory, "raised it", low=True)
+    elif memory.testing and low and expected - memory.mean < (1 - limits.AT_LIMIT) * (profile.top - memory.mean):
         # A dose may be spent on a hose that ran empty in the rest, so every other one follows a trickle.
-        testing, waited, trickle = False, 0, round(limits.TRICKLE * profile.prime) * (doses % 2)
-    stopped, crest = (stopped + 1, max(crest, expected)) if profile.stopped(applied) else (0, -math.inf)
-    drained = crest - expected > profile.max_residual and stopped >= limits.PATIENCE
-    if not low and drained and (profile.fitted or (testing and stopped >= profile.prime)):
-        trip, caught = _message(profile, memory, "let it fall", low=False), True
-    return Memory(mean, predicted, *memory[2:5], waited, testing, stopped, crest, doses, caught, trickle), trip
+        trickle = round(limits.TRICKLE * profile.prime) * (memory.doses % 2)
+        memory = memory._replace(testing=False, waited=0, trickle=trickle)
+    drained = memory.crest - expected > profile.max_residual and memory.stopped >= limits.PATIENCE
+    if not low and drained and (profile.fitted or (memory.testing and memory.stopped >= profile.prime)):
+        return memory._replace(caught=True), _message(profile, memory, "let it fall", low=False)
+    return memory, ""
+
+
+def _overdue(profile: Profile, memory: Memory, applied: Values, *, low: bool) -> bool:
+    """Whether the reading should have moved by now: the pumps are held back, or the model has left it far behind."""
+    mean, highest, expected = memory.mean, limit(profile, memory), profile.expected(memory.predicted)
+    held = highest < math.inf and profile.tank.peak(memory.predicted) - mean > limits.AT_LIMIT * (highest - mean)
+    if low and not profile.fitted:  # a command that even the small tank would hold may lie in the pump's dead band
+        return held and profile.tank.steady_level(applied) > highest - profile.max_residual / 2
+    empty = profile.fitted and mean <= profile.empty + profile.band
+    missing = empty and min(expected, profile.weak.steady_level(applied)) - mean > limits.EVIDENCE * profile.band
+    return held or missing or (not low and mean - expected > limits.ROOM * profile.size)
+
+
+def restarted(memory: Memory) -> Memory:
+    """With no wait and no test behind it."""
+    return Memory(memory.mean, memory.predicted, memory.disturbance)
 
 
 def standing(profile: Profile, memory: Memory) -> str:

@@ -15,7 +15,7 @@ from controller.plant.model import Model, summarise, unmoved
 from controller.plant.parameters import BASIC, GAIN_LOSS, Parameters
 from controller.plant.record import Record, prepare
 from controller.plant.response import Response
-from controller.plant.selection import select, with_loss
+from controller.plant.selection import continued, select
 from controller.plant.sensor import Sensor
 from controller.plant.tank import Tank
 
@@ -83,8 +83,10 @@ def identify_sensor(
     if np.std(best.run.errors) > _POOR * record.span and len(record.rows) > _LONG:
         half = record.rows[len(record.rows) // 2]
         if (early := identify_sensor(inputs[:half], np.asarray(y)[:half], zero, dead_zone)).tank:
-            _, x = _resumed(record, early.fitted_tank, early.others)
-            best = with_loss(problem, best, problem.run(x, early.free))
+            # A pump or a sensor that fades can lead a fit astray, so the record's beginning gives a second start.
+            again, x = _resumed(record, early.fitted_tank, early.others)
+            if other := continued(again, again.run(x, early.free), best.cost):
+                problem, best = again, other
     return summarise(problem, best)
 
 

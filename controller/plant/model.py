@@ -36,6 +36,7 @@ class Model(NamedTuple):
     penalised: float = math.inf  # its square, with what a loss of gain must earn added: for comparing two fits
     largest_error: float = math.inf
     overflows: bool = False  # at the sensor's ceiling, which is then the rim
+    fullest: float = 0.0  # the upper tank's largest outflow in the data: its rim may lie just above that
     free: tuple[str, ...] = ()  # the parameters that the data called for
     lost: float = 0.0  # the share of its gain that the sensor lost in the data; `tank` is as it read before
     others: tuple[float, ...] = ()  # the loss and the first state of each stretch, for the next fit to start from
@@ -111,6 +112,7 @@ def summarise(problem: FreeRun, solution: Solution) -> Model:
         penalised=error**2 + ("loss" in run.free) * SIGNIFICANT * solution.variance / len(errors),
         largest_error=float(np.abs(errors).max()),
         overflows=tank.rim < NEVER,
+        fullest=float(run.states[1].max()),
         free=tuple(run.free),
         lost=1 - math.exp(-run.x[parameters.at["loss"].start]),
         others=tuple(run.x[parameters.at["loss"].start :].tolist()),

@@ -35,12 +35,15 @@ def select(problem: FreeRun, basic: Solution) -> Solution:
     return best if best.cost < without.cost - SIGNIFICANT * best.variance else without
 
 
-def with_loss(problem: FreeRun, best: Solution, sound: Run) -> Solution:
-    """A large loss of gain can lead a fit astray, so it is also tried on the tank of the record's beginning."""
-    other = solve(problem, sound if "loss" in sound.free else since(problem, sound))
-    if other.cost < best.cost:
-        other = _forward(problem, other, loss=False)
-    return other if other.cost < _PLAINLY * best.cost else best
+def continued(problem: FreeRun, early: Run, cost: float) -> Solution | None:
+    """From the tank of the record's beginning, with and without a loss of gain since. None unless it beats `cost`."""
+    best = solve(problem, early)
+    if "loss" not in early.free:
+        faded = solve(problem, since(problem, early))
+        best = faded if faded.cost < best.cost - SIGNIFICANT * faded.variance else best
+    if best.cost < cost:
+        best = _forward(problem, best, loss=False)
+    return best if best.cost < _PLAINLY * cost else None
 
 
 def _forward(problem: FreeRun, best: Solution, *, loss: bool) -> Solution:
