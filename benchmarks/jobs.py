@@ -51,6 +51,7 @@ def draw_rig(draw: random.Random) -> Config:
     fills_at = draw.uniform(6, 20)  # the voltage that keeps the lower tank full
     sim = {
         "seed": draw.randrange(10**6),
+        "step": 0.05,
         "noise": draw.choice([0.02, 0.05, 0.05, 0.1]),
         "lower_outflow": outflow,
         "upper_outflow": outflow * draw.uniform(1, 2),

@@ -77,8 +77,8 @@ class Excitation:
                     "Check that the sensor is alive and its tube clear, and that the pump runs and has water. "
                     "For a slow tank or a large dead band, raise guards.fill_time"
                 )
-            # An early loss of gain shows best while the record is short, and the last fit descends from those.
-            if track.record and track.record.model and (why := faded(track.profile, track.record.model)):
+            # An early loss of gain shows best in a short record, so the guards' model may know more than a new fit.
+            if why := faded(track.profile):
                 return why
         return next(misreadings(self._config, data), "")
 

@@ -4,11 +4,13 @@ The daemon's fit is quick, and plain enough to hold beyond the data. This one ta
 """
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.arrays import Array
+from controller.data.dataset import Dataset
 from controller.plant import Model, Tank
 from controller.plant.free_run import FreeRun
 from controller.plant.guess import guess
@@ -22,6 +24,7 @@ MOST_ROWS = 100_000  # of longer data the liveliest parts are fitted, which keep
 _TRIAL, _FINAL = 10, 50  # iterations
 _OUTLIER = 3  # times the error
 _HELPS = 0.95  # of the cost: what a further part may leave
+_ASTRAY = 0.7  # of this fit's error: where the daemon's leaves less, this one began in the wrong valley
 _LEAST_LEFT = 0.2  # of the lower tank's time constant, when the upper takes its share of the sum: it must stay positive
 
 
@@ -45,14 +48,24 @@ class Closest(NamedTuple):
     model: Model
 
 
-def closest(u: Array, y: Array, ends: tuple[float, float], upper: Tank | None) -> Closest | None:
+def closest(data: Dataset, output: int, upper: Tank | None) -> Closest | None:
     """None for data that is no tank's. `upper` is the upper tank as its own sensor shows it."""
-    record = prepare(u, y, *ends, MOST_ROWS)
+    record = prepare(data.u, data.y[:, output], *data.ends[output], MOST_ROWS)
     if not (isinstance(record, Record) and (tank := guess(record))):
         return None
+    found = _refined(record, tank, BASIC, upper)
+    if found and white(found.solution.run.errors[record.low == record.high]):
+        return found
+    quick = data.plant.models[output]  # which tries more than one start
+    if quick.tank and not quick.lost and (not found or quick.error < _ASTRAY * found.model.error):
+        return _refined(record, quick.fitted_tank, quick.free, upper)
+    return found
+
+
+def _refined(record: Record, tank: Tank, free: Collection[str], upper: Tank | None) -> Closest | None:
     parameters = Parameters(record)
     problem = CurvedSensor(record, parameters, np.sign(tank.gains))
-    best = solve(problem, problem.run(parameters.vector(tank), BASIC))
+    best = solve(problem, problem.run(parameters.vector(tank), free))
     if upper:
         best = _with_upper(problem, best, upper)
     while not white(best.run.errors[record.low == record.high]):

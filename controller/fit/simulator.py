@@ -62,7 +62,7 @@ def fit_simulator(config: Config, data: Dataset) -> Fitted:
     lower, upper = _sensors(config, data)
     column, pump, period = data.outputs.index(lower), config.actuators[data.inputs[0]], data.sample_time
     above = data.plant.models[data.outputs.index(upper[0])].tank if upper else None
-    fit = closest(data.u, data.y[:, column], data.ends[column], above)
+    fit = closest(data, column, above)
     if why := _why_no_tank(fit, config, data, lower):
         raise UserError(
             f"{data.source}: {lower} does not behave as the level of a tank that {data.inputs[0]} fills: {why}. "

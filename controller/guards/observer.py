@@ -48,7 +48,8 @@ def resumed(profile: Profile, estimate: Estimate, reading: float, *, first: bool
         most = max(level, min(estimate.highest + unexplained, profile.full - profile.band))
     pairs = zip(profile.strong, estimate.upper, strict=True)
     upper = tuple(max(state, tank.at_level(most), key=tank.peak_bound) for tank, state in pairs)
-    return begin(profile, level)._replace(disturbance=estimate.disturbance, upper=upper)
+    lower = begin(profile, min(level, estimate.lower.level)).lower  # it takes two readings to raise it
+    return Estimate(profile.tank.at_level(level), estimate.disturbance, lower, upper)
 
 
 def predict(profile: Profile, estimate: Estimate, applied: Values, *, doubtful: bool = False) -> Estimate:

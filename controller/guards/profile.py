@@ -27,6 +27,7 @@ class Profile:
     strong: tuple[Tank, ...]  # the most that the model's uncertainty allows
     weak: Tank  # the least that a healthy rig gives
     margin: float  # of `strong`, as a share of the flow
+    lost: float  # the share of its gain that the sensor lost while the model was fitted
     habits: Habits
     noise: float
     size: float
@@ -132,6 +133,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         strong=strong,
         weak=weak,
         margin=doubt,
+        lost=model.lost if model and model.tank else 0.0,
         habits=habits,
         noise=noise,
         size=size,

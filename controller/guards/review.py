@@ -6,7 +6,6 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.guards import limits
 from controller.guards.profile import Profile, profile, travel
-from controller.plant import Model
 
 
 def dangers(config: Config, data: Dataset | None, *, experiment: bool = True) -> list[str]:
@@ -27,7 +26,7 @@ def misreadings(config: Config, data: Dataset) -> Iterator[str]:
     for name, model in zip(data.outputs, data.plant.models, strict=True):
         known = profile(config, name, model, learning=False)
         zero, rim = known.sensor.zero, known.sensor.rim
-        if why := faded(known, model):
+        if why := faded(known):
             yield why
         if rim is not None and known.full < zero + limits.FULL_WHILE_LEARNING * (rim - zero):
             yield (
@@ -37,11 +36,11 @@ def misreadings(config: Config, data: Dataset) -> Iterator[str]:
             )
 
 
-def faded(known: Profile, model: Model) -> str:
-    if model.lost <= limits.FADED or not (known.controlled or known.sensor.rim is not None):
+def faded(known: Profile) -> str:
+    if known.lost <= limits.FADED or not (known.controlled or known.sensor.rim is not None):
         return ""
     return (
-        f"by the end of the data, {known.name} reads {model.lost:.0%} lower than the same pumping took it at first; "
+        f"by the end of the data, {known.name} reads {known.lost:.0%} lower than the same pumping took it at first; "
         "check the sensor and its tube, the pump and the outlet's valve, and record again"
     )
 

@@ -55,7 +55,7 @@ def observe(track: Track, raw: float, applied: Values, names: list[str], *, rest
     broken = last.gap or bool(last.refused)
     if broken and abs(reading - profile.expected(estimate.state)) > profile.band:
         estimate = observer.resumed(profile, estimate, reading, first=not last.believed)
-    estimate = observer.correct(profile, estimate, reading, reading if broken else last.level)
+    estimate = observer.correct(profile, estimate, reading, last.level)
     step, trip = 0.0 if last.gap else (reading - last.level) / (1 + len(last.refused)), ""
     still = response.follow(profile, still, estimate, reading, step, 0 if broken else last.believed)
     if frozen.is_high(profile, repeats):

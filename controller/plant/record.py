@@ -1,6 +1,7 @@
 """One sensor's data as the fit takes it: unbroken stretches, laid end to end."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,6 +33,22 @@ class Record:
     @property
     def span(self) -> float:
         return self.sensor.highest - self.sensor.lowest
+
+    @cached_property
+    def trough(self) -> int:
+        """The row from which the level first rises. Until then it stands, or drains from where it was found."""
+        risen = self.level - np.minimum.accumulate(self.level) > self._clear
+        before = self.level[: risen.argmax() if risen.any() else None]
+        return int(np.flatnonzero(before <= before.min() + NOISE_PEAK * self.sensor.jitter)[-1])
+
+    @property
+    def draining(self) -> bool:
+        """Whether it begins with water that no pump was keeping there."""
+        return bool(self.level[0] - self.level[self.trough] > self._clear)
+
+    @property
+    def _clear(self) -> float:
+        return _NEARLY_EMPTY * self.span + 2 * NOISE_PEAK * self.sensor.jitter
 
 
 def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -> Record | Sensor:
