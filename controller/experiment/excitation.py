@@ -46,7 +46,7 @@ class Excitation:
         assert row.guards
         tracks = self._tracks = row.guards.tracks
         self._dry = [(count + 1) * _reads_empty(track) for count, track in zip(self._dry, tracks, strict=True)]
-        if self._done >= self.samples or (self._sweep and max(self._dry) > _LONGEST_DRY):
+        if self._done >= self.samples or (self._sweep and max(self._dry) > _LONGEST_DRY) or any(map(_failed, tracks)):
             return None
         values = self._swept(self._sweep) if self._sweep else self._configured()
         stopping = 1 + round(max(self._drives.of(row.commands).tolist()) / self._drives.move / 2)
@@ -78,7 +78,7 @@ class Excitation:
                     "For a slow tank or a large dead band, raise guards.fill_time"
                 )
             # An early loss of gain shows best in a short record, so the guards' model may know more than a new fit.
-            if why := faded(track.profile):
+            if why := faded(track.profile, max(track.profile.lost, _failed(track))):
                 return why
         return next(misreadings(self._config, data), "")
 
@@ -127,6 +127,14 @@ class Excitation:
                 self.samples = needed
                 self.remarks.append(f"the rig is slow, so {needed} samples are taken; collect.samples overrides that")
         return self._drives.values(drives)
+
+
+def _failed(track: Track) -> float:
+    """The share of its gain that a tank's sensor has lost by the newest fit, if that is beyond doubt, and else 0."""
+    record = track.record
+    if not (record and record.model and track.profile.guarded and len(record.rows) >= limits.FAILED_ROWS):
+        return 0.0
+    return record.model.lost if record.model.lost > limits.FAILED else 0.0
 
 
 def _reads_empty(track: Track) -> bool:

@@ -41,9 +41,14 @@ class Profile:
     prime: float  # cycles
 
     @property
+    def guarded(self) -> bool:
+        """Whether the configuration says that it is a tank's."""
+        return self.controlled or self.sensor.rim is not None
+
+    @property
     def watched(self) -> bool:
         """Whether it must answer the pumps. Any other sensor may be no tank's."""
-        return self.fitted or self.controlled or self.sensor.rim is not None
+        return self.fitted or self.guarded
 
     def expected(self, state: State) -> float:
         return min(max(state.sensed, self.empty), self.habits.ceiling)

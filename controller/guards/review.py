@@ -26,7 +26,7 @@ def misreadings(config: Config, data: Dataset) -> Iterator[str]:
     for name, model in zip(data.outputs, data.plant.models, strict=True):
         known = profile(config, name, model, learning=False)
         zero, rim = known.sensor.zero, known.sensor.rim
-        if why := faded(known):
+        if why := faded(known, model.lost):
             yield why
         if rim is not None and known.full < zero + limits.FULL_WHILE_LEARNING * (rim - zero):
             yield (
@@ -36,11 +36,11 @@ def misreadings(config: Config, data: Dataset) -> Iterator[str]:
             )
 
 
-def faded(known: Profile) -> str:
-    if known.lost <= limits.FADED or not (known.controlled or known.sensor.rim is not None):
+def faded(known: Profile, lost: float) -> str:
+    if lost <= limits.FADED or not known.guarded:
         return ""
     return (
-        f"by the end of the data, {known.name} reads {known.lost:.0%} lower than the same pumping took it at first; "
+        f"by the end of the data, {known.name} reads {lost:.0%} lower than the same pumping took it at first; "
         "check the sensor and its tube, the pump and the outlet's valve, and record again"
     )
 
