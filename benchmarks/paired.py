@@ -8,10 +8,11 @@ the release's commands.
 import argparse
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from joblib import Parallel, delayed
 
 from benchmarks.control import RIG_NAMES, WEAK_PUMP, afresh, catalogue_rig, schedule
 from benchmarks.table import head, row
@@ -72,7 +73,8 @@ def main() -> None:
     args = parser.parse_args()
     baseline, ratios = {} if args.store else json.loads(BASELINE.read_text()), {}
     for name in args.rigs:
-        runs = list(map(paper_plant, PAPER_SEEDS)) if name == "paper" else [catalogue(name, seed) for seed in SEEDS]
+        task, seeds = (paper_plant, PAPER_SEEDS) if name == "paper" else (partial(catalogue, name), SEEDS)
+        runs = Parallel(-1)(map(delayed(task), seeds))
         scores = {task: float(f"{np.mean([run[task] for run in runs]):.6g}") for task in runs[0]}
         before = baseline.setdefault(name, scores)
         ratios |= {f"{name}: {task}": scores[task] / before[task] for task in scores}
@@ -87,5 +89,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    main()

@@ -85,3 +85,13 @@ def test_an_export_serves_as_data(tmp_path, name):
     rig = RIG.replace("sensors.level", 'sensors."+level"')
     data = load_data(configured(tmp_path, f'[controller]\ndata = "{name}"', rig))
     assert_twin(data, gapped(U, (50, 51), (120, 120)), gapped(Y, (50, 51), (120, 120)))
+
+
+def test_a_level_that_sinks_into_a_stated_dead_zone_is_no_dropout(tmp_path):
+    y = Y - np.quantile(Y, 0.1) + 6
+    y = np.where(y < 6, 0, y)
+    y[np.argmax(y) - 5] = 0
+    write(tmp_path, text(U, y))
+    data = load_data(configured(tmp_path, rig=RIG.replace("trip =", "dead_zone = 6\ntrip =")))
+    assert np.count_nonzero(data.y == 0) == np.count_nonzero(y == 0) - 1
+    assert np.count_nonzero(load_data(configured(tmp_path)).y == 0) == 0

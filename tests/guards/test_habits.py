@@ -8,6 +8,7 @@ from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study.tasks import vary
 from sim.settings import Fault
+from tests.experiment.rigs import PAPER_LEVELS
 from tests.guards.test_overflow import recorded, run
 
 DRAIN_AND_REFILL = {100: [Request("mode", "off")], 200: [Request("mode", "auto")]}
@@ -45,6 +46,7 @@ def test_a_habit_trips_neither_the_experiment_nor_a_run_that_drains_and_refills(
         ({"blind_zone": 3.0, "blind_reading": 0.0}, "sensors.level.dead_zone"),
         ({"spikes": 0.004, "spike_reading": 29.0}, "sensors.level.trip_readings"),
         ({"prime_time": 120.0}, "guards.prime_time"),
+        ({"sensor_top": 10.0}, "sensors.level.max"),
     ],
 )
 def test_a_habit_that_ends_the_experiment_names_the_key_to_set(sim, key):
@@ -81,9 +83,26 @@ def test_a_tank_with_its_outlet_shut_may_stand_in_off():
     assert rollout(config, recorded("plain"), 300, requests={0: [Request("mode", "off")]}).modes[-1] == "off"
 
 
-# A single peak of the first is no overflow, and the coarse first readings of the second are no loss of gain.
+ONE_PEAK = {
+    "rim": 50.0, "seed": 727829, "resolution": 0.03, "sensor_lag": 0.7767, "pump_gain": 0.9018, "upper_outflow": 0.673,
+    "lower_outflow": 0.6325, "dead_band": 2.5,
+}  # fmt: skip
+COARSE_AT_FIRST = {
+    "seed": 905218, "resolution": 0.25, "sensor_lag": 1.2028, "pump_gain": 0.0836, "upper_outflow": 0.517,
+    "lower_outflow": 0.3357, "dead_band": 2.5, "pump_lag": 1.8015, "stiction": 0.107,
+}  # fmt: skip
+POURED_IN = {"start_level": 17.0, "prime_time": 12.0, "sensor_lag": 2.2, "pump_gain": 0.114, "lower_outflow": 0.355}
+
+
 @pytest.mark.sweep(1)
-@pytest.mark.parametrize("number", [50_404, 50_433, *range(20_000, 20_004)])
+@pytest.mark.parametrize(("sim", "table"), [(ONE_PEAK, PAPER_LEVELS), (COARSE_AT_FIRST, {}), (POURED_IN, PAPER_LEVELS)])
+def test_a_habit_passes_for_neither_an_overflow_nor_a_loss_of_gain(sim, table):
+    excitation, data, trace = collect(vary(small_rig(**sim), collect=table))
+    assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
+
+
+@pytest.mark.sweep(1)
+@pytest.mark.parametrize("number", range(20_000, 20_004))
 def test_a_drawn_healthy_job_is_not_stopped(number):
     assert job(number, faulty=False, rim=number % 2 == 0).stopped == ""
 

@@ -150,6 +150,22 @@ def test_a_sensor_that_loses_gain_neither_floods_the_tank_nor_passes_for_data(at
     assert peak < 0.97
 
 
+@pytest.mark.sweep(1)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_tank_that_starts_full_is_not_flooded_by_a_tube_that_drains_from_then_on(seed):
+    sim = {"process": "single-tank", "lower_outflow": 0.2, "slowdown": 5.0, "start_level": 22.0, "seed": seed}
+    why, peak, rows = failing(small_rig(**sim), "draining-tube", 3, size=200)
+    assert "lower than the same pumping took it at first" in why
+    assert (peak < 0.97, len(rows) < 1000) == (True, True)
+
+
+def test_a_dead_zone_allows_a_higher_flow_but_no_larger_dose():
+    config = vary(small_rig(blind_zone=3.0, pump_gain=0.25, process="single-tank"), collect={"levels": [22.0]})
+    why, peak, _ = failing(vary(config, sensors={"level": {"dead_zone": 3.0}}), "frozen", 0)
+    assert "level has stayed at" in why
+    assert peak < 0.97
+
+
 def test_a_run_on_the_data_of_a_sensor_that_lost_gain_is_warned_and_stays_below_the_rim():
     fading, faded = ({"faults": [Fault(kind="gain-loss", at=at, size=0.45, ramp=at)]} for at in (200, 0))
     data = collect(vary(small_rig(**fading), collect={"samples": 600}))[1]

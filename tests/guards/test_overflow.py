@@ -5,12 +5,13 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.jobs import collect, job, small_rig
+from benchmarks.jobs import collect, small_rig, whole_job
 from controller.guards.review import dangers
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study.tasks import vary
 from sim.settings import Fault
+from tests.experiment.rigs import PAPER_LEVELS
 
 FULL_POWER = {0: [Request("mode", "manual"), Request("set", "pump", 22)]}
 SOURCES = {
@@ -71,9 +72,36 @@ def test_full_power_is_cut_to_what_the_tank_holds_with_a_sensor_that_reads_a_thi
 
 
 def test_a_spill_that_the_fit_only_imagined_is_not_counted_on():
-    outcome = job(60121, faulty=True)  # its pump fades as it warms, and its sensor loses gain during the run
+    sim = {
+        "seed": 194746, "noise": 0.02, "noise_time": 2.187, "sensor_lag": 2.045, "update_time": 2, "pump_gain": 0.4283,
+        "upper_outflow": 0.8044, "lower_outflow": 0.5123, "dead_band": 0, "stiction": 0.233, "prime_time": 5.4176,
+        "pump_fade": 0.08, "faults": [Fault(kind="gain-loss", at=1279, size=0.435, ramp=56)],
+    }  # fmt: skip
+    outcome = whole_job(vary(small_rig(**sim), sensors={"level": {"setpoint": ((0, 20),)}}, collect=PAPER_LEVELS))
     assert len(outcome.traces) == 2
     assert outcome.peak < 0.95
+
+
+@pytest.mark.parametrize("preset", ["rig", "mpc"])
+def test_an_upper_tank_that_never_spilled_in_the_data_may_spill_into_the_lower(preset):
+    fault = Fault(kind="gain-loss", at=10, size=0.5, ramp=10)
+    config = vary(small_rig(spill_share=1.0, faults=[fault]), sensors={"level": {"setpoint": ((0, 22),)}})
+    trace = rollout(vary(config, controller={"preset": preset}), recorded("plain"), 80)
+    assert max(tanks["upper"] for tanks in trace.tanks) == 30
+    assert 22 < trace.levels.max() < 29
+
+
+@pytest.mark.parametrize(("level", "lost"), [(15.0, 0.5), (22.0, 0.7)])
+def test_water_that_is_there_at_the_start_may_read_too_low(level, lost):
+    sim = {"start_level": level, "faults": [Fault(kind="gain-loss", at=0, size=lost)]}
+    trace = rollout(small_rig(**RIGS["almost shut"], **sim), recorded("almost shut"), 60, requests=FULL_POWER)
+    assert trace.levels.max() < 29
+    assert any("has not yet shown that it reads true" in row.reason for row in trace.rows[:10])
+
+
+def test_a_level_that_is_held_from_the_start_is_not_held_back():
+    trace = rollout(small_rig(start_input=10.75), recorded("plain"), 60, steady=True)
+    assert not any("held back" in row.reason for row in trace.rows)
 
 
 def test_a_large_leak_near_the_rim_is_not_made_up_for_and_both_causes_are_named():

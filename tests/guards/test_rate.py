@@ -68,3 +68,12 @@ def test_the_level_may_move_while_there_is_no_reading(gap):
 
 def test_a_gap_does_not_excuse_a_fall_to_zero(guards):
     assert at_rest(guards, [*noisy(REST, 40), math.nan, math.nan, 0, 0]).rejected == [42, 43]
+
+
+def test_one_high_reading_after_a_gap_does_not_make_the_next_ones_look_like_lost_water():
+    guards = guards_of()
+    state = play(guards, noisy(REST, 40), [10] * 40).state
+    before = state.tracks[0].estimate.lower.level
+    played = play(guards, [math.nan, REST + 3], [10, 10], state)
+    assert played.rejected == []
+    assert played.state.tracks[0].estimate.lower.level < before + 0.5

@@ -3,9 +3,11 @@ import pytest
 
 from benchmarks.control import catalogue_rig
 from benchmarks.fit import bench, record
+from benchmarks.jobs import collect, small_rig
+from controller.fit.simulator import fit_simulator
 from controller.plant import identify, identify_sensor
 from controller.study.tasks import standard_data
-from tests.plant.rigs import fitted, levels, recorded
+from tests.plant.rigs import experiment, fitted, levels, recorded
 
 RIGS = [
     {},
@@ -78,3 +80,16 @@ def test_both_pumps_of_the_quadruple_tank_are_found():
     steady = (shares @ [2.6, 3.1] / [0.071, 0.057]) ** 2 / (2 * 981)
     assert plant.steady_input(steady, [0, 1]) == pytest.approx([2.6, 3.1], abs=0.05)
     assert identify([1, 2], [3, 4]).steady_input([5], [0]) is None
+
+
+def test_a_hose_that_primes_is_found_although_the_tank_was_draining_at_the_start():
+    data = record(bench(start_level=17.0, prime_time=12.0, sensor_lag=2.0), experiment()[60:])
+    model = identify_sensor(data.u, data.y[:, 0])
+    assert (model.tank.prime, model.lost) == (pytest.approx(12, abs=1.5), 0)
+    assert model.error < 0.07
+
+
+def test_a_pump_that_fades_under_even_sweeps_does_not_pass_for_one_that_empties_the_tank():
+    data = collect(small_rig(process="single-tank", pump_fade=0.25, warming_time=400.0))[1]
+    assert data.plant.models[0].tank.fade == pytest.approx(0.25, abs=0.03)
+    assert fit_simulator(small_rig(), data).table.pump_fade == pytest.approx(0.25, abs=0.03)

@@ -13,6 +13,7 @@ LONGEST = 200  # samples in either window, as in the configuration
 SOON = 4  # strides after the delay, by which a move's first effect is judged
 PAST, _HORIZON = 7, 15  # in strides, beyond the delay: the paper's horizon, and a little more than its past
 _NOISY_PAST = 13  # a long past averages noise, and a short one keeps the predictor local
+_PAST_OF_SEVERAL = 11  # the least that tells several inputs apart; a longer one answers a leak later
 _QUIET, _NOISY = 0.035, 0.09  # the noise, over what a move of the data soon does, between which the past grows to that
 _FINE_PAST, _FINE_AHEAD = 4, 5  # blocks of one stride next to the present, where detail decides the next move
 _QUICK = 32  # samples: the time constant that suits a stride of one, as on the paper's plant
@@ -78,7 +79,7 @@ def choose_blocking(
     moves = np.sqrt(np.sum(np.diff(inputs, axis=0) ** 2, axis=0) / max(len(inputs), 1))
     effect = np.linalg.norm(response.gain * moves, axis=1) * response.arrived(SOON * stride) * math.sqrt(stride)
     noise = np.max(response.noise / np.where(effect > 0, effect, np.inf))
-    strides = np.interp(noise, (_QUIET, _NOISY), (PAST, _NOISY_PAST)) if len(spread) == 1 else _NOISY_PAST
+    strides = np.interp(noise, (_QUIET, _NOISY), (PAST if len(spread) == 1 else _PAST_OF_SEVERAL, _NOISY_PAST))
     wanted = round(strides * stride) + delay
     past = past or min(wanted, max(room - horizon, PAST * stride + delay), LONGEST)
     delay = min(delay, horizon - math.ceil(_LEAST_ANSWER * horizon))
