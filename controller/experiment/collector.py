@@ -90,8 +90,16 @@ class Collector:
         return lines
 
     def _ask_for_a_ruler(self, row: Row) -> None:
-        for (name, sensor), level in zip(self._config.sensors.items(), row.levels, strict=True):
-            if name in self._unchecked and level - sensor.zero > _RULER * (ceiling(sensor) - sensor.zero):
+        """Once the pumps have raised the level: the model is learnt from those readings."""
+        assert row.guards
+        for (name, sensor), level, track in zip(
+            self._config.sensors.items(), row.levels, row.guards.tracks, strict=True
+        ):
+            if (
+                name in self._unchecked
+                and track.response.move > 0
+                and level - sensor.zero > _RULER * (ceiling(sensor) - sensor.zero)
+            ):
                 self._unchecked.remove(name)
                 structlog.get_logger().info(
                     f"{name} reads {amount(float(f'{level:.2g}'), sensor.unit)}: compare that with the tank now. A "

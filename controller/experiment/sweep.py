@@ -98,7 +98,7 @@ class Sweep:
         return np.asarray(np.maximum(self.base + tilt + self.amplitude * self._prbs.next(self.hold), self._least))
 
     def _ramp(self, tracks: Sequence[Track]) -> None:
-        self._answered |= any(track.response.age == 1 and track.response.side for track in tracks)
+        self._answered |= any(track.response.move for track in tracks)
         ends = [(track, _level(track.profile.sensor, _WHILE_UNKNOWN)) for track in tracks]
         near, high = any(_coming(t) > end for t, end in ends), any(t.rate.level > end for t, end in ends)
         if not self._answered:

@@ -20,17 +20,21 @@ class Record(NamedTuple):
     cold: int = 0  # and at which it was last fitted from scratch
     model: Model | None = None  # the last fit, adopted or not
     adopted: tuple[tuple[Profile, float], ...] = ()  # each with its error on the rows that it was fitted to
+    risen: bool = False  # the reading has moved up
     settled: bool = False  # it is fitted again only if the readings leave the model
 
 
-def extended(record: Record, applied: Values, reading: float, *, idle: bool, moved: bool) -> Record | None:
-    """None once there is no more to learn. `moved` is said of the reading before."""
+def extended(record: Record, applied: Values, reading: float, *, idle: bool, move: int) -> Record | None:
+    """None once there is no more to learn. `move` is that of the reading before: 1 up, -1 down, or 0."""
     rows = (*record.rows, (*applied, reading))
     if len(rows) > limits.MOST_ROWS:
         return None if record.adopted else Record()
-    # Before the pumps first run, a few rows show the noise.
-    rows = rows[-limits.FIRST_FIT :] if idle and record.due == limits.FIRST_FIT else rows
-    return record._replace(rows=rows, flat=min(2 if moved else record.flat + 1, len(rows)))
+    # Until the pumps raise the level, a few rows show the noise. A tank that only drains may hide a fading sensor.
+    if not record.risen and (move < 0 or (idle and record.due == limits.FIRST_FIT)):
+        rows = rows[-limits.FIRST_FIT :]
+    return record._replace(
+        rows=rows, flat=min(2 if move else record.flat + 1, len(rows)), risen=record.risen or move > 0
+    )
 
 
 def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Profile, Record]:

@@ -28,6 +28,11 @@ class Memory(NamedTuple):
     caught: bool = False  # the reading did not fall, so a reset is refused until it moves
     trickle: int = 0  # cycles for which the pumps may only prime their hoses
 
+    @property
+    def move(self) -> int:
+        """That of the last reading: 1 up, -1 down, or 0."""
+        return self.side if self.age == 1 else 0
+
 
 def predict(profile: Profile, memory: Memory, applied: Values) -> Memory:
     # What passed for a leak may have been a weak pump or an empty hose, and these drain nothing.
@@ -59,7 +64,7 @@ def limit(profile: Profile, memory: Memory) -> float:
         highest = profile.top - (1 - limits.FULL_WITHOUT_MODEL) * (profile.top - profile.tank.bottom)
         return min(highest, profile.full) if profile.watched else math.inf
     behind = profile.expected(memory.predicted) - memory.mean
-    if behind < limits.EVIDENCE * profile.band or (memory.age == 1 and memory.side):
+    if behind < limits.EVIDENCE * profile.band or memory.move:
         return math.inf
     room = min(limits.ROOM_TO_TRIP * (profile.top - memory.mean), limits.ROOM * profile.size)
     return memory.mean + max(room, limits.EVIDENCE * profile.band)

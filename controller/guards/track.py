@@ -45,7 +45,7 @@ def observe(track: Track, raw: float, applied: Values, names: list[str], *, rest
     refusal = "" if math.isnan(raw) else rate.refusal(profile, last, estimate, raw)
     if record:
         believed = math.nan if refusal else raw
-        record = learning.extended(record, applied, believed, idle=profile.stopped(applied), moved=still.age == 1)
+        record = learning.extended(record, applied, believed, idle=profile.stopped(applied), move=still.move)
     if refusal or math.isnan(raw):
         last = last._replace(refused=(*last.refused, reading)) if refusal else last._replace(gap=True)
         return track._replace(rate=last, record=record), Finding(refusal)

@@ -37,7 +37,7 @@ class FreeRun:
         self._ends = [*record.starts[1:], len(self._rows)]
         self._first = record.starts[record.stretch]
         self._delayed: dict[int, list[Indices]] = {}
-        self._stretches = tuple(zip(record.starts.tolist(), self._ends, parameters.rested.tolist(), strict=True))
+        self._stretches = tuple(zip(record.starts.tolist(), self._ends, parameters.dry.tolist(), strict=True))
 
     def run(self, x: Array, free: Collection[str], u: Array | None = None) -> Run:
         tank, feeds, beginnings = self._setup(x, free, self.record.u if u is None else u)
@@ -133,9 +133,9 @@ def ramp(rows: Indices, start: float, end: float) -> Array:
 def _primed(prime: float, leak: float, running: bytes, stretches: tuple[tuple[int, int, bool], ...]) -> Array:
     """The share of each sample's flow that is water."""
     air: list[float] = []
-    for first, end, rested in stretches:
-        empty = rested or not running[first]
-        air += accumulate(running[first : end - 1], partial(aired, prime, leak), initial=prime * empty)
+    for first, end, dry in stretches:
+        rested = dry or not running[first]
+        air += accumulate(running[first : end - 1], partial(aired, prime, leak), initial=prime * rested)
     return np.asarray(np.maximum(1 - np.array(air), 0))
 
 

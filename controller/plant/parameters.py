@@ -37,7 +37,6 @@ class Parameters:
         self.u, self.level = record.u @ weights / weights.sum(), float(record.level @ weights / weights.sum())
         self._moves = np.ptp(record.u, axis=1) + _LEAST_MOVE * (1 + np.abs(self.u))
         self.dry = record.level[record.starts] < record.zero + _DRY * (record.sensor.highest - record.zero)
-        self.rested = self.dry | ((record.starts == 0) & record.draining)  # the pumps had stood still before it
         self._first = np.where(record.wet[record.starts], record.level[record.starts], record.zero)
         self._first = np.where(self.dry, self._first, record.level[record.starts])
         height, each = math.log(max(self.level - record.zero, _LOW * record.span) / record.span), np.ones(pumps)
@@ -70,7 +69,7 @@ class Parameters:
             "loss_from": Prior(rows / 2, rows, 0, rows),
             "loss_until": Prior(rows / 2, rows, 0, rows),
             # For each stretch: the flow before it, over that which holds the operating point, and its first level.
-            "first_flow": Prior(np.where(self.rested, 0.0, 1), np.where(self.dry, 0.05, 1), 0),
+            "first_flow": Prior(np.where(self.dry, 0.0, 1), np.where(self.dry, 0.05, 1), 0),
             "first_level": Prior(np.zeros(len(self.dry)), 0.05),  # above its first reading, in spans
         }
         ends = np.cumsum([np.size(prior.likely) for prior in priors.values()]).tolist()
@@ -117,7 +116,7 @@ class Parameters:
             "flare": tank.flare * height,
             "spill": tank.spill / flow,
             "rim": (tank.rim - self._record.sensor.highest) / span if tank.rim < NEVER else 0.0,
-            "first_flow": np.sqrt(np.maximum(self._first - tank.bottom, 0) / height) * ~self.rested,
+            "first_flow": np.sqrt(np.maximum(self._first - tank.bottom, 0) / height) * ~self.dry,
         }
         for name in self.at.keys() & values.keys():
             x[self.at[name]] = values[name]

@@ -1,7 +1,6 @@
 """One sensor's data as the fit takes it: unbroken stretches, laid end to end."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ _BRIDGED = 3  # rows: with more, the inputs are held over a gap up to this long,
 _MOST_STRETCHES = 30  # each costs the fit two parameters
 _BLOCK = 2000  # rows: of data that is too long, the liveliest blocks are taken
 _NEARLY_EMPTY = 0.03  # of the highest level
+_MOST_DRAINED = 0.25  # of the rows: a longer fall at the start is a part of the experiment
 _CARRIES_ON = 3  # mean steps for each row of a gap: a larger change across it is a join
 _STILL = 1e-12  # a pump at rest must not hide how lively the others are
 
@@ -34,22 +34,6 @@ class Record:
     def span(self) -> float:
         return self.sensor.highest - self.sensor.lowest
 
-    @cached_property
-    def trough(self) -> int:
-        """The row from which the level first rises. Until then it stands, or drains from where it was found."""
-        risen = self.level - np.minimum.accumulate(self.level) > self._clear
-        before = self.level[: risen.argmax() if risen.any() else None]
-        return int(np.flatnonzero(before <= before.min() + NOISE_PEAK * self.sensor.jitter)[-1])
-
-    @property
-    def draining(self) -> bool:
-        """Whether it begins with water that no pump was keeping there."""
-        return bool(self.level[0] - self.level[self.trough] > self._clear)
-
-    @property
-    def _clear(self) -> float:
-        return _NEARLY_EMPTY * self.span + 2 * NOISE_PEAK * self.sensor.jitter
-
 
 def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -> Record | Sensor:
     """Only the sensor, where there is nothing to fit."""
@@ -64,6 +48,7 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     kept = np.zeros(len(y), dtype=bool)
     for stretch in stretches(y):
         kept[stretch] = True
+    kept[: _drained(level, sensor)] = False
     if kept.sum() > most_rows:
         blocks = np.array_split(np.flatnonzero(kept), kept.sum() // _BLOCK)
         blocks.sort(key=lambda rows: -np.prod(u[held[rows]].std(axis=0) + _STILL) * level[rows].std())
@@ -75,6 +60,19 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     wet = (np.isfinite(low) == np.isfinite(high)) & (level > zero + _NEARLY_EMPTY * (sensor.highest - zero))
     inputs, starts = np.ascontiguousarray(u[held[rows]].T), np.flatnonzero(first)
     return Record(sensor, rows, inputs, low[rows], high[rows], starts, first.cumsum() - 1, zero, level[rows], wet[rows])
+
+
+def _drained(level: Array, sensor: Sensor) -> int:
+    """The rows in which water that was there at the start runs off, before the pumps first raise the level.
+
+    They depend on what came before the record, such as an empty hose, and would bend the model.
+    """
+    noise = NOISE_PEAK * sensor.jitter
+    clear = _NEARLY_EMPTY * (sensor.highest - sensor.lowest) + 2 * noise
+    rise = int(np.argmax(level - np.minimum.accumulate(level) > clear))
+    if not 0 < rise < _MOST_DRAINED * len(level) or level[0] - level[:FEWEST].min() < clear:
+        return 0
+    return int(np.flatnonzero(level[:rise] <= level[:rise].min() + noise)[-1]) + 1
 
 
 def last_known(y: Array) -> Indices:

@@ -112,12 +112,10 @@ def _parts(run: Run, record: Record, level: float) -> Iterator[tuple[tuple[str, 
     yield ("pump_lag",), tank._replace(pump_lag=lag, delay=max(tank.delay - lag, 0))
     yield ("sensor_lag",), tank._replace(sensor_lag=lag, delay=max(tank.delay - lag, 0))
     running = np.any(tank.feeds(list(record.u)), axis=0)
-    if record.draining or not np.all(running & record.wet):
-        # In a tank that was draining, the delay is the likelier to have stood in for the wait.
-        water, delay = (record.trough, 0.0) if record.draining else (record.wet.argmax(), tank.delay)
+    if not np.all(running & record.wet):
         # Under a slow ramp, a brief priming would lose too little water to be felt.
-        late = water - np.argmax(running) - delay
-        yield ("prime", "air_leak"), tank._replace(prime=max(late // 2, 2) + 0.5, delay=delay)
+        late = record.wet.argmax() - np.argmax(running) - tank.delay
+        yield ("prime", "air_leak"), tank._replace(prime=max(late // 2, 2) + 0.5)
     yield ("curve",), tank
     yield ("fade", "warming"), tank
     yield ("flare",), tank

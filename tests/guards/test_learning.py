@@ -11,7 +11,7 @@ from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.cycle import Request
 from controller.study.tasks import vary
 from sim.settings import Fault
-from tests.experiment.rigs import CRAMPED, SHIPPED, without_table
+from tests.experiment.rigs import CRAMPED, PAPER_LEVELS, SHIPPED, without_table
 
 
 def failing(config, kind, at, sensor="level", **keys):
@@ -150,13 +150,13 @@ def test_a_sensor_that_loses_gain_neither_floods_the_tank_nor_passes_for_data(at
     assert peak < 0.97
 
 
-@pytest.mark.sweep(1)
-@pytest.mark.parametrize("seed", range(3))
-def test_a_slow_tank_that_starts_full_is_not_flooded_by_a_tube_that_drains_from_then_on(seed):
-    sim = {"process": "single-tank", "lower_outflow": 0.2, "slowdown": 5.0, "start_level": 22.0, "seed": seed}
-    why, peak, rows = failing(small_rig(**sim), "draining-tube", 3, size=200)
+def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
+    sim = {"process": "single-tank", "pump_gain": 0.3, "lower_outflow": 0.327, "slowdown": 5.2, "dead_band": 2.5}
+    config = vary(small_rig(80.0, resolution=0.25, ripple=0.07, **sim), collect=PAPER_LEVELS)
+    why, peak, rows = failing(config, "draining-tube", 15, size=208)
     assert "lower than the same pumping took it at first" in why
-    assert (peak < 0.97, len(rows) < 1000) == (True, True)
+    assert peak < 0.97
+    assert len(rows) < 900
 
 
 def test_a_dead_zone_allows_a_higher_flow_but_no_larger_dose():

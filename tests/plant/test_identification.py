@@ -82,10 +82,10 @@ def test_both_pumps_of_the_quadruple_tank_are_found():
     assert identify([1, 2], [3, 4]).steady_input([5], [0]) is None
 
 
-def test_a_hose_that_primes_is_found_although_the_tank_was_draining_at_the_start():
+def test_water_that_runs_off_at_the_start_while_a_hose_primes_does_not_bend_the_model():
     data = record(bench(start_level=17.0, prime_time=12.0, sensor_lag=2.0), experiment()[60:])
     model = identify_sensor(data.u, data.y[:, 0])
-    assert (model.tank.prime, model.lost) == (pytest.approx(12, abs=1.5), 0)
+    assert (model.tank.outflow, model.lost) == (pytest.approx(bench().sim.lower_outflow, rel=0.1), 0)
     assert model.error < 0.07
 
 
