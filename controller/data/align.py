@@ -90,7 +90,7 @@ def _align_run(picks: list[Pick], tracks: list[Track], timing: Timing) -> Track:
         _spread_repeats(track)
         track.values[find_wild(np.nan_to_num(track.values[:, 0], nan=_middle(track)))] = np.nan
         if i >= inputs:
-            tracks[i] = _readings(track, tracks[:inputs], picks[i].signal.label)
+            tracks[i] = _readings(track, tracks[:inputs], picks[i])
         tracks[i].step = typical_step(tracks[i].time)
     grid = _grid([tracks[i] for i in needed], inputs, timing)
     columns = [(_held if i < inputs else _interpolated)(track, grid) for i, track in enumerate(tracks)]
