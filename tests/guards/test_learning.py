@@ -152,11 +152,11 @@ def test_a_sensor_that_loses_gain_neither_floods_the_tank_nor_passes_for_data(at
 
 def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
     sim = {"process": "single-tank", "pump_gain": 0.3, "lower_outflow": 0.327, "slowdown": 5.2, "dead_band": 2.5}
-    config = vary(small_rig(80.0, resolution=0.25, ripple=0.07, **sim), collect=PAPER_LEVELS)
+    config = vary(small_rig(80.0, seed=1, resolution=0.25, ripple=0.07, **sim), collect=PAPER_LEVELS)
     why, peak, rows = failing(config, "draining-tube", 15, size=208)
     assert "lower than the same pumping took it at first" in why
     assert peak < 0.97
-    assert len(rows) < 900
+    assert len(rows) < 500
 
 
 def test_a_dead_zone_allows_a_higher_flow_but_no_larger_dose():
