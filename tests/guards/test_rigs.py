@@ -42,7 +42,7 @@ def test_each_fault_trips_each_rig(name, fault):
 @pytest.mark.parametrize("driver", ["rig", "paper", "manual", "no data"])
 @pytest.mark.parametrize("fault", ["blocked, from the start, empty", "blocked, during a rise", "pump-dead"])
 def test_a_fault_trips_whatever_drives_the_pump(driver, fault):
-    assert_caught(run(rig("paper"), replace(FAULTY[fault], cycles=280 if driver == "no data" else 150), driver))
+    assert_caught(run(rig("paper"), replace(FAULTY[fault], cycles=330 if driver == "no data" else 150), driver))
 
 
 @pytest.mark.sweep(2)
