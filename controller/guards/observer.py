@@ -39,8 +39,8 @@ def begin(profile: Profile, level: float) -> Estimate:
     return Estimate(profile.tank.at_level(level), 0.0, lower, tuple(tank.at_level(level) for tank in profile.strong))
 
 
-def resumed(profile: Profile, estimate: Estimate, reading: float, *, first: bool) -> Estimate:
-    """After a gap, at a reading that the model did not expect. The upper bound forgets nothing."""
+def resumed(profile: Profile, estimate: Estimate, reading: float, *, gap: bool, first: bool) -> Estimate:
+    """At an unexpected reading after refused ones, or after a `gap`. The upper bound forgets nothing."""
     level = most = reading if reading > profile.empty else profile.tank.bottom
     if first and profile.fitted and profile.full < math.inf:
         # No command accounts for water that is there at the start, so a sensor that has lost gain could hide some.
@@ -49,7 +49,8 @@ def resumed(profile: Profile, estimate: Estimate, reading: float, *, first: bool
     pairs = zip(profile.strong, estimate.upper, strict=True)
     upper = tuple(max(state, tank.at_level(most), key=tank.peak_bound) for tank, state in pairs)
     lower = begin(profile, min(level, estimate.lower.level)).lower  # it takes two readings to raise it
-    return Estimate(profile.tank.at_level(level), estimate.disturbance, lower, upper)
+    state = profile.tank.at_level(level) if gap else shifted(profile, estimate.state, level - estimate.state.sensed)
+    return Estimate(state, estimate.disturbance, lower, upper)
 
 
 def predict(profile: Profile, estimate: Estimate, applied: Values, *, doubtful: bool = False) -> Estimate:

@@ -54,7 +54,7 @@ def observe(track: Track, raw: float, applied: Values, names: list[str], *, rest
         return track._replace(frozen=repeats, record=record), Finding()
     broken = last.gap or bool(last.refused)
     if broken and abs(reading - profile.expected(estimate.state)) > profile.band:
-        estimate = observer.resumed(profile, estimate, reading, first=not last.believed)
+        estimate = observer.resumed(profile, estimate, reading, gap=last.gap, first=not last.believed)
     estimate = observer.correct(profile, estimate, reading, last.level)
     step, trip = 0.0 if last.gap else (reading - last.level) / (1 + len(last.refused)), ""
     still = response.follow(profile, still, estimate, reading, step, 0 if broken else last.believed)

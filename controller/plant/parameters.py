@@ -37,6 +37,7 @@ class Parameters:
         self.u, self.level = record.u @ weights / weights.sum(), float(record.level @ weights / weights.sum())
         self._moves = np.ptp(record.u, axis=1) + _LEAST_MOVE * (1 + np.abs(self.u))
         self.dry = record.level[record.starts] < record.zero + _DRY * (record.sensor.highest - record.zero)
+        self.dry[0] &= not record.drained
         self._first = np.where(record.wet[record.starts], record.level[record.starts], record.zero)
         self._first = np.where(self.dry, self._first, record.level[record.starts])
         height, each = math.log(max(self.level - record.zero, _LOW * record.span) / record.span), np.ones(pumps)

@@ -29,6 +29,7 @@ class Record:
     zero: float  # the likely reading of an empty tank
     level: Array  # the readings, with holes filled in, and `zero` in a blind zone
     wet: Flags  # the level is known, and the tank is not empty
+    drained: int  # rows that were left out at the start, so that it begins as the pumps' water arrives
 
     @property
     def span(self) -> float:
@@ -48,7 +49,7 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     kept = np.zeros(len(y), dtype=bool)
     for stretch in stretches(y):
         kept[stretch] = True
-    kept[: _drained(level, sensor)] = False
+    kept[: (drained := _drained(level, sensor))] = False
     if kept.sum() > most_rows:
         blocks = np.array_split(np.flatnonzero(kept), kept.sum() // _BLOCK)
         blocks.sort(key=lambda rows: -np.prod(u[held[rows]].std(axis=0) + _STILL) * level[rows].std())
@@ -59,7 +60,8 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     first = np.diff(rows, prepend=-2) > 1
     wet = (np.isfinite(low) == np.isfinite(high)) & (level > zero + _NEARLY_EMPTY * (sensor.highest - zero))
     inputs, starts = np.ascontiguousarray(u[held[rows]].T), np.flatnonzero(first)
-    return Record(sensor, rows, inputs, low[rows], high[rows], starts, first.cumsum() - 1, zero, level[rows], wet[rows])
+    stretch = first.cumsum() - 1
+    return Record(sensor, rows, inputs, low[rows], high[rows], starts, stretch, zero, level[rows], wet[rows], drained)
 
 
 def _drained(level: Array, sensor: Sensor) -> int:

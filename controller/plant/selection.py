@@ -56,8 +56,8 @@ def _forward(problem: FreeRun, best: Solution, *, loss: bool) -> Solution:
             trial = solve(problem, run, _TRIAL, min(most, best.cost - SIGNIFICANT * best.variance))
             if names == ("curve",) and trial.run.tank.curve < 1:
                 most = _PLAINLY * best.cost
-            if names == ("rim",) and np.sum(trial.run.states[2] >= trial.run.tank.rim - _FELT * record.span) < FEWEST:
-                continue  # an overflow lasts; this only clips one peak
+            if _evidence(problem, names, trial.run) < FEWEST:
+                continue
             if trial.cost < min(most, best.cost - SIGNIFICANT * trial.variance):
                 # Of lags that fit alike, the sensor's is the safe one to believe: the water is ahead of it.
                 earned.append((trial.cost - SIGNIFICANT * trial.variance * (names == ("sensor_lag",)), trial))
@@ -65,6 +65,17 @@ def _forward(problem: FreeRun, best: Solution, *, loss: bool) -> Solution:
             break
         best = solve(problem, min(earned, key=lambda pair: pair[0])[1].run)
     return best
+
+
+def _evidence(problem: FreeRun, names: tuple[str, ...], run: Run) -> int:
+    """The readings that a part rests on. With few, a rim only clips one peak, and a loss of gain follows a spike."""
+    record = problem.record
+    if names == ("rim",):
+        return int(np.sum(run.states[2] >= run.tank.rim - _FELT * record.span))
+    if names == GAIN_LOSS:
+        complete = round(run.x[problem.parameters.at["loss_until"].start])
+        return int(np.sum((record.wet & (record.low == record.high))[:complete]))
+    return len(record.rows)
 
 
 def _candidates(problem: FreeRun, best: Solution, *, loss: bool) -> Iterator[tuple[tuple[str, ...], Run]]:

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from benchmarks.fit import bench, record
+from benchmarks.jobs import collect, small_rig
 from controller.plant import identify_sensor
 from controller.plant.identification import follow
+from controller.study.tasks import vary
 from tests.plant.rigs import fitted, recorded
 
 
@@ -28,3 +30,10 @@ def test_a_loss_from_the_start_gives_the_very_data_of_a_sound_rig():
     outflows = {key: getattr(sim, key) * 0.5**0.5 for key in ("upper_outflow", "lower_outflow")}
     sound = record(bench(noise=0.0, pump_gain=sim.pump_gain / 2, **outflows), u).y
     assert sound == pytest.approx(record(bench(noise=0.0), u).y / 2, abs=1e-6)
+
+
+def test_a_spike_among_the_first_readings_of_a_slow_sensor_is_no_loss():
+    sim = {"seed": 995416, "noise": 0.02, "resolution": 0.25, "spikes": 0.005, "spike_size": 2.03, "update_time": 3}
+    sim |= {"blind_zone": 2.01, "blind_reading": 0.0, "start_level": 21.0, "pump_gain": 0.103, "dead_band": 0}
+    config = small_rig(upper_outflow=0.453, lower_outflow=0.351, stiction=0.335, **sim)
+    assert collect(vary(config, sensors={"level": {"dead_zone": 2.01}}))[1].plant.models[0].lost == 0
