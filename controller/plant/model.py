@@ -34,7 +34,6 @@ class Model(NamedTuple):
     tank: Tank | None = None  # None unless it follows the data
     error: float = math.inf  # the root mean square of the free run's error on the data
     penalised: float = math.inf  # its square, with what a loss of gain must earn added: for comparing two fits
-    largest_error: float = math.inf
     overflows: bool = False  # at the sensor's ceiling, which is then the rim
     fullest: float = 0.0  # the upper tank's largest outflow in the data: its rim may lie just above that
     free: tuple[str, ...] = ()  # the parameters that the data called for
@@ -110,7 +109,6 @@ def summarise(problem: FreeRun, solution: Solution) -> Model:
         tank=tank._replace(rim=NEVER),
         error=error,
         penalised=error**2 + ("loss" in run.free) * SIGNIFICANT * solution.variance / len(errors),
-        largest_error=float(np.abs(errors).max()),
         overflows=tank.rim < NEVER,
         fullest=float(run.states[1].max()),
         free=tuple(run.free),

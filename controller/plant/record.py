@@ -49,7 +49,10 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     kept = np.zeros(len(y), dtype=bool)
     for stretch in stretches(y):
         kept[stretch] = True
-    kept[: (drained := _drained(level, sensor))] = False
+    if drained := _drained(level, sensor):
+        kept[:drained] = False
+        # The next rows show water that was already in the hose, which a stretch's first state cannot describe.
+        low[drained : drained + FEWEST], high[drained : drained + FEWEST] = -np.inf, np.inf
     if kept.sum() > most_rows:
         blocks = np.array_split(np.flatnonzero(kept), kept.sum() // _BLOCK)
         blocks.sort(key=lambda rows: -np.prod(u[held[rows]].std(axis=0) + _STILL) * level[rows].std())

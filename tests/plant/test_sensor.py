@@ -22,7 +22,7 @@ def test_spikes_are_counted_and_leave_the_noise_and_the_extremes_alone():
     assert model.sensor.spikes == pytest.approx(np.mean(recorded(spikes=0.02, spike_reading=29.0)[1] == 29), rel=0.1)
     assert model.noise == pytest.approx(0.05, rel=0.15)
     assert model.sensor.highest == pytest.approx(plain.sensor.highest, abs=0.3)
-    assert max(model.sensor.largest_step, model.largest_error) < 1
+    assert (model.sensor.largest_step < 1, model.error < 0.07) == (True, True)
 
 
 def test_coloured_noise_counts_in_full_and_a_models_misfit_does_not():

@@ -62,9 +62,6 @@ class Units(NamedTuple):
     def remove(self, values: Array) -> Array:
         return (values - self.mean) / self.spread
 
-    def restore(self, values: Array) -> Array:
-        return values * self.spread + self.mean
-
 
 class Predictor:
     """Predicts block means of the outputs from block means of the past window and of the planned inputs.
