@@ -131,10 +131,10 @@ class Excitation:
 
 def _failed(track: Track) -> float:
     """The share of its gain that a tank's sensor has lost by the newest fit, if that is beyond doubt, and else 0."""
-    record = track.record
-    if not (record and record.model and track.profile.guarded and len(record.rows) >= limits.FAILED_ROWS):
+    profile, record = track.profile, track.record
+    if not (record and record.model and profile.guarded and record.model.lost > limits.FAILED):
         return 0.0
-    return record.model.lost if record.model.lost > limits.FAILED else 0.0
+    return record.model.lost * (sum(row[-1] > profile.empty for row in record.rows) >= limits.FAILED_ROWS)
 
 
 def _reads_empty(track: Track) -> bool:

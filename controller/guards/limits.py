@@ -68,7 +68,7 @@ LOOKAHEAD = 30  # water that is on its way goes on raising the level for at most
 
 # Warnings about a configuration and its data
 FADED = 0.25  # of a sensor's gain: over a whole experiment, no habit passes for such a loss
-FAILED, FAILED_ROWS = 0.5, 300  # nor for this one, in a record so long. The experiment then ends at once
+FAILED, FAILED_ROWS = 0.5, 300  # nor for this one, over so many readings. The experiment then ends at once
 WITHOUT_DATA = 0.05  # of the rim: the water that a quick rig gets in the cycle of a trip
 USUAL_RIG = 0.258  # cm for each volt squared: the steady level of the paper's plant, which is close to Quanser's
 

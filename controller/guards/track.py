@@ -81,6 +81,8 @@ def learn(config: Config, track: Track) -> Track:
         halted = still.testing and still.stopped == 1
     if still.age > 1 and record.due > limits.FIRST_FIT and not halted:
         return track
+    if still.move < 0 and not record.risen and record.model:  # a tank that only drains shows nothing of the pumps
+        return track
     if record.settled and not observer.strayed(track.profile, track.estimate):
         return track
     profile, rest = learning.refit(config, track.profile, record, record.flat if still.age > 1 else 1)

@@ -101,9 +101,9 @@ def test_a_habit_passes_for_neither_an_overflow_nor_a_loss_of_gain(sim, table):
     assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
 
 
-# The first two have a slow sensor: one sees an echo, and the other's run begins while its tank is draining fast.
+# These once stopped: an echo, a run that begins on a draining tank, water at the start, and a long blind spell.
 @pytest.mark.sweep(1)
-@pytest.mark.parametrize("number", [129, 455, *range(20_000, 20_004)])
+@pytest.mark.parametrize("number", [129, 455, 80_358, 80_498, *range(20_000, 20_004)])
 def test_a_drawn_healthy_job_is_not_stopped(number):
     assert job(number, faulty=False, rim=number % 2 == 0).stopped == ""
 
