@@ -81,7 +81,8 @@ def _sound(model: Model, earlier: float, reading: float) -> bool:
     assert model.tank
     plain = model.tank.spill == NEVER and not model.tank.flare and model.tank.curve >= 1
     returned = reading < (model.sensor.highest + model.tank.bottom) / 2
-    return not model.lost and (plain or returned) and model.error <= limits.AS_CLOSE * max(earlier, model.sensor.jitter)
+    steady = not model.lost and model.tank.fade <= limits.FADED  # a pump that fades so far stands in for a sensor
+    return steady and (plain or returned) and model.error <= limits.AS_CLOSE * max(earlier, model.sensor.jitter)
 
 
 def _allows(old: Profile, new: Profile) -> bool:
