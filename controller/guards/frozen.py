@@ -36,7 +36,8 @@ def observe(profile: Profile, memory: Memory, reading: float, applied: Values) -
 def objection(profile: Profile, memory: Memory) -> str:
     most = profile.frozen or limits.FROZEN_UPDATES * max(round(memory.interval), profile.habits.interval)
     quantum = min(memory.quantum, profile.habits.quantum or math.inf)
-    if memory.repeats < most or memory.jitter < max(limits.NOISY_QUANTA * quantum, limits.NOISY_SHARE * profile.size):
+    jitter = min(memory.jitter, profile.noise or math.inf)  # a level that swings also makes a zigzag
+    if memory.repeats < most or jitter < max(limits.NOISY_QUANTA * quantum, limits.NOISY_SHARE * profile.size):
         return ""
     hint = ", or raise guards.frozen_time if it updates so seldom"
     if is_low(profile, memory):

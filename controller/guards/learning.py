@@ -10,7 +10,6 @@ from controller.config.model import Config
 from controller.guards import limits
 from controller.guards.profile import Profile, Values, profile
 from controller.plant import Model, identify_sensor
-from controller.plant.tank import NEVER
 
 
 class Record(NamedTuple):
@@ -59,11 +58,11 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     if flat > 1 and not np.nanstd(y[-max(flat, limits.LOOKAHEAD) :]) > limits.ALIVE * model.error:
         model = identify_sensor(u[:-flat], y[:-flat], known.sensor.zero, blind)
     found = profile(config, known.name, model, learning=True)
-    usable = found.fitted and flat < count and found.margin <= limits.USABLE_MARGIN
+    usable = found.fitted and record.risen and found.margin <= limits.USABLE_MARGIN
     if usable and not (record.settled and _far_worse(model, *record.adopted[-1])):
-        earlier = [(old, error) for old, error in record.adopted if not _sound(model, error, y[-1])]
+        earlier = [(old, error) for old, error in record.adopted if not _sound(model, error)]
         if all(_allows(old, found) for old, _ in earlier):
-            settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS
+            settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS and model is record.model
             return found, record._replace(adopted=(*earlier, (found, model.error)), settled=settled)
     return known if known.fitted else profile(config, known.name, habits_alone, learning=True), record
 
@@ -73,16 +72,11 @@ def _far_worse(model: Model, settled: Profile, error: float) -> bool:
     return bool(np.dot(model.gain, settled.tank.gains) <= 0 or model.error > limits.FAR_WORSE * error)
 
 
-def _sound(model: Model, earlier: float, reading: float) -> bool:
-    """No fault is needed where a tank follows the whole record as closely as an `earlier` error, or as the noise.
-
-    A spill, a flare or a flattening pump looks like a fading sensor, until the level has come down again.
-    """
+def _sound(model: Model, earlier: float) -> bool:
+    """No fault is needed where a tank follows the whole record closely, or about as well as an `earlier` error."""
     assert model.tank
-    plain = model.tank.spill == NEVER and not model.tank.flare and model.tank.curve >= 1
-    returned = reading < (model.sensor.highest + model.tank.bottom) / 2
     steady = not model.lost and model.tank.fade <= limits.FADED  # a pump that fades so far stands in for a sensor
-    return steady and (plain or returned) and model.error <= limits.AS_CLOSE * max(earlier, model.sensor.jitter)
+    return steady and model.error <= max(limits.AS_CLOSE * earlier, limits.CLOSE * model.sensor.span)
 
 
 def _allows(old: Profile, new: Profile) -> bool:

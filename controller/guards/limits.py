@@ -62,7 +62,6 @@ USUAL = 0.99  # the quantile of the pump's average in the data above which the o
 # Without a model, the rig is taken for a small tank with a strong pump: the paper's, three times over, on 30 cm.
 FILL_TIME = 2.0  # seconds in which full power fills it: the default of `fill_time`
 HOLDING_DRIVE = 0.0725  # of the pumps' range, for each unit of `fill_time`: what keeps it full
-PAST_DEAD_ZONE = 1.3  # times the root of its share: the drive at which a pump that can only just fill the tank shows
 FULL_WITHOUT_MODEL = 0.92  # of `trip`: a real rig has an upper tank, whose water still comes
 LOOKAHEAD = 30  # water that is on its way goes on raising the level for at most so long
 
@@ -82,6 +81,7 @@ MOST_ROWS = 4000  # a record that has given no model by then starts again
 USABLE_MARGIN = 1.0  # a fit whose flow may be wrong by more than itself is no model
 DRIFT = 0.03  # of the flow: how much bolder than an earlier fit allows a later one may be
 AS_CLOSE = 2.0  # times an earlier fit's error: ripple and stiction add so much to a longer record's
+CLOSE = 0.025  # of the readings' span: and coloured noise, or a tank of another shape, may leave so much
 FAR_WORSE = 4.0  # and no habit adds so much
 ALIVE = 1.5  # times a fit's error: readings that vary by more follow the pumps
 SETTLED_MARGIN, SETTLED_ROWS = 0.05, 150  # a fit that is so certain, of a record so long, stays while it holds

@@ -104,8 +104,11 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
     lowest = sensor.zero
     share = limits.FULL_WHILE_LEARNING if learning else limits.FULL
     full = math.inf if sensor.rim is None else lowest + share * (sensor.rim - lowest)
-    if sensor.rim is not None and model and model.overflows:  # a wrong `rim` or `scale`, or a sensor that lost gain
-        full = min(full, lowest + share * (model.sensor.ceiling - lowest))
+    if sensor.rim is not None and model and model.tank and model.overflows:
+        # A wrong `rim` or `scale`, or a sensor that lost gain. In a short record, a low crest may pass for that.
+        height = model.sensor.ceiling - lowest
+        if not learning or height > limits.LEAST_GAIN * (sensor.rim - lowest):
+            full = min(full, lowest + share * height)
     top = min(sensor.range[1] if sensor.trip is None or sensor.trip <= lowest else sensor.trip, sensor.rim or math.inf)
     size = top - lowest
     if not learning and habits.highest > lowest:
@@ -162,7 +165,7 @@ def _small_tank(config: Config, sensor: Sensor, limit: float) -> Tank:
     holding = limits.HOLDING_DRIVE * seconds / max(period, 1)
     if sensor.dead_zone is not None and not stated:
         hidden = min(max(sensor.dead_zone - lowest, 0) / (limit - lowest), limits.LOW)
-        holding = max(holding, limits.PAST_DEAD_ZONE * math.sqrt(hidden))
+        holding += (1 - holding) * math.sqrt(hidden)  # at which a pump that can only just fill the tank shows
     gains = tuple(flow / len(reach) / way for way in reach)
     return Tank(gains, idle, (0.0,) * len(reach), holding * flow / math.sqrt(limit - lowest), lowest)
 

@@ -24,7 +24,8 @@ def refusal(profile: Profile, memory: Memory, estimate: Estimate, raw: float) ->
     # The pumps may have stopped in a gap. But the water does not catch up with a reading that was too low before.
     if gap and not (refused and abs(reading - refused[-1]) <= profile.band):
         low = min(low, profile.expected(estimate.lower) - profile.max_jump)
-    if low <= reading <= high or len(refused) >= (1 if believed == 1 else limits.SETTLED_READINGS):
+    stray = 0 < believed <= (profile.sensor.trip_readings if last >= profile.top else 1)  # the run may begin on one
+    if low <= reading <= high or len(refused) >= (1 if stray else limits.SETTLED_READINGS):
         return ""
     if reading > high:
         # Water that is poured in goes on as it began, or stays; a glitch does neither.

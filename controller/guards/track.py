@@ -79,9 +79,9 @@ def learn(config: Config, track: Track) -> Track:
         halted = still.age == limits.LOOKAHEAD and observer.strayed(track.profile, track.estimate)
     else:
         halted = still.testing and still.stopped == 1
-    if still.age > 1 and record.due > limits.FIRST_FIT and not halted:
-        return track
-    if still.move < 0 and not record.risen and record.model:  # a tank that only drains shows nothing of the pumps
+    # A poor fit can hold the pumps back, or make the band so wide that nothing counts as a move.
+    stale = len(record.rows) >= 2 * record.cold and (track.profile.guarded or not record.cold)
+    if not ((still.move and record.risen) or halted or stale):
         return track
     if record.settled and not observer.strayed(track.profile, track.estimate):
         return track

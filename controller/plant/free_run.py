@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array, Indices
-from controller.plant.parameters import GAIN_LOSS, Parameters
+from controller.plant.parameters import GAIN_LOSS, OF_STRETCH, Parameters
 from controller.plant.record import Record
 from controller.plant.tank import Tank, advance, aired, warmed
 
@@ -37,7 +37,6 @@ class FreeRun:
         self._ends = [*record.starts[1:], len(self._rows)]
         self._first = record.starts[record.stretch]
         self._delayed: dict[int, list[Indices]] = {}
-        self._stretches = tuple(zip(record.starts.tolist(), self._ends, parameters.dry.tolist(), strict=True))
 
     def run(self, x: Array, free: Collection[str], u: Array | None = None) -> Run:
         tank, feeds, beginnings = self._setup(x, free, self.record.u if u is None else u)
@@ -61,16 +60,17 @@ class FreeRun:
         before, level = self.parameters.beginnings(x, tank)
         direct = sum(tank.direct) / len(tank.direct)
         earlier = np.array([(1 - direct) * before, direct * before])
-        known = np.concatenate([self._flows(tank, u), earlier], axis=1)
+        known = np.concatenate([self._flows(tank, u, x[self.parameters.at["first_air"]]), earlier], axis=1)
         new, old = (known.take(rows, axis=1) for rows in self._sent(int(tank.delay)))
         beginnings = np.array([earlier[0], np.minimum(earlier[0], tank.spill), level, level])
         return tank, new + tank.delay % 1 * (old - new), beginnings
 
-    def _flows(self, tank: Tank, u: Array) -> Array:
+    def _flows(self, tank: Tank, u: Array, first_air: Array) -> Array:
         flows = np.array(tank.feeds(list(u)))
         running = flows.any(axis=0).tobytes() if tank.prime or tank.fade else b""
         if tank.prime:
-            flows *= _primed(tank.prime, tank.air_leak, running, self._stretches)
+            stretches = zip(self.record.starts.tolist(), self._ends, first_air.tolist(), strict=True)
+            flows *= _primed(tank.prime, tank.air_leak, running, tuple(stretches))
         if tank.fade:
             flows *= 1 - tank.fade * _warmth(tank.warming, running)
         return flows
@@ -96,7 +96,7 @@ class FreeRun:
         from scipy.linalg.lapack import dtbtrs  # slow to import, and most commands fit nothing
 
         at, starts, rows = self.parameters.at, self.record.starts, len(self._rows)
-        own = [at["first_flow"], at["first_level"]]  # no stretch feels another's, so all are nudged at once
+        own = [at[name] for name in OF_STRETCH if name in run.free]  # no stretch feels another's, so all move at once
         free = self.parameters.indices(run.free)
         shared = [i for i in free if i < at["level_curve"].start]
         setups = [self._setup(run.x, run.free, self.record.u)] * (1 + _STATES)
@@ -121,8 +121,8 @@ class FreeRun:
         solved = dtbtrs(band.reshape(rows * _STATES, -1).T, forcing.reshape(len(forcing), -1).T, "L", diag="U")[0]
         moves = solved[_STATES - 1 :: _STATES] / NUDGE
         within = self.record.stretch[:, None] == np.arange(len(starts))
-        unfelt = np.zeros((rows, len(free) - len(shared) - 2 * len(starts)))  # those of `read` alone
-        return np.hstack([moves[:, :-2], unfelt, moves[:, -2:-1] * within, moves[:, -1:] * within])
+        unfelt = np.zeros((rows, len(free) - len(shared) - len(own) * len(starts)))  # those of `read` alone
+        return np.hstack([moves[:, : len(shared)], unfelt, *(m[:, None] * within for m in moves.T[len(shared) :])])
 
 
 def ramp(rows: Indices, start: float, end: float) -> Array:
@@ -130,12 +130,11 @@ def ramp(rows: Indices, start: float, end: float) -> Array:
 
 
 @lru_cache(maxsize=4)  # most nudges leave it as it was
-def _primed(prime: float, leak: float, running: bytes, stretches: tuple[tuple[int, int, bool], ...]) -> Array:
+def _primed(prime: float, leak: float, running: bytes, stretches: tuple[tuple[int, int, float], ...]) -> Array:
     """The share of each sample's flow that is water."""
     air: list[float] = []
-    for first, end, dry in stretches:
-        rested = dry or not running[first]
-        air += accumulate(running[first : end - 1], partial(aired, prime, leak), initial=prime * rested)
+    for first, end, share in stretches:
+        air += accumulate(running[first : end - 1], partial(aired, prime, leak), initial=prime * share)
     return np.asarray(np.maximum(1 - np.array(air), 0))
 
 

@@ -12,7 +12,7 @@ from controller.plant.free_run import FreeRun
 from controller.plant.guess import guess
 from controller.plant.least_squares import solve
 from controller.plant.model import Model, summarise, unmoved
-from controller.plant.parameters import BASIC, GAIN_LOSS, Parameters
+from controller.plant.parameters import BASIC, GAIN_LOSS, OF_STRETCH, Parameters
 from controller.plant.record import Record, prepare
 from controller.plant.response import Response
 from controller.plant.selection import continued, select
@@ -103,7 +103,7 @@ def _resumed(record: Record, tank: Tank, others: tuple[float, ...]) -> tuple[Fre
     parameters = Parameters(record)
     x = parameters.vector(tank)
     if others:  # the record may have gained a stretch since
-        count = len(others) if len(others) == len(GAIN_LOSS) + 2 * len(record.starts) else len(GAIN_LOSS)
+        count = len(others) if len(others) == len(GAIN_LOSS) + len(OF_STRETCH) * len(record.starts) else len(GAIN_LOSS)
         x[parameters.at["loss"].start :][:count] = others[:count]
     return FreeRun(record, parameters, np.sign(tank.gains)), x
 

@@ -29,9 +29,10 @@ def solve(problem: FreeRun, run: Run, iterations: int = _ITERATIONS, goal: float
     """Gives up once a step would go only a small part of the way to a cost of `goal`."""
     record, parameters = problem.record, problem.parameters
     free = parameters.indices(run.free)
-    likely, spread, least, most = (
-        v[free] for v in (parameters.likely, parameters.spread, parameters.least, parameters.most)
-    )
+    highest = parameters.most_of(problem.signs, run.free)
+    likely, spread, least, most = (v[free] for v in (parameters.likely, parameters.spread, parameters.least, highest))
+    if (run.x > highest).any():
+        run = problem.run(np.minimum(run.x, highest), run.free)
     outlier, exact = problem.outlier, record.low == record.high
 
     def cost(errors: Array) -> float:
@@ -57,7 +58,7 @@ def solve(problem: FreeRun, run: Run, iterations: int = _ITERATIONS, goal: float
         for damping in range(max(damping - 1, 0), len(_DAMPINGS)):  # noqa: B020
             moved = run.x.copy()
             moved[free] += _bounded(normal, slope, least - x, most - x, _DAMPINGS[damping])
-            trial = problem.run(moved.clip(parameters.least, parameters.most), run.free)
+            trial = problem.run(moved.clip(parameters.least, highest), run.free)
             if (gain := before - cost(trial.errors) - belief @ (moved[free] - likely) ** 2) > 0:
                 run = trial
                 break

@@ -14,12 +14,15 @@ from controller.plant.record import Record
 from controller.plant.tank import NEVER, Tank
 
 BASIC = ("gain", "reach", "direct", "outflow", "height", "upper", "delay", "first_flow", "first_level")
+PRIMING = ("prime", "air_leak", "first_air")
+OF_STRETCH = ("first_flow", "first_level", "first_air")
 GAIN_LOSS = ("loss", "loss_from", "loss_until")
 _LEAST_WEIGHT = 0.1  # of the span: rows weigh by their level, so that an empty tank hardly moves the operating point
 _DRY = 0.05  # of the highest level: a stretch that begins lower is taken to begin with no flow
 _LOW, _LOWEST = 0.1, 0.05  # spans: the least believed and starting heights, which must have a logarithm
 _LEAST_REACH = 0.01  # of a pump's move, from its dead band: this too must have a logarithm
 _DEEPEST = 6  # the logarithm of a height in spans: a tank so deep is linear within the data
+_INSIDE = 1e-5  # keeps rounding, and a finite difference, on the near side of a bound
 _LEAST_MOVE = 1e-9  # of a pump's value: stands for the move of one that never moved
 
 
@@ -69,9 +72,10 @@ class Parameters:
             "loss": Prior(0, 1, 0, 3),  # of the sensor's gain, as a logarithm, between the next two rows
             "loss_from": Prior(rows / 2, rows, 0, rows),
             "loss_until": Prior(rows / 2, rows, 0, rows),
-            # For each stretch: the flow before it, over that which holds the operating point, and its first level.
+            # For each stretch: the flow before it, over that which holds the operating point, and its first state.
             "first_flow": Prior(np.where(self.dry, 0.0, 1), np.where(self.dry, 0.05, 1), 0),
             "first_level": Prior(np.zeros(len(self.dry)), 0.05),  # above its first reading, in spans
+            "first_air": Prior(np.where(self.dry, 1.0, 0), np.where(self.dry, 0.05, 1), 0, 1),  # the share of the hose
         }
         ends = np.cumsum([np.size(prior.likely) for prior in priors.values()]).tolist()
         self.at = {name: slice(a, b) for name, a, b in zip(priors, [0, *ends], ends, strict=False)}
@@ -79,6 +83,14 @@ class Parameters:
         for name, prior in priors.items():
             for row, value in zip(table, prior, strict=True):
                 row[self.at[name]] = value
+        self._reach_from_idle = np.log((self.u - idle) / self._moves + _LEAST_MOVE) - _INSIDE
+
+    def most_of(self, signs: Array, free: Collection[str]) -> Array:
+        """The upper bounds. A hose runs empty only if its pump stops, so a pump that primes gives nothing at zero."""
+        most, reach = self.most.copy(), self.at["reach"]
+        if "prime" in free:
+            most[reach] = np.where(signs > 0, self._reach_from_idle.clip(self.least[reach], most[reach]), most[reach])
+        return np.asarray(most)
 
     def indices(self, free: Collection[str]) -> Indices:
         names = (name for name in self.at if name in free and (name != "direct" or len(self.u) > 1))

@@ -75,9 +75,10 @@ def _drained(level: Array, sensor: Sensor) -> int:
     noise = NOISE_PEAK * sensor.jitter
     clear = _NEARLY_EMPTY * (sensor.highest - sensor.lowest) + 2 * noise
     rise = int(np.argmax(level - np.minimum.accumulate(level) > clear))
-    if not 0 < rise < _MOST_DRAINED * len(level) or level[0] - level[:FEWEST].min() < clear:
+    if not rise or level[0] - level[:FEWEST].min() < clear:
         return 0
-    return int(np.flatnonzero(level[:rise] <= level[:rise].min() + noise)[-1]) + 1
+    lowest = np.flatnonzero(level[:rise] <= level[:rise].min() + noise)
+    return int(lowest[-1]) + 1 if lowest[0] < max(_MOST_DRAINED * len(level), 2 * FEWEST) else 0
 
 
 def last_known(y: Array) -> Indices:

@@ -8,7 +8,7 @@ from controller.arrays import Array
 from controller.plant.free_run import FreeRun, Run
 from controller.plant.gain_loss import likeliest, since
 from controller.plant.least_squares import Solution, solve
-from controller.plant.parameters import GAIN_LOSS
+from controller.plant.parameters import GAIN_LOSS, PRIMING
 from controller.plant.record import Record
 from controller.plant.sensor import FEWEST, NOISE_PEAK, roughness
 from controller.plant.tank import Tank
@@ -23,6 +23,7 @@ _DEEP = 3  # times as far from its bottom as the readings suggest
 _LOWERING = {"flare", "spill", "rim"}  # and a pump curve that flattens
 _BURST = 1.5  # times `SIGNIFICANT`, for errors in a few rows: the worst of many such windows is judged
 _FIRST_LAG = 0.1, 0.3  # of the upper tank's time constant, and in samples: the fit would not feel a shorter one
+_FIRST_PRIME = 2.5  # samples: between two, since the cost has a kink at each
 _FIRST_SPILL, _FIRST_SHARE = 0.9, 0.8  # a spill is tried from a little low, since one that never runs shows no slope
 
 
@@ -32,7 +33,8 @@ def select(problem: FreeRun, basic: Solution) -> Solution:
     if "loss" not in best.run.free:
         return best
     without = _forward(problem, basic, loss=False)
-    return best if best.cost < without.cost - SIGNIFICANT * best.variance else without
+    earned = best.cost < without.cost - SIGNIFICANT * best.variance
+    return best if earned and _evidence(problem, GAIN_LOSS, best.run) >= FEWEST else without
 
 
 def continued(problem: FreeRun, early: Run, cost: float) -> Solution | None:
@@ -73,8 +75,8 @@ def _evidence(problem: FreeRun, names: tuple[str, ...], run: Run) -> int:
     if names == ("rim",):
         return int(np.sum(run.states[2] >= run.tank.rim - _FELT * record.span))
     if names == GAIN_LOSS:
-        complete = round(run.x[problem.parameters.at["loss_until"].start])
-        return int(np.sum((record.wet & (record.low == record.high))[:complete]))
+        half_lost = round(run.x[problem.parameters.indices(GAIN_LOSS[1:])].mean())
+        return int(np.sum((record.wet & (record.low == record.high))[:half_lost]))
     return len(record.rows)
 
 
@@ -126,7 +128,8 @@ def _parts(run: Run, record: Record, level: float) -> Iterator[tuple[tuple[str, 
     if not np.all(running & record.wet):
         # Under a slow ramp, a brief priming would lose too little water to be felt.
         late = record.wet.argmax() - np.argmax(running) - tank.delay
-        yield ("prime", "air_leak"), tank._replace(prime=max(late // 2, 2) + 0.5)
+        for prime in sorted({_FIRST_PRIME, max(late // 2 + 0.5, _FIRST_PRIME)}):
+            yield PRIMING, tank._replace(prime=prime)
     yield ("curve",), tank
     yield ("fade", "warming"), tank
     yield ("flare",), tank

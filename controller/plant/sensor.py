@@ -33,6 +33,10 @@ class Sensor(NamedTuple):
     blind: float = -math.inf
     ceiling: float = math.inf  # the reading cannot pass it: the sensor clips, or the tank runs over
 
+    @property
+    def span(self) -> float:
+        return self.highest - self.lowest
+
     def shown(self, level: float) -> float:
         return self.floor if self.floor is not None and level < self.blind else min(level, self.ceiling)
 
@@ -59,7 +63,7 @@ def examine(u: Array, y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]
     ceiling = max((value for value in pinned if value >= highest - near), default=None)
     if floor == ceiling:
         floor = ceiling = None
-    blind = (y == floor) | (y <= dead_zone)
+    blind = (y == floor) | (y <= dead_zone + quantum / 2)
     live = rows[~blind[rows] & (y[rows] != ceiling)]
     jitter = roughness(y[live])
     low[live] = high[live] = y[live]

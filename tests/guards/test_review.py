@@ -66,5 +66,5 @@ def test_check_probe_collect_and_run_all_warn(fresh, start):
 
 
 def test_a_dead_zone_without_data_says_how_hard_the_pump_may_run_unseen():
-    assert "pump may stand at 5.7 while level shows nothing" in said(False, dead_zone=3)
+    assert "pump may stand at 7 while level shows nothing" in said(False, dead_zone=3)
     assert said(True, dead_zone=3) == ""

@@ -58,9 +58,12 @@ class DisturbanceObserver:
                 bias += change
             # The blocks ahead disagree on where the level rests, which would leave an offset. So each forecasts the
             # departure from one equilibrium: the present level, under inputs that leave no innovation.
-            departure = np.array([1.0, -1.0, -self._further(i, at_rest, of_bias, bias)]).dot(rows)
+            # A fit in which a bias hardly shows cannot say what those inputs are, and is then taken as it is.
+            trust = min(max(-of_bias / self._least_effects[i], 0.0), 1.0)
+            resting = bias + self._further(i, at_rest, of_bias, bias)
+            departure = np.array([1.0, -trust, bias - trust * resting]).dot(rows)
             estimates.append(bias)
-            forecasts.append(future.dot(departure) + rows.item(1, self._level))
+            forecasts.append(future.dot(departure) + trust * rows.item(1, self._level))
         return tuple(estimates), np.concatenate(forecasts)
 
     def shortfall(self, output: int, fit: Fit, history: Array, bias: float) -> float:
@@ -70,7 +73,7 @@ class DisturbanceObserver:
 
     def _further(self, output: int, innovation: float, of_bias: float, bias: float) -> float:
         """The same, from the history's innovation and that of a unit of bias."""
-        return (innovation + of_bias * bias) / max(-of_bias, self._least_effects[output])
+        return innovation / max(-of_bias, self._least_effects[output]) - bias
 
     def _can_push(self, push: float, output: int, last: Sequence[float], ceiling: Sequence[float]) -> bool:
         """Anti-windup: whether any input has room to push that output that way."""
