@@ -125,13 +125,13 @@ def _link_problems(wiring: Wiring, survey: Survey, limit: float) -> tuple[list[s
     problems: list[str] = []
     rare: list[str] = []
     for what, calls in (("read", survey.reads), ("write", survey.writes)):
-        if calls.slow > limit:
+        failed, made, usual = len(calls.errors), len(calls.errors) + len(calls.seconds), _usual(calls)
+        if failed > _RARE * made and usual > limit:
             problems.append(
-                f"{wiring.table}: a {what} takes {calls.slow * 1e3:.1f} ms, and a cycle gives it {limit * 1e3:g} ms. "
+                f"{wiring.table}: a {what} takes {usual * 1e3:.1f} ms, and a cycle gives it {limit * 1e3:g} ms. "
                 f"Raise rig.sample_time, of which a {what} gets 40 %, or make the link faster."
             )
         elif calls.errors and (calls.seconds or calls.slow or (what == "read" and wiring.inputs)):
-            failed, made = len(calls.errors), len(calls.errors) + len(calls.seconds)
             reads = "reads in the place of a write" if what == "write" else "reads"
             text = f"{wiring.table}: {failed} of {made} {reads} failed: {calls.errors[0]}"
             (rare if failed <= _RARE * made else problems).append(text)
