@@ -4,7 +4,7 @@ BIN := .venv/bin
 PURE := tests/config tests/dpc tests/loop
 
 # More workers than two cores, since many tests wait for a process or a time-out.
-PYTEST := $(BIN)/pytest -q -n 3 --dist worksteal
+PYTEST := $(BIN)/pytest -q -n 4 --dist worksteal
 # Tests start hundreds of processes, each of which would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 

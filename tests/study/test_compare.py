@@ -12,6 +12,7 @@ from tests.support import wdpc
 DEEPC, SELECT, WEIGHT = PUBLISHED
 
 
+@pytest.mark.sweep(0)
 def test_the_command_prints_and_writes_the_study(tmp_path):
     done = wdpc("compare", "--out", tmp_path / "new", "--noise", 0.01, "--seeds", 2, "--no-search", timeout=550)
     assert done.returncode == 0, done.stderr

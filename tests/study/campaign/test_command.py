@@ -116,6 +116,7 @@ def test_what_cannot_run_is_refused_before_the_rig_is_touched(bench, old, new, w
     assert (done.returncode, words in done.stderr, bench.writes) == (2, True, [])
 
 
+@pytest.mark.sweep(0)
 def test_the_manuals_example_runs_as_printed_and_its_report_draws(tmp_path):
     page, script = (ROOT / "docs" / "campaign.md").read_text().replace("5020", str(free_port())), ""
     for language, block in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page):
