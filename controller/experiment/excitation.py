@@ -12,7 +12,7 @@ from controller.experiment.scales import Drives, ceiling
 from controller.experiment.sequence import Prbs, plateaus
 from controller.experiment.sweep import Sweep, forecast
 from controller.guards import limits
-from controller.guards.review import faded, misreadings
+from controller.guards.review import misreadings, too_low
 from controller.guards.track import Track
 from controller.loop.cycle import Row, Values
 
@@ -77,8 +77,8 @@ class Excitation:
                     "Check that the sensor is alive and its tube clear, and that the pump runs and has water. "
                     "For a slow tank or a large dead band, raise guards.fill_time"
                 )
-            # An early loss of gain shows best in a short record, so the guards' model may know more than a new fit.
-            if why := faded(track.profile, max(track.profile.lost, _failed(track))):
+            # An early fault shows best in a short record, so the guards' model may know more than a new fit.
+            if why := next(too_low(track.profile, max(track.profile.lost, _failed(track))), ""):
                 return why
         return next(misreadings(self._config, data), "")
 

@@ -58,7 +58,9 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     if flat > 1 and not np.nanstd(y[-max(flat, limits.LOOKAHEAD) :]) > limits.ALIVE * model.error:
         model = identify_sensor(u[:-flat], y[:-flat], known.sensor.zero, blind)
     found = profile(config, known.name, model, learning=True)
-    usable = found.fitted and record.risen and found.margin <= limits.USABLE_MARGIN
+    # However uncertain, a fit that errs less on more rows shows the adopted one to be wrong.
+    better = record.adopted and not model.lost and model.error < record.adopted[-1][1]
+    usable = found.fitted and record.risen and (found.margin <= limits.USABLE_MARGIN or better)
     if usable and not (record.settled and _far_worse(model, *record.adopted[-1])):
         earlier = [(old, error) for old, error in record.adopted if not _sound(model, error)]
         if all(_allows(old, found) for old, _ in earlier):

@@ -33,7 +33,8 @@ class Profile:
     size: float
     empty: float  # a reading at or below this says only that the level is no higher
     top: float  # `trip`, or what stands in for it
-    full: float  # the overflow filter's limit; infinite without a `rim`
+    overflow: float  # the reading at which the tank runs over; infinite without a `rim`
+    full: float  # the overflow filter's limit, a little lower
     band: float
     max_jump: float
     max_residual: float
@@ -103,12 +104,8 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         habits = habits._replace(ceiling=math.inf, blind=blind)
     lowest = sensor.zero
     share = limits.FULL_WHILE_LEARNING if learning else limits.FULL
-    full = math.inf if sensor.rim is None else lowest + share * (sensor.rim - lowest)
-    if sensor.rim is not None and model and model.tank and model.overflows:
-        # A wrong `rim` or `scale`, or a sensor that lost gain. In a short record, a low crest may pass for that.
-        height = model.sensor.ceiling - lowest
-        if not learning or height > limits.LEAST_GAIN * (sensor.rim - lowest):
-            full = min(full, lowest + share * height)
+    overflow = _overflow(sensor, model, learning=learning)
+    full = lowest + share * (overflow - lowest)
     top = min(sensor.range[1] if sensor.trip is None or sensor.trip <= lowest else sensor.trip, sensor.rim or math.inf)
     size = top - lowest
     if not learning and habits.highest > lowest:
@@ -147,6 +144,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         size=size,
         empty=max(lowest, tank.bottom, habits.blind, -math.inf if sensor.dead_zone is None else sensor.dead_zone),
         top=top,
+        overflow=overflow,
         full=full,
         band=band if model else limits.BAND_WITHOUT_NOISE * size,
         max_jump=table.max_jump or jump + limits.JUMP_IN_NOISE * noise + quantum,
@@ -154,6 +152,16 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         frozen=table.frozen_time and table.frozen_time / period,
         prime=prime,
     )
+
+
+def _overflow(sensor: Sensor, model: Model | None, *, learning: bool) -> float:
+    """`rim`, unless the tank ran over below it: with a wrong `rim` or `scale`, or a sensor that lost gain."""
+    if sensor.rim is None:
+        return math.inf
+    seen = model.sensor.ceiling if model and model.tank and model.overflows else math.inf
+    if learning and seen - sensor.zero < limits.LEAST_GAIN * (sensor.rim - sensor.zero):
+        return sensor.rim  # in a short record, a low crest may pass for an overflow
+    return min(sensor.rim, seen)
 
 
 def _small_tank(config: Config, sensor: Sensor, limit: float) -> Tank:

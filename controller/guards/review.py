@@ -25,24 +25,22 @@ def misreadings(config: Config, data: Dataset) -> Iterator[str]:
     """Where the data shows that a sensor reads too low."""
     for name, model in zip(data.outputs, data.plant.models, strict=True):
         known = profile(config, name, model, learning=False)
-        zero, rim = known.sensor.zero, known.sensor.rim
-        if why := faded(known, model.lost):
-            yield why
-        if rim is not None and known.full < zero + limits.FULL_WHILE_LEARNING * (rim - zero):
-            yield (
-                f"in the data, {name} runs over at {known.show(known.habits.ceiling)}, below sensors.{name}.rim, so "
-                "the overflow filter keeps under that; compare the reading with a ruler, correct `scale` or `rim`, and "
-                "record again"
-            )
+        yield from too_low(known, model.lost)
 
 
-def faded(known: Profile, lost: float) -> str:
-    if lost <= limits.FADED or not known.guarded:
-        return ""
-    return (
-        f"by the end of the data, {known.name} reads {lost:.0%} lower than the same pumping took it at first; "
-        "check the sensor and its tube, the pump and the outlet's valve, and record again"
-    )
+def too_low(known: Profile, lost: float) -> Iterator[str]:
+    """The same from one model, by which the sensor has `lost` a share of its gain."""
+    name, zero, rim = known.name, known.sensor.zero, known.sensor.rim
+    if lost > limits.FADED and known.guarded:
+        yield (
+            f"by the end of the data, {name} reads {lost:.0%} lower than the same pumping took it at first; "
+            "check the sensor and its tube, the pump and the outlet's valve, and record again"
+        )
+    if rim is not None and known.overflow < zero + limits.FULL_WHILE_LEARNING / limits.FULL * (rim - zero):
+        yield (
+            f"in the data, {name} runs over at {known.show(known.overflow)}, below sensors.{name}.rim, so the overflow "
+            "filter keeps under that; compare the reading with a ruler, correct `scale` or `rim`, and record again"
+        )
 
 
 def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[str]:

@@ -75,10 +75,7 @@ def learn(config: Config, track: Track) -> Track:
     record, still = track.record, track.response
     if not record or len(record.rows) < record.due:
         return track
-    if track.profile.fitted:
-        halted = still.age == limits.LOOKAHEAD and observer.strayed(track.profile, track.estimate)
-    else:
-        halted = still.testing and still.stopped == 1
+    halted = still.age == limits.LOOKAHEAD if track.profile.fitted else still.testing and still.stopped == 1
     # A poor fit can hold the pumps back, or make the band so wide that nothing counts as a move.
     stale = len(record.rows) >= 2 * record.cold and (track.profile.guarded or not record.cold)
     if not ((still.move and record.risen) or halted or stale):

@@ -101,9 +101,23 @@ def test_a_habit_passes_for_neither_an_overflow_nor_a_loss_of_gain(sim, table):
     assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
 
 
-# These once stopped: an echo, a run that begins on a draining tank, water at the start, and a long blind spell.
+AWKWARD = {
+    "an echo": 129,
+    "a run that begins on a draining tank": 455,
+    "water at the start": 80_358,
+    "a long blind spell": 80_498,
+    "an echo as the first reading": 2598,
+    "an echo while the hose primes": 80_330,
+    "water at the start and an empty hose": 1164,
+    "a first model that is far too careful": 80_466,
+    "a coarse sensor at rest after a swing": 2484,
+    "a dead zone that is rounded up": 2688,
+    "a large step on one tank with ripple": 80_069,
+}
+
+
 @pytest.mark.sweep(1)
-@pytest.mark.parametrize("number", [129, 455, 80_358, 80_498, *range(20_000, 20_004)])
+@pytest.mark.parametrize("number", [*(pytest.param(n, id=why) for why, n in AWKWARD.items()), *range(20_000, 20_004)])
 def test_a_drawn_healthy_job_is_not_stopped(number):
     assert job(number, faulty=False, rim=number % 2 == 0).stopped == ""
 

@@ -182,3 +182,19 @@ def test_a_slow_and_coarse_sensor_does_not_shorten_the_priming_of_a_hose():
 
 def trickling(row):
     return row.guards.tracks[0].response.trickle > 0
+
+
+@pytest.mark.parametrize("size", [15, 40])
+def test_a_reading_that_sinks_before_there_is_a_model_earns_the_pump_no_room(size):
+    config = small_rig(pump_gain=0.3, start_level=12.0, faults=[Fault(kind="draining-tube", at=0, size=size)])
+    trace = rollout(config, None, 150, requests={0: [Request("set", "pump", 22.0)]})
+    assert trace.levels.max() < 27
+
+
+def test_a_slow_sensor_on_a_draining_tank_does_not_pass_for_a_noisy_one_for_ever():
+    pump = {"pump_gain": 0.4435, "upper_outflow": 0.9788, "lower_outflow": 0.5857, "dead_band": 0, "prime_time": 12.7}
+    sensor = {"update_time": 2, "blind_zone": 2.864, "blind_reading": 0.0}
+    config = vary(small_rig(start_level=13.48, **pump, **sensor), sensors={"level": {"dead_zone": 2.864}})
+    excitation, data, trace = collect(vary(config, collect={"samples": 300}))
+    assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
+    assert trace.state.guards.tracks[0].profile.fitted

@@ -161,7 +161,8 @@ def test_the_pump_neither_stops_nor_chatters_at_the_limit(sim):
 
 def test_an_overflow_lowers_the_rim_for_the_rest_of_the_experiment_and_for_runs():
     config = vary(small_rig(level_scale=0.5, upper_height=100.0), sensors={"level": {"setpoint": ((0, 20),)}})
-    _, data, trace = collect(config)
+    excitation, data, trace = collect(config)
+    assert "runs over at 15" in excitation.doubt(collect(small_rig())[1])  # whatever a new fit makes of the data
     assert np.ptp(np.flatnonzero(trace.levels[:, 0] >= 15)) < 150  # on the first sweep, and on no later one
     assert any("runs over at 15" in danger for danger in dangers(config, data))
     assert rollout(config, data, 200).levels.max() < 0.97 * 15

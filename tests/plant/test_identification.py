@@ -93,3 +93,15 @@ def test_a_pump_that_fades_under_even_sweeps_does_not_pass_for_one_that_empties_
     data = collect(small_rig(process="single-tank", pump_fade=0.25, warming_time=400.0))[1]
     assert data.plant.models[0].tank.fade == pytest.approx(0.25, abs=0.03)
     assert fit_simulator(small_rig(), data).table.pump_fade == pytest.approx(0.25, abs=0.03)
+
+
+@pytest.mark.parametrize("gap", [4, 9])
+def test_a_hose_is_followed_across_a_gap_and_through_a_rest_at_zero(gap):
+    inputs = np.r_[experiment(200)[60:], np.zeros(25), experiment(300)[60:]]
+    data = record(bench(prime_time=15.0, dead_band=0.0, pump_curve=0.95), inputs)
+    u, y = data.u[:, 0].copy(), data.y[:, 0].copy()
+    u[gap] = y[gap] = np.nan
+    model = identify_sensor(u, y)
+    assert (model.lost, model.tank.inflow([0.0])) == (0, 0)
+    assert model.tank.prime == pytest.approx(15, abs=1.5)
+    assert model.error < 0.1
