@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.guards import learning, limits, response, track
+from controller.guards import learning, limits, observer, response, track
 from controller.guards.overflow import OverflowFilter
 from controller.guards.profile import Profile, Values, profile
 from controller.guards.track import Track
@@ -126,8 +126,7 @@ class Guards:
         """The checks begin afresh. The filter forgets nothing."""
         tracks = []
         for each in state.tracks:
-            lower = each.profile.weak.rest(self._safe).with_level(each.estimate.state.level)
-            estimate = each.estimate._replace(lower=lower)
+            estimate = each.estimate._replace(lower=observer.least(each.profile, each.estimate.state.level))
             tracks.append(each._replace(estimate=estimate, response=response.restarted(each.response)))
         return state._replace(tracks=tuple(tracks))
 

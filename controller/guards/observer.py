@@ -35,8 +35,13 @@ def strayed(profile: Profile, estimate: Estimate) -> bool:
 def begin(profile: Profile, level: float) -> Estimate:
     """What is on its way is unknown: at most what holds this level, and at least nothing."""
     level = max(level, profile.tank.bottom)
-    lower = profile.weak.rest(profile.safe).with_level(level)
-    return Estimate(profile.tank.at_level(level), 0.0, lower, tuple(tank.at_level(level) for tank in profile.strong))
+    upper = tuple(tank.at_level(level) for tank in profile.strong)
+    return Estimate(profile.tank.at_level(level), 0.0, least(profile, level), upper)
+
+
+def least(profile: Profile, level: float) -> State:
+    """The lower bound at a level, with nothing on its way."""
+    return profile.weak.rest(profile.safe).with_level(max(level, profile.tank.bottom))
 
 
 def resumed(profile: Profile, estimate: Estimate, reading: float, *, gap: bool, first: bool) -> Estimate:
@@ -48,7 +53,7 @@ def resumed(profile: Profile, estimate: Estimate, reading: float, *, gap: bool, 
         most = max(level, min(estimate.highest + unexplained, profile.full - profile.band))
     pairs = zip(profile.strong, estimate.upper, strict=True)
     upper = tuple(max(state, tank.at_level(most), key=tank.peak_bound) for tank, state in pairs)
-    lower = begin(profile, min(level, estimate.lower.level)).lower  # it takes two readings to raise it
+    lower = least(profile, min(level, estimate.lower.level))  # it takes two readings to raise it
     state = profile.tank.at_level(level) if gap else shifted(profile, estimate.state, level - estimate.state.sensed)
     return Estimate(state, estimate.disturbance, lower, upper)
 

@@ -183,15 +183,14 @@ def _strengthened(tank: Tank, share: float, fullest: float) -> tuple[Tank, ...]:
 
     A spill is not counted on to lose water, since a fading sensor or pump looks just like one.
     """
-    tall = tank._replace(gains=tuple(share ** (1 / tank.curve) * gain for gain in tank.gains), spill_share=1.0)
+    tall = tank.scaled(share)._replace(spill_share=1.0)
     return (tall, tall._replace(spill=fullest)) if tank.storage and fullest < tank.spill else (tall,)
 
 
 def _weakened(tank: Tank, config: Config, share: float, prime: float) -> Tank:
     """Its hose runs empty in any rest, however short."""
     reaches = (travel(pump)[1] for pump in config.actuators.values())
-    return tank._replace(
-        gains=tuple(share ** (1 / tank.curve) * gain for gain in tank.gains),
+    return tank.scaled(share)._replace(
         dead_bands=tuple(d + limits.WEAK_DEAD_BAND * r for d, r in zip(tank.dead_bands, reaches, strict=True)),
         outflow=limits.WIDE_OUTLET * tank.outflow,
         prime=prime,

@@ -25,7 +25,7 @@ class Finding(NamedTuple):
 
 def begin(profile: Profile, record: learning.Record | None, low: float, high: float) -> Track:
     """Before the first reading. The level is somewhere from `low` to `high`."""
-    estimate = observer.begin(profile, high)._replace(lower=observer.begin(profile, low).lower)
+    estimate = observer.begin(profile, high)._replace(lower=observer.least(profile, low))
     still = response.Memory(math.nan, estimate.state, 0.0)
     return Track(profile, estimate, rate.Memory(high, gap=True), frozen.Memory(), still, record)
 

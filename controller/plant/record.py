@@ -49,7 +49,7 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     kept = np.zeros(len(y), dtype=bool)
     for stretch in stretches(y):
         kept[stretch] = True
-    if drained := _drained(level, sensor):
+    if drained := _drained(level, sensor, zero):
         kept[:drained] = False
         # The next rows show water that was already in the hose, which a stretch's first state cannot describe.
         low[drained : drained + FEWEST], high[drained : drained + FEWEST] = -np.inf, np.inf
@@ -67,7 +67,7 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     return Record(sensor, rows, inputs, low[rows], high[rows], starts, stretch, zero, level[rows], wet[rows], drained)
 
 
-def _drained(level: Array, sensor: Sensor) -> int:
+def _drained(level: Array, sensor: Sensor, zero: float) -> int:
     """The rows in which water that was there at the start runs off, before the pumps first raise the level.
 
     They depend on what came before the record, such as an empty hose, and would bend the model.
@@ -77,8 +77,9 @@ def _drained(level: Array, sensor: Sensor) -> int:
     rise = int(np.argmax(level - np.minimum.accumulate(level) > clear))
     if not rise or level[0] - level[:FEWEST].min() < clear:
         return 0
-    lowest = np.flatnonzero(level[:rise] <= level[:rise].min() + noise)
-    return int(lowest[-1]) + 1 if lowest[0] < max(_MOST_DRAINED * len(level), 2 * FEWEST) else 0
+    low = np.flatnonzero(level[:rise] <= level[:rise].min() + noise).tolist()
+    lost = low[0] if level[low[0]] < zero + clear else rise  # an empty tank shows nothing, however long it stands
+    return low[-1] + 1 if lost < max(_MOST_DRAINED * len(level), 2 * FEWEST) else 0
 
 
 def last_known(y: Array) -> Indices:

@@ -64,6 +64,10 @@ class Tank(NamedTuple):
             upper, lower = upper + (1 - direct) * flow, lower + direct * flow
         return upper, lower
 
+    def scaled(self, share: float) -> "Tank":
+        """With pumps that give this share of their flow."""
+        return self._replace(gains=tuple(share ** (1 / self.curve) * gain for gain in self.gains))
+
     def step(self, state: State, u: Sequence[float]) -> State:
         return self._pour(state, *self.feeds(u))
 

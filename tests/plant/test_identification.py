@@ -105,3 +105,10 @@ def test_a_hose_is_followed_across_a_gap_and_through_a_rest_at_zero(gap):
     assert (model.lost, model.tank.inflow([0.0])) == (0, 0)
     assert model.tank.prime == pytest.approx(15, abs=1.5)
     assert model.error < 0.1
+
+
+def test_a_step_test_that_begins_with_a_fall_is_fitted_whole():
+    config = bench(start_input=11.0)
+    data = record(config, np.repeat([7.0, 11.0], 300))
+    model = identify_sensor(data.u, data.y[:, 0])
+    assert model.tank.steady_level([7.0]) == pytest.approx(data.y[250:300].mean(), rel=0.02)
