@@ -114,7 +114,8 @@ class Loop:
             Hazard(interlock),
             *(Hazard(why, high[name], sensors[name].trip_readings - 1) for name, why in too_high.items()),
             Hazard(verdict.trip),
-            modes.bad_cycle(read_fault, state.bad_cycles + 1),
+            # At `trip` the pumps are safe already, so `trip_readings` alone says how long that may last.
+            modes.bad_cycle(next((why for n, why in faults.items() if n not in too_high), ""), state.bad_cycles + 1),
         ]
         trip = modes.latch(state.saved.trip, hazards)
         suspects = [*verdict.rejected, *self._guards.standing(verdict.state)] if trip != state.saved.trip else []

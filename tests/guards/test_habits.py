@@ -107,6 +107,7 @@ AWKWARD = {
     "water at the start": 80_358,
     "a long blind spell": 80_498,
     "an echo as the first reading": 2598,
+    "two echoes in a row from a slow sensor": 90_059,
     "an echo while the hose primes": 80_330,
     "water at the start and an empty hose": 1164,
     "a first model that is far too careful": 80_466,

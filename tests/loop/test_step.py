@@ -249,3 +249,12 @@ def test_an_interlock_that_cannot_be_read_is_a_bad_reading():
     rows = [stepper.cycle(faults={"float": "no reply"}) for _ in range(4)]
     assert [row.mode for row in rows] == ["fallback"] * 3 + ["tripped"]
     assert "interlock float has no reading: no reply" in rows[-1].reason
+
+
+def test_an_echo_may_last_for_more_cycles_than_another_bad_reading_if_trip_readings_allows():
+    stepper = Stepper(trip_readings=7).warm()
+    stepper.guards.rejects = 80.0
+    rows = [stepper.cycle(80.0) for _ in range(7)]
+    assert [row.mode == "tripped" for row in rows] == [False] * 6 + [True]
+    assert {row.commands for row in rows} == {(0,)}
+    assert "at or above its trip" in rows[-1].reason
