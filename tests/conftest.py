@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 from collections import defaultdict
@@ -24,6 +25,12 @@ def pytest_collection_modifyitems(items):
     for (name, count), cases in sweeps.items():
         for case in random.Random(name).sample(cases, max(len(cases) - count, 0)):
             case.add_marker("rest_of_sweep")
+
+
+def pytest_collection_finish():
+    """Or each full collection would walk all that has been imported, and the rollouts' rows start many."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture
