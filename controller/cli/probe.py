@@ -126,7 +126,8 @@ def _link_problems(wiring: Wiring, survey: Survey, limit: float) -> tuple[list[s
     rare: list[str] = []
     for what, calls in (("read", survey.reads), ("write", survey.writes)):
         failed, made, usual = len(calls.errors), len(calls.errors) + len(calls.seconds), _usual(calls)
-        if failed > _RARE * made and usual > limit:
+        often = failed > _RARE * made
+        if often and usual > limit:
             problems.append(
                 f"{wiring.table}: a {what} takes {usual * 1e3:.1f} ms, and a cycle gives it {limit * 1e3:g} ms. "
                 f"Raise rig.sample_time, of which a {what} gets 40 %, or make the link faster."
@@ -134,7 +135,7 @@ def _link_problems(wiring: Wiring, survey: Survey, limit: float) -> tuple[list[s
         elif calls.errors and (calls.seconds or calls.slow or (what == "read" and wiring.inputs)):
             reads = "reads in the place of a write" if what == "write" else "reads"
             text = f"{wiring.table}: {failed} of {made} {reads} failed: {calls.errors[0]}"
-            (rare if failed <= _RARE * made else problems).append(text)
+            (problems if often else rare).append(text)
     return problems, rare
 
 

@@ -77,6 +77,7 @@ REFIT_GROWTH = 0.3  # of the rows in which the level has moved: the wait between
 REFIT_ROWS = 6  # and by at least this many rows
 COLD_GROWTH = 1.6  # by this factor, delays and lags are searched for afresh, though the model is known
 KNOWN = 0.3  # the margin below which it is
+STALE_GROWTH = 2  # a record that has grown so much is fitted even with no move: seldom, so the cost stays linear
 MOST_ROWS = 4000  # a record that has given no model by then starts again
 USABLE_MARGIN = 1.0  # a fit whose flow may be wrong by more than itself is no model
 DRIFT = 0.03  # of the flow: how much bolder than an earlier fit allows a later one may be

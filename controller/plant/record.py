@@ -13,6 +13,7 @@ _MOST_STRETCHES = 30  # each costs the fit two parameters
 _BLOCK = 2000  # rows: of data that is too long, the liveliest blocks are taken
 _NEARLY_EMPTY = 0.03  # of the highest level
 _MOST_DRAINED = 0.25  # of the rows: a longer fall at the start is a part of the experiment
+_BRIEF_DRAIN = 2 * FEWEST  # rows: a shorter one never is, however short the record
 _CARRIES_ON = 3  # mean steps for each row of a gap: a larger change across it is a join
 _STILL = 1e-12  # a pump at rest must not hide how lively the others are
 
@@ -33,7 +34,7 @@ class Record:
 
     @property
     def span(self) -> float:
-        return self.sensor.highest - self.sensor.lowest
+        return self.sensor.span
 
 
 def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -> Record | Sensor:
@@ -73,13 +74,13 @@ def _drained(level: Array, sensor: Sensor, zero: float) -> int:
     They depend on what came before the record, such as an empty hose, and would bend the model.
     """
     noise = NOISE_PEAK * sensor.jitter
-    clear = _NEARLY_EMPTY * (sensor.highest - sensor.lowest) + 2 * noise
+    clear = _NEARLY_EMPTY * sensor.span + 2 * noise
     rise = int(np.argmax(level - np.minimum.accumulate(level) > clear))
     if not rise or level[0] - level[:FEWEST].min() < clear:
         return 0
     low = np.flatnonzero(level[:rise] <= level[:rise].min() + noise).tolist()
     lost = low[0] if level[low[0]] < zero + clear else rise  # an empty tank shows nothing, however long it stands
-    return low[-1] + 1 if lost < max(_MOST_DRAINED * len(level), 2 * FEWEST) else 0
+    return low[-1] + 1 if lost < max(_MOST_DRAINED * len(level), _BRIEF_DRAIN) else 0
 
 
 def last_known(y: Array) -> Indices:
