@@ -77,7 +77,8 @@ def learn(config: Config, track: Track) -> Track:
         return track
     halted = still.age == limits.LOOKAHEAD if track.profile.fitted else still.testing and still.stopped == 1
     # A poor fit can hold the pumps back, or make the band so wide that nothing counts as a move.
-    stale = len(record.rows) >= limits.STALE_GROWTH * record.cold and (track.profile.guarded or not record.cold)
+    stale = len(record.rows) >= limits.STALE_GROWTH * record.cold and not record.settled
+    stale &= track.profile.guarded or not record.cold
     if not ((still.move and record.risen) or halted or stale):
         return track
     if record.settled and not observer.strayed(track.profile, track.estimate):

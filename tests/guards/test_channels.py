@@ -53,4 +53,4 @@ def test_a_dead_sensor_ends_an_experiment_below_the_rim(kind, at, found):
     _, _, levels, trip = experiment(without_table(config) if found else config)
     assert "level" in trip
     assert at <= len(levels) < 500
-    assert levels.max() < 0.88 * 30
+    assert levels.max() < 26
