@@ -43,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from controller.guards.review import dangers
     from controller.study.check import judge
     from controller.study.check_output import as_json, as_text, refusal
 
@@ -52,6 +53,8 @@ def run(args: argparse.Namespace) -> int:
         if columns or args.sample_time or args.time or args.time_unit or args.sheet or len(args.data) > 1:
             raise UserError(f"{args.data[0]} names its own data, columns and time. Give it alone, or name a data file.")
         config = load_config(args.data[0])
+        if not all(path.exists() for path in config.data_paths):
+            print(*(f"warning: {danger}\n" for danger in dangers(config, None)), sep="", end="", file=sys.stderr)
         loaded = load_for(config, config.data_paths)
         validation = load_for(config, [args.validate]) if args.validate else None
     else:

@@ -96,7 +96,7 @@ def run_rig(
             recorder = Recorder(config, kind, data, start, speed, settings, learnt)
             reporter = Reporter(config, recorder, StateStore(config, saved, speed), sink, earlier, saved.trip)
             notices = planner.notices if planner else () if sequencer else (_without_data(config),)
-            for danger in dangers(config, data or earlier_data(config), experiment=kind == "collect"):
+            for danger in dangers(config, data or earlier_data(config)):
                 reporter.tell(Event("start", "warning", danger))
             for event in _opening(config, start, data, notices) + (learning.opening if learning else []):
                 reporter.tell(event)

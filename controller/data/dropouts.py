@@ -30,6 +30,11 @@ def _span(values: Array) -> float:
     return float(high - low)
 
 
+def _usual(steps: Array) -> float:
+    """Between new values: a slow sensor repeats each for many rows."""
+    return float(np.quantile(steps[steps > 0], _USUAL)) if steps.any() else 0.0
+
+
 def _jumps(y: Array, u: Array, breaks: Flags) -> Indices:
     """The rows that a reading jumps to."""
     steps = np.where(breaks, 0, np.diff(y, prepend=y[0]))
@@ -41,7 +46,7 @@ def _jumps(y: Array, u: Array, breaks: Flags) -> Indices:
         return np.empty(0, np.intp)
     # Frequent dropouts must not pass for the usual step, so it is also taken from a running median.
     calm = np.median(sliding_window_view(y, 3), axis=1)
-    usual = min(float(np.quantile(sizes[~at_zero], _USUAL)), 2 * float(np.quantile(np.abs(np.diff(calm)), _USUAL)))
+    usual = min(_usual(sizes[~at_zero]), 2 * _usual(np.abs(np.diff(calm))))
     usual, span = max(usual, float(sizes[sizes > 0].min())), _span(calm[~at_zero[1:-1]])
     large = sizes > np.where(
         at_zero, max(_TO_ZERO * usual, _TO_ZERO_OF_SPAN * span), max(_JUMP * usual, _JUMP_OF_SPAN * span)

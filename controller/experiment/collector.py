@@ -101,7 +101,7 @@ class Collector:
                 and level - sensor.zero > _RULER * (ceiling(sensor) - sensor.zero)
             ):
                 self._unchecked.remove(name)
-                structlog.get_logger().info(
+                structlog.get_logger().warning(
                     f"{name} reads {amount(float(f'{level:.2g}'), sensor.unit)}: compare that with the tank now. A "
                     "sensor that has read too low from the start cannot be noticed, and the tank could run over",
                     kind="collect",

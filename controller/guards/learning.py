@@ -1,6 +1,7 @@
 """Fits the plant model during a run that has no data, so that the guards and the experiment have one."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -23,13 +24,13 @@ class Record(NamedTuple):
     settled: bool = False  # it is fitted again only if the readings leave the model
 
 
-def extended(record: Record, applied: Values, reading: float, *, idle: bool, move: int) -> Record | None:
+def extended(record: Record, known: Profile, applied: Values, reading: float, move: int) -> Record | None:
     """None once there is no more to learn. `move` is that of the reading before: 1 up, -1 down, or 0."""
     rows = (*record.rows, (*applied, reading))
     if len(rows) > limits.MOST_ROWS:
-        return None if record.adopted else Record()
+        return None if known.fitted else Record(adopted=record.adopted)
     # Until the pumps raise the level, a few rows show the noise. A tank that only drains may hide a fading sensor.
-    if not record.risen and (move < 0 or (idle and record.due == limits.FIRST_FIT)):
+    if not record.risen and (move < 0 or (known.stopped(applied) and record.due == limits.FIRST_FIT)):
         rows = rows[-limits.FIRST_FIT :]
     return record._replace(
         rows=rows, flat=min(2 if move else record.flat + 1, len(rows)), risen=record.risen or move > 0
@@ -37,11 +38,25 @@ def extended(record: Record, applied: Values, reading: float, *, idle: bool, mov
 
 
 def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Profile, Record]:
-    """A fit is adopted only if no earlier one forbids it, so that a sensor that fades does not teach the filter.
+    """The profile that holds from now on. The last `flat` rows showed no clear move."""
+    record, model = _fitted(known, record, flat)
+    found = profile(config, known.name, model, learning=True)
+    usable = found.fitted and record.risen and found.margin <= limits.USABLE_MARGIN
+    if usable and (adopted := _adopted(record, found, model)):
+        return found, adopted
+    if record.settled:
+        return known, record
+    # The filter goes on obeying the last model that was adopted, whatever else becomes of it.
+    bounds = record.adopted[-1][0].strong if record.adopted else ()
+    if known.fitted and (usable or known.margin <= limits.KNOWN):
+        return replace(known, strong=bounds + found.strong), record
+    # An uncertain model that more rows do not bear out may have come from a fading sensor.
+    assert record.model
+    return replace(profile(config, known.name, record.model._replace(tank=None), learning=True), strong=bounds), record
 
-    The last `flat` rows showed no clear move, so they may be a dead sensor's, and count only if the fit
-    follows them.
-    """
+
+def _fitted(known: Profile, record: Record, flat: int) -> tuple[Record, Model]:
+    """The record with its newest fit, and the fit to believe: `flat` rows may be a dead sensor's."""
     table, count = np.array(record.rows), len(record.rows)
     cold = count >= limits.COLD_GROWTH * record.cold or not known.fitted or known.margin > limits.KNOWN
     u, y = np.vstack([table[1:, :-1], table[-1:, :-1]]), table[:, -1]
@@ -54,19 +69,20 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     moved = np.count_nonzero(np.abs(y - y[np.isfinite(y).argmax()]) > known.band) * (flat == 1)
     due = count + max(math.ceil(limits.REFIT_GROWTH * moved), limits.REFIT_ROWS)
     record = record._replace(due=due, cold=count if cold else record.cold, model=model)
-    habits_alone = model._replace(tank=None)
     if flat > 1 and not np.nanstd(y[-max(flat, limits.LOOKAHEAD) :]) > limits.ALIVE * model.error:
-        model = identify_sensor(u[:-flat], y[:-flat], known.sensor.zero, blind)
-    found = profile(config, known.name, model, learning=True)
-    # However uncertain, a fit that errs less on more rows shows the adopted one to be wrong.
-    better = record.adopted and not model.lost and model.error < record.adopted[-1][1]
-    usable = found.fitted and record.risen and (found.margin <= limits.USABLE_MARGIN or better)
-    if usable and not (record.settled and _far_worse(model, *record.adopted[-1])):
-        earlier = [(old, error) for old, error in record.adopted if not _sound(model, error)]
-        if all(_allows(old, found) for old, _ in earlier):
-            settled = found.margin <= limits.SETTLED_MARGIN and count >= limits.SETTLED_ROWS and model is record.model
-            return found, record._replace(adopted=(*earlier, (found, model.error)), settled=settled)
-    return known if known.fitted else profile(config, known.name, habits_alone, learning=True), record
+        return record, identify_sensor(u[:-flat], y[:-flat], known.sensor.zero, blind)
+    return record, model
+
+
+def _adopted(record: Record, found: Profile, model: Model) -> Record | None:
+    """None if an earlier model forbids it, so that a sensor that fades does not teach the filter."""
+    if record.settled and _far_worse(model, *record.adopted[-1]):
+        return None
+    earlier = [(old, error) for old, error in record.adopted if not _sound(model, error)]
+    if not all(_allows(old, found) for old, _ in earlier):
+        return None
+    settled = found.margin <= limits.SETTLED_MARGIN and len(record.rows) >= limits.SETTLED_ROWS
+    return record._replace(adopted=(*earlier, (found, model.error)), settled=settled and model is record.model)
 
 
 def _far_worse(model: Model, settled: Profile, error: float) -> bool:

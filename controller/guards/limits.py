@@ -68,6 +68,8 @@ LOOKAHEAD = 30  # water that is on its way goes on raising the level for at most
 # Warnings about a configuration and its data
 FADED = 0.25  # of a sensor's gain: over a whole experiment, no habit passes for such a loss
 FAILED, FAILED_ROWS = 0.5, 300  # nor for this one, over so many readings. The experiment then ends at once
+CAUGHT = 0.9  # of an upper tank's overflow: if so much lands in the lower, none is on the floor
+RIM_OVER_RANGE = 2.0  # a sensor spans at least half of its tank, so a higher rim is in another unit
 WITHOUT_DATA = 0.05  # of the rim: the water that a quick rig gets in the cycle of a trip
 USUAL_RIG = 0.258  # cm for each volt squared: the steady level of the paper's plant, which is close to Quanser's
 

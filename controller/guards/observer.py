@@ -16,7 +16,7 @@ class Estimate(NamedTuple):
 
     @property
     def highest(self) -> float:
-        return max(state.level for state in self.upper)
+        return max((state.level for state in self.upper), default=self.state.level)
 
 
 def shifted(profile: Profile, state: State, rise: float) -> State:
@@ -29,7 +29,9 @@ def raised(state: State, reading: float) -> State:
 
 def strayed(profile: Profile, estimate: Estimate) -> bool:
     """Whether the readings lie further below the upper bound than its margin explains."""
-    return estimate.highest - estimate.state.level >= profile.max_residual + 2 * profile.margin * profile.size
+    level = estimate.state.level
+    explained = 2 * profile.margin * max(profile.size, estimate.highest - profile.tank.bottom)
+    return estimate.highest - level >= profile.max_residual + explained
 
 
 def begin(profile: Profile, level: float) -> Estimate:

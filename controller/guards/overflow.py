@@ -38,7 +38,7 @@ class OverflowFilter:
                 passed, why = profile.safe, f"{profile.name} does not move, so its sensor is being tested"
             if (less := _until_it_answers(profile, still, passed)) is not passed:
                 passed, why = less, _unanswered(profile)
-            for tank, state in zip(profile.strong, track.estimate.upper, strict=True) if profile.fitted else ():
+            for tank, state in zip(profile.strong, track.estimate.upper, strict=True):
                 if (less := _under_rim(profile, tank, state, passed)) is not passed:
                     passed, why = less, _near_rim(track)
         return passed, why
@@ -101,7 +101,7 @@ def _unanswered(profile: Profile) -> str:
 
 def _near_rim(track: Track) -> str:
     profile = track.profile
-    rim = f"its rim of {profile.show(profile.sensor.rim or 0)}"
+    rim = f"its rim of {profile.show(profile.overflow)}"
     if not observer.strayed(profile, track.estimate):
         return f"more would take {profile.name} too near {rim}"
     if track.rate.believed < profile.tank.time_constant(profile.full):

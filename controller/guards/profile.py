@@ -24,7 +24,7 @@ class Profile:
     controlled: bool
     fitted: bool  # else `tank` is the small tank with a strong pump
     tank: Tank
-    strong: tuple[Tank, ...]  # the most that the model's uncertainty allows
+    strong: tuple[Tank, ...]  # the most that each model's uncertainty allows. The filter obeys them all
     weak: Tank  # the least that a healthy rig gives
     margin: float  # of `strong`, as a share of the flow
     lost: float  # the share of its gain that the sensor lost while the model was fitted
@@ -61,7 +61,8 @@ class Profile:
         return f"{level:.4g} {self.sensor.unit}".strip()
 
     def blind_hint(self) -> str:
-        return f"; if the sensor cannot read low levels, set sensors.{self.name}.dead_zone"
+        hint = f"; if the sensor cannot read low levels, set sensors.{self.name}.dead_zone"
+        return hint if self.sensor.dead_zone is None else ""
 
 
 def travel(pump: Actuator) -> tuple[float, float]:
@@ -89,7 +90,7 @@ def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -
     square = [start + beyond * (value - start) for start, value in zip(starts, tank.steady_input(highest), strict=True)]
     bend = max(tank.inflow(holding) / (tank.inflow(square) or math.inf) - 1, limits.EXTRAPOLATION * (beyond - 1))
     # A sensor that has lost gain may have lost as much again before it first showed the level.
-    return float(error + model.error / seen + bend + model.lost / 2)
+    return float(error + model.error / seen + bend + 1 / math.sqrt(1 - model.lost) - 1)
 
 
 def profile(config: Config, name: str, model: Model | None, *, learning: bool) -> Profile:
@@ -113,15 +114,18 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
     prime = (table.prime_time or limits.PRIME_TIME * max(period, 1)) / period
     if model and model.tank:
         tank, idle = model.tank._replace(prime=0.0, fade=0.0), [travel(pump)[0] for pump in config.actuators.values()]
-        doubt = _margin(model, tank, min(full, lowest + size), lowest, tuple(idle))
+        margin_at = partial(_margin, model, tank, zero=lowest, idle=tuple(idle))
+        doubt = margin_at(min(full, lowest + size))
+        # The filter's limit may lie far beyond the data, where the model is less sure.
+        margin = margin_at(full) if lowest + size < full < math.inf else doubt
+        strong = _strengthened(tank, 1 + margin, math.inf if sensor.rim is None else model.fullest)
         prime = max(prime, limits.PRIME_MARGIN * model.tank.prime)
         jump = max(limits.JUMP * size, limits.JUMP_IN_STEPS * habits.largest_step)
     else:
-        tank, doubt = _small_tank(config, sensor, min(top, full)), 0.0
+        tank, strong, doubt, margin = _small_tank(config, sensor, min(top, full)), (), 0.0, 0.0
         jump = limits.JUMP_WITHOUT_MODEL * size
     quantum = min(habits.quantum, limits.BAND_WITHOUT_NOISE * size)
     band = max(limits.BAND * size, limits.BAND_IN_NOISE * noise, limits.BAND_IN_QUANTA * quantum)
-    strong = _strengthened(tank, 1 + doubt, model.fullest if model and sensor.rim is not None else math.inf)
     tank = tank._replace(rim=min(habits.ceiling, NEVER))  # a reading's ceiling may be the tank's rim
     weak = _weakened(tank, config, limits.WEAK_PUMP / (1 + doubt), prime)
     # A pump that can barely fill the tank must still be missed.
@@ -137,7 +141,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         tank=tank,
         strong=strong,
         weak=weak,
-        margin=doubt,
+        margin=margin,
         lost=model.lost if model and model.tank else 0.0,
         habits=habits,
         noise=noise,

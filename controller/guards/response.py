@@ -133,4 +133,4 @@ def _message(profile: Profile, memory: Memory, due: str, *, low: bool) -> str:
         return text + "the tank's outlet is open"
     slow = "" if profile.fitted else "; for a slow tank or a large dead band, raise guards.fill_time"
     primes = "; if the hose takes longer to fill, raise guards.prime_time"
-    return text + "the pump runs and has water" + profile.blind_hint() + primes + slow
+    return text + "the pump runs and has water" + slow + primes + profile.blind_hint()

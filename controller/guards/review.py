@@ -1,15 +1,17 @@
 """What is dangerous about a configuration, said before any water moves."""
 
+import math
 from collections.abc import Iterator
+from decimal import ROUND_FLOOR, Context
 
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.guards import limits
-from controller.guards.profile import Profile, profile, travel
+from controller.guards.profile import Profile, Values, profile, travel
 
 
-def dangers(config: Config, data: Dataset | None, *, experiment: bool = True) -> list[str]:
-    """Each names its key and a remedy. `experiment` says whether `[collect]` matters to the caller."""
+def dangers(config: Config, data: Dataset | None) -> list[str]:
+    """Each names its key and a remedy."""
     models = dict(zip(data.outputs, data.plant.models, strict=True)) if data else {}
     found = list(misreadings(config, data)) if data else []
     if all(sensor.trip is None for sensor in config.sensors.values()):
@@ -17,7 +19,7 @@ def dangers(config: Config, data: Dataset | None, *, experiment: bool = True) ->
     for name in config.sensors:
         known = profile(config, name, models.get(name), learning=False)
         found += _of_the_rim(config, known, has_data=bool(data))
-        found += _of_the_levels(config, known) if experiment else ()
+        found += [*_of_the_setpoint(config, known), *_of_the_upper_tank(config, known), *_of_the_levels(config, known)]
     return found
 
 
@@ -34,12 +36,13 @@ def too_low(known: Profile, lost: float) -> Iterator[str]:
     if lost > limits.FADED and known.guarded:
         yield (
             f"by the end of the data, {name} reads {lost:.0%} lower than the same pumping took it at first; "
-            "check the sensor and its tube, the pump and the outlet's valve, and record again"
+            "check the sensor and its tube, the pump and the outlet's valve, let the pump warm up, and record again"
         )
     if rim is not None and known.overflow < zero + limits.FULL_WHILE_LEARNING / limits.FULL * (rim - zero):
         yield (
             f"in the data, {name} runs over at {known.show(known.overflow)}, below sensors.{name}.rim, so the overflow "
-            "filter keeps under that; compare the reading with a ruler, correct `scale` or `rim`, and record again"
+            "filter keeps under that; compare the reading with a ruler, correct `scale` or `rim`, and record again. "
+            f"If it was an upper tank that ran over, set the `sustained` of {known.pumps}"
         )
 
 
@@ -52,6 +55,11 @@ def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[s
                 "flood the tank; set it to the level at which the tank runs over"
             )
         return
+    if sensor.rim - sensor.zero > limits.RIM_OVER_RANGE * (sensor.range[1] - sensor.zero):
+        yield (
+            f"sensors.{name}.rim = {sensor.rim:g} is far above the sensor's range, which ends at "
+            f"{show(sensor.range[1])}; give it in the sensor's unit, or the overflow filter lets the tank run over"
+        )
     if has_data and not known.fitted:
         yield (
             f"the data gives no model of the tank of {name}, so the overflow filter must learn one, and fills it "
@@ -66,25 +74,62 @@ def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[s
     if sensor.trip is not None:
         coming = _after_a_trip(config, known) if known.fitted else limits.WITHOUT_DATA * (sensor.rim - sensor.zero)
         if sensor.trip + coming > sensor.rim:
-            remedy = f"lower it to {sensor.rim - coming:.3g} or less"
+            most = float(Context(3, ROUND_FLOOR).create_decimal(repr(sensor.rim - coming)))
+            remedy = f"lower it to {most:g} or less" + ", and `max` too" * ((sensor.max or -math.inf) >= most)
             if sensor.rim - coming <= max((value for _, value in sensor.setpoint or ()), default=sensor.zero):
                 remedy = f"narrow the `range` of {known.pumps}, or set its `sustained`"
             yield (
                 f"sensors.{name}.trip = {sensor.trip:g} is too near the rim of {show(sensor.rim)}, or above it: about "
                 f"{show(float(f'{coming:.2g}'))} of water may still be on its way when the pumps stop; {remedy}"
             )
-    highest = max((value for _, value in sensor.setpoint or ()), default=None)
-    if known.fitted and highest is not None and (peak := tank.peak_bound(tank.at_level(highest))) > sensor.rim:
+
+
+def _of_the_setpoint(config: Config, known: Profile) -> Iterator[str]:
+    name, sensor, tank, show = known.name, known.sensor, known.tank._replace(spill_share=1.0), known.show
+    if not (known.fitted and sensor.setpoint):
+        return
+    highest = max(value for _, value in sensor.setpoint)
+    rated = tank.steady_level(_most(config))
+    if rated < highest and any(pump.sustained is not None for pump in config.actuators.values()):
         yield (
-            f"if the outlet of {name} blocks at {show(highest)}, the water on its way takes it to {peak:.3g}, over the "
-            f"rim, and no trip can prevent that; lower sensors.{name}.setpoint, or fit an overflow pipe"
+            f"the `sustained` of {known.pumps} holds {name} at about {rated:.3g}, short of its setpoint of "
+            f"{show(highest)}; lower sensors.{name}.setpoint, or narrow the outlet and record again"
         )
+    if sensor.rim is None:
+        return
+    if (allowed := tank.steady_level(known.strong[0].steady_input(known.full))) < highest:
+        yield (
+            f"the overflow filter keeps {name} under about {allowed:.3g}, short of its setpoint of {show(highest)}, "
+            f"on data that reaches {known.habits.highest:.3g}; lower sensors.{name}.setpoint, or record higher levels"
+        )
+    # The pumps go on until the level has plainly risen.
+    if tank.peak_bound(tank.at_level(highest)) + known.max_residual > sensor.rim:
+        yield (
+            f"if the outlet of {name} blocks at {show(highest)}, the water on its way may take it over the rim, and no "
+            f"trip can prevent that; lower sensors.{name}.setpoint, or fit an overflow pipe"
+        )
+
+
+def _of_the_upper_tank(config: Config, known: Profile) -> Iterator[str]:
+    tank, most = known.tank, _most(config)
+    if known.guarded and tank.spill_share < limits.CAUGHT and tank.feeds(most)[0] > tank.spill:
+        level = tank.bottom + (limits.FULL * tank.spill / tank.outflow) ** 2
+        values = zip(config.actuators, tank.steady_input(level), strict=True)
+        keys = " and ".join(f"actuators.{pump}.sustained = {value:.3g}" for pump, value in values)
+        yield f"in the data, a tank above {known.name} seems to run over; {keys} prevents that"
+
+
+def _most(config: Config) -> Values:
+    """What each pump may give for long."""
+    return tuple(
+        sum(travel(pump)) if pump.sustained is None else min(pump.sustained, pump.range[1])
+        for pump in config.actuators.values()
+    )
 
 
 def _after_a_trip(config: Config, known: Profile) -> float:
     """How far above `trip` the level comes when the pumps give all they may, from a tank that is half full."""
-    tank, pumps = known.tank, config.actuators.values()
-    most = [sum(travel(pump)) if pump.sustained is None else pump.sustained for pump in pumps]
+    tank, most = known.tank, _most(config)
     state = tank.at_level((tank.bottom + known.top) / 2)
     for _ in range(limits.LONGEST_GAP):
         if state.sensed >= known.top:

@@ -45,7 +45,7 @@ def observe(track: Track, raw: float, applied: Values, names: list[str], *, rest
     refusal = "" if math.isnan(raw) else rate.refusal(profile, last, estimate, raw)
     if record:
         believed = math.nan if refusal else raw
-        record = learning.extended(record, applied, believed, idle=profile.stopped(applied), move=still.move)
+        record = learning.extended(record, profile, applied, believed, still.move)
     if refusal or math.isnan(raw):
         last = last._replace(refused=(*last.refused, reading)) if refusal else last._replace(gap=True)
         return track._replace(rate=last, record=record), Finding(refusal)
@@ -84,17 +84,24 @@ def learn(config: Config, track: Track) -> Track:
     if record.settled and not observer.strayed(track.profile, track.estimate):
         return track
     profile, rest = learning.refit(config, track.profile, record, record.flat if still.age > 1 else 1)
-    if profile is track.profile or not profile.fitted:
+    if profile is track.profile or not (profile.fitted or track.profile.fitted):
         return track._replace(profile=profile, record=rest)
-    readings = [max(row[-1], profile.empty) for row in record.rows]
+    estimate = _replayed(profile, record.rows)
+    if profile.tank is not track.profile.tank:
+        predicted = estimate.state if profile.fitted else profile.tank.at_level(min(estimate.highest, profile.top))
+        still = still._replace(predicted=predicted, disturbance=estimate.disturbance, crest=-math.inf)
+    return track._replace(profile=profile, estimate=estimate, response=still, record=rest)
+
+
+def _replayed(profile: Profile, rows: tuple[Values, ...]) -> observer.Estimate:
+    readings = [max(row[-1], profile.empty) for row in rows]
     before = next(reading for reading in readings if not math.isnan(reading))
     estimate = observer.begin(profile, before if before > profile.empty else profile.tank.bottom)
-    for row, reading in zip(record.rows, readings, strict=True):
+    for row, reading in zip(rows, readings, strict=True):
         estimate = observer.predict(profile, estimate, row[:-1])
         if not math.isnan(reading):
             estimate, before = observer.correct(profile, estimate, reading, before), reading
-    still = still._replace(predicted=estimate.state, disturbance=estimate.disturbance, crest=-math.inf)
-    return track._replace(profile=profile, estimate=estimate, response=still, record=rest)
+    return estimate
 
 
 def standing(track: Track) -> str:

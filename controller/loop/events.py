@@ -9,6 +9,7 @@ from controller.loop.modes import Mode
 from controller.loop.state import State
 
 _CALM = 10  # cycles: a limit that noise touches now and then is one event
+_LASTING = 60  # and a pump or a level that hovers about a warning's threshold
 _OUTSIDE = Condition(
     "the rig is outside its recorded data, so plans are less exact; record data at these levels with `wdpc collect`",
     "the rig is within its data again",
@@ -20,7 +21,7 @@ def cycle_events(
     config: Config, before: State, state: State, row: Row, faults: Mapping[str, str], warnings: Mapping[str, str]
 ) -> tuple[dict[str, Alarm], list[Event]]:
     present = {
-        kind: Condition(text, f"the warning about {kind.partition(' ')[2]} has ended", _CALM)
+        kind: Condition(text, f"the warning about {kind.partition(' ')[2]} has ended", _LASTING)
         for kind, text in warnings.items()
     }
     if state.held_back:

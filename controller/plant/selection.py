@@ -147,4 +147,7 @@ def _parts(run: Run, record: Record, level: float) -> Iterator[tuple[tuple[str, 
     if len(tank.gains) == 1 and upper > 1:  # from the lower level, the two time constants can hardly be told apart
         scale = lower / upper
         gains, storage = (tank.gains[0] * scale ** (1 / tank.curve),), lower / (2 * flow * scale)
-        yield (), tank._replace(gains=gains, outflow=tank.outflow * scale, storage=storage, spill=tank.spill * scale)
+        swapped = tank._replace(gains=gains, outflow=tank.outflow * scale, storage=storage, spill=tank.spill * scale)
+        yield (), swapped
+        # Tanks that interact follow one slow level, and once the upper spills, the lower comes to rest quickly.
+        yield ("spill", "spill_share"), swapped._replace(spill=highest * scale, spill_share=0.0)
