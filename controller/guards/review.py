@@ -116,7 +116,7 @@ def _of_the_upper_tank(config: Config, known: Profile) -> Iterator[str]:
         level = tank.bottom + (limits.FULL * tank.spill / tank.outflow) ** 2
         values = zip(config.actuators, tank.steady_input(level), strict=True)
         keys = " and ".join(f"actuators.{pump}.sustained = {value:.3g}" for pump, value in values)
-        yield f"in the data, a tank above {known.name} seems to run over; {keys} prevents that"
+        yield f"in the data, an upper tank seems to run over while {known.name} is filled; {keys} prevents that"
 
 
 def _most(config: Config) -> Values:

@@ -34,6 +34,14 @@ def test_a_dropout_at_either_end(tmp_path, lost, kept):
     assert_twin(read(write(tmp_path, text(u, y))), u[kept], y[kept])
 
 
+def test_the_steps_of_a_very_slow_sensor_are_no_jumps(tmp_path):
+    u, y = clean(3000)
+    held = np.repeat(y[::12], 12)
+    data = read(write(tmp_path, text(u, held)))
+    assert_twin(data, u, held)
+    assert not data.notices
+
+
 def test_a_dropout_beside_a_missing_value(tmp_path):
     u, y = clean(1000)
     y[500:502] = np.nan, 0

@@ -124,6 +124,6 @@ def test_a_drawn_healthy_job_is_not_stopped(number):
 
 
 @pytest.mark.sweep(2)
-@pytest.mark.parametrize("number", range(20_000, 20_006))
+@pytest.mark.parametrize("number", [*range(20_000, 20_006), pytest.param(100_273, id="a tube that drains early")])
 def test_a_drawn_fault_floods_nothing(number):
     assert job(number, faulty=True).peak < 1

@@ -1,6 +1,6 @@
 """Sensors that fail during an experiment, while there is no model yet, and live ones that could be taken for them."""
 
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 import pytest
@@ -134,6 +134,15 @@ def test_short_doses_are_enough_for_a_first_model(sim):
     excitation, data, trace = collect(small_rig(**sim))
     assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
     assert np.nanmax(data.y) > 15
+
+
+def test_a_first_model_that_more_rows_do_not_bear_out_is_dropped_and_still_bounds_the_pump():
+    why, peak, rows = failing(vary(small_rig(), collect={"samples": 150}), "draining-tube", 50, size=40)
+    profiles = pairwise(row.guards.tracks[0].profile for row in rows)
+    last, after = next((one, other) for one, other in profiles if one.fitted and not other.fitted)
+    assert last.strong[0] in after.strong
+    assert "level" in why
+    assert peak < 0.5
 
 
 def test_readings_that_only_sink_below_zero_are_no_tank():

@@ -142,6 +142,14 @@ def test_a_pump_above_the_data_brings_a_warning_whose_remedy_saves_the_upper_tan
     assert not said(trace, "actuator pump")
 
 
+def test_a_curved_pump_is_allowed_for_far_above_the_data():
+    config = vary(small_rig(pump_curve=1.3), collect={"levels": [4.0, 6.0], "amplitude": 1.0, "samples": 500})
+    data = collect(config)[1]
+    assert np.nanmax(data.y) < 4
+    drifting = vary(config, sim={"faults": [Fault(kind="drift", at=0, size=-0.1)]})
+    assert 20 < rollout(drifting, data, 300, requests=FULL_POWER).levels.max() < 28.5
+
+
 def test_the_residual_warns_before_it_trips():
     trace = run("plain", Fault(kind="pump-dry", at=100))
     kinds = [event.kind for _, event in trace.events]

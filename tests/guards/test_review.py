@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks.guard_rigs import rig
+from benchmarks.jobs import collect, small_rig
 from controller.config.load import load_config
 from controller.guards.review import dangers
 from controller.lab.rollout import simulated_rig
@@ -25,6 +26,7 @@ def said(with_data, levels=None, **keys):
         ({"trip": None}, "no sensor has a `trip`"),
         ({"trip": 79}, "sensors.level.trip = 79 is too near the rim of 80 cm"),
         ({"trip": 85}, "sensors.level.trip = 85 is too near the rim of 80 cm, or above it"),
+        ({"rim": 800}, "sensors.level.rim = 800 is far above the sensor's range"),
         ({"rim": 40, "trip": 30, "levels": [5.0, 15.0]}, "15 settles level at 58"),
     ],
 )
@@ -36,6 +38,36 @@ def test_each_danger_is_named_alone_with_or_without_data(keys, words, with_data)
 
 def test_the_data_shows_what_a_blocked_outlet_would_do():
     assert "outlet of level blocks at 65 cm" in said(True, setpoint=((0, 65),))
+
+
+def test_the_advice_for_a_trip_near_the_rim_ends_the_warning():
+    advice = float(said(True, trip=79).partition("lower it to ")[2].split()[0])
+    assert said(True, trip=advice) == ""
+    assert "and `max` too" in said(True, trip=79, max=78)
+
+
+def test_a_rating_that_cannot_hold_the_setpoint_is_named():
+    paper = rig("paper")
+    config = vary(paper.config, actuators={"pump": {"sustained": 5}}, sensors={"level": {"setpoint": ((0, 20),)}})
+    assert any("short of its setpoint of 20 cm" in danger for danger in dangers(config, paper.data))
+
+
+def test_data_far_below_the_setpoint_says_how_high_the_filter_lets_the_level_come():
+    config = vary(small_rig(), collect={"levels": [3.0, 4.0], "amplitude": 0.5, "samples": 300})
+    data, high = collect(config)[1], vary(config, sensors={"level": {"setpoint": ((0, 23),)}})
+    assert any("short of its setpoint of 23 cm, on data that reaches" in danger for danger in dangers(high, data))
+
+
+def test_the_upper_of_two_interacting_tanks_runs_over_and_the_rating_that_is_given_prevents_it():
+    config = small_rig(interacting=True, spill_share=0.0)
+    _, data, trace = collect(config)
+    assert max(tanks["upper"] for tanks in trace.tanks) == 30
+    found = " | ".join(dangers(config, data))
+    assert "level runs over" not in found
+    tanks = simulated_rig(config)
+    tanks.write({"pump": float(found.partition("actuators.pump.sustained = ")[2].split()[0])})
+    tanks.advance(600)
+    assert 24 < tanks.plant.levels["upper"] < 30
 
 
 @pytest.fixture
@@ -63,6 +95,11 @@ def test_check_probe_collect_and_run_all_warn(fresh, start):
     for words in (["collect", "--lockstep"], ["run", "--lockstep", "--steps", 2], ["check"], ["probe"]):
         done = wdpc(words[0], fresh, *words[1:])
         assert "sensors.level.rim is not set" in " ".join((done.stdout + done.stderr).split()), words
+
+
+def test_check_warns_before_there_is_any_data(fresh):
+    fresh.write_text(fresh.read_text().replace("rim = 80", ""))
+    assert "sensors.level.rim is not set" in wdpc("check", fresh).stderr
 
 
 def test_a_dead_zone_without_data_says_how_hard_the_pump_may_run_unseen():
