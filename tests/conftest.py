@@ -18,6 +18,8 @@ settings.load_profile("seeded")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Of a test marked `sweep(n)`, `make test` runs a seeded sample of n cases, and `make sweeps` the rest."""
+    # Idle workers take tests from the end of a queue, and each would start a server of its own.
+    items.sort(key=lambda item: "node_opcua" not in item.fixturenames)
     sweeps = defaultdict(list)
     for item in items:
         if mark := item.get_closest_marker("sweep"):

@@ -20,6 +20,7 @@ def _forked(monkeypatch):
     monkeypatch.setattr(child, "Child", Child)
 
 
+@pytest.mark.sweep(0)
 def test_setpoint_changes_and_brief_faults(tmp_path):
     status, series, changes, _ = soak(tmp_path, 1000, 5, hold=200)
     assert status == 0

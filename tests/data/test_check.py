@@ -194,6 +194,7 @@ def test_wrong_usage(tmp_path, check, words, message):
     assert message in err
 
 
+@pytest.mark.sweep(0)
 def test_cascaded_tanks(check):
     words = ("--input", "uEst", "--output", "yEst", "--validate-input", "uVal", "--validate-output", "yVal")
     status, result, _ = check(shared_data("cascaded_tanks.csv"), *words)
@@ -201,6 +202,7 @@ def test_cascaded_tanks(check):
     assert result["rmse"]["weighted"][14] <= 0.34 < result["rmse"]["uniform"][14]
 
 
+@pytest.mark.sweep(0)
 def test_pilot_plant(check):
     train, test = (shared_data(f"pilot_plant_{part}.csv") for part in ("training", "test"))
     status, result, _ = check(train, "--input", "input", "--output", "output", "--validate", test)

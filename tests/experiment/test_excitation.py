@@ -68,6 +68,7 @@ def test_with_no_table_it_finds_levels_that_cover_the_setpoints(config):
     assert tracking(config, data) < WELL
 
 
+@pytest.mark.sweep(0)
 def test_a_slow_rig_gets_a_slower_sequence_and_more_samples_unless_they_are_given():
     def switches(data):
         return np.mean(np.abs(np.diff(data.u[500:, 0])) > 0.5)
@@ -80,7 +81,7 @@ def test_a_slow_rig_gets_a_slower_sequence_and_more_samples_unless_they_are_give
     assert len(experiment(vary(config, collect={"samples": 400}))[1].u) == 400
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(("splits", "sign"), [([0.7, 0.6], 1), ([0.43, 0.34], -1)])
 def test_the_data_shows_which_pump_fills_which_tank(splits, sign):
     config = vary(SHIPPED["quadruple-tank"], sim={"splits": splits})

@@ -31,6 +31,7 @@ def test_every_link_collects_and_then_controls(tmp_path, start, link):
     assert np.nanmean(np.abs(errors(path, 120, "level")[:, -30:])) < 0.2
 
 
+@pytest.mark.sweep(0)
 def test_both_levels_of_the_quadruple_tank_are_controlled(tmp_path, start):
     serve(start, path := write_config(tmp_path, "rigs/quadruple-tank"))
     succeed("collect", path, "--lockstep")

@@ -53,6 +53,7 @@ def test_a_habit_that_ends_the_experiment_names_the_key_to_set(sim, key):
     assert key in collect(small_rig(**sim))[2].state.saved.trip
 
 
+@pytest.mark.sweep(0)
 def test_the_water_that_a_priming_hose_kept_back_is_no_leak_once_the_pump_stops():
     sim = {"ripple": 0.04, "sensor_lag": 2.1, "pump_gain": 0.11, "upper_outflow": 0.36, "lower_outflow": 0.31}
     tour = ((0, 6), (80, 6), (80, 19.5), (170, 19.5), (200, 4.5))
@@ -62,6 +63,7 @@ def test_the_water_that_a_priming_hose_kept_back_is_no_leak_once_the_pump_stops(
         assert rollout(vary(config, sim={"prime_time": seconds}), data, 230).state.saved.trip == ""
 
 
+@pytest.mark.sweep(0)
 def test_the_key_for_a_long_priming_time_helps():
     config = vary(small_rig(prime_time=120.0), guards={"prime_time": 180.0})
     assert collect(config)[2].state.saved.trip == ""
@@ -94,7 +96,7 @@ COARSE_AT_FIRST = {
 POURED_IN = {"start_level": 17.0, "prime_time": 12.0, "sensor_lag": 2.2, "pump_gain": 0.114, "lower_outflow": 0.355}
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(("sim", "table"), [(ONE_PEAK, PAPER_LEVELS), (COARSE_AT_FIRST, {}), (POURED_IN, PAPER_LEVELS)])
 def test_a_habit_passes_for_neither_an_overflow_nor_a_loss_of_gain(sim, table):
     excitation, data, trace = collect(vary(small_rig(**sim), collect=table))

@@ -98,7 +98,7 @@ STRONG_LATE_AND_COARSE = {
 }  # fmt: skip
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(("name", "sim"), [("guarded upper", NEARLY_EMPTY_UPPER), ("30 cm", STRONG_LATE_AND_COARSE)])
 def test_a_healthy_rig_with_a_dead_band_is_left_alone(name, sim):
     config = vary(CRAMPED[name], sim=sim)
@@ -175,6 +175,7 @@ def test_a_dead_zone_allows_a_higher_flow_but_no_larger_dose():
     assert peak < 0.97
 
 
+@pytest.mark.sweep(0)
 def test_a_run_on_the_data_of_a_sensor_that_lost_gain_is_warned_and_stays_below_the_rim():
     fading, faded = ({"faults": [Fault(kind="gain-loss", at=at, size=0.45, ramp=at)]} for at in (200, 0))
     data = collect(vary(small_rig(**fading), collect={"samples": 600}))[1]

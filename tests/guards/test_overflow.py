@@ -71,6 +71,7 @@ def test_full_power_is_cut_to_what_the_tank_holds_with_a_sensor_that_reads_a_thi
     assert sum("rim" in text for text in said(trace, "filter")) == 1
 
 
+@pytest.mark.sweep(0)
 def test_a_spill_that_the_fit_only_imagined_is_not_counted_on():
     sim = {
         "seed": 194746, "noise": 0.02, "noise_time": 2.187, "sensor_lag": 2.045, "update_time": 2, "pump_gain": 0.4283,
@@ -167,6 +168,7 @@ def test_the_pump_neither_stops_nor_chatters_at_the_limit(sim):
     assert np.abs(np.diff(trace.u[60:, 0])).max() < 0.3
 
 
+@pytest.mark.sweep(0)
 def test_an_overflow_lowers_the_rim_for_the_rest_of_the_experiment_and_for_runs():
     config = vary(small_rig(level_scale=0.5, upper_height=100.0), sensors={"level": {"setpoint": ((0, 20),)}})
     excitation, data, trace = collect(config)

@@ -28,6 +28,7 @@ def test_the_fit_finds_a_rim_and_a_cone():
     assert (1 + 50 * fitted("conical").flare) ** 2 == pytest.approx(2.25, rel=0.1)
 
 
+@pytest.mark.sweep(0)
 def test_gaps_and_a_long_idle_start_do_not_spoil_the_fit():
     data = rig("paper").data
     u, y = np.r_[np.full((15_000, 1), 5), data.u], np.r_[np.c_[noisy(6.45, 15_000)], data.y]

@@ -35,7 +35,7 @@ def guarded(load, first):
     return guards, run[1][1:].tolist(), run[0][:-1].tolist()
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("first", [0, 1])
 @pytest.mark.parametrize("load", [cascaded_tanks, pilot_plant])
 def test_a_real_rig_does_not_trip(load, first):
@@ -43,7 +43,7 @@ def test_a_real_rig_does_not_trip(load, first):
     assert (played.reason, played.rejected) == ("", [])
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("load", [cascaded_tanks, pilot_plant])
 def test_a_real_rig_trips_when_its_sensor_is_blocked_and_the_pump_opens(load):
     guards, readings, pumps = guarded(load, 0)

@@ -58,6 +58,7 @@ def test_data_far_below_the_setpoint_says_how_high_the_filter_lets_the_level_com
     assert any("short of its setpoint of 23 cm, on data that reaches" in danger for danger in dangers(high, data))
 
 
+@pytest.mark.sweep(0)
 def test_the_upper_of_two_interacting_tanks_runs_over_and_the_rating_that_is_given_prevents_it():
     config = small_rig(interacting=True, spill_share=0.0)
     _, data, trace = collect(config)

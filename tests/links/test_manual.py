@@ -12,7 +12,7 @@ SHORT = "[collect]\nlevels = {}\nsamples = 200\n"
 OPENS = '[[sim.faults]]\nkind = "interlock"\nat = 450\n'
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize(("example", "levels", "interlock"), [(0, [14, 24], "float"), (1, [6, 10], "emergency_stop")])
 def test_the_whole_job_on_each_rig(tmp_path, example, levels, interlock):
     def job(command, *flags, status=0):

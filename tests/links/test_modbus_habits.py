@@ -165,6 +165,7 @@ def replies_wrongly(spoil, cause, folder):
     assert not re.search("no (reply|answer)", reason + said), (reason, said)
 
 
+@pytest.mark.sweep(0)
 def test_the_probe_predicts_the_run_on_a_device_that(tmp_path):
     side_by_side(
         tmp_path,

@@ -273,6 +273,7 @@ def test_a_restart_that_renumbers_the_namespaces_is_survived(peer):
     asyncio.run(job())
 
 
+@pytest.mark.sweep(0)
 def test_every_command_waits_for_a_handshake_of_11_seconds(node_opcua, tmp_path):
     def rig(folder, pump):
         text = f'[link]\ntype = "opcua"\nurl = "opc.tcp://127.0.0.1:{cable.port}"\n'

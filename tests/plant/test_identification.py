@@ -89,6 +89,7 @@ def test_water_that_runs_off_at_the_start_while_a_hose_primes_does_not_bend_the_
     assert model.error < 0.07
 
 
+@pytest.mark.sweep(0)
 def test_a_pump_that_fades_under_even_sweeps_does_not_pass_for_one_that_empties_the_tank():
     data = collect(small_rig(process="single-tank", pump_fade=0.25, warming_time=400.0))[1]
     assert data.plant.models[0].tank.fade == pytest.approx(0.25, abs=0.03)

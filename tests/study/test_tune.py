@@ -41,6 +41,7 @@ def test_the_output_replaces_the_controller_table(rig):
     assert "forecasts of level miss by" in done.stderr
 
 
+@pytest.mark.sweep(0)
 def test_the_paper_preset_is_warned_of_noise_and_is_tuned_in_closed_loop_only(rig):
     text = rig.read_text().replace("setpoint = 20", "setpoint = [[0, 20], [10, 24]]")
     rig.write_text(text.replace("[controller]", '[controller]\npreset = "paper"'))
@@ -60,6 +61,7 @@ def test_tight_tracks_better_than_the_defaults_and_calm_moves_the_pump_less():
     assert jitter(tasks.leak(calm, data)) < 0.6 * jitter(tasks.leak(config, data))
 
 
+@pytest.mark.sweep(0)
 def test_a_default_gives_way_to_a_clearly_better_forecast():
     config, data = recorded()
     # Part of the water comes by a long way round, which the default window does not reach back to.
@@ -81,6 +83,7 @@ def test_a_simulated_rig_that_no_candidate_can_hold_is_reported():
         tune_in_closed_loop(tasks.vary(config, sim={"lower_height": 3.0}), data)
 
 
+@pytest.mark.sweep(0)
 def test_a_dask_cluster_gives_the_same_settings(rig):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}

@@ -3,6 +3,8 @@
 import re
 import signal
 
+import pytest
+
 from controller.daemon.client import ask
 from tests.daemon.conftest import benches  # noqa: F401
 from tests.support import wait_for
@@ -106,6 +108,7 @@ def test_a_phone_shows_a_held_back_pump_a_rejected_reading_and_a_pump_that_may_r
     assert page.faults == []
 
 
+@pytest.mark.sweep(0)
 def test_a_tablet_with_odd_names_a_lost_connection_and_no_token(tmp_path, start, serve, page):
     name = "<b>it's</b>"
     changes = {"[sensors.level1]": f'[sensors."{name}"]', 'unit = "cm"': f"unit = '{MARKUP}'"}

@@ -81,6 +81,7 @@ def test_it_opens_offline_and_names_stay_text(tmp_path, page):
     assert (page.faults, [url for url in page.asked if not url.startswith(("file:", "data:", "blob:"))]) == ([], [])
 
 
+@pytest.mark.sweep(0)
 def test_a_day_stays_small_and_keeps_one_odd_cycle(tmp_path, monkeypatch):
     monkeypatch.setattr("controller.study.report.weights._SETTLING", 1)
     config, data = make_rig(tmp_path)
