@@ -5,6 +5,7 @@ The daemon's fit is quick, and plain enough to hold beyond the data. This one ta
 
 import math
 from collections.abc import Collection
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +76,7 @@ def _refined(record: Record, tank: Tank, free: Collection[str], upper: Tank | No
             for names, tank in [*further(base, record, parameters.level), (("level_curve",), base.tank)]
             if set(names).isdisjoint(base.free)
         ]
-        trial = min(trials, key=lambda one: one.cost, default=best)
+        trial = min(trials, key=partial(_priced, best), default=best)
         if not trial.cost < min(_HELPS * best.cost, best.cost - SIGNIFICANT * trial.variance):
             break
         best = solve(problem, trial.run, _FINAL)
@@ -84,6 +85,11 @@ def _refined(record: Record, tank: Tank, free: Collection[str], upper: Tank | No
     best = solve(problem, best.run, _FINAL)
     model = summarise(problem, best)
     return Closest(problem, best, model) if model.tank else None
+
+
+def _priced(best: Solution, trial: Solution) -> float:
+    """A new part must also beat a better start that needs none."""
+    return trial.cost + SIGNIFICANT * trial.variance * (len(trial.run.free) > len(best.run.free))
 
 
 def _with_upper(problem: CurvedSensor, found: Solution, upper: Tank) -> Solution:

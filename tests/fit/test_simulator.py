@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 from benchmarks.control import catalogue_rig
-from benchmarks.fit import HEIGHT, RIGS, bench, public, record, volts
+from benchmarks.fit import HEIGHT, RIGS, bench, public, record, trial, volts
 from controller.errors import UserError
 from controller.fit.simulator import fit_simulator, judge
 from controller.fit.table import as_toml
@@ -39,6 +39,10 @@ def test_the_printed_table_is_the_rig_on_input_that_it_has_not_seen(name):
     readings = record(twin, (unseen.u - table.pump_offset) / table.pump_scale).y
     assert np.sqrt(np.mean((readings - unseen.y) ** 2)) < 0.002 * HEIGHT * config.sim.level_scale
     assert table.noise * table.level_scale == pytest.approx(0.05 * config.sim.level_scale, rel=0.15)
+
+
+def test_tanks_that_interact_are_given_no_spill_that_only_fits_the_noise():
+    assert trial(bench(**RIGS["interacting"]), 12).unseen["level"] < 0.07
 
 
 def test_a_sensors_habits_are_carried_over():
