@@ -74,7 +74,7 @@ def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[s
     if sensor.trip is not None:
         coming = _after_a_trip(config, known) if known.fitted else limits.WITHOUT_DATA * (sensor.rim - sensor.zero)
         if sensor.trip + coming > sensor.rim:
-            most = float(Context(3, ROUND_FLOOR).create_decimal(repr(sensor.rim - coming)))
+            most = float(Context(3, ROUND_FLOOR).create_decimal(str(sensor.rim - coming)))
             remedy = f"lower it to {most:g} or less" + ", and `max` too" * ((sensor.max or -math.inf) >= most)
             if sensor.rim - coming <= max((value for _, value in sensor.setpoint or ()), default=sensor.zero):
                 remedy = f"narrow the `range` of {known.pumps}, or set its `sustained`"
