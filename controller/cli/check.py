@@ -54,7 +54,8 @@ def run(args: argparse.Namespace) -> int:
             raise UserError(f"{args.data[0]} names its own data, columns and time. Give it alone, or name a data file.")
         config = load_config(args.data[0])
         if not all(path.exists() for path in config.data_paths):
-            print(*(f"warning: {danger}\n" for danger in dangers(config, None)), sep="", end="", file=sys.stderr)
+            for danger in dangers(config, None):
+                print(f"warning: {danger}", file=sys.stderr)
         loaded = load_for(config, config.data_paths)
         validation = load_for(config, [args.validate]) if args.validate else None
     else:
