@@ -47,6 +47,8 @@ class OverflowFilter:
 def _until_it_answers(profile: Profile, still: response.Memory, wanted: Values) -> Values:
     """Bounds the level's rise while the reading stands still, or while there is no model."""
     tank, highest = profile.tank, response.limit(profile, still)
+    if still.lead:
+        return _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= response.eased_flow(profile, still))
     if highest == math.inf:
         return wanted
     state = tank.at_level(highest) if still.trickle and not profile.fitted else still.predicted

@@ -61,7 +61,10 @@ def observe(track: Track, raw: float, applied: Values, names: list[str], *, rest
     if frozen.is_high(profile, repeats):
         still = response.Memory(still.mean, estimate.state, estimate.disturbance, still.side, still.age)
     elif profile.watched and still.age > 1:
-        still, trip = response.judge(profile, still, applied, low=frozen.is_low(profile, repeats), resting=resting)
+        low = frozen.is_low(profile, repeats)
+        # While the model is being learnt, it is the fit that finds a rim.
+        beyond = not (record or low) and still.mean >= profile.habits.highest - profile.band
+        still, trip = response.judge(profile, still, applied, low=low, beyond=beyond, resting=resting)
     missing = residual.residual(profile, estimate, max(reading, reading - step))
     trip = frozen.objection(profile, repeats) or trip
     trip = trip or (residual.objection(profile, names, raw, applied) if missing > 1 else "")

@@ -70,13 +70,13 @@ def _forward(problem: FreeRun, best: Solution, *, loss: bool) -> Solution:
 
 
 def _evidence(problem: FreeRun, names: tuple[str, ...], run: Run) -> int:
-    """The readings that a part rests on. With few, a rim only clips one peak, and a loss of gain follows a spike."""
+    """The samples that a part rests on. With few, a rim only clips one peak, and a loss of gain follows a spike."""
     record = problem.record
     if names == ("rim",):
         return int(np.sum(run.states[2] >= run.tank.rim - _FELT * record.span))
     if names == GAIN_LOSS:
         half_lost = round(run.x[problem.parameters.indices(GAIN_LOSS[1:])].mean())
-        return int(np.sum((record.wet & (record.low == record.high))[:half_lost]))
+        return 1 + record.sensor.interval * (int(np.sum((record.wet & (record.low == record.high))[:half_lost])) - 1)
     return len(record.rows)
 
 
