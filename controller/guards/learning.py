@@ -11,6 +11,7 @@ from controller.config.model import Config
 from controller.guards import limits
 from controller.guards.profile import Profile, Values, profile
 from controller.plant import Model, identify_sensor
+from controller.plant.sensor import roughness
 
 
 class Record(NamedTuple):
@@ -51,8 +52,16 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     if known.fitted and (usable or known.margin <= limits.KNOWN):
         return replace(known, strong=bounds + found.strong), record
     # An uncertain model that more rows do not bear out may have come from a fading sensor.
+    return replace(profile(config, known.name, _sensor_alone(record), learning=True), strong=bounds), record
+
+
+def _sensor_alone(record: Record) -> Model:
+    """Its noise is that of the reading at rest: on a slow or coarse sensor, the level's moves pass for more."""
     assert record.model
-    return replace(profile(config, known.name, record.model._replace(tank=None), learning=True), strong=bounds), record
+    still = np.array([row[-1] for row in record.rows[-record.flat :: record.model.interval]])
+    still = still[np.isfinite(still)]
+    noise = roughness(still) if len(still) >= limits.FIRST_FIT else math.inf
+    return record.model._replace(tank=None, noise=min(record.model.noise, noise))
 
 
 def _fitted(known: Profile, record: Record, flat: int) -> tuple[Record, Model]:
