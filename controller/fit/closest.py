@@ -19,7 +19,7 @@ from controller.plant.least_squares import Solution, solve
 from controller.plant.model import summarise
 from controller.plant.parameters import BASIC, Parameters
 from controller.plant.record import Record, prepare
-from controller.plant.selection import SIGNIFICANT, bases, further, priced, white
+from controller.plant.selection import SIGNIFICANT, bases, further, white
 
 MOST_ROWS = 100_000  # of longer data the liveliest parts are fitted, which keeps the memory under a gigabyte
 _TRIAL, _FINAL = 10, 50  # iterations
@@ -76,7 +76,7 @@ def _refined(record: Record, tank: Tank, free: Collection[str], upper: Tank | No
             for names, tank in [*further(base, record, parameters.level), (("level_curve",), base.tank)]
             if set(names).isdisjoint(base.free)
         ]
-        trial = min(trials, key=partial(priced, best), default=best)
+        trial = min(trials, key=partial(_priced, best), default=best)
         if not trial.cost < min(_HELPS * best.cost, best.cost - SIGNIFICANT * trial.variance):
             break
         best = solve(problem, trial.run, _FINAL)
@@ -85,6 +85,11 @@ def _refined(record: Record, tank: Tank, free: Collection[str], upper: Tank | No
     best = solve(problem, best.run, _FINAL)
     model = summarise(problem, best)
     return Closest(problem, best, model) if model.tank else None
+
+
+def _priced(best: Solution, trial: Solution) -> float:
+    """A new part must also beat a better start that needs none."""
+    return trial.cost + SIGNIFICANT * trial.variance * (len(trial.run.free) > len(best.run.free))
 
 
 def _with_upper(problem: CurvedSensor, found: Solution, upper: Tank) -> Solution:

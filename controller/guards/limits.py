@@ -28,13 +28,15 @@ EVIDENCE = 2.0  # bands by which the model must have left the reading before the
 ROOM = 0.3  # a share: the furthest that the level may go unseen, and a flow that doubles slowly needs no more
 ROOM_TO_TRIP = 0.7  # of the way to `trip`: the rest is for the model's error
 AT_LIMIT = 0.8  # of that room: the pumps are being held back
-LEAD_IN_BANDS = 10.0  # by which the model must lead for eased pumps to move a live reading plainly
-EASED = 0.3  # of that lead: what the eased flow would keep, so that a model that is a little off keeps a tank full
 STOPPED = 0.01  # of a pump's range: a device's rounding of the safe value
 PATIENCE = 8  # a model's delay is never wrong by so much
 LOW = 0.25  # a share: a blind zone that the configuration does not state may reach so high
 DOSES = 4  # that an empty tank of unknown size gets before the rig trips
 TRICKLE = 0.7  # of `prime_time`: how long a hose is primed before every other dose
+
+# A tank that runs over above the data's levels
+EASED = 0.3  # of the missing flow: what the pumps still give in the test, since the model may be a little off
+FALL_IN_BANDS = 10.0  # what the loss of that flow must be worth, so that a tank that leaks falls plainly
 
 # Residual
 RESIDUAL = 0.1  # a share: the default of `max_residual`

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterable
 
 from controller.config.model import Config
-from controller.guards import limits, observer, response
+from controller.guards import ceiling, limits, observer, response
 from controller.guards.profile import Profile, Values
 from controller.guards.track import Track
 from controller.plant import State, Tank
@@ -36,7 +36,7 @@ class OverflowFilter:
             profile, still = track.profile, track.response
             if still.testing and passed != profile.safe:
                 passed, why = profile.safe, f"{profile.name} does not move, so its sensor is being tested"
-            if (less := _until_it_answers(profile, still, passed)) is not passed:
+            if (less := _until_it_answers(profile, still, _eased(profile, track.ceiling, passed))) is not passed:
                 passed, why = less, _unanswered(profile)
             for tank, state in zip(profile.strong, track.estimate.upper, strict=True):
                 if (less := _under_rim(profile, tank, state, passed)) is not passed:
@@ -47,8 +47,6 @@ class OverflowFilter:
 def _until_it_answers(profile: Profile, still: response.Memory, wanted: Values) -> Values:
     """Bounds the level's rise while the reading stands still, or while there is no model."""
     tank, highest = profile.tank, response.limit(profile, still)
-    if still.lead:
-        return _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= response.eased_flow(profile, still))
     if highest == math.inf:
         return wanted
     state = tank.at_level(highest) if still.trickle and not profile.fitted else still.predicted
@@ -56,6 +54,14 @@ def _until_it_answers(profile: Profile, still: response.Memory, wanted: Values) 
     low = profile.fitted and still.mean < profile.empty + profile.max_residual
     return _largest(
         profile, tank, wanted, lambda u: (low and tank.steady_level(u) <= highest) or _stays(tank, state, u, highest)
+    )
+
+
+def _eased(profile: Profile, test: ceiling.Memory, wanted: Values) -> Values:
+    if not test.loss:
+        return wanted
+    return _largest(
+        profile, profile.tank, wanted, lambda u: profile.tank.inflow(u) <= ceiling.eased_flow(profile, test)
     )
 
 
@@ -96,7 +102,8 @@ def _largest(profile: Profile, tank: Tank, wanted: Values, fits: Callable[[Value
 def _unanswered(profile: Profile) -> str:
     if profile.fitted:
         return (
-            f"{profile.name} does not rise as it should; its sensor may be stuck, the hose empty, or the tank leaking"
+            f"{profile.name} does not rise as it should; its sensor may be stuck, the hose empty, or the tank leaking "
+            "or running over"
         )
     return f"the tank of {profile.name} has no model yet, so it is filled slowly"
 

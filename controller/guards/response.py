@@ -3,9 +3,6 @@
 From the reading's last move on, the model alone follows the level, and the filter keeps that level within a limit.
 A leak that the controller has made up for looks the same, so at the limit the pumps are stopped as a test. A live
 sensor then shows the tank draining, and control goes on.
-
-Above the data's levels, the tank may also be running over, and would drain in that test. There the pumps are only
-eased, to a flow that would still keep it full.
 """
 
 import math
@@ -25,7 +22,6 @@ class Memory(NamedTuple):
     age: int = 1  # readings since then
     waited: int = 0  # cycles with the pumps held back
     testing: bool = False  # the pumps must stand, to see whether the reading falls
-    lead: float = 0.0  # of the model over the reading when a test began in which they are only eased
     stopped: int = 0  # cycles with the pumps stopped
     crest: float = -math.inf  # the highest predicted reading in them
     doses: int = 0  # spells of pumping that have ended in such a test
@@ -72,37 +68,24 @@ def limit(profile: Profile, memory: Memory) -> float:
     behind = profile.expected(memory.predicted) - memory.mean
     if behind < limits.EVIDENCE * profile.band or memory.move:
         return math.inf
-    room = min(limits.ROOM_TO_TRIP * (profile.top - memory.mean), limits.ROOM * profile.size)
+    # A reading above the data's shows that the tank is larger.
+    shown = min(limits.SIZE_OVER_DATA * (memory.mean - profile.sensor.zero), profile.top - profile.sensor.zero)
+    room = min(limits.ROOM_TO_TRIP * (profile.top - memory.mean), limits.ROOM * max(profile.size, shown))
     return memory.mean + max(room, limits.EVIDENCE * profile.band)
 
 
-def eased_flow(profile: Profile, memory: Memory) -> float:
-    return profile.tank.drain(memory.mean + limits.EASED * memory.lead) - memory.disturbance
-
-
-def judge(
-    profile: Profile, memory: Memory, applied: Values, *, low: bool, beyond: bool, resting: bool
-) -> tuple[Memory, str]:
-    """A cycle without a move, and why the rig must trip.
-
-    `beyond` means that the data has no higher level, and `resting` that nobody wants the pumps to run.
-    """
+def judge(profile: Profile, memory: Memory, applied: Values, *, low: bool, resting: bool) -> tuple[Memory, str]:
+    """A cycle without a move, and why the rig must trip. `resting` means that nobody wants the pumps to run."""
     if resting:  # the outlet may be shut
         kept = restarted(memory)._replace(side=memory.side, age=memory.age, caught=memory.caught)
         return kept._replace(predicted=raised(memory.predicted, memory.mean)), ""
     expected, stopped = profile.expected(memory.predicted), profile.stopped(applied)
-    if memory.lead:
-        return _eased(profile, memory, expected)
-    brimming = beyond and expected - memory.mean > max(profile.max_residual, limits.LEAD_IN_BANDS * profile.band)
-    overdue = _overdue(profile, memory, applied, low=low) or (brimming and _surplus(profile, memory, applied))
     memory = memory._replace(
-        waited=memory.waited + overdue,
+        waited=memory.waited + _overdue(profile, memory, applied, low=low),
         stopped=memory.stopped + 1 if stopped else 0,
         crest=max(memory.crest, expected) if stopped else -math.inf,
     )
     if not memory.testing and memory.waited >= (profile.prime if low else limits.PATIENCE):
-        if brimming:
-            return memory._replace(lead=expected - memory.mean, waited=0), ""
         # An empty tank cannot prove its sensor by draining, but one of unknown size may need a larger dose.
         hopeless = low and (profile.fitted or memory.doses >= limits.DOSES)
         memory = memory._replace(testing=True, predicted=raised(memory.predicted, memory.mean), doses=memory.doses + 1)
@@ -118,13 +101,6 @@ def judge(
     return memory, ""
 
 
-def _eased(profile: Profile, memory: Memory, expected: float) -> tuple[Memory, str]:
-    """A leaking tank would have fallen as the model has."""
-    waited = memory.waited + (memory.crest - expected > limits.LEAD_IN_BANDS * profile.band / 2)
-    memory = memory._replace(waited=waited, crest=max(memory.crest, expected), caught=waited >= limits.PATIENCE)
-    return memory, _overflowing(profile, memory) if memory.caught else ""
-
-
 def _overdue(profile: Profile, memory: Memory, applied: Values, *, low: bool) -> bool:
     """Whether the reading should have moved by now: the pumps are held back, or the model has left it far behind."""
     mean, highest, expected = memory.mean, limit(profile, memory), profile.expected(memory.predicted)
@@ -134,12 +110,6 @@ def _overdue(profile: Profile, memory: Memory, applied: Values, *, low: bool) ->
     empty = profile.fitted and mean <= profile.empty + profile.band
     missing = empty and min(expected, profile.weak.steady_level(applied)) - mean > limits.EVIDENCE * profile.band
     return held or missing or (not low and mean - expected > limits.ROOM * profile.size)
-
-
-def _surplus(profile: Profile, memory: Memory, applied: Values) -> bool:
-    """Whether even pumps that stick give more than holds the reading."""
-    sticking = profile.tank._replace(dead_bands=profile.weak.dead_bands)
-    return sticking.inflow(applied) + memory.disturbance > profile.tank.drain(memory.mean)
 
 
 def restarted(memory: Memory) -> Memory:
@@ -153,15 +123,6 @@ def standing(profile: Profile, memory: Memory) -> str:
     return (
         f"{profile.name} has stayed at {profile.show(memory.mean)} for {memory.age} cycles, and a tank that drains "
         "would not; clear the sensor's tube, or open the tank's outlet"
-    )
-
-
-def _overflowing(profile: Profile, memory: Memory) -> str:
-    return (
-        f"{profile.name} has stayed at {profile.show(memory.mean)} for {memory.age} cycles, while {profile.pumps} "
-        "should have raised it, so a tank may be running over; check that the sensor is alive and its tube clear, "
-        "compare it with a ruler, and correct `scale` or `rim`. If it is an upper tank that runs over, set the "
-        f"`sustained` of {profile.pumps}"
     )
 
 

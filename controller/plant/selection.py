@@ -62,16 +62,12 @@ def _forward(problem: FreeRun, best: Solution, *, loss: bool) -> Solution:
                 continue
             if trial.cost < min(most, best.cost - SIGNIFICANT * trial.variance):
                 # Of lags that fit alike, the sensor's is the safe one to believe: the water is ahead of it.
-                earned.append((priced(best, trial) - SIGNIFICANT * trial.variance * (names == ("sensor_lag",)), trial))
+                # And a new part must beat a better start that needs none.
+                earned.append((trial.cost - SIGNIFICANT * trial.variance * (names in (("sensor_lag",), ())), trial))
         if not earned:
             break
         best = solve(problem, min(earned, key=lambda pair: pair[0])[1].run)
     return best
-
-
-def priced(best: Solution, trial: Solution) -> float:
-    """A new part must also beat a better start that needs none."""
-    return trial.cost + SIGNIFICANT * trial.variance * (len(trial.run.free) > len(best.run.free))
 
 
 def _evidence(problem: FreeRun, names: tuple[str, ...], run: Run) -> int:

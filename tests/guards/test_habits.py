@@ -115,6 +115,7 @@ AWKWARD = {
     "a first model that is far too careful": 80_466,
     "a coarse sensor at rest after a swing": 2484,
     "a dead zone that is rounded up": 2688,
+    "small doses on a slow and coarse sensor": 70_168,
     "a large step on one tank with ripple": 80_069,
 }
 

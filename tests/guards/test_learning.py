@@ -159,6 +159,16 @@ def test_a_sensor_that_loses_gain_neither_floods_the_tank_nor_passes_for_data(at
     assert peak < 0.97
 
 
+@pytest.mark.sweep(0)
+def test_a_few_readings_of_a_slow_sensor_are_enough_to_show_that_it_lost_gain_after_them():
+    pump = {"pump_gain": 0.404, "dead_band": 0, "pump_curve": 0.916, "prime_time": 10.4}
+    tanks = {"upper_outflow": 1.059, "lower_outflow": 0.601, "slowdown": 2.0}
+    config = vary(small_rig(noise=0.02, update_time=3, **pump, **tanks), collect=PAPER_LEVELS | {"samples": 500})
+    why, peak, _ = failing(config, "gain-loss", 31, size=0.35)
+    assert "lower than the same pumping" in why
+    assert peak < 0.97
+
+
 def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
     sim = {"process": "single-tank", "pump_gain": 0.3, "lower_outflow": 0.327, "slowdown": 5.2, "dead_band": 2.5}
     config = vary(small_rig(80.0, seed=1, resolution=0.25, ripple=0.07, **sim), collect=PAPER_LEVELS)
