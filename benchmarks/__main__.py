@@ -24,7 +24,7 @@ ALL = (
     "size",
     "safety",
 )
-SOAK = ("strangers", "tuning", "guard_strangers", "crowd", "kills", "week")
+SOAK = ("strangers", "tuning", "guard_strangers", "assumptions", "crowd", "kills", "week")
 MANUAL = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 

@@ -31,9 +31,8 @@ def observe(
         return Memory(memory.level + limits.EVIDENCE * profile.band if leaks else memory.clear), ""
     if not memory.loss:
         unproven = still.mean > max(memory.clear, profile.habits.highest - profile.band)
-        return (
-            Memory(memory.clear, still.mean, loss) if unproven and _plain(profile, still.mean, loss) else memory
-        ), ""
+        begins = unproven and _plain(profile, still.mean, loss)
+        return Memory(memory.clear, still.mean, loss) if begins else memory, ""
     kept = memory.kept + (memory.loss - max(loss, 0)) * profile.habits.interval
     if kept > limits.FALL_IN_BANDS * profile.band + limits.PATIENCE * memory.loss:
         return Memory(memory.clear), _objection(profile, still)

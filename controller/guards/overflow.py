@@ -60,9 +60,8 @@ def _until_it_answers(profile: Profile, still: response.Memory, wanted: Values) 
 def _eased(profile: Profile, test: ceiling.Memory, wanted: Values) -> Values:
     if not test.loss:
         return wanted
-    return _largest(
-        profile, profile.tank, wanted, lambda u: profile.tank.inflow(u) <= ceiling.eased_flow(profile, test)
-    )
+    tank, flow = profile.tank, ceiling.eased_flow(profile, test)
+    return _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= flow)
 
 
 def _under_rim(profile: Profile, tank: Tank, state: State, wanted: Values) -> Values:
