@@ -59,6 +59,7 @@ FULL_WHILE_LEARNING = 0.88  # a fault that creeps in during the first minute may
 STANDARD_ERRORS = 3.0  # of the model's flow, by which the pumps are taken to be stronger
 EXTRAPOLATION = 0.1  # and of the flow by which the limit lies beyond the data: pumps are not quite linear
 LEAST_GAIN = 0.3  # of a sensor's: water that is in the tank at the start may read so low
+STICTION = 0.02  # of its range: how far above its command a pump may stick while the filter eases it down
 BARRIER = 0.3  # of the room that is left under the limit: what one cycle may use
 BISECTIONS = 10  # find the largest command to a thousandth
 USUAL = 0.99  # the quantile of the pump's average in the data above which the operator is warned

@@ -28,10 +28,13 @@ def raised(state: State, reading: float) -> State:
 
 
 def strayed(profile: Profile, estimate: Estimate) -> bool:
-    """Whether the readings lie further below the upper bound than its margin explains."""
-    level = estimate.state.level
+    return straying(profile, estimate) == 1
+
+
+def straying(profile: Profile, estimate: Estimate) -> float:
+    """How much further the readings lie below the upper bound than its margin explains: 1 from `max_residual` on."""
     explained = 2 * profile.margin * max(profile.size, estimate.highest - profile.tank.bottom)
-    return estimate.highest - level >= profile.max_residual + explained
+    return min(max((estimate.highest - estimate.state.level - explained) / profile.max_residual, 0.0), 1.0)
 
 
 def begin(profile: Profile, level: float) -> Estimate:

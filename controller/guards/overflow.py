@@ -38,8 +38,9 @@ class OverflowFilter:
                 passed, why = profile.safe, f"{profile.name} does not move, so its sensor is being tested"
             if (less := _until_it_answers(profile, still, _eased(profile, track.ceiling, passed))) is not passed:
                 passed, why = less, _unanswered(profile)
+            held = profile.full - profile.stuck * observer.straying(profile, track.estimate)
             for tank, state in zip(profile.strong, track.estimate.upper, strict=True):
-                if (less := _under_rim(profile, tank, state, passed)) is not passed:
+                if (less := _under_rim(profile, tank, state, held, passed)) is not passed:
                     passed, why = less, _near_rim(track)
         return passed, why
 
@@ -64,16 +65,15 @@ def _eased(profile: Profile, test: ceiling.Memory, wanted: Values) -> Values:
     return _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= flow)
 
 
-def _under_rim(profile: Profile, tank: Tank, state: State, wanted: Values) -> Values:
-    """A cycle may use only a part of the room that is left, and the flow settles at what holds the limit.
+def _under_rim(profile: Profile, tank: Tank, state: State, held: float, wanted: Values) -> Values:
+    """A cycle may use only a part of the room that is left, and the flow settles at what holds the level `held`.
 
     Were all the room used at once, the pumps would chatter between off and full power.
     """
-    full = profile.full
-    if tank.peak_bound(state) + tank.inflow(wanted) / limits.BARRIER <= full:
+    if tank.peak_bound(state) + tank.inflow(wanted) / limits.BARRIER <= held:
         return wanted
-    room = max(full - tank.peak(state), 0.0)
-    highest, flow = full - (1 - limits.BARRIER) * room, tank.drain(full) + room
+    full, peak = profile.full, tank.peak(state)
+    highest, flow = full - (1 - limits.BARRIER) * max(full - peak, 0.0), tank.drain(held) + max(held - peak, 0.0)
     return _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= flow and _stays(tank, state, u, highest))
 
 

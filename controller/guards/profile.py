@@ -35,6 +35,7 @@ class Profile:
     top: float  # `trip`, or what stands in for it
     overflow: float  # the reading at which the tank runs over; infinite without a `rim`
     full: float  # the overflow filter's limit, a little lower
+    stuck: float  # by how much that is too high for a pump that sticks, unless the reading shows the water
     band: float
     max_jump: float
     max_residual: float
@@ -150,6 +151,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         top=top,
         overflow=overflow,
         full=full,
+        stuck=_stuck(tank, config, overflow, full),
         band=band if model else limits.BAND_WITHOUT_NOISE * size,
         max_jump=table.max_jump or jump + limits.JUMP_IN_NOISE * noise + quantum,
         max_residual=table.max_residual or max(min(limits.RESIDUAL * size, reach / 2), limits.RESIDUAL_IN_BANDS * band),
@@ -166,6 +168,14 @@ def _overflow(sensor: Sensor, model: Model | None, *, learning: bool) -> float:
     if learning and seen - sensor.zero < limits.LEAST_GAIN * (sensor.rim - sensor.zero):
         return sensor.rim  # in a short record, a low crest may pass for an overflow
     return min(sensor.rim, seen)
+
+
+def _stuck(tank: Tank, config: Config, overflow: float, full: float) -> float:
+    if full == math.inf:
+        return 0.0
+    reaches = (travel(pump)[1] for pump in config.actuators.values())
+    less = [u - limits.STICTION * reach for u, reach in zip(tank.steady_input(overflow), reaches, strict=True)]
+    return max(full - tank._replace(spill_share=1.0).steady_level(less), 0.0)
 
 
 def _small_tank(config: Config, sensor: Sensor, limit: float) -> Tank:

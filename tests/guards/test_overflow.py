@@ -169,6 +169,17 @@ def test_the_pump_neither_stops_nor_chatters_at_the_limit(sim):
     assert np.abs(np.diff(trace.u[60:, 0])).max() < 0.3
 
 
+@pytest.mark.sweep(1)
+@pytest.mark.parametrize("process", ["two-tank", "single-tank"])
+def test_a_strong_pump_that_sticks_above_its_command_floods_nothing_when_the_sensor_reads_low(process):
+    config = small_rig(process=process, pump_gain=0.6, dead_band=2.5, stiction=0.4, upper_outflow=0.7)
+    data = collect(config)[1]
+    for at in range(30, 60, 3):
+        fault = Fault(kind="gain-loss", at=at, size=0.35, ramp=2 * at)
+        failing = vary(config, sim={"seed": at, "faults": [fault]}, sensors={"level": {"setpoint": ((0, 22),)}})
+        assert rollout(failing, data, 250).levels.max() < 29.4
+
+
 def low_data(**sim):
     """A rig whose data ends at about 10 cm."""
     table = {"levels": [5.0, 7.0, 9.0], "amplitude": 1.0, "samples": 400}
