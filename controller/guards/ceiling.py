@@ -5,6 +5,7 @@ pumps are eased to a flow that would still keep the tank full. Only a tank that 
 """
 
 import math
+import statistics
 from typing import NamedTuple
 
 from controller.guards import limits, response
@@ -13,6 +14,7 @@ from controller.guards.profile import Profile, Values
 
 class Memory(NamedTuple):
     clear: float = -math.inf  # a test has shown that the rim lies above this reading
+    recent: tuple[float, ...] = ()  # the flow that was missing at the last few readings
     level: float = math.nan  # the reading under test
     loss: float = 0.0  # the flow that was missing when the test began; 0 between tests
     kept: float = 0.0  # the water that such a leak would have taken since, and that is still there
@@ -26,13 +28,15 @@ def observe(
     profile: Profile, memory: Memory, still: response.Memory, loss: float, applied: Values
 ) -> tuple[Memory, str]:
     """`loss` is the flow that is missing now."""
+    recent = (*memory.recent, loss)[-limits.LOSS_READINGS :]
     if still.age < limits.PATIENCE or still.testing:
         leaks = still.move < 0 and memory.loss and profile.tank.inflow(applied) > profile.tank.drain(memory.level)
-        return Memory(memory.level + limits.EVIDENCE * profile.band if leaks else memory.clear), ""
+        return Memory(memory.level + limits.EVIDENCE * profile.band if leaks else memory.clear, recent), ""
     if not memory.loss:
         unproven = still.mean > max(memory.clear, profile.habits.highest - profile.band)
-        begins = unproven and _plain(profile, still.mean, loss)
-        return Memory(memory.clear, still.mean, loss) if begins else memory, ""
+        if unproven and _plain(profile, still.mean, usual := statistics.median_low(recent)):
+            return Memory(memory.clear, (), still.mean, usual), ""
+        return Memory(memory.clear, recent), ""
     kept = memory.kept + (memory.loss - max(loss, 0)) * profile.habits.interval
     if kept > limits.FALL_IN_BANDS * profile.band + limits.PATIENCE * memory.loss:
         return Memory(memory.clear), _objection(profile, still)

@@ -36,6 +36,7 @@ TRICKLE = 0.7  # of `prime_time`: how long a hose is primed before every other d
 
 # A tank that runs over above the data's levels
 EASED = 0.3  # of the missing flow: what the pumps still give in the test, since the model may be a little off
+LOSS_READINGS = 5  # over which the missing flow is judged: two spikes in a row do not move their median
 FALL_IN_BANDS = 10.0  # what the loss of that flow must be worth, so that a tank that leaks falls plainly
 
 # Residual

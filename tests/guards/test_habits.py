@@ -116,6 +116,7 @@ AWKWARD = {
     "a coarse sensor at rest after a swing": 2484,
     "a dead zone that is rounded up": 2688,
     "small doses on a slow and coarse sensor": 70_168,
+    "a spike at a level above the data": 130_314,
     "a large step on one tank with ripple": 80_069,
 }
 
