@@ -34,11 +34,6 @@ LOW = 0.25  # a share: a blind zone that the configuration does not state may re
 DOSES = 4  # that an empty tank of unknown size gets before the rig trips
 TRICKLE = 0.7  # of `prime_time`: how long a hose is primed before every other dose
 
-# A tank that runs over above the data's levels
-EASED = 0.3  # of the missing flow: what the pumps still give in the test, since the model may be a little off
-LOSS_READINGS = 5  # over which the missing flow is judged: two spikes in a row do not move their median
-FALL_IN_BANDS = 10.0  # what the loss of that flow must be worth, so that a tank that leaks falls plainly
-
 # Residual
 RESIDUAL = 0.1  # a share: the default of `max_residual`
 RESIDUAL_IN_BANDS = 4.0  # and its least, for a noisy sensor

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterable
 
 from controller.config.model import Config
-from controller.guards import ceiling, limits, observer, response
+from controller.guards import limits, observer, response
 from controller.guards.profile import Profile, Values
 from controller.guards.track import Track
 from controller.plant import State, Tank
@@ -36,7 +36,7 @@ class OverflowFilter:
             profile, still = track.profile, track.response
             if still.testing and passed != profile.safe:
                 passed, why = profile.safe, f"{profile.name} does not move, so its sensor is being tested"
-            if (less := _until_it_answers(profile, still, _eased(profile, track.ceiling, passed))) is not passed:
+            if (less := _until_it_answers(profile, still, passed)) is not passed:
                 passed, why = less, _unanswered(profile)
             held = profile.full - profile.stuck * observer.straying(profile, track.estimate)
             for tank, state in zip(profile.strong, track.estimate.upper, strict=True):
@@ -56,13 +56,6 @@ def _until_it_answers(profile: Profile, still: response.Memory, wanted: Values) 
     return _largest(
         profile, tank, wanted, lambda u: (low and tank.steady_level(u) <= highest) or _stays(tank, state, u, highest)
     )
-
-
-def _eased(profile: Profile, test: ceiling.Memory, wanted: Values) -> Values:
-    if not test.loss:
-        return wanted
-    tank, flow = profile.tank, ceiling.eased_flow(profile, test)
-    return _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= flow)
 
 
 def _under_rim(profile: Profile, tank: Tank, state: State, held: float, wanted: Values) -> Values:
@@ -101,8 +94,7 @@ def _largest(profile: Profile, tank: Tank, wanted: Values, fits: Callable[[Value
 def _unanswered(profile: Profile) -> str:
     if profile.fitted:
         return (
-            f"{profile.name} does not rise as it should; its sensor may be stuck, the hose empty, or the tank leaking "
-            "or running over"
+            f"{profile.name} does not rise as it should; its sensor may be stuck, the hose empty, or the tank leaking"
         )
     return f"the tank of {profile.name} has no model yet, so it is filled slowly"
 

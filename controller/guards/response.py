@@ -68,9 +68,7 @@ def limit(profile: Profile, memory: Memory) -> float:
     behind = profile.expected(memory.predicted) - memory.mean
     if behind < limits.EVIDENCE * profile.band or memory.move:
         return math.inf
-    # A reading above the data's shows that the tank is larger.
-    shown = min(limits.SIZE_OVER_DATA * (memory.mean - profile.sensor.zero), profile.top - profile.sensor.zero)
-    room = min(limits.ROOM_TO_TRIP * (profile.top - memory.mean), limits.ROOM * max(profile.size, shown))
+    room = min(limits.ROOM_TO_TRIP * (profile.top - memory.mean), limits.ROOM * profile.size)
     return memory.mean + max(room, limits.EVIDENCE * profile.band)
 
 

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from controller.config.model import Config
-from controller.guards import ceiling, frozen, learning, limits, observer, rate, residual, response
+from controller.guards import frozen, learning, limits, observer, rate, residual, response
 from controller.guards.profile import Profile, Values
 
 
@@ -14,7 +14,6 @@ class Track(NamedTuple):
     rate: rate.Memory
     frozen: frozen.Memory
     response: response.Memory
-    ceiling: ceiling.Memory
     record: learning.Record | None  # while the model is being learnt
 
 
@@ -28,7 +27,7 @@ def begin(profile: Profile, record: learning.Record | None, low: float, high: fl
     """Before the first reading. The level is somewhere from `low` to `high`."""
     estimate = observer.begin(profile, high)._replace(lower=observer.least(profile, low))
     still = response.Memory(math.nan, estimate.state, 0.0)
-    return Track(profile, estimate, rate.Memory(high, gap=True), frozen.Memory(), still, ceiling.Memory(), record)
+    return Track(profile, estimate, rate.Memory(high, gap=True), frozen.Memory(), still, record)
 
 
 def coast(track: Track, applied: Values, *, doubtful: bool) -> Track:
@@ -36,12 +35,12 @@ def coast(track: Track, applied: Values, *, doubtful: bool) -> Track:
     profile = track.profile
     estimate = observer.predict(profile, track.estimate, applied, doubtful=doubtful)
     still = response.predict(profile, track.response, applied)
-    return Track(profile, estimate, track.rate, track.frozen, still, track.ceiling, track.record)
+    return Track(profile, estimate, track.rate, track.frozen, still, track.record)
 
 
 def observe(track: Track, raw: float, applied: Values, names: list[str], *, resting: bool) -> tuple[Track, Finding]:
     """`raw` is NaN where there is no reading."""
-    profile, estimate, last, repeats, still, eased, record = track
+    profile, estimate, last, repeats, still, record = track
     reading = max(raw, profile.empty)
     refusal = "" if math.isnan(raw) else rate.refusal(profile, last, estimate, raw)
     if record:
@@ -59,22 +58,16 @@ def observe(track: Track, raw: float, applied: Values, names: list[str], *, rest
     estimate = observer.correct(profile, estimate, reading, last.level)
     step, trip = 0.0 if last.gap else (reading - last.level) / (1 + len(last.refused)), ""
     still = response.follow(profile, still, estimate, reading, step, 0 if broken else last.believed)
-    if resting or record or not profile.fitted or frozen.is_high(profile, repeats):
-        eased = ceiling.Memory(eased.clear)  # while the model is being learnt, it is the fit that finds a rim
-    else:
-        eased, trip = ceiling.observe(profile, eased, still, -estimate.disturbance, applied)
-    if trip:
-        still = still._replace(caught=True)
-    elif frozen.is_high(profile, repeats):
+    if frozen.is_high(profile, repeats):
         still = response.Memory(still.mean, estimate.state, estimate.disturbance, still.side, still.age)
-    elif profile.watched and still.age > 1 and not eased.loss:
+    elif profile.watched and still.age > 1:
         still, trip = response.judge(profile, still, applied, low=frozen.is_low(profile, repeats), resting=resting)
     missing = residual.residual(profile, estimate, max(reading, reading - step))
     trip = frozen.objection(profile, repeats) or trip
     trip = trip or (residual.objection(profile, names, raw, applied) if missing > 1 else "")
     last = rate.Memory(reading, step, last.believed + 1)
     finding = Finding("", trip, residual.warning(profile) if 2 * missing > 1 else "")
-    return Track(profile, estimate, last, repeats, still, eased, record), finding
+    return Track(profile, estimate, last, repeats, still, record), finding
 
 
 def learn(config: Config, track: Track) -> Track:

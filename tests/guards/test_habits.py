@@ -117,6 +117,7 @@ AWKWARD = {
     "a dead zone that is rounded up": 2688,
     "small doses on a slow and coarse sensor": 70_168,
     "a spike at a level above the data": 130_314,
+    "an upper tank that spills during a step": 140_479,
     "a large step on one tank with ripple": 80_069,
 }
 

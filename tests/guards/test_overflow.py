@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from benchmarks.jobs import collect, small_rig, whole_job
-from controller.guards import Guards
 from controller.guards.review import dangers
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
@@ -178,36 +177,6 @@ def test_a_strong_pump_that_sticks_above_its_command_floods_nothing_when_the_sen
         fault = Fault(kind="gain-loss", at=at, size=0.35, ramp=2 * at)
         failing = vary(config, sim={"seed": at, "faults": [fault]}, sensors={"level": {"setpoint": ((0, 22),)}})
         assert rollout(failing, data, 250).levels.max() < 29.4
-
-
-def low_data(**sim):
-    """A rig whose data ends at about 10 cm."""
-    table = {"levels": [5.0, 7.0, 9.0], "amplitude": 1.0, "samples": 400}
-    return vary(small_rig(upper_height=100.0, **sim), collect=table)
-
-
-@pytest.mark.sweep(1)
-@pytest.mark.parametrize("source", SOURCES)
-@pytest.mark.parametrize("rim", [30.0, None])
-def test_a_tank_that_runs_over_above_its_data_trips_and_can_be_reset_once_it_has_fallen(source, rim):
-    config = vary(low_data(), sensors={"level": {"setpoint": ((0, 18),), "rim": rim}})
-    config = vary(config, sim={"lower_height": 14.0}, controller={"preset": "paper" if source == "paper" else "rig"})
-    trace = rollout(config, collect(config)[1], 200, **SOURCES[source])
-    assert "a tank may be running over" in trace.state.saved.trip
-    assert 0 < np.sum(trace.levels[:, 0] >= 14) < 90
-    assert Guards(config, None).standing(trace.state.guards) == {}
-
-
-@pytest.mark.sweep(1)
-@pytest.mark.parametrize("sim", [{}, {"stiction": 0.4}, {"update_time": 3, "delay": 4.0}])
-def test_a_leak_that_grows_above_the_data_eases_the_pump_and_is_then_made_up_for(sim):
-    config = vary(low_data(**sim), sensors={"level": {"setpoint": ((0, 13),)}})
-    outcome = whole_job(config, events=[Fault(kind="valve", at=100, size=1.25, ramp=150)])
-    rows, levels = outcome.traces[1].rows, outcome.traces[1].levels[:, 0]
-    assert outcome.stopped == ""
-    assert any(row.guards.tracks[0].ceiling.loss for row in rows)
-    assert levels[100:].min() > 11
-    assert levels[-50:].mean() == pytest.approx(13, abs=0.2)
 
 
 @pytest.mark.sweep(0)
