@@ -132,9 +132,10 @@ class Excitation:
 def _failed(track: Track) -> float:
     """The share of its gain that a tank's sensor has lost by the newest fit, if that is beyond doubt, and else 0."""
     profile, record = track.profile, track.record
-    if not (record and record.model and profile.guarded and record.model.lost > limits.FAILED):
+    if not (record and (model := record.model) and profile.guarded):
         return 0.0
-    return record.model.lost * (sum(row[-1] > profile.empty for row in record.rows) >= limits.FAILED_ROWS)
+    long = model.lost > limits.FAILED and sum(row[-1] > profile.empty for row in record.rows) >= limits.FAILED_ROWS
+    return model.lost * (long or model.lost_at_once > limits.FADED)
 
 
 def _reads_empty(track: Track) -> bool:

@@ -1,6 +1,7 @@
 """Score tests for a sensor that lost gain while it recorded. Unnoticed, the loss would pass for a weaker pump."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from controller.arrays import Array
 from controller.plant.free_run import FreeRun, Run, ramp
 from controller.plant.least_squares import Solution
 from controller.plant.parameters import GAIN_LOSS
+from controller.plant.record import Record
 
 _STILL_SINKING = (0, 0.5, 0.8)  # of the record: where a loss that goes on may have begun
 _LEAST = 0.04  # of the gain: a smaller loss is no danger, and coloured noise may pass for it
@@ -45,6 +47,13 @@ def since(problem: FreeRun, sound: Run) -> Run:
     explained, squares = np.maximum(lost @ sound.errors, 0), (lost**2).sum(axis=1) + problem.outlier**2
     best = int(np.argmax(explained**2 / squares))
     return _with(problem, sound, sound.x.copy(), explained[best] / squares[best], spans[best])
+
+
+def undone(record: Record) -> Record:
+    """With the levels that the sensor would have read, if its abrupt fall was a loss of gain."""
+    row, share = record.fall
+    gain = 1 - share * (np.arange(len(record.level)) >= row)
+    return replace(record, level=record.zero + (record.level - record.zero) / gain)
 
 
 def _spans(problem: FreeRun) -> list[tuple[float, float]]:

@@ -1,5 +1,6 @@
 """The one identification of the rig: a model for each sensor."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from controller.arrays import Array
 from controller.plant.free_run import FreeRun
+from controller.plant.gain_loss import undone
 from controller.plant.guess import guess
 from controller.plant.least_squares import solve
 from controller.plant.model import Model, summarise, unmoved
@@ -21,6 +23,7 @@ from controller.plant.tank import Tank
 
 MOST_ROWS = 8000
 _POOR, _LONG = 0.01, 300  # of the span, an error that few sound rigs leave; and rows whose half gives a fair tank
+_LARGE = 0.2  # of the level: the score tests find a smaller abrupt fall, but a fit may miss a larger one altogether
 _WARM = 2  # iterations from the last fit
 _ALIKE = 0.02  # of the largest singular value: tanks whose gains differ less cannot be held at separate levels
 
@@ -80,6 +83,11 @@ def identify_sensor(
         return summarise(problem, solve(problem, problem.run(x, start.free), _WARM))
     problem, x = _resumed(record, tank, ())
     best = select(problem, solve(problem, problem.run(x, BASIC)))
+    row, share = record.fall
+    if share > _LARGE and (tank := guess(undone(record))):
+        again, x = _resumed(record, tank, (-math.log(1 - share), row - 1, row))
+        if other := continued(again, again.run(x, (*BASIC, *GAIN_LOSS)), best.cost):
+            problem, best = again, other
     if np.std(best.run.errors) > _POOR * record.span and len(record.rows) > _LONG:
         half = record.rows[len(record.rows) // 2]
         if (early := identify_sensor(inputs[:half], np.asarray(y)[:half], zero, dead_zone)).tank:

@@ -41,6 +41,7 @@ class Model(NamedTuple):
     others: tuple[float, ...] = ()  # the loss and the first state of each stretch, for the next fit to start from
     neighbours: tuple[Tank, ...] = ()  # one in each independent direction of the fit's uncertainty
     unfaded: tuple[tuple[Tank, float], ...] = ()  # a neighbour for each way the sensor may fade, and its score
+    lost_at_once: float = 0.0  # the part of `lost` that the readings show as one abrupt fall
 
     @property
     def interval(self) -> int:
@@ -112,7 +113,8 @@ def summarise(problem: FreeRun, solution: Solution) -> Model:
         overflows=tank.rim < NEVER,
         fullest=float(run.states[1].max()),
         free=tuple(run.free),
-        lost=1 - math.exp(-run.x[parameters.at["loss"].start]),
+        lost=(lost := 1 - math.exp(-run.x[parameters.at["loss"].start])),
+        lost_at_once=min(lost, record.fall[1]),
         others=tuple(run.x[parameters.at["loss"].start :].tolist()),
         neighbours=tuple(parameters.tank(x, problem.signs, uncapped) for x in around),
         unfaded=tuple(

@@ -1,11 +1,12 @@
 """One sensor's data as the fit takes it: unbroken stretches, laid end to end."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from controller.arrays import Array, Flags, Indices
-from controller.plant.sensor import FEWEST, NOISE_PEAK, Sensor, examine
+from controller.plant.sensor import FEWEST, NOISE_PEAK, Sensor, abrupt_fall, examine
 
 _FEW_GAPS = 8  # each of so few may be a join between files, and ends a stretch
 _BRIDGED = 3  # rows: with more, the inputs are held over a gap up to this long, if the level carries on across it
@@ -35,6 +36,17 @@ class Record:
     @property
     def span(self) -> float:
         return self.sensor.span
+
+    @cached_property
+    def fall(self) -> tuple[int, float]:
+        """The row in which the readings fell as water does not, and by what share of their height. Or a share of 0."""
+        rows = np.flatnonzero(np.isfinite(self.high))
+        rows = rows[np.diff(self.high[rows], prepend=np.nan) != 0]
+        heights = self.high[rows] - self.zero
+        at = abrupt_fall(heights, self.sensor.jitter)
+        if not at or self.stretch[rows[at]] != self.stretch[rows[at - 1]]:
+            return 0, 0.0
+        return int(rows[at]), float(1 - heights[at] / heights[at - 1])
 
 
 def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -> Record | Sensor:

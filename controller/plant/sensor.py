@@ -18,6 +18,7 @@ _RARE = 20  # one value in so many may be a join or a kink, and does not set whe
 NOISE_PEAK = 3  # standard deviations: how far noise carries the extreme readings beyond the level
 _NEIGHBOURS = 5  # readings in a running median, which two spikes in a row do not move
 _SEVERAL_QUANTA = 1.5  # more than one, with room for rounding
+_ABRUPT = 2  # times any step before it, and the next: water does not start and stop draining so quickly
 _SHORT_WAITS = 0.25  # the quantile of the waits that gives the interval: a level at rest makes some of them longer
 
 
@@ -91,6 +92,18 @@ def spiked(values: Array, usual: float, span: float = 0.0) -> Flags:
     """Those that stand far from their neighbours, where `usual` is the usual step between two."""
     middle = np.median(sliding_window_view(np.pad(values, _NEIGHBOURS // 2, mode="reflect"), _NEIGHBOURS), axis=1)
     return np.asarray(np.abs(values - middle) > max(_SPIKE * usual, _SMALL * (span or np.ptp(middle))))
+
+
+def abrupt_fall(heights: Array, jitter: float) -> int:
+    """The index after the largest fall that lasts, and that no water would make. Or 0. No value repeats the last."""
+    if len(heights) < _NEIGHBOURS:
+        return 0
+    noise, steady = NOISE_PEAK * jitter, np.median(sliding_window_view(heights, 3), axis=1)
+    falls = -np.diff(steady)
+    others = np.maximum(np.maximum.accumulate(np.abs(falls[:-2])), falls[2:]).clip(noise)
+    # One that ends at nothing may be the edge of a blind zone.
+    found = falls[1:-1] * ((falls[1:-1] > _ABRUPT * others) & (heights[3:-2] > noise))
+    return int(found.argmax()) + 3 if found.any() else 0
 
 
 def _pinned(y: Array, interval: int) -> list[float]:
