@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.guards import learning, limits, observer, response, track
+from controller.guards import learning, limits, observer, response, review, track
 from controller.guards.overflow import OverflowFilter
 from controller.guards.profile import Profile, Values, profile
 from controller.guards.track import Track
@@ -50,6 +50,9 @@ class Guards:
             else:
                 self._profiles.append((profile(config, name, models.get(name), learning=True), learning.Record()))
         self._usual = self._usual_averages(data) if data else (math.inf,) * len(self._safe)
+        # Where an upper tank ran over in the data, the data itself went too far.
+        spilling = (known for known, _ in self._profiles if review.spills(config, known))
+        self._advised = np.min([self._usual, *(review.under(known, known.tank.spill) for known in spilling)], axis=0)
 
     def start(self, handover: Handover | None = None, cycles: float = math.nan) -> State:
         """`cycles` have passed since `handover`. If that is NaN, the tanks may be as they were, or empty."""
@@ -90,7 +93,7 @@ class Guards:
         tracks, rejected, trip, warnings, estimates = [], {}, "", {}, {}
         for before, reading in zip(state.tracks, readings, strict=True):
             moved = track.coast(before, applied, doubtful=doubtful)
-            after, finding = track.observe(moved, reading, applied, self._pumps, resting=resting)
+            after, finding = track.observe(moved, reading, applied, resting=resting)
             tracks.append(after)
             known, trip = after.profile, trip or finding.trip
             if finding.refusal:
@@ -100,11 +103,11 @@ class Guards:
             if reading <= known.empty > known.tank.bottom + known.band and known.fitted:
                 estimates[known.name] = min(after.estimate.state.sensed, known.empty)
         averages = self._filter.averaged(state.averages, applied)
-        for name, average, usual in zip(self._pumps, averages, self._usual, strict=True):
+        for name, average, usual, advised in zip(self._pumps, averages, self._usual, self._advised, strict=True):
             if average > usual:
                 warnings[f"actuator {name}"] = (
                     f"{name} stands above anything in the data, so an upper tank without a sensor may run over; "
-                    f"actuators.{name}.sustained = {usual:.3g} holds it to what the data shows"
+                    f"actuators.{name}.sustained = {advised:.3g} holds it to what the data shows to be safe"
                 )
         return Verdict(State(tuple(tracks), averages), rejected, trip, warnings, estimates)
 

@@ -101,9 +101,13 @@ def _unanswered(profile: Profile) -> str:
 
 def _near_rim(track: Track) -> str:
     profile = track.profile
-    rim = f"its rim of {profile.show(profile.overflow)}"
+    rim = profile.show(profile.overflow)
+    rim = f"its rim of {rim}" if profile.overflow == profile.sensor.rim else f"{rim}, where a tank seemed to run over"
     if not observer.strayed(profile, track.estimate):
         return f"more would take {profile.name} too near {rim}"
     if track.rate.believed < profile.tank.time_constant(profile.full):
         return f"by the model, {profile.name} may be near {rim}: its sensor has not yet shown that it reads true"
-    return f"by the model, {profile.name} would be near {rim}: either the tank leaks, or its sensor reads too low"
+    return (
+        f"by the model, {profile.name} would be near {rim}: the pump has weakened, the tank leaks, or its sensor reads "
+        "too low"
+    )

@@ -18,7 +18,7 @@ Values = tuple[float, ...]
 class Profile:
     name: str
     sensor: Sensor
-    pumps: str  # their names, for messages
+    pump_names: tuple[str, ...]
     safe: Values
     rounding: Values
     controlled: bool
@@ -28,6 +28,7 @@ class Profile:
     weak: Tank  # the least that a healthy rig gives
     margin: float  # of `strong`, as a share of the flow
     lost: float  # the share of its gain that the sensor lost while the model was fitted
+    fade: float  # the share of its flow that a warm pump loses. These tanks have a cold one, which gives most
     habits: Habits
     noise: float
     size: float
@@ -41,6 +42,10 @@ class Profile:
     max_residual: float
     frozen: float | None  # cycles
     prime: float  # cycles
+
+    @property
+    def pumps(self) -> str:
+        return " and ".join(self.pump_names)
 
     @property
     def guarded(self) -> bool:
@@ -134,7 +139,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
     return Profile(
         name=name,
         sensor=sensor,
-        pumps=" and ".join(config.actuators),
+        pump_names=tuple(config.actuators),
         safe=safe,
         rounding=tuple(limits.STOPPED * abs(travel(pump)[1]) for pump in config.actuators.values()),
         controlled=name in (config.controlled or list(config.sensors)[:1]),
@@ -144,6 +149,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         weak=weak,
         margin=margin,
         lost=model.lost if model and model.tank else 0.0,
+        fade=model.tank.fade if model and model.tank else 0.0,
         habits=habits,
         noise=noise,
         size=size,

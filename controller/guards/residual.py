@@ -16,12 +16,12 @@ def warning(profile: Profile) -> str:
     )
 
 
-def objection(profile: Profile, names: list[str], reading: float, applied: Values) -> str:
+def objection(profile: Profile, reading: float, applied: Values) -> str:
     tank = profile.tank
     flows = [gain * (value - band) for gain, value, band in zip(tank.gains, applied, tank.dead_bands, strict=True)]
-    pump = flows.index(max(flows))
+    _, pump, value = max(zip(flows, profile.pump_names, applied, strict=True), key=lambda each: each[0])
     return (
-        f"{names[pump]} is at {applied[pump]:.4g}, but {profile.name} reads {profile.show(reading)}: more than "
+        f"{pump} is at {value:.4g}, but {profile.name} reads {profile.show(reading)}: more than "
         f"{profile.show(profile.max_residual)} of water has not arrived; check that the pump runs and has water, that "
         "no hose is off, and that the sensor is alive and its tube tight. If the rig is sound, record its data again, "
         "or raise guards.max_residual or guards.prime_time"

@@ -18,7 +18,7 @@ def dangers(config: Config, data: Dataset | None) -> list[str]:
         found.append("no sensor has a `trip` level, so no reading stops the pumps; set one")
     for name in config.sensors:
         known = profile(config, name, models.get(name), learning=False)
-        found += _of_the_rim(config, known, has_data=bool(data))
+        found += [*_of_the_rim(config, known, has_data=bool(data)), *_of_the_dead_zone(known)]
         found += [*_of_the_setpoint(config, known), *_of_the_upper_tank(config, known), *_of_the_levels(config, known)]
     return found
 
@@ -36,13 +36,13 @@ def too_low(known: Profile, lost: float) -> Iterator[str]:
     if lost > limits.FADED and known.guarded:
         yield (
             f"by the end of the data, {name} reads {lost:.0%} lower than the same pumping took it at first; "
-            "check the sensor and its tube, the pump and the outlet's valve, let the pump warm up, and record again"
+            "check the sensor and its tube, the pump and the outlet's valve, and record again"
         )
     if rim is not None and known.overflow < zero + limits.FULL_WHILE_LEARNING / limits.FULL * (rim - zero):
         yield (
             f"in the data, {name} runs over at {known.show(known.overflow)}, below sensors.{name}.rim, so the overflow "
             "filter keeps under that; compare the reading with a ruler, correct `scale` or `rim`, and record again. "
-            f"If it was an upper tank that ran over, set the `sustained` of {known.pumps}"
+            f"If it was an upper tank that ran over, set {_ratings(known, known.tank.drain(known.overflow))}"
         )
 
 
@@ -97,10 +97,13 @@ def _of_the_setpoint(config: Config, known: Profile) -> Iterator[str]:
         )
     if sensor.rim is None:
         return
-    if (allowed := tank.steady_level(known.strong[0].steady_input(known.full))) < highest:
+    warm = tank.scaled(1 - known.fade).steady_level(known.strong[0].steady_input(known.full))
+    if (allowed := tank.bottom + (1 - known.lost) * (warm - tank.bottom)) < highest:
+        fading = " and fades, as with a pump that warms up" if known.fade or known.lost else ""
+        higher = ", or record higher levels" if known.habits.highest < highest else ""
         yield (
             f"the overflow filter keeps {name} under about {allowed:.3g}, short of its setpoint of {show(highest)}, "
-            f"on data that reaches {known.habits.highest:.3g}; lower sensors.{name}.setpoint, or record higher levels"
+            f"on data that reaches {known.habits.highest:.3g}{fading}; lower sensors.{name}.setpoint{higher}"
         )
     # The pumps go on until the level has plainly risen.
     if tank.peak_bound(tank.at_level(highest)) + known.max_residual > sensor.rim:
@@ -110,13 +113,36 @@ def _of_the_setpoint(config: Config, known: Profile) -> Iterator[str]:
         )
 
 
+def _of_the_dead_zone(known: Profile) -> Iterator[str]:
+    name, zone = known.name, known.sensor.dead_zone
+    hidden = [value for _, value in known.sensor.setpoint or () if zone and known.sensor.zero < value <= zone]
+    if hidden:
+        yield (
+            f"the setpoint of {known.show(hidden[0])} lies in the dead_zone of {name}, where only the model can hold "
+            f"it; raise sensors.{name}.setpoint"
+        )
+
+
 def _of_the_upper_tank(config: Config, known: Profile) -> Iterator[str]:
-    tank, most = known.tank, _most(config)
-    if known.guarded and tank.spill_share < limits.CAUGHT and tank.feeds(most)[0] > tank.spill:
-        level = tank.bottom + (limits.FULL * tank.spill / tank.outflow) ** 2
-        values = zip(config.actuators, tank.steady_input(level), strict=True)
-        keys = " and ".join(f"actuators.{pump}.sustained = {value:.3g}" for pump, value in values)
+    if spills(config, known):
+        keys = _ratings(known, known.tank.spill)
         yield f"in the data, an upper tank seems to run over while {known.name} is filled; {keys} prevents that"
+
+
+def spills(config: Config, known: Profile) -> bool:
+    """Whether the data shows an upper tank that the pumps may fill until it runs over onto the floor."""
+    tank = known.tank
+    return known.guarded and tank.spill_share < limits.CAUGHT and tank.feeds(_most(config))[0] > tank.spill
+
+
+def under(known: Profile, flow: float) -> Values:
+    """The commands that give a little less than the flow at which a tank runs over."""
+    return known.tank.steady_input(known.tank.bottom + (limits.FULL * flow / known.tank.outflow) ** 2)
+
+
+def _ratings(known: Profile, flow: float) -> str:
+    values = zip(known.pump_names, under(known, flow), strict=True)
+    return " and ".join(f"actuators.{pump}.sustained = {value:.3g}" for pump, value in values)
 
 
 def _most(config: Config) -> Values:

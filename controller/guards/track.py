@@ -38,7 +38,7 @@ def coast(track: Track, applied: Values, *, doubtful: bool) -> Track:
     return Track(profile, estimate, track.rate, track.frozen, still, track.record)
 
 
-def observe(track: Track, raw: float, applied: Values, names: list[str], *, resting: bool) -> tuple[Track, Finding]:
+def observe(track: Track, raw: float, applied: Values, *, resting: bool) -> tuple[Track, Finding]:
     """`raw` is NaN where there is no reading."""
     profile, estimate, last, repeats, still, record = track
     reading = max(raw, profile.empty)
@@ -64,7 +64,7 @@ def observe(track: Track, raw: float, applied: Values, names: list[str], *, rest
         still, trip = response.judge(profile, still, applied, low=frozen.is_low(profile, repeats), resting=resting)
     missing = residual.residual(profile, estimate, max(reading, reading - step))
     trip = frozen.objection(profile, repeats) or trip
-    trip = trip or (residual.objection(profile, names, raw, applied) if missing > 1 else "")
+    trip = trip or (residual.objection(profile, raw, applied) if missing > 1 else "")
     last = rate.Memory(reading, step, last.believed + 1)
     finding = Finding("", trip, residual.warning(profile) if 2 * missing > 1 else "")
     return Track(profile, estimate, last, repeats, still, record), finding

@@ -101,8 +101,11 @@ def summarise(problem: FreeRun, solution: Solution) -> Model:
     model = Model(sensor, noise, gain, early, bands, slow, fast, delay + (sensor.interval - 1) / 2)
     if effect < _FOLLOWS * error:
         return model
-    free, scales = parameters.indices(run.free), np.sqrt(np.diag(solution.information))
-    values, vectors = np.linalg.eigh(solution.information / np.outer(scales, scales))
+    # A loss of gain might be of any size if it began before the first water, so its start is taken as it was fitted.
+    free = parameters.indices(set(run.free) - {"loss_from"})
+    information = solution.information[np.ix_(*[np.isin(parameters.indices(run.free), free)] * 2)]
+    scales = np.sqrt(np.diag(information))
+    values, vectors = np.linalg.eigh(information / np.outer(scales, scales))
     around = np.tile(run.x, (len(free), 1))
     around[:, free] += _NEARBY * (vectors / np.sqrt(values.clip(_LEAST_INFORMATION))).T / scales
     uncapped = [name for name in run.free if name != "rim"]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.jobs import collect, job, small_rig
+from benchmarks.jobs import collect, job, small_rig, whole_job
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study.tasks import vary
@@ -94,6 +94,12 @@ COARSE_AT_FIRST = {
     "lower_outflow": 0.3357, "dead_band": 2.5, "pump_lag": 1.8015, "stiction": 0.107,
 }  # fmt: skip
 POURED_IN = {"start_level": 17.0, "prime_time": 12.0, "sensor_lag": 2.2, "pump_gain": 0.114, "lower_outflow": 0.355}
+
+
+def test_a_pump_that_warms_up_in_a_minute_is_not_held_far_below_the_rim():
+    outcome = whole_job(small_rig(pump_gain=0.2126, upper_outflow=0.904, pump_fade=0.15, warming_time=60.0))
+    assert outcome.stopped == ""
+    assert outcome.traces[1].levels[-100:].mean() == pytest.approx(15, abs=0.1)
 
 
 @pytest.mark.sweep(0)

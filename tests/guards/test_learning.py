@@ -169,6 +169,21 @@ def test_a_few_readings_of_a_slow_sensor_are_enough_to_show_that_it_lost_gain_af
     assert peak < 0.97
 
 
+@pytest.mark.parametrize(
+    ("sim", "table", "at"),
+    [
+        ({"pump_gain": 0.44, "upper_outflow": 0.84, "dead_band": 2.5, "blind_zone": 2.9, "noise": 0.02}, {}, 53),
+        ({"pump_gain": 0.41, "upper_outflow": 0.78, "update_time": 2, "prime_time": 8.0}, PAPER_LEVELS, 32),
+    ],
+)
+def test_an_abrupt_loss_of_gain_in_the_first_minute_ends_the_experiment_at_once(sim, table, at):
+    config = vary(small_rig(**sim), sensors={"level": {"dead_zone": sim.get("blind_zone")}}, collect=table)
+    why, peak, rows = failing(config, "gain-loss", at, size=0.6)
+    assert "lower than the same pumping" in why
+    assert peak < 0.97
+    assert len(rows) < 150
+
+
 def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
     sim = {"process": "single-tank", "pump_gain": 0.3, "lower_outflow": 0.327, "slowdown": 5.2, "dead_band": 2.5}
     config = vary(small_rig(80.0, seed=1, resolution=0.25, ripple=0.07, **sim), collect=PAPER_LEVELS)

@@ -107,7 +107,7 @@ def test_a_level_that_is_held_from_the_start_is_not_held_back():
 
 def test_a_large_leak_near_the_rim_is_not_made_up_for_and_both_causes_are_named():
     trace = run("plain", Fault(kind="leak", at=60, size=0.4), level={"setpoint": ((0, 22),)})
-    assert "either the tank leaks, or its sensor reads too low" in trace.rows[-1].reason
+    assert "the tank leaks, or its sensor reads too low" in trace.rows[-1].reason
     assert (trace.modes[-1], trace.levels[-1, 0] < 20) == ("auto", True)
 
 

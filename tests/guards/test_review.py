@@ -1,12 +1,16 @@
 """A dangerous file is questioned before water moves."""
 
+import re
+
 import pytest
 
 from benchmarks.guard_rigs import rig
 from benchmarks.jobs import collect, small_rig
 from controller.config.load import load_config
 from controller.guards.review import dangers
-from controller.lab.rollout import simulated_rig
+from controller.lab.rollout import rollout, simulated_rig
+from controller.loop.cycle import Request
+from controller.loop.modes import Mode
 from controller.study.tasks import vary
 from tests.support import free_port, wait_for, wdpc
 
@@ -59,16 +63,36 @@ def test_data_far_below_the_setpoint_says_how_high_the_filter_lets_the_level_com
 
 
 @pytest.mark.sweep(0)
-def test_the_upper_of_two_interacting_tanks_runs_over_and_the_rating_that_is_given_prevents_it():
-    config = small_rig(interacting=True, spill_share=0.0)
-    _, data, trace = collect(config)
+def test_the_level_that_a_warm_pump_will_be_held_to_is_said_beforehand():
+    config = small_rig(pump_gain=0.2126, upper_outflow=0.904, pump_fade=0.2, warming_time=200.0)
+    data, high = collect(config)[1], vary(config, sensors={"level": {"setpoint": ((0, 20),)}})
+    (danger,) = (danger for danger in dangers(high, data) if "as with a pump that warms up" in danger)
+    allowed = float(danger.partition("under about ")[2].partition(",")[0])
+    assert rollout(high, data, 900).levels[-1, 0] == pytest.approx(allowed, abs=0.7)
+
+
+def test_a_setpoint_in_the_dead_zone_is_named_but_an_empty_tank_may_be_asked_for():
+    assert "setpoint of 2 cm lies in the dead_zone" in said(True, dead_zone=3, setpoint=((0, 20), (9, 2)))
+    assert said(True, dead_zone=3, setpoint=((0, 20), (9, 0))) == ""
+
+
+@pytest.mark.sweep(0)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_upper_of_two_interacting_tanks_runs_over_and_the_rating_that_is_given_prevents_it(seed):
+    config = small_rig(interacting=True, spill_share=0.0, pump_gain=0.2126 if seed else 0.18, seed=seed)
+    excitation, data, trace = collect(config)
     assert max(tanks["upper"] for tanks in trace.tanks) == 30
     found = " | ".join(dangers(config, data))
     assert "level runs over" not in found
-    tanks = simulated_rig(config)
-    tanks.write({"pump": float(found.partition("actuators.pump.sustained = ")[2].split()[0])})
-    tanks.advance(600)
-    assert 24 < tanks.plant.levels["upper"] < 30
+    asked = {0: [Request("mode", Mode.MANUAL), Request("set", "pump", 12.0)]}
+    events = rollout(config, data, 100, requests=asked).events
+    ratings = re.findall(r"pump.sustained = ([\d.]+)", f"{found} {excitation.doubt(data)} {events}")
+    assert len(ratings) >= 2
+    for rating in ratings:
+        tanks = simulated_rig(config)
+        tanks.write({"pump": float(rating)})
+        tanks.advance(600)
+        assert 24 < tanks.plant.levels["upper"] < 30
 
 
 @pytest.fixture
