@@ -67,7 +67,7 @@ FULL_WITHOUT_MODEL = 0.92  # of `trip`: a real rig has an upper tank, whose wate
 LOOKAHEAD = 30  # water that is on its way goes on raising the level for at most so long
 
 # Warnings about a configuration and its data
-FADED = 0.25  # of a sensor's gain: over a whole experiment, no habit passes for such a loss
+FADED = 0.25  # of a sensor's gain: in one step or over a whole experiment, no habit passes for such a loss
 FAILED, FAILED_ROWS = 0.5, 300  # nor for this one, over so many readings. The experiment then ends at once
 CAUGHT = 0.9  # of an upper tank's overflow: if so much lands in the lower, none is on the floor
 RIM_OVER_RANGE = 2.0  # a sensor spans at least half of its tank, so a higher rim is in another unit

@@ -95,14 +95,15 @@ def spiked(values: Array, usual: float, span: float = 0.0) -> Flags:
 
 
 def abrupt_fall(heights: Array, jitter: float) -> int:
-    """The index after the largest fall that lasts, and that no water would make. Or 0. No value repeats the last."""
+    """The index after the largest lasting fall that no water would make, or 0. Repeated values must be left out."""
     if len(heights) < _NEIGHBOURS:
         return 0
     noise, steady = NOISE_PEAK * jitter, np.median(sliding_window_view(heights, 3), axis=1)
     falls = -np.diff(steady)
     others = np.maximum(np.maximum.accumulate(np.abs(falls[:-2])), falls[2:]).clip(noise)
+    falls, before, after = falls[1:-1], heights[2:-3], heights[3:-2]
     # One that ends at nothing may be the edge of a blind zone.
-    found = falls[1:-1] * ((falls[1:-1] > _ABRUPT * others) & (heights[3:-2] > noise))
+    found = falls * ((falls > _ABRUPT * others) & (before > after) & (after > noise))
     return int(found.argmax()) + 3 if found.any() else 0
 
 

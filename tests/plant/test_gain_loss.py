@@ -33,6 +33,7 @@ def test_a_habit_does_not_pass_for_a_loss(sim):
         pytest.param([5, 5.1, 5.2, 5.3, 5.4, 4, 2.8, 1.8, 1, 0.5], 0, id="a pump that stops"),
         pytest.param([1, 2, 5, 8, 8.5, 9, 5, 5.5, 6, 6.5], 0, id="a rig that rises as quickly"),
         pytest.param([3.4, 3.3, 3.2, 3.1, 3, 0, 0.01, 0, 0.01], 0, id="a blind zone"),
+        pytest.param([5, 5.1, 5.2, 5.3, 5.4, 0, 5.5, 1, 1.1, 1.2], 0, id="a loose wire"),
         pytest.param([3, 1], 0, id="too few"),
     ],
 )
