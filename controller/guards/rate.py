@@ -30,7 +30,7 @@ def refusal(profile: Profile, memory: Memory, estimate: Estimate, raw: float) ->
     if reading > high:
         # Water that is poured in goes on as it began, or stays; a glitch does neither.
         pouring = len(refused) == 1 and abs(reading - 2 * refused[0] + last) < (refused[0] - last) / 2
-        poured = len(refused) >= limits.JUG_READINGS and min(refused) > high
+        poured = len(refused) >= limits.JUG_READINGS and min(refused) > last
         if not believed or pouring or (poured and reading - high < limits.JUG * profile.size):
             return ""
     blind = min(reading, last) <= profile.empty + profile.band and max(reading, last) < limits.LOW * profile.top

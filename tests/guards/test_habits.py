@@ -124,6 +124,8 @@ AWKWARD = {
     "small doses on a slow and coarse sensor": 70_168,
     "a spike at a level above the data": 130_314,
     "an upper tank that spills during a step": 140_479,
+    "a jug about as large as `max_jump`": 150_063,
+    "a first model that comes while the pump trickles": 150_280,
     "a large step on one tank with ripple": 80_069,
 }
 
