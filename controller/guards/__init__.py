@@ -9,9 +9,9 @@ import numpy as np
 
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.guards import learning, limits, observer, response, review, track
+from controller.guards import learning, limits, observer, residual, response, track
 from controller.guards.overflow import OverflowFilter
-from controller.guards.profile import Profile, Values, profile
+from controller.guards.profile import Profile, Values, profile, spills, under
 from controller.guards.track import Track
 
 
@@ -51,8 +51,8 @@ class Guards:
                 self._profiles.append((profile(config, name, models.get(name), learning=True), learning.Record()))
         self._usual = self._usual_averages(data) if data else (math.inf,) * len(self._safe)
         # Where an upper tank ran over in the data, the data itself went too far.
-        spilling = (known for known, _ in self._profiles if review.spills(config, known))
-        self._advised = np.min([self._usual, *(review.under(known, known.tank.spill) for known in spilling)], axis=0)
+        spilling = (known for known, _ in self._profiles if spills(config, known))
+        self._advised = np.min([self._usual, *(under(known, known.tank.spill) for known in spilling)], axis=0)
 
     def start(self, handover: Handover | None = None, cycles: float = math.nan) -> State:
         """`cycles` have passed since `handover`. If that is NaN, the tanks may be as they were, or empty."""
@@ -100,6 +100,8 @@ class Guards:
                 rejected[known.name] = finding.refusal
             if finding.warning:
                 warnings[f"residual {known.name}"] = finding.warning
+            if surplus := residual.surplus_warning(known, after.estimate):
+                warnings[f"surplus {known.name}"] = surplus
             if reading <= known.empty > known.tank.bottom + known.band and known.fitted:
                 estimates[known.name] = min(after.estimate.state.sensed, known.empty)
         averages = self._filter.averaged(state.averages, applied)

@@ -52,7 +52,18 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     if known.fitted and (usable or known.margin <= limits.KNOWN):
         return replace(known, strong=bounds + found.strong), record
     # An uncertain model that more rows do not bear out may have come from a fading sensor.
-    return replace(profile(config, known.name, _sensor_alone(record), learning=True), strong=bounds), record
+    unknown = profile(config, known.name, _sensor_alone(record), learning=True, enough=_enough(known, record))
+    return replace(unknown, strong=bounds), record
+
+
+def _enough(known: Profile, record: Record) -> Values | None:
+    """The mean commands that took the level furthest out of its dead zone, if any have."""
+    table = np.array(record.rows)
+    heights = table[:, -1] - known.empty
+    heights = np.where(np.maximum.accumulate(heights <= 0) & (heights > 0), heights, 0)
+    if not (record.risen and heights.any()):
+        return None
+    return tuple(table[: heights.argmax() + 1][-limits.LOOKAHEAD :, :-1].mean(axis=0).tolist())
 
 
 def _sensor_alone(record: Record) -> Model:

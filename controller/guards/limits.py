@@ -47,6 +47,7 @@ PRIME_MARGIN = 1.5  # on a priming time that the data shows
 CORRECTION = 0.5  # of each reading's surprise, which halves the noise
 DISTURBANCE_NOISE = 0.015  # a share: how far noise in the estimated leak may move a forecast
 QUICKEST = 3.0  # the least time in which a leak is learnt
+SURPLUS_MEMORY = 4.0  # time constants of the full tank: a jug is spread so thin that it passes for no flow
 LONGEST_GAP = 600  # missed cycles that are simulated: a tank has come to rest by then
 
 # The overflow filter

@@ -13,6 +13,7 @@ class Estimate(NamedTuple):
     disturbance: float  # the rise per cycle that the model does not explain; a leak is negative
     lower: State  # a weak pump and a wide outlet would still give this: for the residual
     upper: tuple[State, ...]  # of each strong tank, which no reading lowers: for the overflow filter
+    surplus: float = 0.0  # the slow average of `disturbance` while water flows
 
     @property
     def highest(self) -> float:
@@ -60,12 +61,12 @@ def resumed(profile: Profile, estimate: Estimate, reading: float, *, gap: bool, 
     upper = tuple(max(state, tank.at_level(most), key=tank.peak_bound) for tank, state in pairs)
     lower = least(profile, min(level, estimate.lower.level))  # it takes two readings to raise it
     state = profile.tank.at_level(level) if gap else shifted(profile, estimate.state, level - estimate.state.sensed)
-    return Estimate(state, estimate.disturbance, lower, upper)
+    return estimate._replace(state=state, lower=lower, upper=upper)
 
 
 def predict(profile: Profile, estimate: Estimate, applied: Values, *, doubtful: bool = False) -> Estimate:
     """One cycle on. While `doubtful`, the device's own watchdog may have stopped the pumps."""
-    state, disturbance, lower, upper = estimate
+    state, disturbance, lower, upper, surplus = estimate
     if doubtful:  # but the outlet has not widened in that same moment
         drained = profile.weak._replace(outflow=profile.tank.outflow).step(lower, profile.safe)
         lower = shifted(profile, drained, min(disturbance, 0))
@@ -75,12 +76,15 @@ def predict(profile: Profile, estimate: Estimate, applied: Values, *, doubtful: 
         lower = lower._replace(air=profile.prime)
     state = shifted(profile, profile.tank.step(state, applied), disturbance)
     upper = tuple([tank.step(bound, applied) for tank, bound in zip(profile.strong, upper, strict=True)])
-    return Estimate(state, disturbance, lower, upper)
+    # With no flow, a sensor whose zero is a little off would pass for a spring in the tank.
+    extra = min(disturbance, max(state.upper, sum(state.hose[-1])))
+    surplus += (extra - surplus) / max(limits.SURPLUS_MEMORY * profile.tank.time_constant(profile.top), 1)
+    return Estimate(state, disturbance, lower, upper, surplus)
 
 
 def correct(profile: Profile, estimate: Estimate, reading: float, before: float) -> Estimate:
     """`before` is the last believed reading: it takes two to raise the lower bound, so that no spike does."""
-    state, disturbance, lower, upper = estimate
+    state, disturbance, lower, upper, surplus = estimate
     tank, surprise = profile.tank, limits.CORRECTION * (reading - profile.expected(state))
     if profile.fitted:
         # As quick as the noise allows: a leak must be known by the time that a controller has made up for it.
@@ -91,4 +95,4 @@ def correct(profile: Profile, estimate: Estimate, reading: float, before: float)
         disturbance = max(disturbance, (limits.WEAK_PUMP - 1) * inflow + (1 - limits.WIDE_OUTLET) * outflow)
     if reading > profile.empty:
         lower, upper = raised(lower, min(reading, before)), tuple([raised(bound, reading) for bound in upper])
-    return Estimate(shifted(profile, state, surprise), disturbance, lower, upper)
+    return Estimate(shifted(profile, state, surprise), disturbance, lower, upper, surplus)

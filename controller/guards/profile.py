@@ -80,6 +80,25 @@ def travel(pump: Actuator) -> tuple[float, float]:
     return idle, high - idle
 
 
+def lasting(config: Config) -> Values:
+    """What each pump may give for long."""
+    return tuple(
+        sum(travel(pump)) if pump.sustained is None else min(pump.sustained, pump.range[1])
+        for pump in config.actuators.values()
+    )
+
+
+def spills(config: Config, known: Profile) -> bool:
+    """Whether the data shows an upper tank that the pumps may fill until it runs over onto the floor."""
+    tank = known.tank
+    return known.guarded and tank.spill_share < limits.CAUGHT and tank.feeds(lasting(config))[0] > tank.spill
+
+
+def under(known: Profile, flow: float) -> Values:
+    """The commands that give a little less than the flow at which a tank runs over."""
+    return known.tank.steady_input(known.tank.bottom + (limits.FULL * flow / known.tank.outflow) ** 2)
+
+
 def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -> float:
     """The share by which the flow that holds `level` may be overrated."""
     highest = model.sensor.highest
@@ -99,8 +118,8 @@ def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -
     return float(error + model.error / seen + bend + 1 / math.sqrt(1 - model.lost) - 1)
 
 
-def profile(config: Config, name: str, model: Model | None, *, learning: bool) -> Profile:
-    """`model` is from the data, or from this run's own record if `learning`."""
+def profile(config: Config, name: str, model: Model | None, *, learning: bool, enough: Values | None = None) -> Profile:
+    """`model` is from the data, or from this run's own record if `learning`. `enough` has got past a dead zone."""
     sensor, table, period = config.sensors[name], config.guards, config.rig.sample_time
     most, safe = zip(*((sum(travel(pump)), pump.safe) for pump in config.actuators.values()), strict=True)
     if model and model.tank and model.tank.inflow(most) <= model.tank.inflow(safe):
@@ -128,7 +147,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         prime = max(prime, limits.PRIME_MARGIN * model.tank.prime)
         jump = max(limits.JUMP * size, limits.JUMP_IN_STEPS * habits.largest_step)
     else:
-        tank, strong, doubt, margin = _small_tank(config, sensor, min(top, full)), (), 0.0, 0.0
+        tank, strong, doubt, margin = _small_tank(config, sensor, min(top, full), enough), (), 0.0, 0.0
         jump = limits.JUMP_WITHOUT_MODEL * size
     quantum = min(habits.quantum, limits.BAND_WITHOUT_NOISE * size)
     band = max(limits.BAND * size, limits.BAND_IN_NOISE * noise, limits.BAND_IN_QUANTA * quantum)
@@ -184,18 +203,20 @@ def _stuck(tank: Tank, config: Config, overflow: float, full: float) -> float:
     return max(full - tank._replace(spill_share=1.0).steady_level(less), 0.0)
 
 
-def _small_tank(config: Config, sensor: Sensor, limit: float) -> Tank:
+def _small_tank(config: Config, sensor: Sensor, limit: float, enough: Values | None) -> Tank:
     period, lowest, stated = config.rig.sample_time, sensor.zero, config.guards.fill_time
     # A rig that is read seldom is a slow one, but none fills faster for being read more often.
     seconds = stated or limits.FILL_TIME * max(period, 1)
     flow = (limit - lowest) * period / seconds
     idle, reach = zip(*map(travel, config.actuators.values()), strict=True)
     holding = limits.HOLDING_DRIVE * seconds / max(period, 1)
+    gains = tuple(flow / len(reach) / way for way in reach)
+    tank = Tank(gains, idle, (0.0,) * len(reach), 1.0, lowest)
     if sensor.dead_zone is not None and not stated:
         hidden = min(max(sensor.dead_zone - lowest, 0) / (limit - lowest), limits.LOW)
-        holding += (1 - holding) * math.sqrt(hidden)  # at which a pump that can only just fill the tank shows
-    gains = tuple(flow / len(reach) / way for way in reach)
-    return Tank(gains, idle, (0.0,) * len(reach), holding * flow / math.sqrt(limit - lowest), lowest)
+        shows = holding + (1 - holding) * math.sqrt(hidden)  # even with a pump that can only just fill the tank
+        holding = max(holding, min(shows, tank.inflow(enough) / flow)) if enough else shows
+    return tank._replace(outflow=holding * flow / math.sqrt(limit - lowest))
 
 
 def _strengthened(tank: Tank, share: float, fullest: float) -> tuple[Tank, ...]:

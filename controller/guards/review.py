@@ -7,7 +7,7 @@ from decimal import ROUND_FLOOR, Context
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.guards import limits
-from controller.guards.profile import Profile, Values, profile, travel
+from controller.guards.profile import Profile, lasting, profile, spills, under
 
 
 def dangers(config: Config, data: Dataset | None) -> list[str]:
@@ -89,7 +89,7 @@ def _of_the_setpoint(config: Config, known: Profile) -> Iterator[str]:
     if not (known.fitted and sensor.setpoint):
         return
     highest = max(value for _, value in sensor.setpoint)
-    rated = tank.steady_level(_most(config))
+    rated = tank.steady_level(lasting(config))
     if rated < highest and any(pump.sustained is not None for pump in config.actuators.values()):
         yield (
             f"the `sustained` of {known.pumps} holds {name} at about {rated:.3g}, short of its setpoint of "
@@ -129,33 +129,14 @@ def _of_the_upper_tank(config: Config, known: Profile) -> Iterator[str]:
         yield f"in the data, an upper tank seems to run over while {known.name} is filled; {keys} prevents that"
 
 
-def spills(config: Config, known: Profile) -> bool:
-    """Whether the data shows an upper tank that the pumps may fill until it runs over onto the floor."""
-    tank = known.tank
-    return known.guarded and tank.spill_share < limits.CAUGHT and tank.feeds(_most(config))[0] > tank.spill
-
-
-def under(known: Profile, flow: float) -> Values:
-    """The commands that give a little less than the flow at which a tank runs over."""
-    return known.tank.steady_input(known.tank.bottom + (limits.FULL * flow / known.tank.outflow) ** 2)
-
-
 def _ratings(known: Profile, flow: float) -> str:
     values = zip(known.pump_names, under(known, flow), strict=True)
     return " and ".join(f"actuators.{pump}.sustained = {value:.3g}" for pump, value in values)
 
 
-def _most(config: Config) -> Values:
-    """What each pump may give for long."""
-    return tuple(
-        sum(travel(pump)) if pump.sustained is None else min(pump.sustained, pump.range[1])
-        for pump in config.actuators.values()
-    )
-
-
 def _after_a_trip(config: Config, known: Profile) -> float:
     """How far above `trip` the level comes when the pumps give all they may, from a tank that is half full."""
-    tank, most = known.tank, _most(config)
+    tank, most = known.tank, lasting(config)
     state = tank.at_level((tank.bottom + known.top) / 2)
     for _ in range(limits.LONGEST_GAP):
         if state.sensed >= known.top:

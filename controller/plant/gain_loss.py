@@ -1,5 +1,6 @@
 """Score tests for a sensor that lost gain while it recorded. Unnoticed, the loss would pass for a weaker pump."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
@@ -12,9 +13,11 @@ from controller.plant.free_run import FreeRun, Run, ramp
 from controller.plant.least_squares import Solution
 from controller.plant.parameters import GAIN_LOSS
 from controller.plant.record import Record
+from controller.plant.sensor import NOISE_PEAK
 
 _STILL_SINKING = (0, 0.5, 0.8)  # of the record: where a loss that goes on may have begun
 _LEAST = 0.04  # of the gain: a smaller loss is no danger, and coloured noise may pass for it
+_LARGE = 0.2  # of the level: the score tests find a smaller fall, but a fit may miss a larger one altogether
 _KNOTS = np.linspace(0, 1, 21) ** 2  # of the record: where one may begin and end. Early ones hide best
 
 
@@ -49,10 +52,23 @@ def since(problem: FreeRun, sound: Run) -> Run:
     return _with(problem, sound, sound.x.copy(), explained[best] / squares[best], spans[best])
 
 
-def undone(record: Record) -> Record:
-    """With the levels that the sensor would have read, if its abrupt fall was a loss of gain."""
+def suspected(record: Record) -> Iterator[tuple[float, float, float]]:
+    """The values of `GAIN_LOSS` for an abrupt fall of the readings, and for their first large one."""
     row, share = record.fall
-    gain = 1 - share * (np.arange(len(record.level)) >= row)
+    if share > _LARGE:
+        yield -math.log(1 - share), row - 1, row
+    heights = record.level - record.zero
+    crests = np.maximum.accumulate(heights)
+    fallen = crests - heights > _LARGE * crests + 2 * NOISE_PEAK * record.sensor.jitter
+    if fallen.any():
+        row = int(fallen.argmax())
+        crest = int(heights[:row].argmax())
+        yield math.log(2), crest, 2 * row - crest  # half the gain, if it goes on falling for as long again
+
+
+def undone(record: Record, loss: tuple[float, float, float]) -> Record:
+    """With the levels that the sensor would have read without this loss."""
+    gain = np.exp(-loss[0] * ramp(np.arange(len(record.level)), *loss[1:]))
     return replace(record, level=record.zero + (record.level - record.zero) / gain)
 
 

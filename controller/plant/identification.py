@@ -1,6 +1,5 @@
 """The one identification of the rig: a model for each sensor."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from controller.arrays import Array
 from controller.plant.free_run import FreeRun
-from controller.plant.gain_loss import undone
+from controller.plant.gain_loss import suspected, undone
 from controller.plant.guess import guess
-from controller.plant.least_squares import solve
+from controller.plant.least_squares import Solution, solve
 from controller.plant.model import Model, summarise, unmoved
 from controller.plant.parameters import BASIC, GAIN_LOSS, OF_STRETCH, Parameters
 from controller.plant.record import Record, prepare
@@ -23,7 +22,6 @@ from controller.plant.tank import Tank
 
 MOST_ROWS = 8000
 _POOR, _LONG = 0.01, 300  # of the span, an error that few sound rigs leave; and rows whose half gives a fair tank
-_LARGE = 0.2  # of the level: the score tests find a smaller abrupt fall, but a fit may miss a larger one altogether
 _WARM = 2  # iterations from the last fit
 _ALIKE = 0.02  # of the largest singular value: tanks whose gains differ less cannot be held at separate levels
 
@@ -83,19 +81,28 @@ def identify_sensor(
         return summarise(problem, solve(problem, problem.run(x, start.free), _WARM))
     problem, x = _resumed(record, tank, ())
     best = select(problem, solve(problem, problem.run(x, BASIC)))
-    row, share = record.fall
-    if share > _LARGE and (tank := guess(undone(record))):
-        again, x = _resumed(record, tank, (-math.log(1 - share), row - 1, row))
-        if other := continued(again, again.run(x, (*BASIC, *GAIN_LOSS)), best.cost):
-            problem, best = again, other
-    if np.std(best.run.errors) > _POOR * record.span and len(record.rows) > _LONG:
+    # A pump or a sensor that fades can lead a fit astray. A fall of the readings, or their beginning, starts another.
+    for loss in suspected(record):
+        if _poor(record, best) and (tank := guess(undone(record, loss))):
+            problem, best = _better(problem, best, tank, loss, (*BASIC, *GAIN_LOSS))
+    if _poor(record, best) and len(record.rows) > _LONG:
         half = record.rows[len(record.rows) // 2]
         if (early := identify_sensor(inputs[:half], np.asarray(y)[:half], zero, dead_zone)).tank:
-            # A pump or a sensor that fades can lead a fit astray, so the record's beginning gives a second start.
-            again, x = _resumed(record, early.fitted_tank, early.others)
-            if other := continued(again, again.run(x, early.free), best.cost):
-                problem, best = again, other
+            problem, best = _better(problem, best, early.fitted_tank, early.others, early.free)
     return summarise(problem, best)
+
+
+def _poor(record: Record, best: Solution) -> bool:
+    return bool(np.std(best.run.errors) > _POOR * record.span)
+
+
+def _better(
+    problem: FreeRun, best: Solution, tank: Tank, others: tuple[float, ...], free: Sequence[str]
+) -> tuple[FreeRun, Solution]:
+    """The fit from another start, if it beats `best`."""
+    again, x = _resumed(problem.record, tank, others)
+    other = continued(again, again.run(x, tuple(free)), best.cost)
+    return (again, other) if other else (problem, best)
 
 
 def follow(model: Model, u: Array, y: Array, zero: float = 0.0, dead_zone: float = -np.inf) -> Array:

@@ -184,6 +184,29 @@ def test_an_abrupt_loss_of_gain_in_the_first_minute_ends_the_experiment_at_once(
     assert len(rows) < 150
 
 
+@pytest.mark.sweep(1)
+@pytest.mark.parametrize(
+    ("sim", "at", "ramp"),
+    [
+        ({"pump_gain": 0.41, "upper_outflow": 0.58, "update_time": 2, "delay": 4.3, "pump_curve": 1.12}, 38, 6),
+        ({"pump_gain": 0.3, "lower_outflow": 0.39, "update_time": 3, "blind_zone": 2.9, "prime_time": 12.7}, 55, 20),
+    ],
+)
+def test_a_loss_of_gain_within_seconds_and_before_the_first_model_floods_nothing(sim, at, ramp):
+    config = small_rig(noise=0.02, slowdown=2.0, **sim)
+    config = vary(config, sensors={"level": {"dead_zone": sim.get("blind_zone")}}, collect=PAPER_LEVELS)
+    why, peak, _ = failing(config, "gain-loss", at, size=0.62, ramp=ramp)
+    assert "lower than the same pumping" in why
+    assert peak < 0.97
+
+
+def test_a_level_that_has_shown_gets_no_more_flow_for_its_dead_zone_than_it_took_to_show():
+    config = vary(small_rig(blind_zone=2.5, pump_gain=0.45, upper_outflow=0.9), sensors={"level": {"dead_zone": 2.5}})
+    why, peak, _ = failing(config, "draining-tube", 30, size=22)
+    assert "level has stayed at" in why
+    assert peak < 0.97
+
+
 def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
     sim = {"process": "single-tank", "pump_gain": 0.3, "lower_outflow": 0.327, "slowdown": 5.2, "dead_band": 2.5}
     config = vary(small_rig(80.0, seed=1, resolution=0.25, ripple=0.07, **sim), collect=PAPER_LEVELS)

@@ -117,6 +117,20 @@ def test_a_moderate_leak_is_made_up_for_in_full():
     assert not any("held back" in row.reason for row in trace.rows[50:])
 
 
+@pytest.mark.parametrize("change", [{"pump_gain": 0.2}, {"faults": [Fault(kind="valve", at=50, size=0.85)]}])
+def test_a_rig_that_fills_more_readily_than_in_its_data_is_warned_of(change):
+    trace = rollout(small_rig(**change), recorded("plain"), 300)
+    assert "gets more water than the data explains" in said(trace, "surplus level")[0]
+    assert trace.modes[-1] == "auto"
+
+
+@pytest.mark.parametrize(
+    ("event", "level"), [(Fault(kind="jug", at=100, size=5), 15), (Fault(kind="jump", at=0, size=0.5), 0)]
+)
+def test_neither_a_jug_nor_the_zero_of_an_empty_tank_passes_for_a_stronger_pump(event, level):
+    assert not said(run("plain", event, level={"setpoint": ((0, level),)}), "surplus level")
+
+
 def test_without_a_rim_the_operator_gets_what_is_asked_for_up_to_the_trip():
     trace = run("single", level={"rim": None}, requests=FULL_POWER, cycles=30)
     assert set(trace.u[:, 0]) == {22, 0}
