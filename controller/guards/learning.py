@@ -57,13 +57,15 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
 
 
 def _enough(known: Profile, record: Record) -> Values | None:
-    """The mean commands that took the level furthest out of its dead zone, if any have."""
+    """The mean commands that took the level furthest out of its dead zone, or more if it barely came out."""
     table = np.array(record.rows)
     heights = table[:, -1] - known.empty
     heights = np.where(np.maximum.accumulate(heights <= 0) & (heights > 0), heights, 0)
     if not (record.risen and heights.any()):
         return None
-    return tuple(table[: heights.argmax() + 1][-limits.LOOKAHEAD :, :-1].mean(axis=0).tolist())
+    mean, hidden = table[: heights.argmax() + 1][-limits.LOOKAHEAD :, :-1].mean(axis=0), known.empty - known.sensor.zero
+    more = math.sqrt(max((hidden + known.max_residual) / (hidden + heights.max()), 1))  # level goes as flow squared
+    return tuple((known.safe + more * (mean - known.safe)).tolist())
 
 
 def _sensor_alone(record: Record) -> Model:
