@@ -85,7 +85,8 @@ def _fitted(known: Profile, record: Record, flat: int) -> tuple[Record, Model]:
     blind = -math.inf if known.sensor.dead_zone is None else known.sensor.dead_zone
     fit, last = partial(identify_sensor, u, y, known.sensor.zero, blind), record.model
     model = fit(start=last)
-    if last and last.tank and (cold := cold or model.error > limits.AS_CLOSE * last.error):
+    # A loss of gain may stand in for a part that the tank lacks, and only a fit from scratch would find that.
+    if last and last.tank and (cold := cold or model.lost > limits.FADED or model.error > limits.AS_CLOSE * last.error):
         model = min(model, fit(), key=lambda each: each.penalised)
     # A long wait for the level to move tells nothing, and its next move after a halt tells much.
     moved = np.count_nonzero(np.abs(y - y[np.isfinite(y).argmax()]) > known.band) * (flat == 1)

@@ -152,7 +152,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool, e
     quantum = min(habits.quantum, limits.BAND_WITHOUT_NOISE * size)
     band = max(limits.BAND * size, limits.BAND_IN_NOISE * noise, limits.BAND_IN_QUANTA * quantum)
     tank = tank._replace(rim=min(habits.ceiling, NEVER))  # a reading's ceiling may be the tank's rim
-    weak = _weakened(tank, config, limits.WEAK_PUMP / (1 + doubt), prime)
+    weak = _weakened(tank, config, doubt, prime)
     # A pump that can barely fill the tank must still be missed.
     reach = weak.steady_level(most) - weak.bottom
     return Profile(
@@ -228,12 +228,12 @@ def _strengthened(tank: Tank, share: float, fullest: float) -> tuple[Tank, ...]:
     return (tall, tall._replace(spill=fullest)) if tank.storage and fullest < tank.spill else (tall,)
 
 
-def _weakened(tank: Tank, config: Config, share: float, prime: float) -> Tank:
-    """Its hose runs empty in any rest, however short."""
+def _weakened(tank: Tank, config: Config, doubt: float, prime: float) -> Tank:
+    """The model's `doubt` may lie in its pump or its outlet. Its hose runs empty in any rest, however short."""
     reaches = (travel(pump)[1] for pump in config.actuators.values())
-    return tank.scaled(share)._replace(
+    return tank.scaled(limits.WEAK_PUMP / (1 + doubt))._replace(
         dead_bands=tuple(d + limits.WEAK_DEAD_BAND * r for d, r in zip(tank.dead_bands, reaches, strict=True)),
-        outflow=limits.WIDE_OUTLET * tank.outflow,
+        outflow=limits.WIDE_OUTLET * (1 + doubt) * tank.outflow,
         prime=prime,
         air_leak=prime,
     )

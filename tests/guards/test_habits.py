@@ -127,6 +127,8 @@ AWKWARD = {
     "a jug about as large as `max_jump`": 150_063,
     "a first model that comes while the pump trickles": 150_280,
     "a large step on one tank with ripple": 80_069,
+    "a pump's curve that passes for a loss of gain": 170_113,
+    "a first model that has not yet seen the tank drain": 170_275,
 }
 
 
