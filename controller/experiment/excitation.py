@@ -20,6 +20,7 @@ _PAPER_AMPLITUDE = 2 / 15  # of the highest level
 _LEAST_LEVEL = 0.1  # the drive that stands in for lower levels there
 _HOLD_OF_SEVERAL = 6  # pumps that share their levels are told apart only by differences that last
 _TIME_CONSTANTS = 15  # that an experiment lasts when `samples` is left out
+_FEWEST_SWEPT = 600  # samples, then: the doses before the first model teach a controller little
 _MOST_SAMPLES = 5000
 _LONGEST_DRY = 450  # samples: far longer than the foot of a sweep, or the wait for the first water
 
@@ -37,6 +38,7 @@ class Excitation:
         self._prbs = Prbs(len(config.actuators))
         self._sweep = None if config.collect.levels else Sweep(config, self._drives)
         self._done, self._lengthened = 0, False
+        self._waited = 0  # samples that passed without a model to sweep by
         self._tracks: Sequence[Track] = ()
         self._dry = [0] * len(config.sensors)  # samples for which each has read empty
         self._ceilings = [ceiling(sensor) for sensor in config.sensors.values()]
@@ -96,8 +98,12 @@ class Excitation:
         ]
 
     def _base(self) -> Array:
-        level = plateaus(self._config.collect.levels or (), self._done / self.samples)
-        return np.full(len(self._config.actuators), level)
+        levels, pumps = self._config.collect.levels or (), len(self._config.actuators)
+        level = plateaus(levels, self._done / self.samples)
+        if any(track.response.doses and not track.profile.fitted for track in self._tracks):
+            # The filter allots a dose its water. Given quickly, less of it is lost to a dead band and the outlet.
+            level = max(levels, key=lambda each: self._drives.of(np.full(pumps, each)).sum())
+        return np.full(pumps, level)
 
     def _configured(self) -> Values:
         table, base = self._config.collect, self._base()
@@ -122,11 +128,18 @@ class Excitation:
         known = all(track.profile.margin < limits.KNOWN for track in self._tracks if track.profile.controlled)
         if sweep.time_constant and known and not self._lengthened:
             self._lengthened = True
-            needed = min(int(round(_TIME_CONSTANTS * sweep.time_constant, -2)), _MOST_SAMPLES)
-            if needed > self.samples and "samples" not in self._config.collect.model_fields_set:
-                self.samples = needed
-                self.remarks.append(f"the rig is slow, so {needed} samples are taken; collect.samples overrides that")
+            self._lengthen(_TIME_CONSTANTS * sweep.time_constant, "the rig is slow")
+        if not any(track.profile.fitted and track.profile.controlled for track in self._tracks):
+            self._waited += 1
+        else:
+            self._lengthen(self._waited + _FEWEST_SWEPT, "the level was slow to show how the rig responds")
         return self._drives.values(drives)
+
+    def _lengthen(self, samples: float, why: str) -> None:
+        needed = min(int(round(samples, -2)), _MOST_SAMPLES)
+        if needed > self.samples and "samples" not in self._config.collect.model_fields_set:
+            self.samples = needed
+            self.remarks.append(f"{why}, so {needed} samples are taken; collect.samples overrides that")
 
 
 def _failed(track: Track) -> float:

@@ -64,4 +64,5 @@ def is_high(profile: Profile, memory: Memory) -> bool:
 
 def _may_rest(profile: Profile, memory: Memory, applied: Values) -> bool:
     draining = profile.tank.steady_level(applied) < memory.reading - profile.band
-    return memory.reading <= profile.empty or is_high(profile, memory) or (draining and is_low(profile, memory))
+    blind = memory.reading <= profile.empty + profile.band  # a device may round the edge of its dead zone up
+    return blind or is_high(profile, memory) or (draining and is_low(profile, memory))

@@ -59,11 +59,14 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
 def _enough(known: Profile, record: Record) -> Values | None:
     """The mean commands that took the level furthest out of its dead zone, or more if it barely came out."""
     table = np.array(record.rows)
-    heights = table[:, -1] - known.empty
-    heights = np.where(np.maximum.accumulate(heights <= 0) & (heights > 0), heights, 0)
+    new = np.flatnonzero(np.abs(np.diff(table[:, -1], prepend=math.inf)) > 0)
+    heights = table[new, -1] - known.empty
+    # It takes two values, so that no spike counts, and water that was there at the start does not count either.
+    heights = np.minimum(heights[:-1], heights[1:]).clip(0) * np.maximum.accumulate(heights <= known.band)[:-1]
     if not (record.risen and heights.any()):
         return None
-    mean, hidden = table[: heights.argmax() + 1][-limits.LOOKAHEAD :, :-1].mean(axis=0), known.empty - known.sensor.zero
+    mean = table[: new[heights.argmax()] + 1][-limits.LOOKAHEAD :, :-1].mean(axis=0)
+    hidden = known.empty - known.sensor.zero
     more = math.sqrt(max((hidden + known.max_residual) / (hidden + heights.max()), 1))  # level goes as flow squared
     return tuple((known.safe + more * (mean - known.safe)).tolist())
 

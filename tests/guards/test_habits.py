@@ -129,6 +129,8 @@ AWKWARD = {
     "a large step on one tank with ripple": 80_069,
     "a pump's curve that passes for a loss of gain": 170_113,
     "a first model that has not yet seen the tank drain": 170_275,
+    "a first model that comes late in the experiment": 180_017,
+    "a weak pump and a long hose, with `levels`": 160_473,
 }
 
 

@@ -207,14 +207,6 @@ def test_a_level_that_has_shown_gets_no_more_flow_for_its_dead_zone_than_it_took
     assert peak < 0.97
 
 
-def test_a_level_that_barely_leaves_its_dead_zone_gets_enough_flow_to_show_plainly():
-    sim = {"pump_gain": 0.2, "upper_outflow": 0.704, "lower_outflow": 0.577, "delay": 4.4, "prime_time": 10.6}
-    config = small_rig(blind_zone=2.577, resolution=0.25, update_time=2, spikes=0.005, seed=908593, **sim)
-    config = vary(config, sensors={"level": {"dead_zone": 2.577}}, sim={"spike_size": 1.0}, collect=PAPER_LEVELS)
-    excitation, data, trace = collect(config)
-    assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
-
-
 def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
     sim = {"process": "single-tank", "pump_gain": 0.3, "lower_outflow": 0.327, "slowdown": 5.2, "dead_band": 2.5}
     config = vary(small_rig(80.0, seed=1, resolution=0.25, ripple=0.07, **sim), collect=PAPER_LEVELS)

@@ -1,0 +1,31 @@
+"""Sound rigs whose first plateau keeps the level at the edge of the sensor's dead zone."""
+
+import pytest
+
+from benchmarks.jobs import collect, small_rig
+from controller.study.tasks import vary
+from tests.experiment.rigs import PAPER_LEVELS
+
+NOISY = {"noise": 0.1, "upper_outflow": 0.58, "lower_outflow": 0.38}
+
+
+def objections(zone, **sim):
+    config = vary(small_rig(blind_zone=zone, **sim), sensors={"level": {"dead_zone": zone}}, collect=PAPER_LEVELS)
+    excitation, data, trace = collect(config)
+    return trace.state.saved.trip, excitation.doubt(data)
+
+
+def test_a_level_that_barely_leaves_it_gets_enough_flow_to_show_plainly():
+    rig = {"pump_gain": 0.2, "upper_outflow": 0.704, "lower_outflow": 0.577, "delay": 4.4, "prime_time": 10.6}
+    sensor = {"resolution": 0.25, "update_time": 2, "spikes": 0.005, "spike_size": 1.0}
+    assert objections(2.577, seed=908593, **rig, **sensor) == ("", "")
+
+
+def test_a_sensor_that_rounds_its_edge_up_is_not_frozen():
+    assert objections(2.424, resolution=0.03, pump_gain=0.118, seed=2, **NOISY) == ("", "")
+
+
+@pytest.mark.sweep(0)
+@pytest.mark.parametrize("seed", [1, 6])
+def test_a_spike_is_not_taken_for_a_level_that_has_shown(seed):
+    assert objections(2.4, spikes=0.005, spike_size=2.4, pump_gain=0.09, seed=seed, **NOISY) == ("", "")
