@@ -100,7 +100,7 @@ class Excitation:
     def _base(self) -> Array:
         levels, pumps = self._config.collect.levels or (), len(self._config.actuators)
         level = plateaus(levels, self._done / self.samples)
-        if any(track.response.doses and not track.profile.fitted for track in self._tracks):
+        if any(track.response.doses and _reads_empty(track) for track in self._tracks):
             # The filter allots a dose its water. Given quickly, less of it is lost to a dead band and the outlet.
             level = max(levels, key=lambda each: self._drives.of(np.full(pumps, each)).sum())
         return np.full(pumps, level)
