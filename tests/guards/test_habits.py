@@ -63,6 +63,13 @@ def test_the_water_that_a_priming_hose_kept_back_is_no_leak_once_the_pump_stops(
         assert rollout(vary(config, sim={"prime_time": seconds}), data, 230).state.saved.trip == ""
 
 
+def test_a_hose_that_primes_does_not_make_the_level_swing_where_the_data_missed_it():
+    sim = {"delay": 2.0, "stiction": 0.3, "pump_lag": 1.5, "ripple": 0.1, "noise_time": 3.0, "sensor_lag": 2.0}
+    config = vary(small_rig(**sim), sensors={"level": {"setpoint": ((0, 6), (90, 6), (105, 14))}})
+    trace = rollout(vary(config, sim={"prime_time": 8.0}), collect(config)[1], 250)
+    assert np.abs(trace.errors[130:]).max() < 0.5
+
+
 @pytest.mark.sweep(0)
 def test_the_key_for_a_long_priming_time_helps():
     config = vary(small_rig(prime_time=120.0), guards={"prime_time": 180.0})
