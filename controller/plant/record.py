@@ -92,7 +92,9 @@ def _drained(level: Array, sensor: Sensor, zero: float) -> int:
         return 0
     low = np.flatnonzero(level[:rise] <= level[:rise].min() + noise).tolist()
     lost = low[0] if level[low[0]] < zero + clear else rise  # an empty tank shows nothing, however long it stands
-    return low[-1] + 1 if lost < max(_MOST_DRAINED * len(level), _BRIEF_DRAIN) else 0
+    # Where the tank stood empty, a short dose raised it, and that must stay in the record.
+    end = low[-1] - _BRIEF_DRAIN if low[-1] - lost > _BRIEF_DRAIN else low[-1]
+    return end + 1 if lost < max(_MOST_DRAINED * len(level), _BRIEF_DRAIN) else 0
 
 
 def last_known(y: Array) -> Indices:

@@ -63,6 +63,13 @@ def test_the_water_that_a_priming_hose_kept_back_is_no_leak_once_the_pump_stops(
         assert rollout(vary(config, sim={"prime_time": seconds}), data, 230).state.saved.trip == ""
 
 
+@pytest.mark.sweep(0)
+def test_short_doses_on_a_slow_sensor_give_a_model_after_the_first_water_has_drained():
+    sim = {"process": "single-tank", "pump_gain": 0.228, "lower_outflow": 0.6, "dead_band": 2.5, "pump_lag": 1.27}
+    trace = collect(small_rig(noise=0.1, update_time=3, start_level=13.0, prime_time=16.9, seed=5, **sim))[2]
+    assert trace.rows[450].guards.tracks[0].profile.fitted
+
+
 def test_a_hose_that_primes_does_not_make_the_level_swing_where_the_data_missed_it():
     sim = {"delay": 2.0, "stiction": 0.3, "pump_lag": 1.5, "ripple": 0.1, "noise_time": 3.0, "sensor_lag": 2.0}
     config = vary(small_rig(**sim), sensors={"level": {"setpoint": ((0, 6), (90, 6), (105, 14))}})
