@@ -12,6 +12,7 @@ from controller.experiment.scales import Drives, ceiling
 from controller.experiment.sequence import Prbs, plateaus
 from controller.experiment.sweep import Sweep, forecast
 from controller.guards import limits
+from controller.guards.response import SLOW_TANK
 from controller.guards.review import misreadings, too_low
 from controller.guards.track import Track
 from controller.loop.cycle import Row, Values
@@ -77,7 +78,7 @@ class Excitation:
                 return (
                     f"{track.profile.name} stays at {track.profile.show(track.response.mean)} whatever the pumps do. "
                     "Check that the sensor is alive and its tube clear, and that the pump runs and has water. "
-                    "For a slow tank or a large dead band, raise guards.fill_time"
+                    f"For {SLOW_TANK}"
                 )
             # An early fault shows best in a short record, so the guards' model may know more than a new fit.
             if why := next(too_low(track.profile, max(track.profile.lost, _failed(track))), ""):

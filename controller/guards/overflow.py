@@ -108,6 +108,6 @@ def _near_rim(track: Track) -> str:
     if track.rate.believed < profile.tank.time_constant(profile.full):
         return f"by the model, {profile.name} may be near {rim}: its sensor has not yet shown that it reads true"
     return (
-        f"by the model, {profile.name} would be near {rim}: the pump has weakened, the tank leaks, or its sensor reads "
-        "too low"
+        f"by the model, {profile.name} would be near {rim}: the pump has weakened, an upper tank spills, the tank "
+        "leaks, or its sensor reads too low"
     )

@@ -206,10 +206,11 @@ def _stuck(tank: Tank, config: Config, overflow: float, full: float) -> float:
 def _small_tank(config: Config, sensor: Sensor, limit: float, enough: Values | None) -> Tank:
     period, lowest, stated = config.rig.sample_time, sensor.zero, config.guards.fill_time
     # A rig that is read seldom is a slow one, but none fills faster for being read more often.
-    seconds = stated or limits.FILL_TIME * max(period, 1)
+    usual = limits.FILL_TIME * max(period, 1)
+    seconds = stated or usual
     flow = (limit - lowest) * period / seconds
     idle, reach = zip(*map(travel, config.actuators.values()), strict=True)
-    holding = limits.HOLDING_DRIVE * seconds / max(period, 1)
+    holding = limits.HOLDING_DRIVE * min(seconds / usual, 1)  # a slow tank may overflow at as low a flow as any
     gains = tuple(flow / len(reach) / way for way in reach)
     tank = Tank(gains, idle, (0.0,) * len(reach), 1.0, lowest)
     if sensor.dead_zone is not None and not stated:

@@ -13,6 +13,10 @@ from controller.guards.observer import Estimate, raised, shifted
 from controller.guards.profile import Profile, Values
 from controller.plant import State
 
+SLOW_TANK = (
+    "a slow tank or a large dead band, raise guards.fill_time, to at most half the seconds in which full power fills it"
+)
+
 
 class Memory(NamedTuple):
     mean: float  # of the readings since the last move
@@ -131,6 +135,6 @@ def _message(profile: Profile, memory: Memory, due: str, *, low: bool) -> str:
     )
     if not low:
         return text + "the tank's outlet is open"
-    slow = "" if profile.fitted else "; for a slow tank or a large dead band, raise guards.fill_time"
+    slow = "" if profile.fitted else f"; for {SLOW_TANK}"
     primes = "; if the hose takes longer to fill, raise guards.prime_time"
     return text + "the pump runs and has water" + slow + primes + profile.blind_hint()

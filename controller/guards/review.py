@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from decimal import ROUND_FLOOR, Context
 
 from controller.config.model import Config
@@ -74,9 +75,9 @@ def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[s
     if sensor.trip is not None:
         coming = _after_a_trip(config, known) if known.fitted else limits.WITHOUT_DATA * (sensor.rim - sensor.zero)
         if sensor.trip + coming > sensor.rim:
-            most = float(Context(3, ROUND_FLOOR).create_decimal(str(sensor.rim - coming)))
+            most = _highest_trip(config, known, sensor.rim, coming)
             remedy = f"lower it to {most:g} or less" + ", and `max` too" * ((sensor.max or -math.inf) >= most)
-            if sensor.rim - coming <= max((value for _, value in sensor.setpoint or ()), default=sensor.zero):
+            if most <= max((value for _, value in sensor.setpoint or ()), default=sensor.zero):
                 remedy = f"narrow the `range` of {known.pumps}, or set its `sustained`"
             yield (
                 f"sensors.{name}.trip = {sensor.trip:g} is too near the rim of {show(sensor.rim)}, or above it: about "
@@ -89,6 +90,12 @@ def _of_the_setpoint(config: Config, known: Profile) -> Iterator[str]:
     if not (known.fitted and sensor.setpoint):
         return
     highest = max(value for _, value in sensor.setpoint)
+    if highest >= known.habits.ceiling:
+        yield (
+            f"in the data, {name} reads no higher than {show(known.habits.ceiling)}, so it cannot show its setpoint of "
+            f"{show(highest)}, and the pumps would fill the tank unseen; set sensors.{name}.setpoint, `max` and `trip` "
+            "below that"
+        )
     rated = tank.steady_level(lasting(config))
     if rated < highest and any(pump.sustained is not None for pump in config.actuators.values()):
         yield (
@@ -106,7 +113,7 @@ def _of_the_setpoint(config: Config, known: Profile) -> Iterator[str]:
             f"on data that reaches {known.habits.highest:.3g}{fading}; lower sensors.{name}.setpoint{higher}"
         )
     # The pumps go on until the level has plainly risen.
-    if tank.peak_bound(tank.at_level(highest)) + known.max_residual > sensor.rim:
+    if tank.peak_bound(tank.at_level(highest)) + known.max_residual > known.full:
         yield (
             f"if the outlet of {name} blocks at {show(highest)}, the water on its way may take it over the rim, and no "
             f"trip can prevent that; lower sensors.{name}.setpoint, or fit an overflow pipe"
@@ -143,6 +150,20 @@ def _after_a_trip(config: Config, known: Profile) -> float:
             break
         state = tank.step(state, most)
     return max(tank.peak(tank.step(state, most)) - known.top, 0.0)
+
+
+def _highest_trip(config: Config, known: Profile, rim: float, coming: float) -> float:
+    """A lower trip may be met with more water on its way, so each value is tried as if it were stated."""
+    most = _floored(rim - coming)
+    while known.fitted and most > known.tank.bottom:
+        if most <= (lower := rim - _after_a_trip(config, replace(known, top=most))):
+            break
+        most = _floored(lower)
+    return most
+
+
+def _floored(value: float) -> float:
+    return float(Context(3, ROUND_FLOOR).create_decimal(str(value)))
 
 
 def _of_the_levels(config: Config, known: Profile) -> Iterator[str]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Array, Flags, Indices
+from controller.arrays import Array, Indices
 from controller.plant.record import Record
 from controller.plant.sensor import FEWEST
 from controller.plant.tank import Tank
@@ -16,7 +16,6 @@ _PLAINLY = 0.9  # of the misfit: what a dead band within the data may leave
 _LONGEST = 0.2  # of the data: a longer delay or lag cannot be told from a trend
 _CLEAR = 20  # times the noise: the level's usual change over a window
 _FEWEST_WINDOWS, _MOST_WINDOWS = 40, 300  # with few that do not overlap, a long delay may fit by chance
-_MOSTLY = 0.5  # of the rows: where so many are wet, the others are not needed
 _SLOWEST = 10  # lengths of the data: the time constant that stands for an outlet which shows no flow
 _WIDTHS = [2**power for power in range(1, 10)]  # of a window, in samples: the first that is clear of the noise is taken
 _RIDGE, _TINY = 1e-9, 1e-30  # relative and absolute: they keep a pump that never moved from making a division by zero
@@ -30,11 +29,10 @@ class _Balance(NamedTuple):
 
 def guess(record: Record) -> Tank | None:
     """The balance is summed over windows, since the difference of two readings in a row is mostly noise."""
-    known = _telling(record)
-    count, breaks = len(record.level), np.cumsum(~known | (np.diff(record.stretch, prepend=0) > 0))
+    count, breaks = len(record.level), np.cumsum(~record.wet | (np.diff(record.stretch, prepend=0) > 0))
     width, starts = 0, np.arange(0)
     for wider in _WIDTHS:
-        whole = np.flatnonzero((breaks[wider:] == breaks[:-wider]) & known[:-wider])
+        whole = np.flatnonzero((breaks[wider:] == breaks[:-wider]) & record.wet[:-wider])
         if len(whole) < max(FEWEST / 2, _FEWEST_WINDOWS * width):
             break
         width, starts = wider, whole[:: len(whole) // _MOST_WINDOWS + 1]
@@ -53,14 +51,6 @@ def guess(record: Record) -> Tank | None:
     if min(misfits) < _PLAINLY * plain.misfit:
         return _balance(record, tried[np.argmin(misfits)], starts, width, lags, delays).tank
     return plain.tank
-
-
-def _telling(record: Record) -> Flags:
-    """Rows in which the balance holds. Short doses into an empty tank show only their fall, without the rows before."""
-    if record.wet.mean() > _MOSTLY:
-        return record.wet
-    soon = np.convolve(record.wet, np.ones(FEWEST))[FEWEST - 1 :] > 0
-    return np.asarray(record.wet | (soon & (record.high <= record.level + record.sensor.quantum)))
 
 
 def _balance(record: Record, u: Array, starts: Indices, width: int, lags: Array, delays: Indices) -> _Balance:

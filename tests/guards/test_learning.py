@@ -216,6 +216,14 @@ def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
     assert len(rows) < 500
 
 
+@pytest.mark.parametrize(("slowdown", "seconds"), [(1.0, 12), (6.0, 80)])
+def test_a_fill_time_of_half_the_true_one_floods_nothing_with_a_dead_sensor(slowdown, seconds):
+    config = vary(small_rig(pump_gain=0.2126, slowdown=slowdown), guards={"fill_time": seconds})
+    why, peak, _ = failing(config, "blocked", 0)
+    assert "guards.fill_time, to at most half" in why
+    assert peak < 0.9
+
+
 def test_a_dead_zone_allows_a_higher_flow_but_no_larger_dose():
     config = vary(small_rig(blind_zone=3.0, pump_gain=0.25, process="single-tank"), collect={"levels": [22.0]})
     why, peak, _ = failing(vary(config, sensors={"level": {"dead_zone": 3.0}}), "frozen", 0)

@@ -2,11 +2,13 @@
 
 import re
 
+import numpy as np
 import pytest
 
 from benchmarks.guard_rigs import rig
 from benchmarks.jobs import collect, small_rig
 from controller.config.load import load_config
+from controller.data.dataset import Dataset
 from controller.guards.review import dangers
 from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.cycle import Request
@@ -42,6 +44,25 @@ def test_each_danger_is_named_alone_with_or_without_data(keys, words, with_data)
 
 def test_the_data_shows_what_a_blocked_outlet_would_do():
     assert "outlet of level blocks at 65 cm" in said(True, setpoint=((0, 65),))
+
+
+def test_a_setpoint_that_a_clipping_sensor_cannot_show_is_named():
+    data = collect(small_rig())[1]
+    clipped = Dataset.recorded(small_rig(), np.c_[np.minimum(data.y, 14.0), data.u])
+    assert any("reads no higher than 14 cm" in text for text in dangers(small_rig(), clipped))
+    assert not any("reads no higher" in text for text in dangers(small_rig(), data))
+
+
+@pytest.mark.parametrize("gain", [0.2126, 0.25, 0.3])
+def test_the_advised_trip_of_a_quick_rig_needs_no_second_advice(gain):
+    config = small_rig(pump_gain=gain)
+    data = collect(config)[1]
+
+    def advice(trip):
+        texts = dangers(vary(config, sensors={"level": {"trip": trip, "max": None}}), data)
+        return " ".join(texts).partition("lower it to ")[2]
+
+    assert advice(float(advice(29).split()[0])) == ""
 
 
 def test_the_advice_for_a_trip_near_the_rim_ends_the_warning():
