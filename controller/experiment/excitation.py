@@ -73,7 +73,7 @@ class Excitation:
                 f"the pumps stood still for {self.stops} of {self.samples} samples, to keep a level below its limit. "
                 "Open the tank's outlet, or check the sensor's `max` and `trip`"
             )
-        for track, dry in zip(self._tracks, self._dry, strict=False):
+        for track, dry, model in zip(self._tracks, self._dry, data.plant.models, strict=False):
             if track.response.doses or (self._sweep and dry > _LONGEST_DRY):
                 return (
                     f"{track.profile.name} stays at {track.profile.show(track.response.mean)} whatever the pumps do. "
@@ -81,7 +81,7 @@ class Excitation:
                     f"For {SLOW_TANK}"
                 )
             # An early fault shows best in a short record, so the guards' model may know more than a new fit.
-            if why := next(too_low(track.profile, max(track.profile.lost, _failed(track))), ""):
+            if why := next(too_low(track.profile, max(track.profile.lost, _failed(track), model.lost)), ""):
                 return why
         return next(misreadings(self._config, data), "")
 
@@ -146,9 +146,10 @@ class Excitation:
 def _failed(track: Track) -> float:
     """The share of its gain that a tank's sensor has lost by the newest fit, if that is beyond doubt, and else 0."""
     profile, record = track.profile, track.record
-    if not (record and (model := record.model) and profile.guarded):
+    if not (record and (model := record.model) and profile.guarded and np.dot(model.gain, profile.tank.gains) > 0):
         return 0.0
-    long = model.lost > limits.FAILED and sum(row[-1] > profile.empty for row in record.rows) >= limits.FAILED_ROWS
+    wet = (row[-1] > profile.empty + profile.band for row in record.rows)
+    long = model.lost > limits.FAILED and sum(wet) >= limits.FAILED_ROWS
     return model.lost * (long or model.lost_at_once > limits.FADED)
 
 

@@ -104,8 +104,11 @@ def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -
     highest = model.sensor.highest
     level, seen = max(level, highest), max(highest - zero, model.noise, limits.NOISY_SHARE * (level - zero))
     holding, beyond = tank.steady_input(level), math.sqrt(max(level - zero, seen) / seen)
+
+    def steady(each: Tank) -> float:  # the filter counts on no spill, so that one's doubt does not matter
+        return each._replace(spill_share=1.0).steady_level(holding)
+
     # A level goes as the square of the flow, so its relative error counts half.
-    steady = partial(Tank.steady_level, u=holding)
     errors = limits.STANDARD_ERRORS
     error = max(errors * model.uncertainty(steady), model.hidden(steady, errors)) / (level - tank.bottom) / 2
     # Beyond the data it may well do so, even where a straighter curve fits best.

@@ -65,3 +65,12 @@ def test_dry_stretches_and_rows_below_a_dead_band_do_not_spoil_the_fit(floor):
     tank = fitted("paper", replace(rig("paper").data, u=np.c_[u[1:]], y=np.c_[y[:-1]]))
     assert tank.dead_bands[0] == pytest.approx(4, abs=1)
     assert tank.outflow == pytest.approx(0.508, rel=0.25)
+
+
+def test_doubt_about_what_a_spill_loses_does_not_widen_the_filters_margin():
+    config, model = rig("spilling").config, rig("spilling").data.plant.models[0]
+    unsure = model._replace(
+        neighbours=(*model.neighbours, model.tank._replace(spill_share=model.tank.spill_share + 0.001))
+    )
+    margins = [profile(config, "level", each, learning=False).margin for each in (model, unsure)]
+    assert margins[1] == pytest.approx(margins[0])
