@@ -9,8 +9,10 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.loop.planner import Query
 
-_HOLDS = 0.002  # of the highest level in the data: what the minimum flow keeps in the tank
-_NEAR = 0.05  # and within which a setpoint means an empty tank, or a level is at its setpoint
+# Shares of the highest level in the data: what the minimum flow keeps in the tank, and the lowest setpoint that has it
+_PRIMING = 0.005, 0.05
+_IN_CASE = 0.0007, 0.2  # where no priming is known: so little that a falling level hardly feels it
+_ABOVE = 0.05  # and there, how far above its setpoint a level must be for the pump to stop
 _FELT = 2  # samples: a hose that primes sooner does no harm
 
 
@@ -24,9 +26,9 @@ class MinimumFlow:
         self._least: Array | None = None
         if len(tanks) == len(columns) and (self._primes or len(data.inputs) == 1):
             bottoms, self._highest = np.array([tank.bottom for tank in tanks]), np.nanmax(data.y[:, columns], axis=0)
-            self._least = data.plant.steady_input(bottoms + _HOLDS * (self._highest - bottoms), columns)
-            self._near = _NEAR * (self._highest - bottoms)
-            self._empty = bottoms + self._near
+            (holds, lowest), span = _PRIMING if self._primes else _IN_CASE, self._highest - bottoms
+            self._least = data.plant.steady_input(bottoms + holds * span, columns)
+            self._empty, self._above = bottoms + lowest * span, _ABOVE * span
             self._signs, self._columns = np.sign(tanks[0].gains), [outputs.index(name) for name in config.controlled]
 
     def applied(self, plan: Array, query: Query) -> Array:
@@ -34,7 +36,7 @@ class MinimumFlow:
         if self._least is None:
             return plan
         levels, setpoints = query.y[-1, self._columns], query.reference[:, self._columns]
-        full = self._highest if self._primes else setpoints[0] + self._near
+        full = self._highest if self._primes else setpoints[0] + self._above
         if (setpoints[-1] < self._empty).any() or (levels > full).any():
             return plan
         return np.asarray(self._signs * np.maximum(self._signs * plan, self._signs * self._least))
