@@ -81,14 +81,14 @@ def identify_sensor(
         return summarise(problem, solve(problem, problem.run(x, start.free), _WARM))
     problem, x = _resumed(record, tank, ())
     best = select(problem, solve(problem, problem.run(x, BASIC)))
-    # A pump or a sensor that fades can lead a fit astray. A fall of the readings, or their beginning, starts another.
-    for loss in suspected(record):
-        if _poor(record, best) and (tank := guess(undone(record, loss))):
-            problem, best = _better(problem, best, tank, loss, (*BASIC, *GAIN_LOSS))
+    # A pump or a sensor that fades can lead a fit astray. The readings' beginning, or their fall, starts another.
     if _poor(record, best) and len(record.rows) > _LONG:
         half = record.rows[len(record.rows) // 2]
         if (early := identify_sensor(inputs[:half], np.asarray(y)[:half], zero, dead_zone)).tank:
             problem, best = _better(problem, best, early.fitted_tank, early.others, early.free)
+    for loss in suspected(record):
+        if _poor(record, best) and (tank := guess(undone(record, loss))):
+            problem, best = _better(problem, best, tank, loss, (*BASIC, *GAIN_LOSS))
     return summarise(problem, best)
 
 
