@@ -32,11 +32,19 @@ class MinimumFlow:
             self._signs, self._columns = np.sign(tanks[0].gains), [outputs.index(name) for name in config.controlled]
 
     def applied(self, plan: Array, query: Query) -> Array:
+        if (least := self._in_force(query)) is None:
+            return plan
+        return np.asarray(self._signs * np.maximum(self._signs * plan, self._signs * least))
+
+    def floor(self, query: Query) -> Array | None:
+        """The same as a lower limit, which it is for pumps that give more at a higher value."""
+        least = self._in_force(query)
+        return None if least is None else np.where(self._signs > 0, least, -np.inf)
+
+    def _in_force(self, query: Query) -> Array | None:
         """The pumps may still stop for a tank that is to be emptied, or one that is too full."""
         if self._least is None:
-            return plan
+            return None
         levels, setpoints = query.y[-1, self._columns], query.reference[:, self._columns]
         full = self._highest if self._primes else setpoints[0] + self._above
-        if (setpoints[-1] < self._empty).any() or (levels > full).any():
-            return plan
-        return np.asarray(self._signs * np.maximum(self._signs * plan, self._signs * self._least))
+        return None if (setpoints[-1] < self._empty).any() or (levels > full).any() else self._least

@@ -62,7 +62,14 @@ class RigPlanner:
     def _solve(self, query: Query, time_limit: float | None) -> Step:
         memory = query.memory[0] if query.memory else None
         return self.control.solve(
-            query.u, query.y[1:], query.reference, memory, query.active, query.average, time_limit
+            query.u,
+            query.y[1:],
+            query.reference,
+            memory,
+            query.active,
+            query.average,
+            time_limit,
+            self._minimum.floor(query),
         )
 
 

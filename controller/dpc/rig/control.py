@@ -77,7 +77,7 @@ class RigControl:
         self._u_min, self._u_max = of_u.remove(limits.u_min) - _HAIR, of_u.remove(limits.u_max) + _HAIR
         y_min, self._y_max = of_y.remove(limits.y_min)[controlled], of_y.remove(limits.y_max)[controlled]
         self._suppression = MoveSuppression(blocking, noise[controlled], size[controlled])
-        self._observer = DisturbanceObserver(predictor, gain / size[:, None], size * early, self._u_min)
+        self._observer = DisturbanceObserver(predictor, gain / size[:, None], size * early)
         self._window = Window(predictor, y_min, self._y_max, _NEED * np.linalg.pinv(gain[controlled], rcond=_WEAKEST))
         self._forget = 1 / (1 + float(response.time_constant[controlled].max()))
         self._places = np.eye(len(gain))[controlled]  # takes the controlled outputs to their places among all
@@ -138,8 +138,12 @@ class RigControl:
         active: bool,
         average: Array | None = None,
         time_limit: float | None = None,
+        least: Array | None = None,
     ) -> Step:
-        """From u(k−past … k−1), y(k−past+1 … k) and r(k … k+horizon). `active`: the pump has followed the plans."""
+        """From u(k−past … k−1), y(k−past+1 … k) and r(k … k+horizon). `active`: the pump has followed the plans.
+
+        `least` is what the caller raises the plan to, so that the observer does not wind up against it.
+        """
         predictor, window = self.predictor, self._window
         known = window.read(u, y, reference)
         wanted = known[window.reference].reshape(len(reference), -1)
@@ -166,7 +170,8 @@ class RigControl:
         if self._learnt is not None and any(one[0] != one[-1] for one in paths):
             caution = 1 - _FAMILIAR * float(shares.dot(self._learnt))
             rate, prices = rate * caution, (suppression.damping, suppression.price * caution)
-        biases, free = self._observer.correct(fits, histories, last, biases, memory.ceiling, rate)
+        floor = self._u_min if least is None else np.maximum(predictor.u_units.remove(least), self._u_min)
+        biases, free = self._observer.correct(fits, histories, last, biases, floor.tolist(), memory.ceiling, rate)
         forced = np.concatenate([fit.future[:, predictor.known :] for fit in fits])
 
         usual, ceiling = self._trust(memory.usual, last, missing)

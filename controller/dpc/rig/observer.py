@@ -17,10 +17,10 @@ _AT_LIMIT = 1e-3  # of an input's spread: well above the solver's tolerance
 class DisturbanceObserver:
     """Nothing here has units."""
 
-    def __init__(self, predictor: Predictor, directions: Array, early: Array, u_min: Array) -> None:
+    def __init__(self, predictor: Predictor, directions: Array, early: Array) -> None:
         """`directions` are the proportions in which the inputs move each output; `early` is how much they soon do."""
-        self._directions, self._u_min = directions.tolist(), u_min.tolist()
-        back, forth, inputs = len(predictor.behind), len(predictor.ahead), np.eye(len(u_min))
+        self._directions = directions.tolist()
+        back, forth, inputs = len(predictor.behind), len(predictor.ahead), np.eye(directions.shape[1])
         # Of the regressors, by a unit of bias.
         self.shifts = [np.r_[0, np.tile(way, back), np.zeros(back), np.tile(way, forth)] for way in directions]
         # Takes a history to the regressors of a rig that rests at its mean inputs and level.
@@ -45,6 +45,7 @@ class DisturbanceObserver:
         histories: Array,
         last: Sequence[float],
         biases: tuple[float, ...],
+        floor: Sequence[float],
         ceiling: Sequence[float],
         rate: float,
     ) -> tuple[tuple[float, ...], Array]:
@@ -54,7 +55,7 @@ class DisturbanceObserver:
             rows, bias = self._rows[i].dot(histories[i]).reshape(3, -1), biases[i]
             present, at_rest, of_bias = rows.dot(innovation).tolist()
             change = rate * self._further(i, present, of_bias, bias)
-            if self._can_push(-change, i, last, ceiling):
+            if self._can_push(-change, i, last, floor, ceiling):
                 bias += change
             # The blocks ahead disagree on where the level rests, which would leave an offset. So each forecasts the
             # departure from one equilibrium: the present level, under inputs that leave no innovation.
@@ -75,9 +76,11 @@ class DisturbanceObserver:
         """The same, from the history's innovation and that of a unit of bias."""
         return innovation / max(-of_bias, self._least_effects[output]) - bias
 
-    def _can_push(self, push: float, output: int, last: Sequence[float], ceiling: Sequence[float]) -> bool:
+    def _can_push(
+        self, push: float, output: int, last: Sequence[float], floor: Sequence[float], ceiling: Sequence[float]
+    ) -> bool:
         """Anti-windup: whether any input has room to push that output that way."""
         for i, way in enumerate(self._directions[output]):
-            if last[i] < ceiling[i] - _AT_LIMIT if push * way > 0 else last[i] > self._u_min[i] + _AT_LIMIT:
+            if last[i] < ceiling[i] - _AT_LIMIT if push * way > 0 else last[i] > floor[i] + _AT_LIMIT:
                 return True
         return False
