@@ -17,7 +17,7 @@ _FELT = 2  # samples: a hose that primes sooner does no harm
 
 
 class MinimumFlow:
-    """Data in which the pump never rests cannot rule priming out, so a single pump has one near its setpoint anyway."""
+    """Data in which the pump never rests cannot rule priming out, so a single pump may have one just in case."""
 
     def __init__(self, config: Config, data: Dataset, outputs: Sequence[str]) -> None:
         columns = [data.outputs.index(name) for name in config.controlled]
@@ -30,6 +30,8 @@ class MinimumFlow:
             self._least = data.plant.steady_input(bottoms + holds * span, columns)
             self._empty, self._above = bottoms + lowest * span, _ABOVE * span
             self._signs, self._columns = np.sign(tanks[0].gains), [outputs.index(name) for name in config.controlled]
+            if not (self._primes or _lifts(config, tanks[0].dead_bands[0], self._least)):
+                self._least = None
 
     def applied(self, plan: Array, query: Query) -> Array:
         if (least := self._in_force(query)) is None:
@@ -48,3 +50,9 @@ class MinimumFlow:
         levels, setpoints = query.y[-1, self._columns], query.reference[:, self._columns]
         full = self._highest if self._primes else setpoints[0] + self._above
         return None if (setpoints[-1] < self._empty).any() or (levels > full).any() else self._least
+
+
+def _lifts(config: Config, dead_band: float, least: Array | None) -> bool:
+    """A hose runs back only where the pump must lift the water, which shows as a dead band that is not negligible."""
+    (pump,) = config.actuators.values()
+    return least is not None and bool((dead_band - pump.safe) / (least[0] - dead_band) > 1)
