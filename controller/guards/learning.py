@@ -64,7 +64,8 @@ def _enough(known: Profile, record: Record) -> Values | None:
     # It takes two values, so that no spike counts, and water that was there at the start does not count either.
     heights = np.minimum(heights[:-1], heights[1:]).clip(0) * np.maximum.accumulate(heights <= known.band)[:-1]
     if not (record.risen and heights.any()):
-        return None
+        # A reading that stands above the dead zone has none to get past.
+        return known.safe if (table[-limits.FIRST_FIT :, -1] > known.empty + known.band).all() else None
     mean = table[: new[heights.argmax()] + 1][-limits.LOOKAHEAD :, :-1].mean(axis=0)
     hidden = known.empty - known.sensor.zero
     more = math.sqrt(max((hidden + known.max_residual) / (hidden + heights.max()), 1))  # level goes as flow squared

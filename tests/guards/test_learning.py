@@ -207,6 +207,13 @@ def test_a_level_that_has_shown_gets_no_more_flow_for_its_dead_zone_than_it_took
     assert peak < 0.97
 
 
+def test_a_tube_that_blocks_above_the_dead_zone_gets_no_extra_flow_for_it():
+    config = small_rig(blind_zone=1.7, pump_gain=0.5, upper_outflow=0.85, start_level=9.0)
+    why, peak, _ = failing(vary(config, sensors={"level": {"dead_zone": 1.7}}), "blocked", 3)
+    assert "level has stayed at" in why
+    assert peak < 0.97
+
+
 def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
     sim = {"process": "single-tank", "pump_gain": 0.3, "lower_outflow": 0.327, "slowdown": 5.2, "dead_band": 2.5}
     config = vary(small_rig(80.0, seed=1, resolution=0.25, ripple=0.07, **sim), collect=PAPER_LEVELS)
