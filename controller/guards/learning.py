@@ -33,6 +33,8 @@ def extended(record: Record, known: Profile, applied: Values, reading: float, mo
     # Until the pumps raise the level, a few rows show the noise. A tank that only drains may hide a fading sensor.
     if not record.risen and (move < 0 or (known.stopped(applied) and record.due == limits.FIRST_FIT)):
         rows = rows[-limits.FIRST_FIT :]
+    if not known.fitted and record.model and reading > record.model.sensor.highest + known.band:
+        record = record._replace(due=min(record.due, len(rows) + limits.REFIT_ROWS))  # it rises with no bound on it
     return record._replace(
         rows=rows, flat=min(2 if move else record.flat + 1, len(rows)), risen=record.risen or move > 0
     )
@@ -52,24 +54,8 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     if known.fitted and (usable or known.margin <= limits.KNOWN):
         return replace(known, strong=bounds + found.strong), record
     # An uncertain model that more rows do not bear out may have come from a fading sensor.
-    unknown = profile(config, known.name, _sensor_alone(record), learning=True, enough=_enough(known, record))
+    unknown = profile(config, known.name, _sensor_alone(record), learning=True)
     return replace(unknown, strong=bounds), record
-
-
-def _enough(known: Profile, record: Record) -> Values | None:
-    """The mean commands that took the level furthest out of its dead zone, or more if it barely came out."""
-    table = np.array(record.rows)
-    new = np.flatnonzero(np.abs(np.diff(table[:, -1], prepend=math.inf)) > 0)
-    heights = table[new, -1] - known.empty
-    # It takes two values, so that no spike counts, and water that was there at the start does not count either.
-    heights = np.minimum(heights[:-1], heights[1:]).clip(0) * np.maximum.accumulate(heights <= known.band)[:-1]
-    if not (record.risen and heights.any()):
-        # A reading that stands above the dead zone has none to get past.
-        return known.safe if (table[-limits.FIRST_FIT :, -1] > known.empty + known.band).all() else None
-    mean = table[: new[heights.argmax()] + 1][-limits.LOOKAHEAD :, :-1].mean(axis=0)
-    hidden = known.empty - known.sensor.zero
-    more = math.sqrt(max((hidden + known.max_residual) / (hidden + heights.max()), 1))  # level goes as flow squared
-    return tuple((known.safe + more * (mean - known.safe)).tolist())
 
 
 def _sensor_alone(record: Record) -> Model:

@@ -64,6 +64,7 @@ USUAL = 0.99  # the quantile of the pump's average in the data above which the o
 # Without a model, the rig is taken for a small tank with a strong pump: the paper's, three times over, on 30 cm.
 FILL_TIME = 2.0  # seconds in which full power fills it: the default of `fill_time`
 HOLDING_DRIVE = 0.145  # of the pumps' range: what keeps it full
+BLIND = 0.1  # a share: with such a `dead_zone`, the pump is taken to be half as strong
 FULL_WITHOUT_MODEL = 0.92  # of `trip`: a real rig has an upper tank, whose water still comes
 LOOKAHEAD = 30  # water that is on its way goes on raising the level for at most so long
 

@@ -50,11 +50,15 @@ def _until_it_answers(profile: Profile, still: response.Memory, wanted: Values) 
     tank, highest = profile.tank, response.limit(profile, still)
     if highest == math.inf:
         return wanted
-    state = tank.at_level(highest) if still.trickle and not profile.fitted else still.predicted
+    if still.trickle and not profile.fitted:  # so little that it leaves room for the dose
+        wanted = _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= profile.trickle)
     # Far from the rim the pump is not stopped outright, or a hose that is priming would run empty again.
     low = profile.fitted and still.mean < profile.empty + profile.max_residual
     return _largest(
-        profile, tank, wanted, lambda u: (low and tank.steady_level(u) <= highest) or _stays(tank, state, u, highest)
+        profile,
+        tank,
+        wanted,
+        lambda u: (low and tank.steady_level(u) <= highest) or _stays(tank, still.predicted, u, highest),
     )
 
 

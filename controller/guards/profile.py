@@ -42,6 +42,7 @@ class Profile:
     max_residual: float
     frozen: float | None  # cycles
     prime: float  # cycles
+    trickle: float  # the flow that primes a hose while there is no model
 
     @property
     def pumps(self) -> str:
@@ -121,8 +122,8 @@ def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -
     return float(error + model.error / seen + bend + 1 / math.sqrt(1 - model.lost) - 1)
 
 
-def profile(config: Config, name: str, model: Model | None, *, learning: bool, enough: Values | None = None) -> Profile:
-    """`model` is from the data, or from this run's own record if `learning`. `enough` has got past a dead zone."""
+def profile(config: Config, name: str, model: Model | None, *, learning: bool) -> Profile:
+    """`model` is from the data, or from this run's own record if `learning`."""
     sensor, table, period = config.sensors[name], config.guards, config.rig.sample_time
     most, safe = zip(*((sum(travel(pump)), pump.safe) for pump in config.actuators.values()), strict=True)
     if model and model.tank and model.tank.inflow(most) <= model.tank.inflow(safe):
@@ -150,7 +151,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool, e
         prime = max(prime, limits.PRIME_MARGIN * model.tank.prime)
         jump = max(limits.JUMP * size, limits.JUMP_IN_STEPS * habits.largest_step)
     else:
-        tank, strong, doubt, margin = _small_tank(config, sensor, min(top, full), enough), (), 0.0, 0.0
+        tank, strong, doubt, margin = _small_tank(config, sensor, min(top, full)), (), 0.0, 0.0
         jump = limits.JUMP_WITHOUT_MODEL * size
     quantum = min(habits.quantum, limits.BAND_WITHOUT_NOISE * size)
     band = max(limits.BAND * size, limits.BAND_IN_NOISE * noise, limits.BAND_IN_QUANTA * quantum)
@@ -185,6 +186,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool, e
         max_residual=table.max_residual or max(min(limits.RESIDUAL * size, reach / 2), limits.RESIDUAL_IN_BANDS * band),
         frozen=table.frozen_time and table.frozen_time / period,
         prime=prime,
+        trickle=limits.HOLDING_DRIVE * tank.inflow(most),
     )
 
 
@@ -206,7 +208,7 @@ def _stuck(tank: Tank, config: Config, overflow: float, full: float) -> float:
     return max(full - tank._replace(spill_share=1.0).steady_level(less), 0.0)
 
 
-def _small_tank(config: Config, sensor: Sensor, limit: float, enough: Values | None) -> Tank:
+def _small_tank(config: Config, sensor: Sensor, limit: float) -> Tank:
     period, lowest, stated = config.rig.sample_time, sensor.zero, config.guards.fill_time
     # A rig that is read seldom is a slow one, but none fills faster for being read more often.
     usual = limits.FILL_TIME * max(period, 1)
@@ -215,12 +217,12 @@ def _small_tank(config: Config, sensor: Sensor, limit: float, enough: Values | N
     idle, reach = zip(*map(travel, config.actuators.values()), strict=True)
     holding = limits.HOLDING_DRIVE * min(seconds / usual, 1)  # a slow tank may overflow at as low a flow as any
     gains = tuple(flow / len(reach) / way for way in reach)
-    tank = Tank(gains, idle, (0.0,) * len(reach), 1.0, lowest)
-    if sensor.dead_zone is not None and not stated:
-        hidden = min(max(sensor.dead_zone - lowest, 0) / (limit - lowest), limits.LOW)
-        shows = holding + (1 - holding) * math.sqrt(hidden)  # even with a pump that can only just fill the tank
-        holding = max(holding, min(shows, tank.inflow(enough) / flow)) if enough else shows
-    return tank._replace(outflow=holding * flow / math.sqrt(limit - lowest))
+    tank = Tank(gains, idle, (0.0,) * len(reach), holding * flow / math.sqrt(limit - lowest), lowest)
+    if sensor.dead_zone is None or stated:
+        return tank
+    # Its water would not reach the sensor of a rig with a weak pump. A level goes as the square of the flow.
+    hidden = min(max(sensor.dead_zone - lowest, 0) / (limit - lowest), limits.LOW)
+    return tank.scaled(1 / (1 + math.sqrt(hidden / limits.BLIND)))
 
 
 def _strengthened(tank: Tank, share: float, fullest: float) -> tuple[Tank, ...]:

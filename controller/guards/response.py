@@ -60,7 +60,7 @@ def follow(profile: Profile, memory: Memory, estimate: Estimate, reading: float,
     if side < 0:  # a sensor that fades does the same, so only a rise earns the pumps more room
         return Memory(reading, predicted, 0.0, side)
     # Whatever delays the water has not delayed it for longer than the run has lasted.
-    ahead = max(abs(step), abs(reading - mean) / (age + 1)) * min(unbroken, limits.LOOKAHEAD)
+    ahead = max(step, (reading - mean) / (age + 1)) * min(unbroken, limits.LOOKAHEAD)
     return Memory(reading, predicted.with_level(min(max(predicted.level, reading), reading + ahead)), 0.0, side)
 
 

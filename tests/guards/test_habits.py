@@ -64,9 +64,10 @@ def test_the_water_that_a_priming_hose_kept_back_is_no_leak_once_the_pump_stops(
 
 
 @pytest.mark.sweep(0)
-def test_short_doses_on_a_slow_sensor_give_a_model_after_the_first_water_has_drained():
+@pytest.mark.parametrize("seed", [4, 5])
+def test_short_doses_on_a_slow_sensor_give_a_model_after_the_first_water_has_drained(seed):
     sim = {"process": "single-tank", "pump_gain": 0.228, "lower_outflow": 0.6, "dead_band": 2.5, "pump_lag": 1.27}
-    trace = collect(small_rig(noise=0.1, update_time=3, start_level=13.0, prime_time=16.9, seed=5, **sim))[2]
+    trace = collect(small_rig(noise=0.1, update_time=3, start_level=13.0, prime_time=16.9, seed=seed, **sim))[2]
     assert trace.rows[450].guards.tracks[0].profile.fitted
 
 

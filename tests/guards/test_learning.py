@@ -200,14 +200,14 @@ def test_a_loss_of_gain_within_seconds_and_before_the_first_model_floods_nothing
     assert peak < 0.97
 
 
-def test_a_level_that_has_shown_gets_no_more_flow_for_its_dead_zone_than_it_took_to_show():
+def test_a_tube_that_drains_into_the_dead_zone_before_the_first_model_floods_nothing():
     config = vary(small_rig(blind_zone=2.5, pump_gain=0.45, upper_outflow=0.9), sensors={"level": {"dead_zone": 2.5}})
     why, peak, _ = failing(config, "draining-tube", 30, size=22)
     assert "level has stayed at" in why
     assert peak < 0.97
 
 
-def test_a_tube_that_blocks_above_the_dead_zone_gets_no_extra_flow_for_it():
+def test_a_tube_that_blocks_above_the_dead_zone_before_the_first_model_floods_nothing():
     config = small_rig(blind_zone=1.7, pump_gain=0.5, upper_outflow=0.85, start_level=9.0)
     why, peak, _ = failing(vary(config, sensors={"level": {"dead_zone": 1.7}}), "blocked", 3)
     assert "level has stayed at" in why
@@ -231,8 +231,15 @@ def test_a_fill_time_of_half_the_true_one_floods_nothing_with_a_dead_sensor(slow
     assert peak < 0.9
 
 
-def test_a_dead_zone_allows_a_higher_flow_but_no_larger_dose():
-    config = vary(small_rig(blind_zone=3.0, pump_gain=0.25, process="single-tank"), collect={"levels": [22.0]})
+@pytest.mark.parametrize(
+    ("sim", "table"),
+    [
+        ({"pump_gain": 0.25, "process": "single-tank"}, {"levels": [22.0]}),
+        ({"pump_gain": 0.4, "upper_outflow": 0.8}, {}),  # 7.4 of its 22 V overflow this one
+    ],
+)
+def test_a_sensor_that_is_dead_in_its_dead_zone_floods_nothing(sim, table):
+    config = vary(small_rig(blind_zone=3.0, **sim), collect=table)
     why, peak, _ = failing(vary(config, sensors={"level": {"dead_zone": 3.0}}), "frozen", 0)
     assert "level has stayed at" in why
     assert peak < 0.97

@@ -149,5 +149,5 @@ def test_check_warns_before_there_is_any_data(fresh):
 
 
 def test_a_dead_zone_without_data_says_how_hard_the_pump_may_run_unseen():
-    assert "pump may stand at 7 while level shows nothing" in said(False, dead_zone=3)
+    assert "may stand at 5.2 while level shows nothing, or at full power for 3.3 s" in said(False, dead_zone=3)
     assert said(True, dead_zone=3) == ""
