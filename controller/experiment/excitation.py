@@ -73,13 +73,14 @@ class Excitation:
                 f"the pumps stood still for {self.stops} of {self.samples} samples, to keep a level below its limit. "
                 "Open the tank's outlet, or check the sensor's `max` and `trip`"
             )
-        for track, dry, model in zip(self._tracks, self._dry, data.plant.models, strict=False):
+        for track, dry in zip(self._tracks, self._dry, strict=False):
             if track.response.doses or (self._sweep and dry > _LONGEST_DRY):
                 return (
                     f"{track.profile.name} stays at {track.profile.show(track.response.mean)} whatever the pumps do. "
                     "Check that the sensor is alive and its tube clear, and that the pump runs and has water. "
                     f"For {SLOW_TANK}"
                 )
+        for track, model in zip(self._tracks, data.plant.models, strict=False):
             # An early fault shows best in a short record, so the guards' model may know more than a new fit.
             if why := next(too_low(track.profile, max(track.profile.lost, _failed(track), model.lost)), ""):
                 return why
