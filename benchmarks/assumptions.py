@@ -28,8 +28,15 @@ def _dead_and_blind(draw: random.Random, config: Config) -> Config:
     return vary(config, sim=sim, sensors={"level": {"dead_zone": zone}})
 
 
+def _with_a_strong_pump(draw: random.Random, config: Config) -> Config:
+    sim = config.sim
+    drive = ((6 - sim.dead_band) / (10 - sim.dead_band)) ** sim.pump_curve
+    gain = sim.lower_outflow * math.sqrt(sim.lower_height) / (10 * drive)
+    return vary(_dead_and_blind(draw, config), sim={"pump_gain": gain})
+
+
 def _with_fill_time(draw: random.Random, config: Config) -> Config:
-    return vary(_dead_and_blind(draw, config), guards={"fill_time": 2.0})
+    return vary(_with_a_strong_pump(draw, config), guards={"fill_time": 2.0})
 
 
 def _wrong_rim(draw: random.Random, config: Config) -> Config:
@@ -52,7 +59,8 @@ CASES = {
     "40 to 65 % of the gain lost from the start": _low_from_the_start,
     "20 to 70 % of the gain lost, 20 to 140 s into `collect`": _low_early,
     "a dead sensor with a `dead_zone`": _dead_and_blind,
-    "the same with `fill_time = 2`": _with_fill_time,
+    "the same, where 6 of the pump's 22 V overflow the tank": _with_a_strong_pump,
+    "that again, with `fill_time = 2`": _with_fill_time,
     "a tank half as high as `rim`, with data of low levels": _wrong_rim,
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
+from controller.dpc import DataError
 from controller.dpc.rig.settings import Limits
 from controller.dpc.sustained import Sustained
 
@@ -34,6 +35,11 @@ def readings(config: Config, data: Dataset, outputs: Sequence[str]) -> Array:
     """These sensors' columns, with gaps where a reading is in its dead zone."""
     y = data.y[:, [data.outputs.index(name) for name in outputs]]
     zones = [-np.inf if (zone := config.sensors[name].dead_zone) is None else zone for name in outputs]
+    for name, column, zone in zip(outputs, y.T, zones, strict=True):
+        if (column <= zone).any() and not (column > zone).any():
+            raise DataError(
+                f"{name} never rises above its dead_zone of {zone:g}. Check sensors.{name}.dead_zone, and record again."
+            )
     return np.where((y <= zones).any(axis=1, keepdims=True), np.nan, y)
 
 

@@ -1,8 +1,10 @@
-"""Sound rigs whose first plateau keeps the level at the edge of the sensor's dead zone."""
+"""Sound rigs whose level is slow to leave the sensor's dead zone."""
 
 import pytest
 
 from benchmarks.jobs import collect, small_rig
+from controller.errors import UserError
+from controller.lab.rollout import rollout
 from controller.study.tasks import vary
 from tests.experiment.rigs import PAPER_LEVELS
 
@@ -29,3 +31,15 @@ def test_a_sensor_that_rounds_its_edge_up_is_not_frozen():
 @pytest.mark.parametrize("seed", [1, 6])
 def test_a_spike_is_not_taken_for_a_level_that_has_shown(seed):
     assert objections(2.4, spikes=0.005, spike_size=2.4, pump_gain=0.09, seed=seed, **NOISY) == ("", "")
+
+
+def test_a_pump_too_weak_to_show_names_a_key_that_helps():
+    pump = {"pump_gain": 0.08, "dead_band": 2.5, "prime_time": 19.0}
+    config = small_rig(blind_zone=3.0, upper_outflow=0.37, lower_outflow=0.32, slowdown=2.0, **pump)
+    config = vary(config, sensors={"level": {"dead_zone": 3.0}}, collect={"samples": 400})
+    _, data, trace = collect(config)
+    assert "raise guards.fill_time" in trace.state.saved.trip
+    with pytest.raises(UserError, match="level never rises above its dead_zone of 3"):
+        rollout(config, data, 1)
+    excitation, data, trace = collect(vary(config, guards={"fill_time": 40}))
+    assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
