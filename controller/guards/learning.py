@@ -33,8 +33,9 @@ def extended(record: Record, known: Profile, applied: Values, reading: float, mo
     # Until the pumps raise the level, a few rows show the noise. A tank that only drains may hide a fading sensor.
     if not record.risen and (move < 0 or (known.stopped(applied) and record.due == limits.FIRST_FIT)):
         rows = rows[-limits.FIRST_FIT :]
-    if not known.fitted and record.model and reading > record.model.sensor.highest + known.band:
-        record = record._replace(due=min(record.due, len(rows) + limits.REFIT_ROWS))  # it rises with no bound on it
+    # Only a model can tell that a rising reading is too low, so a tank that has none is soon fitted at a new height.
+    if known.guarded and not known.fitted and record.model and reading > record.model.sensor.highest + known.band:
+        record = record._replace(due=min(record.due, len(rows) + limits.REFIT_ROWS))
     return record._replace(
         rows=rows, flat=min(2 if move else record.flat + 1, len(rows)), risen=record.risen or move > 0
     )

@@ -68,8 +68,8 @@ def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[s
         )
     if not known.fitted and sensor.dead_zone and config.guards.fill_time is None:
         holding = ", ".join(f"{value:.2g}" for value in tank.steady_input(known.top))
-        most = [sum(travel(pump)) for pump in config.actuators.values()]
-        seconds = config.rig.sample_time * (known.top - tank.bottom) / tank.inflow(most)
+        flow = tank.inflow([sum(travel(pump)) for pump in config.actuators.values()])
+        seconds = config.rig.sample_time * (known.top - tank.bottom) / flow
         yield (
             f"until there is a model, {known.pumps} may stand at {holding} while {name} shows nothing, or at full "
             f"power for {seconds:.1f} s, to get past its dead_zone; if that could overflow the tank, set "
