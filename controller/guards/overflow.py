@@ -51,7 +51,7 @@ def _until_it_answers(profile: Profile, still: response.Memory, wanted: Values) 
     if highest == math.inf:
         return wanted
     if still.trickle and not profile.fitted:  # so little that it leaves room for the dose
-        wanted = _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= profile.trickle)
+        wanted = _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= limits.HOLDING_DRIVE * profile.flow)
     # Far from the rim the pump is not stopped outright, or a hose that is priming would run empty again.
     low = profile.fitted and still.mean < profile.empty + profile.max_residual
     return _largest(

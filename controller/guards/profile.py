@@ -42,7 +42,7 @@ class Profile:
     max_residual: float
     frozen: float | None  # cycles
     prime: float  # cycles
-    trickle: float  # the flow that primes a hose while there is no model
+    flow: float  # into `tank`, at full power
 
     @property
     def pumps(self) -> str:
@@ -186,7 +186,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         max_residual=table.max_residual or max(min(limits.RESIDUAL * size, reach / 2), limits.RESIDUAL_IN_BANDS * band),
         frozen=table.frozen_time and table.frozen_time / period,
         prime=prime,
-        trickle=limits.HOLDING_DRIVE * tank.inflow(most),
+        flow=tank.inflow(most),
     )
 
 

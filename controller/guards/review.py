@@ -8,7 +8,7 @@ from decimal import ROUND_FLOOR, Context
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.guards import limits
-from controller.guards.profile import Profile, lasting, profile, spills, travel, under
+from controller.guards.profile import Profile, lasting, profile, spills, under
 
 
 def dangers(config: Config, data: Dataset | None) -> list[str]:
@@ -68,8 +68,7 @@ def _of_the_rim(config: Config, known: Profile, *, has_data: bool) -> Iterator[s
         )
     if not known.fitted and sensor.dead_zone and config.guards.fill_time is None:
         holding = ", ".join(f"{value:.2g}" for value in tank.steady_input(known.top))
-        flow = tank.inflow([sum(travel(pump)) for pump in config.actuators.values()])
-        seconds = config.rig.sample_time * (known.top - tank.bottom) / flow
+        seconds = config.rig.sample_time * (known.top - tank.bottom) / known.flow
         yield (
             f"until there is a model, {known.pumps} may stand at {holding} while {name} shows nothing, or at full "
             f"power for {seconds:.1f} s, to get past its dead_zone; if that could overflow the tank, set "
