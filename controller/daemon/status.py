@@ -31,8 +31,9 @@ def describe(loop: Loop, state: State, saved: SavedState, row: Row | None) -> di
     levels = row.levels if row else state.levels
     warming = state.mode is Mode.WARMUP and loop.automatic
     left = max(warming.planner.past - len(state.window.u), -tick) * config.rig.sample_time if warming else 0
-    reset = state.mode is Mode.TRIPPED and not saved.trip
-    reason = f"the trip has been reset, and the next cycle goes on in {saved.asked}" if reset else state.reason
+    reason = state.reason
+    if state.mode is Mode.TRIPPED:  # since that cycle, its trip may have been reset, and another have come
+        reason = saved.trip or f"the trip has been reset, and the next cycle goes on in {saved.asked}"
     status = {
         "rig": config.name,
         "mode": state.mode,

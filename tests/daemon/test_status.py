@@ -1,0 +1,16 @@
+"""The status between two cycles, where the saved state is ahead of the last one."""
+
+import pytest
+
+from benchmarks.jobs import small_rig
+from controller.daemon.status import describe
+from controller.loop.build import build_loop
+from controller.loop.state import SavedState
+
+
+@pytest.mark.parametrize(("trip", "reason"), [("old", "old"), ("", "the trip has been reset"), ("new", "new")])
+def test_a_tripped_rig_gives_the_trip_that_stands_as_its_reason(trip, reason):
+    loop = build_loop(small_rig(), None)
+    status = describe(loop, loop.start(SavedState(trip="old")), SavedState(trip=trip), None)
+    assert (status["mode"], status["trip"]) == ("tripped", trip)
+    assert status["reason"].startswith(reason)
