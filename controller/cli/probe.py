@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
             hints += map(wiring.named, [*rare, *survey.findings.hints])
         else:
             problems.append(f"{wiring.table}: {wiring.named(survey)}")
-    if any(survey.readings for survey in surveys):
+    if any(survey.readings or survey.reads.slow for survey in surveys):
         needed = max(_usual(each.reads) for each in surveys) + max(_usual(each.writes) for each in surveys)
         print(f"a cycle needs {needed * 1e3:.3g} ms to read and write, and sample_time is {sample_time * 1e3:g} ms")
         print(f"\n{_table(config, surveys)}\n")
