@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from controller.daemon.client import ask
 from controller.errors import JobError
@@ -17,17 +18,31 @@ from tests.support import WDPC, wait_for
 PINNED = Path(__file__).with_name("pinned")
 SCHEDULE = "setpoint = [[0, 6], [20, 6], [35, 25], [60, 25], [70, 12]]"
 FAULT = '[[sim.faults]]\nkind = "{}"\nat = {}\nduration = {}\n'
-STEERING = [
+STEERING = (
     {"do": "set", "name": "level", "value": 15},
     {"do": "mode", "name": "manual"},
     {"do": "set", "name": "pump", "value": 9},
     {"do": "mode", "name": "auto"},
-]
-RUNS = [  # what each adds to the configuration, its requests and its exit status
-    (FAULT.format("nan", 40, 2) + FAULT.format("write-refused", 50, 1), [], 0),
-    ('[controller]\npreset = "paper"\n', [], 0),
-    ("", STEERING, 0),
-    (FAULT.format("out-of-range", 60, 100), [], 3),
+)
+
+
+class PinnedRun(NamedTuple):
+    extra: str = ""  # what it adds to the configuration
+    requests: tuple = ()
+    status: int = 0
+    cycles: int = 100
+    command: str = "run"
+
+
+RUNS = [
+    PinnedRun(FAULT.format("nan", 40, 2) + FAULT.format("write-refused", 50, 1)),
+    PinnedRun('[controller]\npreset = "paper"\n'),
+    PinnedRun('[controller]\npreset = "pid"\n'),
+    PinnedRun('[controller]\npreset = "mpc"\n'),
+    PinnedRun("[controller]\nlearn = true\n", cycles=300),
+    PinnedRun("[collect]\nsamples = 400\n", cycles=401, command="collect"),
+    PinnedRun(requests=STEERING),
+    PinnedRun(FAULT.format("out-of-range", 60, 100), status=3),
 ]
 
 
@@ -38,14 +53,15 @@ def cycle(rig):
         return 0
 
 
-def record(rig, wdpc, extra, requests):
-    config = write_rig(rig, extra)
+def record(rig, wdpc, run):
+    config = write_rig(rig, run.extra)
     config.write_text(config.read_text().replace("setpoint = 20", SCHEDULE))
-    pace = ["--speed", "10"] if requests else ["--lockstep"]
+    pace = ["--speed", "10"] if run.requests else ["--lockstep"]
+    steps = ["--steps", str(run.cycles)] if run.command == "run" else []
     with subprocess.Popen([*wdpc, "sim", "rig.toml", "--lockstep"], cwd=rig) as simulator:
         try:
-            daemon = subprocess.Popen([*wdpc, "run", "rig.toml", "--steps", "100", *pace], cwd=rig)
-            for number, request in enumerate(requests, 1):
+            daemon = subprocess.Popen([*wdpc, run.command, "rig.toml", *steps, *pace], cwd=rig)
+            for number, request in enumerate(run.requests, 1):
                 wait_for(lambda number=number: cycle(rig) >= 15 * number)
                 ask(rig / "state", request)
             return daemon.wait()
@@ -56,8 +72,8 @@ def record(rig, wdpc, extra, requests):
 def main(folder=PINNED, *wdpc):
     with tempfile.TemporaryDirectory() as scratch:
         rig = Path(scratch)
-        for extra, requests, status in RUNS:
-            assert record(rig, wdpc or WDPC, extra, requests) == status
+        for run in RUNS:
+            assert record(rig, wdpc or WDPC, run) == run.status
         Path(folder, "state").mkdir(parents=True, exist_ok=True)
         for name in ("rig.toml", "state/records.sqlite"):
             shutil.copyfile(rig / name, Path(folder, name))

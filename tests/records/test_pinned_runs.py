@@ -14,5 +14,5 @@ from tests.records.pin import PINNED, RUNS
 def test_this_revisions_runs_replay_exactly(tmp_path, number):
     with open_history(shutil.copytree(PINNED / "state", tmp_path / "state")) as history:
         run = history.run(number)
-        assert (run.revision, run.cycles) == (REVISION, 100)
+        assert (run.revision, run.cycles) == (REVISION, RUNS[number - 1].cycles)
         assert disagreement(history, run) == ""
