@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.control import jitter
-from controller.loop.build import build_planner
+from controller.controllers.build import build_planner
 from controller.study import tasks
 
 PRESETS, NOISES, SEEDS = ("rig", "pid", "mpc"), (0.05, 0.2), (11, 12, 13)

@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import NOT_INSTALLED, Deepctools, do_mpc_tour, installed
 from benchmarks.table import head, row
-from controller.loop.build import build_planner
+from controller.controllers.build import build_planner
 from controller.study.tasks import paper_rig, standard_data, tour, vary
 
 NOISES, SEEDS = (0.01, 0.05, 0.2), range(5)

@@ -14,10 +14,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.table import head, row
+from controller.controllers.build import build_planner
+from controller.controllers.planner import Query
 from controller.data.dataset import Dataset
 from controller.dpc import Settings, WeightDPC
-from controller.loop.build import build_planner
-from controller.loop.planner import Query
 from controller.study.tasks import paper_rig, standard_data, vary
 
 SAMPLES, TRIES = (1000, 10_000, 100_000), 5

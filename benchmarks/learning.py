@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.control import jitter, offset
 from controller.lab.rollout import rollout, simulated_rig
-from controller.learning.learner import Learner
 from controller.loop.build import build_loop
 from controller.loop.cycle import Inputs
+from controller.loop.learning import Learner
 from controller.loop.modes import Mode
 from controller.loop.state import SavedState
 from controller.loop.step import Loop

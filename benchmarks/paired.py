@@ -16,8 +16,8 @@ from joblib import Parallel, delayed
 from benchmarks.control import RIG_NAMES, WEAK_PUMP, afresh, catalogue_rig, overshoot, schedule
 from benchmarks.recordings import KINDS, error, travel
 from benchmarks.table import head, row
+from controller.controllers.build import build_planner
 from controller.lab.rollout import rollout
-from controller.loop.build import build_planner
 from controller.loop.cycle import Request
 from controller.study import tasks
 from sim.settings import Fault

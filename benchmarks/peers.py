@@ -11,11 +11,11 @@ from scipy import sparse
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.controllers.planner import Proposal, Query
 from controller.data.dataset import Dataset
 from controller.dpc import Settings, SolveError
 from controller.dpc.hankel import hankel
 from controller.lab.rollout import INPUT_COST, rollout, simulated_rig
-from controller.loop.planner import Proposal, Query
 from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest, standard_data
 
 NOT_INSTALLED = "not installed: pip install 'weight-dpc[bench]'"

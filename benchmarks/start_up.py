@@ -17,7 +17,7 @@ from controller.config.load import load_config
 
 _WDPC = [sys.executable, "-m", "controller.cli"]
 _IMPORTS = """
-import os, controller.daemon.run, controller.data.load, controller.loop.rig_planner, drivers.modbus.driver
+import os, controller.daemon.run, controller.data.load, controller.controllers.rig_planner, drivers.modbus.driver
 os._exit(0)"""
 
 

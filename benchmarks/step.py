@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import NOT_INSTALLED, Deepctools, PrintedForm, installed
 from benchmarks.table import head, row
+from controller.controllers.build import build_planner
 from controller.guards import Guards, track
-from controller.loop.build import build_planner
 from controller.study.tasks import paper_rig, standard_data, tour, vary
 
 ROUNDS = 4

@@ -4,11 +4,12 @@ import threading
 from dataclasses import replace
 from typing import Any
 
+from controller.controllers.learning.learner import Job
+from controller.controllers.learning.learnt import Learnt
 from controller.data.dataset import Dataset
 from controller.errors import UserError
-from controller.learning.learner import FORGET, Job, Learner, learner_for
-from controller.learning.learnt import Learnt
 from controller.loop.cycle import Event, Inputs, Row
+from controller.loop.learning import FORGET, Learner, learner_for
 from controller.loop.step import Loop, Seen
 from controller.records.learnt_file import basis, learnt_path, load_learnt, pack_learnt, save_learnt
 

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from controller.alerts.conditions import STEADY
 from controller.config.model import Config
+from controller.controllers.build import open_planner
 from controller.daemon.awake import keep_awake
 from controller.daemon.cycles import Cycles
 from controller.daemon.learning import Learning
@@ -35,7 +36,6 @@ from controller.loop.cycle import Event
 from controller.loop.modes import Mode
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
-from controller.plugin import open_planner
 from controller.records.ending import CRASHED, last_ending
 from controller.records.recorder import Recorder
 from controller.records.state_file import load_state

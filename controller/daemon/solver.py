@@ -7,8 +7,7 @@ import queue
 import threading
 import time
 
-from controller.loop.build import answer
-from controller.loop.planner import Planner, Proposal, Query
+from controller.controllers.planner import Planner, Proposal, Query, answer
 
 Outcome = tuple[Proposal | str | BaseException, float]  # with the seconds that it took
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.controllers.planner import Planner, Query, answer
 from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.lab.own_plant import OwnPlant
-from controller.learning.learner import Learner, learner_for
-from controller.loop.build import answer, build_loop
+from controller.loop.build import build_loop
 from controller.loop.cycle import Event, Inputs, Request, Row, Values
+from controller.loop.learning import Learner, learner_for
 from controller.loop.modes import Mode
-from controller.loop.planner import Planner, Query
 from controller.loop.state import SavedState, State
 from controller.loop.step import Loop
 from sim.rig import SimulatedRig

@@ -13,14 +13,13 @@ from threadpoolctl import threadpool_limits
 
 from controller.config.load import load_config
 from controller.config.model import Config
+from controller.controllers.build import need_setpoint, open_planner
+from controller.controllers.planner import Proposal, Query
+from controller.controllers.step_planner import StepPlanner
 from controller.dpc import SolveError
 from controller.dpc.arguments import check_count
 from controller.lab.own_plant import OwnPlant
 from controller.lab.rollout import Trace, rollout
-from controller.loop.build import need_setpoint
-from controller.loop.planner import Proposal, Query
-from controller.loop.step_planner import StepPlanner
-from controller.plugin import open_planner
 
 Run = dict[str, NDArray[Any]]
 

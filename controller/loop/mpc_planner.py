@@ -12,13 +12,13 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.controllers import presets
+from controller.controllers.minimum_flow import MinimumFlow
+from controller.controllers.planner import Proposal, Query, Unweighted
 from controller.data.dataset import Dataset
 from controller.dpc import DataError
 from controller.dpc.qp import DenseQP
 from controller.dpc.sustained import AverageLimits
-from controller.loop import presets
-from controller.loop.planner import Proposal, Query, Unweighted
-from controller.loop.priming import MinimumFlow
 from controller.plant import Model, State, Tank
 
 _BLOCKS, _WIDENING = 12, 2.5  # moves in a plan, and the power by which they are held for longer towards its end

@@ -8,9 +8,9 @@ import numpy as np
 
 from controller.arrays import Array, clip
 from controller.config.model import Config
+from controller.controllers import presets
+from controller.controllers.planner import Proposal, Query, Unweighted
 from controller.data.dataset import Dataset
-from controller.loop import presets
-from controller.loop.planner import Proposal, Query, Unweighted
 
 _SMOOTHING = 8  # the derivative's filter is this many times faster than the derivative time
 _WARM_UP = 8  # samples beyond the delay: as with the other presets, the PI controller begins a fill

@@ -7,9 +7,9 @@ import numpy as np
 
 from controller.arrays import Array, clip
 from controller.config.model import Config
+from controller.controllers import presets
 from controller.data.dataset import Dataset
 from controller.dpc import DataError
-from controller.loop import presets
 from controller.loop.pid_planner import PidGains, PidPlanner, pid_step, survey
 from controller.plant import Tank
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.config.model import Config
+from controller.controllers.planner import Planner, Proposal, Query
 from controller.guards import Guards, Handover
 from controller.loop import modes, readings
 from controller.loop.commands import EASING, Bounds
@@ -20,7 +21,6 @@ from controller.loop.cycle import Event, Inputs, Request, Row, Values
 from controller.loop.events import cycle_events
 from controller.loop.modes import MOST_BAD_CYCLES, REASONS, TRANSITIONS, Hazard, Mode, Source
 from controller.loop.pi import PIController
-from controller.loop.planner import Planner, Proposal, Query
 from controller.loop.requests import Refused, grant
 from controller.loop.setpoints import Setpoints
 from controller.loop.state import SavedState, State

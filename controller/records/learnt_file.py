@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from controller.config.model import Config
+from controller.controllers.learning.learnt import Learnt, Rows
 from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.files import replacing
-from controller.learning.learnt import Learnt, Rows
 
 VERSION = 1
 _MEANING = {"unit", "scale", "offset", "calibration", "modbus", "node", "key"}  # the keys that say what a channel is

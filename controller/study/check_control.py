@@ -8,10 +8,9 @@ import numpy as np
 from controller.config.channels import Actuator, Sensor
 from controller.config.control import ControlTable
 from controller.config.model import Config
+from controller.controllers.build import build_planner, open_planner
 from controller.data.dataset import Dataset
 from controller.errors import UserError
-from controller.loop.build import build_planner
-from controller.plugin import open_planner
 from controller.study.check_findings import Finding, Status
 from controller.study.closed_loop import Score, Task, rehearse, tour, unmodelled
 from controller.study.tasks import paper_rig, vary

@@ -9,12 +9,12 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
 from controller.lab.own_plant import OwnPlant
 from controller.lab.rollout import Trace, rollout
 from controller.loop.cycle import Row
 from controller.loop.modes import Mode
-from controller.loop.planner import Planner
 from controller.study.tasks import vary
 
 _COVERED = 0.15, 0.85  # the quantiles of the data's levels between which a tour moves

@@ -6,14 +6,14 @@ from functools import lru_cache
 from typing import Any
 
 from controller.config.model import Config
+from controller.controllers.build import build_planner
+from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
 from controller.dpc import Settings
 from controller.dpc.distances import NAMES
 from controller.lab.rollout import Trace
-from controller.loop.build import build_planner
 from controller.loop.modes import Mode
 from controller.loop.pid_planner import PidGains, PidPlanner
-from controller.loop.planner import Planner
 from controller.study.pid import tune_pid
 from controller.study.search import each, grid
 from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest, jitter, leak, offset, paper_rig, standard_data, tour

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
+from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace
-from controller.loop.planner import Planner
 from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, Run, recorded
 from controller.study.report.chart import Figure, axis, layout, plotly_script
 from controller.study.report.thin import plain

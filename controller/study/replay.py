@@ -4,14 +4,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from controller.learning.learner import Learner, learner_for
-from controller.loop.build import answer, build_loop
+from controller.controllers.planner import Query, answer
+from controller.controllers.step_planner import StepPlanner
+from controller.loop.build import build_loop
 from controller.loop.cycle import Row
-from controller.loop.planner import Query
+from controller.loop.learning import Learner, learner_for
 from controller.loop.revision import REVISION
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
-from controller.loop.step_planner import StepPlanner
 from controller.records.history import History, Run
 from controller.records.learnt_file import unpack_learnt
 

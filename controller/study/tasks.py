@@ -10,10 +10,10 @@ import numpy as np
 from controller.arrays import Array
 from controller.config.load import parse_config
 from controller.config.model import Config
+from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.loop.cycle import Request
-from controller.loop.planner import Planner
 from sim.settings import Fault
 
 TOUR = ((0, 6), (30, 6), (45, 25), (80, 25), (100, 50), (140, 50), (175, 15), (200, 15), (215, 3), (240, 3))

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from controller.config.model import Config
+from controller.controllers.build import build_planner
 from controller.data.dataset import Dataset
 from controller.dpc import Settings
 from controller.dpc.rig.blocking import LONGEST
 from controller.errors import JobError, UserError
 from controller.lab.rollout import rollout, simulated_rig
-from controller.loop.build import build_planner
 from controller.study.closed_loop import Score, Task, rehearse, response_time, score, tour, unmodelled, until_a_trip
 from controller.study.search import each, grid
 from controller.study.tasks import vary

@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 
 from benchmarks.control import catalogue_rig
+from controller.controllers.planner import Query
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
-from controller.loop.planner import Query
 from controller.study import tasks
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import lfilter
 
 from benchmarks.control import catalogue_rig
-from controller.loop.build import build_planner
+from controller.controllers.build import build_planner
 from controller.loop.modes import Mode
 from controller.plant import identify
 from controller.study import tasks

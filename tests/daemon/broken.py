@@ -8,9 +8,9 @@ import time
 from dataclasses import replace
 from functools import partialmethod
 
+from controller.controllers.rig_planner import RigPlanner
 from controller.daemon.counters import Counters
 from controller.dpc import SolveError
-from controller.loop.rig_planner import RigPlanner
 
 sound, calls = RigPlanner.plan, itertools.count()
 

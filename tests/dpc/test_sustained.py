@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from controller.controllers.build import build_planner
 from controller.dpc.sustained import AverageLimits, Sustained
-from controller.loop.build import build_planner
 from controller.study import tasks
 from tests.control.rigs import hold, recorded, resting_query
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.control import catalogue_rig, jitter, offset
+from controller.controllers.build import build_planner
 from controller.errors import UserError
 from controller.lab.rollout import rollout
-from controller.loop.build import build_planner
 from controller.loop.modes import Mode
 from controller.study import tasks
 from tests.lab.rigs import paper_data

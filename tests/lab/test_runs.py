@@ -6,9 +6,9 @@ import controller.lab
 from controller.dpc import SolveError
 from controller.errors import JobError, UserError
 from controller.lab import read_run, simulate
+from tests.controllers.plugin.test_planner import UNRULY
 from tests.daemon.bench import Bench, write_rig
 from tests.lab.rigs import paper_data
-from tests.plugin.test_planner import UNRULY
 from tests.support import ROOT
 
 

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from controller.controllers.planner import Proposal
 from controller.loop.cycle import Inputs
-from controller.loop.planner import Proposal
 from controller.loop.state import SavedState
 from controller.loop.step import Automatic, Loop
 from controller.study.tasks import paper_rig, vary

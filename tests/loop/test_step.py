@@ -3,10 +3,10 @@ import math
 import numpy as np
 import pytest
 
+from controller.controllers.planner import Proposal
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
-from controller.loop.planner import Proposal
 from controller.loop.requests import Refused
 from controller.loop.state import SavedState
 from controller.study.tasks import TOUR, at_rest, paper_rig, standard_data, vary

@@ -8,9 +8,9 @@ import pytest
 import controller.study.check
 from controller.cli.main import main
 from controller.config.load import load_config
+from controller.controllers.planner import Proposal
+from controller.controllers.rig_planner import RigPlanner
 from controller.errors import UserError
-from controller.loop.planner import Proposal
-from controller.loop.rig_planner import RigPlanner
 from controller.study.campaign.runner import Campaign
 from controller.study.check import checked_data
 from tests.data.files import RIG, clean, levels, text, write

@@ -8,8 +8,8 @@ from contextlib import closing
 import numpy as np
 
 from controller.config.load import load_config
+from controller.controllers.build import build_planner
 from controller.lab.rollout import rollout
-from controller.loop.build import build_planner
 from controller.loop.state import SavedState
 from controller.records.codec import Timing
 from controller.records.export import write_csv

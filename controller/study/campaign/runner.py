@@ -6,13 +6,12 @@ from contextlib import closing
 from pathlib import Path
 
 from controller.config.model import Config
+from controller.controllers.build import need_setpoint, open_planner
 from controller.daemon.run import Outcome, run_rig
 from controller.data.dataset import Dataset
 from controller.data.load import Loaded, load_for
 from controller.errors import JobError, UserError
-from controller.loop.build import need_setpoint
 from controller.outputs import ANOTHER_FOLDER, claim, writing
-from controller.plugin import open_planner
 from controller.progress import Progress
 from controller.records.history import open_history
 from controller.study.campaign import ledger

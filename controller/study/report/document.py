@@ -5,8 +5,8 @@ from importlib.metadata import version
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from controller.controllers.learning.words import SUMMARY
 from controller.errors import JobError, UserError
-from controller.learning.words import SUMMARY
 from controller.records.history import History, Run
 from controller.study.report import scores, tables
 from controller.study.report.chart import plotly_script

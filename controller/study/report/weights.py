@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.controllers.planner import Query
 from controller.data.dataset import Dataset
 from controller.dpc import SolveError
 from controller.loop.cycle import Row
 from controller.loop.modes import Mode
-from controller.loop.planner import Query
 from controller.loop.setpoints import Setpoints
 from controller.loop.state import SavedState
 from controller.loop.step import Loop

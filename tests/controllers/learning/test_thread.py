@@ -3,17 +3,17 @@
 import threading
 from dataclasses import replace
 
+from controller.controllers.learning.refit import Refitter
+from controller.controllers.planner import answer
 from controller.daemon.learning import Learning
 from controller.lab.rollout import simulated_rig
-from controller.learning.refit import Refitter
-from controller.loop.build import answer
 from controller.loop.cycle import Inputs
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
 from controller.records.learnt_file import learnt_path
 from controller.study import tasks
 from controller.study.replay import replay
-from tests.learning.rigs import runs
+from tests.controllers.learning.rigs import runs
 from tests.support import wait_for
 
 

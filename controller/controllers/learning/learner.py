@@ -8,24 +8,31 @@ import math
 from collections import deque
 from collections.abc import Callable
 from copy import copy
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
 from controller.config.model import Config
+from controller.controllers.learning import limits
+from controller.controllers.learning.learnt import Learnt, Rows
+from controller.controllers.learning.predictions import DataSet
+from controller.controllers.learning.refit import Refitter, Result
+from controller.controllers.learning.words import SUMMARY, Notice, changes, figures
+from controller.controllers.rig_planner import RigPlanner
 from controller.dpc import DataError, SolveError
-from controller.learning import limits
-from controller.learning.learnt import Learnt, Rows
-from controller.learning.predictions import DataSet
-from controller.learning.refit import Refitter, Result
-from controller.learning.words import SUMMARY, changes, figures
-from controller.loop.cycle import Event, Inputs, Request, Row, Values
-from controller.loop.modes import Mode
-from controller.loop.rig_planner import RigPlanner
-from controller.loop.step import Loop, Seen
 
-FORGET = Request("forget")
+Values = tuple[float, ...]
 _NEWS = 1.5  # the growth of what was learnt that is worth an event
+
+
+class CycleHealth(Enum):
+    """What the loop thinks of a finished cycle, which decides whether it may be learnt from."""
+
+    SOUND = auto()  # The rig was running, and nothing was wrong.
+    OFF = auto()  # The pumps were switched off.
+    FAULT = auto()  # A reading or a write failed, or the rig stands tripped. The last few cycles are suspect too.
+    CREEPING_FAULT = auto()  # A guard has found a fault that may have grown unnoticed for a long time.
 
 
 class Job:
@@ -45,7 +52,7 @@ class Job:
         return self.result
 
 
-class Learner:
+class RunLearner:
     """`planner` is the one to ask in this cycle, and `job` the refit that has yet to take over."""
 
     def __init__(
@@ -70,44 +77,41 @@ class Learner:
         self._refused = 0
         self._use(self._refitter.build(self.learnt))
 
-    def begin(self, inputs: Inputs) -> list[Event]:
+    def begin_cycle(self, *, forget: bool, refitted: bool) -> list[Notice]:
         """Before the cycle's solve."""
-        if FORGET in inputs.requests:
+        if forget:
             self._waiting.clear()
             return self._withdraw(self.learnt.cleared(), "the operator has discarded what was learnt")
-        return self._take_over() if inputs.refitted else []
+        return self._take_over() if refitted else []
 
-    def end(self, seen: Seen, row: Row) -> list[Event]:
+    def end_cycle(self, elapsed: int, health: CycleHealth, written: Values, readings: Values) -> list[Notice]:
         """After the cycle's write."""
-        self._now += 1 if seen.before.tick is None else row.inputs.tick - seen.before.tick
+        self._now += elapsed
         events = []
-        levels = tuple(row.levels[i] for i in self._outputs)
-        # A link or an interlock fails at once and in the open. Whatever else trips the rig may have crept in.
-        plain = row.inputs.link_fault or row.inputs.interlocks or seen.before.write_fault
-        tripping = seen.state.saved.trip and not seen.before.saved.trip and not plain
-        if tripping or any(kind.startswith("residual") for kind in seen.warnings):
+        levels = tuple(readings[i] for i in self._outputs)
+        if health is CycleHealth.CREEPING_FAULT:
             self._waiting.clear()
             sound = self.learnt.before(max(self._now - self._creeping, self._sound_since))
             if sound is not self.learnt or self.job:
                 events = self._withdraw(sound, "a fault may have crept in, so what was learnt before it is discarded")
             self._sound_since = self._now
-        elif seen.faults or seen.state.high or row.write_fault or row.mode is Mode.TRIPPED:
+        elif health is CycleHealth.FAULT:
             while self._waiting and self._waiting[-1][0] >= self._now - limits.HELD_BACK:
                 self._waiting.pop()
-        elif row.mode is not Mode.OFF and all(level > low for level, low in zip(levels, self._floors, strict=True)):
-            self._waiting.append((self._now, row.written, levels))
+        elif health is CycleHealth.SOUND and all(level > low for level, low in zip(levels, self._floors, strict=True)):
+            self._waiting.append((self._now, written, levels))
         if not self.job and self._now - limits.HELD_BACK >= self._batched + limits.BATCH * self._span:
             self._next_job(self._now - limits.HELD_BACK)
         return events
 
-    def finish(self) -> list[Event]:
+    def finish_run(self) -> list[Notice]:
         """After the run's last cycle, so that the next run has what this one showed."""
         events = self._take_over()
         self._next_job(self._now)
-        return [*events, *self._take_over(), self.summary()]
+        return [*events, *self._take_over(), self.summary_notice()]
 
-    def summary(self) -> Event:
-        return Event(SUMMARY, "info", self.figures()["text"])
+    def summary_notice(self) -> Notice:
+        return Notice(SUMMARY, "info", self.figures()["text"])
 
     def figures(self, *, forgotten: bool = False) -> dict[str, Any]:
         learnt = self.learnt.cleared() if forgotten else self.learnt
@@ -124,7 +128,7 @@ class Learner:
             batch = Rows(ticks, u, y, np.tile(self.learnt.gain, (len(u), 1)))
             self.job = Job(self._refitter, self.learnt, self._data, batch)
 
-    def _take_over(self) -> list[Event]:
+    def _take_over(self) -> list[Notice]:
         if not self.job:
             return []
         result, before, self.job = self.job.run(), self.learnt, None
@@ -133,22 +137,16 @@ class Learner:
         events = changes(self._config, before, result)
         if events or len(self.learnt.rows.ticks) > _NEWS * self._told:
             self._told = len(self.learnt.rows.ticks)
-            events.append(self.summary())
+            events.append(self.summary_notice())
         return events
 
-    def _withdraw(self, learnt: Learnt, why: str) -> list[Event]:
+    def _withdraw(self, learnt: Learnt, why: str) -> list[Notice]:
         """The data file serves alone until a refit has built the controller on what is left."""
         before, self.learnt, self._told = self.learnt, learnt, len(learnt.rows.ticks)
         self._use(None)
         self.job = Job(self._refitter, learnt, None, learnt.cleared().rows) if learnt else None
-        return [Event("learning", "info", why), self.summary()] if before and before is not learnt else []
+        return [Notice("learning", "info", why), self.summary_notice()] if before and before is not learnt else []
 
     def _use(self, data: DataSet | None) -> None:
         self._data, self.planner = data, copy(self._base)
         self.planner.control = data.control if data else self._base.control
-
-
-def learner_for(loop: Loop, learnt: Learnt | None = None, pause: Callable[[], object] = bool) -> Learner | None:
-    """None unless this run learns."""
-    planner = loop.automatic.planner if loop.automatic and loop.config.controller.learn else None
-    return Learner(loop.config, planner, learnt, pause) if isinstance(planner, RigPlanner) else None

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array, Indices
+from controller.controllers.learning import limits
+from controller.controllers.learning.learnt import Learnt, Rows
+from controller.controllers.learning.predictions import DataSet
+from controller.controllers.learning.selection import covered, moving, thinned
 from controller.dpc.rig.control import RigControl
 from controller.dpc.rig.forecast import spread_evenly
-from controller.learning import limits
-from controller.learning.learnt import Learnt, Rows
-from controller.learning.predictions import DataSet
-from controller.learning.selection import covered, moving, thinned
 
 _RIDGE = 0.01  # of the strongest actuator's evidence: one that has hardly run is taken to be unchanged
 _PASSES = 2  # the forecasts are not quite linear in the gain, since the weights move with it

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from controller.controllers.paper_planner import PaperPlanner
+from controller.controllers.planner import Query
 from controller.dpc import DataError, Settings, SolveError, WeightDPC
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
-from controller.loop.paper_planner import PaperPlanner
-from controller.loop.planner import Query
 from controller.study.tasks import at_rest, paper_rig, standard_data, tour, vary
 
 CONFIG = paper_rig(0.01, preset="paper")

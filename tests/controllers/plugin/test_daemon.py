@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from controller.ui.views import Views
+from tests.controllers.plugin.test_planner import alive
 from tests.daemon.bench import Bench
-from tests.plugin.test_planner import alive
 from tests.support import wait_for
 
 

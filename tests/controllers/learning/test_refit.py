@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.learning import limits
-from controller.learning.learnt import Rows
-from controller.learning.refit import Refitter
-from controller.learning.selection import thinned
-from tests.learning.rigs import runs, toured
+from controller.controllers.learning import limits
+from controller.controllers.learning.learnt import Rows
+from controller.controllers.learning.refit import Refitter
+from controller.controllers.learning.selection import thinned
+from tests.controllers.learning.rigs import runs, toured
 
 FIRST = 10_000  # a tick after all that the tours have
 

@@ -10,12 +10,11 @@ from typing import Any
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.controllers.planner import NoPlan, Proposal, Query
+from controller.controllers.plugin.process import Ended, Process
+from controller.controllers.step_planner import StepPlanner, recording
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
-from controller.loop.build import need_setpoint
-from controller.loop.planner import NoPlan, Proposal, Query
-from controller.loop.step_planner import StepPlanner, recording
-from controller.plugin.process import Ended, Process
 
 START = 60.0  # seconds for its imports and its constructor; systemd gives the whole start 120
 HUNG = 5.0  # seconds beyond the deadline, after which a step is taken never to end
@@ -28,7 +27,6 @@ _MOST_TRACES = 50  # different tracebacks in one run's log
 
 class PluginPlanner(StepPlanner):
     def __init__(self, config: Config, data: Dataset, log: Callable[..., None], stopping: Callable[[], object]) -> None:
-        need_setpoint(config)
         table, self._log, self._deadline = config.controller, log, config.deadline
         where = f"{config.path}: {config.controller_table}.plugin: {table.plugin}"
         job = _job(config, data, where)

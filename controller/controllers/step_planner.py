@@ -8,10 +8,10 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.controllers.planner import Proposal, Query, Unweighted
 from controller.data.dataset import Dataset
 from controller.dpc import Settings
 from controller.dpc.arguments import numbers
-from controller.loop.planner import Proposal, Query, Unweighted
 
 _LONGEST = 10_000  # samples in either window, which every cycle copies
 

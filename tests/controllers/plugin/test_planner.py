@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from controller.controllers.build import open_planner
+from controller.controllers.planner import Proposal, Query, answer
 from controller.errors import JobError, UserError
-from controller.loop.build import answer
-from controller.loop.planner import Proposal, Query
-from controller.plugin import open_planner
 from controller.study.tasks import paper_rig
 from tests.lab.rigs import paper_data
 from tests.support import wait_for
@@ -77,7 +76,7 @@ def test_a_hung_process_is_ended_with_all_that_it_started(tmp_path, monkeypatch)
         planner._deadline = 0.05
         assert "late" in answer(planner, QUERY)
         pids = wait_for(lambda: (tmp_path / "pids").exists() and (tmp_path / "pids").read_text().split())
-        monkeypatch.setattr("controller.plugin.planner.HUNG", 0)
+        monkeypatch.setattr("controller.controllers.plugin.planner.HUNG", 0)
         wait_for(lambda: "hung" in answer(planner, QUERY))
         wait_for(lambda: not any(map(alive, pids)))
 
@@ -105,7 +104,7 @@ def test_a_plug_in_that_cannot_be_built_is_refused_with_its_cause(tmp_path, code
     if code:
         (tmp_path / "mine.py").write_text(code)
     with (
-        pytest.raises(UserError, match=f"(?s)controller.plugin: mine.py:Mine.*{words}"),
+        pytest.raises(UserError, match=f"(?s)controller.controllers.plugin: mine.py:Mine.*{words}"),
         running(tmp_path, "mine.py:Mine"),
     ):
         pass
@@ -114,6 +113,6 @@ def test_a_plug_in_that_cannot_be_built_is_refused_with_its_cause(tmp_path, code
 def test_a_start_that_hangs_can_be_stopped_and_ends_by_itself(tmp_path, monkeypatch):
     with pytest.raises(JobError, match="stopped by SIGTERM"), running(tmp_path, stopping=lambda: "SIGTERM", dawdle=0):
         pass
-    monkeypatch.setattr("controller.plugin.planner.START", 0.2)
+    monkeypatch.setattr("controller.controllers.plugin.planner.START", 0.2)
     with pytest.raises(UserError, match="not built within"), running(tmp_path, dawdle=0):
         pass

@@ -6,9 +6,9 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.controllers import presets
+from controller.controllers.planner import Query
 from controller.data.dataset import Dataset
-from controller.loop import presets
-from controller.loop.planner import Query
 
 # Shares of the highest level in the data: what the minimum flow keeps in the tank, and the lowest setpoint that has it
 _PRIMING = 0.005, 0.05

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array, Indices
+from controller.controllers.learning import limits
+from controller.controllers.learning.learnt import Learnt, Rows
+from controller.controllers.learning.selection import moving
 from controller.dpc.rig.control import RigControl
 from controller.dpc.rig.forecast import predict
-from controller.learning import limits
-from controller.learning.learnt import Learnt, Rows
-from controller.learning.selection import moving
 
 
 class Misses(NamedTuple):

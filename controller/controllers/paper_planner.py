@@ -7,14 +7,14 @@ import numpy as np
 
 from controller.arrays import Array, Indices, clip
 from controller.config.model import Config
+from controller.controllers import presets
+from controller.controllers.planner import Proposal, Query
 from controller.data.dataset import Dataset
 from controller.dpc import Plan, Settings, SolveError
 from controller.dpc.arguments import weight_matrix
 from controller.dpc.hankel import check, hankel
 from controller.dpc.paper.condensed import Condensed
 from controller.dpc.weights import affordable_columns
-from controller.loop import presets
-from controller.loop.planner import Proposal, Query
 
 _KEYS = ("past", "horizon", "lambda_g", "lambda_w", "lambda_sigma", "q", "r", "keep", "distance")
 _NOISY = 0.02  # the published settings reach it at 0.03 cm on the paper's plant, from where their cost soars

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.arrays import Array, Flags, Indices
+from controller.controllers.learning import limits
+from controller.controllers.learning.learnt import Rows
 from controller.dpc.rig.control import RigControl
-from controller.learning import limits
-from controller.learning.learnt import Rows
 
 _PARTS = 5  # means by which a window is described
 

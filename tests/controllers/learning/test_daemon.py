@@ -6,8 +6,8 @@ import shutil
 
 import pytest
 
+from controller.controllers.learning import limits
 from controller.errors import JobError
-from controller.learning import limits
 from controller.records.history import open_history
 from controller.records.learnt_file import learnt_path, unpack_learnt
 from tests.daemon.bench import Bench

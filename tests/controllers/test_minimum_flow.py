@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.jobs import collect, small_rig
+from controller.controllers.minimum_flow import MinimumFlow
+from controller.controllers.planner import Query
 from controller.lab.rollout import rollout
-from controller.loop.planner import Query
-from controller.loop.priming import MinimumFlow
 from controller.study.tasks import standard_data, vary
 from sim.settings import Fault
 

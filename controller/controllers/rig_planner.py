@@ -7,13 +7,13 @@ import numpy as np
 
 from controller.arrays import Array, Indices
 from controller.config.model import Config
+from controller.controllers import presets
+from controller.controllers.minimum_flow import MinimumFlow
+from controller.controllers.planner import Proposal, Query
 from controller.data.dataset import Dataset
 from controller.dpc.arguments import weight_matrix
 from controller.dpc.rig.control import RigControl, Step
 from controller.dpc.rig.settings import DEFAULT_R, RigSettings, Weighting
-from controller.loop import presets
-from controller.loop.planner import Proposal, Query
-from controller.loop.priming import MinimumFlow
 
 
 class RigPlanner:

@@ -10,7 +10,7 @@ from controller.errors import UserError
 from controller.records import learnt_file
 from controller.records.learnt_file import basis, learnt_path, load_learnt, pack_learnt, save_learnt, unpack_learnt
 from controller.study import tasks
-from tests.learning.rigs import runs, toured
+from tests.controllers.learning.rigs import runs, toured
 
 OUTPUTS = ("level",)
 

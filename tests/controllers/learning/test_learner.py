@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from benchmarks.learning import WEAK_PUMP
+from controller.controllers.learning import limits
 from controller.lab.rollout import rollout
-from controller.learning import limits
 from controller.loop.modes import Mode
 from controller.study import tasks
 from sim.settings import Fault
-from tests.learning.rigs import runs, told, toured
+from tests.controllers.learning.rigs import runs, told, toured
 
 RAMP = ((0, 8), (150, 50))
 

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.controllers.rig_planner import RigPlanner
 from controller.dpc import DataError, SolveError
 from controller.dpc.rig.control import RigControl
-from controller.loop.rig_planner import RigPlanner
 from controller.study import tasks
 from tests.control.rigs import catalogued, recorded, resting_query, with_gaps
 
