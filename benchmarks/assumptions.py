@@ -7,9 +7,9 @@ import statistics
 
 from joblib import Parallel, delayed
 
-from benchmarks.guard_rigs import with_dead_zone
 from benchmarks.jobs import Outcome, draw_rig, whole_job
 from controller.config.model import Config
+from controller.study.rigs import with_dead_zone
 from controller.study.tasks import vary
 from sim.settings import Fault
 

@@ -5,9 +5,9 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.control import jitter
 from controller.controllers.build import build_planner
 from controller.study import tasks
+from controller.study.tasks import jitter
 
 PRESETS, NOISES, SEEDS = ("rig", "pid", "mpc"), (0.05, 0.2), (11, 12, 13)
 

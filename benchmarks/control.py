@@ -6,28 +6,20 @@ against a PID controller with preview that is tuned on the same rig and setpoint
 
 import argparse
 import sys
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.jobs import collect, small_rig
-from benchmarks.table import head, row
-from controller.config.collect import CollectTable
-from controller.config.load import load_config
+from benchmarks.table import print_header, print_row
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace, rollout
 from controller.loop.pid_planner import PidGains, PidPlanner
 from controller.study import tasks
 from controller.study.pid import tune_pid
-from controller.study.tasks import jitter, offset
-from sim.settings import Fault
+from controller.study.rigs import catalogue_rig, collect, collected_on_paper_plant, small_rig, with_fresh_noise
+from controller.study.tasks import jitter, offset, overshoot
 
-RIGS = Path(__file__).parent.parent / "config" / "rigs"
-RIG_NAMES = sorted(path.stem for path in RIGS.glob("*.toml"))
-WEAK_PUMP = Fault(kind="pump-weak", at=40, size=0.2)
 HABITS = {
     "slow updates": {"update_time": 3.0},
     "slow priming": {"prime_time": 15.0},
@@ -53,20 +45,11 @@ LEVEL = 1.05  # on a rig with habits, a draw will do
 FRESH = 200  # the first seed; none from here on took part in any tuning
 
 
-def catalogue_rig(name: str, seed: int = 0) -> Config:
-    return tasks.vary(load_config(RIGS / f"{name}.toml"), sim={"seed": seed})
-
-
 def schedule(config: Config) -> tuple[int, int]:
     """The steps of the rig's own tour, and how many of them pass before its setpoint first moves."""
     points, period = config.sensors[config.controlled[0]].setpoint, config.rig.sample_time
     assert points
     return round(points[-1][0] / period), round(points[1][0] / period)
-
-
-def afresh(config: Config) -> Config:
-    """With other noise than its data had."""
-    return tasks.vary(config, sim={"seed": config.sim.seed + 1000})
 
 
 def whole_error(config: Config, trace: Trace) -> float:
@@ -79,19 +62,8 @@ def tour_error(config: Config, trace: Trace) -> float:
     return float(np.sum((trace.errors[schedule(config)[1] * 2 // 3 :] / config.sim.level_scale) ** 2))
 
 
-def overshoot(trace: Trace) -> float:
-    """Of the steps task, in per cent of the step."""
-    return 100 * max(float(trace.errors[20:80].max()) / 19, float(-trace.errors[80:].min()) / 22)
-
-
-def collected(seed: int) -> tuple[Config, Dataset]:
-    """The paper's plant with a `max` of 70 cm, and what `wdpc collect` records on it with no `[collect]`."""
-    config = replace(tasks.vary(catalogue_rig("delay", seed), sim={"delay": 0.0}), collect=CollectTable())
-    return config, collect(config)[1]
-
-
 def standard_tasks(seed: int) -> dict[str, float]:
-    config, own = collected(seed)
+    config, own = collected_on_paper_plant(seed)
     data = tasks.standard_data(paper := tasks.paper_rig(0.05, seed))
     # The offset is mostly the mean of a minute's noise, so it needs many runs.
     leaks = [tasks.leak(tasks.vary(config, sim={"seed": seed + 100 * i}), own) for i in range(4)]
@@ -112,10 +84,10 @@ def rig_and_data(name: str, seed: int = 0) -> tuple[Config, Dataset]:
     """A rig with habits has two 30 cm tanks, the tour scaled to suit, and the data of `wdpc collect`."""
     if name not in HABITS:
         config = catalogue_rig(name, seed)
-        return afresh(config), tasks.standard_data(config)
+        return with_fresh_noise(config), tasks.standard_data(config)
     points = tuple((time and time + 60, 2 + 0.4 * level) for time, level in tasks.TOUR)
     config = tasks.vary(small_rig(seed=seed, **HABITS[name]), sensors={"level": {"setpoint": points}})
-    return afresh(config), collect(config)[1]
+    return with_fresh_noise(config), collect(config)[1]
 
 
 def duel(config: Config, data: Dataset, gains: PidGains) -> tuple[Trace, Trace]:
@@ -131,10 +103,10 @@ def main() -> None:
     args, lost = parser.parse_args(), False
     if "paper" in args.rigs:
         runs = [standard_tasks(FRESH + i) for i in range(4 * args.seeds)]
-        head("the paper's plant", "mean", "worst seed")
+        print_header("the paper's plant", "mean", "worst seed")
         for task in runs[0]:
-            row(task, np.mean([run[task] for run in runs]), max(run[task] for run in runs))
-    head("rig", "rig preset", "tuned PID", "rig preset, once full", "PID, once full")
+            print_row(task, np.mean([run[task] for run in runs]), max(run[task] for run in runs))
+    print_header("rig", "rig preset", "tuned PID", "rig preset, once full", "PID, once full")
     for name in (name for name in args.rigs if name != "paper"):
         gains, errors = PIDS[name], []
         if args.tune:
@@ -145,7 +117,7 @@ def main() -> None:
             errors.append([(whole_error(config, run), tour_error(config, run)) for run in duel(config, data, gains)])
         ours, theirs = np.mean(errors, axis=0)
         lost |= bool(ours[0] > theirs[0] * (LEVEL if name in HABITS else 1))
-        row(name, ours[0], theirs[0], ours[1], theirs[1], *[gains] * args.tune)
+        print_row(name, ours[0], theirs[0], ours[1], theirs[1], *[gains] * args.tune)
     sys.exit(lost)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import NOT_INSTALLED, Deepctools, do_mpc_tour, installed
-from benchmarks.table import head, row
+from benchmarks.table import print_header, print_row
 from controller.controllers.build import build_planner
 from controller.study.tasks import paper_rig, standard_data, tour, vary
 
@@ -22,13 +22,15 @@ METHODS = {
 def main() -> None:
     rigs = {noise: [paper_rig(noise, seed) for seed in SEEDS] for noise in NOISES}
     recorded = {noise: [(config, standard_data(config)) for config in configs] for noise, configs in rigs.items()}
-    head("method", *(f"noise of {noise} cm" for noise in NOISES))
+    print_header("method", *(f"noise of {noise} cm" for noise in NOISES))
     for name, build in METHODS.items():
         if name != "deepctools" or installed(name):
-            row(name, *(np.mean([tour(*case, build(*case)).cost for case in cases]) for cases in recorded.values()))
+            print_row(
+                name, *(np.mean([tour(*case, build(*case)).cost for case in cases]) for cases in recorded.values())
+            )
     if installed("do_mpc"):
         with warnings.catch_warnings(action="ignore"):  # it lists the optional features that it lacks
-            row("do-mpc, given the true model and state", *[do_mpc_tour(paper_rig())] * len(NOISES))
+            print_row("do-mpc, given the true model and state", *[do_mpc_tour(paper_rig())] * len(NOISES))
     for name in ("deepctools", "do_mpc"):
         if not installed(name):
             print(f"\n{name}: {NOT_INSTALLED}")

@@ -13,7 +13,7 @@ from timeit import Timer
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.table import head, row
+from benchmarks.table import print_header, print_row
 from controller.controllers.build import build_planner
 from controller.controllers.planner import Query
 from controller.data.dataset import Dataset
@@ -48,15 +48,15 @@ def measure(build: Callable[[], Step]) -> tuple[float, float, float]:
 
 def main() -> None:
     data = {n: standard_data(vary(paper_rig(), collect={"samples": n})) for n in SAMPLES}
-    head("samples", "`WeightDPC`, ms", "held, MB", "peak, MB", "paper preset, ms", "rig preset, ms")
+    print_header("samples", "`WeightDPC`, ms", "held, MB", "peak, MB", "paper preset, ms", "rig preset, ms")
     for n, each in data.items():
         presets = (measure(partial(preset, name, each))[0] for name in ("paper", "rig"))
-        row(f"{n:,}", *measure(partial(library, each.u, each.y)), *presets)
+        print_row(f"{n:,}", *measure(partial(library, each.u, each.y)), *presets)
     rigs = [standard_data(paper_rig(seed=seed)) for seed in range(8)]
     u, y, factors = np.hstack([d.u for d in rigs]), np.hstack([d.y for d in rigs]), (1, 2, 4, 8)
-    head("`WeightDPC`, ms", *(f"×{n}" for n in factors))
-    row("horizon", *(measure(partial(library, u[:, 0], y[:, 0], 15 * n))[0] for n in factors))
-    row("channels", *(measure(partial(library, u[:, :n], y[:, :n]))[0] for n in factors))
+    print_header("`WeightDPC`, ms", *(f"×{n}" for n in factors))
+    print_row("horizon", *(measure(partial(library, u[:, 0], y[:, 0], 15 * n))[0] for n in factors))
+    print_row("channels", *(measure(partial(library, u[:, :n], y[:, :n]))[0] for n in factors))
 
 
 if __name__ == "__main__":

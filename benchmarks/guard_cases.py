@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from benchmarks.guard_rigs import Rig
 from controller.lab.rollout import Trace, rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
 from controller.study.tasks import vary
 from sim.settings import Fault
+from tests.guards.rigs import Rig
 
 DRIVERS = ("rig", "paper", "pi", "manual", "no data")
 

@@ -7,12 +7,12 @@ from collections import Counter, deque
 
 import numpy as np
 
-from benchmarks.guard_rigs import rig
 from controller.data.dataset import Dataset
 from controller.experiment.sequence import plateaus
 from controller.guards import Guards
 from controller.lab.rollout import simulated_rig
 from controller.study.tasks import vary
+from tests.guards.rigs import rig
 
 KINDS = ("first order", "second order", "spills beyond the data", "saturated")
 

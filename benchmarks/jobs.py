@@ -3,50 +3,26 @@
 import math
 import random
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from benchmarks.technician import Technician
-from controller.config.collect import CollectTable
-from controller.config.load import load_config
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.data.load import Loaded
 from controller.errors import UserError
-from controller.experiment.excitation import Excitation
 from controller.lab.rollout import Trace, rollout, simulated_rig
-from controller.loop.cycle import Request
 from controller.study.check import judge
+from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
 from sim.plant import Plant
 from sim.rig import SimulatedRig
 from sim.settings import Fault
 
 RUN = 400  # cycles
-_BENCH = load_config(Path(__file__).parent.parent / "config" / "rigs" / "bench-30cm.toml")
-_BENCH = replace(_BENCH, sensors={"level": _BENCH.sensors["level"]}, collect=CollectTable())
-
-
-def small_rig(rim: float = 30.0, **sim) -> Config:
-    """Two like tanks with a 22 V pump that has a dead band, no `[collect]`, and limits at 80 and 90 % of the rim."""
-    limits = {"range": (-rim / 15, 1.1 * rim), "max": 0.8 * rim, "trip": 0.9 * rim, "rim": rim, "setpoint": ((0, 15),)}
-    plant = {"pump_gain": 0.18, "dead_band": 1.5, "upper_outflow": 0.508, "upper_height": rim, "lower_height": rim}
-    return vary(_BENCH, sensors={"level": limits}, actuators={"pump": {"range": (0, 22)}}, sim=plant | sim)
-
-
-def collect(config: Config, rig: SimulatedRig | None = None) -> tuple[Excitation, Dataset, Trace]:
-    excitation = Excitation(config)
-
-    def steer(row):
-        values = None if row.mode == "tripped" else excitation.next(row)
-        return values and [Request("set", *pair) for pair in zip(config.actuators, values, strict=True)]
-
-    trace = rollout(config, None, 10**6, steer=steer, rig=rig)
-    rows = np.array([(*row.levels, *row.written) for row in trace.rows[1:]])
-    return excitation, Dataset.recorded(config, rows), trace
 
 
 def draw_rig(draw: random.Random) -> Config:

@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.control import jitter, offset
 from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.build import build_loop
 from controller.loop.cycle import Inputs
@@ -21,6 +20,7 @@ from controller.loop.state import SavedState
 from controller.loop.step import Loop
 from controller.records.learnt_file import pack_learnt, unpack_learnt
 from controller.study import tasks
+from controller.study.tasks import jitter, offset
 from sim.settings import Fault
 
 WEAK_PUMP = Fault(kind="pump-weak", at=0, size=0.2)

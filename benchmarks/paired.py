@@ -13,13 +13,15 @@ from pathlib import Path
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks.control import RIG_NAMES, WEAK_PUMP, afresh, catalogue_rig, overshoot, schedule
+from benchmarks.control import schedule
 from benchmarks.recordings import KINDS, error, travel
-from benchmarks.table import head, row
+from benchmarks.table import print_header, print_row
 from controller.controllers.build import build_planner
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study import tasks
+from controller.study.rigs import RIG_NAMES, catalogue_rig, with_fresh_noise
+from controller.study.tasks import WEAK_PUMP, overshoot
 from sim.settings import Fault
 
 BASELINE = Path(__file__).with_suffix(".json")
@@ -54,7 +56,7 @@ def catalogue(name: str, seed: int) -> Scores:
         for cycle, point in ((toured, 2), (falls, 0))
     }
     leak = Fault(kind="leak", at=leaks * config.rig.sample_time, size=0.2)
-    run = tasks.vary(afresh(config), sim={"faults": [leak]})
+    run = tasks.vary(with_fresh_noise(config), sim={"faults": [leak]})
     trace = rollout(run, tasks.standard_data(config), falls + fill, requests=requests)
     squares = ((trace.errors / config.sim.level_scale) ** 2).sum(axis=1)
     moves = np.abs(np.diff(trace.u, axis=0, prepend=trace.u[:1]) / config.sim.pump_scale).sum(axis=1)
@@ -96,14 +98,14 @@ def main() -> None:
         lines = (f" {json.dumps(name)}: {json.dumps(each)}" for name, each in scores.items())
         BASELINE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
     before = json.loads(BASELINE.read_text())
-    head("tour: error / travel", "rig preset", "in 0.3.6", "pid preset")
+    print_header("tour: error / travel", "rig preset", "in 0.3.6", "pid preset")
     for name in filter(KINDS.__contains__, scores):
-        row(name, _pair(scores[name]["tour"]), _pair(before[name]["tour"]), _pair(scores[name]["pid"]))
+        print_row(name, _pair(scores[name]["tour"]), _pair(before[name]["tour"]), _pair(scores[name]["pid"]))
     worst = 0.0
-    head("rig", "each task's error / travel, over that of 0.3.6")
+    print_header("rig", "each task's error / travel, over that of 0.3.6")
     for name in (name for name in scores if name not in KINDS):
         ratios = {task: np.divide(score, before[name][task]) for task, score in scores[name].items()}
-        row(name, "; ".join(f"{task} {ratio[0]:.2f} / {ratio[1]:.2f}" for task, ratio in ratios.items()))
+        print_row(name, "; ".join(f"{task} {ratio[0]:.2f} / {ratio[1]:.2f}" for task, ratio in ratios.items()))
         worst = max(worst, *(ratio[0] for ratio in ratios.values()))
     sys.exit(bool(worst > WORST))
 

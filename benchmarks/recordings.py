@@ -11,14 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.control import catalogue_rig
-from benchmarks.jobs import collect, small_rig
 from controller.config.collect import CollectTable
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.fit.simulator import fit_simulator
 from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.study import tasks
+from controller.study.rigs import catalogue_rig, collect, small_rig
 
 SHARED = Path(__file__).parent.parent.parent / "shared" / "data"
 _TIMES = (0, 60, 90, 160, 200, 280, 350, 400, 430, 480)  # samples

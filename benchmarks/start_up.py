@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.fit import record, volts
 from controller.config.load import load_config
+from controller.study.rigs import collect
 
 _WDPC = [sys.executable, "-m", "controller.cli"]
 _IMPORTS = """
@@ -38,9 +38,14 @@ def main() -> None:
         path.write_text(re.sub(r"port = \d+", f"port = {spare.getsockname()[1]}", text) + habits)
         spare.close()
         config = load_config(path)
-        data = record(config, volts(0))
+        data = collect(config)[1]
         np.savetxt(
-            config.data_paths[0], np.c_[0:1000, data.u, data.y], "%g", ",", header="time,pump,level", comments=""
+            config.data_paths[0],
+            np.c_[0 : len(data.u), data.u, data.y],
+            "%g",
+            ",",
+            header="time,pump,level",
+            comments="",
         )
         run, times = [*_WDPC, "run", str(path), "--lockstep", "--steps", "1"], []
         with subprocess.Popen([*_WDPC, "sim", str(path), "--lockstep"], stderr=subprocess.DEVNULL) as simulator:

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import NOT_INSTALLED, Deepctools, PrintedForm, installed
-from benchmarks.table import head, row
+from benchmarks.table import print_header, print_row
 from controller.controllers.build import build_planner
 from controller.guards import Guards, track
 from controller.study.tasks import paper_rig, standard_data, tour, vary
@@ -50,9 +50,9 @@ def main() -> None:
                 inputs[name][k] = proposal.u[0, 0]
 
     means = {name: 1e3 * times.mean() for name, times in seconds.items()}
-    head("method", "mean, ms", "worst, ms", "over the paper preset", "over the rig preset")
+    print_header("method", "mean, ms", "worst, ms", "over the paper preset", "over the rig preset")
     for name, mean in means.items():
-        row(name, mean, 1e3 * seconds[name].max(), mean / means[PAPER], mean / means[RIG])
+        print_row(name, mean, 1e3 * seconds[name].max(), mean / means[PAPER], mean / means[RIG])
     print()
     for name in printed:
         print(f"{name}: the first input is within {np.abs(inputs[name] - inputs[PAPER]).max():.0e} V of ours")

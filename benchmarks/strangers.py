@@ -12,8 +12,7 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.control import catalogue_rig
-from benchmarks.table import head, row
+from benchmarks.table import print_header, print_row
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.dpc.rig.blocking import PAST
@@ -21,6 +20,7 @@ from controller.dpc.rig.observer import DisturbanceObserver
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study import tasks
+from controller.study.rigs import catalogue_rig
 from sim.settings import Fault
 
 SITUATIONS = (
@@ -160,7 +160,7 @@ def main() -> None:
     parser.add_argument("--rigs", type=int, default=3, help="in each situation")
     parser.add_argument("--first", type=int, default=0, help="the first rig's number")
     args, with_all = parser.parse_args(), cache(lambda *which: judge(stranger(*which)))
-    head("rule", "tried on", *MEASURES, "trips without, with")
+    print_header("rule", "tried on", *MEASURES, "trips without, with")
     for name in (name for name in RULES if name.startswith(tuple(args.rules))):
         situations, changes = RULES[name]
         rigs = [(situation, args.first + i) for situation in situations.split(", ") for i in range(args.rigs)]
@@ -170,7 +170,7 @@ def main() -> None:
                 stack.enter_context(patch(f"controller.dpc.rig.{target}", value))
             after = np.array([judge(stranger(*which)) for which in rigs])
         cells = (f"{ratio:.2f}" for ratio in np.exp(np.nanmean(np.log(after / before), axis=0)))
-        row(name, situations, *cells, f"{np.isnan(after[:, 0]).sum()}, {np.isnan(before[:, 0]).sum()}")
+        print_row(name, situations, *cells, f"{np.isnan(after[:, 0]).sum()}, {np.isnan(before[:, 0]).sum()}")
 
 
 if __name__ == "__main__":

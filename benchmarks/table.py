@@ -1,13 +1,19 @@
-"""Prints a Markdown table, a row at a time."""
+"""Prints a benchmark's results as a Markdown table, a row at a time."""
 
 
-def head(*titles: str) -> None:
+def print_header(*titles: str) -> None:
+    """Begin a new table with these column titles."""
     print()
-    row(*titles)
+    print_row(*titles)
     print("|" + "---|" * len(titles))
 
 
-def row(*cells: object) -> None:
-    """A float gets three digits, or all those before its point."""
-    shown = (f"{cell:{'.3g' if cell < 999 else ',.0f'}}" if isinstance(cell, float) else cell for cell in cells)
-    print("|", " | ".join(map(str, shown)), "|", flush=True)
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(_format_cell, cells)), "|", flush=True)
+
+
+def _format_cell(cell: object) -> str:
+    """Round a float to three digits, or to a whole number if it has more digits than that before its point."""
+    if not isinstance(cell, float):
+        return str(cell)
+    return f"{cell:.3g}" if cell < 999 else f"{cell:,.0f}"

@@ -9,13 +9,14 @@ import math
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.control import RIG_NAMES, afresh, catalogue_rig, schedule, tour_error
+from benchmarks.control import schedule, tour_error
 from benchmarks.recordings import travel
-from benchmarks.table import head, row
+from benchmarks.table import print_header, print_row
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
+from controller.study.rigs import RIG_NAMES, catalogue_rig, with_fresh_noise
 from controller.study.tasks import standard_data, vary
 from controller.study.tune import tune
 
@@ -23,7 +24,7 @@ NOISES = (0.01, 0.2)
 
 
 def figures(config: Config, data: Dataset) -> tuple[float, float]:
-    trace = rollout(afresh(config), data, schedule(config)[0])
+    trace = rollout(with_fresh_noise(config), data, schedule(config)[0])
     return math.nan if Mode.TRIPPED in trace.modes else tour_error(config, trace), travel(trace)
 
 
@@ -45,9 +46,9 @@ def main() -> None:
             usual, tuned = np.mean(runs, axis=0)
             ratios.append(tuned / usual)
             print(f"{name:16}{noise:10}{ratios[-1][0]:8.2f}{ratios[-1][1]:8.2f}   {settings}", flush=True)
-    head("tuned over defaults", "cases", "best ratio", "median", "worst")
+    print_header("tuned over defaults", "cases", "best ratio", "median", "worst")
     for label, column in zip(("squared error", "travel"), np.transpose(ratios), strict=True):
-        row(label, len(column), np.min(column), np.median(column), np.max(column))
+        print_row(label, len(column), np.min(column), np.median(column), np.max(column))
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from sim.settings import Fault
 
 TOUR = ((0, 6), (30, 6), (45, 25), (80, 25), (100, 50), (140, 50), (175, 15), (200, 15), (215, 3), (240, 3))
 TOUR_SECONDS = 240
+WEAK_PUMP = Fault(kind="pump-weak", at=40, size=0.2)
 _RAMP = 0.05  # of the experiment's time, between two plateaus
 _SETTLED = 60  # the last samples of a run, over which its offset and jitter are taken
 _RUN_SEEDS = 1_000_000  # a run's noise must differ from its data's
@@ -124,3 +125,8 @@ def offset(trace: Trace) -> float:
 
 def jitter(trace: Trace) -> float:
     return float(np.abs(np.diff(trace.u[-_SETTLED - 1 :], axis=0)).mean())
+
+
+def overshoot(trace: Trace) -> float:
+    """Return the larger overshoot of the two steps in a run of `steps`, in per cent of that step."""
+    return 100 * max(float(trace.errors[20:80].max()) / 19, float(-trace.errors[80:].min()) / 22)

@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from benchmarks.control import catalogue_rig
 from controller.controllers.planner import Query
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.study import tasks
+from controller.study.rigs import catalogue_rig
 
 
 @cache

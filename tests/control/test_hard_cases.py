@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from benchmarks.control import catalogue_rig
 from controller.controllers.build import build_planner
 from controller.loop.modes import Mode
 from controller.plant import identify
 from controller.study import tasks
+from controller.study.rigs import catalogue_rig
 from controller.study.tasks import jitter, offset
 from tests.control.rigs import hold, recorded, with_gaps
 

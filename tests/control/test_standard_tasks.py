@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.control import WEAK_PUMP, collected, overshoot
 from controller.study import tasks
-from controller.study.tasks import jitter, offset
+from controller.study.rigs import collected_on_paper_plant
+from controller.study.tasks import WEAK_PUMP, jitter, offset, overshoot
 from tests.control.rigs import recorded
 
 SEEDS = range(2)
@@ -33,4 +33,4 @@ def test_distance_weights_beat_uniform_ones():
 
 
 def test_the_first_tour_on_the_data_of_collect():
-    assert np.mean([tasks.tour(*collected(seed)).cost for seed in SEEDS]) < 3.5
+    assert np.mean([tasks.tour(*collected_on_paper_plant(seed)).cost for seed in SEEDS]) < 3.5

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.jobs import collect, small_rig
 from controller.controllers.minimum_flow import MinimumFlow
 from controller.controllers.planner import Query
 from controller.lab.rollout import rollout
+from controller.study.rigs import collect, small_rig
 from controller.study.tasks import standard_data, vary
 from sim.settings import Fault
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 import pytest
 
 import controller.data.dataset
-from benchmarks.fit import bench, record, volts
 from controller.daemon.plant_cache import PlantCache
 from controller.study.tasks import vary
+from tests.rigs import bench, record, volts
 
 
 @pytest.fixture(scope="module")

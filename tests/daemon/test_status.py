@@ -2,10 +2,10 @@
 
 import pytest
 
-from benchmarks.jobs import small_rig
 from controller.daemon.status import describe
 from controller.loop.build import build_loop
 from controller.loop.state import SavedState
+from controller.study.rigs import small_rig
 
 
 @pytest.mark.parametrize(("trip", "reason"), [("old", "old"), ("", "the trip has been reset"), ("new", "new")])

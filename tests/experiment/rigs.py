@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.jobs import collect
 from controller.config.collect import CollectTable
 from controller.config.load import load_config
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
+from controller.study.rigs import collect
 from controller.study.tasks import vary
 from tests.support import ROOT
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from pymodbus.client import ModbusTcpClient
 
-from benchmarks.fit import bench, record, volts
 from controller.cli.main import main
 from controller.study.tune import Tuned
+from tests.rigs import bench, record, volts
 from tests.support import free_port, wait_for, wdpc
 
 RIG = """\

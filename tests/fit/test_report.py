@@ -1,7 +1,7 @@
 import numpy as np
 
-from benchmarks.fit import bench, record, volts
 from controller.study.report.fit import fit_figure
+from tests.rigs import bench, record, volts
 
 
 def test_the_model_is_drawn_through_the_recording_and_not_across_its_gaps():

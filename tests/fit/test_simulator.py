@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from benchmarks.control import catalogue_rig
-from benchmarks.fit import HEIGHT, RIGS, bench, public, record, trial, volts
+from benchmarks.fit import RIGS, public, trial
 from controller.errors import UserError
 from controller.fit.doubts import empty_outside_range
 from controller.fit.simulator import fit_simulator, judge
 from controller.fit.table import as_toml
 from controller.lab.rollout import rollout
+from controller.study.rigs import catalogue_rig
 from controller.study.tasks import vary
 from sim.settings import SimTable
+from tests.rigs import HEIGHT, bench, record, volts
 from tests.support import shared_data
 
 UNITS = {

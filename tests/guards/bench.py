@@ -3,10 +3,10 @@
 import random
 from collections import namedtuple
 
-from benchmarks.guard_rigs import rig
 from controller.guards import Guards
 from controller.lab.rollout import simulated_rig
 from controller.study.tasks import vary
+from tests.guards.rigs import rig
 
 Played = namedtuple("Played", "state rejected trip reason applied")
 

@@ -4,13 +4,13 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.guard_rigs import rig
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
 from controller.study.tasks import vary
 from sim.rig import PUMP_FAULTS, SENSOR_FAULTS
 from sim.settings import Fault
+from tests.guards.rigs import rig
 
 CYCLES = 260
 # Left out, as no software can stop them: water from elsewhere, and a pump that takes no command for long.

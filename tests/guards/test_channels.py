@@ -3,12 +3,12 @@
 import pytest
 
 from benchmarks.guard_cases import judge
-from benchmarks.guard_rigs import rig
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study.tasks import vary
 from sim.settings import Fault
 from tests.experiment.rigs import experiment, without_table
+from tests.guards.rigs import rig
 
 
 def under_pi(name, fault, cycles, volts, setpoints, requests=None, **keys):

@@ -2,10 +2,9 @@
 
 import pytest
 
-from benchmarks.guard_rigs import with_dead_zone
-from benchmarks.jobs import collect, small_rig
 from controller.errors import UserError
 from controller.lab.rollout import rollout
+from controller.study.rigs import collect, small_rig, with_dead_zone
 from controller.study.tasks import vary
 from tests.experiment.rigs import PAPER_LEVELS
 

@@ -6,12 +6,12 @@ from functools import cache
 
 import pytest
 
-from benchmarks.guard_rigs import rig
 from controller.controllers.planner import answer
 from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.build import build_loop
 from controller.loop.cycle import Inputs
 from controller.study.tasks import at_rest
+from tests.guards.rigs import rig
 
 
 @cache

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.guard_rigs import with_dead_zone
-from benchmarks.jobs import collect, job, small_rig, whole_job
+from benchmarks.jobs import job, whole_job
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
+from controller.study.rigs import collect, small_rig, with_dead_zone
 from controller.study.tasks import vary
 from sim.settings import Fault
 from tests.experiment.rigs import PAPER_LEVELS

@@ -5,11 +5,10 @@ from itertools import groupby, pairwise
 import numpy as np
 import pytest
 
-from benchmarks.guard_rigs import with_dead_zone
-from benchmarks.jobs import collect, small_rig
 from controller.guards.review import problems
 from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.cycle import Request
+from controller.study.rigs import collect, small_rig, with_dead_zone
 from controller.study.tasks import vary
 from sim.settings import Fault
 from tests.experiment.rigs import CRAMPED, PAPER_LEVELS, SHIPPED, without_table

@@ -5,9 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.jobs import collect, small_rig, whole_job
+from benchmarks.jobs import whole_job
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
+from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
 from sim.settings import Fault
 from tests.experiment.rigs import PAPER_LEVELS

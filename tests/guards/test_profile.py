@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.guard_rigs import rig
 from controller.guards import Guards
 from controller.guards.profile import profile
 from tests.guards.bench import levels, noisy, play
+from tests.guards.rigs import rig
 
 
 def fitted(name, data=None):

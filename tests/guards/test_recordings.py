@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from benchmarks.guard_rigs import rig
 from controller.data.dataset import Dataset
 from controller.guards import Guards
 from controller.study.tasks import vary
 from tests.guards.bench import noisy, play
+from tests.guards.rigs import rig
 from tests.support import shared_data
 
 

@@ -5,11 +5,11 @@ import random
 import numpy as np
 import pytest
 
-from benchmarks.guard_rigs import rig
 from controller.data.dataset import Dataset
 from controller.guards import Guards
 from controller.study.tasks import vary
 from tests.guards.bench import guards_of, levels, noisy, play, standing
+from tests.guards.rigs import rig
 
 REST = 25.8  # cm at 10 V
 

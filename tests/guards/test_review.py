@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from benchmarks.guard_rigs import rig
-from benchmarks.jobs import collect, small_rig
 from controller.config.load import load_config
 from controller.data.dataset import Dataset
 from controller.guards.review import cautions, problems
 from controller.lab.rollout import rollout
+from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
 from tests.experiment.served import edit, serve
+from tests.guards.rigs import rig
 from tests.support import wdpc
 
 

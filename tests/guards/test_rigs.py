@@ -5,12 +5,13 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.guard_cases import FAULTY, HEALTHY, run
-from benchmarks.guard_rigs import CATALOGUE, rig
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
+from controller.study.rigs import RIG_NAMES
+from tests.guards.rigs import rig
 
-RIGS = [*CATALOGUE, "strong-30cm", "coarse-and-quiet", "upper-at-rim"]
+RIGS = [*RIG_NAMES, "strong-30cm", "coarse-and-quiet", "upper-at-rim"]
 FAULTS = [
     "frozen, from the start, part full",
     "blocked, then a step up",

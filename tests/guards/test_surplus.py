@@ -2,9 +2,9 @@
 
 import pytest
 
-from benchmarks.jobs import small_rig
 from controller.guards import Guards
 from controller.lab.rollout import rollout
+from controller.study.rigs import small_rig
 from controller.study.tasks import vary
 from sim.settings import Fault
 from tests.guards.test_overflow import FADING, highest, recorded, run, said

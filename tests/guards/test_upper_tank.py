@@ -5,9 +5,9 @@ from functools import cache
 import pytest
 
 from benchmarks.control import HABITS
-from benchmarks.jobs import collect, small_rig
 from controller.guards.review import cautions
 from controller.lab.rollout import rollout
+from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
 from tests.guards.test_overflow import FULL_POWER, highest
 

@@ -3,12 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.control import catalogue_rig, jitter, offset
 from controller.controllers.build import build_planner
 from controller.errors import UserError
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.study import tasks
+from controller.study.rigs import catalogue_rig
+from controller.study.tasks import jitter, offset
 from tests.lab.rigs import paper_data
 
 

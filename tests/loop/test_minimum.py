@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.jobs import collect
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
+from controller.study.rigs import collect
 from controller.study.tasks import paper_rig, standard_data, vary
 from tests.experiment.rigs import CRAMPED, without_table
 from tests.loop.stepper import Stepper

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from benchmarks.control import RIG_NAMES, schedule
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.loop.pi import PIController
 from controller.study import tasks
+from controller.study.rigs import RIG_NAMES
 from sim.settings import Fault
 from tests.control.rigs import catalogued, recorded
 
@@ -25,7 +25,8 @@ def run_alone(config, data, steps, setpoint=None, **options):
 def test_it_fills_and_holds_every_catalogue_rig_alone(name):
     config, data = catalogued(name)
     setpoint = [config.sensors[sensor].setpoint[3][1] for sensor in config.controlled]
-    shares = run_alone(config, data, 2 * schedule(config)[1], setpoint).levels[:, : len(setpoint)] / setpoint
+    first_move = config.sensors[config.controlled[0]].setpoint[1][0] / config.rig.sample_time
+    shares = run_alone(config, data, 2 * round(first_move), setpoint).levels[:, : len(setpoint)] / setpoint
     assert shares.max() < 1.05
     assert np.abs(shares[-50:] - 1).max() < 0.02
 

@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from benchmarks.fit import bench, record
 from controller.plant import identify_sensor
+from tests.rigs import bench, record
 
 
 def experiment(rows=600, levels=(6, 9, 12)):

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from benchmarks.fit import bench, record
-from benchmarks.jobs import collect, small_rig
 from controller.plant import identify_sensor
 from controller.plant.identification import follow
 from controller.plant.sensor import abrupt_fall
+from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
 from tests.plant.rigs import fitted, recorded
+from tests.rigs import bench, record
 
 
 @pytest.mark.parametrize(("start", "end"), [(60, 61), (20, 150), (400, 600)])

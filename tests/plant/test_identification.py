@@ -1,17 +1,16 @@
 import numpy as np
 import pytest
 
-from benchmarks.control import catalogue_rig
-from benchmarks.fit import bench, record
-from benchmarks.jobs import collect, small_rig
 from controller.fit.simulator import fit_simulator
 from controller.plant import identify, identify_sensor
 from controller.plant.free_run import FreeRun
 from controller.plant.least_squares import solve
 from controller.plant.parameters import BASIC, Parameters
 from controller.plant.record import prepare
+from controller.study.rigs import catalogue_rig, collect, small_rig
 from controller.study.tasks import standard_data
 from tests.plant.rigs import experiment, fitted, levels, recorded
+from tests.rigs import bench, record
 
 RIGS = [
     {},

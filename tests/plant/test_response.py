@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from benchmarks.control import catalogue_rig
 from controller.plant import Plant, identify, identify_sensor
+from controller.study.rigs import catalogue_rig
 from controller.study.tasks import standard_data, vary
 
 

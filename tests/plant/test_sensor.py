@@ -4,8 +4,8 @@ from itertools import accumulate
 import numpy as np
 import pytest
 
-from benchmarks.control import catalogue_rig
 from controller.plant import Tank, identify_sensor
+from controller.study.rigs import catalogue_rig
 from controller.study.tasks import standard_data
 from tests.plant.rigs import fitted, recorded
 

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from benchmarks.fit import bench, record
 from controller.plant import Tank
 from tests.plant.rigs import experiment, levels
+from tests.rigs import bench, record
 
 PAPER = Tank((0.258,), (0.0,), (0.0,), 0.508, storage=1 / 0.904**2)
 TANKS = st.builds(

@@ -1,4 +1,4 @@
-from benchmarks.manual import with_tables
+from benchmarks.__main__ import with_tables
 
 
 def test_a_benchmark_replaces_its_own_tables_and_nothing_else():

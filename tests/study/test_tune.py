@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.control import RIGS, catalogue_rig
 from controller.config.load import parse_config
 from controller.errors import JobError, UserError
 from controller.study import tasks
 from controller.study.closed_loop import Score
+from controller.study.rigs import CATALOGUE_FOLDER, catalogue_rig
 from controller.study.tune import choose, tune
 from tests.control.rigs import recorded
 from tests.support import wdpc
@@ -22,7 +22,7 @@ def rig(tmp_path):
     rows = np.column_stack([np.arange(len(data.u)), data.u, data.y])
     np.savetxt(tmp_path / "conical.csv", rows, delimiter=",", header="time,pump,level", comments="")
     path = tmp_path / "rig.toml"
-    path.write_text(re.sub(r"(?m)^setpoint = .*", "setpoint = 20", (RIGS / "conical.toml").read_text()))
+    path.write_text(re.sub(r"(?m)^setpoint = .*", "setpoint = 20", (CATALOGUE_FOLDER / "conical.toml").read_text()))
     return path
 
 

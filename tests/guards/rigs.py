@@ -4,16 +4,14 @@ import random
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from pathlib import Path
 
 from controller.config.load import load_config
 from controller.config.model import Config
 from controller.data.dataset import Dataset
+from controller.study.rigs import CATALOGUE_FOLDER, RIG_NAMES
 from controller.study.tasks import standard_data, vary
 from sim.plant import Plant, tank_names
 
-FOLDER = Path(__file__).parent.parent / "config" / "rigs"
-CATALOGUE = sorted(path.stem for path in FOLDER.glob("*.toml"))
 _HARDER: dict[str, Callable[[], Config]] = {
     "paper": lambda: _plain(100),
     "noise-free": lambda: _plain(100, noise=0.0),
@@ -24,7 +22,7 @@ _HARDER: dict[str, Callable[[], Config]] = {
     "weak-pump": lambda: _plain(100, pump_gain=0.15),
     "upper-at-rim": lambda: _plain(100, upper=True, upper_height=14.0),
 }
-NAMES = [*CATALOGUE, *_HARDER]
+NAMES = [*RIG_NAMES, *_HARDER]
 
 
 @dataclass(frozen=True)
@@ -67,22 +65,12 @@ def rig(name: str) -> Rig:
     """One of NAMES, or "random-N"."""
     if name.startswith("random-"):
         return Rig(name, _random(random.Random(name)))
-    return Rig(name, _HARDER[name]() if name in _HARDER else load_config(FOLDER / f"{name}.toml"))
-
-
-def with_dead_zone(config: Config) -> Config:
-    """The keys that a sensor with a blind zone needs: `dead_zone`, and the `fill_time` that `calibrate` would find."""
-    sim = config.sim
-    if not sim.blind_zone:
-        return config
-    flow = 10 * sim.pump_gain * ((22 - sim.dead_band) / (10 - sim.dead_band)) ** sim.pump_curve
-    guards = {"fill_time": 0.45 * sim.lower_height * sim.slowdown / flow}
-    return vary(config, sensors={"level": {"dead_zone": sim.blind_zone}}, guards=guards)
+    return Rig(name, _HARDER[name]() if name in _HARDER else load_config(CATALOGUE_FOLDER / f"{name}.toml"))
 
 
 def _plain(height: float, upper: bool = False, **sim: float) -> Config:
     """Two tanks and a 22 V pump, with an experiment that reaches four fifths of the trip level."""
-    config = load_config(FOLDER / "bench-30cm.toml")
+    config = load_config(CATALOGUE_FOLDER / "bench-30cm.toml")
     limits = {"range": (-3, height + 2), "trip": (0.75 if height > 50 else 0.9) * height, "max": None}
     config = vary(
         config,
