@@ -1,1 +1,1 @@
-"""Private: the `wdpc` commands, one module each."""
+"""The `wdpc` command line. `main.py` lists the commands, and each other module holds a group of them or helps one."""

@@ -1,13 +1,12 @@
 """How commands find the daemon and its records without validating the whole configuration."""
 
-import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from controller.config.source import parse_toml, read_text
 from controller.daemon.client import NoDaemon, ask_rig, signposted
-from controller.errors import UserError, printable
+from controller.errors import UserError
 
 
 def peek_state_dir(config: Path) -> Path | None:
@@ -35,11 +34,6 @@ def steer(config: Path, message: dict[str, Any]) -> dict[str, Any]:
             raise UserError(f"{mistake}\n{ending.pump}") from None
         raise
     raise NoDaemon(absence(loaded)[0])
-
-
-def warn_if_outdated(status: dict[str, Any]) -> None:
-    if status["outdated"]:
-        print(f"warning: {printable(status['outdated'])}", file=sys.stderr)
 
 
 def find_records(config: Path) -> Path:

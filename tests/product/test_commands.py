@@ -41,5 +41,5 @@ def test_only_a_local_link_may_be_sped_up(tmp_path, command, flags):
     [*[(name, "pydantic") for name in ("status", "set", "mode", "reset")], ("safe", "scipy"), ("safe", "asyncua")],
 )
 def test_quick_commands_import_nothing_heavy(command, heavy):
-    code = f"import sys, controller.cli.{command}; print({heavy!r} in sys.modules)"
+    code = f"import sys, controller.cli.main as cli; cli.build_parser({command!r}); print({heavy!r} in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -1,6 +1,5 @@
 """The docs' commands, configurations, programs and links are real."""
 
-import importlib
 import os
 import re
 import shlex
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.cli.main import COMMANDS, _parser
+from controller.cli.main import COMMANDS, build_parser
 from controller.config.load import parse_config
 from controller.errors import UserError
 from tests.daemon.bench import write_rig
@@ -39,13 +38,13 @@ def shell(script, folder):
 
 
 def test_every_command_line_parses():
-    examples = [importlib.import_module(f"controller.cli.{name}").EXAMPLE for name in COMMANDS]
+    examples = [build_parser(name)._subparsers._group_actions[0].choices[name].epilog for name in COMMANDS]
     scripts = "\n".join(examples + [block for page in PAGES for block in blocks(page, "(?:sh|bash)")])
     lines = re.findall(r"(?m)^ *wdpc (.*?)(?: +(?:#|&|\|\|?|2?>>?)(?: .*)?)?$", scripts)
     assert len(lines) > 40
     for line in lines:
         words = shlex.split(line)
-        assert _parser(words[0]).parse_args(words).run, line
+        assert build_parser(words[0]).parse_args(words).run, line
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "toml")], ids=lambda page: page.stem)

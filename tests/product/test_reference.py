@@ -7,7 +7,7 @@ import typing
 import pytest
 from pydantic import BaseModel
 
-from controller.cli.main import COMMANDS, _parser
+from controller.cli.main import COMMANDS, build_parser
 from controller.config.load import _HOMES
 from drivers.links import LINKS
 from tests.support import ROOT
@@ -53,7 +53,7 @@ def test_every_row_of_the_configuration_is_a_key():
 def test_every_command_has_a_row_with_exactly_its_flags(command):
     rows = [row for row in quoted("commands") if row.split()[1] == command]
     assert rows, f"add a row for `wdpc {command}` to docs/commands.md"
-    parser = _parser(command)._subparsers._group_actions[0].choices[command]
+    parser = build_parser(command)._subparsers._group_actions[0].choices[command]
     flags = {flag for action in parser._actions for flag in action.option_strings} - {"-h", "--help"}
     assert set(re.findall(r"--[\w-]+", " ".join(rows))) == flags, (
         f"mend the row of `wdpc {command}` in docs/commands.md"

@@ -1,0 +1,276 @@
+"""The commands with which an operator watches and steers a rig: `status`, `set`, `mode`, `reset`, `forget` and `alert`.
+
+Most of them send one request to the running daemon and print its answer. They must start at once, because
+`wdpc mode CONFIG off` is how an operator stops the pump. So whatever needs numpy or pydantic is imported inside the
+function that uses it.
+"""
+
+import argparse
+import json
+import re
+import shlex
+import sys
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from controller.cli.locate import peek_state_dir, steer
+from controller.cli.options import add_config, finite_number
+from controller.daemon.client import NoDaemon
+from controller.errors import JobError, UserError, printable, with_path
+from controller.loop.modes import ASKABLE
+
+Status = dict[str, Any]  # This is the daemon's reply to any request.
+Row = tuple[str, str]  # A row of `wdpc status` has a label and a text.
+
+# `status --json` promises these keys. The rest of the daemon's reply is meant for the web page, and may change.
+_JSON_KEYS = (
+    "rig", "mode", "reason", "asked", "cycle", "time", "sensors", "setpoints", "overridden", "actuators", "suggested",
+    "warnings", "counts", "learning",
+)  # fmt: skip
+
+
+def define_status(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "wdpc status rig.toml"
+    add_config(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
+    parser.set_defaults(run=_show_status)
+
+
+def _show_status(args: argparse.Namespace) -> int:
+    status = steer(args.config, {"do": "status"})
+    if args.json:
+        promised = {key: status[key] for key in _JSON_KEYS}
+        promised["warnings"] = [with_path(warning, args.config) for warning in status["warnings"]]
+        print(json.dumps(promised))
+    else:
+        print(with_path(format_status(status), args.config))
+    return 0
+
+
+def format_status(status: Status) -> str:
+    """Lay the daemon's status out for a person, in two columns."""
+    rows = [("rig", status["rig"]), *_mode_rows(status), ("cycle", f"{status['cycle']}, at {status['time']:g} s")]
+    rows += [(name, _describe_sensor(status, name)) for name in status["sensors"]]
+    rows += [(name, _describe_actuator(status, name)) for name in status["actuators"]]
+    for name, scheduled in status["overridden"].items():
+        undo = f"`wdpc set CONFIG {shlex.quote(name)} schedule`"
+        text = f"the operator set {name}'s setpoint; {undo} returns to the schedule, at {scheduled:.5g}"
+        rows.append(("override", text))
+    if status["learning"]:
+        rows.append(("learning", status["learning"]["text"]))
+    rows += [(counter.replace("_", " "), str(count)) for counter, count in status["counts"].items() if count]
+    rows += [("warning", warning) for warning in status["warnings"]]
+
+    width = max(len(label) for label, _ in rows)
+    return "\n".join(printable(f"{label:{width}}  {text}") for label, text in rows)
+
+
+def _mode_rows(status: Status) -> list[Row]:
+    """Say which mode the rig is in and why, and what comes next if that is not the mode that was asked for."""
+    rows = [("mode", f"{status['mode']}: {status['reason']}")]
+    activity = status["activity"]
+    if activity and not status["trip"]:
+        if activity == "waiting":
+            rows.append(("next", f"once the rig answers, the mode will be {status['asked']}"))
+        else:
+            rows.append(("experiment", f"{activity} steers the pumps; `wdpc mode CONFIG off` ends it"))
+    if status["tripped_at"]:
+        rows.append(("tripped at", f"{datetime.fromtimestamp(status['tripped_at']):%Y-%m-%d %H:%M:%S}"))
+        rows.append(("reset", _describe_reset(status)))
+    if status["mode"] == "tripped" or status["asked"] not in (status["mode"], "auto"):
+        rows.append(("asked for", status["asked"]))
+    return rows
+
+
+def _describe_reset(status: Status) -> str:
+    refusal = status["reset_refusal"]
+    return f"would be refused: {refusal}" if refusal else "would be accepted: `wdpc reset`"
+
+
+def _describe_sensor(status: Status, name: str) -> str:
+    unit = status["units"][name]
+    text = _quantity(status["sensors"][name], unit)
+    if name in status["setpoints"]:
+        text += f" (setpoint {_quantity(status['setpoints'][name], unit)})"
+    if name in status["rejected"]:
+        text += f"; its reading of {_quantity(status['rejected'][name], unit)} is rejected"
+    if name in status["beyond"]:
+        text += f"; {status['beyond'][name]}"
+    return text
+
+
+def _describe_actuator(status: Status, name: str) -> str:
+    unit = status["units"][name]
+    text = _quantity(status["actuators"][name], unit)
+    if name in status["suggested"]:
+        text += f" (the controller would write {_quantity(status['suggested'][name], unit)})"
+    return text
+
+
+def _quantity(value: float | None, unit: str) -> str:
+    return "unknown" if value is None else f"{value:.5g} {unit}".rstrip()
+
+
+def define_set(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "wdpc set rig.toml level 20\n"
+        "wdpc set rig.toml level schedule   # back to the configured setpoint\n"
+        "wdpc set rig.toml pump 6.5   # in manual mode"
+    )
+    add_config(parser)
+    parser.add_argument("name", metavar="NAME", help="a controlled sensor, or an actuator")
+    parser.add_argument(
+        "value", metavar="VALUE", type=_number_or_schedule, help='in the channel\'s unit, or "schedule"'
+    )
+    parser.set_defaults(run=_set_value)
+
+
+def _number_or_schedule(text: str) -> float | None:
+    """Return None for the word "schedule", which gives a setpoint back to the configuration."""
+    return None if text == "schedule" else finite_number(text)
+
+
+def _set_value(args: argparse.Namespace) -> int:
+    action = "schedule" if args.value is None else "set"
+    status = steer(args.config, {"do": action, "name": args.name, "value": args.value})
+    print(with_path(_confirm_value(status, args.name, args.value), args.config))
+    if args.name in status["beyond"]:
+        print(status["beyond"][args.name])
+    _warn_if_config_edited(status)
+    return 0
+
+
+def _confirm_value(status: Status, name: str, value: float | None) -> str:
+    """Tell the operator what an accepted `wdpc set` has done."""
+    if value is None:
+        return f"{name} follows its schedule again, which is at {status['setpoints'][name]:g}"
+    is_actuator = name not in status["setpoints"]
+    if is_actuator:
+        return f"{name} goes to {value:g}"
+    mode = "tripped" if status["trip"] else status["asked"]
+    not_yet = "" if mode == "auto" else f"; it takes effect in auto, and the mode is {mode}"
+    return (
+        f"the setpoint of {name} is {value:g}{not_yet}\n"
+        f"it overrides the schedule, also after a restart, until `wdpc set CONFIG {shlex.quote(name)} schedule`"
+    )
+
+
+def define_mode(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "wdpc mode rig.toml manual"
+    add_config(parser)
+    parser.add_argument(
+        "mode",
+        choices=[mode.value for mode in ASKABLE],
+        help="auto controls; manual holds the pump where it is, for `wdpc set`; off writes the safe values",
+    )
+    parser.set_defaults(run=_ask_for_mode)
+
+
+def _ask_for_mode(args: argparse.Namespace) -> int:
+    status = steer(args.config, {"do": "mode", "name": args.mode})
+    answer = f"asked for {args.mode}"
+    if status["trip"]:
+        answer += f", but the rig stays tripped until `wdpc reset`: {status['reason']}"
+    print(with_path(answer, args.config))
+    _warn_if_config_edited(status)
+    return 0
+
+
+def _warn_if_config_edited(status: Status) -> None:
+    if status["outdated"]:
+        print(f"warning: {printable(status['outdated'])}", file=sys.stderr)
+
+
+def define_reset(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "wdpc reset rig.toml"
+    add_config(parser)
+    parser.set_defaults(run=_reset_trip)
+
+
+def _reset_trip(args: argparse.Namespace) -> int:
+    try:
+        status = steer(args.config, {"do": "reset"})
+    except NoDaemon:
+        # A trip is stored on disk, so it outlasts the daemon, and has to be cleared without one.
+        from controller.config.load import load_config
+        from controller.daemon.offline import clear_trip
+        from controller.records.state_file import load_state
+
+        config = load_config(args.config)
+        if not load_state(config).trip:
+            raise
+        if alert_failure := clear_trip(config):
+            print(f"warning: {with_path(alert_failure, args.config)}", file=sys.stderr)
+        print("the trip is cleared; no daemon is running")
+        return 0
+    if status["was_tripped"]:
+        print(f"the trip is cleared; going on in {status['asked']}")
+    else:
+        print("there is no trip to clear")
+    return 0
+
+
+def define_forget(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "wdpc forget rig.toml"
+    add_config(parser)
+    parser.set_defaults(run=_forget_learnt_data)
+
+
+def _forget_learnt_data(args: argparse.Namespace) -> int:
+    state_dir = peek_state_dir(args.config)
+    has_learnt = bool(_learnt_files(state_dir))
+    try:
+        steer(args.config, {"do": "forget"})
+    except NoDaemon:
+        from controller.config.load import load_config
+        from controller.daemon.lock import own_rig
+
+        if has_learnt:
+            # The lock is refused while a daemon starts. That daemon has read the files, and would write them again.
+            with own_rig(load_config(args.config)):
+                _remove_learnt_files(state_dir)
+    else:
+        _remove_learnt_files(state_dir)
+    print("what was learnt is discarded; the data file is as it was" if has_learnt else "nothing had been learnt")
+    return 0
+
+
+def _learnt_files(state_dir: Path | None) -> list[Path]:
+    """List the files that learning wrote. The folder may also hold a user's own, such as learnt-by-hand.npz."""
+    candidates = state_dir.glob("learnt*.npz") if state_dir else ()
+    return [file for file in candidates if re.fullmatch(r"learnt(-[0-9a-f]{16})?", file.stem)]
+
+
+def _remove_learnt_files(state_dir: Path | None) -> None:
+    for file in _learnt_files(state_dir):
+        file.unlink(missing_ok=True)
+
+
+def define_alert(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "wdpc alert rig.toml"
+    add_config(parser)
+    parser.set_defaults(run=_send_trial_alert)
+
+
+def _send_trial_alert(args: argparse.Namespace) -> int:
+    from controller.alerts.delivery import Undelivered
+    from controller.alerts.message import message
+    from controller.alerts.sender import destinations
+    from controller.config.load import load_config
+
+    config = load_config(args.config)
+    deliveries = destinations(config)
+    if not deliveries:
+        raise UserError(f"{config.path}: there is nowhere to send an alert. Add an [alerts] table with url or command.")
+    alert = message(config, "trial", "this is a trial alert. Nothing is wrong, and there is nothing to do.")
+    failures = []
+    for key, deliver in deliveries.items():
+        try:
+            deliver(alert)
+            print(f"sent a trial alert to {key}")
+        except Undelivered as error:
+            failures.append(f"{config.path}: {key}: {error}")
+    if failures:
+        raise JobError("\n".join(failures))
+    return 0
