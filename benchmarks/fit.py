@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.fit.simulator import Judged, fit_simulator, judge
 from controller.lab.rollout import simulated_rig
+from controller.study.fit import Judged, fit_simulator, judge
 from controller.study.tasks import paper_rig, vary
 
 PUBLIC = Path(__file__).parents[2] / "shared" / "data"

@@ -14,9 +14,9 @@ import numpy as np
 from controller.config.collect import CollectTable
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.fit.simulator import fit_simulator
 from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.study import tasks
+from controller.study.fit import fit_simulator
 from controller.study.rigs import catalogue_rig, collect, small_rig
 
 SHARED = Path(__file__).parent.parent.parent / "shared" / "data"

@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from controller.data.load import load_data, load_for
-    from controller.fit.simulator import judge
-    from controller.fit.table import as_toml
+    from controller.study.fit import judge
+    from controller.study.fit_table import as_toml
 
     config = load_config(args.config)
     data = load_data(config)

@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
     for notice in data.notices:
         print(notice, file=sys.stderr)
     if args.sim and not config.sim.model_fields_set:
-        from controller.fit.simulator import fit_simulator
+        from controller.study.fit import fit_simulator
 
         print("There is no [sim] table, so the simulator is fitted to the data, as by `wdpc fit`.", file=sys.stderr)
         fitted = fit_simulator(config, data)

@@ -19,7 +19,7 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.files import replacing
-from controller.plant import Model, Plant, Sensor, Tank
+from controller.tank import RigModel, SensorProperties, Tank, TankModel
 
 _NAME, _VERSION = "plant.json", 1
 _MOST_ACCEPTED = 200  # a campaign has a configuration for each controller
@@ -34,7 +34,9 @@ class PlantCache:
         with contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
             stored = json.loads(self._path.read_bytes()) if self._path.is_file() else {}
             if stored["version"] == _VERSION and stored["digest"] == self._digest(stored["models"], stored["accepted"]):
-                vars(data)["plant"] = Plant(tuple(_model(Model(*_tuples(fields))) for fields in stored["models"]))
+                vars(data)["plant"] = RigModel(
+                    tuple(_model(TankModel(*_tuples(fields))) for fields in stored["models"])
+                )
                 self._accepted = stored["accepted"]
 
     def accepts(self, config: Config) -> bool:
@@ -70,10 +72,14 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def _model(plain: Model) -> Model:
+def _model(plain: TankModel) -> TankModel:
     tank, neighbours = plain.tank and Tank(*plain.tank), tuple(Tank(*tank) for tank in plain.neighbours)
     unfaded = tuple((Tank(*other), score) for other, score in plain.unfaded)
-    other_order = plain.other_order and _model(Model(*plain.other_order))
+    other_order = plain.other_order and _model(TankModel(*plain.other_order))
     return plain._replace(
-        sensor=Sensor(*plain.sensor), tank=tank, neighbours=neighbours, unfaded=unfaded, other_order=other_order
+        sensor=SensorProperties(*plain.sensor),
+        tank=tank,
+        neighbours=neighbours,
+        unfaded=unfaded,
+        other_order=other_order,
     )

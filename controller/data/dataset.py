@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.config.model import Config
-from controller.plant import Plant, identify
+from controller.tank import RigModel, identify
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Dataset:
         return cls(u, y, tuple(config.actuators), tuple(config.sensors), config.rig.sample_time).on(config)
 
     @cached_property
-    def plant(self) -> Plant:
+    def plant(self) -> RigModel:
         return identify(self.u, self.y, self.ends)
 
     def on(self, config: Config) -> "Dataset":

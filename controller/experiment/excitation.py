@@ -188,7 +188,7 @@ def _fault(track: Track) -> str:
     wet = (row[-1] > profile.empty + profile.band for row in record.rows)
     high = model.sensor.ceiling - profile.sensor.zero > limits.LEAST_GAIN * (profile.overflow - profile.sensor.zero)
     long = (model.overflows or model.lost > limits.FAILED) and sum(wet) >= limits.FAILED_ROWS
-    if (model.overflows and high) or long or model.lost_at_once > limits.FADED:
+    if (model.overflows and high) or long or model.gain_lost_abruptly > limits.FADED:
         return next(misreadings(profile.name, profile.sensor.unit, model))
     return ""
 

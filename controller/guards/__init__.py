@@ -109,7 +109,7 @@ class Guards:
             if known.surplus:
                 warnings[f"tightened {known.name}"] = surplus.warning(known)
             if reading <= known.empty > known.tank.bottom + known.band and known.fitted:
-                estimates[known.name] = min(after.estimate.state.sensed, known.empty)
+                estimates[known.name] = min(after.estimate.state.sensed_level, known.empty)
         averages = self._filter.averaged(state.averages, applied)
         return Verdict(State(tuple(tracks), averages, state.inherited), rejected, trip, warnings, estimates)
 

@@ -10,8 +10,8 @@ import numpy as np
 from controller.config.model import Config
 from controller.guards import limits
 from controller.guards.profile import Profile, Values, profile
-from controller.plant import Model, identify_sensor
-from controller.plant.sensor import roughness
+from controller.tank import TankModel, identify_sensor
+from controller.tank.sensor_properties import roughness
 
 
 class Record(NamedTuple):
@@ -19,7 +19,7 @@ class Record(NamedTuple):
     flat: int = 1  # of them since the reading last moved, with that row
     due: int = limits.FIRST_FIT  # the length at which it is fitted next
     cold: int = 0  # and at which it was last fitted from scratch
-    model: Model | None = None  # the last fit, adopted or not
+    model: TankModel | None = None  # the last fit, adopted or not
     adopted: tuple[tuple[Profile, float], ...] = ()  # each with its error on the rows that it was fitted to
     risen: bool = False  # the reading has moved up
     settled: bool = False  # it is fitted again only if the readings leave the model
@@ -59,7 +59,7 @@ def refit(config: Config, known: Profile, record: Record, flat: int) -> tuple[Pr
     return replace(unknown, strong=bounds, uppers=record.adopted[-1][0].uppers if record.adopted else ()), record
 
 
-def _sensor_alone(record: Record) -> Model:
+def _sensor_alone(record: Record) -> TankModel:
     """Its noise is that of the reading at rest: on a slow or coarse sensor, the level's moves pass for more."""
     assert record.model
     still = np.array([row[-1] for row in record.rows[-record.flat :: record.model.interval]])
@@ -68,7 +68,7 @@ def _sensor_alone(record: Record) -> Model:
     return record.model._replace(tank=None, noise=min(record.model.noise, noise))
 
 
-def _fitted(known: Profile, record: Record, flat: int) -> tuple[Record, Model]:
+def _fitted(known: Profile, record: Record, flat: int) -> tuple[Record, TankModel]:
     """The record with its newest fit, and the fit to believe: `flat` rows may be a dead sensor's."""
     table, count = np.array(record.rows), len(record.rows)
     cold = count >= limits.COLD_GROWTH * record.cold or not known.fitted or known.margin > limits.KNOWN
@@ -78,7 +78,7 @@ def _fitted(known: Profile, record: Record, flat: int) -> tuple[Record, Model]:
     model = fit(start=last)
     # A loss of gain may stand in for a part that the tank lacks, and only a fit from scratch would find that.
     if last and last.tank and (cold := cold or model.lost > limits.FADED or model.error > limits.AS_CLOSE * last.error):
-        model = min(model, fit(), key=lambda each: each.penalised)
+        model = min(model, fit(), key=lambda each: each.penalised_error)
     # A long wait for the level to move tells nothing, and its next move after a halt tells much.
     moved = np.count_nonzero(np.abs(y - y[np.isfinite(y).argmax()]) > known.band) * (flat == 1)
     due = count + max(math.ceil(limits.REFIT_GROWTH * moved), limits.REFIT_ROWS)
@@ -88,7 +88,7 @@ def _fitted(known: Profile, record: Record, flat: int) -> tuple[Record, Model]:
     return record, model
 
 
-def _adopted(record: Record, found: Profile, model: Model) -> Record | None:
+def _adopted(record: Record, found: Profile, model: TankModel) -> Record | None:
     """None if an earlier model forbids it, so that a sensor that fades does not teach the filter."""
     if record.settled and _far_worse(model, *record.adopted[-1]):
         return None
@@ -99,12 +99,12 @@ def _adopted(record: Record, found: Profile, model: Model) -> Record | None:
     return record._replace(adopted=(*earlier, (found, model.error)), settled=settled and model is record.model)
 
 
-def _far_worse(model: Model, settled: Profile, error: float) -> bool:
+def _far_worse(model: TankModel, settled: Profile, error: float) -> bool:
     """Then the rig or its sensor has changed, and the settled model stays."""
     return bool(np.dot(model.gain, settled.tank.gains) <= 0 or model.error > limits.FAR_WORSE * error)
 
 
-def _sound(model: Model, earlier: float) -> bool:
+def _sound(model: TankModel, earlier: float) -> bool:
     """No fault is needed where a tank follows the whole record closely, or about as well as an `earlier` error."""
     assert model.tank
     steady = not model.lost and model.tank.fade <= limits.FADED  # a pump that fades so far stands in for a sensor

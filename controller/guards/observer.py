@@ -6,27 +6,27 @@ from typing import NamedTuple
 
 from controller.guards import limits
 from controller.guards.profile import Profile, Values
-from controller.plant import State
+from controller.tank import TankState
 
 
 class Estimate(NamedTuple):
-    state: State
+    state: TankState
     disturbance: float  # the rise per cycle that the model does not explain; a leak is negative
-    lower: State  # a weak pump and a wide outlet would still give this: for the residual
-    upper: tuple[State, ...]  # of each strong tank, which no reading lowers: for the overflow filter
-    above: tuple[State, ...]  # of each upper tank, which follows the commands alone
+    lower: TankState  # a weak pump and a wide outlet would still give this: for the residual
+    upper: tuple[TankState, ...]  # of each strong tank, which no reading lowers: for the overflow filter
+    above: tuple[TankState, ...]  # of each upper tank, which follows the commands alone
 
     @property
     def highest(self) -> float:
         return max((state.level for state in self.upper), default=self.state.level)
 
 
-def shifted(profile: Profile, state: State, rise: float) -> State:
+def shifted(profile: Profile, state: TankState, rise: float) -> TankState:
     return state.with_level(max(state.level + rise, profile.tank.bottom))
 
 
-def raised(state: State, reading: float) -> State:
-    return state if state.sensed >= reading else state.with_level(state.level + reading - state.sensed)
+def raised(state: TankState, reading: float) -> TankState:
+    return state if state.sensed_level >= reading else state.with_level(state.level + reading - state.sensed_level)
 
 
 def strayed(profile: Profile, estimate: Estimate) -> bool:
@@ -56,12 +56,14 @@ def begin(profile: Profile, level: float, filled: float = 0.0) -> Estimate:
     An upper tank may be known to hold more than that, namely the share `filled` of its limit.
     """
     level = max(level, profile.tank.bottom)
-    upper = tuple(tank.at_level(level) for tank in profile.strong)
+    upper = tuple(tank.steady_state_at(level) for tank in profile.strong)
     known = (above.tank.rest(profile.safe).with_level(filled * above.limit) for above in profile.uppers)
-    return Estimate(profile.tank.at_level(level), 0.0, least(profile, level), upper, _above(profile, level, known))
+    return Estimate(
+        profile.tank.steady_state_at(level), 0.0, least(profile, level), upper, _above(profile, level, known)
+    )
 
 
-def _above(profile: Profile, level: float, known: Iterable[State]) -> tuple[State, ...]:
+def _above(profile: Profile, level: float, known: Iterable[TankState]) -> tuple[TankState, ...]:
     """Each upper tank as it is `known` to be, or at the flow that holds the measured one at `level` if that is more."""
     holding = profile.tank.steady_input(level)
     pairs = zip(profile.uppers, known, strict=True)
@@ -73,7 +75,7 @@ def filled(profile: Profile, estimate: Estimate) -> float:
     return max((state.level / up.limit for up, state in zip(profile.uppers, estimate.above, strict=True)), default=0.0)
 
 
-def least(profile: Profile, level: float) -> State:
+def least(profile: Profile, level: float) -> TankState:
     """The lower bound at a level, with nothing on its way."""
     return profile.weak.rest(profile.safe).with_level(max(level, profile.tank.bottom))
 
@@ -86,9 +88,13 @@ def resumed(profile: Profile, estimate: Estimate, reading: float, *, gap: bool, 
         unexplained = (level - estimate.highest) / limits.LEAST_GAIN
         most = max(level, min(estimate.highest + unexplained, profile.full - profile.band))
     pairs = zip(profile.strong, estimate.upper, strict=True)
-    upper = tuple(max(state, tank.at_level(most), key=tank.peak_bound) for tank, state in pairs)
+    upper = tuple(max(state, tank.steady_state_at(most), key=tank.peak_bound) for tank, state in pairs)
     lower = least(profile, min(level, estimate.lower.level))  # it takes two readings to raise it
-    state = profile.tank.at_level(level) if gap else shifted(profile, estimate.state, level - estimate.state.sensed)
+    state = (
+        profile.tank.steady_state_at(level)
+        if gap
+        else shifted(profile, estimate.state, level - estimate.state.sensed_level)
+    )
     return estimate._replace(state=state, lower=lower, upper=upper, above=_above(profile, level, estimate.above))
 
 
@@ -117,7 +123,7 @@ def correct(profile: Profile, estimate: Estimate, reading: float, before: float)
         memory = tank.time_constant(state.level) * profile.band / limits.BAND_IN_NOISE / profile.size
         disturbance += surprise / max(memory / limits.DISTURBANCE_NOISE, limits.QUICKEST)
         outflow = tank.drain(state.level)
-        inflow = max(state.upper, sum(state.hose[-1]))
+        inflow = max(state.upper, sum(state.delayed_flows[-1]))
         disturbance = max(disturbance, (limits.WEAK_PUMP - 1) * inflow + (1 - limits.WIDE_OUTLET) * outflow)
     if reading > profile.empty:
         lower, upper = raised(lower, min(reading, before)), tuple([raised(bound, reading) for bound in upper])

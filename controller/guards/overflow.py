@@ -12,7 +12,7 @@ from controller.guards import limits, observer, response, surplus
 from controller.guards.profile import Profile, Values
 from controller.guards.track import Track
 from controller.guards.upper_tank import UpperTank
-from controller.plant import State, Tank
+from controller.tank import Tank, TankState
 
 
 class OverflowFilter:
@@ -66,7 +66,7 @@ def _until_it_answers(profile: Profile, still: response.Memory, wanted: Values) 
     )
 
 
-def _under_rim(profile: Profile, tank: Tank, state: State, held: float, wanted: Values) -> Values:
+def _under_rim(profile: Profile, tank: Tank, state: TankState, held: float, wanted: Values) -> Values:
     """A cycle may use only a part of the room that is left, and the flow settles at what holds the level `held`.
 
     Were all the room used at once, the pumps would chatter between off and full power.
@@ -78,7 +78,7 @@ def _under_rim(profile: Profile, tank: Tank, state: State, held: float, wanted: 
     return _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= flow and _stays(tank, state, u, highest))
 
 
-def _under_upper_rim(track: Track, upper: UpperTank, state: State, wanted: Values) -> Values:
+def _under_upper_rim(track: Track, upper: UpperTank, state: TankState, wanted: Values) -> Values:
     """An upper tank gets any flow until it is nearly full, and from then on the flow that settles at its limit."""
     profile, tank = track.profile, upper.tank
     # It fills before a surplus can be known to last, so one that has only just shown counts too.
@@ -87,7 +87,7 @@ def _under_upper_rim(track: Track, upper: UpperTank, state: State, wanted: Value
     return _largest(profile, tank, wanted, lambda u: tank.inflow(u) <= flow or tank.step(state, u).level <= burst)
 
 
-def _stays(tank: Tank, state: State, commands: Values, limit: float) -> bool:
+def _stays(tank: Tank, state: TankState, commands: Values, limit: float) -> bool:
     """Whether the level stays under `limit`, if the pumps stop after these commands."""
     after = tank.step(state, commands)
     return tank.peak_bound(after) <= limit or tank.peak(after) <= limit

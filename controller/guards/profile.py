@@ -8,9 +8,8 @@ from controller.config.channels import Actuator, Sensor
 from controller.config.model import Config
 from controller.guards import limits
 from controller.guards.upper_tank import UpperTank, upper_tanks
-from controller.plant import Model, State, Tank
-from controller.plant import Sensor as Habits
-from controller.plant.tank import NEVER
+from controller.tank import NEVER, Tank, TankModel, TankState
+from controller.tank import SensorProperties as Habits
 
 Values = tuple[float, ...]
 
@@ -73,10 +72,10 @@ class Profile:
     def tightened(self, surplus: float) -> "Profile":
         """With pumps that give this share more than in the data."""
         stronger = (1 + surplus) / (1 + self.surplus)
-        return replace(self, surplus=surplus, strong=tuple(tank.scaled(stronger) for tank in self.strong))
+        return replace(self, surplus=surplus, strong=tuple(tank.with_flow_scaled(stronger) for tank in self.strong))
 
-    def expected(self, state: State) -> float:
-        return min(max(state.sensed, self.empty), self.habits.ceiling)
+    def expected(self, state: TankState) -> float:
+        return min(max(state.sensed_level, self.empty), self.habits.ceiling)
 
     def stopped(self, applied: Values) -> bool:
         return all(abs(u - safe) <= near for u, safe, near in zip(applied, self.safe, self.rounding, strict=True))
@@ -98,7 +97,7 @@ def travel(pump: Actuator) -> tuple[float, float]:
     return idle, high - idle
 
 
-def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -> float:
+def _margin(model: TankModel, tank: Tank, level: float, zero: float, idle: Values) -> float:
     """The share by which the flow that holds `level` may be overrated."""
     highest = model.sensor.highest
     level, seen = max(level, highest), max(highest - zero, model.noise, limits.NOISY_SHARE * (level - zero))
@@ -109,7 +108,7 @@ def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -
 
     # A level goes as the square of the flow, so its relative error counts half.
     errors = limits.STANDARD_ERRORS
-    error = max(errors * model.uncertainty(steady), model.hidden(steady, errors)) / (level - tank.bottom) / 2
+    error = max(errors * model.uncertainty(steady), model.fade_allowance(steady, errors)) / (level - tank.bottom) / 2
     # Beyond the data it may well do so, even where a straighter curve fits best.
     starts = [
         max(pair) if gain > 0 else min(pair) for gain, *pair in zip(tank.gains, tank.dead_bands, idle, strict=True)
@@ -120,7 +119,7 @@ def _margin(model: Model, tank: Tank, level: float, zero: float, idle: Values) -
     return float(error + model.error / seen + bend + 1 / math.sqrt(1 - model.lost) - 1)
 
 
-def profile(config: Config, name: str, model: Model | None, *, learning: bool) -> Profile:
+def profile(config: Config, name: str, model: TankModel | None, *, learning: bool) -> Profile:
     """`model` is from the data, or from this run's own record if `learning`."""
     sensor, table, period = config.sensors[name], config.guards, config.rig.sample_time
     most, safe = zip(*((sum(travel(pump)), pump.safe) for pump in config.actuators.values()), strict=True)
@@ -128,7 +127,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         model = model._replace(tank=None)  # no tank that these pumps fill, however well it follows a short record
     habits, noise = (model.sensor, model.noise) if model else (Habits(), 0.0)
     if learning:  # a reading that stood still may as well be a dead sensor's
-        blind = habits.blind if model and model.tank else -math.inf
+        blind = habits.blind_below if model and model.tank else -math.inf
         habits = habits._replace(ceiling=math.inf, blind=blind)
     lowest = sensor.zero
     top = min(sensor.range[1] if sensor.trip is None or sensor.trip <= lowest else sensor.trip, sensor.rim or math.inf)
@@ -147,7 +146,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         doubt = margin_at(min(full, lowest + size))
         # The filter's limit may lie far beyond the data, where the model is less sure.
         margin = margin_at(full) if lowest + size < full < math.inf else doubt
-        strong = _strengthened(tank, 1 + margin, model.fullest)
+        strong = _strengthened(tank, 1 + margin, model.largest_upper_outflow)
         uppers = upper_tanks(model, sensor, overflow, margin_at, learning=learning) if overflow < math.inf else ()
         prime = max(prime, limits.PRIME_MARGIN * model.tank.prime)
         jump = max(limits.JUMP * size, limits.JUMP_IN_STEPS * habits.largest_step)
@@ -178,7 +177,7 @@ def profile(config: Config, name: str, model: Model | None, *, learning: bool) -
         habits=habits,
         noise=noise,
         size=size,
-        empty=max(lowest, tank.bottom, habits.blind, -math.inf if sensor.dead_zone is None else sensor.dead_zone),
+        empty=max(lowest, tank.bottom, habits.blind_below, -math.inf if sensor.dead_zone is None else sensor.dead_zone),
         top=top,
         overflow=overflow,
         full=full,
@@ -219,14 +218,14 @@ def _strengthened(tank: Tank, share: float, fullest: float) -> tuple[Tank, ...]:
 
     A spill is not counted on to lose water, since a fading sensor or pump looks just like one.
     """
-    tall = tank.scaled(share)._replace(spill_share=1.0)
+    tall = tank.with_flow_scaled(share)._replace(spill_share=1.0)
     return (tall, tall._replace(spill=fullest)) if tank.storage and fullest < tank.spill else (tall,)
 
 
 def _weakened(tank: Tank, config: Config, doubt: float, prime: float) -> Tank:
     """The model's `doubt` may lie in its pump or its outlet. Its hose runs empty in any rest, however short."""
     reaches = (travel(pump)[1] for pump in config.actuators.values())
-    return tank.scaled(limits.WEAK_PUMP / (1 + doubt))._replace(
+    return tank.with_flow_scaled(limits.WEAK_PUMP / (1 + doubt))._replace(
         dead_bands=tuple(d + limits.WEAK_DEAD_BAND * r for d, r in zip(tank.dead_bands, reaches, strict=True)),
         outflow=limits.WIDE_OUTLET * (1 + doubt) * tank.outflow,
         prime=prime,

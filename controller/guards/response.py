@@ -11,7 +11,7 @@ from typing import NamedTuple
 from controller.guards import limits
 from controller.guards.observer import Estimate, allowed, raised, shifted
 from controller.guards.profile import Profile, Values
-from controller.plant import State
+from controller.tank import TankState
 
 SLOW_TANK = (
     "a slow tank or a large dead band, raise guards.fill_time, to at most half the seconds in which full power fills it"
@@ -20,7 +20,7 @@ SLOW_TANK = (
 
 class Memory(NamedTuple):
     mean: float  # of the readings since the last move
-    predicted: State
+    predicted: TankState
     disturbance: float  # as it was estimated at that move
     side: int = 0  # on which the last reading left the band
     age: int = 1  # readings since then

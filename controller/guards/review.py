@@ -6,7 +6,7 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.guards import limits
 from controller.guards.profile import Profile, Values, profile, travel
-from controller.plant import Model
+from controller.tank import TankModel
 
 
 def problems(config: Config, data: Dataset) -> Iterator[str]:
@@ -24,7 +24,7 @@ def problems(config: Config, data: Dataset) -> Iterator[str]:
             )
 
 
-def misreadings(name: str, unit: str, model: Model) -> Iterator[str]:
+def misreadings(name: str, unit: str, model: TankModel) -> Iterator[str]:
     """The signs in a tank's model that its sensor read too low, or that the tank ran over."""
     if model.overflows:
         level = f"{model.sensor.ceiling:.3g} {unit}".strip()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from controller.guards import limits
 from controller.guards.profile import Profile
-from controller.plant import State
+from controller.tank import TankState
 
 
 class Balance(NamedTuple):
@@ -21,7 +21,7 @@ class Balance(NamedTuple):
     shares: tuple[float, ...] = ()  # the surplus of each of the last windows
 
 
-def add_cycle(profile: Profile, balance: Balance, state: State, disturbance: float) -> Balance:
+def add_cycle(profile: Profile, balance: Balance, state: TankState, disturbance: float) -> Balance:
     """`state` is the level's estimate, which has risen by `disturbance` more in this cycle than the model has it."""
     tank = profile.tank
     if balance.cycles >= profile.window:
@@ -29,7 +29,7 @@ def add_cycle(profile: Profile, balance: Balance, state: State, disturbance: flo
     drained = tank.drain(state.level)
     return Balance(
         balance.cycles + 1,
-        balance.pumped + state.upper + state.hose[-1][1],
+        balance.pumped + state.upper + state.delayed_flows[-1][1],
         balance.drained + drained,
         balance.unexplained + tank.area(state.level) * disturbance,
         balance.tolerance + tank.drain(state.level + profile.band) - drained,
@@ -37,7 +37,7 @@ def add_cycle(profile: Profile, balance: Balance, state: State, disturbance: flo
     )
 
 
-def add_surprise(profile: Profile, balance: Balance, state: State, rise: float) -> Balance:
+def add_surprise(profile: Profile, balance: Balance, state: TankState, rise: float) -> Balance:
     """A reading has raised the estimate by `rise`."""
     return balance._replace(unexplained=balance.unexplained + profile.tank.area(state.level) * rise)
 

@@ -99,7 +99,9 @@ def learn(config: Config, track: Track) -> Track:
         return track._replace(profile=profile, record=rest)
     estimate = _replayed(profile, record.rows)
     if profile.tank is not track.profile.tank:
-        predicted = estimate.state if profile.fitted else profile.tank.at_level(min(estimate.highest, profile.top))
+        predicted = (
+            estimate.state if profile.fitted else profile.tank.steady_state_at(min(estimate.highest, profile.top))
+        )
         still = still._replace(predicted=predicted, disturbance=estimate.disturbance, crest=-math.inf)
     if not track.profile.fitted:  # the wait was for the small tank's water, which says nothing of this one's
         still = still._replace(waited=0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from controller.config.channels import Sensor
 from controller.guards import limits
-from controller.plant import Model, Tank
+from controller.tank import Tank, TankModel
 
 
 class UpperTank(NamedTuple):
@@ -16,7 +16,7 @@ class UpperTank(NamedTuple):
 
 
 def upper_tanks(
-    model: Model, sensor: Sensor, rim: float, margin_at: Callable[[float], float], *, learning: bool
+    model: TankModel, sensor: Sensor, rim: float, margin_at: Callable[[float], float], *, learning: bool
 ) -> tuple[UpperTank, ...]:
     """One for each order of the two time constants that the data allows.
 
@@ -41,10 +41,10 @@ def upper_tanks(
         reach = min(rim - tank.bottom, share * height * area / ratio)
         # The margin itself keeps the level lower, where the model is surer.
         stronger = 1 + margin_at(tank.bottom + reach / (1 + margin_at(tank.bottom + reach)))
-        upper, limit = _alone(tank.scaled(stronger), ratio, area), share * height
+        upper, limit = _alone(tank.with_flow_scaled(stronger), ratio, area), share * height
         # The data vouches for any flow that it shows without a spill. A record that is still growing vouches for none,
         # or the experiment would raise its own limit step by step.
-        shown = 0.0 if learning else _level(upper, stronger * order.fullest / area)
+        shown = 0.0 if learning else _level(upper, stronger * order.largest_upper_outflow / area)
         if learning:
             # An uncertain model must leave the level room to rise, or no later model would be any surer.
             least = tank.drain(tank.bottom + limit / limits.STACKED_RATIO)

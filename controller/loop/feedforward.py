@@ -10,8 +10,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.plant import State, Tank
-from controller.plant.tank import NEVER
+from controller.tank import NEVER, Tank, TankState
 
 _QUICKEST = 1.5  # samples in which a lack is made up; with fewer, the model's own loop would ring
 _LAG_SHARE = 0.15  # of the upper tank's lag: quicker than this, the level gains nothing and the pump only jumps
@@ -35,26 +34,26 @@ class FeedForward:
         direct = np.array([np.multiply(tank.gains, tank.direct) for tank in self._tanks])
         fed = len(direct) > 1 and all(max(tank.direct) > _MOSTLY for tank in self._tanks)
         self._direct = np.linalg.pinv(direct, rcond=_WEAKEST) if fed else None
-        tops = [(tank, tank.at_level(top)) for tank, top in zip(self._tanks, self._highest, strict=True)]
+        tops = [(tank, tank.steady_state_at(top)) for tank, top in zip(self._tanks, self._highest, strict=True)]
         self.horizon = math.ceil(max(tank.delay + 2 * _QUICKEST + _lag(tank, top) for tank, top in tops))
 
-    def start(self, levels: Array) -> tuple[State, ...]:
-        return tuple(tank.at_level(level) for tank, level in zip(self._tanks, levels.tolist(), strict=True))
+    def start(self, levels: Array) -> tuple[TankState, ...]:
+        return tuple(tank.steady_state_at(level) for tank, level in zip(self._tanks, levels.tolist(), strict=True))
 
-    def follow(self, states: tuple[State, ...], u: Array, levels: Array) -> tuple[tuple[State, ...], Array]:
+    def follow(self, states: tuple[TankState, ...], u: Array, levels: Array) -> tuple[tuple[TankState, ...], Array]:
         """The models a sample later, and each one's lead over its reading."""
         inputs, after, leads = u.tolist(), [], []
         for tank, sensor, state, level in zip(self._tanks, self._sensors, states, levels.tolist(), strict=True):
             state = tank.step(state, inputs)
-            lead = 0.0 if math.isnan(level) else sensor.shown(state.sensed) - sensor.shown(level)
-            if lead > 0 and not any(state.hose[0]):
+            lead = 0.0 if math.isnan(level) else sensor.reading_at(state.sensed_level) - sensor.reading_at(level)
+            if lead > 0 and not any(state.delayed_flows[0]):
                 # Less input cannot lower a model that gets none, and the PI part would wind up.
                 state, lead = state.with_level(max(state.level - lead, tank.bottom)), 0.0
             after.append(state)
             leads.append(lead)
         return tuple(after), np.array(leads)
 
-    def command(self, states: tuple[State, ...], reference: Array) -> Array:
+    def command(self, states: tuple[TankState, ...], reference: Array) -> Array:
         arrivals, goals, holdings = [], [], []
         for tank, state, wanted in zip(self._tanks, states, reference.T, strict=True):
             for _ in range(int(tank.delay)):  # what is written now arrives after these
@@ -88,11 +87,11 @@ class FeedForward:
         return u
 
 
-def _time(tank: Tank, state: State) -> float:
+def _time(tank: Tank, state: TankState) -> float:
     return max(_QUICKEST, _LAG_SHARE * _lag(tank, state))
 
 
-def _lag(tank: Tank, state: State) -> float:
+def _lag(tank: Tank, state: TankState) -> float:
     return tank.pump_lag + 2 * tank.storage * state.upper
 
 
@@ -100,7 +99,7 @@ def _width(tank: Tank, level: float) -> float:
     return 1 + tank.flare * max(level - tank.bottom, 0.0)
 
 
-def _water(tank: Tank, state: State) -> float:
+def _water(tank: Tank, state: TankState) -> float:
     height, width = max(state.level - tank.bottom, 0.0), _width(tank, state.level)
     in_transit = tank.pump_lag * state.speed + tank.storage * state.upper**2
     return height * (1 + width + width**2) / 3 + _IN_TRANSIT * in_transit

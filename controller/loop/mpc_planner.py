@@ -19,7 +19,7 @@ from controller.data.dataset import Dataset
 from controller.dpc import DataError
 from controller.dpc.qp import DenseQP
 from controller.dpc.sustained import AverageLimits
-from controller.plant import Model, State, Tank
+from controller.tank import Tank, TankModel, TankState
 
 _BLOCKS, _WIDENING = 12, 2.5  # moves in a plan, and the power by which they are held for longer towards its end
 _HORIZON = 15, 150  # samples beyond the delay: enough to brake in, and few enough for the deadline
@@ -36,7 +36,7 @@ _LEAST_PRICE = 1e-9  # of a move over the whole range: keeps the QP strictly con
 
 
 class Estimate(NamedTuple):
-    state: State
+    state: TankState
     inflow: float = 0.0  # that the model lacks, per sample and in the level's unit
     miss: float = 0.0  # of late, on average
     readings: int = 1  # so far
@@ -83,7 +83,7 @@ class MpcPlanner(Unweighted):
         self._block = np.repeat(np.arange(_BLOCKS), widths)  # of each sample in the horizon
 
         pumps, size = len(self._low), _BLOCKS * len(self._low)
-        effects = response.gain * (response.arrived(reach / _PARTS) / self._scales[self._controlled])[:, None]
+        effects = response.gain * (response.share_arrived(reach / _PARTS) / self._scales[self._controlled])[:, None]
         least = _LEAST_PRICE / (self._high - self._low) ** 2
         self._prices = np.tile(_MOVE_PRICE * (effects**2).sum(axis=0) + least, _BLOCKS)
         self._moves = np.eye(size) - np.eye(size, k=-pumps)
@@ -109,7 +109,9 @@ class MpcPlanner(Unweighted):
     def _observe(self, query: Query) -> tuple[Estimate, ...]:
         estimates, first = [], -1 if query.memory else 0
         for i, (tank, model) in enumerate(zip(self._tanks, self._models, strict=True)):
-            estimate = query.memory.estimates[i] if query.memory else Estimate(tank.at_level(float(query.y[0, i])))
+            estimate = (
+                query.memory.estimates[i] if query.memory else Estimate(tank.steady_state_at(float(query.y[0, i])))
+            )
             for u, reading in zip(query.u[first:].tolist(), query.y[1:, i][first:].tolist(), strict=True):
                 estimate = _observed(tank, model, estimate, u, reading)
             estimates.append(estimate)
@@ -180,15 +182,15 @@ class MpcPlanner(Unweighted):
         return self._qp.solve(p, q, *box, *others, time_limit=time_limit)[:size]
 
 
-def _step(tank: Tank, state: State, u: list[Any], inflow: float) -> State:
+def _step(tank: Tank, state: TankState, u: list[Any], inflow: float) -> TankState:
     state = tank.step(state, u)
     return state.with_level(state.level + inflow)
 
 
-def _observed(tank: Tank, model: Model, before: Estimate, u: list[float], reading: float) -> Estimate:
+def _observed(tank: Tank, model: TankModel, before: Estimate, u: list[float], reading: float) -> Estimate:
     """A sample later. The gains put both poles at one rate, if the tank's own drain is left aside."""
     state, sensor = _step(tank, before.state, u, before.inflow), model.sensor
-    miss = sensor.shown(reading) - sensor.shown(state.sensed)
+    miss = sensor.reading_at(reading) - sensor.reading_at(state.sensed_level)
     lately = before.miss + (miss - before.miss) / _QUICKEST
     # Judged without this reading, so that one spike is not followed.
     alert = before.miss**4 / (before.miss**4 + (_BEYOND * model.noise) ** 4 + sys.float_info.min)

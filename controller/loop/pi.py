@@ -13,7 +13,7 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.loop.feedforward import FeedForward
-from controller.plant import State
+from controller.tank import TankState
 
 _ROBUST = 2.5  # delays in the closed loop's time constant: a gain margin of about five
 _QUICKEST, _COUPLED = 0.25, 1.5  # open-loop time constants; coupled loops may answer the wrong way at first
@@ -22,7 +22,7 @@ _DAMPING = 0.01  # the square of the gain, beside the strongest, below which a d
 
 
 class PIState(NamedTuple):
-    models: tuple[State, ...]  # empty without a feed-forward
+    models: tuple[TankState, ...]  # empty without a feed-forward
     integral: Array
     correction: Array  # the whole PI part
     levels: Array  # the last good readings
@@ -51,7 +51,7 @@ class PIController:
         sensors = [config.sensors[name] for name in config.controlled]
         self._min = np.array([-np.inf if sensor.min is None else sensor.min for sensor in sensors])
         self._max = np.array([np.inf if sensor.max is None else sensor.max for sensor in sensors])
-        modelled = all(data.plant.models[i].tank for i in columns) and not response.contrary
+        modelled = all(data.plant.models[i].tank for i in columns) and not response.has_inverse_response
         self._forward = FeedForward(config, data, columns) if modelled else None
         self.horizon = self._forward.horizon if self._forward else 0
         # Without a model, the first command comes from the straight line through the data.

@@ -11,7 +11,7 @@ from controller.controllers import presets
 from controller.data.dataset import Dataset
 from controller.dpc import DataError
 from controller.loop.pid_planner import PidGains, PidPlanner, pid_step, survey
-from controller.plant import Tank
+from controller.tank import Tank
 
 _CANDIDATES, _BEST, _ROUNDS = 120, 12, 5
 _TIMES = (0, 0.3, 1.3, 3, 4, 6, 8, 9.5, 12)  # in time constants, the corners of the setpoint's ramps and holds
@@ -70,7 +70,7 @@ def _costs(config: Config, data: Dataset, columns: list[int], logs: Array) -> Ar
     for k in range(len(times)):
         if k == round(_LEAK_TIME * pace):
             tanks = [tank._replace(outflow=(1 + _LEAK) * tank.outflow) for tank in tanks]
-        levels = np.array([np.broadcast_to(state.sensed, len(preview)) for state in states]) - bottoms[:, None]
+        levels = np.array([np.broadcast_to(state.sensed_level, len(preview)) for state in states]) - bottoms[:, None]
         error = spans[:, None] * ahead[k] - levels - noise[k, :, None]
         wanted, memory = pid_step(gains, decoupler.dot(error), u, memory, low, high)
         move = clip(wanted - u, -moves, moves)

@@ -160,7 +160,7 @@ class _FittedRig(OwnPlant):
         self._step = self._pump
 
     def _levels(self) -> list[float]:
-        return [self._states[i].sensed if i in self._states else usual for i, usual in enumerate(self._usual)]
+        return [self._states[i].sensed_level if i in self._states else usual for i, usual in enumerate(self._usual)]
 
     def _pump(self, u: float | Array) -> list[float]:
         for i, model in enumerate(self._models):
@@ -175,6 +175,6 @@ class _FittedRig(OwnPlant):
                 kept = 1 - (model.sensor.jitter / model.noise) ** 2 if model.noise > model.sensor.jitter else 0.0
                 fresh = model.noise * math.sqrt(1 - kept**2) * self._random.standard_normal()
                 self._noise[i] = kept * self._noise[i] + fresh
-                self._shown[name] = model.sensor.shown(self.true_level(name) + self._noise[i])
+                self._shown[name] = model.sensor.reading_at(self.true_level(name) + self._noise[i])
         self._reads += 1
         return dict(self._shown)

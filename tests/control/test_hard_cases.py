@@ -4,10 +4,10 @@ from scipy.signal import lfilter
 
 from controller.controllers.build import build_planner
 from controller.loop.modes import Mode
-from controller.plant import identify
 from controller.study import tasks
 from controller.study.rigs import catalogue_rig
 from controller.study.tasks import jitter, offset
+from controller.tank import identify
 from tests.control.rigs import hold, recorded, with_gaps
 
 

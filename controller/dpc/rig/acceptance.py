@@ -6,21 +6,21 @@ from controller.dpc.errors import DataError
 from controller.dpc.rig.blocking import PAST
 from controller.dpc.rig.predictor import Names, Predictor
 from controller.dpc.rig.settings import RigSettings
-from controller.plant import Response
+from controller.tank import LinearResponse
 
 _LEAST_SIGNAL = 1.3  # A level whose spread is less than this many times its noise shows no response.
 _AGREEMENT = 0.15  # The predictor must show at least this share of the fitted model's step response.
 
 
-def agreement(predictor: Predictor, response: Response, output: int) -> float:
+def agreement(predictor: Predictor, response: LinearResponse, output: int) -> float:
     """The predictor's step response over the fit's. Two models of sound data give about 1."""
     blocking = predictor.blocking
-    arrived = response.arrived(max(blocking.horizon - blocking.ahead[-1] / 2 - blocking.delay, 1))[output]
+    arrived = response.share_arrived(max(blocking.horizon - blocking.ahead[-1] / 2 - blocking.delay, 1))[output]
     expected = arrived * response.gain[output] * predictor.u_units.spread / predictor.y_units.spread[output]
     return float(predictor.step_response()[output] @ expected / (expected @ expected))
 
 
-def check_response(predictor: Predictor, response: Response, settings: RigSettings, names: Names) -> None:
+def check_response(predictor: Predictor, response: LinearResponse, settings: RigSettings, names: Names) -> None:
     inputs, outputs = names
     blocking = predictor.blocking
     for i in settings.controlled:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
-from controller.plant import Response
+from controller.tank import LinearResponse
 
 LONGEST = 200  # samples in either window, as in the configuration
 SOON = 4  # strides after the delay, by which a move's first effect is judged
@@ -68,13 +68,17 @@ def averaging(widths: Sequence[int]) -> Array:
 
 
 def choose_blocking(
-    response: Response, data: Array, past: int | None = None, horizon: int | None = None, u_move: Array | float = np.inf
+    response: LinearResponse,
+    data: Array,
+    past: int | None = None,
+    horizon: int | None = None,
+    u_move: Array | float = np.inf,
 ) -> Blocking:
     """`data` is the inputs beside the outputs, and `u_move` their rate limits."""
     slow, delay = float(np.max(response.time_constant + response.lag)), int(response.dead_time.max())
     inputs = data[np.isfinite(data).all(axis=1), : response.gain.shape[1]]
     spread = inputs.std(axis=0) if len(inputs) else np.zeros(inputs.shape[1])
-    covered = max(_TURN * float(np.max(spread / u_move)), _INVERSE_RESPONSE * slow * response.contrary)
+    covered = max(_TURN * float(np.max(spread / u_move)), _INVERSE_RESPONSE * slow * response.has_inverse_response)
     # A slower rig leaves more samples to average, so its loop can be quicker in proportion: hence the root.
     # Each further input must be told from the others, which takes as much averaging again.
     averaged = round(math.sqrt(slow * len(spread) / _QUICK))
@@ -84,7 +88,7 @@ def choose_blocking(
     delay = max(0, min(delay, (room - (PAST + _HORIZON) * stride) // 2))
     horizon = horizon or min(_HORIZON * stride + delay, LONGEST)
     moves = np.sqrt(np.sum(np.diff(inputs, axis=0) ** 2, axis=0) / max(len(inputs), 1))
-    effect = np.linalg.norm(response.gain * moves, axis=1) * response.arrived(SOON * stride) * math.sqrt(stride)
+    effect = np.linalg.norm(response.gain * moves, axis=1) * response.share_arrived(SOON * stride) * math.sqrt(stride)
     noise = np.max(response.noise / np.where(effect > 0, effect, np.inf))
     strides = np.interp(noise, (_QUIET, _NOISY), (PAST if len(spread) == 1 else _PAST_OF_SEVERAL, _NOISY_PAST))
     wanted = round(strides * stride) + delay

@@ -16,7 +16,7 @@ from controller.dpc.rig.problem import Prices, Problem
 from controller.dpc.rig.settings import DEFAULT_R, Limits, RigSettings
 from controller.dpc.rig.suppression import MoveSuppression, Suppression
 from controller.dpc.sustained import Sustained
-from controller.plant import Response
+from controller.tank import LinearResponse
 
 _G_PRICE = 2.2  # A plan pays this many times the variance of its forecast, which is the paper's price on g.
 _MOVE_PRICE = 0.0012  # At the default r, a move costs this share of the square of what it soon does to the level.
@@ -53,7 +53,7 @@ class RigControl:
     Raises DataError if the recording cannot serve, and ValueError if the settings do not fit it.
     """
 
-    def __init__(self, u: Array, y: Array, response: Response, settings: RigSettings, names: Names) -> None:
+    def __init__(self, u: Array, y: Array, response: LinearResponse, settings: RigSettings, names: Names) -> None:
         if not settings.q.any():
             raise ValueError("q is 0, so the plan would ignore every setpoint; make it positive")
         self.response, self.settings, controlled, limits = response, settings, settings.controlled, settings.limits
@@ -74,7 +74,10 @@ class RigControl:
 
         gain = response.gain * of_u.spread / of_y.spread[:, None]
         size = np.maximum(np.linalg.norm(gain, axis=1), _HAIR)
-        noise, early = np.maximum(response.noise / of_y.spread, _LEAST_NOISE), response.arrived(SOON * blocking.stride)
+        noise, early = (
+            np.maximum(response.noise / of_y.spread, _LEAST_NOISE),
+            response.share_arrived(SOON * blocking.stride),
+        )
         self._suppression = MoveSuppression(blocking, noise[controlled], size[controlled])
         self._observer = DisturbanceObserver(predictor, gain / size[:, None], size * early, self._u_max)
         self._problem = self._pose(gain, size, noise)
@@ -98,7 +101,7 @@ class RigControl:
         q, controlled = places.T @ settings.q @ places, places.any(axis=0)
         # Late or rare readings cannot check a quick move, so it is priced by what it does over a longer time.
         soon = SOON * blocking.stride + _LATE * blocking.delay + _HELD * (blocking.interval - 1)
-        effect = np.linalg.norm((gain * self.response.arrived(soon)[:, None])[controlled], axis=0)
+        effect = np.linalg.norm((gain * self.response.share_arrived(soon)[:, None])[controlled], axis=0)
         effect = np.maximum(effect, _WEAKEST * effect.max()) * blocking.stride
         r = _MOVE_PRICE * (settings.r / DEFAULT_R + _LEAST_R * np.eye(len(effect))) * np.outer(effect, effect)
         prices = np.where(controlled, _CONTROLLED_PRICE, _GUARDED_PRICE) * (np.diag(q) @ size**2) / size**2

@@ -9,7 +9,7 @@ from controller.arrays import Array
 from controller.dpc.arguments import box, check_count, check_penalties, limit, numbers, recording, weight_matrix
 from controller.dpc.rig.control import Memory, RigControl
 from controller.dpc.rig.settings import DEFAULT_R, Limits, RigSettings, Weighting
-from controller.plant import identify
+from controller.tank import identify
 
 
 class RigDPC:

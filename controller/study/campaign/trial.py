@@ -73,6 +73,6 @@ class Trial:
                 # Of the noise, only the white part averages out.
                 doubt = math.sqrt(max(model.noise**2 - model.sensor.jitter**2, 0) + model.noise**2 / len(half))
                 close = self._close * span + _SURE * doubt + model.sensor.quantum / 2
-                if abs(model.sensor.shown(level) - model.sensor.shown(goal)) > close:
+                if abs(model.sensor.reading_at(level) - model.sensor.reading_at(goal)) > close:
                     return f"{name} is at {amount(level, sensor.unit)}, and not at {amount(goal, sensor.unit)}"
         return ""

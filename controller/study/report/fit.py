@@ -4,9 +4,9 @@ import numpy as np
 
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.plant.identification import follow
 from controller.study.report.chart import Figure, Stack, label
 from controller.study.report.words import time_unit
+from controller.tank import modelled_readings
 
 _BUCKETS = 1500
 _READING, _MODEL = {"color": "#9aa2aa", "width": 3}, {"color": "#0b4f9c", "width": 1.2}
@@ -27,7 +27,7 @@ def fit_figure(config: Config, data: Dataset) -> tuple[Figure, list[str]] | None
     stack = Stack(rows, f"time in the data ({unit})", _BUCKETS)
     for row, (name, model) in enumerate(known.items()):
         i, units = data.outputs.index(name), config.sensors[name].unit
-        modelled = follow(model, data.u, data.y[:, i], *(data.ends[i] if data.ends else ()))
+        modelled = modelled_readings(model, data.u, data.y[:, i], *(data.ends[i] if data.ends else ()))
         stack.line(2 * row, "recorded", time, data.y[:, i], **_READING)
         stack.line(2 * row, "model", time, modelled, **_MODEL)
         stack.line(2 * row + 1, "", time, data.y[:, i] - modelled, width=1)

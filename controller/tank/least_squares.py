@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array
-from controller.plant.free_run import FreeRun, Run
+from controller.tank.free_run import FreeRun, Run
 
 _BLOCKS = 25  # errors are summed in so many blocks, to see how far they are from independent
 _FINEST = 1e-4  # of the span: no model is trusted further, though the data has no noise

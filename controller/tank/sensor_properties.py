@@ -22,7 +22,7 @@ _ABRUPT = 2  # times any step before it, and the next: water does not start and 
 _SHORT_WAITS = 0.25  # the quantile of the waits that gives the interval: a level at rest makes some of them longer
 
 
-class Sensor(NamedTuple):
+class SensorProperties(NamedTuple):
     jitter: float = 0.0  # the standard deviation of the noise from one value to the next
     quantum: float = 0.0  # the smallest change of the reading
     interval: int = 1  # samples from one new value to the next
@@ -35,20 +35,28 @@ class Sensor(NamedTuple):
     ceiling: float = math.inf  # the reading cannot pass it: the sensor clips, or the tank runs over
 
     @property
+    def blind_below(self) -> float:
+        return self[8]
+
+    def without_ceiling(self, blind_below: float) -> "SensorProperties":
+        """Return these properties with no ceiling, and with a blind zone that ends at `blind_below`."""
+        return self._replace(ceiling=math.inf, blind=blind_below)
+
+    @property
     def span(self) -> float:
         return self.highest - self.lowest
 
-    def shown(self, level: float) -> float:
-        return self.floor if self.floor is not None and level < self.blind else min(level, self.ceiling)
+    def reading_at(self, level: float) -> float:
+        return self.floor if self.floor is not None and level < self.blind_below else min(level, self.ceiling)
 
 
-def examine(u: Array, y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]:
+def examine(u: Array, y: Array, dead_zone: float) -> tuple[SensorProperties, Array, Array]:
     """The sensor, and the least and the most that each row says of the level. A row that says nothing has ±∞."""
     low, high = np.full(len(y), -np.inf), np.full(len(y), np.inf)
     steps = np.abs(np.diff(y, prepend=np.nan))
     changed = np.flatnonzero(steps > 0)
     if not len(changed) or np.isfinite(y).sum() < FEWEST:
-        return Sensor(), low, high
+        return SensorProperties(), low, high
     quantum = float(steps[changed].min())
     # A coarse sensor also stands still, but then moves by a single quantum.
     waits = np.diff(changed)[steps[changed[1:]] > _SEVERAL_QUANTA * quantum]
@@ -71,7 +79,7 @@ def examine(u: Array, y: Array, dead_zone: float) -> tuple[Sensor, Array, Array]
     largest = np.abs(np.diff(y[live]))[np.diff(live) <= interval].max(initial=0)
     # The edge of a blind zone may pass for one too.
     share = np.sum(~(blind[odd - 1] | blind[odd] | blind[odd + 1])) * interval / np.isfinite(y).sum()
-    sensor = Sensor(jitter, quantum, interval, lowest, highest, float(largest), float(share))
+    sensor = SensorProperties(jitter, quantum, interval, lowest, highest, float(largest), float(share))
     if blind.any():
         high[blind] = edge = max(float(y[blind].max()), float(y[live].min(initial=highest)) + jitter)
         sensor = sensor._replace(floor=float(np.median(y[blind])), blind=edge)

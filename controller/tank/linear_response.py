@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from controller.arrays import Array
-from controller.plant.tank import Tank
+from controller.tank.equations import Tank
 
 _DISTINCT = 0.005, 0.95  # the faster lag stays between these shares of the slower, where `step_response` is exact
 _WITHIN = 0.05  # a dead band counts where this share of the inputs lies in it, and the tank is wet
@@ -18,7 +18,7 @@ _TINY, _NO_FLOW = 1e-12, 1e-30  # keep an empty tank and idle pumps from making 
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class LinearResponse:
     """Times are in samples, one per output, for the input that moves that output most.
 
     An output that the inputs are not seen to move has zero gain.
@@ -39,16 +39,16 @@ class Response:
         return np.asarray(np.floor(self.delay + 0.5))
 
     @property
-    def contrary(self) -> bool:
+    def has_inverse_response(self) -> bool:
         """Whether coupled channels answer the wrong way at first, as a quadruple tank's do when most water crosses."""
         return bool(len(self.gain) > 1 and np.linalg.det(self.early @ self.gain.T) < 0)
 
-    def arrived(self, samples: float) -> Array:
+    def share_arrived(self, samples: float) -> Array:
         """The share of each output's step response that has arrived this long after the delay."""
         return step_response(samples, self.time_constant, self.lag)
 
-    def of(self, outputs: list[int]) -> "Response":
-        return Response(*(getattr(self, field.name)[outputs] for field in fields(self)))
+    def of(self, outputs: list[int]) -> "LinearResponse":
+        return LinearResponse(*(getattr(self, field.name)[outputs] for field in fields(self)))
 
 
 def step_response(time: float, slow: Array | float, fast: Array | float) -> Array:

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from controller.plant import Plant, identify, identify_sensor
 from controller.study.rigs import catalogue_rig
 from controller.study.tasks import standard_data, vary
+from controller.tank import RigModel, identify, identify_sensor
 
 
 def estimate_response(u, y):
@@ -33,7 +33,7 @@ def test_a_linear_rig_is_recovered(gain):
 
 
 def test_the_liveliest_part_of_long_data_will_do():
-    assert_found(Plant((identify_sensor(*linear(60_000), most_rows=2000),)).response)
+    assert_found(RigModel((identify_sensor(*linear(60_000), most_rows=2000),)).response)
 
 
 def test_gaps_joins_and_spikes_do_not_mislead():
@@ -54,4 +54,4 @@ def test_data_that_shows_nothing_gives_no_gain(u, y):
 @pytest.mark.parametrize(("splits", "contrary"), [([0.7, 0.6], False), ([0.43, 0.34], True)])
 def test_a_quadruple_tank_that_answers_the_wrong_way_is_recognised(splits, contrary):
     data = standard_data(vary(catalogue_rig("quadruple-tank"), sim={"splits": splits}))
-    assert estimate_response(data.u, data.y).contrary is contrary
+    assert estimate_response(data.u, data.y).has_inverse_response is contrary

@@ -11,15 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array
-from controller.data.dataset import Dataset
-from controller.plant import Model, Tank
-from controller.plant.free_run import FreeRun
-from controller.plant.guess import guess
-from controller.plant.least_squares import Solution, solve
-from controller.plant.model import summarise
-from controller.plant.parameters import BASIC, Parameters
-from controller.plant.record import Record, prepare
-from controller.plant.selection import SIGNIFICANT, bases, further, white
+from controller.tank.equations import Tank
+from controller.tank.free_run import FreeRun
+from controller.tank.guess import guess
+from controller.tank.least_squares import Solution, solve
+from controller.tank.model import TankModel, summarise
+from controller.tank.parameters import BASIC, Parameters
+from controller.tank.record import FitData, prepare
+from controller.tank.selection import SIGNIFICANT, bases, further, white
 
 MOST_ROWS = 100_000  # of longer data the liveliest parts are fitted, which keeps the memory under a gigabyte
 _TRIAL, _FINAL = 10, 50  # iterations
@@ -46,24 +45,23 @@ class CurvedSensor(FreeRun):
 class Closest(NamedTuple):
     problem: CurvedSensor
     solution: Solution
-    model: Model
+    model: TankModel
 
 
-def closest(data: Dataset, output: int, upper: Tank | None) -> Closest | None:
+def closest(u: Array, y: Array, ends: tuple[float, float], quick: TankModel, upper: Tank | None) -> Closest | None:
     """None for data that is no tank's. `upper` is the upper tank as its own sensor shows it."""
-    record = prepare(data.u, data.y[:, output], *data.ends[output], MOST_ROWS)
-    if not (isinstance(record, Record) and (tank := guess(record))):
+    record = prepare(u, y, *ends, MOST_ROWS)
+    if not (isinstance(record, FitData) and (tank := guess(record))):
         return None
     found = _refined(record, tank, BASIC, upper)
     if found and white(found.solution.run.errors[record.low == record.high]):
         return found
-    quick = data.plant.models[output]  # which tries more than one start
-    if quick.tank and not quick.lost and (not found or quick.error < _ASTRAY * found.model.error):
-        return _refined(record, quick.fitted_tank, quick.free, upper)
+    if quick.tank and not quick.gain_lost and (not found or quick.error < _ASTRAY * found.model.error):
+        return _refined(record, quick.fitted_tank, quick.fitted_parameters, upper)
     return found
 
 
-def _refined(record: Record, tank: Tank, free: Collection[str], upper: Tank | None) -> Closest | None:
+def _refined(record: FitData, tank: Tank, free: Collection[str], upper: Tank | None) -> Closest | None:
     parameters = Parameters(record)
     problem = CurvedSensor(record, parameters, np.sign(tank.gains))
     best = solve(problem, problem.run(parameters.vector(tank), free))

@@ -8,10 +8,9 @@ from scipy.signal import lfilter
 
 from benchmarks.fit import RIGS, public, trial
 from controller.errors import UserError
-from controller.fit.doubts import empty_outside_range
-from controller.fit.simulator import fit_simulator, judge
-from controller.fit.table import as_toml
 from controller.lab.rollout import rollout
+from controller.study.fit import fit_simulator, judge
+from controller.study.fit_table import as_toml, empty_outside_range
 from controller.study.rigs import catalogue_rig
 from controller.study.tasks import vary
 from sim.settings import SimTable

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
-from controller.plant.free_run import FreeRun
-from controller.plant.gain_loss import suspected, undone
-from controller.plant.guess import guess
-from controller.plant.least_squares import Solution, solve
-from controller.plant.model import Model, summarise, unmoved
-from controller.plant.parameters import BASIC, GAIN_LOSS, OF_STRETCH, Parameters
-from controller.plant.record import Record, prepare
-from controller.plant.response import Response
-from controller.plant.selection import SIGNIFICANT, continued, select
-from controller.plant.sensor import Sensor
-from controller.plant.tank import Tank
+from controller.tank.equations import Tank
+from controller.tank.free_run import FreeRun
+from controller.tank.gain_loss import suspected, undone
+from controller.tank.guess import guess
+from controller.tank.least_squares import Solution, solve
+from controller.tank.linear_response import LinearResponse
+from controller.tank.model import TankModel, summarise, unmoved
+from controller.tank.parameters import BASIC, GAIN_LOSS, OF_STRETCH, Parameters
+from controller.tank.record import FitData, prepare
+from controller.tank.selection import SIGNIFICANT, continued, select
+from controller.tank.sensor_properties import SensorProperties
 
 MOST_ROWS = 8000
 _POOR, _LONG = 0.01, 300  # of the span, an error that few sound rigs leave; and rows whose half gives a fair tank
@@ -27,13 +27,13 @@ _ALIKE = 0.02  # of the largest singular value: tanks whose gains differ less ca
 
 
 @dataclass(frozen=True, eq=False)
-class Plant:
-    models: tuple[Model, ...]
+class RigModel:
+    models: tuple[TankModel, ...]
 
     @cached_property
-    def response(self) -> Response:
-        names = Response.__dataclass_fields__
-        return Response(*(np.array([getattr(model, name) for model in self.models]) for name in names))
+    def response(self) -> LinearResponse:
+        names = LinearResponse.__dataclass_fields__
+        return LinearResponse(*(np.array([getattr(model, name) for model in self.models]) for name in names))
 
     def steady_input(self, levels: ArrayLike, outputs: Sequence[int]) -> Array | None:
         """The inputs that hold these outputs at these levels, as nearly as any can. None where a tank is not known."""
@@ -47,12 +47,12 @@ class Plant:
         return np.asarray(middle + np.linalg.lstsq(slopes, (slopes * (alone - middle)).sum(axis=1), rcond=_ALIKE)[0])
 
 
-def identify(u: ArrayLike, y: ArrayLike, ends: Sequence[tuple[float, float]] = ()) -> Plant:
+def identify(u: ArrayLike, y: ArrayLike, ends: Sequence[tuple[float, float]] = ()) -> RigModel:
     """Time is the first axis, and a row with NaN is a gap. `ends` may hold each sensor's `zero` and `dead_zone`.
 
     Data that shows nothing gives no tank and zero gain, not an error.
     """
-    return Plant(
+    return RigModel(
         tuple(identify_sensor(u, column, *(ends[i] if ends else ())) for i, column in enumerate(_columns(y).T))
     )
 
@@ -63,22 +63,22 @@ def identify_sensor(
     zero: float = 0.0,
     dead_zone: float = -np.inf,
     *,
-    start: Model | None = None,
+    start: TankModel | None = None,
     most_rows: int = MOST_ROWS,
-) -> Model:
+) -> TankModel:
     """`zero` is the likely reading of an empty tank, and a reading up to `dead_zone` says only that the level is low.
 
     With `start`, the fit to the same record when it was shorter, it takes a few steps and tries no further part.
     """
     inputs = _columns(u)
     record = prepare(inputs, np.asarray(y, dtype=float), zero, dead_zone, most_rows)
-    if isinstance(record, Sensor):
+    if isinstance(record, SensorProperties):
         return unmoved(record, inputs.shape[1])
     if not (tank := (start and start.tank) or guess(record)):
         return unmoved(record.sensor, inputs.shape[1])
     if start and start.tank:
         problem, x = _resumed(record, start.fitted_tank, start.others)
-        best = solve(problem, problem.run(x, start.free), _WARM)
+        best = solve(problem, problem.run(x, start.fitted_parameters), _WARM)
         return _in_both_orders(problem, best) if start.other_order else summarise(problem, best)
     problem, x = _resumed(record, tank, ())
     best = select(problem, solve(problem, problem.run(x, BASIC)))
@@ -86,14 +86,14 @@ def identify_sensor(
     if _poor(record, best) and len(record.rows) > _LONG:
         half = record.rows[len(record.rows) // 2]
         if (early := identify_sensor(inputs[:half], np.asarray(y)[:half], zero, dead_zone)).tank:
-            problem, best = _better(problem, best, early.fitted_tank, early.others, early.free)
+            problem, best = _better(problem, best, early.fitted_tank, early.others, early.fitted_parameters)
     for loss in suspected(record):
         if _poor(record, best) and (tank := guess(undone(record, loss))):
             problem, best = _better(problem, best, tank, loss, (*BASIC, *GAIN_LOSS))
     return _in_both_orders(problem, best)
 
 
-def _in_both_orders(problem: FreeRun, best: Solution) -> Model:
+def _in_both_orders(problem: FreeRun, best: Solution) -> TankModel:
     """Which of the two tanks is the slower decides how high the upper one stands, so the other order is fitted too."""
     parameters, run = problem.parameters, best.run
     if not (swapped := run.tank.swapped(parameters.level)):
@@ -118,7 +118,7 @@ def _upper_is_slower(solution: Solution, level: float) -> bool:
     return 2 * tank.storage * tank.drain(level) > tank.time_constant(level)
 
 
-def _poor(record: Record, best: Solution) -> bool:
+def _poor(record: FitData, best: Solution) -> bool:
     return bool(np.std(best.run.errors) > _POOR * record.span)
 
 
@@ -131,16 +131,18 @@ def _better(
     return (again, other) if other else (problem, best)
 
 
-def follow(model: Model, u: Array, y: Array, zero: float = 0.0, dead_zone: float = -np.inf) -> Array:
+def modelled_readings(model: TankModel, u: Array, y: Array, zero: float = 0.0, dead_zone: float = -np.inf) -> Array:
     """The model's readings on the data that it was fitted to, from the inputs alone. NaN in rows that were left out."""
     record, readings = prepare(u, y, zero, dead_zone, MOST_ROWS), np.full(len(y), np.nan)
-    if model.tank and isinstance(record, Record):
+    if model.tank and isinstance(record, FitData):
         problem, x = _resumed(record, model.fitted_tank, model.others)
-        readings[record.rows] = list(map(model.sensor.shown, problem.run(x, model.free).readings.tolist()))
+        readings[record.rows] = list(
+            map(model.sensor.reading_at, problem.run(x, model.fitted_parameters).readings.tolist())
+        )
     return readings
 
 
-def _resumed(record: Record, tank: Tank, others: tuple[float, ...]) -> tuple[FreeRun, Array]:
+def _resumed(record: FitData, tank: Tank, others: tuple[float, ...]) -> tuple[FreeRun, Array]:
     parameters = Parameters(record)
     x = parameters.vector(tank)
     if others:  # the record may have gained a stretch since

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from controller.plant import identify_sensor
+from controller.tank import identify_sensor
 from tests.rigs import bench, record
 
 
@@ -27,8 +27,8 @@ def fitted(**sim):
 
 
 def levels(tank, inputs, state=None):
-    state, found = state or tank.rest([tank.dead_bands[0]]), []
+    state, found = state or tank.steady_state([tank.dead_bands[0]]), []
     for value in np.asarray(inputs, dtype=float).tolist():
-        found.append((state.level, state.sensed))
+        found.append((state.level, state.sensed_level))
         state = tank.step(state, [value])
     return np.array(found).T

@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
-from controller.fit.simulator import fit_simulator
-from controller.plant import identify, identify_sensor
-from controller.plant.free_run import FreeRun
-from controller.plant.least_squares import solve
-from controller.plant.parameters import BASIC, Parameters
-from controller.plant.record import prepare
+from controller.study.fit import fit_simulator
 from controller.study.rigs import catalogue_rig, collect, small_rig
 from controller.study.tasks import standard_data
-from tests.plant.rigs import experiment, fitted, levels, recorded
+from controller.tank import identify, identify_sensor
+from controller.tank.free_run import FreeRun
+from controller.tank.least_squares import solve
+from controller.tank.parameters import BASIC, Parameters
+from controller.tank.record import prepare
 from tests.rigs import bench, record
+from tests.tank.recordings import experiment, fitted, levels, recorded
 
 RIGS = [
     {},
@@ -39,7 +39,7 @@ def test_the_model_holds_far_beyond_its_data(sim):
 
 
 def test_a_part_is_added_only_where_the_rig_has_it():
-    assert fitted(noise=0.1, noise_time=4.0).free == fitted().free
+    assert fitted(noise=0.1, noise_time=4.0).fitted_parameters == fitted().fitted_parameters
     assert fitted().tank.prime == 0
     assert fitted(prime_time=15.0).tank.prime == pytest.approx(15, abs=1.5)
 
@@ -88,7 +88,7 @@ def test_both_pumps_of_the_quadruple_tank_are_found():
 def test_water_that_runs_off_at_the_start_while_a_hose_primes_does_not_bend_the_model():
     data = record(bench(start_level=17.0, prime_time=12.0, sensor_lag=2.0), experiment()[60:])
     model = identify_sensor(data.u, data.y[:, 0])
-    assert (model.tank.outflow, model.lost) == (pytest.approx(bench().sim.lower_outflow, rel=0.1), 0)
+    assert (model.tank.outflow, model.gain_lost) == (pytest.approx(bench().sim.lower_outflow, rel=0.1), 0)
     assert model.error < 0.07
 
 
@@ -106,7 +106,7 @@ def test_a_hose_is_followed_across_a_gap_and_through_a_rest_at_zero(gap):
     u, y = data.u[:, 0].copy(), data.y[:, 0].copy()
     u[gap] = y[gap] = np.nan
     model = identify_sensor(u, y)
-    assert (model.lost, model.tank.inflow([0.0])) == (0, 0)
+    assert (model.gain_lost, model.tank.inflow([0.0])) == (0, 0)
     assert model.tank.prime == pytest.approx(15, abs=1.5)
     assert model.error < 0.1
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.arrays import Array
-from controller.plant.free_run import FreeRun, Run
-from controller.plant.gain_loss import likeliest, since
-from controller.plant.least_squares import Solution, solve
-from controller.plant.parameters import GAIN_LOSS, PRIMING
-from controller.plant.record import Record
-from controller.plant.sensor import FEWEST, NOISE_PEAK, roughness
-from controller.plant.tank import Tank
+from controller.tank.equations import Tank
+from controller.tank.free_run import FreeRun, Run
+from controller.tank.gain_loss import likeliest, since
+from controller.tank.least_squares import Solution, solve
+from controller.tank.parameters import GAIN_LOSS, PRIMING
+from controller.tank.record import FitData
+from controller.tank.sensor_properties import FEWEST, NOISE_PEAK, roughness
 
 _TRIAL = 4  # iterations in which a part must show its worth
 _WHITE = 1.17  # times the noise's variance: errors this small leave nothing to explain
@@ -112,12 +112,12 @@ def white(errors: Array) -> bool:
     return bool(np.mean(errors**2) < _WHITE * jitter**2 and np.max(sums**2) < _BURST * SIGNIFICANT * FEWEST * jitter**2)
 
 
-def further(run: Run, record: Record, level: float) -> list[tuple[tuple[str, ...], Tank]]:
+def further(run: Run, record: FitData, level: float) -> list[tuple[tuple[str, ...], Tank]]:
     """The parameters of each part that the tank lacks, and a tank from which to try it."""
     return [(names, tank) for names, tank in _parts(run, record, level) if set(names).isdisjoint(run.free)]
 
 
-def _parts(run: Run, record: Record, level: float) -> Iterator[tuple[tuple[str, ...], Tank]]:
+def _parts(run: Run, record: FitData, level: float) -> Iterator[tuple[tuple[str, ...], Tank]]:
     tank, top = run.tank, record.sensor.highest - NOISE_PEAK * record.sensor.jitter
     top = float(np.interp(top, np.sort(run.readings), np.sort(run.states[-1])))  # as a level, if the sensor is curved
     flow = tank.outflow * (level - tank.bottom) ** 0.5

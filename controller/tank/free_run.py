@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array, Indices
-from controller.plant.parameters import GAIN_LOSS, OF_STRETCH, Parameters
-from controller.plant.record import Record
-from controller.plant.tank import Tank, advance, aired, warmed
+from controller.tank.equations import Tank, advance, aired, warmed
+from controller.tank.parameters import GAIN_LOSS, OF_STRETCH, Parameters
+from controller.tank.record import FitData
 
 NUDGE = 1e-6  # of a parameter, for a finite difference
 _OUTLIER = 4, 0.02  # times the noise, and share of the span: an error beyond both counts linearly
@@ -30,7 +30,7 @@ class Run(NamedTuple):
 class FreeRun:
     read_by: tuple[str, ...] = ("height", *GAIN_LOSS)  # the parameters that `read` depends on
 
-    def __init__(self, record: Record, parameters: Parameters, signs: Array) -> None:
+    def __init__(self, record: FitData, parameters: Parameters, signs: Array) -> None:
         self.record, self.parameters, self.signs = record, parameters, signs
         self.outlier = max(_OUTLIER[0] * record.sensor.jitter, _OUTLIER[1] * record.span)
         self._rows = np.arange(len(record.level))

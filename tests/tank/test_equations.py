@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from controller.plant import Tank
-from tests.plant.rigs import experiment, levels
+from controller.tank import Tank
 from tests.rigs import bench, record
+from tests.tank.recordings import experiment, levels
 
 PAPER = Tank((0.258,), (0.0,), (0.0,), 0.508, storage=1 / 0.904**2)
 TANKS = st.builds(
@@ -55,14 +55,14 @@ def test_its_parts_are_those_of_the_simulator(sim, same):
 
 @given(TANKS, st.floats(0.5, 22))
 def test_a_tank_at_rest_stays_there_and_its_input_is_found_again(tank, volts):
-    state = tank.rest([volts])
+    state = tank.steady_state([volts])
     assert tank.step(state, [volts]).level == pytest.approx(tank.steady_level([volts]), abs=1e-6)
     assert tank.steady_input(state.level) == pytest.approx((volts,))
 
 
 @given(TANKS, st.floats(1, 22), st.integers(1, 30))
 def test_the_peak_is_the_highest_level_after_the_pump_stops(tank, volts, samples):
-    state = tank.at_level(tank.bottom + 2)
+    state = tank.steady_state_at(tank.bottom + 2)
     for _ in range(samples):
         state = tank.step(state, [volts])
     highest = levels(tank, np.zeros(300), state)[0].max()

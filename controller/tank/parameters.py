@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array, Indices
-from controller.plant.record import Record
-from controller.plant.tank import NEVER, Tank
+from controller.tank.equations import NEVER, Tank
+from controller.tank.record import FitData
 
 BASIC = ("gain", "reach", "direct", "outflow", "height", "upper", "delay", "first_flow", "first_level")
 PRIMING = ("prime", "air_leak", "first_air")
@@ -34,7 +34,7 @@ class Prior(NamedTuple):
 
 
 class Parameters:
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: FitData) -> None:
         self._record, (pumps, rows) = record, record.u.shape
         weights = record.level - record.level.min() + _LEAST_WEIGHT * record.span
         self.u, self.level = record.u @ weights / weights.sum(), float(record.level @ weights / weights.sum())

@@ -15,17 +15,25 @@ _SETTLED = 1e-4  # of the water on its way: what `peak` adds unseen, rather than
 _RINGING = 12.0  # the larger, the smaller an upper tank must be before its step leans from the trapezoidal rule
 
 
-class State(NamedTuple):
-    hose: tuple[tuple[float, float], ...]  # delayed flows, newest first: to the upper tank, and to the lower
+class TankState(NamedTuple):
+    delayed_flows: tuple[tuple[float, float], ...]  # delayed flows, newest first: to the upper tank, and to the lower
     air: float  # samples for which the pump must run before water comes
     warmth: float  # from 0 to 1
-    speed: float  # the flow behind the pump's lag
-    upper: float  # the flow out of the upper tank
+    pump_flow: float  # the flow behind the pump's lag
+    upper_outflow: float  # the flow out of the upper tank
     level: float
-    sensed: float  # the level behind the sensor's lag
+    sensed_level: float  # the level behind the sensor's lag
 
-    def with_level(self, level: float) -> "State":
-        return State(*self[:5], level, self.sensed + level - self.level)
+    @property
+    def upper(self) -> float:
+        return self.upper_outflow
+
+    @property
+    def speed(self) -> float:
+        return self.pump_flow
+
+    def with_level(self, level: float) -> "TankState":
+        return TankState(*self[:5], level, self.sensed_level + level - self.level)
 
 
 class Tank(NamedTuple):
@@ -64,14 +72,14 @@ class Tank(NamedTuple):
             upper, lower = upper + (1 - direct) * flow, lower + direct * flow
         return upper, lower
 
-    def scaled(self, share: float) -> "Tank":
+    def with_flow_scaled(self, share: float) -> "Tank":
         """With pumps that give this share of their flow."""
         return self._replace(gains=tuple(share ** (1 / self.curve) * gain for gain in self.gains))
 
-    def step(self, state: State, u: Sequence[float]) -> State:
+    def step(self, state: TankState, u: Sequence[float]) -> TankState:
         return self._pour(state, *self.feeds(u))
 
-    def _pour(self, state: State, upper: float, lower: float) -> State:
+    def _pour(self, state: TankState, upper: float, lower: float) -> TankState:
         hose, air, warmth, speed, passing, level, sensed = state
         if self.prime or self.fade:
             share, running = max(1 - air, 0.0) * (1 - self.fade * warmth), upper + lower > 0
@@ -80,7 +88,7 @@ class Tank(NamedTuple):
         hose, late = ((upper, lower), *hose), self.delay % 1
         (new_upper, new_lower), (old_upper, old_lower) = hose[-2:]
         upper, lower = new_upper + late * (old_upper - new_upper), new_lower + late * (old_lower - new_lower)
-        return State(hose[:-1], air, warmth, *advance(self.constants, speed, passing, level, sensed, upper, lower))
+        return TankState(hose[:-1], air, warmth, *advance(self.constants, speed, passing, level, sensed, upper, lower))
 
     def inflow(self, u: Sequence[float]) -> float:
         return float(sum(self.feeds(u)))
@@ -101,13 +109,17 @@ class Tank(NamedTuple):
         scale = (self.drain(level) / self.inflow(like)) ** (1 / self.curve)
         return tuple(band + scale * (value - band) for value, band in zip(like, self.dead_bands, strict=True))
 
-    def rest(self, u: Sequence[float]) -> State:
+    def steady_state(self, u: Sequence[float]) -> TankState:
         (upper, lower), level = self.feeds(u), self.steady_level(u)
         air = 0.0 if upper + lower else self.prime
-        return State(((upper, lower),) * (int(self.delay) + 1), air, 0.0, upper, min(upper, self.spill), level, level)
+        return TankState(
+            ((upper, lower),) * (int(self.delay) + 1), air, 0.0, upper, min(upper, self.spill), level, level
+        )
 
-    def at_level(self, level: float) -> State:
-        return self.rest(self.steady_input(level)).with_level(level)
+    def steady_state_at(self, level: float) -> TankState:
+        return self.steady_state(self.steady_input(level)).with_level(level)
+
+    rest = steady_state
 
     def area(self, level: float) -> float:
         """The lower tank's cross-section, over that at its floor."""
@@ -127,17 +139,19 @@ class Tank(NamedTuple):
             return None
         scale = lower / upper
         storage = lower / (2 * flow * scale)
-        return self.scaled(scale)._replace(outflow=self.outflow * scale, storage=storage, spill=self.spill * scale)
+        return self.with_flow_scaled(scale)._replace(
+            outflow=self.outflow * scale, storage=storage, spill=self.spill * scale
+        )
 
-    def peak_bound(self, state: State) -> float:
+    def peak_bound(self, state: TankState) -> float:
         """The level if all the water on its way arrived, and none left."""
-        hose = sum(map(sum, state.hose)) - (1 - self.delay % 1) * sum(state.hose[-1])
-        return float(state.level + hose + self.pump_lag * state.speed + self.storage * state.upper**2)
+        hose = sum(map(sum, state.delayed_flows)) - (1 - self.delay % 1) * sum(state.delayed_flows[-1])
+        return float(state.level + hose + self.pump_lag * state.pump_flow + self.storage * state.upper_outflow**2)
 
-    def peak(self, state: State) -> float:
+    def peak(self, state: TankState) -> float:
         """The highest level still to come, if the pumps stop now."""
         highest, small = state.level, _SETTLED * (self.peak_bound(state) - state.level)
-        for _ in state.hose:
+        for _ in state.delayed_flows:
             state = self._pour(state, 0.0, 0.0)
             highest = max(highest, state.level)
         constants, (speed, upper, level, sensed) = self.constants, state[3:]

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from controller.plant import identify_sensor
-from controller.plant.identification import follow
-from controller.plant.sensor import abrupt_fall
 from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
-from tests.plant.rigs import fitted, recorded
+from controller.tank import identify_sensor
+from controller.tank.identification import modelled_readings
+from controller.tank.sensor_properties import abrupt_fall
 from tests.rigs import bench, record
+from tests.tank.recordings import fitted, recorded
 
 
 @pytest.mark.parametrize(("start", "end"), [(60, 61), (20, 150), (400, 600)])
@@ -15,14 +15,14 @@ def test_the_tank_is_the_one_that_the_sensor_read_before_it_lost_gain(start, end
     u, y = recorded()
     faded = np.ravel(y) * np.interp(np.arange(len(y)), [start, end], [1, 0.6])
     model = identify_sensor(u, faded)
-    assert model.lost == pytest.approx(0.4, abs=0.05)
+    assert model.gain_lost == pytest.approx(0.4, abs=0.05)
     assert model.tank.steady_level([10]) == pytest.approx(fitted().tank.steady_level([10]), rel=0.08)
-    assert np.std(follow(model, np.reshape(u, (-1, 1)), faded) - faded) < 0.1
+    assert np.std(modelled_readings(model, np.reshape(u, (-1, 1)), faded) - faded) < 0.1
 
 
 @pytest.mark.parametrize("sim", [{}, {"pump_fade": 0.15}, {"prime_time": 15.0}, {"sensor_offset": 2.0}], ids=str)
 def test_a_habit_does_not_pass_for_a_loss(sim):
-    assert fitted(**sim).lost == 0
+    assert fitted(**sim).gain_lost == 0
 
 
 @pytest.mark.parametrize(
@@ -53,4 +53,4 @@ def test_a_spike_among_the_first_readings_of_a_slow_sensor_is_no_loss():
     sim = {"seed": 995416, "noise": 0.02, "resolution": 0.25, "spikes": 0.005, "spike_size": 2.03, "update_time": 3}
     sim |= {"blind_zone": 2.01, "blind_reading": 0.0, "start_level": 21.0, "pump_gain": 0.103, "dead_band": 0}
     config = small_rig(upper_outflow=0.453, lower_outflow=0.351, stiction=0.335, **sim)
-    assert collect(vary(config, sensors={"level": {"dead_zone": 2.01}}))[1].plant.models[0].lost == 0
+    assert collect(vary(config, sensors={"level": {"dead_zone": 2.01}}))[1].plant.models[0].gain_lost == 0

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from controller.arrays import Array, Flags, Indices
-from controller.plant.sensor import FEWEST, NOISE_PEAK, Sensor, abrupt_fall, examine
+from controller.tank.sensor_properties import FEWEST, NOISE_PEAK, SensorProperties, abrupt_fall, examine
 
 _FEW_GAPS = 8  # each of so few may be a join between files, and ends a stretch
 _BRIDGED = 3  # rows: with more, the inputs are held over a gap up to this long, if the level carries on across it
@@ -20,8 +20,8 @@ _STILL = 1e-12  # a pump at rest must not hide how lively the others are
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
-    sensor: Sensor
+class FitData:
+    sensor: SensorProperties
     rows: Indices  # where each row stood in the data
     u: Array  # [pumps, rows]
     low: Array  # each row puts the sensed level between `low` and `high`, which are equal as a rule
@@ -49,7 +49,7 @@ class Record:
         return int(rows[at]), float(1 - heights[at] / heights[at - 1])
 
 
-def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -> Record | Sensor:
+def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -> FitData | SensorProperties:
     """Only the sensor, where there is nothing to fit."""
     y = np.where(np.isfinite(u).all(axis=1) & np.isfinite(y), y, np.nan)
     sensor, low, high = examine(u, y, dead_zone)
@@ -77,10 +77,10 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     wet = (np.isfinite(low) == np.isfinite(high)) & (level > zero + _NEARLY_EMPTY * (sensor.highest - zero))
     inputs, starts = np.ascontiguousarray(u[held[rows]].T), np.flatnonzero(first)
     stretch = first.cumsum() - 1
-    return Record(sensor, rows, inputs, low[rows], high[rows], starts, stretch, zero, level[rows], wet[rows], drained)
+    return FitData(sensor, rows, inputs, low[rows], high[rows], starts, stretch, zero, level[rows], wet[rows], drained)
 
 
-def _drained(level: Array, sensor: Sensor, zero: float) -> int:
+def _drained(level: Array, sensor: SensorProperties, zero: float) -> int:
     """The rows in which water that was there at the start runs off, before the pumps first raise the level.
 
     They depend on what came before the record, such as an empty hose, and would bend the model.

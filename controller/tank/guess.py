@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array, Indices
-from controller.plant.record import Record
-from controller.plant.sensor import FEWEST
-from controller.plant.tank import Tank
+from controller.tank.equations import Tank
+from controller.tank.record import FitData
+from controller.tank.sensor_properties import FEWEST
 
 _DELAYS = np.unique(np.r_[0, np.geomspace(1, 400, 28).round()]).astype(int)
 _LAGS = np.r_[0.01, np.geomspace(0.7, 700, 13)]
@@ -27,7 +27,7 @@ class _Balance(NamedTuple):
     lag: float
 
 
-def guess(record: Record) -> Tank | None:
+def guess(record: FitData) -> Tank | None:
     """The balance is summed over windows, since the difference of two readings in a row is mostly noise."""
     count, breaks = len(record.level), np.cumsum(~record.wet | (np.diff(record.stretch, prepend=0) > 0))
     width, starts = 0, np.arange(0)
@@ -53,7 +53,7 @@ def guess(record: Record) -> Tank | None:
     return plain.tank
 
 
-def _balance(record: Record, u: Array, starts: Indices, width: int, lags: Array, delays: Indices) -> _Balance:
+def _balance(record: FitData, u: Array, starts: Indices, width: int, lags: Array, delays: Indices) -> _Balance:
     (pumps, count), ends = u.shape, starts + width
     size = 1 << (2 * count).bit_length()
     pulses = -np.diff(np.exp(-np.arange(count + 1) / lags[:, None]))

@@ -4,10 +4,10 @@ from itertools import accumulate
 import numpy as np
 import pytest
 
-from controller.plant import Tank, identify_sensor
 from controller.study.rigs import catalogue_rig
 from controller.study.tasks import standard_data
-from tests.plant.rigs import fitted, recorded
+from controller.tank import Tank, identify_sensor
+from tests.tank.recordings import fitted, recorded
 
 
 def test_a_plain_sensor_has_no_habits():
@@ -45,14 +45,14 @@ def test_slow_updates_are_told_from_a_coarse_sensor():
 @pytest.mark.parametrize("seed", [1, 9, 25])
 def test_a_coarse_sensor_that_rests_near_its_extremes_has_no_ends_and_loses_no_gain(seed):
     model = standard_data(catalogue_rig("coarse-sensor", seed)).plant.models[0]
-    assert (model.sensor.floor, model.sensor.ceiling, model.lost) == (None, math.inf, 0)
+    assert (model.sensor.floor, model.sensor.ceiling, model.gain_lost) == (None, math.inf, 0)
 
 
 @pytest.mark.parametrize(("sim", "floor"), [({}, 3.0), ({"blind_reading": 0.0}, 0.0)])
 def test_a_blind_zone_is_found(sim, floor):
     sensor = fitted(blind_zone=3.0, **sim).sensor
-    assert sensor.blind == pytest.approx(3, abs=0.15)
-    assert (sensor.shown(1.0), sensor.shown(5.0)) == (floor, 5.0)
+    assert sensor.blind_below == pytest.approx(3, abs=0.15)
+    assert (sensor.reading_at(1.0), sensor.reading_at(5.0)) == (floor, 5.0)
 
 
 def test_whatever_is_read_in_a_stated_dead_zone_is_left_out():
@@ -65,13 +65,13 @@ def test_whatever_is_read_in_a_stated_dead_zone_is_left_out():
 def test_clipping_and_an_overflow_cap_the_reading_but_not_the_model(sim, overflows):
     model = fitted(**sim)
     assert (model.sensor.ceiling, model.overflows) == (pytest.approx(15, abs=0.1), overflows)
-    state = model.tank.rest([20])
+    state = model.tank.steady_state([20])
     assert model.tank.step(state, [20]).level == pytest.approx(fitted().tank.steady_level([20]), rel=0.03)
 
 
 def test_short_doses_between_long_rests_are_not_taken_for_spikes():
     tank, u = Tank((0.3,), (2.5,), (0.0,), 0.5), np.where(np.arange(400) % 61 < 2, 22.0, 2.6)[::-1]
-    states = list(accumulate(u[:-1, None].tolist(), tank.step, initial=tank.rest([2.6])))
+    states = list(accumulate(u[:-1, None].tolist(), tank.step, initial=tank.steady_state([2.6])))
     read = np.array([state.level for state in states]) + np.random.default_rng(0).normal(0, 0.02, len(u))
     model = identify_sensor(u, np.repeat(read[::3], 3)[: len(u)])
     assert model.sensor.spikes < 0.01

@@ -4,16 +4,27 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import UserError
-from controller.fit.closest import Closest, closest
-from controller.fit.doubts import empty_outside_range, heights, undetermined
-from controller.fit.score import errors, free_run
-from controller.fit.table import Keys, rounded, sensor_keys, water_keys
-from controller.plant.sensor import FEWEST
+from controller.lab.rollout import simulated_rig
+from controller.study.fit_table import (
+    Keys,
+    empty_outside_range,
+    heights,
+    rounded,
+    sensor_keys,
+    undetermined,
+    water_keys,
+)
+from controller.tank.closest import Closest, closest
+from controller.tank.record import last_known, stretches
+from controller.tank.sensor_properties import FEWEST, examine, spiked
+from sim.pump import RATED
+from sim.sensor import CURVE_PIVOT
 from sim.settings import SimTable
 
 FEWEST_ROWS = 50
@@ -57,12 +68,12 @@ def fit_simulator(config: Config, data: Dataset) -> Fitted:
         )
     if (rows := int(np.isfinite(data.y[:, 0]).sum())) < FEWEST_ROWS:
         raise UserError(
-            f"{data.source}: {rows} rows are too few to fit. Record at least {FEWEST_ROWS}, and better 1000."
+            f"{data.source}: {rows} rows are too few to fit. FitData at least {FEWEST_ROWS}, and better 1000."
         )
     lower, upper = _sensors(config, data)
     column, pump, period = data.outputs.index(lower), config.actuators[data.inputs[0]], data.sample_time
     above = data.plant.models[data.outputs.index(upper[0])].tank if upper else None
-    fit = closest(data, column, above)
+    fit = closest(data.u, data.y[:, column], data.ends[column], data.plant.models[column], above)
     if why := _why_no_tank(fit, config, data, lower):
         raise UserError(
             f"{data.source}: {lower} does not behave as the level of a tank that {data.inputs[0]} fills: {why}. "
@@ -158,7 +169,7 @@ def judge(config: Config, data: Dataset, validation: Dataset | None) -> Judged:
             off = f"{error:.3g} {unit}".strip()
             warnings.append(
                 f"the fit is poor: {name} is off by {off}, or {100 * error / span:.0f} % of its span in the data. "
-                "Do not rely on this simulator. Record at more levels, with nothing else acting on the rig."
+                "Do not rely on this simulator. FitData at more levels, with nothing else acting on the rig."
             )
     return Judged(fitted, seen, unseen, where, warnings + fitted.doubts)
 
@@ -169,3 +180,68 @@ def _rms(config: Config, fitted: Fitted, data: Dataset, first: int = 0) -> dict[
     found = errors(data, free_run(config, fitted.table, data, fitted.lower))[first:]
     columns = zip(data.outputs, found.T, strict=True)
     return {name: math.sqrt(np.nanmean(column**2)) for name, column in columns if np.isfinite(column).any()}
+
+
+FIRST_ROWS = 50  # at most: these give the water in both tanks at the start of a stretch
+_PARTS, _FEWEST_FIRST = 5, 3  # they are at most one such part of it, yet more than the two unknowns
+_NEARLY_EMPTY = 0.01  # of the lower tank's height
+_QUIET = {"noise": 0.0, "spikes": 0.0, "resolution": 0.0, "update_time": 0.0, "blind_zone": 0.0, "sensor_top": None}
+_NUDGE = 1e-4  # of the first state, for a finite difference
+
+
+def free_run(config: Config, table: SimTable, data: Dataset, lower: str) -> Array:
+    """What each output would read with a faultless sensor; NaN in gaps. `lower` is a sensor on the lower tank."""
+    own = {name: keys.model_copy(update=_QUIET) for name, keys in table.sensors.items()}
+    quiet, column = table.model_copy(update=_QUIET | {"sensors": own}), data.outputs.index(lower)
+    y, predicted = data.y[:, column], np.full(data.y.shape, np.nan)
+    u, (_, low, high) = data.u[last_known(y), 0], examine(data.u, y, data.ends[column][1])
+
+    def run(start: Array, rows: slice) -> Array:
+        volts, level = start.tolist()
+        rig = simulated_rig(replace(config, sim=quiet.model_copy(update={"start_input": volts, "start_level": level})))
+        readings = []
+        for value in u[rows].tolist():
+            reading = rig.read()
+            readings.append([reading[name] for name in data.outputs])
+            rig.write({data.inputs[0]: value})
+            rig.advance(data.sample_time)
+        return np.array(readings)
+
+    def misses(start: Array, rows: slice) -> Array:
+        readings = run(start, rows)[:, column]
+        return np.asarray(readings - readings.clip(low[rows], high[rows]))
+
+    for rows in stretches(y):
+        count = int(np.clip((rows.stop - rows.start) // _PARTS, _FEWEST_FIRST, FIRST_ROWS))
+        first = slice(rows.start, rows.start + count)
+        start = _at_rest(table, float(np.nanmedian(y[rows][:3])) if np.isfinite(low[first][:3]).any() else -np.inf)
+        if start.any():
+            limits = ([0, 0], np.inf)
+            start = least_squares(misses, start, bounds=limits, x_scale=start, diff_step=_NUDGE, args=(first,)).x
+        predicted[rows] = run(start, rows)
+    return predicted
+
+
+def _at_rest(table: SimTable, reading: float) -> Array:
+    """The volts and the level of a rig that rests at this reading; zeros for an empty one."""
+    value = max(reading - table.level_offset, 0) / (table.level_scale * CURVE_PIVOT)
+    level = min(CURVE_PIVOT * value ** (1 / table.level_curve), table.lower_height)
+    if level < _NEARLY_EMPTY * table.lower_height:
+        return np.zeros(2)
+    drive = (table.lower_outflow * level**0.5 / (table.pump_gain * RATED)) ** (1 / table.pump_curve)
+    return np.array([table.dead_band + (RATED - table.dead_band) * drive, level])
+
+
+def errors(data: Dataset, predicted: Array) -> Array:
+    """NaN where a row says nothing: in gaps, at spikes, and between a slow sensor's new values."""
+    found = np.full_like(predicted, np.nan)
+    for i, (y, (_, dead_zone)) in enumerate(zip(data.y.T, data.ends, strict=True)):
+        _, low, high = examine(data.u, y, dead_zone)
+        if not np.isfinite(high).any():  # it never moved
+            low = high = y
+        misses = predicted[:, i] - predicted[:, i].clip(low, high)
+        rows = np.flatnonzero(np.isfinite(misses) & (np.isfinite(low) | np.isfinite(high)))
+        if len(rows) >= FEWEST:
+            rows = rows[~spiked(misses[rows], float(np.median(np.abs(np.diff(misses[rows])))), float(np.ptp(y[rows])))]
+            found[rows, i] = misses[rows]
+    return found

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from controller.fit.closest import CurvedSensor
-from controller.plant import Tank
-from controller.plant.free_run import FreeRun
-from controller.plant.parameters import Parameters
-from controller.plant.record import prepare
-from tests.plant.rigs import levels, recorded
+from controller.tank import Tank
+from controller.tank.closest import CurvedSensor
+from controller.tank.free_run import FreeRun
+from controller.tank.parameters import Parameters
+from controller.tank.record import prepare
+from tests.tank.recordings import levels, recorded
 
 EVERY_PART = Tank(
     (0.21,), (1.55,), (0.0,), 0.5, 0.1, 2.5, 1.2, 0.8, 0.01, 1.8, 0.5, 16.0, 2.3, 6.5, 1.3, 0.9, 0.1, 300.0

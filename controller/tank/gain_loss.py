@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array
-from controller.plant.free_run import FreeRun, Run, ramp
-from controller.plant.least_squares import Solution
-from controller.plant.parameters import GAIN_LOSS
-from controller.plant.record import Record
-from controller.plant.sensor import NOISE_PEAK
+from controller.tank.free_run import FreeRun, Run, ramp
+from controller.tank.least_squares import Solution
+from controller.tank.parameters import GAIN_LOSS
+from controller.tank.record import FitData
+from controller.tank.sensor_properties import NOISE_PEAK
 
 _STILL_SINKING = (0, 0.5, 0.8)  # of the record: where a loss that goes on may have begun
 _LEAST = 0.04  # of the gain: a smaller loss is no danger, and coloured noise may pass for it
@@ -52,7 +52,7 @@ def since(problem: FreeRun, sound: Run) -> Run:
     return _with(problem, sound, sound.x.copy(), explained[best] / squares[best], spans[best])
 
 
-def suspected(record: Record) -> Iterator[tuple[float, float, float]]:
+def suspected(record: FitData) -> Iterator[tuple[float, float, float]]:
     """The values of `GAIN_LOSS` for an abrupt fall of the readings, and for their first large one."""
     row, share = record.fall
     if share > _LARGE:
@@ -66,7 +66,7 @@ def suspected(record: Record) -> Iterator[tuple[float, float, float]]:
         yield math.log(2), crest, 2 * row - crest  # half the gain, if it goes on falling for as long again
 
 
-def undone(record: Record, loss: tuple[float, float, float]) -> Record:
+def undone(record: FitData, loss: tuple[float, float, float]) -> FitData:
     """With the levels that the sensor would have read without this loss."""
     gain = np.exp(-loss[0] * ramp(np.arange(len(record.level)), *loss[1:]))
     return replace(record, level=record.zero + (record.level - record.zero) / gain)
