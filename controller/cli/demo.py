@@ -24,7 +24,7 @@ from controller.progress import Progress
 from controller.records import state_file
 from controller.records.export import export
 from controller.records.history import Series, open_history
-from controller.study.report.document import render
+from controller.report.document import render
 from controller.study.tasks import TOUR_SECONDS
 
 EXAMPLE = "wdpc demo\nwdpc demo --out results --speed 100"

@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
 
     from controller.outputs import claim, writing
     from controller.records.history import open_history
-    from controller.study.report.document import render
+    from controller.report.document import render
 
     with writing(args.file, "report") as partial, open_history(find_records(args.config)) as history:
         chosen = history.run(args.run_id)

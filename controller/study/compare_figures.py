@@ -11,9 +11,9 @@ from controller.arrays import Array
 from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace
+from controller.report.chart import Figure, axis, layout, plotly_script
+from controller.report.thin import plain
 from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, Run, recorded
-from controller.study.report.chart import Figure, axis, layout, plotly_script
-from controller.study.report.thin import plain
 from controller.study.tasks import paper_rig, record, tour, vary
 
 FIGURES = ("data.html", "tracking.html", "selector.html")

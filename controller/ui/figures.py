@@ -9,11 +9,11 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.loop.setpoints import Setpoints
 from controller.records.history import Series
-from controller.study.report.chart import GREY, INK, Figure, Stack, axis, label, layout
-from controller.study.report.thin import peaks, plain
-from controller.study.report.trend import SETPOINT, channel_rows, draw_channels, with_gaps
-from controller.study.report.weights import Leaning, binned, operators_setpoints
-from controller.study.report.words import amount, time_unit
+from controller.report.chart import GREY, INK, Figure, Stack, axis, label, layout
+from controller.report.formatting import amount, time_unit
+from controller.report.thin import peaks, plain
+from controller.report.trend import SETPOINT, channel_rows, draw_channels, with_gaps
+from controller.report.weights import Leaning, binned, operators_setpoints
 
 _BUCKETS = 400
 _MOST_DOTS = 150

@@ -15,7 +15,7 @@ from controller.daemon.server import parse_request
 from controller.errors import JobError, UserError, with_path
 from controller.loop.cycle import Request
 from controller.loop.requests import Refused
-from controller.study.report.chart import plotly_script
+from controller.report.chart import plotly_script
 from controller.ui import access, metrics
 from controller.ui.shared import Shared
 from controller.ui.stop import stop

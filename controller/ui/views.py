@@ -13,8 +13,8 @@ from controller.loop.step import Loop
 from controller.records.ending import clock
 from controller.records.history import History, Logged, Run, Series, open_history
 from controller.records.state_file import load_state
-from controller.study.report.weights import leanings
-from controller.study.report.words import duration
+from controller.report.formatting import duration
+from controller.report.weights import leanings
 from controller.ui.figures import trend_figure, weights_figure
 
 View = dict[str, Any]

@@ -9,7 +9,7 @@ from controller.daemon.client import NoAnswer, NoDaemon, ask_rig
 from controller.daemon.offline import absence
 from controller.errors import JobError, UserError
 from controller.records.ending import clock
-from controller.study.report.words import duration
+from controller.report.formatting import duration
 
 _PATIENCE = 1.5  # seconds; the page's own is longer, so that it can tell a silent daemon from a lost connection
 _STALL = 3.0  # seconds beyond all that a cycle may take

@@ -1,6 +1,6 @@
 import numpy as np
 
-from controller.study.report.fit import fit_figure
+from controller.report.fit import fit_figure
 from tests.rigs import bench, record, volts
 
 

@@ -9,8 +9,8 @@ import pytest
 
 from controller.loop.cycle import Request
 from controller.records.history import open_history
-from controller.study.report.document import render
-from controller.study.report.words import time_unit
+from controller.report.document import render
+from controller.report.formatting import time_unit
 from tests.support import wdpc
 from tests.ui.rigs import MARKUP, lengthen, make_rig, record, recorder_for
 
@@ -101,7 +101,7 @@ def test_it_opens_offline_and_names_stay_text(tmp_path, page):
 
 @pytest.mark.sweep(0)
 def test_a_day_stays_small_and_keeps_one_odd_cycle(tmp_path, monkeypatch):
-    monkeypatch.setattr("controller.study.report.weights._SETTLING", 1)
+    monkeypatch.setattr("controller.report.weights._SETTLING", 1)
     config, data = make_rig(tmp_path)
     record(config, data, 250)
     short = len(report_of(config))

@@ -5,7 +5,8 @@ import pytest
 
 from controller.loop.cycle import Event
 from controller.records.history import Logged, Series
-from controller.study.report import scores, tables
+from controller.report import run_scores as scores
+from controller.report import tables
 from controller.study.tasks import paper_rig
 
 CONFIG = paper_rig()

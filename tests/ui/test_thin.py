@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.study.report.thin import peaks, plain, stretches, widened
+from controller.report.thin import peaks, plain, stretches, widened
 
 
 @given(st.lists(st.floats(-1e6, 1e6) | st.just(np.nan), min_size=1, max_size=300), st.integers(1, 20))

@@ -4,7 +4,7 @@ import pytest
 from controller.loop.build import build_loop
 from controller.loop.cycle import Request
 from controller.records.history import open_history
-from controller.study.report.weights import leanings
+from controller.report.weights import leanings
 from tests.ui.rigs import make_rig, record
 
 

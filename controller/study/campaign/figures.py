@@ -8,10 +8,10 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.report.chart import Figure, axis, label, layout
+from controller.report.formatting import time_unit
+from controller.report.thin import peaks, plain
 from controller.study.campaign.scores import Scored, mean_and_spread
-from controller.study.report.chart import Figure, axis, label, layout
-from controller.study.report.thin import peaks, plain
-from controller.study.report.words import time_unit
 
 Groups = Mapping[str, Sequence[Scored]]
 

@@ -8,10 +8,10 @@ from importlib.metadata import version
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from controller.config.model import Config
+from controller.report.chart import plotly_script
+from controller.report.formatting import amount, counted, duration
 from controller.study.campaign import figures
 from controller.study.campaign.scores import Scored, mean_and_spread
-from controller.study.report.chart import plotly_script
-from controller.study.report.words import amount, counted, duration
 
 
 def grouped(config: Config, runs: Sequence[Scored]) -> dict[str, list[Scored]]:
@@ -62,8 +62,8 @@ def render(config: Config, runs: Sequence[Scored], missing: int) -> str:
         each.append([*named, ", ".join(map(amount, firsts)), *(amount(run.scores[name]) for name in scores)])
     speed, period = runs[0].run.speed, config.rig.sample_time
     pace = ", in lockstep" if speed is None else f", at {speed:g} times real speed" * (speed != 1)
-    templates = Environment(loader=PackageLoader("controller.study", "."), autoescape=True, undefined=StrictUndefined)
-    return templates.get_template("campaign/report.html").render(
+    templates = Environment(loader=PackageLoader("controller", "."), autoescape=True, undefined=StrictUndefined)
+    return templates.get_template("study/campaign/report.html").render(
         rig=config.name,
         config=runs[-1].config,
         extent=f"{counted(len(groups), 'controller')} in {counted(len(runs), 'run')} of "

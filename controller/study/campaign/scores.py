@@ -14,9 +14,9 @@ from controller.config.model import Config
 from controller.outputs import writing
 from controller.records.export import cell
 from controller.records.history import Run, Series
+from controller.report.run_scores import spread
+from controller.report.trend import with_gaps
 from controller.study.campaign.ledger import Finished
-from controller.study.report.scores import spread
-from controller.study.report.trend import with_gaps
 
 COLUMNS = (
     "controller", "repeat", "run", "cost", "effort", "movement", "violations", "worst_violation", "fallback_cycles",

@@ -6,10 +6,10 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.loop.build import build_loop
 from controller.records.history import History, Run, Series
-from controller.study.report.chart import INK, Figure, axis, label, layout
-from controller.study.report.thin import peaks, plain
-from controller.study.report.weights import binned, leanings
-from controller.study.report.words import time_unit
+from controller.report.chart import INK, Figure, axis, label, layout
+from controller.report.formatting import time_unit
+from controller.report.thin import peaks, plain
+from controller.report.weights import binned, leanings
 
 _SHORT_RUN = 3600  # cycles, all of which are computed again
 _COLUMNS, _LONG_RUN_COLUMNS, _BINS = 300, 70, 250

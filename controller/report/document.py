@@ -8,12 +8,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from controller.controllers.learning.words import SUMMARY
 from controller.errors import JobError, UserError
 from controller.records.history import History, Run
-from controller.study.report import scores, tables
-from controller.study.report.chart import plotly_script
-from controller.study.report.fit import fit_figure
-from controller.study.report.heat import heat_map
-from controller.study.report.trend import run_figure, timing_figure
-from controller.study.report.words import counted, duration
+from controller.report import run_scores as scores
+from controller.report import tables
+from controller.report.chart import plotly_script
+from controller.report.fit import fit_figure
+from controller.report.formatting import counted, duration
+from controller.report.heat import heat_map
+from controller.report.trend import run_figure, timing_figure
 
 
 def render(history: History, run: Run) -> str:

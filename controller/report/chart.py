@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.study.report.thin import peaks, plain, widened
+from controller.report.thin import peaks, plain, widened
 
 Figure = dict[str, Any]
 

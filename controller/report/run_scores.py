@@ -11,7 +11,7 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.lab.rollout import INPUT_COST
 from controller.records.history import Series
-from controller.study.report.thin import stretches
+from controller.report.thin import stretches
 
 SHORTEST_HOLD = 10  # cycles
 LONGEST_TAIL = 60  # cycles at a hold's end that give its offset

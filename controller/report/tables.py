@@ -10,8 +10,8 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.records.history import Logged, Series
-from controller.study.report import scores
-from controller.study.report.words import amount, counted, duration, moment
+from controller.report import run_scores as scores
+from controller.report.formatting import amount, counted, duration, moment
 
 _MOST_HOLDS = 40
 _MOST_EVENTS = 500

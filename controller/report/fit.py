@@ -4,8 +4,8 @@ import numpy as np
 
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.study.report.chart import Figure, Stack, label
-from controller.study.report.words import time_unit
+from controller.report.chart import Figure, Stack, label
+from controller.report.formatting import time_unit
 from controller.tank import modelled_readings
 
 _BUCKETS = 1500

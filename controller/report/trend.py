@@ -8,8 +8,8 @@ import numpy as np
 from controller.arrays import Array
 from controller.config.model import Config
 from controller.records.history import Series
-from controller.study.report.chart import GREY, Figure, Stack, label
-from controller.study.report.words import time_unit
+from controller.report.chart import GREY, Figure, Stack, label
+from controller.report.formatting import time_unit
 
 SETPOINT = {"color": GREY, "dash": "6px,4px"}
 _HELD_BACK = {"color": "#f5b722", "width": 7, "shape": "hv"}
