@@ -89,8 +89,8 @@ def _next_step(config: "Config", name: str | None) -> str:
 
     from controller.cli.pumping import data_exists
     from controller.experiment.calibrate.points import levels_wanted
+    from controller.faults import amount
     from controller.guards.ruler import calibrate_command, ruler_problem, unchecked
-    from controller.loop.readings import amount
 
     if name and ruler_problem(name, sensor := config.sensors[name]):
         command = calibrate_command(config, name, "LEVEL")

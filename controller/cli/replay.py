@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from controller.study.replay import disagreement
+    from controller.records.replay import disagreement
 
     with open_history(find_records(args.config)) as history:
         chosen = history.run(args.run_id)

@@ -13,7 +13,7 @@ from controller.config.model import Config
 from controller.config.source import parse_toml, read_text
 from controller.daemon.safe import Outcome, last_run, make_safe, places
 from controller.errors import JobError, UserError, with_path
-from controller.loop.readings import amount
+from controller.faults import amount
 from drivers.readback import Proof
 
 EXAMPLE = "wdpc safe rig.toml"

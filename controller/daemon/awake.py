@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from controller.loop.cycle import Event
+from controller.faults import Event
 
 # systemd-inhibit holds logind's lock while `cat` runs, and `cat` ends with this process, however that ends.
 _INHIBIT = ("systemd-inhibit", "--what=sleep:idle:handle-lid-switch", "--who=wdpc", "--why=A pump may run", "cat")

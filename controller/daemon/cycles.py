@@ -20,7 +20,8 @@ from controller.daemon.sequencer import Sequencer
 from controller.daemon.solver import Solver
 from controller.daemon.status import describe, known
 from controller.errors import JobError
-from controller.loop.cycle import Event, Inputs, Request, Row
+from controller.faults import Event
+from controller.loop.cycle import Inputs, Request, Row
 from controller.loop.modes import Mode
 from controller.loop.state import Bookmark, SavedState, State
 from controller.loop.step import Loop

@@ -8,7 +8,8 @@ from controller.controllers.learning.learner import Job
 from controller.controllers.learning.learnt import Learnt
 from controller.data.dataset import Dataset
 from controller.errors import UserError
-from controller.loop.cycle import Event, Inputs, Row
+from controller.faults import Event
+from controller.loop.cycle import Inputs, Row
 from controller.loop.learning import FORGET, Learner, learner_for
 from controller.loop.step import Loop, Seen
 from controller.records.learnt_file import basis, learnt_path, load_learnt, pack_learnt, save_learnt

@@ -9,7 +9,8 @@ from controller.config.model import Config
 from controller.daemon.link import RigLink
 from controller.daemon.lock import in_use, own_rig
 from controller.errors import JobError
-from controller.loop.cycle import Event, Inputs, Request
+from controller.faults import Event
+from controller.loop.cycle import Inputs, Request
 from controller.loop.requests import Refused
 from controller.records.ending import last_ending
 from controller.records.recorder import add_late_event

@@ -6,8 +6,9 @@ from controller.config.model import Config
 from controller.daemon.logs import Sink, log
 from controller.daemon.state_store import StateStore
 from controller.errors import with_path
+from controller.faults import Event
 from controller.loop.alarms import Alarm, Condition, track
-from controller.loop.cycle import Event, Row
+from controller.loop.cycle import Row
 from controller.loop.modes import Mode
 from controller.loop.state import State
 from controller.records.codec import Timing

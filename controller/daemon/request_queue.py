@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from controller.daemon.state_store import StateStore
-from controller.loop.cycle import Event, Request
+from controller.faults import Event
+from controller.loop.cycle import Request
 from controller.loop.modes import Mode
 from controller.loop.requests import Refused
 from controller.loop.state import SavedState, State

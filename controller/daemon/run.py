@@ -30,9 +30,9 @@ from controller.daemon.signals import stop_on_signals
 from controller.daemon.state_store import StateStore
 from controller.data.dataset import Dataset
 from controller.errors import JobError
+from controller.faults import Event
 from controller.guards.review import cautions
 from controller.loop.build import build_loop
-from controller.loop.cycle import Event
 from controller.loop.modes import Mode
 from controller.loop.state import SavedState
 from controller.loop.step import Loop

@@ -157,7 +157,7 @@ def _write(configs: list[Config], end: float) -> Outcome:
 
 def _record(config: Config, outcome: Outcome) -> None:
     """So that `wdpc status` and the next run know. The pump does not depend on it."""
-    from controller.loop.cycle import Event
+    from controller.faults import Event
     from controller.records.ending import SAFE, safe_event
     from controller.records.recorder import add_late_event
 

@@ -12,9 +12,9 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.experiment.scales import Drives, ceiling
+from controller.faults import amount
 from controller.loop.cycle import Request, Row
 from controller.loop.modes import Mode
-from controller.loop.readings import amount
 from controller.records.codec import Timing
 
 T = TypeVar("T")

@@ -11,8 +11,8 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.experiment.datafile import DataFile
 from controller.experiment.excitation import Excitation
+from controller.faults import amount
 from controller.loop.cycle import Request, Row, Values
-from controller.loop.readings import amount
 from controller.progress import Progress
 from controller.records.codec import Timing
 

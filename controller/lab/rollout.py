@@ -12,9 +12,10 @@ from controller.config.model import Config
 from controller.controllers.planner import Planner, Query, answer
 from controller.data.dataset import Dataset
 from controller.errors import UserError
+from controller.faults import Event
 from controller.lab.own_plant import OwnPlant
 from controller.loop.build import build_loop
-from controller.loop.cycle import Event, Inputs, Request, Row, Values
+from controller.loop.cycle import Inputs, Request, Row, Values
 from controller.loop.learning import Learner, learner_for
 from controller.loop.modes import Mode
 from controller.loop.state import SavedState, State

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from controller.loop.cycle import Event
+from controller.faults import Event
 
 
 @dataclass(frozen=True, slots=True)

@@ -23,13 +23,6 @@ class Request:
 
 
 @dataclass(frozen=True, slots=True)
-class Event:
-    kind: str
-    level: Literal["info", "warning", "error"]
-    text: str
-
-
-@dataclass(frozen=True, slots=True)
 class Inputs:
     tick: int  # time = tick × sample time, and a missed cycle leaves a hole; below 0 in a campaign's lead-in
     readings: Values  # as the device gave them; NaN where it gave none

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 
 from controller.config.model import Config
+from controller.faults import Event
 from controller.loop.alarms import Alarm, Condition, track
-from controller.loop.cycle import Event, Row
+from controller.loop.cycle import Row
 from controller.loop.modes import Mode
 from controller.loop.state import State
 

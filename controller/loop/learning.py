@@ -5,7 +5,8 @@ from collections.abc import Callable
 from controller.controllers.learning.learner import CycleHealth, RunLearner
 from controller.controllers.learning.learnt import Learnt
 from controller.controllers.rig_planner import RigPlanner
-from controller.loop.cycle import Event, Inputs, Request, Row
+from controller.faults import Event
+from controller.loop.cycle import Inputs, Request, Row
 from controller.loop.modes import Mode
 from controller.loop.step import Loop, Seen
 

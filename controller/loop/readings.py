@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 
 from controller.config.channels import Sensor
+from controller.faults import amount
 from controller.loop.cycle import Inputs, Values
 
 _RISEN = (
@@ -11,10 +12,6 @@ _RISEN = (
     "to leave more room for it, lower `max` and `trip`, or set the pump's `sustained`"
 )
 _ECHO = "let it drain and find out why it rose. If that was one stray reading, set sensors.{name}.trip_readings = 2"
-
-
-def amount(value: float, unit: str) -> str:
-    return f"{value:.4g} {unit}".strip()
 
 
 def unusable(sensors: Mapping[str, Sensor], inputs: Inputs) -> dict[str, str]:

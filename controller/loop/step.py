@@ -14,10 +14,11 @@ import numpy as np
 
 from controller.config.model import Config
 from controller.controllers.planner import Planner, Proposal, Query
+from controller.faults import Event
 from controller.guards import Guards, Handover
 from controller.loop import modes, readings
 from controller.loop.commands import EASING, Bounds
-from controller.loop.cycle import Event, Inputs, Request, Row, Values
+from controller.loop.cycle import Inputs, Request, Row, Values
 from controller.loop.events import cycle_events
 from controller.loop.modes import MOST_BAD_CYCLES, REASONS, TRANSITIONS, Hazard, Mode, Source
 from controller.loop.pi import PIController

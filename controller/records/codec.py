@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 
 from controller.data.dataset import Dataset
+from controller.faults import Event
 from controller.guards import Handover
-from controller.loop.cycle import Event, Inputs, Request, Row
+from controller.loop.cycle import Inputs, Request, Row
 from controller.loop.modes import ASKABLE, Mode
 from controller.loop.state import SavedState
 

@@ -6,7 +6,7 @@ from itertools import pairwise, takewhile
 from pathlib import Path
 
 from controller.errors import JobError, UserError
-from controller.loop.cycle import Event
+from controller.faults import Event
 from controller.records.history import History, Run, open_history
 
 # The kind of the event that ends a run, or follows it. Its level is "info" if the safe values were read back,

@@ -10,13 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.arrays import Array
 from controller.config.load import parse_config
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
-from controller.loop.cycle import Event, Row
+from controller.faults import Event
+from controller.loop.cycle import Row
 from controller.loop.state import SavedState
 from controller.records import schema
 from controller.records.codec import CYCLE_COLUMNS, spans, unpack_cycle, unpack_data, unpack_event, unpack_state
@@ -71,6 +73,7 @@ class Series:
     levels: Array
     references: Array
     written: Array
+    held_back: NDArray[np.bool_]  # whether the overflow filter passed less than was wanted
 
 
 @dataclass(frozen=True)
@@ -146,7 +149,8 @@ class History:
         asked, mode, reason = texts
         time = tick * run.sample_time
         timing = solve_ms, cycle_ms, late_ms
-        return Series(cycle, time, asked, mode, reason, *timing, readings, levels, references, written)
+        held_back = np.array(["; held back: " in text for text in reason], dtype=bool)
+        return Series(cycle, time, asked, mode, reason, *timing, readings, levels, references, written, held_back)
 
     def events(self, run: Run, newest: int = -1, kind: str = "%") -> list[Logged]:
         """All of them, or the newest few, of any kind or of one; oldest first."""

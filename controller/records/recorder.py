@@ -15,8 +15,9 @@ from typing import Any
 from controller.config.alerts import without_secrets
 from controller.config.model import Config
 from controller.data.dataset import Dataset
+from controller.faults import Event
 from controller.files import how_to_share
-from controller.loop.cycle import Event, Row
+from controller.loop.cycle import Row
 from controller.loop.revision import REVISION
 from controller.loop.state import SavedState
 from controller.records import schema

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from datetime import datetime
 
-from controller.loop.cycle import Event
+from controller.faults import Event
 
 _DAY = 86400.0  # seconds
 _LONGEST_PAUSE = 180 * _DAY  # A longer one is never believed, however many runs follow it.

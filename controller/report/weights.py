@@ -18,7 +18,7 @@ from controller.loop.setpoints import Setpoints
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
 from controller.records.history import History, Run
-from controller.study.replay import replay
+from controller.records.replay import replay
 
 _SETTLING = 40  # plans before the one that is wanted, in which the planner's estimate of the offset settles
 

@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from controller.loop.cycle import Event
+from controller.faults import Event
 from controller.loop.state import SavedState
 from controller.records import schema
 from controller.records.history import open_history

@@ -6,7 +6,7 @@ import pytest
 
 from controller.loop.revision import REVISION
 from controller.records.history import open_history
-from controller.study.replay import disagreement
+from controller.records.replay import disagreement
 from tests.records.pin import PINNED, RUNS
 
 

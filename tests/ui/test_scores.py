@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from controller.loop.cycle import Event
+from controller.faults import Event
 from controller.records.history import Logged, Series
 from controller.report import run_scores as scores
 from controller.report import tables

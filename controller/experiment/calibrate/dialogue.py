@@ -12,8 +12,8 @@ from controller.errors import JobError, UserError, with_path
 from controller.experiment.calibrate import bursts, points
 from controller.experiment.calibrate.rewrite import calibrated, with_fill_time
 from controller.experiment.calibrate.rig import Rig, Stopped
+from controller.faults import amount
 from controller.guards.ruler import TOLERANCE, Point, agrees, far_enough_apart
-from controller.loop.readings import amount
 
 _STANDARD_INPUT = 0
 _PUMP_BELOW = 0.6  # of the rim: from a higher level, the second point is reached by letting water out

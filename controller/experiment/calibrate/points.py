@@ -8,8 +8,8 @@ from statistics import fmean, linear_regression, median, pstdev
 
 from controller.config.channels import Sensor
 from controller.errors import UserError
+from controller.faults import amount
 from controller.guards.ruler import LEAST_SPAN, TOLERANCE, Point, agrees, far_enough_apart
-from controller.loop.readings import amount
 
 _SPIKE = 7.0  # times the median deviation, which is about five standard deviations
 _SIGNIFICANT = 3.0  # standard errors: a smaller slope may be noise

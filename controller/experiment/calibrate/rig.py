@@ -15,9 +15,10 @@ from controller.errors import JobError
 from controller.experiment.calibrate import bursts
 from controller.experiment.calibrate.points import Sample, sample_of
 from controller.experiment.latch import refuse_if_tripped
+from controller.faults import amount
 from controller.guards.ruler import ruler_problem
 from controller.loop.cycle import Inputs, Request
-from controller.loop.readings import amount, open_interlock
+from controller.loop.readings import open_interlock
 from controller.loop.requests import Refused
 
 _PAUSE = 0.05  # seconds between requests

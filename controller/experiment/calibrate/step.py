@@ -6,7 +6,7 @@ from controller.experiment.calibrate import points
 from controller.experiment.calibrate.rewrite import calibrated
 from controller.experiment.calibrate.rig import Rig
 from controller.experiment.calibrate.store import recently_calibrated
-from controller.loop.readings import amount
+from controller.faults import amount
 
 _TOO_QUICK = 0.01  # rims per second: the command may start two seconds after the ruler was read
 

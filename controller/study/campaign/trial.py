@@ -8,9 +8,9 @@ import numpy as np
 
 from controller.config.model import Config
 from controller.data.dataset import Dataset
+from controller.faults import amount
 from controller.loop.cycle import Request, Row, Values
 from controller.loop.modes import Mode
-from controller.loop.readings import amount
 from controller.loop.setpoints import Setpoints
 from controller.records.codec import Timing
 

@@ -11,8 +11,8 @@ from controller.loop.cycle import Inputs
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
 from controller.records.learnt_file import learnt_path
+from controller.records.replay import replay
 from controller.study import tasks
-from controller.study.replay import replay
 from tests.controllers.learning.rigs import runs
 from tests.support import wait_for
 

@@ -12,7 +12,7 @@ import pytest
 from controller.cli.main import main
 from controller.loop.build import build_loop
 from controller.records.history import open_history
-from controller.study.replay import replay
+from controller.records.replay import replay
 from tests.records.made import make_rig, record
 from tests.support import ROOT
 
