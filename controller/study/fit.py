@@ -22,7 +22,7 @@ from controller.study.fit_table import (
 )
 from controller.tank.closest import Closest, closest
 from controller.tank.record import last_known, stretches
-from controller.tank.sensor_properties import FEWEST, examine, spiked
+from controller.tank.sensor_properties import FEWEST, examine, find_spikes
 from sim.pump import RATED
 from sim.sensor import CURVE_PIVOT
 from sim.settings import SimTable
@@ -242,6 +242,8 @@ def errors(data: Dataset, predicted: Array) -> Array:
         misses = predicted[:, i] - predicted[:, i].clip(low, high)
         rows = np.flatnonzero(np.isfinite(misses) & (np.isfinite(low) | np.isfinite(high)))
         if len(rows) >= FEWEST:
-            rows = rows[~spiked(misses[rows], float(np.median(np.abs(np.diff(misses[rows])))), float(np.ptp(y[rows])))]
+            rows = rows[
+                ~find_spikes(misses[rows], float(np.median(np.abs(np.diff(misses[rows])))), float(np.ptp(y[rows])))
+            ]
             found[rows, i] = misses[rows]
     return found

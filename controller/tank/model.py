@@ -12,7 +12,7 @@ from controller.tank.gain_loss import unnoticed
 from controller.tank.least_squares import Solution
 from controller.tank.linear_response import linearise
 from controller.tank.selection import SIGNIFICANT
-from controller.tank.sensor_properties import SensorProperties, coloured_noise, roughness, spiked
+from controller.tank.sensor_properties import SensorProperties, coloured_noise, find_spikes, roughness
 
 _NEARBY = 1e-3  # standard errors from a tank to each of its neighbours
 _RESPONDS, _FOLLOWS = 0.65, 1.5  # the inputs' effect over the error, from which there is a gain, and a tank
@@ -99,7 +99,7 @@ def summarise(problem: FreeRun, solution: Solution) -> TankModel:
     record, parameters, run = problem.record, problem.parameters, solution.run
     sensor, tank, exact = record.sensor, run.tank, record.low == record.high
     errors, readings = run.errors[exact], record.low[exact]
-    spikes = spiked(errors, float(np.median(np.abs(np.diff(errors)))), record.span)  # that hid among large moves
+    spikes = find_spikes(errors, float(np.median(np.abs(np.diff(errors)))), record.span)  # that hid among large moves
     errors, readings = errors[~spikes], readings[~spikes]
     error = float(np.sqrt(np.mean(errors**2)))
     held = np.broadcast_to(record.u.mean(axis=1, keepdims=True), record.u.shape)

@@ -62,7 +62,7 @@ def examine(u: Array, y: Array, dead_zone: float) -> tuple[SensorProperties, Arr
     waits = np.diff(changed)[steps[changed[1:]] > _SEVERAL_QUANTA * quantum]
     interval = int(np.quantile(waits, _SHORT_WAITS)) if len(waits) >= FEWEST / 2 else 1
     rows = np.flatnonzero(np.isfinite(y) & ((steps != 0) | (interval == 1)))
-    spikes = spiked(y[rows], _usual_step(u, steps, changed, interval))
+    spikes = find_spikes(y[rows], _usual_step(u, steps, changed, interval))
     odd, rows = rows[2:-2][spikes[2:-2]], rows[~spikes]  # at either end, a steep rise may pass for a spike
     lowest, highest = float(y[rows].min()), float(y[rows].max())
     near = _SMALL * (highest - lowest) + _SPIKE * roughness(y[rows])
@@ -96,7 +96,7 @@ def _usual_step(u: Array, steps: Array, changed: Indices, interval: int) -> floa
     return max(float(np.median(steps[changed])), float(steps[changed] @ weights / (weights.sum() or 1)))
 
 
-def spiked(values: Array, usual: float, span: float = 0.0) -> Flags:
+def find_spikes(values: Array, usual: float, span: float = 0.0) -> Flags:
     """Those that stand far from their neighbours, where `usual` is the usual step between two."""
     middle = np.median(sliding_window_view(np.pad(values, _NEIGHBOURS // 2, mode="reflect"), _NEIGHBOURS), axis=1)
     return np.asarray(np.abs(values - middle) > max(_SPIKE * usual, _SMALL * (span or np.ptp(middle))))
@@ -145,3 +145,39 @@ def _spread(values: Array) -> float:
     """The root mean square, with joins and kinks clipped."""
     sizes, usual = np.sort(np.abs(values)), len(values) * (_RARE - 1) // _RARE
     return float(np.sqrt(np.mean(np.minimum(sizes, 2 * sizes[usual]) ** 2))) if len(sizes) else 0.0
+
+
+def clipped_ends(y: Array) -> tuple[float, float]:
+    """Return the lowest and the highest value at which readings pile up, or −∞ and +∞ where they do not."""
+    values, counts = np.unique(y[np.isfinite(y)], return_counts=True)
+    if len(values) < 2:
+        return -math.inf, math.inf
+    fewest = max(0.005 * counts.sum(), _PINNED)
+    low = values[0] if counts[0] >= max(4 * counts[1:4].max(), fewest) else -math.inf
+    high = values[-1] if counts[-1] >= max(4 * counts[-4:-1].max(), fewest) else math.inf
+    return float(low), float(high)
+
+
+def runs_of_equal_readings(y: Array) -> tuple[Indices, Indices]:
+    """Return the first row and the length of each run of equal readings. A reading that differs is a run of one."""
+    starts = np.flatnonzero(np.diff(y, prepend=np.nan) != 0)
+    return starts, np.diff(starts, append=len(y))
+
+
+def running_median(values: Array, width: int) -> Array:
+    """Return the median of the `width` values around each value. `width` is odd, and the ends are mirrored."""
+    padded = np.pad(values, width // 2, mode="reflect")
+    return np.asarray(np.median(sliding_window_view(padded, width), axis=1))
+
+
+def find_stuck(y: Array, u: Array) -> Flags:
+    """The rows in which a sensor that otherwise never rests holds one value, short of its ends, as an input moves."""
+    stuck = np.zeros(len(y), bool)
+    starts, lengths = runs_of_equal_readings(y)
+    if len(starts) < 30 or np.mean(lengths > 1) > 0.3:
+        return stuck
+    low, high, spans = y.min(), y.max(), np.ptp(u, axis=0)
+    for start, length in zip(starts[lengths >= 25], lengths[lengths >= 25], strict=True):
+        moved = np.ptp(u[start : start + length - 25 // 2], axis=0) > 0.1 * spans
+        stuck[start + 1 : start + length] = low < y[start] < high and moved.any()
+    return stuck
