@@ -12,11 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.table import print_header, print_row
 from controller.config.model import Config
+from controller.controllers.pid import PidGains, PidPlanner
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace, rollout
-from controller.loop.pid_planner import PidGains, PidPlanner
 from controller.study import tasks
-from controller.study.pid import tune_pid
 from controller.study.rigs import catalogue_rig, collect, collected_on_paper_plant, small_rig, with_fresh_noise
 from controller.study.tasks import jitter, offset, overshoot
 
@@ -99,7 +98,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rigs", nargs="*", default=["paper", *PIDS])
     parser.add_argument("--seeds", type=int, default=2, help="for each rig; the paper's plant gets four times as many")
-    parser.add_argument("--tune", action="store_true", help="search for the PID controller's gains afresh")
     args, lost = parser.parse_args(), False
     if "paper" in args.rigs:
         runs = [standard_tasks(FRESH + i) for i in range(4 * args.seeds)]
@@ -109,15 +107,12 @@ def main() -> None:
     print_header("rig", "rig preset", "tuned PID", "rig preset, once full", "PID, once full")
     for name in (name for name in args.rigs if name != "paper"):
         gains, errors = PIDS[name], []
-        if args.tune:
-            config, data = rig_and_data(name)
-            gains = tune_pid(config, data, schedule(config)[0])
         for seed in range(FRESH, FRESH + args.seeds * (3 if name in HABITS else 1)):  # habits make the runs scatter
             config, data = rig_and_data(name, seed)
             errors.append([(whole_error(config, run), tour_error(config, run)) for run in duel(config, data, gains)])
         ours, theirs = np.mean(errors, axis=0)
         lost |= bool(ours[0] > theirs[0] * (LEVEL if name in HABITS else 1))
-        print_row(name, ours[0], theirs[0], ours[1], theirs[1], *[gains] * args.tune)
+        print_row(name, ours[0], theirs[0], ours[1], theirs[1])
     sys.exit(lost)
 
 

@@ -18,10 +18,10 @@ def build_planner(config: Config, data: Dataset) -> Planner:
     A plug-in is ignored here, because its process must be closed afterwards: `open_planner` does that.
     """
     # The presets are imported late, so that commands which control nothing start quickly.
+    from controller.controllers.mpc import MpcPlanner
     from controller.controllers.paper_planner import PaperPlanner
+    from controller.controllers.pid import tuned_pid
     from controller.controllers.rig_planner import RigPlanner
-    from controller.loop.mpc_planner import MpcPlanner
-    from controller.loop.pid_tuning import tuned_pid
 
     need_setpoint(config)
     builders: dict[str, Callable[[Config, Dataset], Planner]]

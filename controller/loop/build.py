@@ -5,21 +5,21 @@ from collections.abc import Callable
 import numpy as np
 
 from controller.config.model import Config
+from controller.controllers.fallback import PIController
 from controller.controllers.planner import NoPlan, Planner, Proposal, Query
 from controller.data.dataset import Dataset
 from controller.dpc import DataError, SolveError
 from controller.errors import UserError
 from controller.guards import Guards
-from controller.loop.pi import PIController
 from controller.loop.step import Automatic, Loop
 
 
 def build_planner(config: Config, data: Dataset) -> Planner:
     """The preset. `controller.controllers.plugin.open_planner` knows plug-ins too."""
+    from controller.controllers.mpc import MpcPlanner
     from controller.controllers.paper_planner import PaperPlanner
+    from controller.controllers.pid import tuned_pid
     from controller.controllers.rig_planner import RigPlanner
-    from controller.loop.mpc_planner import MpcPlanner
-    from controller.loop.pid_tuning import tuned_pid
 
     need_setpoint(config)
     builders: dict[str, Callable[[Config, Dataset], Planner]]

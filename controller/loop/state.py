@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from controller import guards
+from controller.controllers.fallback import PIState
 from controller.controllers.planner import Proposal
 from controller.loop.alarms import Alarm
 from controller.loop.cycle import Values
 from controller.loop.modes import Mode, Source
-from controller.loop.pi import PIState
 from controller.loop.window import Window
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.config.model import Config
+from controller.controllers.fallback import PIController
 from controller.controllers.planner import Planner, Proposal, Query
 from controller.faults import Event
 from controller.guards import Guards, Handover
@@ -21,7 +22,6 @@ from controller.loop.commands import EASING, Bounds
 from controller.loop.cycle import Inputs, Request, Row, Values
 from controller.loop.events import cycle_events
 from controller.loop.modes import MOST_BAD_CYCLES, REASONS, TRANSITIONS, Hazard, Mode, Source
-from controller.loop.pi import PIController
 from controller.loop.requests import Refused, grant
 from controller.loop.setpoints import Setpoints
 from controller.loop.state import SavedState, State

@@ -8,7 +8,6 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.config.model import Config
-from controller.daemon.plant_cache import PlantCache
 from controller.data.dataset import Dataset
 from controller.data.load import Loaded, load_for
 from controller.dpc.errors import DataError, SolveError
@@ -19,6 +18,7 @@ from controller.guards.review import cautions, misreadings, problems
 from controller.study.check_control import Comparison, compare_with_pid
 from controller.study.check_findings import EXCITE, Finding, Status, clipping, coverage, excitation, response
 from controller.study.closed_loop import unmodelled
+from controller.study.plant_cache import PlantCache
 
 _PAST, HORIZON = 8, 15
 _SPAN = _PAST + HORIZON + 1

@@ -5,18 +5,19 @@ from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from controller.config.model import Config
 from controller.controllers.build import build_planner
+from controller.controllers.pid import PidGains, PidPlanner, TuningTask, tune_gains
 from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
 from controller.dpc import Settings
 from controller.dpc.distances import NAMES
 from controller.lab.rollout import Trace
 from controller.loop.modes import Mode
-from controller.loop.pid_planner import PidGains, PidPlanner
-from controller.study.pid import tune_pid
 from controller.study.search import each, grid
-from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest, jitter, leak, offset, paper_rig, standard_data, tour
+from controller.study.tasks import TOUR, jitter, leak, offset, paper_rig, standard_data, tour
 
 DEEPC, SELECT, WEIGHT = "DeePC", "select-DPC", "weight-DPC"
 OTHER_DISTANCES = tuple(name for name in NAMES if name != Settings.distance)
@@ -136,7 +137,8 @@ def _search_cost(job: tuple[Method, float, Sequence[int]]) -> float:
 
 def _tuned_pid(noise: float) -> Method:
     seed = SEARCH_SEEDS[0]
-    gains = tune_pid(at_rest(paper_rig(noise, seed), TOUR), recorded(noise, seed), TOUR_SECONDS)
+    corners = np.array(TOUR, dtype=float)
+    gains = tune_gains(paper_rig(noise, seed), recorded(noise, seed), TuningTask(corners[:, 0], corners[:, 1:]))
     return Method("PID with preview", "searched", "pid", asdict(gains))
 
 

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.controllers.fallback import PIController
 from controller.controllers.rig_planner import RigPlanner
 from controller.dpc import DataError
 from controller.dpc.rig.acceptance import agreement
-from controller.loop.pi import PIController
 from controller.study import tasks
 from sim.settings import Fault
 from tests.control.rigs import hold, recorded

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from controller.controllers.fallback import PIController
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
-from controller.loop.pi import PIController
 from controller.study import tasks
 from controller.study.rigs import RIG_NAMES
 from sim.settings import Fault

@@ -1,0 +1,265 @@
+"""The `pid` preset, a baseline for the predictive controllers: a PID controller that sees the setpoint ahead of time.
+
+Its gains are tuned automatically. `tune_gains` simulates many candidates at once on the fitted tank models, and draws
+each new round of candidates near the best of the last (a cross-entropy search). All times here are in samples.
+"""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from controller.arrays import Array, clip
+from controller.config.model import Config
+from controller.controllers import presets
+from controller.controllers.planner import Proposal, Query, Unweighted
+from controller.data.dataset import Dataset
+from controller.dpc import DataError
+
+# The derivative's low-pass filter is this many times faster than the derivative time.
+_DERIVATIVE_FILTER_RATIO = 8
+# The warm-up lasts this many samples beyond the dead time, so that the fallback begins a fill as for other presets.
+_WARM_UP_SAMPLES = 8
+# The rig counts as at rest if no actuator has moved by more than this fraction of its range during the warm-up.
+_AT_REST_FRACTION = 0.05
+# A command counts as held back if what was written differs by this fraction of the range, which exceeds any rounding.
+_HELD_BACK_FRACTION = 0.01
+# The time constant divided by this is added to the dead time, so that a rig without any still gets a finite gain.
+_MAX_SPEED_UP = 20
+
+# The search runs this many rounds of this many candidates. The best few of each round go on to the next.
+_ROUNDS = 5
+_CANDIDATES = 120
+_SURVIVORS = 12
+# The next round's spread is a weighted mean, in which the survivors' spread has this weight and the last round's has 1.
+# The survivors' spread alone would narrow the search too soon.
+_SURVIVOR_SPREAD_WEIGHT = 2
+# The first guess of the integral time is at most this many dead times, which is Skogestad's rule for a slow tank.
+_INTEGRAL_DEAD_TIMES = 8
+# The first guess of the derivative time is this many dead times.
+_DERIVATIVE_DEAD_TIMES = 0.25
+# No candidate looks further ahead than this many dead times.
+_MAX_PREVIEW_DEAD_TIMES = 4
+
+# The preset is tuned on ramps and holds with these corners. Times are in time constants of the rig, and levels are
+# fractions of the range that the data covers.
+_CORNER_TIMES = (0, 0.3, 1.3, 3, 4, 6, 8, 9.5, 12)
+_CORNER_LEVELS = (0.1, 0.1, 0.5, 0.5, 0.9, 0.9, 0.3, 0.3, 0.3)
+# The task's time constant is kept in this range of samples: enough to tell candidates apart, and quick to simulate.
+_TASK_TIME_CONSTANT_RANGE = 10.0, 400.0
+# After this many time constants a leak begins, which widens each outlet by the given fraction.
+_LEAK_TIME = 9.5
+_LEAK_FRACTION = 0.1
+# Each candidate also runs with this many times its gain, and the worse run counts. No winner is then near instability.
+_GAIN_MARGIN = 1.5
+# A squared move costs this much beside a squared error, both as fractions of their range. It keeps the pump calm.
+_MOVE_WEIGHT = 1e-4
+
+
+@dataclass(frozen=True)
+class PidGains:
+    """The controller's parameters. During a search each is an array, with an entry for every candidate."""
+
+    gain: Any  # The loop gain K, which has no unit because the error is first divided by the rig's steady gain.
+    integral_time: Any
+    derivative_time: Any
+    preview: Any  # How far ahead the setpoint is read.
+
+
+class PidMemory(NamedTuple):
+    """What the controller carries from one cycle to the next. Each field is in the actuators' units."""
+
+    integral: Array
+    slope: Array | float  # The filtered change per sample of the proportional term.
+    proportional: Array
+    command: Array  # The last command as it was proposed, before any guard held it back.
+
+
+class PidPlanner(Unweighted):
+    """A PID controller with preview and anti-windup.
+
+        u = K·(e + ∫e/Ti + Td·ė),    e = G⁻¹·(r(k + preview) − y(k))
+
+    G is the rig's steady gain, whose inverse also decouples several channels. The integral stops while an actuator is
+    at its limit or a guard holds it back.
+    """
+
+    def __init__(self, config: Config, data: Dataset, gains: PidGains) -> None:
+        self.outputs = config.controlled
+        self._plant = data.plant
+        self._columns = [data.outputs.index(name) for name in self.outputs]
+        self.past = math.ceil(data.plant.response.delay[self._columns].max()) + _WARM_UP_SAMPLES
+        self.horizon = math.floor(gains.preview) + 1
+        self.settings: dict[str, Any] = {"preset": "pid"} | asdict(gains)
+        self.notices = presets.unused_settings(config)
+        self._gains = gains
+        self._limits = presets.limits(config, self.outputs)
+        self._inverse_gain = _rig_dynamics(data, self._columns).inverse_gain
+
+    def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
+        limits = self._limits
+        # The preview need not be a whole number of samples, so the setpoint is interpolated.
+        fraction = self._gains.preview % 1
+        setpoints = (1 - fraction) * query.reference[-2] + fraction * query.reference[-1]
+        setpoints = np.clip(setpoints, limits.y_min, limits.y_max)
+        memory = query.memory if query.active else None
+        last = query.u[-1] if memory else self._initial_integral(query, setpoints)
+        error = self._inverse_gain.dot(setpoints - query.y[-1])
+        u, memory = _pid_step(self._gains, error, last, memory, limits.u_min, limits.u_max)
+        return Proposal(u[None], np.zeros((0, len(self.outputs))), memory)
+
+    def _initial_integral(self, query: Query, setpoints: Array) -> Array:
+        """Start from the last command if the rig is at rest, and else from the command that the model expects."""
+        limits = self._limits
+        if np.any(np.ptp(query.u, axis=0) > _AT_REST_FRACTION * (limits.u_max - limits.u_min)):
+            steady = self._plant.steady_input(setpoints, self._columns)
+            if steady is not None:
+                return np.clip(steady, limits.u_min, limits.u_max)
+        return np.asarray(query.u[-1])
+
+
+def _pid_step(
+    gains: PidGains, error: Array, last: Array, memory: PidMemory | None, u_min: Array, u_max: Array
+) -> tuple[Array, PidMemory]:
+    """Compute one command. `error` is already in the actuators' units, and `last` is what was really written."""
+    proportional = gains.gain * error
+    memory = memory or PidMemory(last, 0.0, proportional, last)
+    change = proportional - memory.proportional
+    slope = memory.slope + (change - memory.slope) / (1 + gains.derivative_time / _DERIVATIVE_FILTER_RATIO)
+    integral = memory.integral + proportional / gains.integral_time
+    unlimited = integral + proportional + gains.derivative_time * slope
+    u = clip(unlimited, u_min, u_max)
+
+    saturated = (unlimited - u) * proportional > 0
+    held_back = (memory.command - last) * np.sign(proportional) > _HELD_BACK_FRACTION * (u_max - u_min)
+    return u, PidMemory(np.where(saturated | held_back, memory.integral, integral), slope, proportional, u)
+
+
+class _Dynamics(NamedTuple):
+    """The rig as a first-order lag with dead time, taken from its slowest controlled level."""
+
+    inverse_gain: Array  # (actuators, sensors)
+    time_constant: float
+    dead_time: float  # It includes the faster lag and half a sample.
+
+
+def _rig_dynamics(data: Dataset, columns: list[int]) -> _Dynamics:
+    response = data.plant.response.of(columns)
+    time_constant = float(response.time_constant.max())
+    dead_time = float(np.max(response.lag + response.delay)) + time_constant / _MAX_SPEED_UP + 0.5
+    return _Dynamics(np.asarray(np.linalg.pinv(response.gain), dtype=float), time_constant, dead_time)
+
+
+@dataclass(frozen=True, eq=False)
+class TuningTask:
+    """The run on which candidate gains are judged. It begins at rest at its first setpoints.
+
+    Attributes:
+        corner_times: (corners,). The samples between which the setpoints ramp. The run ends at the last.
+        corner_levels: (corners, controlled sensors). The setpoints at those samples.
+        leak_start: The sample at which a leak begins, if there is one.
+        gain_factors: Each candidate runs with its gain multiplied by each of these, and its worst run counts.
+        move_weight: The cost of a squared move beside a squared error, both as fractions of their range.
+    """
+
+    corner_times: Array
+    corner_levels: Array
+    leak_start: int | None = None
+    gain_factors: tuple[float, ...] = (1.0,)
+    move_weight: float = 0.0
+
+    def setpoints_at(self, times: Array) -> Array:
+        """Interpolate the setpoints. The result has the axes of `times`, with one for the sensors after the first."""
+        return np.stack([np.interp(times, self.corner_times, levels) for levels in self.corner_levels.T], axis=1)
+
+
+def tuned_pid(config: Config, data: Dataset) -> PidPlanner:
+    """Build the `pid` preset. Raises DataError if a controlled level does not follow the actuators."""
+    return PidPlanner(config, data, tune_gains(config, data))
+
+
+def tune_gains(config: Config, data: Dataset, task: TuningTask | None = None) -> PidGains:
+    """Find the gains with the least cost on the fitted tank models.
+
+    Args:
+        config: The rig's configuration, which gives the controlled sensors and the actuators' limits.
+        data: The recording to which the models are fitted.
+        task: The run to tune on. The default suits any use of the rig, and leaves a gain margin.
+
+    Returns:
+        The gains, rounded to three digits. Where a level has no tank model, they are those of Skogestad's rule.
+    """
+    columns = [data.outputs.index(name) for name in config.controlled]
+    for name, i in zip(config.controlled, columns, strict=True):
+        if not any(data.plant.models[i].gain):
+            raise DataError(f"{name} is not seen to follow the actuators. Record data with `wdpc collect`.")
+    _, time_constant, dead_time = dynamics = _rig_dynamics(data, columns)
+    integral_time = min(time_constant, _INTEGRAL_DEAD_TIMES * dead_time)
+    first_guess = [time_constant / (2 * dead_time), integral_time, dead_time * _DERIVATIVE_DEAD_TIMES, dead_time / 2]
+    log_gains = np.log(first_guess)
+    if all(data.plant.models[i].tank for i in columns):
+        task = task or _default_task(data, columns, dynamics)
+        log_gains = _search(config, data, task, log_gains, dynamics)
+    return PidGains(*(float(f"{value:.3g}") for value in np.exp(log_gains)))
+
+
+def _default_task(data: Dataset, columns: list[int], dynamics: _Dynamics) -> TuningTask:
+    """Ramp and hold among the levels in the data, and end with a leak."""
+    time_unit = float(np.clip(dynamics.time_constant + dynamics.dead_time, *_TASK_TIME_CONSTANT_RANGE))
+    lowest, highest = np.nanmin(data.y[:, columns], axis=0), np.nanmax(data.y[:, columns], axis=0)
+    times, levels = time_unit * np.array(_CORNER_TIMES), lowest + np.outer(_CORNER_LEVELS, highest - lowest)
+    return TuningTask(times, levels, round(_LEAK_TIME * time_unit), (1.0, _GAIN_MARGIN), _MOVE_WEIGHT)
+
+
+def _search(config: Config, data: Dataset, task: TuningTask, first_guess: Array, dynamics: _Dynamics) -> Array:
+    """Return the best candidate. A candidate is the logarithms of the four fields of PidGains."""
+    _, time_constant, dead_time = dynamics
+    longest_integral_time = 2 * time_constant + _INTEGRAL_DEAD_TIMES * dead_time
+    upper_bounds = np.log([np.inf, longest_integral_time, 2 * dead_time, _MAX_PREVIEW_DEAD_TIMES * dead_time])
+    random = np.random.default_rng(0)
+    survivors, spread = first_guess[None], np.ones(len(first_guess))
+    for _ in range(_ROUNDS):
+        drawn = survivors.mean(axis=0) + spread * random.standard_normal((_CANDIDATES - len(survivors), len(spread)))
+        candidates = np.minimum(np.vstack([survivors, drawn]), upper_bounds)
+        # The candidates are repeated for each gain factor, so that all their runs are simulated together.
+        gain, *times = np.tile(np.exp(candidates), (len(task.gain_factors), 1)).T
+        gains = PidGains(gain * np.repeat(task.gain_factors, _CANDIDATES), *times)
+        costs = _simulate_costs(config, data, task, gains).reshape(-1, _CANDIDATES).max(axis=0)
+        survivors = candidates[np.argsort(costs, kind="stable")[:_SURVIVORS]]
+        spread = (spread + _SURVIVOR_SPREAD_WEIGHT * survivors.std(axis=0)) / (1 + _SURVIVOR_SPREAD_WEIGHT)
+    return np.asarray(survivors[0])
+
+
+def _simulate_costs(config: Config, data: Dataset, task: TuningTask, gains: PidGains) -> Array:
+    """Run the task with every candidate in `gains`, and return their costs. Candidates lie along the last axis."""
+    columns = [data.outputs.index(name) for name in config.controlled]
+    models = [data.plant.models[i] for i in columns]
+    inverse_gain = _rig_dynamics(data, columns).inverse_gain
+    limits = presets.limits(config, config.controlled)
+    u_min, u_max, max_move = limits.u_min[:, None], limits.u_max[:, None], limits.u_move[:, None]
+    level_spans = (np.nanmax(data.y[:, columns], axis=0) - np.nanmin(data.y[:, columns], axis=0))[:, None]
+
+    count, times = len(gains.gain), np.arange(round(task.corner_times[-1]), dtype=float)
+    reference, previewed = task.setpoints_at(times), task.setpoints_at(times[:, None] + gains.preview)
+    noise = np.random.default_rng(1).standard_normal(reference.shape) * [model.noise for model in models]
+
+    start = data.plant.steady_input(reference[0], columns)
+    assert start is not None
+    # Priming and fading cannot be simulated for many candidates at once, so they are left out.
+    tanks = [model.tank._replace(prime=0.0, fade=0.0) for model in models if model.tank]
+    states = [tank.rest(start.tolist()) for tank in tanks]
+    u, costs = np.tile(start[:, None], count), np.zeros(count)
+    memory = None
+    for k, setpoints in enumerate(reference):
+        if k == task.leak_start:
+            tanks = [tank._replace(outflow=(1 + _LEAK_FRACTION) * tank.outflow) for tank in tanks]
+        levels = np.array([np.broadcast_to(state.sensed_level, count) for state in states])
+        error = inverse_gain.dot(previewed[k] - levels - noise[k, :, None])
+        proposed, memory = _pid_step(gains, error, u, memory, u_min, u_max)
+        move = clip(proposed - u, -max_move, max_move)
+        u = u + move
+        costs += (((levels - setpoints[:, None]) / level_spans) ** 2).sum(axis=0)
+        costs += task.move_weight * ((move / (u_max - u_min)) ** 2).sum(axis=0)
+        states = [tank.step(state, list(u)) for tank, state in zip(tanks, states, strict=True)]
+    return costs
