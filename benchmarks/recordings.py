@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.config.collect import CollectTable
 from controller.config.model import Config
+from controller.config.tables import CollectTable
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.study import tasks

@@ -1,94 +1,173 @@
-"""One attempt to deliver an alert, to a webhook or to a command. No failure's text repeats the URL or an argument."""
+"""Builds an alert, and makes one attempt to deliver it to a webhook or to a program. `sender` does the retrying.
+
+The webhook's URL and the program's arguments may be secrets, so the text of a failure never repeats them.
+"""
 
 import base64
 import contextlib
 import http.client
 import json
 import os
+import re
 import signal
 import ssl
 import subprocess
 import time
 import urllib.error
 import urllib.request
+from collections.abc import Callable, Mapping
+from datetime import datetime
 from email.utils import parsedate_to_datetime
+from functools import partial
+from http import HTTPStatus
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from controller.alerts.message import Message, shaped_for
+from controller.config.model import Config
+from controller.errors import printable, with_path
 
-_TIMEOUT = 10.0  # seconds for a webhook to answer, or a command to end
-_WORTH_RETRYING = (408, 429)  # time-out and rate limit; any other status below 500 will come again
-_LONGEST_WAIT = 900.0  # seconds. A wrong header or clock must not silence the alerts for longer.
+Alert = Mapping[str, str]  # This is the JSON object that docs/alerts.md describes.
+Deliver = Callable[[Alert], None]  # Such a function makes one attempt, and raises Undelivered if it fails.
+
+# An alert's text is cut to this many characters, because Discord refuses more than 2000.
+_MAX_TEXT_LENGTH = 1900
+
+# A webhook must answer, and a program must end, within this many seconds.
+_TIMEOUT = 10.0
+
+# A server may ask for a pause of up to this many seconds. A wrong header or clock must not silence alerts for longer.
+_MAX_RETRY_AFTER = 900.0
+
+# These services need an alert in a shape of their own. Each is known by its host, or by its path if there is a relay.
+_GOOGLE_CHAT_URL = re.compile(r"//chat\.googleapis\.com[:/]|/v1/spaces/[^/]+/messages\b")
+_TEAMS_URL = re.compile(r"\.(logic\.azure|api\.powerplatform)\.com[:/]|/workflows/[^/]+/triggers/manual/")
 
 
 class Undelivered(Exception):
-    def __init__(self, why: str, *, final: bool = False, retry_after: float = 0.0) -> None:
-        super().__init__(why)
-        self.final, self.retry_after = final, retry_after
+    """An attempt has failed. It is `permanent` if another would fail too. `retry_after` is a pause, in seconds."""
+
+    def __init__(self, cause: str, *, permanent: bool = False, retry_after: float = 0.0) -> None:
+        super().__init__(cause)
+        self.permanent = permanent
+        self.retry_after = retry_after
+
+
+def build_alert(config: Config, kind: str, text: str) -> Alert:
+    """Return an alert about this rig. Its text is there twice: Discord shows `content`, and the others show `text`."""
+    text = printable(f"{config.name}: {with_path(text, config.path.absolute())}")[:_MAX_TEXT_LENGTH]
+    now = datetime.now().astimezone().isoformat(timespec="seconds")
+    return {"rig": printable(config.name), "kind": kind, "text": text, "content": text, "time": now}
+
+
+def destinations(config: Config) -> dict[str, Deliver]:
+    """Return a delivery function for each destination in `[alerts]`, under the key that names the destination."""
+    deliveries: dict[str, Deliver] = {}
+    if config.alerts.url:
+        deliveries["alerts.url"] = partial(_post_to_webhook, config.alerts.url)
+    if config.alerts.command:
+        deliveries["alerts.command"] = partial(_pipe_to_program, config.alerts.command, config.folder)
+    return deliveries
+
+
+def webhook_body(url: str, alert: Alert) -> Mapping[str, Any]:
+    """Return the alert in the shape that the service at `url` accepts."""
+    address = url.partition("?")[0]
+    if _GOOGLE_CHAT_URL.search(address):
+        # Google Chat refuses a field that it does not know.
+        return {"text": alert["text"]}
+    if _TEAMS_URL.search(address):
+        # Teams shows nothing but an Adaptive Card. The plain fields stay, for a flow of the user's own that reads them.
+        card = {
+            "$schema": "http://adaptivecards.io/schemas/adaptive-card.json",
+            "type": "AdaptiveCard",
+            "version": "1.2",
+            "body": [{"type": "TextBlock", "text": alert["text"], "wrap": True}],
+        }
+        attachment = {"contentType": "application/vnd.microsoft.card.adaptive", "contentUrl": None, "content": card}
+        return {**alert, "type": "message", "attachments": [attachment]}
+    return alert
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """urllib would follow with a GET, drop the alert and report success."""
+    """Makes a redirect an error. urllib would follow it with a GET, which drops the alert, and report success."""
 
     def redirect_request(self, *_: object, **__: object) -> None:
         return None
 
 
-def post(url: str, alert: Message) -> None:
-    parts, body = urlsplit(url), json.dumps(shaped_for(url, alert)).encode()
-    # Discord refuses urllib's own User-Agent.
-    headers = {"Content-Type": "application/json", "User-Agent": "weight-dpc"}
-    if parts.username:
-        login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
-        headers["Authorization"] = f"Basic {base64.b64encode(login.encode()).decode()}"
-    request = urllib.request.Request(parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl(), body, headers)
+def _post_to_webhook(url: str, alert: Alert) -> None:
     try:
-        urllib.request.build_opener(_NoRedirects).open(request, timeout=_TIMEOUT).close()
-    except urllib.error.HTTPError as error:
-        error.close()
-        final = error.code < http.HTTPStatus.INTERNAL_SERVER_ERROR and error.code not in _WORTH_RETRYING
-        wait = 0.0 if final else _seconds_until(error.headers.get("Retry-After", ""))
-        remedy = f"it asks for a pause of {wait:.0f} s" if wait else "check the address"
-        why = f"the server answered with status {error.code}; {remedy}"
-        raise Undelivered(why, final=final, retry_after=wait) from None
+        urllib.request.build_opener(_NoRedirects).open(_build_request(url, alert), timeout=_TIMEOUT).close()
+    except urllib.error.HTTPError as response:
+        response.close()
+        raise _refusal(response) from None
     except (OSError, ValueError, http.client.HTTPException) as error:
         cause = error.reason if isinstance(error, urllib.error.URLError) else error
         if isinstance(cause, ssl.SSLError):
             raise Undelivered(f"TLS failed with {cause.reason}; check the server's certificate") from None
-        words = getattr(cause, "strerror", None) or type(cause).__name__
-        raise Undelivered(f"the server did not answer ({words}); check the address and the network") from None
+        # The exception's own text may quote the URL, so only the system's words or its type's name are shown.
+        detail = getattr(cause, "strerror", None) or type(cause).__name__
+        raise Undelivered(f"the server did not answer ({detail}); check the address and the network") from None
 
 
-def _seconds_until(retry_after: str) -> float:
-    """The header holds a number of seconds or a date. Anything else asks for no pause."""
+def _build_request(url: str, alert: Alert) -> urllib.request.Request:
+    # Discord refuses urllib's own User-Agent.
+    headers = {"Content-Type": "application/json", "User-Agent": "weight-dpc"}
+    parts = urlsplit(url)
+    if parts.username:
+        # urllib does not understand "user:password@host", so the login moves from the URL into a header.
+        login = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
+        headers["Authorization"] = f"Basic {base64.b64encode(login.encode()).decode()}"
+    url_without_login = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
+    return urllib.request.Request(url_without_login, json.dumps(webhook_body(url, alert)).encode(), headers)
+
+
+def _refusal(response: urllib.error.HTTPError) -> Undelivered:
+    """Judge an HTTP error. Only a fault of the server, a time-out or a rate limit is worth another attempt."""
+    status = response.code
+    is_server_fault = status >= HTTPStatus.INTERNAL_SERVER_ERROR
+    may_pass = is_server_fault or status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+    pause = _parse_retry_after(response.headers.get("Retry-After", "")) if may_pass else 0.0
+    remedy = f"it asks for a pause of {pause:.0f} s" if pause else "check the address"
+    return Undelivered(f"the server answered with status {status}; {remedy}", permanent=not may_pass, retry_after=pause)
+
+
+def _parse_retry_after(header: str) -> float:
+    """Return the seconds to wait. The header holds a number of seconds or a date, and anything else counts as 0."""
     try:
-        is_number = retry_after[:1].isdecimal()
-        seconds = float(retry_after) if is_number else parsedate_to_datetime(retry_after).timestamp() - time.time()
+        is_number = header[:1].isdecimal()
+        seconds = float(header) if is_number else parsedate_to_datetime(header).timestamp() - time.time()
     except (ValueError, OverflowError):
         return 0.0
-    return min(max(seconds, 0.0), _LONGEST_WAIT)
+    return min(max(seconds, 0.0), _MAX_RETRY_AFTER)
 
 
-def pipe(command: list[str], folder: Path, alert: Message) -> None:
-    """The command's output is dropped, since it may repeat a secret."""
-    # The daemon blocks the signals that end a process, and a child would inherit that.
-    mask = signal.pthread_sigmask(signal.SIG_SETMASK, ())
+def _pipe_to_program(command: list[str], folder: Path, alert: Alert) -> None:
+    """Run the command in `folder`, with the alert on its standard input. Its output, which may hold a secret, is lost."""
+    # The daemon blocks the signals that end a process. A child would inherit that, so they are unblocked as it starts.
+    blocked_signals = signal.pthread_sigmask(signal.SIG_SETMASK, ())
     try:
-        child = subprocess.Popen(
-            command, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+        program = subprocess.Popen(
+            command,
+            cwd=folder,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
             start_new_session=True,
-        )  # fmt: skip
+        )
     except OSError as error:
-        raise Undelivered(f"the program cannot be started: {error.strerror}; give its full path", final=True) from None
+        cause = f"the program cannot be started: {error.strerror}; give its full path"
+        raise Undelivered(cause, permanent=True) from None
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-    with child:
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked_signals)
+
+    with program:
         try:
-            child.communicate(f"{json.dumps(alert)}\n".encode(), _TIMEOUT)
+            program.communicate(f"{json.dumps(alert)}\n".encode(), _TIMEOUT)
         except subprocess.TimeoutExpired:
             with contextlib.suppress(OSError):
-                os.killpg(child.pid, signal.SIGKILL)
+                os.killpg(program.pid, signal.SIGKILL)
             raise Undelivered(f"the program did not end within {_TIMEOUT:g} s; try it by hand") from None
-    if child.returncode:
-        raise Undelivered(f"the program ended with status {child.returncode}; try it by hand")
+    if program.returncode:
+        raise Undelivered(f"the program ended with status {program.returncode}; try it by hand")

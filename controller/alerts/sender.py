@@ -1,104 +1,114 @@
-"""Sends alerts in order, from a thread for each destination, so that no cycle and no other destination waits."""
+"""Sends alerts in the background, in order, and tries again when a delivery fails.
+
+Each destination has a queue and a thread of its own, so a slow one delays neither the control loop nor the other.
+"""
 
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from functools import partial
 
-from controller.alerts.message import Message, message
+from controller.alerts.delivery import Alert, Deliver, Undelivered, build_alert, destinations
 from controller.config.model import Config
 
-Deliver = Callable[[Message], None]
+# These are the seconds to wait before each further attempt at one alert. They add up to about five minutes.
+_RETRY_PAUSES = (1.0, 2.0, 5.0, 20.0, 60.0, 210.0)
 
-_PAUSES = (1.0, 2.0, 5.0, 20.0, 60.0, 210.0)  # seconds before each further attempt: five minutes in all
-_CLOSING = 5.0  # seconds for what is still unsent at the end
-_LAST_PAUSE = 0.5  # between attempts, once the end has come
-_MOST_WAITING = 50  # for each destination; beyond that the oldest go, since the newest tell how things stand
+# When the daemon ends, unsent alerts get this many seconds in all, with this shorter pause between attempts.
+_CLOSING_SECONDS = 5.0
+_CLOSING_RETRY_PAUSE = 0.5
 
-
-def destinations(config: Config) -> dict[str, Deliver]:
-    """By the key that names each."""
-    url, command = config.alerts.url, config.alerts.command
-    found: dict[str, Deliver] = {}
-    if url or command:
-        from controller.alerts import delivery
-
-        found |= {"alerts.url": partial(delivery.post, url)} if url else {}
-        found |= {"alerts.command": partial(delivery.pipe, command, config.folder)} if command else {}
-    return found
+# A destination's queue holds this many alerts. Beyond that the oldest go, since the newest tell how things stand.
+_MAX_QUEUED = 50
 
 
 class Alerts:
-    """`failed` hears, on any thread, of each alert that is given up."""
+    """Sends each alert to every destination in `[alerts]`.
 
-    def __init__(self, config: Config, failed: Callable[[str], None]) -> None:
+    `on_failure` is called with a message whenever an alert is given up. That call may come on any thread.
+    """
+
+    def __init__(self, config: Config, on_failure: Callable[[str], None]) -> None:
         self._config = config
-        self._outboxes = [_Outbox(key, deliver, failed) for key, deliver in destinations(config).items()]
+        self._outboxes = [_Outbox(key, deliver, on_failure) for key, deliver in destinations(config).items()]
 
     def send(self, kind: str, text: str) -> None:
+        """Queue an alert, and return at once."""
         for outbox in self._outboxes:
-            outbox.add(message(self._config, kind, text))
+            outbox.add(build_alert(self._config, kind, text))
 
     def close(self) -> None:
-        end = time.monotonic() + _CLOSING
+        """Wait a few seconds for the alerts that are still queued, and give up those that are left."""
+        deadline = time.monotonic() + _CLOSING_SECONDS
         for outbox in self._outboxes:
-            outbox.hurry()
+            outbox.begin_closing()
         for outbox in self._outboxes:
-            outbox.finish(end)
+            outbox.wait_until_sent(deadline)
 
 
 class _Outbox:
-    def __init__(self, key: str, deliver: Deliver, failed: Callable[[str], None]) -> None:
-        self._key, self._deliver, self._failed = key, deliver, failed
-        self._waiting: deque[Message] = deque(maxlen=_MOST_WAITING)
-        self._sending, self._trouble = "", "it did not answer in time"
-        self._not_before = 0.0
-        self._wake, self._closing = threading.Event(), threading.Event()
-        self._thread = threading.Thread(target=self._work, name=key, daemon=True)
+    """The queue of one destination, and the thread that empties it. `key` names the destination in messages."""
+
+    def __init__(self, key: str, deliver: Deliver, on_failure: Callable[[str], None]) -> None:
+        self._key = key
+        self._deliver = deliver
+        self._on_failure = on_failure
+        self._queue: deque[Alert] = deque(maxlen=_MAX_QUEUED)
+        self._kind_being_sent = ""
+        self._last_failure = "it did not answer in time"
+        self._paused_until = 0.0  # The server has asked that nothing be sent before this monotonic time.
+        self._has_work = threading.Event()
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._send_queued, name=key, daemon=True)
         self._thread.start()
 
-    def add(self, alert: Message) -> None:
-        self._waiting.append(alert)
-        self._wake.set()
+    def add(self, alert: Alert) -> None:
+        self._queue.append(alert)
+        self._has_work.set()
 
-    def hurry(self) -> None:
+    def begin_closing(self) -> None:
+        """Shorten the pauses between attempts, and let the thread end once the queue is empty."""
         self._closing.set()
-        self._wake.set()
+        self._has_work.set()
 
-    def finish(self, end: float) -> None:
-        self._thread.join(max(end - time.monotonic(), 0))
+    def wait_until_sent(self, deadline: float) -> None:
+        self._thread.join(max(deadline - time.monotonic(), 0))
         if self._thread.is_alive():
-            self._give_up(", ".join([self._sending, *(alert["kind"] for alert in self._waiting.copy())]))
+            queued_kinds = [alert["kind"] for alert in self._queue.copy()]
+            self._give_up([self._kind_being_sent, *queued_kinds])
 
-    def _work(self) -> None:
-        while self._wake.wait():
-            self._wake.clear()
-            closing = self._closing.is_set()
-            while self._waiting:
-                alert = self._waiting.popleft()
-                self._sending = alert["kind"]
-                if not self._delivered(alert):
-                    self._give_up(self._sending)
-            if closing:
+    def _send_queued(self) -> None:
+        while self._has_work.wait():
+            self._has_work.clear()
+            # This is read before the queue is emptied, so that an alert added just before the end is still sent.
+            is_last_round = self._closing.is_set()
+            while self._queue:
+                alert = self._queue.popleft()
+                self._kind_being_sent = alert["kind"]
+                if not self._deliver_with_retries(alert):
+                    self._give_up([alert["kind"]])
+            if is_last_round:
                 return
 
-    def _delivered(self, alert: Message) -> bool:
-        from controller.alerts.delivery import Undelivered
-
-        for pause in (*_PAUSES, None):
-            # The server's wish holds for the next alert too, and also while the daemon ends.
-            time.sleep(max(self._not_before - time.monotonic(), 0))
+    def _deliver_with_retries(self, alert: Alert) -> bool:
+        """Return whether the alert was delivered in the end."""
+        for pause in (*_RETRY_PAUSES, None):
+            # A pause that the server asked for holds for the next alert too, and also while the daemon ends.
+            time.sleep(max(self._paused_until - time.monotonic(), 0))
             try:
                 self._deliver(alert)
                 return True
             except Undelivered as error:
-                self._trouble, self._not_before = str(error), time.monotonic() + error.retry_after
-                if error.final or pause is None:
+                self._last_failure = str(error)
+                self._paused_until = time.monotonic() + error.retry_after
+                if error.permanent or pause is None:
                     break
                 if self._closing.wait(pause):
-                    time.sleep(_LAST_PAUSE)
+                    time.sleep(_CLOSING_RETRY_PAUSE)
         return False
 
-    def _give_up(self, kinds: str) -> None:
-        self._failed(f"{self._key}: an alert ({kinds}) could not be sent: {self._trouble}. `wdpc alert` sends a trial.")
+    def _give_up(self, kinds: list[str]) -> None:
+        self._on_failure(
+            f"{self._key}: an alert ({', '.join(kinds)}) could not be sent: {self._last_failure}. "
+            "`wdpc alert` sends a trial."
+        )

@@ -254,16 +254,14 @@ def define_alert(parser: argparse.ArgumentParser) -> None:
 
 
 def _send_trial_alert(args: argparse.Namespace) -> int:
-    from controller.alerts.delivery import Undelivered
-    from controller.alerts.message import message
-    from controller.alerts.sender import destinations
+    from controller.alerts.delivery import Undelivered, build_alert, destinations
     from controller.config.load import load_config
 
     config = load_config(args.config)
     deliveries = destinations(config)
     if not deliveries:
         raise UserError(f"{config.path}: there is nowhere to send an alert. Add an [alerts] table with url or command.")
-    alert = message(config, "trial", "this is a trial alert. Nothing is wrong, and there is nothing to do.")
+    alert = build_alert(config, "trial", "this is a trial alert. Nothing is wrong, and there is nothing to do.")
     failures = []
     for key, deliver in deliveries.items():
         try:

@@ -1,37 +1,26 @@
-"""Reads and validates a configuration file, in full, before anything touches a rig."""
+"""Turns a configuration file into a `Config`, or refuses it. The whole file is checked before anything touches a rig.
 
+The checks come in three rounds, and each relies on the one before it: first every number and text on its own, then
+each table against its model, and last the rules that span several tables. A round reports all the mistakes it finds.
+"""
+
+import math
 from pathlib import Path
+from typing import Any
 
-from controller.config.alerts import AlertsTable
 from controller.config.channels import Actuator, Sensor
-from controller.config.collect import CollectTable
-from controller.config.control import ControlTable
-from controller.config.guards import GuardsTable
 from controller.config.links import check_links, read_links
-from controller.config.model import Config, RigTable
+from controller.config.model import Config
 from controller.config.problems import Problems, nearest
-from controller.config.source import parse_toml, read_text
-from controller.config.values import check_values
+from controller.config.source import PATH_REMEDY, parse_toml, read_text
+from controller.config.tables import AlertsTable, CollectTable, ControlTable, GuardsTable, RigTable
+from controller.errors import printable
 from drivers.channel import Interlock
 from drivers.table import Table
 from sim.settings import SimTable
 
-_TABLES = (
-    "rig",
-    "link",
-    "links",
-    "sensors",
-    "actuators",
-    "interlocks",
-    "controller",
-    "campaign",
-    "collect",
-    "guards",
-    "alerts",
-    "sim",
-)
-_EXPORT_COLUMNS = ("time", "mode", "reason", "solve_ms")
-_HOMES: dict[str, type[Table]] = {
+# This gives the model of each table under its heading. Links are absent, because their model depends on their type.
+TABLE_MODELS: dict[str, type[Table]] = {
     "[rig]": RigTable,
     "[sensors.NAME]": Sensor,
     "[actuators.NAME]": Actuator,
@@ -42,93 +31,183 @@ _HOMES: dict[str, type[Table]] = {
     "[alerts]": AlertsTable,
     "[sim]": SimTable,
 }
+_TABLE_NAMES = (
+    "rig", "link", "links", "sensors", "actuators", "interlocks", "controller", "campaign", "collect", "guards",
+    "alerts", "sim",
+)  # fmt: skip
+
+# Every export has these columns beside those of the channels, so no channel may take one of their names.
+_EXPORT_COLUMNS = ("time", "mode", "reason", "solve_ms")
+
+# The size of any number but 0 must lie between these. Then products of a few settings neither overflow nor vanish.
+_SMALLEST_NUMBER = 1e-15
+_LARGEST_NUMBER = 1e15
+
+# Tables and lists may nest this many levels deep, which is twice what any key needs.
+_MAX_NESTING = 10
 
 
 def load_config(path: Path) -> Config:
+    """Read and check the configuration file at `path`. Raises UserError, with a line for each mistake."""
     return parse_config(read_text(path), path)
 
 
 def parse_config(text: str, path: Path, *, recorded: bool = False) -> Config:
-    """`path` need not exist: it names the file in messages, and relative paths start at its folder.
+    """Check the text of a configuration. Raises UserError, with a line for each mistake.
 
-    A `recorded` text has run already, so it opens whatever numbers and names were allowed at the time.
+    Args:
+        text: The TOML text.
+        path: The file that messages name, and from whose folder relative paths start. It need not exist.
+        recorded: Whether the text was stored with an earlier run. Such a run must always open, so the limits on
+            single numbers and texts are not applied to it.
     """
     tables = parse_toml(text, path)
-    problems = Problems(path, _HOMES)
+    problems = Problems(path, TABLE_MODELS)
     if not recorded:
-        check_values(tables, problems)
+        _check_values(tables, problems)
         problems.raise_any()
-    for key, value in tables.items():
-        if key not in _TABLES:
+
+    config = _validate_tables(tables, text, path, problems)
+
+    _check_channel_names(config, problems)
+    _check_data_keys(config, problems)
+    _check_controller(config, problems)
+    for name in config.campaign:
+        _check_controller(config.entering(name), problems)
+    _check_guards(config, problems)
+    check_links(config.links, config.wiring, problems)
+    problems.raise_any()
+    return config
+
+
+def _check_values(value: Any, problems: Problems, keys: tuple[str, ...] = (), depth: int = 0) -> None:
+    """Walk through the tables, and note each absurd number and each name or text that cannot be shown as it is."""
+    if _belongs_to_another_program(keys):
+        return
+    if depth > _MAX_NESTING:
+        problems.add(".".join(keys), "its brackets or keys nest too deeply; give a plain value")
+    elif isinstance(value, dict):
+        for key, inner in value.items():
+            if printable(key) != key:
+                problems.add(".".join((*keys, key)), "a name must be printable text, on one line")
+            _check_values(key, problems, (*keys, key))
+            _check_values(inner, problems, (*keys, key), depth + 1)
+    elif isinstance(value, list):
+        for inner in value:
+            _check_values(inner, problems, keys, depth + 1)
+    elif problem := _problem_with_value(value):
+        problems.add(".".join(keys), problem)
+
+
+def _belongs_to_another_program(keys: tuple[str, ...]) -> bool:
+    """Whether the value under these keys is only handed on, so that wdpc neither shows it nor computes with it."""
+    match keys:
+        case ("alerts", "command") | ("controller", "options") | ("campaign", _, "options") | ("sim", "seed"):
+            return True
+    return False
+
+
+def _problem_with_value(value: Any) -> str:
+    if isinstance(value, str) and "\N{REPLACEMENT CHARACTER}" in value:
+        # A letter from a Windows code page was lost in reading. The text would now name another folder or column.
+        return "holds a letter that could not be read. Save the file as UTF-8, and check that letter."
+    if isinstance(value, str) and printable(value) != value:
+        # The usual cause is a Windows path: in "logs\tank.csv", TOML reads \t as a tab.
+        return f"holds a line break or a control character, which a backslash can make. Remove it. {PATH_REMEDY}"
+    if isinstance(value, int | float) and _LARGEST_NUMBER < abs(value) < math.inf:
+        return f"holds a number beyond ±{_LARGEST_NUMBER:g}, which is too large to compute with; give the real value"
+    if isinstance(value, float) and 0 < abs(value) < _SMALLEST_NUMBER:
+        return (
+            f"holds a number within ±{_SMALLEST_NUMBER:g}, which is too small to compute with; "
+            "give the real value, or 0"
+        )
+    return ""
+
+
+def _validate_tables(tables: dict[str, Any], text: str, path: Path, problems: Problems) -> Config:
+    """Check each table against its model. Raises UserError if any has a mistake."""
+    for name, value in tables.items():
+        if name not in _TABLE_NAMES:
             kind = "table" if isinstance(value, dict) else "key above the first table"
-            problems.add(key, f"unknown {kind}; did you mean [{nearest(key, _TABLES)}]?{problems.home_of(key)}")
+            guess = nearest(name, _TABLE_NAMES)
+            problems.add(name, f"unknown {kind}; did you mean [{guess}]?{problems.hint_for_misplaced(name)}")
+
     rig = problems.validate(RigTable, "rig", tables.get("rig", {}))
     links = read_links(tables, problems)
     sensors = problems.validate_each(Sensor, "sensors", tables.get("sensors"))
     actuators = problems.validate_each(Actuator, "actuators", tables.get("actuators"))
-    interlocks = (
-        problems.validate_each(Interlock, "interlocks", tables["interlocks"]) if tables.get("interlocks") else {}
-    )
+    interlocks = {}
+    if tables.get("interlocks"):
+        interlocks = problems.validate_each(Interlock, "interlocks", tables["interlocks"])
     controller = problems.validate(ControlTable, "controller", tables.get("controller", {}))
-    entrants = problems.validate_each(ControlTable, "campaign", tables["campaign"]) if tables.get("campaign") else {}
+    entrants = {}
+    if tables.get("campaign"):
+        entrants = problems.validate_each(ControlTable, "campaign", tables["campaign"])
     collect = problems.validate(CollectTable, "collect", tables.get("collect", {}))
     guards = problems.validate(GuardsTable, "guards", tables.get("guards", {}))
     alerts = problems.validate(AlertsTable, "alerts", tables.get("alerts", {}))
     sim = problems.validate(SimTable, "sim", tables.get("sim", {}))
     problems.raise_any()
+
+    # A table is None only if it had a problem, and then the line above has raised.
     assert rig and controller and collect and sim and guards and alerts  # noqa: PT018
-    config = Config(
-        path, text, rig, links, sensors, actuators, interlocks, controller, collect, sim, guards, alerts,
-        campaign={name: controller.overridden(keys) for name, keys in entrants.items()},
-    )  # fmt: skip
-    _check_whole(config, problems)
-    problems.raise_any()
-    return config
+    campaign = {name: controller.overridden(overrides) for name, overrides in entrants.items()}
+    return Config(
+        path, text, rig, links, sensors, actuators, interlocks, controller, collect, sim, guards, alerts, campaign
+    )
 
 
-def _check_whole(config: Config, problems: Problems) -> None:
+def _check_channel_names(config: Config, problems: Problems) -> None:
+    """Each channel becomes a column of an export, so its name must differ from every other column's, in any case."""
     taken = dict.fromkeys(_EXPORT_COLUMNS, "a column of every export")
     taken |= {f"{name}_ref".casefold(): f"the column of {name}'s setpoint" for name in config.controlled}
     for kind in ("sensors", "actuators", "interlocks"):
         for name in getattr(config, kind):
-            if not name.strip() or not name.isprintable():
+            if not _is_usable_name(name):
                 problems.add(f"{kind}.{name!r}", "a channel's name must be printable text")
             elif name.casefold() in taken:
                 problems.add(f"{kind}.{name}", f"this name is already {taken[name.casefold()]}; choose another")
             taken[name.casefold()] = f"that of {kind}.{name}"
-    _check_data_keys(config, problems)
-    for each in (config, *map(config.entering, config.campaign)):
-        _check_controller(each, problems)
-    widest = max(sensor.range[1] - sensor.range[0] for sensor in config.sensors.values())
-    for key in ("max_jump", "max_residual"):
-        if (getattr(config.guards, key) or 0) > widest / 2:
-            problems.add(f"guards.{key}", f"it would let any fault pass; keep it within {widest / 2:g}, half the range")
-    check_links(config.links, config.wiring, problems)
 
 
-def _check_controller(config: Config, problems: Problems) -> None:
-    table, keys = config.controller_table, config.controller
-    if config.deadline >= config.rig.sample_time:
-        problems.add(
-            f"{table}.deadline",
-            f"{config.deadline:g} s leaves no time to read and write; keep it below rig.sample_time",
-        )
-    if keys.options and not any(each.plugin for each in (keys, *config.campaign.values())):
-        problems.add(
-            f"{table}.options", 'these are a plug-in\'s arguments; add plugin = "mine.py:Mine", or remove them'
-        )
-    if keys.learn and keys.name != "rig":
-        problems.add(f"{table}.learn", f'only preset = "rig" can learn, and this is "{keys.name}"; remove learn')
-    if config.entrant is not None and not (config.entrant.strip() and config.entrant.isprintable()):
-        problems.add(f"campaign.{config.entrant!r}", "a controller's name must be printable text")
+def _is_usable_name(name: str) -> bool:
+    return bool(name.strip()) and name.isprintable()
 
 
 def _check_data_keys(config: Config, problems: Problems) -> None:
     data = config.controller.data
-    files = [data] if isinstance(data, str) else data
-    if not files or not all(files):
+    file_names = [data] if isinstance(data, str) else data
+    if not file_names or "" in file_names:
         problems.add("controller.data", 'name a file, such as "data.csv"')
     for kind, channels in (("sensors", config.sensors), ("actuators", config.actuators)):
         for name, channel in channels.items():
             if isinstance(channel.column, int) and channel.column < 1:
                 problems.add(f"{kind}.{name}.column", f"columns count from 1, so there is no column {channel.column}")
+
+
+def _check_controller(config: Config, problems: Problems) -> None:
+    """Check the keys of the controller that `config` runs, which may be one of a campaign's."""
+    table, controller = config.controller_table, config.controller
+    if config.deadline >= config.rig.sample_time:
+        problems.add(
+            f"{table}.deadline",
+            f"{config.deadline:g} s leaves no time to read and write; keep it below rig.sample_time",
+        )
+    has_plugin = any(each.plugin for each in (controller, *config.campaign.values()))
+    if controller.options and not has_plugin:
+        problems.add(
+            f"{table}.options", 'these are a plug-in\'s arguments; add plugin = "mine.py:Mine", or remove them'
+        )
+    if controller.learn and controller.name != "rig":
+        problems.add(f"{table}.learn", f'only preset = "rig" can learn, and this is "{controller.name}"; remove learn')
+    if config.entrant is not None and not _is_usable_name(config.entrant):
+        problems.add(f"campaign.{config.entrant!r}", "a controller's name must be printable text")
+
+
+def _check_guards(config: Config, problems: Problems) -> None:
+    """Refuse a threshold so wide that its guard would in effect be off."""
+    limit = max(sensor.range[1] - sensor.range[0] for sensor in config.sensors.values()) / 2
+    for key in ("max_jump", "max_residual"):
+        threshold = getattr(config.guards, key)
+        if threshold is not None and threshold > limit:
+            problems.add(f"guards.{key}", f"it would let any fault pass; keep it within {limit:g}, half the range")

@@ -1,4 +1,7 @@
-"""Gathers everything that is wrong with a configuration, so that one message can name it all."""
+"""Gathers the mistakes in a configuration, so that one message can name them all, each with its key and a remedy.
+
+pydantic does the checking. This module rewords its errors for someone who is editing a TOML file.
+"""
 
 import difflib
 from collections.abc import Iterable, Mapping
@@ -6,87 +9,112 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from controller.errors import UserError, printable
 
-T = TypeVar("T", bound=BaseModel)
-_MOST_PROBLEMS = 50  # A file with more is no configuration, and finding them all would take long.
+Model = TypeVar("Model", bound=BaseModel)
+
+# The search stops at this many mistakes. A file with more is no configuration, and finding them all would take long.
+_MAX_PROBLEMS = 50
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
+    """Return the known word that a misspelt one is most like. Only its start is compared, to keep this quick."""
     return difflib.get_close_matches(word[:100].lower(), list(known), n=1, cutoff=0)[0]
 
 
-def _table_within(annotation: Any) -> type[BaseModel] | None:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(_table_within, get_args(annotation))), None)
+class Problems:
+    """The mistakes that have been found so far in the file at `path`.
+
+    `table_models` gives the model of each table under its heading. It serves to say where a misplaced key belongs.
+    """
+
+    def __init__(self, path: Path, table_models: Mapping[str, type[BaseModel]]) -> None:
+        self._path = path
+        self._table_models = table_models
+        self._messages: dict[str, str] = {}
+
+    def add(self, key: str, problem: str) -> None:
+        """Note a problem with a dotted key. The key may be empty if the problem's text already names it."""
+        message = f"{key:.200}: {problem}" if key else problem
+        # Only a key's first problem is kept, because a value that fits no member of a union fails once for each.
+        self._messages.setdefault(key or problem, printable(message))
+        if len(self._messages) >= _MAX_PROBLEMS:
+            self.raise_any()
+
+    def raise_any(self) -> None:
+        """Raise UserError with a line for each problem, if there are any."""
+        if self._messages:
+            raise UserError("\n".join(f"{self._path}: {message}" for message in self._messages.values()))
+
+    def validate(self, model: type[Model], name: str, table: Any) -> Model | None:
+        """Return the table called `name` as an instance of `model`. If it does not fit, note why and return None."""
+        try:
+            return model.model_validate(table)
+        except ValidationError as failure:
+            for error in failure.errors():
+                key, known_keys = _locate_error(model, error["loc"])
+                self.add(name + key, self._reword(error, known_keys))
+            return None
+
+    def validate_each(self, model: type[Model], name: str, tables: Any) -> dict[str, Model]:
+        """Validate a group of one or more tables, such as every `[sensors.NAME]`, and return the sound ones by NAME."""
+        if not isinstance(tables, dict) or not tables:
+            self.add(name, f"missing; add at least one [{name}.NAME] table")
+            return {}
+        loose_keys = [key for key, table in tables.items() if not isinstance(table, dict)]
+        if loose_keys:
+            self.add(f"{name}.{loose_keys[0]}", f"must be a table of keys; each has its own, as [{name}.NAME]")
+            return {}
+        results = {key: self.validate(model, f"{name}.{key}", table) for key, table in tables.items()}
+        return {key: result for key, result in results.items() if result is not None}
+
+    def hint_for_misplaced(self, key: str) -> str:
+        """Return a sentence, with a leading space, that says where else this key is known. It may be empty."""
+        if key in ("u_min", "u_max", "y_min", "y_max"):  # The Python API takes the limits under these names.
+            return " Limits come from the channels: an actuator's range, and a sensor's min and max."
+        headings = [heading for heading, model in self._table_models.items() if key in model.model_fields]
+        return f" As it is spelt, it belongs in {' or '.join(headings)}." if headings else ""
+
+    def _reword(self, error: ErrorDetails, known_keys: list[str]) -> str:
+        match error["type"]:
+            case "extra_forbidden":
+                key = str(error["loc"][-1])
+                return f"unknown key; did you mean {nearest(key, known_keys)}?{self.hint_for_misplaced(key)}"
+            case "missing":
+                return "missing; add it"
+            case "model_type":
+                return "must be a table of keys"
+            case "value_error":  # One of our own validators raised this, so it is in our words already.
+                return error["msg"].removeprefix("Value error, ")
+            case _:
+                return f"{error['msg'].replace('Input should', 'must')}, not {error['input']!r:.60}"
 
 
-def _locate(model: type[BaseModel], location: tuple[int | str, ...]) -> tuple[str, list[str]]:
-    """The dotted key of an error, less pydantic's labels for a union's members; and the keys known beside it."""
-    key, known = "", []
+def _locate_error(model: type[BaseModel], location: tuple[int | str, ...]) -> tuple[str, list[str]]:
+    """Turn pydantic's location of an error into a key such as ".faults[0].at", and list the keys of that table."""
+    key = ""
+    known_keys: list[str] = []
     table: type[BaseModel] | None = model
     for part in location:
         if isinstance(part, int):
             key += f"[{part}]"
         elif table is None:
-            break
+            break  # What follows a plain value's key is pydantic's label for a member of a union, and is no key.
         else:
             fields = {field.alias or name: field for name, field in table.model_fields.items()}
-            key, known = f"{key}.{part}", list(fields)
-            table = _table_within(fields[part].annotation) if part in fields else None
-    return key, known
+            key += f".{part}"
+            known_keys = list(fields)
+            table = _nested_model(fields[part].annotation) if part in fields else None
+    return key, known_keys
 
 
-class Problems:
-    def __init__(self, path: Path, homes: Mapping[str, type[BaseModel]]) -> None:
-        self._path, self._homes = path, homes
-        self._found: dict[str, str] = {}
-
-    def add(self, key: str, problem: str) -> None:
-        # A value that fits no member of a union fails once for each; the first says enough.
-        self._found.setdefault(key or problem, printable(f"{key:.200}: {problem}" if key else problem))
-        if len(self._found) >= _MOST_PROBLEMS:
-            self.raise_any()
-
-    def home_of(self, key: str) -> str:
-        """A hint for a key that is known, but in another table."""
-        if key in ("u_min", "u_max", "y_min", "y_max"):
-            return " Limits come from the channels: an actuator's range, and a sensor's min and max."
-        homes = [table for table, model in self._homes.items() if key in model.model_fields]
-        return f" As it is spelt, it belongs in {' or '.join(homes)}." if homes else ""
-
-    def validate(self, model: type[T], name: str, table: Any) -> T | None:
-        try:
-            return model.model_validate(table)
-        except ValidationError as failure:
-            for error in failure.errors():
-                key, known = _locate(model, error["loc"])
-                if error["type"] == "extra_forbidden":
-                    word = str(error["loc"][-1])
-                    problem = f"unknown key; did you mean {nearest(word, known)}?{self.home_of(word)}"
-                elif error["type"] == "missing":
-                    problem = "missing; add it"
-                elif error["type"] == "model_type":
-                    problem = "must be a table of keys"
-                elif error["type"] == "value_error":
-                    problem = error["msg"].removeprefix("Value error, ")
-                else:
-                    problem = f"{error['msg'].replace('Input should', 'must')}, not {error['input']!r:.60}"
-                self.add(name + key, problem)
-            return None
-
-    def validate_each(self, model: type[T], name: str, tables: Any) -> dict[str, T]:
-        if not isinstance(tables, dict) or not tables:
-            self.add(name, f"missing; add at least one [{name}.NAME] table")
-            return {}
-        if loose := [key for key, table in tables.items() if not isinstance(table, dict)]:
-            self.add(f"{name}.{loose[0]}", f"must be a table of keys; each has its own, as [{name}.NAME]")
-            return {}
-        results = {key: self.validate(model, f"{name}.{key}", table) for key, table in tables.items()}
-        return {key: result for key, result in results.items() if result is not None}
-
-    def raise_any(self) -> None:
-        if self._found:
-            raise UserError("\n".join(f"{self._path}: {problem}" for problem in self._found.values()))
+def _nested_model(annotation: Any) -> type[BaseModel] | None:
+    """Return the model within a type such as `list[Fault] | None`, or None if the type holds only plain values."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    for argument in get_args(annotation):
+        if model := _nested_model(argument):
+            return model
+    return None

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.config.channels import Actuator, Sensor
-from controller.config.control import ControlTable
 from controller.config.model import Config
+from controller.config.tables import ControlTable
 from controller.controllers.build import build_planner, open_planner
 from controller.data.dataset import Dataset
 from controller.errors import UserError

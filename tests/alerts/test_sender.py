@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from controller.alerts import delivery, sender
-from controller.alerts.message import message, shaped_for
+from controller.alerts.delivery import build_alert, webhook_body
 from controller.alerts.sender import Alerts
 from controller.config.load import parse_config
 from tests.alerts.hook import SECRET
@@ -23,9 +23,9 @@ def command(*words):
 @pytest.fixture
 def send(tmp_path, monkeypatch):
     """Sends alerts of these kinds, and returns what was given up."""
-    monkeypatch.setattr(sender, "_PAUSES", (0, 0))
-    monkeypatch.setattr(sender, "_LAST_PAUSE", 0)
-    monkeypatch.setattr(sender, "_CLOSING", 60)
+    monkeypatch.setattr(sender, "_RETRY_PAUSES", (0, 0))
+    monkeypatch.setattr(sender, "_CLOSING_RETRY_PAUSE", 0)
+    monkeypatch.setattr(sender, "_CLOSING_SECONDS", 60)
 
     def do(table, *kinds):
         failures = []
@@ -82,12 +82,12 @@ def test_each_service_gets_the_shape_that_it_takes(send, hook):
     assert (teams["type"], attachment["contentType"]) == ("message", "application/vnd.microsoft.card.adaptive")
     assert attachment["content"]["type"] == "AdaptiveCard"
     assert attachment["content"]["body"] == [{"type": "TextBlock", "text": plain["text"], "wrap": True}]
-    assert shaped_for("https://chat.example/?next=/v1/spaces/AAAA/messages", plain) == plain
+    assert webhook_body("https://chat.example/?next=/v1/spaces/AAAA/messages", plain) == plain
 
 
 def test_a_folders_name_and_a_devices_words_stay_on_one_line(tmp_path):
     config = parse_config(CONFIG.format(port=1), tmp_path / "a\nb" / "rig.toml")
-    alert = message(config, "trip", "the board said \x1b[2J")
+    alert = build_alert(config, "trip", "the board said \x1b[2J")
     assert (alert["rig"], alert["text"]) == ("a\\nb", "a\\nb: the board said \\x1b[2J")
 
 
@@ -105,7 +105,7 @@ def test_failures_name_their_key_and_no_secret(send, hook, monkeypatch):
 
 
 def test_a_silent_webhook_holds_up_neither_the_command_nor_the_end(hook, tmp_path, monkeypatch):
-    monkeypatch.setattr(sender, "_CLOSING", 0.05)
+    monkeypatch.setattr(sender, "_CLOSING_SECONDS", 0.05)
     hook.open.clear()
     failures = []
     config = parse_config(CONFIG.format(port=1) + hook.table + command(KEEP), tmp_path / "rig.toml")

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from controller.config.alerts import without_secrets
 from controller.config.load import parse_config
+from controller.config.source import without_secrets
 from controller.errors import UserError
 from tests.daemon.bench import CONFIG
 

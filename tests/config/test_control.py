@@ -36,7 +36,7 @@ def test_a_campaigns_keys_override_the_controllers_and_a_preset_replaces_a_plug_
     [
         (
             '[controller]\nplugin = "mine.py"',
-            "controller.controllers.plugin: must name a file or a module, and a class",
+            "controller.plugin: must name a file or a module, and a class",
         ),
         ("[controller]\noptions = { gain = 2 }", "controller.options: these are a plug-in's arguments"),
         ('[campaign.a]\nprset = "pid"', "campaign.a.prset: unknown key; did you mean preset"),

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.config.collect import CollectTable
 from controller.config.load import load_config
+from controller.config.tables import CollectTable
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode

@@ -8,11 +8,11 @@ import pytest
 from pydantic import BaseModel
 
 from controller.cli.main import COMMANDS, build_parser
-from controller.config.load import _HOMES
+from controller.config.load import TABLE_MODELS
 from drivers.links import LINKS
 from tests.support import ROOT
 
-TABLES = _HOMES | {f"[link] of type {kind}": link for kind, link in LINKS.items()}
+TABLES = TABLE_MODELS | {f"[link] of type {kind}": link for kind, link in LINKS.items()}
 OWN_PAGES = {"[link]": "links", "[interlocks.NAME]": "links", "[sim]": "simulator", "[controller]": "control"}
 # Here, text of the form "cause; remedy" is a trip, the reason for a refused reset, or a warning.
 TRIP_SOURCES = ("guards/*.py", "loop/readings.py", "loop/modes.py", "records/state_file.py")

@@ -7,7 +7,7 @@ from itertools import pairwise
 from statistics import fmean
 
 from controller.config.channels import Actuator
-from controller.config.guards import LONGEST_TIME
+from controller.config.tables import LONGEST_TIME
 from controller.guards.ruler import TOLERANCE
 
 ASSUMED_FILL_TIME = 2.0  # seconds of full power that any tank is taken to hold, until more has been measured
