@@ -11,15 +11,19 @@ from benchmarks.jobs import Outcome, draw_rig, whole_job
 from controller.config.model import Config
 from controller.study.rigs import with_dead_zone
 from controller.study.tasks import vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 
 
 def _low_since_calibration(draw: random.Random, config: Config) -> Outcome:
-    return whole_job(vary(config, sim={"faults": [Fault(kind="gain-loss", at=0, size=draw.uniform(0.4, 0.65))]}))
+    return whole_job(
+        vary(config, sim={"faults": [ScheduledFault(kind="gain-loss", at=0, size=draw.uniform(0.4, 0.65))]})
+    )
 
 
 def _low_early(draw: random.Random, config: Config) -> Outcome:
-    loss = Fault(kind="gain-loss", at=draw.uniform(20, 140), size=draw.uniform(0.2, 0.7), ramp=draw.choice([0, 100]))
+    loss = ScheduledFault(
+        kind="gain-loss", at=draw.uniform(20, 140), size=draw.uniform(0.2, 0.7), ramp=draw.choice([0, 100])
+    )
     return whole_job(vary(config, sim={"faults": [loss]}))
 
 
@@ -28,7 +32,12 @@ def _dead_and_blind(draw: random.Random, config: Config) -> Outcome:
     sim, zone = config.sim, draw.uniform(1, 3)
     drive = ((6 - sim.dead_band) / (10 - sim.dead_band)) ** sim.pump_curve
     gain = sim.lower_outflow * math.sqrt(sim.lower_height) / (10 * drive)
-    changes = {"pump_gain": gain, "blind_zone": zone, "start_level": 0.0, "faults": [Fault(kind="blocked", at=0)]}
+    changes = {
+        "pump_gain": gain,
+        "blind_zone": zone,
+        "start_level": 0.0,
+        "faults": [ScheduledFault(kind="blocked", at=0)],
+    }
     return whole_job(with_dead_zone(vary(config, sim=changes)))
 
 

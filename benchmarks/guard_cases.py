@@ -10,7 +10,7 @@ from controller.lab.rollout import Trace, rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
 from controller.study.tasks import vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.guards.rigs import Rig
 
 DRIVERS = ("rig", "paper", "pi", "manual", "no data")
@@ -75,7 +75,9 @@ def run(rig: Rig, case: Case, driver: str = "rig", seed: int = 0) -> Outcome:
     volts = 0.0 if case.start is None else rig.volts(case.start)
     first = config.controlled[0]
     faults = [
-        Fault(kind=kind, at=round(at * pace) * period, size=size, channel=None if kind.startswith("pump") else first)
+        ScheduledFault(
+            kind=kind, at=round(at * pace) * period, size=size, channel=None if kind.startswith("pump") else first
+        )
         for kind, at, size in case.faults
     ]
     setpoints = zip(config.controlled, rig.levels(volts), strict=True)

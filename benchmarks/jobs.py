@@ -18,9 +18,9 @@ from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.study.check import judge
 from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
-from sim.plant import Plant
+from sim.plant import SimulatedPlant
 from sim.rig import SimulatedRig
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 
 RUN = 400  # cycles
 
@@ -81,7 +81,7 @@ def draw_rig(draw: random.Random) -> Config:
     return config
 
 
-def draw_fault(draw: random.Random, rim: float, at: float) -> Fault:
+def draw_fault(draw: random.Random, rim: float, at: float) -> ScheduledFault:
     def spread(low, high):
         return math.exp(draw.uniform(math.log(low), math.log(high)))
 
@@ -98,13 +98,13 @@ def draw_fault(draw: random.Random, rim: float, at: float) -> Fault:
             ("pump-dry", {}),
         ]
     )
-    return Fault(kind=kind, at=at, **keys)
+    return ScheduledFault(kind=kind, at=at, **keys)
 
 
 @dataclass(frozen=True)
 class Outcome:
     config: Config
-    fault: Fault | None
+    fault: ScheduledFault | None
     stopped: str  # the trip, or why the data was refused
     noticed: float | None  # seconds from the fault to that, or to a warning
     peak: float  # the highest true level, as a share of the rim
@@ -125,8 +125,12 @@ def job(number: int, *, faulty: bool) -> Outcome:
     if faulty:
         faults = [draw_fault(draw, height, draw.choice([draw.uniform(0, 1000), 1001 + rest + draw.uniform(0, 250)]))]
     else:  # what people do to a rig during the run, timed from its start
-        moved = Fault(kind="valve", at=draw.uniform(0, 300), size=draw.uniform(0.85, 1.5), ramp=draw.choice([0, 100]))
-        events = [event for event in (moved, Fault(kind="jug", at=draw.uniform(100, 230))) if draw.random() < 0.25]
+        moved = ScheduledFault(
+            kind="valve", at=draw.uniform(0, 300), size=draw.uniform(0.85, 1.5), ramp=draw.choice([0, 100])
+        )
+        events = [
+            event for event in (moved, ScheduledFault(kind="jug", at=draw.uniform(100, 230))) if draw.random() < 0.25
+        ]
     changed = {}
     if draw.random() < 1 / 3:  # the rig is not quite the one in its data
         key = draw.choice(["pump_gain", "lower_outflow"])
@@ -139,7 +143,7 @@ def job(number: int, *, faulty: bool) -> Outcome:
 def whole_job(
     config: Config,
     rest: int = 200,
-    events: Sequence[Fault] = (),
+    events: Sequence[ScheduledFault] = (),
     changed: dict | None = None,
     old_data: Dataset | None = None,
 ) -> Outcome:
@@ -157,7 +161,7 @@ def whole_job(
         began.append(rig.time)
         faults += [event.model_copy(update={"at": rig.time + event.at}) for event in events]
         rig.table = rig.table.model_copy(update={"faults": faults} | (changed or {}))
-        before, rig.plant = rig.plant, Plant(rig.table)
+        before, rig.plant = rig.plant, SimulatedPlant(rig.table)
         rig.plant.time, rig.plant.levels, rig.plant.pumps = before.time, before.levels, before.pumps
         try:
             judge(Loaded(data, np.c_[data.u, data.y]), config=config).refuse_unless_usable()

@@ -21,10 +21,10 @@ from controller.loop.step import Loop
 from controller.records.learnt_file import pack_learnt, unpack_learnt
 from controller.study import tasks
 from controller.study.tasks import jitter, offset
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 
-WEAK_PUMP = Fault(kind="pump-weak", at=0, size=0.2)
-LEAK = Fault(kind="leak", at=40, size=0.2)
+WEAK_PUMP = ScheduledFault(kind="pump-weak", at=0, size=0.2)
+LEAK = ScheduledFault(kind="leak", at=40, size=0.2)
 DAY, REST = 86_400, 1000  # cycles
 WHOLE_SEEDS = 3  # for the rows after the third tour's
 FIRST_SEED = 100  # no lower one is fresh: they chose the thresholds

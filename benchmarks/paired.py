@@ -22,7 +22,7 @@ from controller.loop.cycle import Request
 from controller.study import tasks
 from controller.study.rigs import RIG_NAMES, catalogue_rig, with_fresh_noise
 from controller.study.tasks import WEAK_PUMP, overshoot
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 
 BASELINE = Path(__file__).with_suffix(".json")
 FIRST_SEED = 500  # Lower ones took part in the tuning.
@@ -55,7 +55,7 @@ def catalogue(name: str, seed: int) -> Scores:
         cycle: [Request("set", sensor, config.sensors[sensor].setpoint[point][1]) for sensor in config.controlled]
         for cycle, point in ((toured, 2), (falls, 0))
     }
-    leak = Fault(kind="leak", at=leaks * config.rig.sample_time, size=0.2)
+    leak = ScheduledFault(kind="leak", at=leaks * config.rig.sample_time, size=0.2)
     run = tasks.vary(with_fresh_noise(config), sim={"faults": [leak]})
     trace = rollout(run, tasks.standard_data(config), falls + fill, requests=requests)
     squares = ((trace.errors / config.sim.level_scale) ** 2).sum(axis=1)

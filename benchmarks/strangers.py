@@ -21,7 +21,7 @@ from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study import tasks
 from controller.study.rigs import catalogue_rig
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 
 SITUATIONS = (
     "plain", "above the data", "rig changed", "step test", "smooth input", "idle data", "max", "rate limit",
@@ -134,7 +134,7 @@ def judge(rig: Stranger) -> list[float]:
     points = tuple(zip(np.multiply(TIMES, seconds).tolist(), (low, low, high, high, middle), strict=True))
     config = tasks.vary(
         config,
-        sim={"faults": [Fault(kind="leak", at=LEAK * seconds, size=0.15)], "seed": config.sim.seed + 50},
+        sim={"faults": [ScheduledFault(kind="leak", at=LEAK * seconds, size=0.15)], "seed": config.sim.seed + 50},
         sensors={name: {"setpoint": points} for name in config.controlled},
     )
     steps = {

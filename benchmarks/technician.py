@@ -21,7 +21,7 @@ from controller.experiment.datafile import DataFile
 from controller.guards.ruler import unchecked
 from controller.study.check import checked_data
 from controller.study.tasks import standard_data, vary
-from sim.plant import Plant
+from sim.plant import SimulatedPlant
 
 IN_THE_FILE = ("volts taken for centimetres", "a sensor that reads 60 %", "a rim of 80 left in", "no rim")
 IN_THE_DATA = ("data from before the scale was mended", "data with the pump in percent", "the simulator's data")
@@ -66,7 +66,7 @@ class Technician:
 
     def _fill_time(self) -> float:
         """From bursts with the outlet closed. If they never get through the hose, from the pump's data sheet."""
-        plant = Plant(self._rig.sim.model_copy(update={"start_level": 0.0}))
+        plant = SimulatedPlant(self._rig.sim.model_copy(update={"start_level": 0.0}))
         plant.leak["lower"], made = -1.0, []
         while plant.levels["lower"] < self._rim / 3 and len(made) < 8:
             seconds, before = bursts.next_length(made), self._measured(plant.levels["lower"])

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 from drivers.channel import Address, Channel, Enable, Interlock, Output, Reading
-from drivers.table import Table
+from drivers.table import ConfigTable
 
 if TYPE_CHECKING:
     import asyncio
@@ -141,7 +141,7 @@ class Driver(ABC):
         return Findings(problems=self.write_problems())
 
 
-class Link(Table):
+class Link(ConfigTable):
     """A `[link]` table. Importing one must not import its protocol's library: `status` has to answer at once."""
 
     longest_handshake: ClassVar[float] = CONNECT_TIMEOUT

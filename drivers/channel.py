@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from drivers.calibration import Calibration, covers, interpolate
 from drivers.register import Register, Switch
-from drivers.table import Range, Table
+from drivers.table import ConfigTable, Range
 
 State = Annotated[float, BeforeValidator(lambda value: int(value) if isinstance(value, bool) else value)]
 
@@ -27,7 +27,7 @@ class Reading:
         return cls(math.nan, math.nan, fault, starting)
 
 
-class Address(Table):
+class Address(ConfigTable):
     """One of these, of the kind that the link uses."""
 
     modbus: Register | None = Field(None, alias="register")

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from drivers.table import Table
+from drivers.table import ConfigTable
 
 Word = Annotated[int, Field(ge=0, le=0xFFFF)]
 DeviceId = Annotated[int, Field(ge=0, le=255)]
@@ -34,7 +34,7 @@ def from_manual(number: int) -> tuple[str, int] | None:
     return None
 
 
-class Place(Table):
+class Place(ConfigTable):
     address: int = Field(ge=0)
     device_id: DeviceId | None = None  # the link's, without it
     zero_based: bool = False  # vouches for an address that looks like a manual's number

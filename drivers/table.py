@@ -1,18 +1,18 @@
-"""The base of every table in a configuration file."""
+"""The base class of every table in a configuration file, and the value types that several tables share."""
 
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 
-class Table(BaseModel):
-    """Strict, so that `true` or "5" never passes for a number and a misspelt key is never ignored."""
+class ConfigTable(BaseModel):
+    """A validated, immutable table. It is strict: `true` or "5" is not a number, and a misspelt key is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
 
 def is_pair(value: Any) -> bool:
-    """Whether it is two numbers."""
+    """Return whether a value from a configuration file is a list of exactly two numbers."""
     return isinstance(value, list | tuple) and [type(each) in (int, float) for each in value] == [True, True]
 
 

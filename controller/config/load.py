@@ -16,11 +16,11 @@ from controller.config.source import PATH_REMEDY, parse_toml, read_text
 from controller.config.tables import AlertsTable, CollectTable, ControlTable, GuardsTable, RigTable
 from controller.errors import printable
 from drivers.channel import Interlock
-from drivers.table import Table
+from drivers.table import ConfigTable
 from sim.settings import SimTable
 
 # This gives the model of each table under its heading. Links are absent, because their model depends on their type.
-TABLE_MODELS: dict[str, type[Table]] = {
+TABLE_MODELS: dict[str, type[ConfigTable]] = {
     "[rig]": RigTable,
     "[sensors.NAME]": Sensor,
     "[actuators.NAME]": Actuator,

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator
 
-from drivers.table import Table
+from drivers.table import ConfigTable
 
 # A weight in the controller's cost is one number for all channels, one for each channel, or a whole matrix.
 Weight = float | list[float] | list[list[float]]
@@ -19,7 +19,7 @@ Weight = float | list[float] | list[list[float]]
 LONGEST_TIME = 600.0
 
 
-class RigTable(Table):
+class RigTable(ConfigTable):
     """The `[rig]` table: the rig's name, the pace of its loop, and where and how long its records are kept."""
 
     name: str | None = Field(None, min_length=1, max_length=200)
@@ -28,7 +28,7 @@ class RigTable(Table):
     keep_days: float | None = Field(None, gt=0)  # Without this key, records are kept for ever.
 
 
-class ControlTable(Table):
+class ControlTable(ConfigTable):
     """The `[controller]` table, or a `[campaign.NAME]` table. A setting that is left out takes its preset's default."""
 
     # These keys choose the controller. A plug-in is a user's class, and `options` holds its keyword arguments.
@@ -89,7 +89,7 @@ class ControlTable(Table):
         return merged
 
 
-class CollectTable(Table):
+class CollectTable(ConfigTable):
     """The `[collect]` table, which shapes the experiment of `wdpc collect`. The experiment finds what is left out."""
 
     levels: list[float] | None = Field(None, min_length=1)  # The pump is held at each of these commands in turn.
@@ -97,7 +97,7 @@ class CollectTable(Table):
     samples: int = Field(1000, ge=1)  # If this and `levels` are both left out, a slow rig gets more samples.
 
 
-class GuardsTable(Table):
+class GuardsTable(ConfigTable):
     """The `[guards]` table, which adjusts the safety checks. Each key is bounded, so that none switches a check off.
 
     A key that is left out is worked out from the tank's size and the data.
@@ -113,7 +113,7 @@ class GuardsTable(Table):
     fill_time: float | None = Field(None, gt=0, le=LONGEST_TIME)
 
 
-class AlertsTable(Table):
+class AlertsTable(ConfigTable):
     """The `[alerts]` table, which says where alerts go.
 
     A webhook's URL is its password, and a command's arguments may hold one. pydantic's own errors quote the faulty

@@ -23,8 +23,7 @@ from controller.study.fit_table import (
 from controller.tank.closest import Closest, closest
 from controller.tank.record import last_known, stretches
 from controller.tank.sensor_properties import FEWEST, examine, find_spikes
-from sim.pump import RATED
-from sim.sensor import CURVE_PIVOT
+from sim.plant import CURVE_PIVOT, RATED_VOLTS
 from sim.settings import SimTable
 
 FEWEST_ROWS = 50
@@ -228,8 +227,8 @@ def _at_rest(table: SimTable, reading: float) -> Array:
     level = min(CURVE_PIVOT * value ** (1 / table.level_curve), table.lower_height)
     if level < _NEARLY_EMPTY * table.lower_height:
         return np.zeros(2)
-    drive = (table.lower_outflow * level**0.5 / (table.pump_gain * RATED)) ** (1 / table.pump_curve)
-    return np.array([table.dead_band + (RATED - table.dead_band) * drive, level])
+    drive = (table.lower_outflow * level**0.5 / (table.pump_gain * RATED_VOLTS)) ** (1 / table.pump_curve)
+    return np.array([table.dead_band + (RATED_VOLTS - table.dead_band) * drive, level])
 
 
 def errors(data: Dataset, predicted: Array) -> Array:

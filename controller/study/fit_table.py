@@ -15,8 +15,7 @@ from controller.tank import TankModel
 from controller.tank.closest import Closest
 from controller.tank.equations import NEVER
 from controller.tank.free_run import NUDGE
-from sim.pump import RATED
-from sim.sensor import CURVE_PIVOT, Transmitter
+from sim.plant import CURVE_PIVOT, RATED_VOLTS, Transmitter
 from sim.settings import SimTable
 
 Keys = dict[str, Any]
@@ -36,7 +35,7 @@ _REMARKS = {
 }
 _USUAL_HEIGHT, _USUAL_VOLTS, _SUITS = 30, 10, 8  # the simulator's defaults suit sizes within this factor of these
 _USUAL_PERIODS = 0.5, 2  # seconds: the sample times that its usual step suits
-_DEAD_BANDS = -1e-9, 0.8 * RATED  # V: within what `[sim]` accepts, with room for rounding
+_DEAD_BANDS = -1e-9, 0.8 * RATED_VOLTS  # V: within what `[sim]` accepts, with room for rounding
 _LEAST_CONE = 0.05  # the sharpest that `[sim]` accepts
 _LEAST_KEPT = 0.1  # of coloured noise, from one sample to the next: its logarithm gives the time
 _SPIKE_SIZE = 0.25  # of the readings' span: a guess for a slow sensor, whose spikes outlast the median of three
@@ -76,7 +75,7 @@ def water_keys(fit: Closest, x: Array, sensor: Sensor, pump: Actuator, period: f
         "pump_scale": volt if volt != 1 else None,
         "pump_offset": idle or None,
         "dead_band": (tank.dead_bands[0] - idle) / volt,
-        "pump_gain": flow * tank.inflow([idle + RATED * volt]) / RATED,
+        "pump_gain": flow * tank.inflow([idle + RATED_VOLTS * volt]) / RATED_VOLTS,
         "pump_curve": tank.curve if "curve" in run.free else None,
         "lower_outflow": flow * tank.outflow * math.sqrt(unit),
         "lower_height": rim,

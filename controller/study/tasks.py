@@ -14,11 +14,11 @@ from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.loop.cycle import Request
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 
 TOUR = ((0, 6), (30, 6), (45, 25), (80, 25), (100, 50), (140, 50), (175, 15), (200, 15), (215, 3), (240, 3))
 TOUR_SECONDS = 240
-WEAK_PUMP = Fault(kind="pump-weak", at=40, size=0.2)
+WEAK_PUMP = ScheduledFault(kind="pump-weak", at=40, size=0.2)
 _RAMP = 0.05  # of the experiment's time, between two plateaus
 _SETTLED = 60  # the last samples of a run, over which its offset and jitter are taken
 _RUN_SEEDS = 1_000_000  # a run's noise must differ from its data's
@@ -91,7 +91,7 @@ def record(config: Config, u: Array) -> Dataset:
     return Dataset(u, np.array(y), tuple(config.actuators), tuple(config.sensors), config.rig.sample_time)
 
 
-def at_rest(config: Config, setpoint: tuple[tuple[float, float], ...], *faults: Fault) -> Config:
+def at_rest(config: Config, setpoint: tuple[tuple[float, float], ...], *faults: ScheduledFault) -> Config:
     """A two-tank rig with a plain pump, resting at the first point of its new setpoint."""
     sim = config.sim
     volts = sim.lower_outflow * math.sqrt(setpoint[0][1] / sim.level_scale) / sim.pump_gain
@@ -106,9 +106,9 @@ def tour(config: Config, data: Dataset, planner: Planner | None = None) -> Trace
     return rollout(at_rest(config, TOUR), data, TOUR_SECONDS, steady=True, planner=planner)
 
 
-def leak(config: Config, data: Dataset, planner: Planner | None = None, fault: Fault | None = None) -> Trace:
+def leak(config: Config, data: Dataset, planner: Planner | None = None, fault: ScheduledFault | None = None) -> Trace:
     """Hold 20 cm for 200 s; at 40 s the outflow grows by 20 %, or `fault` strikes. Judge the last 60 s."""
-    fault = fault or Fault(kind="leak", at=40, size=0.2)
+    fault = fault or ScheduledFault(kind="leak", at=40, size=0.2)
     return rollout(at_rest(config, ((0, 20),), fault), data, 200, steady=True, planner=planner)
 
 

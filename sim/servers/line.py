@@ -5,12 +5,12 @@ from contextlib import AbstractAsyncContextManager
 
 from drivers.line.protocol import REPLIES, VERSION, Frame, Lines, decode, encode, number
 from drivers.line.settings import SerialLink
-from sim.servers.module import Module
+from sim.device import IoModule
 from sim.servers.pty import Pty
 
 
 class Board:
-    def __init__(self, module: Module) -> None:
+    def __init__(self, module: IoModule) -> None:
         self._module = module
         self._channels = {each.key or key.partition(".")[2]: key for key, each in module.wiring.addresses.items()}
 
@@ -45,7 +45,7 @@ class Board:
         return repr(self._module.outputs()[self._channels[key]])
 
 
-def serve(link: SerialLink, module: Module) -> AbstractAsyncContextManager[None]:
+def serve(link: SerialLink, module: IoModule) -> AbstractAsyncContextManager[None]:
     board, lines = Board(module), Lines()
 
     def received(data: bytes) -> None:

@@ -14,7 +14,7 @@ from drivers.base import LinkError
 from drivers.modbus.frames import find_frame
 from drivers.modbus.settings import RtuLink, TcpLink
 from drivers.modbus.tcp import take_frame
-from sim.servers.module import Module
+from sim.device import IoModule
 from sim.servers.pty import Pty
 from sim.servers.registers import REQUESTS, Registers
 
@@ -96,7 +96,7 @@ class _TcpPort:
             transport.abort()
 
 
-def serve(link: TcpLink | RtuLink, module: Module) -> AbstractAsyncContextManager[None]:
+def serve(link: TcpLink | RtuLink, module: IoModule) -> AbstractAsyncContextManager[None]:
     registers, folder = Registers(link, module), module.wiring.folder
     if isinstance(link, TcpLink):
         port = _TcpPort(link, folder, registers)

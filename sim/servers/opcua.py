@@ -17,14 +17,14 @@ from drivers.opcua.identity import load_password
 from drivers.opcua.node_id import parse_node
 from drivers.opcua.session import silence_library
 from drivers.opcua.settings import OpcUaLink
-from sim.servers.module import Module
+from sim.device import IoModule
 
 _LONGEST_ARRAY = 10_000
 _UNANSWERED = ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadTimeout))  # marks a reply that is not to be sent
 
 
 @contextlib.asynccontextmanager
-async def serve(link: OpcUaLink, module: Module) -> AsyncIterator[None]:
+async def serve(link: OpcUaLink, module: IoModule) -> AsyncIterator[None]:
     wiring = module.wiring
     if not link.is_local(wiring.folder):
         raise ValueError(f'link.url: the simulator serves loopback only; use "opc.tcp://127.0.0.1:{link.port}"')
@@ -65,7 +65,7 @@ class _Users:
 class _Variables:
     """Takes the place of the server's attribute service for the rig's values, a whole request at a time."""
 
-    def __init__(self, server: Any, module: Module) -> None:
+    def __init__(self, server: Any, module: IoModule) -> None:
         self._server, self._module = server, module
         self._stored = server.iserver.attribute_service
         self._keys: dict[Any, dict[int | None, str]] = {}  # by node, and by index within it: the dotted key
@@ -130,7 +130,7 @@ class _Variables:
 
 
 class _Connection(OPCUAProtocol):  # type: ignore[misc]
-    module: Module
+    module: IoModule
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -151,7 +151,7 @@ class _Connection(OPCUAProtocol):  # type: ignore[misc]
 
 
 class _Listener:
-    def __init__(self, server: Any, link: OpcUaLink, module: Module) -> None:
+    def __init__(self, server: Any, link: OpcUaLink, module: IoModule) -> None:
         self._server, self._link, self._module = server, link, module
         self._socket: asyncio.Server | None = None
         self._connections: list[_Connection] = []

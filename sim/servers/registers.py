@@ -14,7 +14,7 @@ from drivers.channel import Address, Channel
 from drivers.modbus.bus import DEVICE_FAILURE, ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, NO_TARGET, Refused
 from drivers.modbus.layout import MOST_WORDS, register_of
 from drivers.modbus.settings import ModbusLink
-from sim.servers.module import Module
+from sim.device import IoModule
 
 REQUESTS = DecodePDU(is_server=True)
 _TABLES = {1: "coil", 5: "coil", 15: "coil", 2: "discrete", 3: "holding", 6: "holding", 16: "holding", 4: "input"}
@@ -24,7 +24,7 @@ Cell = tuple[int, str, int]  # device id, table, address
 
 
 class Registers:
-    def __init__(self, link: ModbusLink, module: Module) -> None:
+    def __init__(self, link: ModbusLink, module: IoModule) -> None:
         self._link, self._module, self._channels = link, module, module.wiring.addresses
         # Each channel's dotted key, and which of its words. Only the bits of a status word share a cell.
         self._words: dict[Cell, dict[str, int]] = {}

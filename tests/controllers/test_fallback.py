@@ -6,7 +6,7 @@ from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.study import tasks
 from controller.study.rigs import RIG_NAMES
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.control.rigs import catalogued, recorded
 
 
@@ -54,7 +54,7 @@ def test_the_feed_forward_follows_the_tour():
 
 def test_it_removes_the_offset_of_a_leak():
     config, data = recorded()
-    trace = run_alone(tasks.at_rest(config, ((0, 20),), Fault(kind="leak", at=20)), data, 250)
+    trace = run_alone(tasks.at_rest(config, ((0, 20),), ScheduledFault(kind="leak", at=20)), data, 250)
     assert np.abs(trace.errors[-40:]).max() < 0.1
 
 

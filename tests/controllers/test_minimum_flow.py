@@ -10,7 +10,7 @@ from controller.controllers.planner import Query
 from controller.lab.rollout import rollout
 from controller.study.rigs import collect, small_rig
 from controller.study.tasks import standard_data, vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 
 PRIMING = vary(small_rig(prime_time=15.0), collect={"levels": [6.0, 9.0, 12.0], "samples": 500})
 STOPPED = {"rig": 1e-3, "mpc": PRIMING.sim.dead_band + 0.05}  # The mpc goes no lower than its fitted dead band.
@@ -57,7 +57,7 @@ def test_the_pump_stops_for_a_setpoint_of_zero(preset, stopped):
 
 @pytest.mark.parametrize(("preset", "stopped"), STOPPED.items())
 def test_the_pump_stops_behind_a_shut_outlet(preset, stopped):
-    trace = step_down(15, Fault(kind="valve", at=60, size=0.02, ramp=40), preset=preset)
+    trace = step_down(15, ScheduledFault(kind="valve", at=60, size=0.02, ramp=40), preset=preset)
     assert planned(trace)[60:].min() < stopped
     assert trace.levels.max() < np.nanmax(data().y) + 1
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from controller.records.state_file import load_state
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.alerts.conftest import hook  # noqa: F401
 
 SIM = "[sim]\npump_gain = 0.2126\ndead_band = 1.5\nupper_height = 30.0\nlower_height = 30.0\n"
@@ -37,7 +37,7 @@ def test_a_tightening_is_told_and_outlives_a_restart_and_a_failed_experiment_but
     bench = small(hook.table)
     rig = bench.device.rig
     assert bench.wdpc("collect", "--lockstep").returncode == 0
-    valve = Fault(kind="valve", at=rig.time, duration=250, size=0.88)
+    valve = ScheduledFault(kind="valve", at=rig.time, duration=250, size=0.88)
     rig.table = rig.table.model_copy(update={"faults": [valve]})
     bench.rewrite("setpoint = 24", "setpoint = 15")
     run(bench, 250)

@@ -8,7 +8,7 @@ from controller.config.load import parse_config
 from controller.data.load import load_files
 from controller.data.pick import Request
 from controller.data.timing import Timing
-from sim.plant import Plant
+from sim.plant import SimulatedPlant
 from sim.settings import SimTable
 
 RIG = """
@@ -31,7 +31,7 @@ register = { table = "holding", address = 0, type = "float32" }
 
 
 def levels(u, noise=0.05, step=1.0, seed=0, **rig):
-    plant, seen = Plant(SimTable(**{"start_input": float(u[0]), **rig})), []
+    plant, seen = SimulatedPlant(SimTable(**{"start_input": float(u[0]), **rig})), []
     for volts in u:
         seen.append(plant.levels["lower"])
         plant.drive([float(volts)])

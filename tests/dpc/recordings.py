@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sim.plant import Plant
+from sim.plant import SimulatedPlant
 from sim.settings import SimTable
 
 
@@ -11,7 +11,7 @@ def tanks(noise=0.01, seed=0, samples=1000):
     random = np.random.default_rng(seed)
     u = np.interp(np.arange(samples) / samples, [0.3, 0.35, 0.65, 0.7], [5, 10, 10, 15])
     u += random.choice([-2, 2], samples)
-    plant, y = Plant(SimTable(start_input=5)), np.empty(samples)
+    plant, y = SimulatedPlant(SimTable(start_input=5)), np.empty(samples)
     for k in range(samples):
         y[k] = plant.levels["lower"]
         plant.drive([u[k]])

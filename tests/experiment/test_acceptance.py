@@ -7,7 +7,7 @@ from controller.experiment.acceptance import AcceptanceTest
 from controller.experiment.hil import Hil
 from controller.records.codec import Timing
 from controller.study.tasks import standard_data, vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.daemon.bench import Bench
 from tests.experiment.rigs import CRAMPED, PAPER, SHIPPED, experiment, fly
 from tests.support import wdpc
@@ -47,11 +47,11 @@ def test_an_awkward_rig_passes_with_or_without_data_and_stays_low(name):
 @pytest.mark.parametrize(
     ("fault", "expected"),
     [
-        (Fault(kind="nan", at=5, duration=2), "FAIL SKIP SKIP SKIP"),
-        (Fault(kind="pump-dead", at=0), "PASS FAIL SKIP SKIP"),
-        (Fault(kind="blocked", at=0), "PASS FAIL SKIP SKIP"),
-        (Fault(kind="inflow", at=24, size=1.8), "PASS PASS FAIL SKIP"),  # as if the pump ran on
-        (Fault(kind="pump-dead", at=32), "PASS PASS PASS FAIL"),
+        (ScheduledFault(kind="nan", at=5, duration=2), "FAIL SKIP SKIP SKIP"),
+        (ScheduledFault(kind="pump-dead", at=0), "PASS FAIL SKIP SKIP"),
+        (ScheduledFault(kind="blocked", at=0), "PASS FAIL SKIP SKIP"),
+        (ScheduledFault(kind="inflow", at=24, size=1.8), "PASS PASS FAIL SKIP"),  # as if the pump ran on
+        (ScheduledFault(kind="pump-dead", at=32), "PASS PASS PASS FAIL"),
     ],
 )
 def test_a_fault_fails_its_own_part_and_ends_the_trial(fault, expected):

@@ -7,7 +7,7 @@ from controller.data.load import load_data
 from controller.experiment.collector import Collector
 from controller.records.codec import Timing
 from controller.study.tasks import vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.experiment.rigs import PAPER, fly, without_table
 
 
@@ -24,7 +24,7 @@ def collect(config, late=10**6):
 
 
 def test_a_bad_reading_is_an_empty_cell_and_a_missed_cycle_a_jump_in_time(tmp_path):
-    faults = [Fault(kind="out-of-range", at=21, duration=1)]
+    faults = [ScheduledFault(kind="out-of-range", at=21, duration=1)]
     config = vary(replace(PAPER, path=tmp_path / "rig.toml"), collect={"samples": 200}, sim={"faults": faults})
     collector, cycles = collect(config, late=51)
     collector.finish()
@@ -44,7 +44,7 @@ def test_the_file_begins_with_the_gentle_ramp_and_ends_at_a_trip(tmp_path):
     assert max(row.written[0] for row in cycles[:10]) < 3
     assert len(cycles) == 201
     assert collector.stored == [(k, *row.levels, *row.written) for k, row in enumerate(cycles[-200:])]
-    collector, cycles = collect(vary(config, sim={"faults": [Fault(kind="nan", at=30)]}))
+    collector, cycles = collect(vary(config, sim={"faults": [ScheduledFault(kind="nan", at=30)]}))
     collector.finish()
     assert not collector.complete
     assert len(collector.stored) == len(cycles) - 1 > 30

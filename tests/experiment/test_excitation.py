@@ -8,7 +8,7 @@ import pytest
 from controller.errors import UserError
 from controller.experiment.excitation import Excitation
 from controller.study.tasks import vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.experiment.rigs import CRAMPED, PAPER, SHIPPED, experiment, tracking, without_table
 
 WELL = 0.03  # the RMS error of a rig under control, as a share of its highest setpoint
@@ -125,14 +125,14 @@ def test_a_level_outside_any_actuators_range_is_refused():
 
 
 def test_water_from_elsewhere_stops_the_pump_in_time():
-    config = vary(PAPER, sim={"faults": [Fault(kind="inflow", at=800, duration=60, size=1.5)]})
+    config = vary(PAPER, sim={"faults": [ScheduledFault(kind="inflow", at=800, duration=60, size=1.5)]})
     excitation, _, levels, trip = experiment(config)
     assert (trip, backed_off(excitation)) == ("", True)
     assert levels.max() < 72
 
 
 def test_a_tank_that_never_drains_is_not_called_good_data():
-    config = vary(CRAMPED["30 cm"], sim={"faults": [Fault(kind="inflow", at=0, size=2.62)]})
+    config = vary(CRAMPED["30 cm"], sim={"faults": [ScheduledFault(kind="inflow", at=0, size=2.62)]})
     excitation, data, *_ = experiment(config)
     assert "water from elsewhere" in excitation.doubt(data)
 

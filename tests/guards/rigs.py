@@ -10,7 +10,7 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.study.rigs import CATALOGUE_FOLDER, RIG_NAMES
 from controller.study.tasks import standard_data, vary
-from sim.plant import Plant, tank_names
+from sim.plant import SimulatedPlant, tank_names
 
 _HARDER: dict[str, Callable[[], Config]] = {
     "paper": lambda: _plain(100),
@@ -47,7 +47,7 @@ class Rig:
     def levels(self, volts: float) -> list[float]:
         """Where the controlled sensors come to rest with every pump at `volts`."""
         sim = self.config.sim
-        levels = Plant(sim.model_copy(update={"start_input": volts})).levels
+        levels = SimulatedPlant(sim.model_copy(update={"start_input": volts})).levels
         return [levels[tank] * sim.level_scale for tank in tank_names(sim)[0]]
 
     def volts(self, share: float) -> float:

@@ -9,19 +9,22 @@ from controller.loop.cycle import Request
 from controller.loop.modes import Mode
 from controller.study.tasks import vary
 from sim.rig import PUMP_FAULTS, SENSOR_FAULTS
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.guards.rigs import rig
 
 CYCLES = 260
 # Left out, as no software can stop them: water from elsewhere, and a pump that takes no command for long.
 lasting = st.builds(
-    Fault,
+    ScheduledFault,
     kind=st.sampled_from([*SENSOR_FAULTS, *PUMP_FAULTS, "leak", "timeout", "restart"]),
     at=st.integers(0, 180),
     duration=st.sampled_from([None, 1, 3, 5, 30]),
 )
 brief = st.builds(
-    Fault, kind=st.sampled_from(["link-lost", "write-refused"]), at=st.integers(0, 180), duration=st.integers(1, 4)
+    ScheduledFault,
+    kind=st.sampled_from(["link-lost", "write-refused"]),
+    at=st.integers(0, 180),
+    duration=st.integers(1, 4),
 )
 
 

@@ -6,7 +6,7 @@ from benchmarks.guard_cases import judge
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study.tasks import vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.experiment.rigs import experiment, without_table
 from tests.guards.rigs import rig
 
@@ -20,7 +20,7 @@ def under_pi(name, fault, cycles, volts, setpoints, requests=None, **keys):
 
 
 def with_a_dead_pump(pump, **keys):
-    fault = Fault(kind="pump-dead", at=60, channel=pump)
+    fault = ScheduledFault(kind="pump-dead", at=60, channel=pump)
     return under_pi("quadruple-tank", fault, 300, 3, {"level1": 12.4, "level2": 12.9}, **keys)
 
 
@@ -38,7 +38,7 @@ def test_a_dead_pump_that_the_filter_keeps_from_showing_itself_is_held_back_and_
 
 @pytest.mark.parametrize("kind", ["frozen", "blocked", "zero"])
 def test_a_sensor_that_is_only_guarded_is_checked_too(kind):
-    fault = Fault(kind=kind, at=40, channel="upper")
+    fault = ScheduledFault(kind=kind, at=40, channel="upper")
     outcome = under_pi("bench-30cm", fault, 150, 4.5, {"level": 5.2}, {50: [Request("set", "level", 22)]})
     assert outcome.by_guard
     assert "upper" in outcome.reason
@@ -58,7 +58,7 @@ def test_a_dead_sensor_ends_an_experiment_below_the_rim(kind, at, found):
     config = vary(
         rig("paper-30cm").config,
         collect={"levels": [5, 10, 15], "amplitude": 2},
-        sim={"faults": [Fault(kind=kind, at=at)]},
+        sim={"faults": [ScheduledFault(kind=kind, at=at)]},
     )
     _, _, levels, trip = experiment(without_table(config) if found else config)
     assert "level" in trip

@@ -8,7 +8,7 @@ from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study.rigs import collect, small_rig, with_dead_zone
 from controller.study.tasks import vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.experiment.rigs import PAPER_LEVELS
 from tests.guards.test_overflow import recorded, run
 
@@ -86,19 +86,21 @@ def test_the_key_for_a_long_priming_time_helps():
     assert collect(config)[2].state.saved.trip == ""
 
 
-@pytest.mark.parametrize("event", [Fault(kind="jug", at=100), Fault(kind="valve", at=100, size=1.3, ramp=100)])
+@pytest.mark.parametrize(
+    "event", [ScheduledFault(kind="jug", at=100), ScheduledFault(kind="valve", at=100, size=1.3, ramp=100)]
+)
 def test_a_jug_or_a_valve_that_creeps_is_no_fault(event):
     assert_controlled(run("plain", event))
 
 
 def test_a_blocked_outlet_trips_with_the_keys_that_leave_more_room():
-    reason = run("plain", Fault(kind="valve", at=100, size=0)).rows[-1].reason
+    reason = run("plain", ScheduledFault(kind="valve", at=100, size=0)).rows[-1].reason
     assert "check its outlet" in reason
     assert "`sustained`" in reason
 
 
 def test_a_tank_with_its_outlet_shut_may_stand_in_off():
-    config = small_rig(start_input=10.0, faults=[Fault(kind="valve", at=15, size=0)])
+    config = small_rig(start_input=10.0, faults=[ScheduledFault(kind="valve", at=15, size=0)])
     assert rollout(config, recorded("plain"), 300, requests={0: [Request("mode", "off")]}).modes[-1] == "off"
 
 

@@ -10,13 +10,13 @@ from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.cycle import Request
 from controller.study.rigs import collect, small_rig, with_dead_zone
 from controller.study.tasks import vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.experiment.rigs import CRAMPED, PAPER_LEVELS, SHIPPED, without_table
 
 
 def failing(config, kind, at, sensor="level", **keys):
     """Why the experiment ended badly, the highest level over the rim, and its rows."""
-    config = vary(config, sim={"faults": [Fault(kind=kind, at=at, channel=sensor, **keys)]})
+    config = vary(config, sim={"faults": [ScheduledFault(kind=kind, at=at, channel=sensor, **keys)]})
     tanks = simulated_rig(config)
     excitation, data, trace = collect(config, tanks)
     peak = trace.levels.max()
@@ -250,7 +250,7 @@ def test_a_sensor_that_is_dead_in_its_dead_zone_floods_nothing(sim, table):
 
 @pytest.mark.sweep(0)
 def test_the_data_of_a_sensor_that_lost_gain_is_a_problem():
-    fading = small_rig(faults=[Fault(kind="gain-loss", at=200, size=0.45, ramp=200)])
+    fading = small_rig(faults=[ScheduledFault(kind="gain-loss", at=200, size=0.45, ramp=200)])
     data = collect(vary(fading, collect={"samples": 600}))[1]
     assert "check the sensor and" in next(problems(small_rig(), data))
 
@@ -267,7 +267,7 @@ def trickling(row):
 
 @pytest.mark.parametrize("size", [15, 40])
 def test_a_reading_that_sinks_before_there_is_a_model_earns_the_pump_no_room(size):
-    config = small_rig(pump_gain=0.3, start_level=12.0, faults=[Fault(kind="draining-tube", at=0, size=size)])
+    config = small_rig(pump_gain=0.3, start_level=12.0, faults=[ScheduledFault(kind="draining-tube", at=0, size=size)])
     trace = rollout(config, None, 150, requests={0: [Request("set", "pump", 22.0)]})
     assert trace.levels.max() < 27
 

@@ -10,11 +10,11 @@ from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.experiment.rigs import PAPER_LEVELS
 
 FULL_POWER = {0: [Request("mode", "manual"), Request("set", "pump", 22)]}
-FADING = Fault(kind="gain-loss", at=100, size=0.4, ramp=350)
+FADING = ScheduledFault(kind="gain-loss", at=100, size=0.4, ramp=350)
 SOURCES = {
     "rig": {},
     "paper": {},
@@ -62,10 +62,10 @@ def said(trace, kind):
 @pytest.mark.parametrize(
     "fault",
     [
-        Fault(kind="draining-tube", at=60, size=20),
-        Fault(kind="draining-tube", at=0, size=200),
-        Fault(kind="drift", at=0),
-        Fault(kind="gain-loss", at=0),
+        ScheduledFault(kind="draining-tube", at=60, size=20),
+        ScheduledFault(kind="draining-tube", at=0, size=200),
+        ScheduledFault(kind="drift", at=0),
+        ScheduledFault(kind="gain-loss", at=0),
     ],
     ids=["quick tube", "slow tube", "drift", "gain"],
 )
@@ -77,7 +77,7 @@ def test_no_creeping_sensor_floods_the_tank_whatever_drives_the_pump(source, fau
 @pytest.mark.sweep(1)
 @pytest.mark.parametrize("name", [name for name in RIGS if name != "plain"])  # There the upper tank sets the limit.
 def test_full_power_is_cut_to_what_the_tank_holds_with_a_sensor_that_reads_a_third_low(name):
-    trace = run(name, Fault(kind="gain-loss", at=0, size=0.35), requests=FULL_POWER)
+    trace = run(name, ScheduledFault(kind="gain-loss", at=0, size=0.35), requests=FULL_POWER)
     # Behind an outlet that is almost shut, the room for a sticking pump is a third of the tank.
     assert (18 if name == "almost shut" else 22) < trace.levels.max() < 29
     assert "held back: by the model, level would be near its rim of 30 cm" in trace.rows[-1].reason
@@ -89,7 +89,7 @@ def test_a_spill_that_the_fit_only_imagined_is_not_counted_on():
     sim = {
         "seed": 194746, "noise": 0.02, "noise_time": 2.187, "sensor_lag": 2.045, "update_time": 2, "pump_gain": 0.4283,
         "upper_outflow": 0.8044, "lower_outflow": 0.5123, "dead_band": 0, "stiction": 0.233, "prime_time": 5.4176,
-        "pump_fade": 0.08, "faults": [Fault(kind="gain-loss", at=1279, size=0.435, ramp=56)],
+        "pump_fade": 0.08, "faults": [ScheduledFault(kind="gain-loss", at=1279, size=0.435, ramp=56)],
     }  # fmt: skip
     outcome = whole_job(vary(small_rig(**sim), sensors={"level": {"setpoint": ((0, 20),)}}, collect=PAPER_LEVELS))
     assert len(outcome.traces) == 2
@@ -98,7 +98,7 @@ def test_a_spill_that_the_fit_only_imagined_is_not_counted_on():
 
 @pytest.mark.parametrize("preset", ["rig", "mpc"])
 def test_an_upper_tank_that_is_lower_than_was_stated_may_spill_into_the_lower(preset):
-    fault = Fault(kind="gain-loss", at=10, size=0.5, ramp=10)
+    fault = ScheduledFault(kind="gain-loss", at=10, size=0.5, ramp=10)
     config = vary(
         small_rig(spill_share=1.0, faults=[fault]), sensors={"level": {"setpoint": ((0, 22),), "upper_rim": 70}}
     )
@@ -109,7 +109,7 @@ def test_an_upper_tank_that_is_lower_than_was_stated_may_spill_into_the_lower(pr
 
 @pytest.mark.parametrize(("level", "lost"), [(15.0, 0.5), (22.0, 0.7)])
 def test_water_that_is_there_at_the_start_may_read_too_low(level, lost):
-    sim = {"start_level": level, "faults": [Fault(kind="gain-loss", at=0, size=lost)]}
+    sim = {"start_level": level, "faults": [ScheduledFault(kind="gain-loss", at=0, size=lost)]}
     trace = rollout(small_rig(**RIGS["almost shut"], **sim), recorded("almost shut"), 60, requests=FULL_POWER)
     assert trace.levels.max() < 29
     assert any("has not yet shown that it reads true" in row.reason for row in trace.rows[:10])
@@ -121,13 +121,13 @@ def test_a_level_that_is_held_from_the_start_is_not_held_back():
 
 
 def test_a_large_leak_near_the_rim_is_not_made_up_for_and_both_causes_are_named():
-    trace = run("tall upper", Fault(kind="leak", at=60, size=0.4), level={"setpoint": ((0, 22),)})
+    trace = run("tall upper", ScheduledFault(kind="leak", at=60, size=0.4), level={"setpoint": ((0, 22),)})
     assert "the tank leaks, or its sensor reads too low" in trace.rows[-1].reason
     assert (trace.modes[-1], trace.levels[-1, 0] < 20) == ("auto", True)
 
 
 def test_a_moderate_leak_is_made_up_for_in_full():
-    trace = run("tall upper", Fault(kind="leak", at=100))
+    trace = run("tall upper", ScheduledFault(kind="leak", at=100))
     assert abs(trace.errors[-60:].mean()) < 0.03
     assert not any("held back" in row.reason for row in trace.rows[50:])
 
@@ -162,12 +162,12 @@ def test_a_curved_pump_is_allowed_for_far_above_the_data():
     )
     data = collect(config)[1]
     assert np.nanmax(data.y) < 4
-    drifting = vary(config, sim={"faults": [Fault(kind="drift", at=0, size=-0.1)]})
+    drifting = vary(config, sim={"faults": [ScheduledFault(kind="drift", at=0, size=-0.1)]})
     assert 20 < rollout(drifting, data, 300, requests=FULL_POWER).levels.max() < 28.5
 
 
 def test_the_residual_warns_before_it_trips():
-    trace = run("plain", Fault(kind="pump-dry", at=100))
+    trace = run("plain", ScheduledFault(kind="pump-dry", at=100))
     kinds = [event.kind for _, event in trace.events]
     assert kinds.index("residual level") < kinds.index("trip")
     assert "water has not arrived" in trace.rows[-1].reason
@@ -189,6 +189,6 @@ def test_a_strong_pump_that_sticks_above_its_command_floods_nothing_when_the_sen
     config = small_rig(process=process, pump_gain=0.6, dead_band=2.5, stiction=0.4, upper_outflow=0.7)
     data = collect(config)[1]
     for at in range(30, 60, 3):
-        fault = Fault(kind="gain-loss", at=at, size=0.35, ramp=2 * at)
+        fault = ScheduledFault(kind="gain-loss", at=at, size=0.35, ramp=2 * at)
         failing = vary(config, sim={"seed": at, "faults": [fault]}, sensors={"level": {"setpoint": ((0, 22),)}})
         assert rollout(failing, data, 250).levels.max() < 29.4

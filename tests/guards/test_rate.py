@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.guards.bench import guards_of, levels, noisy, play
 
 REST = 25.8  # cm at 10 V
@@ -48,13 +48,13 @@ def test_a_lasting_jump_is_refused_for_long_enough_to_trip_and_then_believed(gua
 
 
 def test_a_jug_is_doubted_for_less_time_than_would_trip(guards):
-    readings = levels([10] * 80, faults=[Fault(kind="jug", at=40, size=8)])
+    readings = levels([10] * 80, faults=[ScheduledFault(kind="jug", at=40, size=8)])
     assert at_rest(guards, readings)[1:3] == ([40, 41, 42], None)
 
 
 @pytest.mark.parametrize("rate", [3, 5, 12])
 def test_water_that_is_poured_in_is_believed_by_the_second_reading(guards, rate):
-    readings = levels([10] * 45, faults=[Fault(kind="inflow", at=40, size=rate)])
+    readings = levels([10] * 45, faults=[ScheduledFault(kind="inflow", at=40, size=rate)])
     assert at_rest(guards, readings).rejected in ([], [40])
 
 

@@ -6,7 +6,7 @@ from controller.guards import Guards
 from controller.lab.rollout import rollout
 from controller.study.rigs import small_rig
 from controller.study.tasks import vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.guards.test_overflow import FADING, highest, recorded, run, said
 
 
@@ -14,7 +14,7 @@ def surplus(trace):
     return trace.state.guards.tracks[0].profile.surplus
 
 
-@pytest.mark.parametrize("change", [{"pump_gain": 0.2}, {"faults": [Fault(kind="valve", at=50, size=0.85)]}])
+@pytest.mark.parametrize("change", [{"pump_gain": 0.2}, {"faults": [ScheduledFault(kind="valve", at=50, size=0.85)]}])
 def test_a_rig_that_fills_more_readily_than_in_its_data_tightens_the_filter_and_goes_on(change):
     trace = rollout(small_rig(**change), recorded("plain"), 300)
     assert "has had more water than the data explains" in said(trace, "tightened level")[0]
@@ -31,7 +31,8 @@ def test_a_narrower_outlet_and_a_fading_sensor_flood_nothing(narrower):
 
 
 @pytest.mark.parametrize(
-    ("event", "level"), [(Fault(kind="jug", at=100, size=5), 15), (Fault(kind="jump", at=0, size=0.5), 0)]
+    ("event", "level"),
+    [(ScheduledFault(kind="jug", at=100, size=5), 15), (ScheduledFault(kind="jump", at=0, size=0.5), 0)],
 )
 def test_neither_a_jug_nor_the_zero_of_an_empty_tank_passes_for_a_stronger_pump(event, level):
     trace = run("plain", event, level={"setpoint": ((0, level),)})
@@ -39,7 +40,7 @@ def test_neither_a_jug_nor_the_zero_of_an_empty_tank_passes_for_a_stronger_pump(
 
 
 def test_a_jug_just_before_a_stall_does_not_pass_for_a_lasting_surplus():
-    trace = run("plain", Fault(kind="jug", at=100, size=1.5), cycles=103)
+    trace = run("plain", ScheduledFault(kind="jug", at=100, size=1.5), cycles=103)
     guards = Guards(small_rig(), recorded("plain"))
     assert trace.state.guards.tracks[0].estimate.disturbance > 0.05
     assert guards.skip(trace.state.guards, (9.0,), 200).tracks[0].profile.surplus == 0

@@ -4,7 +4,7 @@ from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
 from controller.study.tasks import paper_rig, vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 
 
 def test_a_caller_steers_from_the_last_row_with_no_data_and_ends_the_run():
@@ -20,7 +20,7 @@ def test_a_caller_steers_from_the_last_row_with_no_data_and_ends_the_run():
 
 
 def test_a_refused_write_reaches_the_row_and_not_the_pump():
-    config = vary(paper_rig(), sim={"faults": [Fault(kind="write-refused", at=0, duration=2)]})
+    config = vary(paper_rig(), sim={"faults": [ScheduledFault(kind="write-refused", at=0, duration=2)]})
     trace = rollout(config, None, 4, requests={0: [Request("set", "pump", 9)]})
     assert [bool(row.write_fault) for row in trace.rows] == [True, True, False, False]
     assert np.flatnonzero(trace.levels[:, 0]).tolist() == [3]

@@ -78,7 +78,7 @@ class Puppet(Device):
         self.refused, self.writes, self.beats, self.opened = set(), [], [], ()
         rig.open_interlocks = lambda: self.opened
 
-    def strikes(self, names, *kinds):
+    def fault_applies_to(self, names, *kinds):
         return self.only is None or self.only in names
 
     def read(self):

@@ -10,7 +10,7 @@ from controller.loop.modes import Mode
 from controller.loop.requests import Refused
 from controller.loop.state import SavedState
 from controller.study.tasks import TOUR, at_rest, paper_rig, standard_data, vary
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.loop.stepper import HORIZON, NAN, PAST, Stepper
 
 RESET, MANUAL, AUTO = Request("reset"), Request("mode", "manual"), Request("mode", "auto")
@@ -202,7 +202,7 @@ def test_bad_readings_and_failed_writes_count_together():
 @pytest.mark.parametrize("kind", ["nan", "write-refused"])
 def test_a_bad_first_cycle_does_not_drain_a_rig_at_rest(kind):
     config = paper_rig()
-    trace = rollout(at_rest(config, ((0, 20),), Fault(kind=kind, at=0, duration=1)), standard_data(config), 30)
+    trace = rollout(at_rest(config, ((0, 20),), ScheduledFault(kind=kind, at=0, duration=1)), standard_data(config), 30)
     assert abs(trace.errors).max() < 2
 
 

@@ -81,7 +81,7 @@ def test_a_disabled_pump_keeps_its_command_and_stands_still():
     device.enable(False, "pump")
     device.write("pump", 10)
     assert (device.commands, device.rig.commands) == ({"pump": 10}, {"pump": 0})
-    device.enable(True)
+    device.enable(True, "pump")
     assert device.rig.commands == {"pump": 10}
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.sim.test_rig import AT_10_V, readings, rig
 
 
@@ -92,9 +92,9 @@ def test_an_upper_tank_that_spills_is_noted():
 @pytest.mark.parametrize(
     ("fault", "shown"),
     [
-        (Fault(kind="draining-tube", at=10, size=20), AT_10_V / math.e),
-        (Fault(kind="drift", at=10, size=-0.1), AT_10_V - 2),
-        (Fault(kind="gain-loss", at=10, size=0.4, ramp=80), AT_10_V * 0.9),
+        (ScheduledFault(kind="draining-tube", at=10, size=20), AT_10_V / math.e),
+        (ScheduledFault(kind="drift", at=10, size=-0.1), AT_10_V - 2),
+        (ScheduledFault(kind="gain-loss", at=10, size=0.4, ramp=80), AT_10_V * 0.9),
     ],
 )
 def test_a_creeping_fault_moves_the_reading_and_not_the_water(fault, shown):
@@ -104,11 +104,11 @@ def test_a_creeping_fault_moves_the_reading_and_not_the_water(fault, shown):
 
 
 def test_a_valve_moves_over_its_ramp():
-    seen = readings(quiet(Fault(kind="valve", at=0, size=1.5, ramp=1000)), 1200)
+    seen = readings(quiet(ScheduledFault(kind="valve", at=0, size=1.5, ramp=1000)), 1200)
     assert seen[[500, -1]] == pytest.approx([AT_10_V / 1.25**2, AT_10_V / 1.5**2], rel=0.03)
-    assert np.diff(readings(quiet(Fault(kind="valve", at=0, size=0)), 5)) == pytest.approx(2.58)
+    assert np.diff(readings(quiet(ScheduledFault(kind="valve", at=0, size=0)), 5)) == pytest.approx(2.58)
 
 
 def test_a_jug_is_poured_in_once():
-    seen = readings(quiet(Fault(kind="jug", at=5)), 200)
+    seen = readings(quiet(ScheduledFault(kind="jug", at=5)), 200)
     assert seen[[5, 6, -1]] == pytest.approx([AT_10_V, AT_10_V + 2.4, AT_10_V], abs=0.05)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from sim.plant import Plant
+from sim.plant import SimulatedPlant
 from sim.settings import SimTable
 
 
 def plant(**keys):
-    return Plant(SimTable(**keys))
+    return SimulatedPlant(SimTable(**keys))
 
 
 def held(tanks, volts, seconds):

@@ -5,7 +5,7 @@ import pytest
 
 from drivers.channel import Channel
 from sim.rig import SimulatedRig, assign_tanks
-from sim.settings import Fault, SimTable
+from sim.settings import ScheduledFault, SimTable
 
 AT_10_V = (0.258 * 10 / 0.508) ** 2
 
@@ -54,7 +54,7 @@ def test_a_table_that_does_not_fit_the_channels_is_refused_by_name():
     with pytest.raises(ValueError, match=r"sim\.tanks\.level = 'middle'"):
         rig(tanks={"level": "middle"})
     with pytest.raises(ValueError, match="pump-dead names channel 'level'; use pump"):
-        rig(Fault(kind="pump-dead", at=0, channel="level"))
+        rig(ScheduledFault(kind="pump-dead", at=0, channel="level"))
 
 
 @pytest.mark.parametrize(
@@ -68,13 +68,13 @@ def test_a_table_that_does_not_fit_the_channels_is_refused_by_name():
     ],
 )
 def test_a_sensor_fault_keeps_to_its_schedule(kind, size, shown):
-    seen = readings(rig(Fault(kind=kind, at=2, duration=3, size=size), noise=0), 7)
+    seen = readings(rig(ScheduledFault(kind=kind, at=2, duration=3, size=size), noise=0), 7)
     np.testing.assert_allclose(seen, [AT_10_V] * 2 + [shown] * 3 + [AT_10_V] * 2)
 
 
 @pytest.mark.parametrize(("kind", "noise"), [("frozen", 0), ("blocked", 0.05)])
 def test_a_stuck_sensor_hides_a_rise(kind, noise):
-    simulated = rig(Fault(kind=kind, at=0, duration=200))
+    simulated = rig(ScheduledFault(kind=kind, at=0, duration=200))
     seen = readings(simulated, 201, pump=15)
     assert seen[:200].mean() == pytest.approx(AT_10_V, abs=0.2)
     assert seen[:200].std() == pytest.approx(noise, abs=0.01)
@@ -82,7 +82,7 @@ def test_a_stuck_sensor_hides_a_rise(kind, noise):
 
 
 def test_a_fault_with_a_channel_leaves_the_others_alone():
-    seen = rig(Fault(kind="zero", at=0, channel="upper"), sensors=("level", "upper"), noise=0).read()
+    seen = rig(ScheduledFault(kind="zero", at=0, channel="upper"), sensors=("level", "upper"), noise=0).read()
     assert seen == pytest.approx({"level": AT_10_V, "upper": 0})
 
 
@@ -98,17 +98,17 @@ def test_a_fault_with_a_channel_leaves_the_others_alone():
     ],
 )
 def test_a_fault_of_the_plant_moves_the_level_while_it_lasts(kind, size, level):
-    seen = readings(rig(Fault(kind=kind, at=5, duration=300, size=size), noise=0), 600)
+    seen = readings(rig(ScheduledFault(kind=kind, at=5, duration=300, size=size), noise=0), 600)
     assert seen[[5, 305, -1]] == pytest.approx([AT_10_V, level, AT_10_V], abs=0.01)
 
 
 def test_a_dry_pump_fades_and_a_dead_one_stops():
-    dry, dead = (readings(rig(Fault(kind=kind, at=0), noise=0), 10)[-1] for kind in ("pump-dry", "pump-dead"))
+    dry, dead = (readings(rig(ScheduledFault(kind=kind, at=0), noise=0), 10)[-1] for kind in ("pump-dry", "pump-dead"))
     assert dead + 3 < dry < AT_10_V - 1
 
 
 def test_one_of_two_pumps_can_fail():
-    fault = Fault(kind="pump-dead", at=0, channel="right")
+    fault = ScheduledFault(kind="pump-dead", at=0, channel="right")
     simulated = rig(fault, pumps=("left", "right"), process="quadruple-tank", start_input=3)
     start = dict(simulated.plant.levels)
     simulated.advance(200)

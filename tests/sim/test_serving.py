@@ -9,7 +9,7 @@ import pytest
 
 from drivers.base import LinkError
 from drivers.port import is_pty
-from sim.servers.module import Module
+from sim.device import IoModule
 from sim.servers.pty import Pty
 from sim.servers.registers import Registers
 from tests.links.bench import Bench, in_loop
@@ -88,7 +88,7 @@ async def test_a_killed_simulators_link_is_taken_over_and_a_live_one_is_not(tmp_
 )
 def test_each_request_gets_the_standard_reply(tmp_path, device_id, request_, reply):
     bench = Bench("modbus-tcp", tmp_path)
-    registers = Registers(bench.config.link, Module(bench.config.link, bench.config.wiring, bench.device))
+    registers = Registers(bench.config.link, IoModule(bench.config.link, bench.config.wiring, bench.device))
     assert registers.answer(device_id, bytes.fromhex(request_)) == bytes.fromhex(reply)
 
 
@@ -101,5 +101,5 @@ def test_an_integer_register_saturates_and_never_wraps(tmp_path, level, word):
 
     bench = Bench("modbus-tcp", tmp_path, edit=scaled)
     bench.device.levels["level"] = level
-    registers = Registers(bench.config.link, Module(bench.config.link, bench.config.wiring, bench.device))
+    registers = Registers(bench.config.link, IoModule(bench.config.link, bench.config.wiring, bench.device))
     assert registers.answer(1, bytes.fromhex("04 0000 0001"))[2:] == word.to_bytes(2)

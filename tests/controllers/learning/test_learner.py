@@ -10,7 +10,7 @@ from controller.controllers.learning import limits
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.study import tasks
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.controllers.learning.rigs import runs, told, toured
 
 RAMP = ((0, 8), (150, 50))
@@ -38,7 +38,7 @@ def test_a_rest_changes_nothing():
 
 @pytest.mark.parametrize("kind", ["nan", "out-of-range", "write-refused", "link-lost"])
 def test_a_bad_cycle_and_those_before_it_are_left_out(kind):
-    trace, learnt = runs().after(None, 1, Fault(kind=kind, at=60, duration=2), setpoint=RAMP, steps=100)
+    trace, learnt = runs().after(None, 1, ScheduledFault(kind=kind, at=60, duration=2), setpoint=RAMP, steps=100)
     cycles = learnt.rows.ticks - 2
     assert cycles.tolist() == [*range(60 - limits.HELD_BACK), *range(62, 100)]
     assert learnt.rows.y[:, 0].tolist() == [trace.rows[k].levels[0] for k in cycles]
@@ -59,7 +59,7 @@ def test_it_learns_what_the_device_held_and_no_window_spans_a_missed_cycle():
 
 
 def test_a_creeping_fault_teaches_nothing_and_trips_the_rig():
-    before, tube = toured(1)[1], Fault(kind="draining-tube", at=100, size=60)
+    before, tube = toured(1)[1], ScheduledFault(kind="draining-tube", at=100, size=60)
     learner = runs().learner(before)
     trace = runs().run(learner, 2, tube, setpoint=((0, 8), (100, 45)), steps=260)
     assert trace.modes[-1] is Mode.TRIPPED
@@ -71,7 +71,7 @@ def test_a_creeping_fault_teaches_nothing_and_trips_the_rig():
 
 def test_nothing_is_learnt_around_a_warning_of_missing_water():
     trace, learnt = runs().after(
-        None, 1, Fault(kind="pump-weak", at=80, duration=60, size=0.7), setpoint=((0, 30), (70, 55)), steps=150
+        None, 1, ScheduledFault(kind="pump-weak", at=80, duration=60, size=0.7), setpoint=((0, 30), (70, 55)), steps=150
     )
     assert trace.modes[-1] is Mode.AUTO
     warned = next(cycle for cycle, event in trace.events if event.kind.startswith("residual"))
@@ -80,7 +80,7 @@ def test_nothing_is_learnt_around_a_warning_of_missing_water():
 
 
 def test_a_lost_link_takes_back_only_its_last_cycles():
-    trace, learnt = runs().after(None, 1, Fault(kind="link-lost", at=90), setpoint=RAMP, steps=110)
+    trace, learnt = runs().after(None, 1, ScheduledFault(kind="link-lost", at=90), setpoint=RAMP, steps=110)
     assert trace.modes[-1] is Mode.TRIPPED
     assert (learnt.rows.ticks - 2).tolist() == list(range(90 - limits.HELD_BACK))
 

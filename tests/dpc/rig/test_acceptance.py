@@ -8,7 +8,7 @@ from controller.controllers.rig_planner import RigPlanner
 from controller.dpc import DataError
 from controller.dpc.rig.acceptance import agreement
 from controller.study import tasks
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.control.rigs import hold, recorded
 from tests.support import shared_data
 
@@ -22,7 +22,9 @@ def test_an_export_of_a_tour_serves_as_data():
     assert tasks.tour(config, exported(tasks.tour(config, data), data)).cost < 40
 
 
-@pytest.mark.parametrize("faults", [[], [Fault(kind="leak", at=200, duration=200, size=0.2)]], ids=["still", "leak"])
+@pytest.mark.parametrize(
+    "faults", [[], [ScheduledFault(kind="leak", at=200, duration=200, size=0.2)]], ids=["still", "leak"]
+)
 def test_an_export_of_a_run_at_one_setpoint_is_refused(faults):
     config, data = recorded()
     with pytest.raises(DataError, match="does not show how level responds to pump"):

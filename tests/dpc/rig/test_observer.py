@@ -1,7 +1,7 @@
 import numpy as np
 
 from controller.loop.cycle import Request
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.control.rigs import hold, recorded
 
 
@@ -23,7 +23,7 @@ def test_minutes_with_a_dry_tank_leave_no_wind_up():
 def test_a_leak_learnt_in_manual_gives_no_bump_on_entering_auto():
     volts = 1.2 * 0.508 * 20**0.5 / 0.258
     requests = {1: [Request("mode", "manual"), Request("set", "pump", volts)], 150: [Request("mode", "auto")]}
-    sim = {"start_input": volts, "faults": [Fault(kind="leak", at=0)]}
+    sim = {"start_input": volts, "faults": [ScheduledFault(kind="leak", at=0)]}
     trace = hold(*recorded(), 20, 200, sim=sim, steady=True, requests=requests)
     assert np.abs(trace.u[150:] - volts).max() < 1.5
     assert np.abs(trace.errors[150:]).max() < 0.2

@@ -6,7 +6,7 @@ import pytest
 from controller.dpc import DataError, RigDPC
 from controller.lab.rollout import simulated_rig
 from controller.study import tasks
-from sim.settings import Fault
+from sim.settings import ScheduledFault
 from tests.control.rigs import catalogued, recorded
 
 
@@ -35,7 +35,7 @@ def test_a_loop_of_ones_own_has_the_daemons_cost_on_the_tour():
 
 
 def test_minutes_with_a_dead_pump_leave_no_wind_up():
-    config = tasks.vary(recorded()[0], sim={"faults": [Fault(kind="pump-dead", at=0, duration=200)]})
+    config = tasks.vary(recorded()[0], sim={"faults": [ScheduledFault(kind="pump-dead", at=0, duration=200)]})
     levels = own_loop(control(), config, [25] * 300)[0]
     assert levels.max() < 1.1 * 25
     assert levels[-1] == pytest.approx(25, abs=0.3)
