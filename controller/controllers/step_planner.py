@@ -1,4 +1,7 @@
-"""A user's own controller, with its `step(u_past, y_past, reference)`, behind the step's planner interface."""
+"""Adapts a user's own controller, which has a `step(u_past, y_past, reference)` method, to the planner interface.
+
+`controller.lab.simulate` uses it directly. The daemon uses it through `plugin/`, which adds a separate process.
+"""
 
 from collections.abc import Callable
 from numbers import Integral
@@ -13,58 +16,70 @@ from controller.data.dataset import Dataset
 from controller.dpc import Settings
 from controller.dpc.arguments import numbers
 
-_LONGEST = 10_000  # samples in either window, which every cycle copies
+# A user's window may hold at most this many samples, because every cycle copies it.
+_LONGEST_WINDOW = 10_000
 
 
 class StepPlanner(Unweighted):
-    """`step` may keep state, so unlike a preset's its answers cannot be computed again, and are recorded instead.
+    """A planner that calls the user's `step`. That may keep state, so its answers are recorded for replay.
 
-    `past` and `horizon` are the controller's attributes, or None. Raises ValueError for a wrong one.
+    Args:
+        config: The rig's configuration, which gives the windows' lengths if the user's controller does not.
+        step: The user's method.
+        past: The `past` attribute of the user's controller, or None. A wrong value raises ValueError.
+        horizon: Its `horizon` attribute, or None. A wrong value raises ValueError.
     """
 
     def __init__(self, config: Config, step: Callable[[Array, Array, Array], object], past: Any, horizon: Any) -> None:
-        self.past = _samples("past", past, config.controller.past or Settings.past)
-        self.horizon = _samples("horizon", horizon, config.controller.horizon or Settings.horizon)
-        self.outputs, self._step, self._actuators = config.controlled, step, len(config.actuators)
+        self.past = _window_length("past", past, config.controller.past or Settings.past)
+        self.horizon = _window_length("horizon", horizon, config.controller.horizon or Settings.horizon)
+        self.outputs = config.controlled
         self.settings: dict[str, Any] = {"past": self.past, "horizon": self.horizon}
         self.notices: tuple[str, ...] = ()
+        self._step = step
+        self._actuator_count = len(config.actuators)
 
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
-        """Raises ValueError if the answer is no command."""
-        result: Any = self._step(_plain(query.u), _plain(query.y), _plain(query.reference))
-        return self.proposal(_command(result, self._actuators))
+        """Call `step`. Raises ValueError if it does not return one finite number for each actuator."""
+        result = self._step(_copy_for_user(query.u), _copy_for_user(query.y), _copy_for_user(query.reference))
+        return self.proposal(_checked_command(result, self._actuator_count))
 
     def proposal(self, command: Array) -> Proposal:
+        """Wrap one command, with an entry for each actuator, as a proposal that predicts nothing."""
         return Proposal(command[None], np.zeros((0, len(self.outputs))), recorded=True)
 
 
 def recording(config: Config, data: Dataset) -> tuple[Array, Array]:
-    """The `u` and `y` that a plug-in is built from."""
-    return _plain(data.u), _plain(data.y[:, [data.outputs.index(name) for name in config.controlled]])
+    """Return the `u` and `y` that a user's controller is built from: all actuators, and the controlled sensors."""
+    columns = [data.outputs.index(name) for name in config.controlled]
+    return _copy_for_user(data.u), _copy_for_user(data.y[:, columns])
 
 
-def _plain(values: Array) -> Array:
-    """A copy that the user may change, and 1-D for one channel."""
+def _copy_for_user(values: Array) -> Array:
+    """Return a copy that the user's code may change. A single channel becomes a 1-D array."""
     return np.array(values[:, 0] if values.shape[1] == 1 else values)
 
 
-def _samples(name: str, value: Any, default: int) -> int:
+def _window_length(name: str, value: Any, default: int) -> int:
     if value is None:
         return default
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= _LONGEST:
-        raise ValueError(f"its attribute `{name}` must be a whole number from 0 to {_LONGEST}, not {value!r:.60}")
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= _LONGEST_WINDOW:
+        raise ValueError(
+            f"its attribute `{name}` must be a whole number from 0 to {_LONGEST_WINDOW}, not {value!r:.60}"
+        )
     return max(int(value), 1)
 
 
-def _command(result: Any, actuators: int) -> Array:
-    wanted = "one number" if actuators == 1 else f"{actuators} numbers, one for each actuator"
+def _checked_command(result: Any, actuator_count: int) -> Array:
+    wanted = "one number" if actuator_count == 1 else f"{actuator_count} numbers, one for each actuator"
     try:
+        # numpy would read None as NaN, and the text "3" as a number.
         if result is None or isinstance(result, str):
             raise ValueError
         command = numbers("the result", result)
     except ValueError:
         raise ValueError(f"step returned {result!r:.60}, and must return {wanted}") from None
-    if command.size != actuators:
+    if command.size != actuator_count:
         raise ValueError(f"step returned an array of shape {command.shape}, and must return {wanted}")
     if not np.isfinite(command).all():
         raise ValueError("step returned NaN or infinity, and must return finite numbers")

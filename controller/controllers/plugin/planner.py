@@ -1,4 +1,7 @@
-"""A plug-in as the step's planner. Whatever its process does, a cycle gets a command or why there is none."""
+"""The planner that stands for a user's plug-in. It asks the plug-in's process, and restarts that if it dies or hangs.
+
+Whatever the process does, each cycle gets either a command or a `NoPlan` that says why there is none.
+"""
 
 import hashlib
 import os
@@ -11,35 +14,52 @@ from typing import Any
 from controller.arrays import Array
 from controller.config.model import Config
 from controller.controllers.planner import NoPlan, Proposal, Query
-from controller.controllers.plugin.process import Ended, Process
+from controller.controllers.plugin.process import PluginProcess, ProcessEnded
 from controller.controllers.step_planner import StepPlanner, recording
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 
-START = 60.0  # seconds for its imports and its constructor; systemd gives the whole start 120
-HUNG = 5.0  # seconds beyond the deadline, after which a step is taken never to end
-_LOOK_EVERY = 0.1  # seconds
-_OWN_SHARE = 0.95  # of the deadline: the rest is for the answer's way back
-_PAUSES = 0.5, 60.0  # seconds before a new start: the first, which doubles each time, and the longest
-_STEADY = 100  # good steps in a row, after which the pause is the first again
-_MOST_TRACES = 50  # different tracebacks in one run's log
+# A plug-in has this many seconds for its imports and its constructor. systemd gives the daemon's whole start 120.
+START_TIMEOUT = 60.0
+# A step that runs this many seconds beyond its deadline is taken to hang, and its process is ended.
+HANG_TIMEOUT = 5.0
+# While a plug-in starts, the daemon checks at this interval, in seconds, whether it has been told to stop.
+_POLL_INTERVAL = 0.1
+# A step may use this share of the deadline. The rest is for its answer to travel back.
+_STEP_SHARE_OF_DEADLINE = 0.95
+# A restart waits this many seconds at first. The wait doubles at each further restart, up to the longest.
+_FIRST_RESTART_DELAY = 0.5
+_LONGEST_RESTART_DELAY = 60.0
+# After this many good steps, the wait before a restart is the first one again.
+_STEPS_TO_FORGIVE = 100
+# One run logs at most this many different tracebacks, so that a broken plug-in cannot fill the log.
+_MOST_TRACEBACKS = 50
 
 
 class PluginPlanner(StepPlanner):
+    """Starts the configured plug-in, or raises UserError. `open_planner` describes the arguments, and closes it."""
+
     def __init__(self, config: Config, data: Dataset, log: Callable[..., None], stopping: Callable[[], object]) -> None:
-        table, self._log, self._deadline = config.controller, log, config.deadline
+        table = config.controller
         where = f"{config.path}: {config.controller_table}.plugin: {table.plugin}"
-        job = _job(config, data, where)
-        self._job, self._closed = pickle.dumps(job), False
-        self._traces: set[tuple[str, str]] = set()
-        self._pause, self._restart, self._why, self._good, self._late = _PAUSES[0], 0.0, "", 0, False
-        self._process: Process | None = self._start()
+        job = _describe_job(config, data, where)
+        self._job = pickle.dumps(job)
+        self._log = log
+        self._deadline = config.deadline
+        self._closed = False
+        self._logged_errors: set[tuple[str, str]] = set()
+        self._restart_delay = _FIRST_RESTART_DELAY
+        self._restart_at = 0.0
+        self._why_ended = ""
+        self._good_steps = 0
+        self._was_late = False
+        self._process: PluginProcess | None = self._start_process()
         try:
-            sizes = self._await_start(self._process, stopping)
-            super().__init__(config, self._ask, sizes["past"], sizes["horizon"])
+            windows = self._wait_until_built(self._process, stopping)
+            super().__init__(config, self._remote_step, windows["past"], windows["horizon"])
         except BaseException as error:
             self.close()
-            if isinstance(error, Ended | ValueError):
+            if isinstance(error, ProcessEnded | ValueError):
                 raise UserError(f"{where} cannot be used: {error}") from None
             raise
         self._starting = False
@@ -50,87 +70,116 @@ class PluginPlanner(StepPlanner):
             self.notices = (f'the plug-in {table.plugin} runs in place of preset = "{table.preset}"',)
 
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
+        """Ask the plug-in. Raises NoPlan if it is late, fails, or answers with something other than a command."""
         try:
             return super().plan(query)
         except ValueError as error:
             raise NoPlan(f"the plug-in's {error}") from None
-        except Ended as how:
-            if self._process:
-                self._process.close()
-            self._process, self._why, self._good = None, f"the plug-in {how}", 0
-            self._restart, pause = time.monotonic() + self._pause, self._pause
-            self._pause = min(2 * pause, _PAUSES[1])
-            self._log("warning", f"{self._why}; it is started afresh in {pause:g} s", kind="plugin")
-            raise NoPlan(self._why) from None
+        except ProcessEnded as how:
+            self._schedule_restart(f"the plug-in {how}")
+            raise NoPlan(self._why_ended) from None
 
     def close(self) -> None:
+        """End the plug-in's process for good."""
         self._closed = True
         if process := self._process:
             process.close()
 
-    def _start(self) -> Process:
+    def _start_process(self) -> PluginProcess:
         self._starting = True
-        return Process(self._job, lambda line: self._log("info", f"the plug-in says: {line}", kind="plugin"))
+        return PluginProcess(self._job, lambda line: self._log("info", f"the plug-in says: {line}", kind="plugin"))
 
-    def _await_start(self, process: Process, stopping: Callable[[], object]) -> dict[str, Any]:
-        end = time.monotonic() + START
-        while not (answer := process.answer(_LOOK_EVERY)):
+    def _schedule_restart(self, why: str) -> None:
+        if self._process:
+            self._process.close()
+        self._process = None
+        self._why_ended = why
+        self._good_steps = 0
+        self._restart_at = time.monotonic() + self._restart_delay
+        self._log("warning", f"{why}; it is started afresh in {self._restart_delay:g} s", kind="plugin")
+        self._restart_delay = min(2 * self._restart_delay, _LONGEST_RESTART_DELAY)
+
+    def _wait_until_built(self, process: PluginProcess, stopping: Callable[[], object]) -> dict[str, Any]:
+        """Return the `past` and `horizon` attributes of the user's controller, once its constructor has finished."""
+        give_up_at = time.monotonic() + START_TIMEOUT
+        while not (answer := process.answer(_POLL_INTERVAL)):
             if stopping():
                 raise JobError(f"stopped by {stopping()} while the plug-in was starting")
-            if time.monotonic() > end:
-                raise Ended(f"it was not built within {START:g} s. Do long work beforehand, and load the result.")
+            if time.monotonic() > give_up_at:
+                raise ProcessEnded(
+                    f"it was not built within {START_TIMEOUT:g} s. Do long work beforehand, and load the result."
+                )
         if "error" in answer:
-            raise Ended(f"{answer['error']}\n{answer['trace']}".rstrip())
+            raise ProcessEnded(f"{answer['error']}\n{answer['trace']}".rstrip())
         return dict(answer["result"])
 
-    def _ask(self, *arguments: Array) -> object:
-        end, process = time.monotonic() + _OWN_SHARE * self._deadline, self._free_process()
-        process.ask((arguments, None if self._late else _OWN_SHARE * self._deadline))
-        answer = process.answer(end - time.monotonic())
-        self._late = not answer
+    def _remote_step(self, *arguments: Array) -> object:
+        """Call the user's `step` in its process, and return what it returns."""
+        allowed = _STEP_SHARE_OF_DEADLINE * self._deadline
+        due_at = time.monotonic() + allowed
+        process = self._idle_process()
+        # The worker prints its stack when a step is late, but only for the first of several late steps in a row.
+        process.ask((arguments, None if self._was_late else allowed))
+        answer = process.answer(due_at - time.monotonic())
+        self._was_late = not answer
         if not answer:
-            raise NoPlan(self._lateness())
+            raise NoPlan(self._late_message())
         if "error" in answer:
-            raise NoPlan(f"the plug-in {self._raised(answer)}")
-        self._good += 1
-        self._pause = _PAUSES[0] if self._good >= _STEADY else self._pause
+            raise NoPlan(f"the plug-in {self._report_exception(answer)}")
+        self._good_steps += 1
+        if self._good_steps >= _STEPS_TO_FORGIVE:
+            self._restart_delay = _FIRST_RESTART_DELAY
         return answer["result"]
 
-    def _free_process(self) -> Process:
-        """One that can take a question now. A late answer is thrown away."""
-        if not self._process and time.monotonic() >= self._restart and not self._closed:
+    def _idle_process(self) -> PluginProcess:
+        """Return a process that can take a question now, or raise NoPlan. A restart that is due begins here."""
+        if not self._process and time.monotonic() >= self._restart_at and not self._closed:
             try:
-                self._process, self._late = self._start(), False
+                self._process = self._start_process()
             except OSError as error:
-                raise Ended(f"could not be started: {error.strerror}") from None
-        if not (process := self._process):
-            raise NoPlan(self._why)
-        if (asked := process.asked) is not None:
-            if not (answer := process.answer(0)):
-                if (waited := time.monotonic() - asked) > (START if self._starting else self._deadline + HUNG):
-                    raise Ended(f"hung for {waited:.0f} s and was ended")
-                raise NoPlan(f"{self._why}, and is starting afresh" if self._starting else self._lateness())
-            if "error" in answer and (raised := self._raised(answer)) and self._starting:
-                raise Ended(raised)
-            self._starting = False
+                raise ProcessEnded(f"could not be started: {error.strerror}") from None
+            self._was_late = False
+        process = self._process
+        if not process:
+            raise NoPlan(self._why_ended)
+        if process.busy_since is not None:
+            self._discard_earlier_answer(process, time.monotonic() - process.busy_since)
         return process
 
-    def _lateness(self) -> str:
+    def _discard_earlier_answer(self, process: PluginProcess, waited: float) -> None:
+        """Take the answer to a late step or to a restart off the connection. Raises NoPlan if it has not come yet."""
+        answer = process.answer(0)
+        if not answer:
+            if waited > (START_TIMEOUT if self._starting else self._deadline + HANG_TIMEOUT):
+                raise ProcessEnded(f"hung for {waited:.0f} s and was ended")
+            raise NoPlan(f"{self._why_ended}, and is starting afresh" if self._starting else self._late_message())
+        if "error" in answer:
+            what_happened = self._report_exception(answer)
+            if self._starting:
+                raise ProcessEnded(what_happened)
+        self._starting = False
+
+    def _late_message(self) -> str:
         return f"the plug-in was late, past its deadline of {self._deadline * 1e3:.4g} ms; make its step quicker"
 
-    def _raised(self, answer: dict[str, Any]) -> str:
-        """Logs the traceback, once for each kind of error at each line."""
-        key = answer["error"].partition(":")[0], answer["place"]
-        if key not in self._traces and len(self._traces) < _MOST_TRACES:
-            self._traces.add(key)
-            self._log("error", f"the plug-in raised an exception:\n{answer['trace'] or answer['error']}", kind="plugin")
-        return f"raised {answer['error']}" + f" ({answer['place']})" * bool(answer["place"])
+    def _report_exception(self, answer: dict[str, Any]) -> str:
+        """Return a short account of an exception. Its traceback is logged once for each type and line of code."""
+        error, place = answer["error"], answer["place"]
+        key = error.partition(":")[0], place
+        if key not in self._logged_errors and len(self._logged_errors) < _MOST_TRACEBACKS:
+            self._logged_errors.add(key)
+            self._log("error", f"the plug-in raised an exception:\n{answer['trace'] or error}", kind="plugin")
+        return f"raised {error} ({place})" if place else f"raised {error}"
 
 
-def _job(config: Config, data: Dataset, where: str) -> dict[str, Any]:
-    """A file is read once, so that a new start in the same run runs the same code."""
-    source, _, name = config.controller.name.rpartition(":")
-    folder, code = config.folder.absolute(), None
+def _describe_job(config: Config, data: Dataset, where: str) -> dict[str, Any]:
+    """Gather all that the worker needs to build the user's controller.
+
+    A plug-in's file is read here, once, so that a restart runs the same code even if the file has been edited since.
+    """
+    source, _, class_name = config.controller.name.rpartition(":")
+    folder = config.folder.absolute()
+    code = None
     if source.endswith(".py"):
         source = str(folder / source)
         try:
@@ -141,7 +190,11 @@ def _job(config: Config, data: Dataset, where: str) -> dict[str, Any]:
                 f"{where}: {source}: {error.strerror}. A path starts at the configuration's folder."
             ) from None
     return {
-        "source": source, "name": name, "code": code, "folder": str(folder),
+        "source": source,
+        "name": class_name,
+        "code": code,
+        "folder": str(folder),
         "search": [os.path.abspath(path) for path in sys.path],
-        "recording": recording(config, data), "options": config.controller.options or {},
-    }  # fmt: skip
+        "recording": recording(config, data),
+        "options": config.controller.options or {},
+    }

@@ -1,4 +1,7 @@
-"""One life of a plug-in's process: its start, its answers, what it prints, and its end."""
+"""The daemon's handle on one plug-in process: it starts it, exchanges messages, relays what it prints, and ends it.
+
+Questions go out pickled. Answers come back as JSON, so that the daemon never unpickles what a user's code made.
+"""
 
 import contextlib
 import json
@@ -14,92 +17,117 @@ from pathlib import Path
 from typing import Any
 
 _WORKER = Path(__file__).with_name("worker.py")
-_ENDING = 2.0  # seconds to wait for a process that was told to end
-_LINES, _BURST = (
-    10,
-    200,
-)  # that it may print for each question, and at once; more would push the daemon's out of the log
-_LONGEST_LINE = 2000  # characters
-_CHUNK, _PAUSE = 1 << 16, 0.005  # bytes read at once, and seconds between reads: a flood costs the daemon little
+# The daemon waits this many seconds for a process that it has told to end.
+_EXIT_TIMEOUT = 2.0
+# A plug-in may print this many lines for each step, and save up to a burst. More would crowd out the daemon's own log.
+_LINES_PER_STEP = 10
+_LINES_PER_BURST = 200
+# A printed line is cut to this many bytes.
+_LONGEST_LINE = 2000
+# Printed output is read in chunks of this many bytes, with a pause in seconds, so that a flood costs the daemon little.
+_READ_SIZE = 1 << 16
+_READ_PAUSE = 0.005
+# Like a shell, the worker reports a death by signal N as the exit status 128 + N.
+_SIGNAL_STATUS = 128
 
 
-class Ended(Exception):
-    """The process has gone. The message says how."""
+class ProcessEnded(Exception):
+    """The plug-in's process has gone, or must go. The message completes the sentence "the plug-in …"."""
 
 
-class Process:
-    """`asked` is when the question that it still works on was put; its start counts as one."""
+class PluginProcess:
+    """Starts `worker.py` on a pickled `job`. Each line that it prints is passed to `on_line`, on another thread.
 
-    def __init__(self, job: bytes, printed: Callable[[str], None]) -> None:
-        self.asked: float | None = time.monotonic()
-        self._allowance = _BURST
-        self._connection, theirs = Pipe()
-        their_line, our_line = os.pipe()
-        self._lifeline = open(our_line, "wb")  # noqa: SIM115
+    Attributes:
+        busy_since: The monotonic time of the start or the question that is still unanswered, or None if it is idle.
+    """
+
+    def __init__(self, job: bytes, on_line: Callable[[str], None]) -> None:
+        self.busy_since: float | None = time.monotonic()
+        self._on_line = on_line
+        self._lines_left = _LINES_PER_BURST
+        self._told_of_flood = False
+        self._connection, worker_connection = Pipe()
+        # Nothing is ever written to the lifeline. It closes however the daemon ends, and the worker then ends too.
+        worker_lifeline, own_lifeline = os.pipe()
+        self._lifeline = open(own_lifeline, "wb")  # noqa: SIM115
         # Only the daemon may feed systemd's watchdog.
         environment = {key: value for key, value in os.environ.items() if not key.startswith(("NOTIFY_", "WATCHDOG_"))}
-        with theirs, open(their_line, "rb"), open(os.memfd_create("job"), "w+b") as given:
-            given.write(job)
-            given.seek(0)
-            passed = theirs.fileno(), their_line
+        with worker_connection, open(worker_lifeline, "rb"), open(os.memfd_create("job"), "w+b") as job_file:
+            job_file.write(job)
+            job_file.seek(0)
+            descriptors = worker_connection.fileno(), worker_lifeline
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-u", _WORKER, *map(str, passed)], pass_fds=passed, env=environment,
-                stdin=given, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, start_new_session=True,
-            )  # fmt: skip
-        self._relay = threading.Thread(target=self._pass_on, args=(printed,), name="plug-in", daemon=True)
+                [sys.executable, "-P", "-u", _WORKER, *map(str, descriptors)],
+                pass_fds=descriptors,
+                env=environment,
+                stdin=job_file,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+        self._relay = threading.Thread(target=self._relay_output, name="plug-in", daemon=True)
         self._relay.start()
 
     def ask(self, question: object) -> None:
-        self.asked, self._allowance = time.monotonic(), min(self._allowance + _LINES, _BURST)
-        with contextlib.suppress(OSError):  # `answer` finds that it has gone
+        """Send a question. If the process has gone, the next call of `answer` says so."""
+        self.busy_since = time.monotonic()
+        self._lines_left = min(self._lines_left + _LINES_PER_STEP, _LINES_PER_BURST)
+        with contextlib.suppress(OSError):
             self._connection.send(question)
 
     def answer(self, seconds: float) -> dict[str, Any] | None:
-        """None if it does not come in time. Raises Ended."""
+        """Return the next answer, or None if it does not come in time. Raises ProcessEnded if the process has gone."""
         try:
             if not self._connection.poll(max(seconds, 0)):
                 return None
-            self.asked = None
+            self.busy_since = None
             return dict(json.loads(self._connection.recv_bytes()))
         except (EOFError, OSError, ValueError):
-            raise Ended(self._how_it_ended()) from None
+            raise ProcessEnded(self._how_it_ended()) from None
 
     def close(self) -> None:
+        """End the process, and everything that it has started."""
         self._lifeline.close()
         with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.wait(_ENDING)
+            self._process.wait(_EXIT_TIMEOUT)
         self._process.kill()
-        self._relay.join(_ENDING)
+        self._relay.join(_EXIT_TIMEOUT)
 
     def _how_it_ended(self) -> str:
         try:
-            code = self._process.wait(_ENDING)
+            status = self._process.wait(_EXIT_TIMEOUT)
         except subprocess.TimeoutExpired:
             return "closed its connection"
-        number = -code if code < 0 else code - 128
+        number = -status if status < 0 else status - _SIGNAL_STATUS
         if number in tuple(signal.Signals):
             return f"was ended by {signal.Signals(number).name}"
-        return f"exited with status {code}"
+        return f"exited with status {status}"
 
-    def _pass_on(self, printed: Callable[[str], None]) -> None:
+    def _relay_output(self) -> None:
+        """Read what the process prints, until it ends."""
         assert self._process.stdout
         with self._process.stdout as output:
-            begun, flooded = b"", False
-            while True:
-                chunk = os.read(output.fileno(), _CHUNK)
-                *lines, begun = (begun + (chunk or b"\n")).split(b"\n", self._allowance + 1)
-                if len(begun) > _LONGEST_LINE or b"\n" in begun:
-                    lines, begun = [*lines, begun], b""
+            unfinished = b""
+            while chunk := os.read(output.fileno(), _READ_SIZE):
+                # A flood is not split into more lines than can be logged. Its remainder counts as one line.
+                *lines, unfinished = (unfinished + chunk).split(b"\n", self._lines_left + 1)
+                if len(unfinished) > _LONGEST_LINE or b"\n" in unfinished:
+                    lines.append(unfinished)
+                    unfinished = b""
                 for line in lines:
-                    if not line.strip() or bytes(_WORKER) in line:  # a stack's frames that are not the user's
-                        continue
-                    if self._allowance:
-                        self._allowance -= 1
-                        text = line[:_LONGEST_LINE].decode(errors="replace").rstrip()
-                        printed("".join(letter if letter.isprintable() else " " for letter in text))
-                    elif not flooded:
-                        flooded = True
-                        printed(f"(it prints over {_LINES} lines a step, and the rest are left out)")
-                if not chunk:
-                    return
-                time.sleep(_PAUSE)
+                    self._relay_line(line)
+                time.sleep(_READ_PAUSE)
+            self._relay_line(unfinished)
+
+    def _relay_line(self, line: bytes) -> None:
+        # In a printed stack, the frames of the worker itself are of no use to the user.
+        if not line.strip() or bytes(_WORKER) in line:
+            return
+        if self._lines_left:
+            self._lines_left -= 1
+            text = line[:_LONGEST_LINE].decode(errors="replace").rstrip()
+            self._on_line("".join(letter if letter.isprintable() else " " for letter in text))
+        elif not self._told_of_flood:
+            self._told_of_flood = True
+            self._on_line(f"(it prints over {_LINES_PER_STEP} lines a step, and the rest are left out)")

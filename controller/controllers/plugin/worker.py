@@ -1,7 +1,8 @@
-"""The plug-in's side, run as a script: `worker.py CONNECTION LIFELINE`, with its job pickled on standard input.
+"""The script that runs a user's plug-in. `process.py` starts it as `worker.py CONNECTION LIFELINE`.
 
-It forks at once. The child runs the user's code. The parent runs none, so it is always free to end the child and all
-that this has started when the lifeline closes, as it does however the daemon ends.
+Both arguments are file descriptors, and the job arrives pickled on standard input. The script forks at once. The child
+builds the user's controller and answers the daemon's questions. The parent runs no user code, so it can never hang.
+When the lifeline closes, as it does however the daemon ends, the parent kills the child and all that this has started.
 """
 
 import contextlib
@@ -21,89 +22,103 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NoReturn
 
-_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
-_MOST_NUMBERS = 1000  # in an answer; of a larger one only the shape is told
-_LONGEST_TRACE = 8000  # characters
+# These are options of Linux's prctl(2): get a signal when the parent dies, and adopt orphaned descendants.
+_PR_SET_PDEATHSIG = 1
+_PR_SET_CHILD_SUBREAPER = 36
+# If an answer holds more numbers than this, only its shape is sent to the daemon.
+_MOST_NUMBERS = 1000
+# A traceback is cut to its last so many characters.
+_LONGEST_TRACE = 8000
 
 
 def main() -> None:
     connection, lifeline = map(int, sys.argv[1:])
     prctl = ctypes.CDLL(None).prctl
     prctl(_PR_SET_CHILD_SUBREAPER, 1)
+    # The parent must outlive any signal that is sent to the whole service, so that it can clean up.
     signal.pthread_sigmask(signal.SIG_SETMASK, {signal.SIGTERM, signal.SIGINT, signal.SIGHUP})
     if child := os.fork():
         os.close(connection)
-        _guard(child, lifeline)
+        _supervise(child, lifeline)
     os.close(lifeline)
     os.setpgid(0, 0)
     prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
     signal.pthread_sigmask(signal.SIG_SETMASK, ())
     os.set_inheritable(connection, False)
-    with contextlib.suppress(OSError):  # when time or memory runs short, the daemon comes first
+    # When processor time or memory runs short, the daemon must come before the plug-in.
+    with contextlib.suppress(OSError):
         os.nice(max(-os.nice(0), 0))
         Path("/proc/self/oom_score_adj").write_text("1000")
     with contextlib.suppress(EOFError, ConnectionError):
         _serve(Connection(connection), pickle.load(sys.stdin.buffer))
 
 
-def _guard(child: int, lifeline: int) -> NoReturn:
-    """Exits with the child's status, or with 128 and its signal."""
+def _supervise(child: int, lifeline: int) -> NoReturn:
+    """Wait for the child, kill whatever it leaves behind, and exit with its status, or with 128 plus its signal."""
 
-    def watch() -> None:
+    def kill_child_when_lifeline_closes() -> None:
         os.read(lifeline, 1)
         with contextlib.suppress(ProcessLookupError):
             os.kill(child, signal.SIGKILL)
 
-    threading.Thread(target=watch, daemon=True).start()
-    while (ended := os.wait())[0] != child:
-        pass
+    threading.Thread(target=kill_child_when_lifeline_closes, daemon=True).start()
+    pid, status = os.wait()
+    while pid != child:
+        pid, status = os.wait()
     with contextlib.suppress(OSError):
         os.killpg(child, signal.SIGKILL)
-    # Its orphans have become this process's children, even those that left its group.
+    # The child's orphans have become this process's children, even those that left its process group.
     while orphans := _children():
         for orphan in orphans:
             os.kill(orphan, signal.SIGKILL)
             os.waitpid(orphan, 0)
-    code = os.waitstatus_to_exitcode(ended[1])
+    code = os.waitstatus_to_exitcode(status)
     os._exit(code if code >= 0 else 128 - code)
 
 
 def _children() -> list[int]:
+    """Return the ids of this process's children."""
     found = []
     for stat in Path("/proc").glob("[0-9]*/stat"):
         with contextlib.suppress(OSError):
-            if int(stat.read_bytes().rpartition(b")")[2].split()[1]) == os.getpid():
+            # The file reads "pid (name) state parent …", and the name may itself hold spaces and brackets.
+            parent = int(stat.read_bytes().rpartition(b")")[2].split()[1])
+            if parent == os.getpid():
                 found.append(int(stat.parent.name))
     return found
 
 
 def _serve(connection: Connection, job: dict[str, Any]) -> None:
+    """Build the user's controller, send its window lengths, and then answer each question with a call of `step`."""
+
     def send(message: dict[str, Any]) -> None:
         connection.send_bytes(json.dumps(message).encode())
 
     faulthandler.enable()
     try:
-        controller = _build(job)
-        sizes = {name: _plain(getattr(controller, name, None)) for name in ("past", "horizon")}
+        controller = _build_controller(job)
+        windows = {name: _for_json(getattr(controller, name, None)) for name in ("past", "horizon")}
     except BaseException as error:
-        send(_failure(error, job))
+        send(_describe_failure(error, job))
         return
-    send({"result": sizes})
+    send({"result": windows})
     while True:
-        arguments, patience = connection.recv()
-        if patience:  # then the log shows where a late step stands
-            faulthandler.dump_traceback_later(patience)
+        arguments, deadline = connection.recv()
+        if deadline:
+            # A late step prints its stack, so that the log shows where it spends its time.
+            faulthandler.dump_traceback_later(deadline)
         try:
-            answer = {"result": _plain(controller.step(*arguments))}
+            answer = {"result": _for_json(controller.step(*arguments))}
         except BaseException as error:
-            answer = _failure(error, job)
+            answer = _describe_failure(error, job)
         faulthandler.cancel_dump_traceback_later()
         send(answer)
 
 
-def _build(job: dict[str, Any]) -> Any:
+def _build_controller(job: dict[str, Any]) -> Any:
+    """Import the user's file or module, and construct its class from the recording and the options."""
     os.chdir(job["folder"])
-    # Last, so that a user's controller.py or signal.py hides no library.
+    # The user's folder is searched last, so that a file there named controller.py or signal.py hides no library.
     sys.path += [job["folder"] if job["code"] is None else str(Path(job["source"]).parent), *job["search"]]
     sys.dont_write_bytecode = True
     if job["code"] is None:
@@ -114,36 +129,39 @@ def _build(job: dict[str, Any]) -> Any:
         # The file may be edited during the run, and a traceback must show the lines that ran.
         linecache.cache[path] = 0, None, job["code"].decode(errors="replace").splitlines(keepends=True), path
         exec(compile(job["code"], path, "exec"), vars(module))
-    if not callable(maker := getattr(module, job["name"], None)):
+    user_class = getattr(module, job["name"], None)
+    if not callable(user_class):
         raise ImportError(f"there is no class {job['name']} in {job['source']}")
-    controller = maker(*job["recording"], **job["options"])
+    controller = user_class(*job["recording"], **job["options"])
     if not callable(getattr(controller, "step", None)):
         raise TypeError(f"{job['name']} has no method step(u_past, y_past, reference)")
     return controller
 
 
-def _plain(value: Any) -> Any:
-    """Numbers as JSON holds them, and anything else as text. The daemon unpickles nothing that comes from here."""
+def _for_json(value: Any) -> Any:
+    """Convert a user's value for JSON: numbers and arrays become numbers and lists, and anything else short text."""
     import numpy as np
 
     if value is None or isinstance(value, str):
         return value and value[:100]
     with contextlib.suppress(Exception):
-        if (array := np.asarray(value)).dtype.kind in "biuf":
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf":
             return array.tolist() if array.size <= _MOST_NUMBERS else f"an array of shape {array.shape}"
     return repr(value)[:100]
 
 
-def _failure(error: BaseException, job: dict[str, Any]) -> dict[str, Any]:
+def _describe_failure(error: BaseException, job: dict[str, Any]) -> dict[str, Any]:
+    """Describe an exception for the daemon: one line, the place in the user's code, and the user's traceback."""
     trace = traceback.TracebackException.from_exception(error)
     trace.stack[:] = [
         frame for frame in trace.stack if frame.filename != __file__ and "importlib" not in frame.filename
     ]
-    own = [frame for frame in trace.stack if frame.filename == job["source"]] or trace.stack
+    user_frames = [frame for frame in trace.stack if frame.filename == job["source"]] or trace.stack
     return {
         "error": " ".join("".join(trace.format_exception_only()).split())[:300],
-        "place": f"{Path(own[-1].filename).name}, line {own[-1].lineno}" if own else "",
-        "trace": "".join(trace.format()).rstrip()[-_LONGEST_TRACE:] if own else "",
+        "place": f"{Path(user_frames[-1].filename).name}, line {user_frames[-1].lineno}" if user_frames else "",
+        "trace": "".join(trace.format()).rstrip()[-_LONGEST_TRACE:] if user_frames else "",
     }
 
 
