@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from controller.controllers.build import build_planner
 from controller.study import tasks
-from controller.study.tasks import jitter
+from controller.study.tasks import final_mean_move
 
 PRESETS, NOISES, SEEDS = ("rig", "pid", "mpc"), (0.05, 0.2), (11, 12, 13)
 
@@ -25,7 +25,7 @@ def main() -> None:
                 for query in queries:
                     planner.plan(query)
                 step = 1e3 * (time.process_time() - began) / len(queries)
-                found.setdefault((preset, noise), []).append([tour.cost, leak.cost, jitter(leak), step])
+                found.setdefault((preset, noise), []).append([tour.cost, leak.cost, final_mean_move(leak), step])
     print("| preset | noise, cm | tour | leak | mean move at rest, V | step, ms |\n|---|---|---|---|---|---|")
     for (preset, noise), rows in found.items():
         print(f"| `{preset}` | {noise} |", " | ".join(f"{value:.3g}" for value in np.mean(rows, axis=0)), "|")

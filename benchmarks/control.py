@@ -17,7 +17,7 @@ from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace, rollout
 from controller.study import tasks
 from controller.study.rigs import catalogue_rig, collect, collected_on_paper_plant, small_rig, with_fresh_noise
-from controller.study.tasks import jitter, offset, overshoot
+from controller.study.tasks import final_mean_move, offset, overshoot
 
 HABITS = {
     "slow updates": {"update_time": 3.0},
@@ -74,7 +74,7 @@ def standard_tasks(seed: int) -> dict[str, float]:
         "the same on the PI controller, cm²": on_pi.cost,
         "fill from empty to 6 cm, cm²": rollout(config, own, 60).cost,
         "offset after the leak, cm": np.mean([offset(leak) for leak in leaks]),
-        "mean move after the leak, V": np.mean([jitter(leak) for leak in leaks]),
+        "mean move after the leak, V": np.mean([final_mean_move(leak) for leak in leaks]),
         "overshoot of the unannounced step, %": overshoot(tasks.steps(config, own)),
     }
 

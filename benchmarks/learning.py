@@ -20,7 +20,7 @@ from controller.loop.state import SavedState
 from controller.loop.step import Loop
 from controller.records.learnt_file import pack_learnt, unpack_learnt
 from controller.study import tasks
-from controller.study.tasks import jitter, offset
+from controller.study.tasks import final_mean_move, offset
 from sim.settings import ScheduledFault
 
 WEAK_PUMP = ScheduledFault(kind="pump-weak", at=0, size=0.2)
@@ -65,7 +65,10 @@ def costs(noise, seed, *, whole):
     rested = runs.after(two, 3, setpoint=((0, 20),), steps=REST)[1]
     found[f"its change by a rest of {REST} s"] = 0, runs.after(rested, 2)[0].cost - third.cost
     leaks = [runs.run(each, 4, LEAK, setpoint=((0, 20),), steps=200) for each in (None, runs.learner(learnt))]
-    found |= {"leak: offset, cm": tuple(map(offset, leaks)), "leak: mean pump move, V": tuple(map(jitter, leaks))}
+    found |= {
+        "leak: offset, cm": tuple(map(offset, leaks)),
+        "leak: mean pump move, V": tuple(map(final_mean_move, leaks)),
+    }
     weak, learnt = runs.after(learnt, 5, WEAK_PUMP)
     found["first tour with a pump a fifth weaker"] = runs.run(None, 5, WEAK_PUMP).cost, weak.cost
     found["first tour once it is mended"] = alone, runs.after(learnt, 2)[0].cost

@@ -25,9 +25,9 @@ COMMANDS = {
     "probe": ("controller.cli.probe", "Read every channel and diagnose the link, without writing"),
     "calibrate": ("controller.cli.calibrate", "Set each tank's sensor up against a ruler"),
     "collect": ("controller.cli.collect", "Excite the rig and record the data file"),
-    "check": ("controller.cli.check", "Say whether data will do for control"),
+    "check": ("controller.cli.study", "Say whether data will do for control"),
     "fit": ("controller.cli.fit", "Fit the simulator to the data, and print its [sim] table"),
-    "tune": ("controller.cli.tune", "Pick the controller's settings"),
+    "tune": ("controller.cli.study", "Pick the controller's settings"),
     "run": ("controller.cli.run", "Control the rig"),
     "status": ("controller.cli.operate", "Show what the daemon is doing, and why"),
     "set": ("controller.cli.operate", "Change a setpoint, give it back to the schedule, or set an actuator"),
@@ -42,7 +42,7 @@ COMMANDS = {
     "report": ("controller.cli.report", "Write a run as one HTML file"),
     "replay": ("controller.cli.replay", "Compute a run again and compare the commands"),
     "campaign": ("controller.cli.campaign", "Run several controllers through the schedule, and compare them"),
-    "compare": ("controller.cli.compare", "Run the paper's study of DeePC, select-DPC and weight-DPC"),
+    "compare": ("controller.cli.study", "Run the paper's study of DeePC, select-DPC and weight-DPC"),
     "hil": ("controller.cli.hil", "Run an acceptance trial on a device, after asking"),
 }
 

@@ -239,7 +239,7 @@ class FeedForward:
     def _inflow(self, index: int, target: _Target, on_course: list[float], present: TankState) -> float:
         """Return the flow that brings one tank, and the upper tank that feeds it, to the target."""
         tank, state = self._tanks[index], target.state
-        goal = tank.rest(on_course).with_level(target.level)
+        goal = tank.steady_state(on_course).with_level(target.level)
         missing_water = _stored_water(tank, goal) - _stored_water(tank, state)
         catch_up_time = _catch_up_time(tank, state)
         # A pump with a rate limit needs time to slow down again, so it must make up the water more gently.
@@ -251,8 +251,8 @@ class FeedForward:
             ceiling = 0.0
         elif tank.storage:
             # The upper tank's height is unknown, so it may hold no more than the lower one has held in the data.
-            room = self._highest_levels[index] - tank.bottom - tank.storage * state.upper**2
-            ceiling = state.upper + room / catch_up_time
+            room = self._highest_levels[index] - tank.bottom - tank.storage * state.upper_outflow**2
+            ceiling = state.upper_outflow + room / catch_up_time
         else:
             ceiling = NEVER
         return min(max(flow, 0.0), max(ceiling, target.flow))
@@ -263,7 +263,11 @@ class FeedForward:
         error = target.level - state.level
         braking_time = math.sqrt(abs(error) / self._max_flow_changes[index])
         catch_up_time = max(_MIN_CATCH_UP_SAMPLES + 2 * tank.pump_lag, braking_time)
-        return tank.area(target.level) * error / catch_up_time + tank.rest(on_course).upper - state.upper
+        return (
+            tank.area(target.level) * error / catch_up_time
+            + tank.steady_state(on_course).upper_outflow
+            - state.upper_outflow
+        )
 
     def _commands_for(self, flows: list[float]) -> Array:
         """Return the commands that give each tank this steady inflow."""
@@ -286,7 +290,7 @@ def _target(tank: Tank, state: TankState, setpoints: Array) -> _Target:
 
 def _inflow_lag(tank: Tank, state: TankState) -> float:
     """Return the time constants of the pump and the upper tank, summed, in samples."""
-    return tank.pump_lag + 2 * tank.storage * state.upper
+    return tank.pump_lag + 2 * tank.storage * state.upper_outflow
 
 
 def _catch_up_time(tank: Tank, state: TankState) -> float:
@@ -298,5 +302,5 @@ def _stored_water(tank: Tank, state: TankState) -> float:
     """Return the water in the lower tank, which may be a truncated cone, plus most of the water on its way there."""
     height = max(state.level - tank.bottom, 0.0)
     width = 1 + tank.flare * height
-    in_transit = tank.pump_lag * state.speed + tank.storage * state.upper**2
+    in_transit = tank.pump_lag * state.pump_flow + tank.storage * state.upper_outflow**2
     return height * (1 + width + width**2) / 3 + _IN_TRANSIT_FRACTION * in_transit

@@ -179,13 +179,14 @@ def tuned_pid(config: Config, data: Dataset) -> PidPlanner:
     return PidPlanner(config, data, tune_gains(config, data))
 
 
-def tune_gains(config: Config, data: Dataset, task: TuningTask | None = None) -> PidGains:
+def tune_gains(config: Config, data: Dataset, task: TuningTask | None = None, rounds: int = _ROUNDS) -> PidGains:
     """Find the gains with the least cost on the fitted tank models.
 
     Args:
         config: The rig's configuration, which gives the controlled sensors and the actuators' limits.
         data: The recording to which the models are fitted.
         task: The run to tune on. The default suits any use of the rig, and leaves a gain margin.
+        rounds: How many rounds of candidates to draw.
 
     Returns:
         The gains, rounded to three digits. Where a level has no tank model, they are those of Skogestad's rule.
@@ -200,7 +201,7 @@ def tune_gains(config: Config, data: Dataset, task: TuningTask | None = None) ->
     log_gains = np.log(first_guess)
     if all(data.plant.models[i].tank for i in columns):
         task = task or _default_task(data, columns, dynamics)
-        log_gains = _search(config, data, task, log_gains, dynamics)
+        log_gains = _search(config, data, task, log_gains, dynamics, rounds)
     return PidGains(*(float(f"{value:.3g}") for value in np.exp(log_gains)))
 
 
@@ -212,14 +213,16 @@ def _default_task(data: Dataset, columns: list[int], dynamics: _Dynamics) -> Tun
     return TuningTask(times, levels, round(_LEAK_TIME * time_unit), (1.0, _GAIN_MARGIN), _MOVE_WEIGHT)
 
 
-def _search(config: Config, data: Dataset, task: TuningTask, first_guess: Array, dynamics: _Dynamics) -> Array:
+def _search(
+    config: Config, data: Dataset, task: TuningTask, first_guess: Array, dynamics: _Dynamics, rounds: int
+) -> Array:
     """Return the best candidate. A candidate is the logarithms of the four fields of PidGains."""
     _, time_constant, dead_time = dynamics
     longest_integral_time = 2 * time_constant + _INTEGRAL_DEAD_TIMES * dead_time
     upper_bounds = np.log([np.inf, longest_integral_time, 2 * dead_time, _MAX_PREVIEW_DEAD_TIMES * dead_time])
     random = np.random.default_rng(0)
     survivors, spread = first_guess[None], np.ones(len(first_guess))
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         drawn = survivors.mean(axis=0) + spread * random.standard_normal((_CANDIDATES - len(survivors), len(spread)))
         candidates = np.minimum(np.vstack([survivors, drawn]), upper_bounds)
         # The candidates are repeated for each gain factor, so that all their runs are simulated together.
@@ -248,7 +251,7 @@ def _simulate_costs(config: Config, data: Dataset, task: TuningTask, gains: PidG
     assert start is not None
     # Priming and fading cannot be simulated for many candidates at once, so they are left out.
     tanks = [model.tank._replace(prime=0.0, fade=0.0) for model in models if model.tank]
-    states = [tank.rest(start.tolist()) for tank in tanks]
+    states = [tank.steady_state(start.tolist()) for tank in tanks]
     u, costs = np.tile(start[:, None], count), np.zeros(count)
     memory = None
     for k, setpoints in enumerate(reference):

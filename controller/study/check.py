@@ -1,114 +1,157 @@
-"""Whether data will do for control, and how well it predicts rows that it has not seen."""
+"""Decides whether a recording will do for control. `wdpc check` prints the verdict, and a run obeys it.
+
+The recording is first tested by itself (`findings.py`) and for safety. If it passes, the controller is rehearsed in
+closed loop on the model that was fitted to it (`closed_loop.py`), and compared with the `pid` preset on the same tour.
+"""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from controller.arrays import Array
+from controller.config.channels import Actuator, Sensor
 from controller.config.model import Config
+from controller.config.tables import ControlTable
+from controller.controllers.build import build_planner, open_planner
 from controller.data.dataset import Dataset
 from controller.data.load import Loaded, load_for
-from controller.dpc.errors import DataError, SolveError
-from controller.dpc.rig.forecast import forecast_errors
 from controller.errors import UserError
 from controller.files import make_folder
 from controller.guards.review import cautions, misreadings, problems
-from controller.study.check_control import Comparison, compare_with_pid
-from controller.study.check_findings import EXCITE, Finding, Status, clipping, coverage, excitation, response
-from controller.study.closed_loop import unmodelled
+from controller.study import findings
+from controller.study.closed_loop import Tour, TourScore, design_tour, rehearse, unmodelled_outputs
+from controller.study.findings import Finding, Status
 from controller.study.plant_cache import PlantCache
+from controller.study.tasks import paper_rig, vary
 
-_PAST, HORIZON = 8, 15
-_SPAN = _PAST + HORIZON + 1
-_AMPLE = 400  # stretches
-_FOLDS, _LONGEST_TRIAL = 5, 120
-_LONG = 20_000  # rows, of which one fold holds out enough
-_POOR, _USELESS = 0.35, 0.8  # a prediction's error, over the output's standard deviation
-_TWO_BLOCKS, _LONG_BLOCKS = 600, 20  # rows from which a fold holds out two blocks; and the blocks of that one fold
+# A controller is clearly worse than the PID if it has this many times the error. On what `wdpc collect` records, the
+# default preset usually has under half the PID's error, and on the worst of 300 random rigs it had 1.6 times as much.
+_WORSE_ERROR_RATIO = 3.0
+# It is also clearly worse if it has more error and this many times the travel.
+_WORSE_TRAVEL_RATIO = 4.0
+# An error below this fraction of the level's range in the data does no harm, however it compares with the PID's.
+_HARMLESS_ERROR = 0.02
+# Nor does a mean move per cycle below this fraction of the pump's range.
+_HARMLESS_MOVE = 0.2
+# If the PID's own error exceeds this fraction of the level's range in the data, it is no standard to compare with.
+_PID_FAILED_ERROR = 0.25
+# The rehearsal of any controller but the default preset is cut short after this many seconds of computing. It is only
+# reported, and a plug-in may use its whole deadline in every cycle.
+_REHEARSAL_TIME_LIMIT = 15.0
+
+
+@dataclass(frozen=True, eq=False)
+class PidComparison:
+    """How the configured controller and the `pid` preset did on the same tour."""
+
+    tour: Tour
+    controller: TourScore
+    pid: TourScore
 
 
 @dataclass
 class Verdict:
+    """All that was found out about a recording.
+
+    Attributes:
+        loaded: The recording.
+        outputs: The sensors that were judged.
+        findings: The result of each test, in the order in which they were made.
+        forecast_errors: The RMS errors that `findings.check_prediction` returns, if it has been run.
+        comparison: The result of the rehearsal, if there was one.
+    """
+
     loaded: Loaded
-    outputs: tuple[str, ...]  # those that are judged
+    outputs: tuple[str, ...]
     findings: list[Finding] = field(default_factory=list)
-    errors: dict[str, Array] = field(default_factory=dict)  # "weighted" and "uniform": [steps ahead, outputs]
-    comparison: Comparison | None = None  # of the controller with the PID, if it was rehearsed
+    forecast_errors: dict[str, Array] = field(default_factory=dict)
+    comparison: PidComparison | None = None
 
     @property
     def usable(self) -> bool:
         return all(finding.status != "problem" for finding in self.findings)
 
     def refuse_unless_usable(self) -> None:
-        """Raises UserError with the first problem."""
+        """Raise UserError with the first problem, if there is one."""
         for finding in self.findings:
             if finding.status == "problem":
-                # A controller that cannot be built has named the file at fault, which may not be the data.
+                # A controller that cannot be built has already named the file at fault, which may not be the data.
                 opening = "" if finding.topic == "settings" else f"{self.loaded.data.source} will not do."
                 raise UserError(f"{opening} {finding.text} {finding.remedy}".strip())
 
 
 def checked_data(config: Config, loaded: Loaded | None = None) -> Dataset:
-    """The data for a command that runs the pumps. Raises UserError wherever `wdpc check` finds a problem."""
+    """Load the data for a command that runs the pumps. Raises UserError wherever `wdpc check` finds a problem."""
     loaded = loaded or load_for(config, config.data_paths)
     cache = PlantCache(loaded.data, config.state_dir)
     if not cache.accepts(config):
         judge(loaded, config=config).refuse_unless_usable()
-        with contextlib.suppress(OSError):  # the run itself says what is wrong with its folder
+        # If the folder cannot be made, the run itself will say what is wrong with it.
+        with contextlib.suppress(OSError):
             make_folder(config.state_dir)
         cache.accept(config)
     return loaded.data
 
 
 def judge(loaded: Loaded, config: Config | None = None) -> Verdict:
-    """All that can refuse the data. With a configuration, its controlled sensors are judged."""
-    verdict = Verdict(loaded, (config and config.controlled) or loaded.data.outputs)
-    data, findings = _only(loaded.data, verdict.outputs), verdict.findings
-    findings.append(_length(data))
+    """Make every test that can refuse the data. A test is skipped if an earlier problem would make it meaningless.
+
+    With a configuration its controlled sensors are judged, and without one every output is.
+    """
+    data = loaded.data
+    verdict = Verdict(loaded, config.controlled if config and config.controlled else data.outputs)
+    judged = _with_outputs(data, verdict.outputs)
+    verdict.findings.append(findings.check_length(judged))
     if verdict.usable:
-        findings += excitation(data)
-        findings += clipping(data)
+        verdict.findings += findings.check_excitation(judged)
+        verdict.findings += findings.check_clipping(judged)
     if verdict.usable:
-        findings += response(loaded.data, verdict.outputs)
-    findings += _safety(loaded.data, config)
+        verdict.findings += findings.check_response(data, verdict.outputs)
+    verdict.findings += _check_safety(data, config)
     if config:
-        findings += coverage(data, config)
-        findings += (Finding("limits", "warning", f"{text}.") for text in cautions(config, loaded.data))
+        verdict.findings += findings.check_coverage(judged, config)
+        verdict.findings += (Finding("limits", "warning", f"{text}.") for text in cautions(config, data))
     if verdict.usable and (not config or config.controller.name == "rig"):
-        _rehearse(verdict, config)
-    # Where no model follows the data, there is no closed loop to judge by, and the forecasts must decide.
-    if verdict.usable and unmodelled(loaded.data, verdict.outputs):
-        _predict(verdict, None, decisive=True)
+        _add_rehearsal(verdict, config)
+    # Where no model follows the data there is no closed loop to judge by, so the forecasts must decide.
+    if verdict.usable and unmodelled_outputs(data, verdict.outputs):
+        _add_prediction(verdict, None, if_useless="problem")
     return verdict
 
 
 def examine(loaded: Loaded, validation: Dataset | None = None, config: Config | None = None) -> Verdict:
-    """The verdict, with what only `wdpc check` spends time on: the forecasts, and any other controller's rehearsal.
+    """Judge the data, and add what only `wdpc check` spends time on: the forecasts, and any other preset's rehearsal.
 
     Raises UserError if `validation` is too short.
     """
-    if validation and not _stretches(validation):
-        raise UserError(f"{validation.source}: no {_SPAN} unbroken samples to validate on. Use a longer recording.")
-    cache = config and PlantCache(loaded.data, config.state_dir)
+    if validation and not findings.count_stretches(validation):
+        raise UserError(
+            f"{validation.source}: no {findings.STRETCH} unbroken samples to validate on. Use a longer recording."
+        )
+    # The cache is opened first, because it may spare the verdict its fit.
+    cache = PlantCache(loaded.data, config.state_dir) if config else None
     verdict = judge(loaded, config)
     if config and cache and verdict.usable:
         cache.accept(config)
         if config.controller.name != "rig":
-            _rehearse(verdict, config)
-    if _length(loaded.data).status != "problem" and (validation or not verdict.errors):
-        _predict(verdict, validation, decisive=bool(validation))
+            _add_rehearsal(verdict, config)
+    if findings.check_length(loaded.data).status != "problem":
+        if validation:
+            _add_prediction(verdict, validation, if_useless="problem")
+        elif not verdict.forecast_errors:
+            _add_prediction(verdict, None, if_useless="warning")
     return verdict
 
 
-def _rehearse(verdict: Verdict, config: Config | None) -> None:
-    if not config or config.controlled:
-        verdict.comparison, findings = compare_with_pid(config, verdict.loaded.data)
-        verdict.findings += findings
+def _with_outputs(data: Dataset, outputs: tuple[str, ...]) -> Dataset:
+    return replace(data, y=data.y[:, [data.outputs.index(name) for name in outputs]], outputs=outputs)
 
 
-def _safety(data: Dataset, config: Config | None) -> Iterator[Finding]:
+def _check_safety(data: Dataset, config: Config | None) -> Iterator[Finding]:
+    """Refuse data on which the guards could not rely."""
     if config and data.rehearsed and not config.rehearsal:
         text = "It was recorded in a rehearsal, so it says nothing of the real rig."
         yield Finding("safety", "problem", text, f"Record the rig's own with `wdpc collect {config.path}`.")
@@ -117,81 +160,124 @@ def _safety(data: Dataset, config: Config | None) -> Iterator[Finding]:
     else:
         models = zip(data.outputs, data.plant.models, strict=True)
         texts = [text for name, model in models for text in misreadings(name, "", model)]
-    yield from (Finding("safety", "problem", f"{text[0].upper()}{text[1:]}.") for text in texts)
+    for text in texts:
+        yield Finding("safety", "problem", f"{text[0].upper()}{text[1:]}.")
 
 
-def _only(data: Dataset, outputs: tuple[str, ...]) -> Dataset:
-    return replace(data, y=data.y[:, [data.outputs.index(name) for name in outputs]], outputs=outputs)
+def _add_prediction(verdict: Verdict, validation: Dataset | None, if_useless: Status) -> None:
+    data = _with_outputs(verdict.loaded.data, verdict.outputs)
+    validation = _with_outputs(validation, verdict.outputs) if validation else None
+    errors, found = findings.check_prediction(data, validation, if_useless)
+    verdict.forecast_errors = errors or verdict.forecast_errors
+    # If the data is refused already, it adds nothing to say that no forecast could be made from it.
+    if errors or verdict.usable:
+        verdict.findings += found
 
 
-def _stretches(data: Dataset) -> int:
-    edges = np.flatnonzero(np.concatenate([[True], np.isnan(data.u[:, 0]), [True]]))
-    return int(np.maximum(np.diff(edges) - _SPAN, 0).sum())
-
-
-def _length(data: Dataset) -> Finding:
-    # Twice what full rank needs, so that some can be held out.
-    found, needed = _stretches(data), 2 * _SPAN * (len(data.inputs) + len(data.outputs))
-    text = f"The data gives {found} unbroken stretches of {_SPAN} samples"
-    remedy = f"Record {max(1000, 10 * needed)} samples or more, without gaps."
-    if found < needed:
-        return Finding("length", "problem", f"{text}: too short, since {needed} are needed.", remedy)
-    if found < _AMPLE:
-        return Finding("length", "warning", f"{text}, which is few.", remedy)
-    return Finding("length", "ok", f"{text}.")
-
-
-def _folds(data: Dataset) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """Training and test rows, where no predicted row is among the training rows.
-
-    Each fold holds out blocks from all over the data, because one block would be one operating level.
-    """
-    valid = np.flatnonzero(np.isfinite(data.u[:, 0]))
-    folds = 1 if len(valid) > _LONG else _FOLDS
-    blocks = np.array_split(valid, _FOLDS * (2 if len(valid) >= _TWO_BLOCKS else 1) if folds > 1 else _LONG_BLOCKS)
-    for fold in range(folds):
-        held, shown = np.zeros(len(data.u), bool), np.zeros(len(data.u), bool)
-        for block in blocks[fold::folds]:
-            rows = block[max(0, (len(block) - _LONGEST_TRIAL) // 2) :][:_LONGEST_TRIAL]
-            held[rows] = True
-            shown[max(0, rows[0] - _PAST - 1) : rows[-1] + 1] = True
-        u_train, y_train = (np.where(held[:, None], np.nan, signal) for signal in (data.u, data.y))
-        u_test, y_test = (np.where(shown[:, None], signal, np.nan) for signal in (data.u, data.y))
-        yield u_train, y_train, u_test, y_test
-
-
-def _predict(verdict: Verdict, validation: Dataset | None, *, decisive: bool) -> None:
-    """Useless forecasts are a problem if they are `decisive`, and else a warning."""
-    data, validation = _only(verdict.loaded.data, verdict.outputs), validation and _only(validation, verdict.outputs)
-    useless: Status = "problem" if decisive else "warning"
-    trials = [(data.u, data.y, validation.u, validation.y)] if validation else _folds(data)
-    squares, failure = [], ""
-    for trial in trials:
-        try:
-            pair = np.array([forecast_errors(*trial, horizon=HORIZON, weighted=weighted) for weighted in (True, False)])
-        except (DataError, SolveError, np.linalg.LinAlgError) as error:
-            failure = f": {error}"
-            continue
-        if np.isfinite(pair).all():
-            squares.append(pair**2)
-    if not squares:
-        if verdict.usable:
-            verdict.findings.append(Finding("prediction", useless, f"Nothing can be predicted{failure}", EXCITE))
+def _add_rehearsal(verdict: Verdict, config: Config | None) -> None:
+    """Rehearse the controller and the PID, and add the result to the verdict, or a finding that says why not."""
+    data = verdict.loaded.data
+    if config is None:
+        if unmodelled_outputs(data, data.outputs) or len(data.outputs) > len(data.inputs):
+            verdict.findings.append(_why_not_rehearsed(data, data.outputs))
+            return
+        config = _config_from_data(data)
+    if not config.controlled:
         return
-    weighted, uniform = np.sqrt(np.mean(squares, axis=0))
-    verdict.errors = {"weighted": weighted, "uniform": uniform}
-    spreads = np.maximum(np.nanstd(data.y, axis=0), np.nanstd((validation or data).y, axis=0))
-    # One fold may hold the only transient of its kind, so the usual fold decides whether the data is of use at all.
-    usuals = np.sqrt(np.median(squares, axis=0)[:, -1].min(axis=0))
-    for name, near, flat, usual, spread in zip(data.outputs, weighted[-1], uniform[-1], usuals, spreads, strict=True):
-        text = (
-            f"{HORIZON} steps ahead on held-out data, {name} is off by {near:.3g} with distance weights and "
-            f"{flat:.3g} with uniform ones; its standard deviation is {spread:.3g}."
-        )
-        remedy = "Record for longer, with larger moves of the input, over the whole range and with nothing else acting."
-        if usual > _USELESS * spread:
-            verdict.findings.append(Finding("prediction", useless, text, remedy))
-        elif near > _POOR * spread:
-            verdict.findings.append(Finding("prediction", "warning", text, remedy))
-        else:
-            verdict.findings.append(Finding("prediction", "ok", text))
+    try:
+        with open_planner(config, data, log=lambda *_, **__: None) as planner:
+            assert planner
+            verdict.findings += (Finding("settings", "warning", f"{notice}.") for notice in planner.notices)
+            if unmodelled_outputs(data, config.controlled):
+                verdict.findings.append(_why_not_rehearsed(data, config.controlled))
+                return
+            tour = design_tour(config, data)
+            time_limit = math.inf if config.controller.name == "rig" else _REHEARSAL_TIME_LIMIT
+            score = rehearse(tour, data, planner, time_limit)
+    except UserError as error:
+        # A run builds the controller too, and would be refused with the same words.
+        verdict.findings.append(Finding("settings", "problem", str(error)))
+        return
+    if not score.failure:
+        # If the time limit cut the tour short, the PID must run the same shorter tour.
+        tour = replace(tour, cycles=score.cycles)
+    pid_score = score if config.controller.name == "pid" else _rehearse_with_defaults("pid", tour, data)
+    verdict.comparison = PidComparison(tour, score, pid_score)
+    status, remedy = _conclusion(verdict.comparison, data)
+    verdict.findings.append(Finding("rehearsal", status, _describe(verdict.comparison), remedy))
+
+
+def _why_not_rehearsed(data: Dataset, outputs: tuple[str, ...]) -> Finding:
+    if names := unmodelled_outputs(data, outputs):
+        cause = f"no tank model follows {' or '.join(names)}"
+        remedy = "Watch the first run, or record new data with `wdpc collect`."
+    else:
+        cause = "there are more outputs than inputs"
+        remedy = "Name only the outputs that will have a setpoint."
+    return Finding("rehearsal", "warning", f"Control was not rehearsed, because {cause}.", remedy)
+
+
+def _rehearse_with_defaults(preset: str, tour: Tour, data: Dataset) -> TourScore:
+    table = ControlTable.model_validate({"preset": preset, "deadline": tour.config.controller.deadline})
+    return rehearse(tour, data, build_planner(replace(tour.config, controller=table), data))
+
+
+def _is_clearly_worse(score: TourScore, pid: TourScore) -> bool:
+    if score.failure:
+        return True
+    tracks_badly = score.relative_error > max(_WORSE_ERROR_RATIO * pid.relative_error, _HARMLESS_ERROR)
+    hunts = score.relative_travel > max(_WORSE_TRAVEL_RATIO * pid.relative_travel, _HARMLESS_MOVE)
+    return tracks_badly or (hunts and score.relative_error > pid.relative_error)
+
+
+def _conclusion(comparison: PidComparison, data: Dataset) -> tuple[Status, str]:
+    """Return the rehearsal's status and remedy.
+
+    The data is to blame only if the default preset does badly with its default settings. Any other controller or
+    setting is the user's own choice, and gets no more than a warning.
+    """
+    pid, config = comparison.pid, comparison.tour.config
+    if pid.failure or pid.relative_error > _PID_FAILED_ERROR:
+        return "warning", "The PID fails, so the model may be untrue. Record new data with `wdpc collect`."
+    if not _is_clearly_worse(comparison.controller, pid):
+        return "ok", ""
+    if config.controller.name != "rig":
+        return "warning", "That is clearly worse than the PID."
+    if _is_clearly_worse(_rehearse_with_defaults("rig", comparison.tour, data), pid):
+        remedy = 'Record better data with `wdpc collect`, or use preset = "pid" in [controller].'
+        return "problem", f"That is clearly worse than the PID. {remedy}"
+    remedy = f"Take your settings out of [{config.controller_table}], or let `wdpc tune` choose them."
+    return "warning", f"That is clearly worse than the PID, and the defaults are not. {remedy}"
+
+
+def _describe(comparison: PidComparison) -> str:
+    config = comparison.tour.config
+    name = config.controller.name
+    title = name if config.controller.plugin else f"the {name} preset"
+    sensor = config.sensors[config.controlled[0]]
+    levels = [level for _, level in sensor.setpoint or ()]
+    route = f"{comparison.tour.seconds:g} s between {min(levels):.4g} and {max(levels):.4g} {sensor.unit}".rstrip()
+    text = f"On the fitted model, in a tour of {route}, {title} {comparison.controller.describe(config)}."
+    return text if name == "pid" else f"{text} The pid preset {comparison.pid.describe(config)}."
+
+
+def _config_from_data(data: Dataset) -> Config:
+    """Make up a configuration for a recording that comes without one. Every output is controlled.
+
+    An actuator's range runs from where the water stops to the most that the data shows. A tank is taken to be twice as
+    high as its highest reading.
+    """
+    tanks = [model.tank for model in data.plant.models if model.tank]
+    actuators, sensors = {}, {}
+    for i, (name, commands) in enumerate(zip(data.inputs, data.u.T, strict=True)):
+        most_affected = max(tanks, key=lambda tank: abs(tank.gains[i]))
+        low, high = _extremes(np.append(commands, most_affected.dead_bands[i]))
+        actuators[name] = Actuator(range=(low, high), safe=high if most_affected.gains[i] < 0 else low)
+    for name, readings, tank in zip(data.outputs, data.y.T, tanks, strict=True):
+        low, high = _extremes(np.append(readings, tank.bottom))
+        sensors[name] = Sensor(range=(low - (high - low) / 10, 2 * high - low), setpoint=((0.0, high),))
+    return replace(vary(paper_rig(), rig={"sample_time": data.sample_time}), sensors=sensors, actuators=actuators)
+
+
+def _extremes(values: Array) -> tuple[float, float]:
+    return float(np.nanmin(values)), float(np.nanmax(values))

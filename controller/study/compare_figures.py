@@ -13,7 +13,7 @@ from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace
 from controller.report.chart import Figure, axis, layout, plotly_script
 from controller.report.thin import plain
-from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, Run, recorded
+from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, StudyRun, recorded
 from controller.study.tasks import paper_rig, record, tour, vary
 
 FIGURES = ("data.html", "tracking.html", "selector.html")
@@ -25,7 +25,7 @@ def figure_pages(noise: float) -> Iterator[str]:
     """The content of each of FIGURES."""
     planners, traces = {}, {}
     for method in PUBLISHED:
-        config, data, planners[method.name] = Run(method, noise, FIRST_SEED).prepare()
+        config, data, planners[method.name] = StudyRun(method, noise, FIRST_SEED).prepare()
         traces[method.name] = tour(config, data, planners[method.name])
     data = recorded(noise, FIRST_SEED)
     for title, figure in (

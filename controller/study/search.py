@@ -1,4 +1,4 @@
-"""Grid search on every core, or on a Dask cluster, with a progress bar."""
+"""Runs the many simulations of a search on every core, or on a Dask cluster, and shows their progress."""
 
 import itertools
 import sys
@@ -11,27 +11,32 @@ import joblib
 from controller.errors import JobError, UserError
 from controller.progress import Progress
 
-_CONNECTING = 10  # seconds: a scheduler on the lab's network answers at once or not at all
+# A scheduler on the lab's network answers at once or not at all, so it is given only this many seconds.
+_CONNECT_TIMEOUT = 10
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def grid(axes: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
-    """Every combination of the axes' values."""
+    """Return every combination of the axes' values. The first combination has each axis's first value."""
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
-def each(
-    work: Callable[[Item], Result], items: Sequence[Item], label: str, jobs: int = -1, scheduler: str | None = None
+def run_in_parallel(
+    work: Callable[[Item], Result], items: Sequence[Item], label: str, scheduler: str | None = None
 ) -> list[Result]:
-    """`work(item)` for every item, in order. `jobs` counts local processes, and -1 is one per core.
+    """Return `work(item)` for every item, in the items' order.
 
-    `work` and the items are pickled. With `scheduler`, a Dask scheduler's address, they run on its workers.
+    Args:
+        work: The function to call. It is pickled, and so are the items and the results.
+        items: Its arguments.
+        label: What to call this work in the progress report on standard error.
+        scheduler: The address of a Dask scheduler whose workers should do it. By default this machine's cores do.
     """
     print(f"{label}: {len(items)} runs", file=sys.stderr, flush=True)
     results = []
-    with _workers(jobs, scheduler), closing(Progress(label, "runs")) as progress:
+    with _workers(scheduler), closing(Progress(label, "runs")) as progress:
         for result in joblib.Parallel(return_as="generator")(joblib.delayed(work)(item) for item in items):
             results.append(result)
             progress.update(len(results), len(items))
@@ -39,9 +44,10 @@ def each(
 
 
 @contextmanager
-def _workers(jobs: int, scheduler: str | None) -> Iterator[None]:
+def _workers(scheduler: str | None) -> Iterator[None]:
+    """Point joblib at a process for each core, or at the Dask scheduler."""
     if scheduler is None:
-        with joblib.parallel_config("loky", n_jobs=jobs, inner_max_num_threads=1):
+        with joblib.parallel_config("loky", n_jobs=-1, inner_max_num_threads=1):
             yield
         return
     try:
@@ -49,7 +55,7 @@ def _workers(jobs: int, scheduler: str | None) -> Iterator[None]:
     except ImportError:
         raise UserError("a Dask scheduler needs Dask: install it with `pip install 'dask[distributed]'`") from None
     try:
-        client = Client(scheduler, timeout=_CONNECTING)
+        client = Client(scheduler, timeout=_CONNECT_TIMEOUT)
     except ValueError as error:
         raise UserError(f"{scheduler!r} is not a scheduler's address ({error}); write it as tcp://HOST:PORT") from None
     except OSError:

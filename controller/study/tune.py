@@ -1,4 +1,8 @@
-"""Settings for a weight-DPC preset, by a search in closed loop that judges both the error and the pump's travel."""
+"""Finds settings for a weight-DPC preset, for `wdpc tune`.
+
+Each candidate on a small grid runs the same tour in closed loop, and is judged by both its error and the pump's
+travel. The default settings are the first candidate, and they give way only to one that is clearly better.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,118 +18,157 @@ from controller.dpc import Settings
 from controller.dpc.rig.blocking import LONGEST
 from controller.errors import JobError, UserError
 from controller.lab.rollout import rollout, simulated_rig
-from controller.study.closed_loop import Score, Task, rehearse, response_time, score, tour, unmodelled, until_a_trip
-from controller.study.search import each, grid
+from controller.study import closed_loop
+from controller.study.closed_loop import Tour, TourScore
+from controller.study.search import grid, run_in_parallel
 from controller.study.tasks import vary
 
-# The default comes first on every axis.
-_PAST_SHARES, _R_SHARES = (1, 0.7, 1.5), (1, 0.3, 3, 10, 30)
+# The rig preset is tried with these multiples of its default `past` and `r`. The default comes first on every axis.
+_PAST_FACTORS = (1, 0.7, 1.5)
+_R_FACTORS = (1, 0.3, 3, 10, 30)
+# The paper preset is tried with every combination of these.
 _PAPER_GRID = {
     "lambda_g": [Settings.lambda_g, 0.03, 30.0],
     "lambda_w": [Settings.lambda_w, 0.0, 30.0, 200.0],
     "lambda_sigma": [Settings.lambda_sigma, 100.0, 1e6],
 }
-_LONGEST_SCHEDULE = 5000  # cycles
-_FILLING = 3  # time constants that the simulated tanks get to fill, unscored
-_CLEAR_GAIN = 0.93  # a default gives way only to a cost below this share of its own, since less may be chance
-_NEGLIGIBLE_ERROR, _NEGLIGIBLE_TRAVEL = 1e-5, 2e-3  # added to each, or a pump that never moves would cost nothing
-_MORE_TRAVEL = 1.2  # times the defaults' travel: any more must buy a fall of the error in the same proportion
+# With `--sim`, the configuration's own setpoints serve as the tour unless they last for more than this many cycles.
+_MAX_SCHEDULE_CYCLES = 5000
+# The simulated tanks get this many time constants to fill before the scoring begins.
+_FILLING_TIME_CONSTANTS = 3
+# The defaults give way only to a cost below this fraction of their own, since a smaller gain may be chance.
+_CLEAR_GAIN = 0.93
+# These are added to the relative error and travel before they are compared, or a pump that never moves would win.
+_NEGLIGIBLE_ERROR = 1e-5
+_NEGLIGIBLE_TRAVEL = 2e-3
+# A candidate may have this many times the defaults' travel. With more, its error must fall in the same proportion.
+_FREE_TRAVEL_RATIO = 1.2
 
 
 @dataclass(frozen=True)
 class _Preference:
-    """A candidate costs error × travel ** `travel_weight`. It may have `most_error` times the defaults' error."""
+    """How error is traded for travel. Both are taken as ratios to those of the defaults."""
 
-    travel_weight: float
-    most_error: float
+    travel_exponent: float  # A candidate's cost is error × travel ** travel_exponent.
+    max_error_ratio: float  # A candidate with more error than this cannot win.
 
 
-_TIGHT, _CALM = _Preference(0.3, 1.05), _Preference(2.0, 1.4)
+_TIGHT = _Preference(travel_exponent=0.3, max_error_ratio=1.05)
+_CALM = _Preference(travel_exponent=2.0, max_error_ratio=1.4)
 
 
 @dataclass(frozen=True)
 class Tuned:
-    settings: dict[str, Any]  # `[controller]` keys
-    notes: list[str]  # why, in words for the user
+    """The result of a search."""
+
+    settings: dict[str, Any]  # The chosen keys of `[controller]`.
+    notes: list[str]  # Sentences that tell the user what was tried, and how the choice did.
 
 
 def tune(
     config: Config, data: Dataset, *, calm: bool = False, sim: bool = False, scheduler: str | None = None
 ) -> Tuned:
-    """Searches on the fitted model, or with `sim` on the rig of `[sim]`. Raises UserError or JobError."""
-    candidates, task = _candidates(config, data), tour(config, data)
-    rig = "the simulated rig" if sim else "the fitted model"
+    """Search for the best settings of the configured preset, which must be `rig` or `paper`.
+
+    Args:
+        config: The rig's configuration.
+        data: The recording that the controller is built from.
+        calm: Whether a calm pump matters more than tight tracking.
+        sim: Whether to search on the rig of `[sim]`, and not on the model that is fitted to the data.
+        scheduler: The address of a Dask scheduler to run the candidates on.
+
+    Raises:
+        UserError: The data gives no controller, or no model to search on.
+        JobError: Every candidate tripped the rig or flooded it.
+    """
+    candidates = _candidates(config, data)
+    tour = closed_loop.design_tour(config, data)
     if sim:
-        simulated_rig(config)  # a mistake in [sim] is reported once, and not as a failure of every candidate
-        task = _from_empty_tanks(config if _has_schedule(config) else task.config, data)
-    elif names := unmodelled(data, config.controlled):
+        # Building the simulator here reports a mistake in [sim] once, and not as a failure of every candidate.
+        simulated_rig(config)
+        tour = _tour_from_empty_tanks(config if _has_usable_schedule(config) else tour.config, data)
+    elif names := closed_loop.unmodelled_outputs(data, config.controlled):
         raise UserError(
             f"{data.source}: no tank model follows {' or '.join(names)}, so there is no rig to try settings on. "
             "Record new data with `wdpc collect`, or describe the rig in [sim] and add --sim."
         )
-    scores = each(partial(_try, task, data, sim), candidates, "closed-loop search", scheduler=scheduler)
-    held = {i: found for i, found in enumerate(scores) if found and not found.failure}
-    if not held:
+
+    work = partial(_score_candidate, tour, data, sim)
+    scores = run_in_parallel(work, candidates, "closed-loop search", scheduler=scheduler)
+    finishers = {i: score for i, score in enumerate(scores) if score and not score.failure}
+    rig = "the simulated rig" if sim else "the fitted model"
+    if not finishers:
         remedy = f"Check that [sim] in {config.path} describes the rig that gave {data.source}, or leave --sim out."
         raise JobError(f"every candidate tripped or flooded {rig}. {remedy if sim else '`wdpc check` says why.'}")
-    best = choose(held, calm=calm)
-    notes = [f"{len(candidates)} candidates ran for {task.seconds:g} s on {rig}."]
+
+    best = choose(finishers, calm=calm)
+    notes = [f"{len(candidates)} candidates ran for {tour.seconds:g} s on {rig}."]
     if scores[0]:
-        notes.append(f"With the defaults, the controller {scores[0].in_words(config)}.")
-    notes.append(f"With the best, it {held[best].in_words(config)}." if best else "No other is clearly better.")
+        notes.append(f"With the defaults, the controller {scores[0].describe(config)}.")
+    notes.append(
+        "No other is clearly better." if best == 0 else f"With the best, it {finishers[best].describe(config)}."
+    )
     return Tuned(candidates[best], notes)
 
 
-def choose(scores: dict[int, Score], *, calm: bool) -> int:
-    """Nothing that is clearly worse than candidate 0, the defaults, can win. If they failed, the closest stands in."""
+def choose(scores: dict[int, TourScore], *, calm: bool) -> int:
+    """Return the number of the best candidate.
+
+    Each is compared with candidate 0, which has the defaults. If that one did not finish, the candidate with the least
+    error takes its place.
+    """
     preference = _CALM if calm else _TIGHT
-    usual = 0 if 0 in scores else min(scores, key=lambda i: scores[i].relative_error)
-    costs = {usual: _CLEAR_GAIN}
-    for i, found in scores.items():
-        error = (found.relative_error + _NEGLIGIBLE_ERROR) / (scores[usual].relative_error + _NEGLIGIBLE_ERROR)
-        travel = (found.relative_travel + _NEGLIGIBLE_TRAVEL) / (scores[usual].relative_travel + _NEGLIGIBLE_TRAVEL)
-        if i != usual and error <= preference.most_error and (travel <= _MORE_TRAVEL or error * travel <= 1):
-            costs[i] = error * travel**preference.travel_weight
+    baseline = 0 if 0 in scores else min(scores, key=lambda i: scores[i].relative_error)
+    costs = {baseline: _CLEAR_GAIN}
+    for i, score in scores.items():
+        error = (score.relative_error + _NEGLIGIBLE_ERROR) / (scores[baseline].relative_error + _NEGLIGIBLE_ERROR)
+        travel = (score.relative_travel + _NEGLIGIBLE_TRAVEL) / (scores[baseline].relative_travel + _NEGLIGIBLE_TRAVEL)
+        travel_is_justified = travel <= _FREE_TRAVEL_RATIO or error * travel <= 1
+        if i != baseline and error <= preference.max_error_ratio and travel_is_justified:
+            costs[i] = error * travel**preference.travel_exponent
     return min(costs, key=lambda i: costs[i])
 
 
 def _candidates(config: Config, data: Dataset) -> list[dict[str, Any]]:
-    """The first has the defaults. Building the controller refuses unusable data in its own words."""
+    """List the settings to try, with the defaults first. Raises UserError if no controller can be built at all."""
     if config.controller.preset == "paper":
         build_planner(config, data)
         return grid(_PAPER_GRID)
-    usual = build_planner(vary(config, controller={"past": None, "r": None}), data).settings
-    pasts = dict.fromkeys(min(round(usual["past"] * share), LONGEST) for share in _PAST_SHARES)
-    return grid({"past": list(pasts), "r": [float(f"{usual['r'] * share:.2g}") for share in _R_SHARES]})
+    defaults = build_planner(vary(config, controller={"past": None, "r": None}), data).settings
+    pasts = [min(round(defaults["past"] * factor), LONGEST) for factor in _PAST_FACTORS]
+    move_prices = [float(f"{defaults['r'] * factor:.2g}") for factor in _R_FACTORS]
+    return grid({"past": list(dict.fromkeys(pasts)), "r": move_prices})
 
 
-def _try(task: Task, data: Dataset, sim: bool, candidate: dict[str, Any]) -> Score | None:
-    """None if the data is too short for this candidate's windows."""
-    config = vary(task.config, controller=candidate)
+def _score_candidate(tour: Tour, data: Dataset, sim: bool, candidate: dict[str, Any]) -> TourScore | None:
+    """Run the tour with these settings. Return None if the data is too short for them."""
+    config = vary(tour.config, controller=candidate)
     try:
         planner = build_planner(config, data)
     except UserError:
         return None
-    if sim:
-        return score(task, data, rollout(config, data, task.cycles, planner=planner, steer=until_a_trip))
-    return rehearse(task, data, planner)
+    if not sim:
+        return closed_loop.rehearse(tour, data, planner)
+    trace = rollout(config, data, tour.cycles, planner=planner, steer=closed_loop.stop_at_a_trip)
+    return closed_loop.score_tour(tour, data, trace)
 
 
-def _has_schedule(config: Config) -> bool:
-    """Whether its own setpoints move, and end soon enough to search on."""
+def _has_usable_schedule(config: Config) -> bool:
+    """Say whether the configuration's own setpoints move, and end soon enough to search on."""
     moves = any(np.ptp(np.array(config.sensors[name].setpoint)[:, 1]) for name in config.controlled)
-    return moves and config.schedule_cycles <= _LONGEST_SCHEDULE
+    return moves and config.schedule_cycles <= _MAX_SCHEDULE_CYCLES
 
 
-def _from_empty_tanks(config: Config, data: Dataset) -> Task:
-    """Its setpoints on `[sim]`, put off until the tanks have filled."""
-    slow = min(response_time(config, data), _LONGEST_SCHEDULE / _FILLING)
-    skip, period = round(_FILLING * slow), config.rig.sample_time
-    setpoints = {
-        name: {"setpoint": tuple((time + skip * period, level) for time, level in sensor.setpoint)}
+def _tour_from_empty_tanks(config: Config, data: Dataset) -> Tour:
+    """Delay the configuration's setpoints until the simulated tanks have filled, and add time to settle at the end."""
+    time_constant = min(closed_loop.response_time(config, data), _MAX_SCHEDULE_CYCLES / _FILLING_TIME_CONSTANTS)
+    filling_cycles = round(_FILLING_TIME_CONSTANTS * time_constant)
+    delay = filling_cycles * config.rig.sample_time
+    sensors = {
+        name: {"setpoint": tuple((time + delay, level) for time, level in sensor.setpoint)}
         for name, sensor in config.sensors.items()
         if sensor.setpoint
     }
     # The noise must be new, since the data may have come from this very simulator.
-    later = vary(config, sensors=setpoints, sim={"faults": [], "seed": config.sim.seed + 1})
-    return Task(later, later.schedule_cycles + math.ceil(slow / 2), skip)
+    delayed = vary(config, sensors=sensors, sim={"faults": [], "seed": config.sim.seed + 1})
+    return Tour(delayed, delayed.schedule_cycles + math.ceil(time_constant / 2), filling_cycles)

@@ -6,7 +6,7 @@ from controller.controllers.build import build_planner
 from controller.loop.modes import Mode
 from controller.study import tasks
 from controller.study.rigs import catalogue_rig
-from controller.study.tasks import jitter, offset
+from controller.study.tasks import final_mean_move, offset
 from controller.tank import identify
 from tests.control.rigs import hold, recorded, with_gaps
 
@@ -29,7 +29,7 @@ def test_a_setpoint_above_max_rests_at_the_limit(limit, sim):
     trace = hold(*recorded(**sim), 60, 150, level={"max": limit})
     assert trace.levels.max() < 1.02 * limit
     assert trace.levels[-40:].mean() == pytest.approx(limit, abs=0.1)
-    assert jitter(trace) < 0.6
+    assert final_mean_move(trace) < 0.6
 
 
 def test_a_setpoint_below_min_rests_at_the_limit():

@@ -5,7 +5,7 @@ import pytest
 
 from controller.study import tasks
 from controller.study.rigs import collected_on_paper_plant
-from controller.study.tasks import WEAK_PUMP, jitter, offset, overshoot
+from controller.study.tasks import WEAK_PUMP, final_mean_move, offset, overshoot
 from tests.control.rigs import recorded
 
 SEEDS = range(2)
@@ -20,7 +20,7 @@ def test_the_tour(noise, most):
 def test_a_fault_leaves_no_offset_and_a_quiet_pump(fault):
     traces = [tasks.leak(*recorded(0.05, seed), fault=fault) for seed in SEEDS]
     assert np.mean([offset(trace) for trace in traces]) < 0.02
-    assert np.mean([jitter(trace) for trace in traces]) < 0.25
+    assert np.mean([final_mean_move(trace) for trace in traces]) < 0.25
 
 
 def test_an_unannounced_step_hardly_overshoots():

@@ -9,7 +9,7 @@ from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.study import tasks
 from controller.study.rigs import catalogue_rig
-from controller.study.tasks import jitter, offset
+from controller.study.tasks import final_mean_move, offset
 from tests.lab.rigs import paper_data
 
 
@@ -21,7 +21,7 @@ def test_a_baseline_follows_the_tour_and_removes_an_offset_with_no_tuning(preset
     assert set(tour.modes) == {Mode.AUTO}
     assert tour.cost < most
     assert offset(leak) < 0.05
-    assert jitter(leak) < 1
+    assert final_mean_move(leak) < 1
 
 
 def test_the_mpc_plans_within_every_limit():

@@ -6,7 +6,8 @@ import pytest
 from controller.cli.main import main
 from controller.data.dataset import Dataset
 from controller.lab.rollout import rollout
-from controller.study.check import _folds, checked_data
+from controller.study.check import checked_data
+from controller.study.findings import validation_folds
 from controller.study.tasks import TOUR, paper_rig, standard_data, vary
 from tests.data.files import RIG, clean, configured, excited, levels, text, write
 from tests.support import shared_data, wdpc
@@ -172,7 +173,7 @@ def test_validation_on_a_file_equals_validation_on_columns(tmp_path, check):
 @pytest.mark.parametrize("rows", [130, 1000, 30_000])
 def test_no_predicted_row_is_trained_on(rows):
     signal = np.arange(rows, dtype=float)[:, None]
-    for _, train, _, test in _folds(Dataset(signal, signal, ("u",), ("y",), 1.0)):
+    for _, train, _, test in validation_folds(Dataset(signal, signal, ("u",), ("y",), 1.0)):
         predicted = np.flatnonzero(np.convolve(np.isfinite(test[:, 0]), np.ones(10))[:rows] == 10)
         assert len(predicted) >= 15
         assert np.isnan(train[predicted]).all()

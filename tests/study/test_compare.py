@@ -3,9 +3,8 @@ import csv
 import numpy as np
 import pytest
 
-from controller.study.compare import PUBLISHED, Run, Score, cheapest, recorded
+from controller.study.compare import PUBLISHED, Entrant, StudyRun, StudyScore, as_text, best_on_grids, recorded
 from controller.study.compare_figures import state_distances
-from controller.study.compare_tables import as_text
 from controller.study.tasks import tour
 from tests.support import wdpc
 
@@ -21,7 +20,7 @@ def test_the_command_prints_and_writes_the_study(tmp_path):
     assert len(costs) == 9
     assert costs["rig preset"] < costs["weight-DPC"] < costs["DeePC"]
     assert costs["rig preset"] < min(costs["rig, uniform weights"], costs["PID with preview"])
-    assert costs["PID with preview"] < 39  # a worthy baseline
+    assert costs["PID with preview"] < 39  # A weaker PID would be no fair baseline.
     assert "the cosine distance beats the euclidean on" in done.stdout
     assert f"{costs['select-DPC']:.1f}" in done.stdout
     assert len((tmp_path / "new/runs.csv").read_text().splitlines()) == 19
@@ -40,14 +39,14 @@ def test_bad_usage_is_refused_before_any_work(tmp_path, words, message):
 
 
 def test_each_search_gets_its_own_best_point():
-    (deepc, _), (select, _) = cheapest(
-        [(DEEPC, 0.01, {"lambda_g": (1e6, 60)}), (SELECT, 0.01, {"lambda_g": (40, 1e6)})], "searching"
+    (deepc, _), (select, _) = best_on_grids(
+        [(Entrant(DEEPC, 0.01), {"lambda_g": (1e6, 60)}), (Entrant(SELECT, 0.01), {"lambda_g": (40, 1e6)})], "searching"
     )
     assert (deepc.settings["lambda_g"], select.settings["lambda_g"], select.origin) == (60, 40, "searched")
 
 
 def test_weight_dpc_leans_on_columns_whose_true_state_is_near():
-    config, data, planner = Run(WEIGHT, 0.01, 1).prepare()
+    config, data, planner = StudyRun(WEIGHT, 0.01, 1).prepare()
     trace = tour(config, data, planner)
     rows, _, g = planner.explain(trace.queries[120])
     distances = state_distances(recorded(0.01, 1), trace)[120, rows]
@@ -57,7 +56,7 @@ def test_weight_dpc_leans_on_columns_whose_true_state_is_near():
 @pytest.mark.parametrize(("select", "verdict", "wins"), [(5, "not the paper's order", 0), (50, "as in the paper", 2)])
 def test_the_text_says_whether_the_papers_order_holds(select, verdict, wins):
     scores = [
-        Score(Run(method, 0.05, seed), cost + seed, 0, 0, False)
+        StudyScore(StudyRun(method, 0.05, seed), cost + seed, 0, 0, False)
         for method, cost in ((DEEPC, 100), (SELECT, select), (WEIGHT, 10))
         for seed in (0, 1)
     ]

@@ -8,7 +8,7 @@ import pytest
 from controller.config.load import parse_config
 from controller.errors import JobError, UserError
 from controller.study import tasks
-from controller.study.closed_loop import Score
+from controller.study.closed_loop import TourScore
 from controller.study.rigs import CATALOGUE_FOLDER, catalogue_rig
 from controller.study.tune import choose, tune
 from tests.control.rigs import recorded
@@ -75,12 +75,14 @@ def travel(trace):
     ],
 )
 def test_the_defaults_give_way_only_to_what_is_clearly_better(error, moved, by_tight, by_calm):
-    scores = {i: Score(np.ones(1), np.ones(1), *figures, 100, "") for i, figures in enumerate([(1, 1), (error, moved)])}
+    scores = {
+        i: TourScore(np.ones(1), np.ones(1), *figures, 100, "") for i, figures in enumerate([(1, 1), (error, moved)])
+    }
     assert (choose(scores, calm=False), choose(scores, calm=True)) == (by_tight, by_calm)
 
 
 def test_a_pump_that_stands_still_does_not_win_by_its_calm():
-    still, good = (Score(np.ones(1), np.ones(1), *figures, 100, "") for figures in [(0.5, 0), (0.005, 0.05)])
+    still, good = (TourScore(np.ones(1), np.ones(1), *figures, 100, "") for figures in [(0.5, 0), (0.005, 0.05)])
     assert choose({0: still, 1: good}, calm=False) == 1
     assert choose({1: still, 2: good}, calm=True) == 2
 

@@ -108,7 +108,7 @@ def test_a_plug_in_is_reported_by_check_and_never_started_for_a_runs_verdict(rig
 
 
 def test_a_slow_controller_is_cut_short_and_the_pid_with_it(rig, check, monkeypatch):
-    monkeypatch.setattr("controller.study.check_control._PATIENCE", 0)
+    monkeypatch.setattr("controller.study.check._REHEARSAL_TIME_LIMIT", 0)
     status, figures, _ = check(rig('[controller]\npreset = "mpc"'))
     assert (status, figures["seconds"], figures["pid"]["travel"]) == (0, 1, {"pump": 0})
 
