@@ -1,3 +1,5 @@
+"""Settings and fixtures for the whole test suite."""
+
 import gc
 import os
 import random
@@ -18,7 +20,8 @@ settings.load_profile("seeded")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Of a test marked `sweep(n)`, `make test` runs a seeded sample of n cases, and `make sweeps` the rest."""
-    # Idle workers take tests from the end of a queue, and each would start a server of its own.
+    # The tests of the Node OPC UA server go first. Idle workers take tests from the end of the queue, and each of them
+    # would otherwise start a server of its own.
     items.sort(key=lambda item: "node_opcua" not in item.fixturenames)
     sweeps = defaultdict(list)
     for item in items:
@@ -30,7 +33,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
-    """Or each full collection would walk all that has been imported, and the rollouts' rows start many."""
+    """Make garbage collection rare and cheap. Simulations set it off often, and it would scan every imported module."""
     gc.freeze()
     gc.set_threshold(20_000)
 

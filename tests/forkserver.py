@@ -1,4 +1,8 @@
-"""Starts `wdpc` commands as forks of one process that has done the imports, which cost more than most tests."""
+"""Starts `wdpc` commands quickly, as forks of one server process that has already done the imports.
+
+The imports take longer than most tests do. A test sends the server the command's words, with the file descriptors of
+a reply channel and of its output streams. The reply channel then gives the command's process id, and later its status.
+"""
 
 import atexit
 import contextlib
@@ -15,14 +19,17 @@ import subprocess
 import sys
 from pathlib import Path
 
-_PACKAGES = ("controller", "drivers.modbus")  # imported whole
-_MOST_BYTES = 1 << 17
+# The server imports every module of these packages.
+_PACKAGES = ("controller", "drivers.modbus")
+# A request holds the whole environment, and must fit into this many bytes.
+_MAX_MESSAGE_BYTES = 1 << 17
 
 
 class Forked:
     """A real process with the part of Popen's interface that tests use. It has no standard input.
 
-    `first` is Python that the process runs before its command, and `server` one that `new_server` gave.
+    `first` is Python code that the process runs before its command. `server` is a result of `new_server`, to be used
+    in place of the shared server.
     """
 
     def __init__(self, words, stdout, stderr, cwd=None, env=None, first="", server=None):
@@ -32,14 +39,14 @@ class Forked:
         with theirs:
             streams = [each if isinstance(each, int) else each.fileno() for each in (theirs, stdout, stderr)]
             socket.send_fds(server or _server(), [request], streams)
-        self.pid = int(self._channel.recv(_MOST_BYTES))
+        self.pid = int(self._channel.recv(_MAX_MESSAGE_BYTES))
 
     def wait(self, timeout=None):
         if self.returncode is None:
             if not select.select([self._channel], [], [], timeout)[0]:
                 raise subprocess.TimeoutExpired(self.args, timeout)
             with self._channel:
-                self.returncode = int(self._channel.recv(_MOST_BYTES))
+                self.returncode = int(self._channel.recv(_MAX_MESSAGE_BYTES))
         return self.returncode
 
     def poll(self):
@@ -65,7 +72,7 @@ def _server():
 
 
 def new_server(command, folder, environment):
-    """`command` runs this file. The server ends when the socket that is returned is closed."""
+    """Start a server with a `command` that runs this file. Return its socket, whose closing ends the server."""
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
     with theirs:
         server = subprocess.Popen(command, stdin=theirs, cwd=folder, env=environment | {"OPENBLAS_NUM_THREADS": "1"})
@@ -74,14 +81,14 @@ def new_server(command, folder, environment):
 
 
 def _build_validators(table):
-    """Each command would otherwise build its own when it first reads a configuration."""
+    """Build pydantic's validators for a table and its subclasses, which every command would otherwise build anew."""
     table.model_rebuild()
     for kind in table.__subclasses__():
         _build_validators(kind)
 
 
-def _serve():
-    """Returns only in a fork, with the words of its command."""
+def _preload():
+    """Do the work that every command shares, so that the forks inherit it."""
     for package in map(importlib.import_module, _PACKAGES):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             if not module.name.endswith("__main__"):
@@ -89,10 +96,15 @@ def _serve():
     importlib.import_module("scipy.ndimage")
     _build_validators(importlib.import_module("drivers.table").Table)
     gc.freeze()
+
+
+def _serve():
+    """Fork for each request. This returns only in such a fork, with the words of the command that it must run."""
+    _preload()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     requests = socket.socket(fileno=os.dup(0))
     while True:
-        request, descriptors, _, _ = socket.recv_fds(requests, _MOST_BYTES, 3)
+        request, descriptors, _, _ = socket.recv_fds(requests, _MAX_MESSAGE_BYTES, 3)
         if not request:
             sys.exit()
         if not os.fork():
@@ -102,7 +114,7 @@ def _serve():
     requests.close()
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     channel, stdout, stderr = descriptors
-    # This fork stays behind to report the exit status, as only a parent can.
+    # Only a parent can learn an exit status, so this fork forks again, and stays behind to report it.
     if child := os.fork():
         os.close(stdout)
         os.close(stderr)

@@ -1,4 +1,4 @@
-"""What tests of every part share."""
+"""Helpers for the tests of every package: running `wdpc`, waiting on conditions, and skipping what cannot run."""
 
 import os
 import shutil
@@ -15,18 +15,20 @@ from tests.forkserver import Forked
 
 ROOT = Path(__file__).parent.parent
 WDPC = [sys.executable, "-m", "controller.cli"]
-_POPEN_ONLY = {subprocess.PIPE, subprocess.STDOUT, subprocess.DEVNULL}
+# The fork server takes only these options, and only real files as streams. Anything else needs Popen.
+_FORK_OPTIONS = {"cwd", "env", "first", "server"}
+_POPEN_STREAMS = {subprocess.PIPE, subprocess.STDOUT, subprocess.DEVNULL}
 
 
 def launch(words, stdout, stderr, program=None, **options):
-    """Start a command. With `program`, or an option that only Popen has, it gets an interpreter of its own."""
-    if program or options.keys() - {"cwd", "env", "first", "server"} or {stdout, stderr} & _POPEN_ONLY:
+    """Start `wdpc WORDS…` as a quick fork. With `program`, or anything that needs Popen, it gets a new interpreter."""
+    if program or options.keys() - _FORK_OPTIONS or {stdout, stderr} & _POPEN_STREAMS:
         return subprocess.Popen([*(program or WDPC), *map(str, words)], stdout=stdout, stderr=stderr, **options)
     return Forked(words, stdout, stderr, **options)
 
 
 def wdpc(*words, timeout=300, input=None, **options):
-    """Run a command to its end. No command may ever show a traceback."""
+    """Run a command to its end, and assert that it showed no traceback. `input` is typed on its standard input."""
     with TemporaryFile("w+") as out, TemporaryFile("w+") as err, TemporaryFile("w+") as typed:
         if input is not None:
             typed.write(input)
@@ -45,13 +47,14 @@ def wdpc(*words, timeout=300, input=None, **options):
 
 
 def free_port():
+    """Return a TCP port on the loopback interface that nothing uses at this moment."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
 
 
 def wait_for(condition, what="the condition", timeout=90):
-    """The first true value of `condition()`. The time-out only ends a test that has already failed."""
+    """Return the first true value of `condition()`. The time-out only ends a test that has already failed."""
     end = time.monotonic() + timeout
     while not (value := condition()):
         assert time.monotonic() < end, f"gave up waiting for {what}"
@@ -59,20 +62,28 @@ def wait_for(condition, what="the condition", timeout=90):
     return value
 
 
+def _skip_or_fail(reason):
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
 def need(present, what):
-    """Skip for a user who lacks a system package; in CI that is a failure."""
+    """Skip the test unless something is `present`. In CI, where everything is installed, fail it instead."""
     if not present:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}, which .ci/run installs")
+        _skip_or_fail(f"needs {what}, which .ci/run installs")
 
 
 def need_program(name):
+    """Return the path of a system program that the test cannot do without."""
     path = shutil.which(name)
     need(path, name)
     return path
 
 
 def shared_data(name):
+    """Return the path of a public recording that the test cannot do without."""
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs the public recording {name} in ../shared/data")
+        _skip_or_fail(f"needs the public recording {name} in ../shared/data")
     return path

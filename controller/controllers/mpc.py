@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, Indices
 from controller.config.model import Config
 from controller.controllers import presets
 from controller.controllers.minimum_flow import MinimumFlow
@@ -251,7 +251,7 @@ def _modelled_outputs(config: Config, data: Dataset) -> tuple[tuple[str, ...], t
     return tuple(outputs), tuple(notices)
 
 
-def _block_starts(samples: int) -> Array:
+def _block_starts(samples: int) -> Indices:
     """Return the sample at which each block starts. The first blocks last one sample each."""
     progress = np.linspace(0, 1, _BLOCKS, endpoint=False)
     return np.asarray(np.round(_BLOCKS * progress + (samples - _BLOCKS) * progress**_BLOCK_GROWTH_POWER), dtype=int)

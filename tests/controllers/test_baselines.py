@@ -1,3 +1,5 @@
+"""The `pid` and `mpc` presets."""
+
 from dataclasses import replace
 
 import numpy as np

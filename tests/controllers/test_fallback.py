@@ -1,3 +1,5 @@
+"""The fallback PI controller, when it has to control a rig by itself."""
+
 import numpy as np
 import pytest
 
@@ -7,11 +9,11 @@ from controller.loop.modes import Mode
 from controller.study import tasks
 from controller.study.rigs import RIG_NAMES
 from sim.settings import ScheduledFault
-from tests.control.rigs import catalogued, recorded
+from tests.rigs import catalogued, recorded
 
 
 def run_alone(config, data, steps, setpoint=None, **options):
-    """With no plan at any cycle."""
+    """Run with the main controller failing in every cycle, so that the fallback does all the work."""
     if setpoint:
         held = {name: {"setpoint": ((0, level),)} for name, level in zip(config.controlled, setpoint, strict=True)}
         config = tasks.vary(config, sensors=held)
@@ -22,7 +24,7 @@ def run_alone(config, data, steps, setpoint=None, **options):
 
 @pytest.mark.sweep(2)
 @pytest.mark.parametrize("name", RIG_NAMES)
-def test_it_fills_and_holds_every_catalogue_rig_alone(name):
+def test_the_fallback_fills_and_holds_every_catalogue_rig_alone(name):
     config, data = catalogued(name)
     setpoint = [config.sensors[sensor].setpoint[3][1] for sensor in config.controlled]
     first_move = config.sensors[config.controlled[0]].setpoint[1][0] / config.rig.sample_time
@@ -31,13 +33,13 @@ def test_it_fills_and_holds_every_catalogue_rig_alone(name):
     assert np.abs(shares[-50:] - 1).max() < 0.02
 
 
-def test_it_keeps_to_the_limits_of_both_tanks():
+def test_the_fallback_keeps_to_the_limits_of_both_tanks():
     bench, data = catalogued("bench-30cm")
     assert run_alone(tasks.vary(bench, sensors={"level": {"max": 12}}), data, 150, [20]).levels[:, 0].max() < 12.24
     assert run_alone(tasks.vary(bench, sensors={"upper": {"max": 5}}), data, 150, [22]).levels[:, 1].max() < 5.5
 
 
-def test_it_takes_over_without_a_bump_and_ignores_a_missing_reading():
+def test_the_fallback_takes_over_without_a_bump_and_ignores_a_missing_reading():
     config, data = recorded()
     pi, nine, level = PIController(config, data), np.array([9.0]), np.array([20.0])
     state, reference = None, np.full((pi.horizon + 1, 1), 20.0)
@@ -52,7 +54,7 @@ def test_the_feed_forward_follows_the_tour():
     assert run_alone(tasks.at_rest(config, tasks.TOUR), data, tasks.TOUR_SECONDS).cost < 40
 
 
-def test_it_removes_the_offset_of_a_leak():
+def test_the_fallback_removes_the_offset_of_a_leak():
     config, data = recorded()
     trace = run_alone(tasks.at_rest(config, ((0, 20),), ScheduledFault(kind="leak", at=20)), data, 250)
     assert np.abs(trace.errors[-40:]).max() < 0.1

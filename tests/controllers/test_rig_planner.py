@@ -7,7 +7,7 @@ from controller.controllers.rig_planner import RigPlanner
 from controller.dpc import DataError, SolveError
 from controller.dpc.rig.control import RigControl
 from controller.study import tasks
-from tests.control.rigs import catalogued, recorded, resting_query, with_gaps
+from tests.rigs import catalogued, recorded, resting_query, with_gaps
 
 
 def planner_with(**settings):

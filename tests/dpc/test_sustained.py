@@ -4,7 +4,7 @@ import pytest
 from controller.controllers.build import build_planner
 from controller.dpc.sustained import AverageLimits, Sustained
 from controller.study import tasks
-from tests.control.rigs import hold, recorded, resting_query
+from tests.rigs import hold, recorded, resting_query
 
 RATED = {"sustained": 12, "sustained_time": 10}
 

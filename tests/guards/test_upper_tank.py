@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 
-from benchmarks.control import HABITS
+from benchmarks.control import FLAWS
 from controller.guards.review import cautions
 from controller.lab.rollout import rollout
 from controller.study.rigs import collect, small_rig
@@ -61,7 +61,7 @@ def test_the_flow_at_which_the_upper_of_two_interacting_tanks_spilled_in_the_dat
 
 @pytest.mark.parametrize("upper_outlet", [1.0, 0.8])
 def test_a_healthy_level_that_is_held_short_rests_there_and_the_pump_never_pauses(upper_outlet):
-    config = small_rig(pump_gain=0.2126, upper_outflow=upper_outlet * OUTLET, start_input=7, **HABITS["all a little"])
+    config = small_rig(pump_gain=0.2126, upper_outflow=upper_outlet * OUTLET, start_input=7, **FLAWS["all a little"])
     trace = rollout(config, collect(vary(config, collect={"samples": 600}))[1], 600, requests=FULL_POWER)
     assert "held back" in trace.rows[-1].reason
     assert trace.u[100:].min() > 5

@@ -1,3 +1,5 @@
+"""`wdpc compare`: its files, its searches and its conclusions."""
+
 import csv
 
 import numpy as np

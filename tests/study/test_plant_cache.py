@@ -1,3 +1,5 @@
+"""The cache of the fit and the verdict may save time, but must never change a result."""
+
 import json
 from dataclasses import replace
 

@@ -1,3 +1,5 @@
+"""Grids, and running work on local cores or on a Dask cluster."""
+
 import pytest
 
 from controller.errors import UserError

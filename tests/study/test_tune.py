@@ -1,3 +1,5 @@
+"""`wdpc tune`: its output, what its settings gain on the true rig, and how it chooses among candidates."""
+
 import re
 import tomllib
 from dataclasses import replace
@@ -7,11 +9,12 @@ import pytest
 
 from controller.config.load import parse_config
 from controller.errors import JobError, UserError
+from controller.report.scores import travel
 from controller.study import tasks
 from controller.study.closed_loop import TourScore
 from controller.study.rigs import CATALOGUE_FOLDER, catalogue_rig
 from controller.study.tune import choose, tune
-from tests.control.rigs import recorded
+from tests.rigs import recorded
 from tests.support import wdpc
 
 
@@ -55,20 +58,16 @@ def test_on_the_true_rig_tight_is_no_worse_than_the_defaults_and_calm_moves_the_
     tuned = (tasks.vary(config, controller=tune(config, data, calm=calm).settings) for calm in (False, True))
     usual, tight, calm = (tasks.tour(one, data) for one in (config, *tuned))
     assert tight.cost < 1.2 * usual.cost
-    assert travel(tight) < 1.3 * travel(usual)
-    assert travel(calm) < 0.9 * travel(usual)
-
-
-def travel(trace):
-    return np.abs(np.diff(trace.u, axis=0)).sum()
+    assert travel(tight.u) < 1.3 * travel(usual.u)
+    assert travel(calm.u) < 0.9 * travel(usual.u)
 
 
 @pytest.mark.parametrize(
     ("error", "moved", "by_tight", "by_calm"),
     [
         (0.8, 1.0, True, True),
-        (0.98, 1.0, False, False),  # which may be chance
-        (0.6, 3.0, False, False),  # it hunts
+        (0.98, 1.0, False, False),  # So small a gain may be chance.
+        (0.6, 3.0, False, False),  # The pump hunts.
         (0.1, 3.0, True, True),
         (1.3, 0.5, False, True),
         (3.0, 0.1, False, False),

@@ -3,7 +3,7 @@
 from functools import cache
 
 from benchmarks.learning import Runs
-from tests.control.rigs import recorded
+from tests.rigs import recorded
 
 
 @cache

@@ -9,7 +9,7 @@ from controller.dpc import DataError
 from controller.dpc.rig.acceptance import agreement
 from controller.study import tasks
 from sim.settings import ScheduledFault
-from tests.control.rigs import hold, recorded
+from tests.rigs import hold, recorded
 from tests.support import shared_data
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from controller.dpc.rig.blocking import Blocking, choose_blocking
-from tests.control.rigs import recorded
+from tests.rigs import recorded
 
 
 @pytest.mark.parametrize("rows", [150, 400, 1000])

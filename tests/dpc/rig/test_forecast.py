@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from controller.dpc.rig.forecast import forecast_errors
-from tests.control.rigs import recorded
+from tests.rigs import recorded
 from tests.support import shared_data
 
 

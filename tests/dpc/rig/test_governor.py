@@ -1,7 +1,7 @@
 import pytest
 
 from controller.study.tasks import offset
-from tests.control.rigs import hold, recorded
+from tests.rigs import hold, recorded
 
 
 def test_a_setpoint_far_beyond_the_data_is_reached_and_the_operator_is_told():

@@ -3,7 +3,7 @@ import pytest
 
 from controller.dpc.rig.idle import without_idle
 from controller.study import tasks
-from tests.control.rigs import hold, recorded
+from tests.rigs import hold, recorded
 
 
 def dry(rows):

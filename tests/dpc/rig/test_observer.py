@@ -2,7 +2,7 @@ import numpy as np
 
 from controller.loop.cycle import Request
 from sim.settings import ScheduledFault
-from tests.control.rigs import hold, recorded
+from tests.rigs import hold, recorded
 
 
 def test_minutes_of_saturation_leave_no_wind_up():

@@ -4,7 +4,7 @@ import pytest
 from controller.dpc.rig.blocking import Blocking
 from controller.dpc.rig.predictor import Predictor
 from controller.dpc.rig.settings import Weighting
-from tests.control.rigs import recorded
+from tests.rigs import recorded
 
 
 def test_each_step_ahead_is_the_weighted_regression_on_its_causes_alone():

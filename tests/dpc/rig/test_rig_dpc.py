@@ -7,7 +7,7 @@ from controller.dpc import DataError, RigDPC
 from controller.lab.rollout import simulated_rig
 from controller.study import tasks
 from sim.settings import ScheduledFault
-from tests.control.rigs import catalogued, recorded
+from tests.rigs import catalogued, recorded
 
 
 def control(**settings):

@@ -3,7 +3,7 @@ import pytest
 
 from controller.study import tasks
 from controller.study.tasks import final_mean_move, offset
-from tests.control.rigs import hold, recorded
+from tests.rigs import hold, recorded
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""The default preset in closed loop at its limits: empty tanks, setpoints out of bounds, rate limits and poor data."""
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -8,7 +10,7 @@ from controller.study import tasks
 from controller.study.rigs import catalogue_rig
 from controller.study.tasks import final_mean_move, offset
 from controller.tank import identify
-from tests.control.rigs import hold, recorded, with_gaps
+from tests.rigs import hold, recorded, with_gaps
 
 
 @pytest.mark.parametrize("setpoint", [6, 25, 50])

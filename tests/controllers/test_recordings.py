@@ -5,6 +5,7 @@ import pytest
 
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
+from controller.report.scores import cost, travel
 from controller.study import tasks
 from controller.study.rigs import collected_on_paper_plant, small_rig, with_fresh_noise
 
@@ -27,23 +28,19 @@ def four_steps(random):
     return np.repeat(random.permutation(np.linspace(5, 11, 4)), 250)
 
 
-def travel(trace):
-    return np.abs(np.diff(trace.u, axis=0)).sum()
-
-
 @pytest.mark.sweep(2)
 @pytest.mark.parametrize("make_input", [smooth_input, eight_steps, four_steps])
-def test_it_does_no_worse_than_the_pid_preset(make_input):
+def test_the_default_preset_does_no_worse_than_the_pid_preset(make_input):
     config = small_rig(pump_gain=0.2126, start_input=7.0, seed=SEED)
-    data = tasks.record(config, make_input(np.random.default_rng(SEED))).on(config)
+    data = tasks.record(config, make_input(np.random.default_rng(SEED)).u).on(config)
     # A pump at 6.04 V holds the tour's first level of 5 cm.
     config = tasks.vary(with_fresh_noise(config), sensors={"level": {"setpoint": TOUR}}, sim={"start_input": 6.04})
     default = rollout(config, data, 480, steady=True)
     pid = rollout(tasks.vary(config, controller={"preset": "pid"}), data, 480, steady=True)
     assert set(default.modes) == {Mode.AUTO}
-    assert np.sum(default.errors**2) < np.sum(pid.errors**2)
-    assert travel(default) < 1.5 * travel(pid)
+    assert cost(default.errors) < cost(pid.errors)
+    assert travel(default.u) < 1.5 * travel(pid.u)
 
 
 def test_the_pump_is_calm_on_the_data_of_collect():
-    assert travel(tasks.tour(*collected_on_paper_plant(SEED))) < 400
+    assert travel(tasks.tour(*collected_on_paper_plant(SEED)).u) < 400

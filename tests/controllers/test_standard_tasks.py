@@ -6,14 +6,14 @@ import pytest
 from controller.study import tasks
 from controller.study.rigs import collected_on_paper_plant
 from controller.study.tasks import WEAK_PUMP, final_mean_move, offset, overshoot
-from tests.control.rigs import recorded
+from tests.rigs import recorded
 
 SEEDS = range(2)
 
 
-@pytest.mark.parametrize(("noise", "most"), [(0.05, 6), (0.2, 25)])
-def test_the_tour(noise, most):
-    assert np.mean([tasks.tour(*recorded(noise, seed)).cost for seed in SEEDS]) < most
+@pytest.mark.parametrize(("noise", "max_cost"), [(0.05, 6), (0.2, 25)])
+def test_the_tour_costs_little_at_either_noise(noise, max_cost):
+    assert np.mean([tasks.tour(*recorded(noise, seed)).cost for seed in SEEDS]) < max_cost
 
 
 @pytest.mark.parametrize("fault", [None, WEAK_PUMP], ids=["leak", "weak pump"])
@@ -32,5 +32,5 @@ def test_distance_weights_beat_uniform_ones():
     assert tasks.tour(config, data).cost < tasks.tour(tasks.vary(config, controller={"lambda_w": 0}), data).cost / 2
 
 
-def test_the_first_tour_on_the_data_of_collect():
+def test_the_tour_costs_little_on_the_data_of_collect():
     assert np.mean([tasks.tour(*collected_on_paper_plant(seed)).cost for seed in SEEDS]) < 3.5

@@ -1,3 +1,5 @@
+"""The default preset on the catalogue's rigs."""
+
 import subprocess
 import sys
 
@@ -7,7 +9,7 @@ import pytest
 from controller.lab.rollout import rollout
 from controller.study import tasks
 from controller.study.rigs import RIG_NAMES, catalogue_rig
-from tests.control.rigs import catalogued
+from tests.rigs import catalogued
 from tests.support import ROOT
 
 
