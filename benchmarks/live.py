@@ -8,10 +8,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from controller.cli.child import child
-from controller.cli.shipped import shipped
 from controller.config.load import load_config
 from controller.daemon.client import ask
 from controller.errors import JobError
+from controller.files import shipped_text
 from controller.records.history import open_history
 from controller.study.tasks import paper_rig, standard_data
 
@@ -21,7 +21,7 @@ def make_rig(folder, link="modbus-tcp", sample_time=1.0, extra=""):
     folder.mkdir(parents=True, exist_ok=True)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    text = re.sub(r"\b(5020|4840)\b", str(port), shipped(f"config/{link}.toml"))
+    text = re.sub(r"\b(5020|4840)\b", str(port), shipped_text(f"config/{link}.toml"))
     text = re.sub(r"(?m)^sample_time = .*", f"sample_time = {sample_time}", text)
     text = re.sub(r"(?m)^setpoint = .*", "setpoint = 20", text)
     text = re.sub(r"(?ms)^\[sim\].*", "", text)

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 
-from controller.cli.shipped import shipped
 from controller.config.load import parse_config
 from controller.config.model import Config
 from controller.data.dataset import Dataset
@@ -18,6 +17,7 @@ from controller.errors import UserError
 from controller.experiment.calibrate import bursts
 from controller.experiment.calibrate.rewrite import calibrated, with_fill_time
 from controller.experiment.datafile import DataFile
+from controller.files import shipped_text
 from controller.guards.ruler import unchecked
 from controller.study.check import checked_data
 from controller.study.tasks import standard_data, vary
@@ -51,7 +51,7 @@ class Technician:
         keys["rim"] = {"a rim of 80 left in": 80, "no rim": None}.get(self.mistake, self._rim)
         if self.mistake != "volts taken for centimetres":
             keys |= {"scale": scale, "offset": -scale * self._volts_when_empty}
-        document = tomlkit.parse(shipped("config/modbus-tcp.toml"))
+        document = tomlkit.parse(shipped_text("config/modbus-tcp.toml"))
         document["sensors"]["level"].update({key: value for key, value in keys.items() if value is not None})
         return parse_config(tomlkit.dumps(document), self._path)
 

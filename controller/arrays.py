@@ -1,4 +1,4 @@
-"""The array types that every part shares, and a quick clip."""
+"""Short names for the numpy array types that appear in annotations everywhere, and a fast `clip`."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,5 +9,6 @@ Indices = NDArray[np.intp]
 
 
 def clip(values: Array, low: Array, high: Array) -> Array:
-    clipped: Array = np.minimum(np.maximum(values, low), high)  # in a quarter of the time of np.clip
+    """Limit each value to [low, high]. On the small arrays of one cycle, this is four times as fast as `np.clip`."""
+    clipped: Array = np.minimum(np.maximum(values, low), high)
     return clipped

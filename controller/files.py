@@ -1,4 +1,8 @@
-"""Writes files whole or not at all, and so that everyone who shares their folder can use them."""
+"""Helpers for the files that the program writes, and for those that it ships with.
+
+A file is written whole or not at all. It also takes on the group and the group's rights of its folder, because the
+service and its operators are different users who work in the same folder.
+"""
 
 import contextlib
 import itertools
@@ -11,9 +15,27 @@ from pathlib import Path
 from controller.errors import UserError
 
 
+def shipped_path(name: str) -> Path:
+    """Return the place of a file or folder that comes with the program, such as "config/demo.toml".
+
+    A wheel carries `config/` and `systemd/` inside the package, and a checkout has them beside it.
+    """
+    package = Path(__file__).parent
+    in_wheel = package / "_shipped"
+    return (in_wheel if in_wheel.exists() else package.parent) / name
+
+
+def shipped_text(name: str) -> str:
+    """Return the text of a file that comes with the program."""
+    return shipped_path(name).read_text(encoding="utf-8")
+
+
 @contextlib.contextmanager
 def replacing(path: Path, partial: Path | None = None) -> Iterator[Path]:
-    """A place to write `path`'s new content. A failure or a power cut leaves the old content."""
+    """Yield a temporary path to write to, and move it to `path` when the block ends without an error.
+
+    After a failure or a power cut, `path` has its old content. `partial` names the temporary file, if that matters.
+    """
     if not path.parent.is_dir() or path.is_dir():
         cause = "is a folder" if path.is_dir() else f"its folder {path.parent} does not exist"
         raise UserError(f"{path}: {cause}. Name a file in an existing folder.")
@@ -21,63 +43,71 @@ def replacing(path: Path, partial: Path | None = None) -> Iterator[Path]:
     try:
         yield partial
         share(partial)
-        _sync(partial)
+        _flush_to_disk(partial)
         partial.replace(path)
     except OSError as error:
-        error.filename = str(path)
+        error.filename = str(path)  # The user has never heard of the temporary file.
         raise
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
-    with contextlib.suppress(OSError):  # some network file systems cannot
-        _sync(path.parent)
+    with contextlib.suppress(OSError):  # Some network file systems cannot flush a folder.
+        _flush_to_disk(path.parent)
 
 
 def holds_nothing(path: Path) -> bool:
-    """Whether it is absent or an empty file, such as `mktemp` makes and a full disk leaves."""
-    return not os.path.lexists(path) or (path.is_file() and not path.is_symlink() and not path.stat().st_size)
+    """Whether writing to `path` would lose nothing: it is absent, or an empty file such as a full disk leaves."""
+    if not os.path.lexists(path):
+        return True
+    return path.is_file() and not path.is_symlink() and path.stat().st_size == 0
 
 
 def spare_name(path: Path, label: str) -> Path:
-    """The first free name of the form data.LABEL-1.csv."""
+    """Return the first unused name beside `path` with this label. For data.csv, that may be data.LABEL-1.csv."""
     names = (path.with_stem(f"{path.stem}.{label}-{number}") for number in itertools.count(1))
     return next(name for name in names if not os.path.lexists(name))
 
 
 def make_folder(folder: Path) -> None:
-    """With any parents that are missing, each shared like the folder that it is in."""
+    """Make a folder and any parents that are missing, and share each like the folder that it is in."""
     for missing in reversed([path for path in (folder, *folder.parents) if not path.exists()]):
         missing.mkdir(exist_ok=True)
         share(missing)
 
 
 def share(path: Path) -> None:
-    """Give a new file or folder its parent's group and that group's rights, whoever made it and with whatever umask.
+    """Let everyone who may write in a new file's folder use that file, whoever made it and with whatever umask.
 
-    What root makes in another user's folder goes to that user. A public folder such as /tmp is shared with nobody.
+    `path` may also be a new folder. What root makes in another user's folder is given to that user.
     """
-    with contextlib.suppress(OSError):  # the file is somebody else's, or its file system has no owners
+    # An error means that the file is somebody else's, or that its file system has no owners. It then stays as it is.
+    with contextlib.suppress(OSError):
         folder, file = path.absolute().parent.stat(), path.lstat()
-        is_folder, shared = stat.S_ISDIR(file.st_mode), folder.st_mode & stat.S_IWGRP
-        if folder.st_mode & stat.S_ISVTX or stat.S_ISLNK(file.st_mode) or (file.st_nlink > 1 and not is_folder):
+        is_folder = stat.S_ISDIR(file.st_mode)
+        in_public_folder = folder.st_mode & stat.S_ISVTX  # The sticky bit marks a folder such as /tmp.
+        is_link = stat.S_ISLNK(file.st_mode) or (file.st_nlink > 1 and not is_folder)
+        if in_public_folder or is_link:
             return
-        # The service may neither change an owner nor set a folder's group bit, so nothing is asked for in vain.
-        if os.geteuid() == file.st_uid == 0 != folder.st_uid:
+
+        # The service's sandbox forbids changing an owner or a folder's setgid bit, so only what is missing is set.
+        made_by_root = os.geteuid() == 0 and file.st_uid == 0
+        group_may_write = folder.st_mode & stat.S_IWGRP
+        if made_by_root and folder.st_uid != 0:
             os.chown(path, folder.st_uid, folder.st_gid, follow_symlinks=False)
-        elif shared and file.st_gid != folder.st_gid:
+        elif group_may_write and file.st_gid != folder.st_gid:
             os.chown(path, -1, folder.st_gid, follow_symlinks=False)
-        rights = stat.S_IRWXG | stat.S_ISGID if is_folder else stat.S_IRGRP | stat.S_IWGRP
-        if shared and rights & ~file.st_mode:
-            path.chmod(stat.S_IMODE(file.st_mode) | rights)
+        group_rights = stat.S_IRWXG | stat.S_ISGID if is_folder else stat.S_IRGRP | stat.S_IWGRP
+        if group_may_write and group_rights & ~file.st_mode:
+            path.chmod(stat.S_IMODE(file.st_mode) | group_rights)
 
 
 def how_to_share(folder: Path) -> str:
-    """The remedy when one user's files shut another out."""
+    """Return the remedy for a folder in which one user's files shut another out, as a sentence for a message."""
     place = shlex.quote(str(folder.absolute()))
     return f"If it is the service's, `sudo chown -R wdpc:wdpc {place}; sudo chmod -R ug+rwX {place}` gives it back"
 
 
-def _sync(path: Path) -> None:
+def _flush_to_disk(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

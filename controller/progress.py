@@ -1,68 +1,116 @@
-"""Progress on standard error. A thread of its own writes it, so a blocked stream never holds up a cycle."""
+"""Shows the progress of a long job on standard error, with an estimate of the time that is left.
+
+A thread of its own does the writing, so a terminal or a pipe that blocks never holds up the control loop.
+"""
 
 import contextlib
 import os
 import threading
 import time
+from typing import NamedTuple
 
-_REDRAW = 0.2  # seconds
-_LONGEST_SILENCE = 60.0  # seconds between plain lines
-_BAR = 10  # characters
+_STANDARD_ERROR = 2  # This is the stream's file descriptor.
+_ERASE_REST_OF_LINE = "\x1b[K"
+
+# On a terminal, a bar of this many characters is drawn again after this many seconds.
+_BAR_WIDTH = 10
+_REDRAW_SECONDS = 0.2
+
+# In a log, a line is written at least this often, in seconds, so that a slow job does not look dead.
+_MAX_SILENCE_SECONDS = 60.0
 
 
 def duration(seconds: float) -> str:
-    minutes = round(seconds / 60)
+    """Round a time for a person, to "45 s", "12 min" or "2 h 30 min"."""
     if seconds < 100:
         return f"{seconds:.0f} s"
+    minutes = round(seconds / 60)
     return f"{minutes} min" if minutes < 100 else f"{minutes // 60} h {minutes % 60} min"
 
 
-def describe(done: int, total: int, noun: str, pace: float | None) -> str:
-    """`pace` is the seconds that each takes, once that is known."""
-    left = f"about {duration(max(pace * (total - done), 1))} left, " if pace is not None and done < total else ""
-    return f"{left}{done} of {total} {noun}"
+def describe(done: int, total: int, noun: str, seconds_each: float | None) -> str:
+    """Return a text such as "about 12 min left, 250 of 1000 samples". Without `seconds_each`, it has no estimate."""
+    count = f"{done} of {total} {noun}"
+    if seconds_each is None or done >= total:
+        return count
+    seconds_left = max(seconds_each * (total - done), 1)
+    return f"about {duration(seconds_left)} left, {count}"
+
+
+class _Update(NamedTuple):
+    """The latest news of the job. It is replaced whole, so the writing thread needs no lock to read it."""
+
+    done: int
+    total: int
+    seconds_each: float | None
+    detail: str
 
 
 class Progress:
-    """A bar on a terminal, and otherwise a plain line at every tenth. `title` says what is being waited for."""
+    """Draws a bar on a terminal. Anywhere else, it writes a plain line at every tenth of the job.
+
+    `title` says what is being done, as in "collecting", and `noun` what is counted, as in "samples".
+    """
 
     def __init__(self, title: str, noun: str) -> None:
-        self._title, self._noun = title, noun
-        self._first = (0, 0.0)  # the count and the time from which the pace is measured
-        self._state: tuple[int, int, float | None, str] = (0, 1, None, "")
+        self._title = title
+        self._noun = noun
+        self._first_count = 0  # The pace is measured from the count and the time of the first update.
+        self._first_time = 0.0
+        self._latest = _Update(0, 1, None, "")
         self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._work, name="progress", daemon=True)
+        self._thread = threading.Thread(target=self._show, name="progress", daemon=True)
 
     def update(self, done: int, total: int, detail: str = "") -> None:
-        now, started = time.monotonic(), self._thread.ident is not None
-        first, began = self._first = self._first if started else (done, now)
-        self._state = (done, total, (now - began) / (done - first) if done > first else None, detail)
-        # Started here, the thread inherits the run's signal mask.
-        if not started:
+        """Note how far the job has come, and return at once. `detail` is shown after the count."""
+        now = time.monotonic()
+        is_first_update = self._thread.ident is None
+        if is_first_update:
+            self._first_count, self._first_time = done, now
+        counted = done - self._first_count
+        seconds_each = (now - self._first_time) / counted if counted > 0 else None
+        self._latest = _Update(done, total, seconds_each, detail)
+        if is_first_update:
+            # The thread starts only now so that it inherits the signals that the run has blocked in the meantime.
             self._thread.start()
 
     def close(self) -> None:
+        """Remove the bar. A blocked stream is waited for no longer than a second."""
         self._closing.set()
         if self._thread.ident:
             self._thread.join(1.0)
 
-    def _work(self) -> None:
-        terminal, shown, said = os.isatty(2), None, time.monotonic()
+    def _show(self) -> None:
         with contextlib.suppress(OSError):
-            while not self._closing.wait(_REDRAW):
-                done, total, pace, detail = self._state
-                text, now = describe(done, total, self._noun, pace) + f"; {detail}" * bool(detail), time.monotonic()
-                tenth = 10 * done // total
-                if terminal:
-                    line = f"[{'#' * (_BAR * done // total):-<{_BAR}}] {self._title}: {text}"
-                    _write(f"\r{line[: (os.get_terminal_size(2).columns or 80) - 1]}\x1b[K")
-                elif pace is not None and (tenth != shown or now - said > _LONGEST_SILENCE):
-                    shown, said = tenth, now
-                    _write(f"{self._title}: {text}\n")
-            if terminal:
-                _write("\r\x1b[K")
+            if os.isatty(_STANDARD_ERROR):
+                self._draw_bars()
+            else:
+                self._write_lines()
+
+    def _draw_bars(self) -> None:
+        while not self._closing.wait(_REDRAW_SECONDS):
+            update = self._latest
+            bar = "#" * (_BAR_WIDTH * update.done // update.total)
+            line = f"[{bar.ljust(_BAR_WIDTH, '-')}] {self._text(update)}"
+            columns = os.get_terminal_size(_STANDARD_ERROR).columns or 80
+            _write(f"\r{line[: columns - 1]}{_ERASE_REST_OF_LINE}")
+        _write(f"\r{_ERASE_REST_OF_LINE}")
+
+    def _write_lines(self) -> None:
+        last_tenth, last_time = None, time.monotonic()
+        while not self._closing.wait(_REDRAW_SECONDS):
+            update, now = self._latest, time.monotonic()
+            tenth = 10 * update.done // update.total
+            is_due = tenth != last_tenth or now - last_time > _MAX_SILENCE_SECONDS
+            if is_due and update.seconds_each is not None:
+                last_tenth, last_time = tenth, now
+                _write(f"{self._text(update)}\n")
+
+    def _text(self, update: _Update) -> str:
+        text = f"{self._title}: {describe(update.done, update.total, self._noun, update.seconds_each)}"
+        return f"{text}; {update.detail}" if update.detail else text
 
 
 def _write(text: str) -> None:
-    # Not sys.stderr: Python cannot exit while a blocked thread holds that stream's lock.
-    os.write(2, text.encode(errors="replace"))
+    # This avoids sys.stderr, because Python cannot exit while a blocked thread holds that stream's lock.
+    os.write(_STANDARD_ERROR, text.encode(errors="replace"))

@@ -64,5 +64,4 @@ def worth_repeating(crashes: int) -> bool:
 
     A daemon that keeps crashing restarts every few seconds, so only the 1st, 2nd, 4th, 8th and so on are sent.
     """
-    is_power_of_two = crashes.bit_count() == 1
-    return is_power_of_two
+    return crashes.bit_count() == 1  # A power of two has exactly one bit set.

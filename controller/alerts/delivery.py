@@ -144,7 +144,7 @@ def _parse_retry_after(header: str) -> float:
 
 
 def _pipe_to_program(command: list[str], folder: Path, alert: Alert) -> None:
-    """Run the command in `folder`, with the alert on its standard input. Its output, which may hold a secret, is lost."""
+    """Run the command in `folder`, with the alert as its input. Its output is dropped, since it may hold a secret."""
     # The daemon blocks the signals that end a process. A child would inherit that, so they are unblocked as it starts.
     blocked_signals = signal.pthread_sigmask(signal.SIG_SETMASK, ())
     try:

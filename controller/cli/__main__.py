@@ -1,4 +1,4 @@
-"""`python -m controller.cli` is `wdpc`."""
+"""Lets `python -m controller.cli` do what `wdpc` does."""
 
 import sys
 

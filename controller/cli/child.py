@@ -1,4 +1,4 @@
-"""Another `wdpc` command as a process of its own, with its output in a log file."""
+"""Runs another `wdpc` command as a child process, with its output in a log file. The demo and benchmarks use this."""
 
 import subprocess
 import sys
@@ -9,43 +9,55 @@ from pathlib import Path
 
 from controller.errors import JobError
 
-POLL = 0.1  # seconds between looks at a child: too short to notice
-_GRACE = 30  # seconds in which it may make the pumps safe and close its records
+# A child is looked at again after this many seconds, which is too short for a person to notice.
+POLL_SECONDS = 0.1
+
+# A child that is told to end has this many seconds to make the pumps safe and close its records, before it is killed.
+_GRACE_SECONDS = 30
 
 
 class Child:
+    """The process of `wdpc WORDS...`, which starts at once and writes all its output to the file `log`."""
+
     def __init__(self, words: tuple[object, ...], log: Path) -> None:
-        self._name, self._log = f"wdpc {words[0]}", log
-        log.touch(0o600)  # the page prints its token
-        with log.open("wb") as sink:
+        self._name = f"wdpc {words[0]}"
+        self._log = log
+        log.touch(0o600)  # The log is private, because `wdpc ui` prints the token that gives access to the page.
+        with log.open("wb") as output:
             command = [sys.executable, "-P", "-m", "controller.cli", *map(str, words)]
-            self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sink, stderr=sink)
+            self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
 
     def line_with(self, text: str) -> str:
-        """Wait for it to print such a line."""
-        while not (found := [line for line in self._lines() if text in line]):
+        """Wait until the child has printed a line that holds `text`, and return it. Raises JobError if it ends first."""
+        while True:
+            for line in self._complete_lines():
+                if text in line:
+                    return line
             if self.process.poll() is not None:
                 raise self.failure()
-            time.sleep(POLL)
-        return found[0]
+            time.sleep(POLL_SECONDS)
 
     def failure(self) -> JobError:
-        last = "".join(self._lines()[-1:]).strip()
-        return JobError(f"`{self._name}` ended with status {self.process.returncode}: {last} (see {self._log})")
+        """Return an error that says how the child ended, with the last line that it printed."""
+        lines = self._complete_lines()
+        last_line = lines[-1].strip() if lines else ""
+        return JobError(f"`{self._name}` ended with status {self.process.returncode}: {last_line} (see {self._log})")
 
-    def _lines(self) -> list[str]:
-        return self._log.read_text(errors="replace").split("\n")[:-1]
+    def _complete_lines(self) -> list[str]:
+        *lines, _unfinished = self._log.read_text(errors="replace").split("\n")
+        return lines
 
 
 @contextmanager
-def child(logs: Path, *words: object) -> Iterator[Child]:
-    started = Child(words, logs / f"{words[0]}.log")
+def child(log_folder: Path, *words: object) -> Iterator[Child]:
+    """Run `wdpc WORDS...` for the length of the block, and end it afterwards if it is still running."""
+    started = Child(words, log_folder / f"{words[0]}.log")
     try:
         yield started
     finally:
         started.process.terminate()
         try:
-            started.process.wait(_GRACE)
+            started.process.wait(_GRACE_SECONDS)
         except subprocess.TimeoutExpired:
             started.process.kill()
             started.process.wait()

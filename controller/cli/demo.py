@@ -1,4 +1,7 @@
-"""`wdpc demo`: the commands that a user would type, each as its own process."""
+"""`wdpc demo` does the whole job on a simulated rig: it records data, controls the level, and writes a report.
+
+It starts the very commands that a user would type, each as a process of its own, so it also shows that they work.
+"""
 
 import argparse
 import contextlib
@@ -10,29 +13,32 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.cli.child import POLL, Child, child
+from controller.cli.child import POLL_SECONDS, Child, child
 from controller.cli.options import positive_number
-from controller.cli.shipped import shipped
 from controller.config.load import parse_config
 from controller.config.model import Config
 from controller.daemon.client import ask
 from controller.daemon.lock import own_rig
 from controller.errors import JobError, UserError
-from controller.lab.rollout import INPUT_COST
+from controller.files import shipped_text
 from controller.outputs import ANOTHER_FOLDER, claim, discard, is_stamped, stamp, writing
 from controller.progress import Progress
 from controller.records import state_file
 from controller.records.export import export
 from controller.records.history import Series, open_history
 from controller.report.document import render
+from controller.report.scores import cost
 from controller.study.tasks import TOUR_SECONDS
 
-EXAMPLE = "wdpc demo\nwdpc demo --out results --speed 100"
-_FASTEST_CLOCK = 20  # beyond it a busy computer would miss cycles
-_TABLE, _REPORT = "run.csv", "report.html"
+# Above this many times real time, a busy computer would miss cycles, so the demo runs in lockstep instead.
+_MAX_CLOCK_SPEED = 20
+
+_EXPORT_NAME = "run.csv"
+_REPORT_NAME = "report.html"
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def define_demo(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "wdpc demo\nwdpc demo --out results --speed 100"
     parser.add_argument(
         "--out", metavar="DIR", type=Path, default=Path("wdpc-demo"), help="where the results go (default: wdpc-demo)"
     )
@@ -41,89 +47,123 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         type=positive_number,
         default=10.0,
-        help=f"run the tour N times faster than real time (default: 10); above {_FASTEST_CLOCK}, in lockstep",
+        help=f"run the tour N times faster than real time (default: 10); above {_MAX_CLOCK_SPEED}, in lockstep",
     )
+    parser.set_defaults(run=_run_demo)
 
 
-def run(args: argparse.Namespace) -> int:
+def _run_demo(args: argparse.Namespace) -> int:
+    # These signals are made to act like Ctrl-C, which unwinds the `with` blocks, so that no child is left behind.
     for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.default_int_handler)  # so that no child is left behind
-    config = _prepare(args.out)
-    path, logs = config.path, config.state_dir
-    pace = ["--lockstep"] if args.speed > _FASTEST_CLOCK else ["--speed", str(args.speed)]
-    with child(logs, "ui", path, "--port", 0) as page:
-        with child(logs, "sim", path, "--lockstep") as sim:
-            _say(f"1/3 Recording the paper's experiment on a simulated rig, a Modbus TCP server on {config.address}")
-            sim.line_with("serving")
-            with child(logs, "collect", path, "--lockstep") as collect:
-                _follow(collect, config, "collecting", config.collect.samples)
-            stamp(config.data_paths[0], "collect")
-        address = next(word for word in page.line_with("http://").split() if word.startswith("http://"))
+        signal.signal(number, signal.default_int_handler)
+    config = prepare_folder(args.out)
+
+    with child(config.state_dir, "ui", config.path, "--port", 0) as page:
+        _say(f"1/3 Recording the paper's experiment on a simulated rig, a Modbus TCP server on {config.address}")
+        _record_data(config)
+
         _say("2/3 Controlling the level through a tour of setpoints")
+        address = next(word for word in page.line_with("http://").split() if word.startswith("http://"))
         print(f"Watch it live, until the tour ends: {address}", flush=True)
-        with child(logs, "sim", path, *pace) as sim:
-            sim.line_with("serving")
-            with child(logs, "run", path, "--steps", TOUR_SECONDS, *pace) as daemon:
-                _follow(daemon, config, "controlling", TOUR_SECONDS)
+        _control_level(config, args.speed)
+
     _say("3/3 Writing the results")
-    table, report = config.folder / _TABLE, config.folder / _REPORT
-    with open_history(config.state_dir) as history, writing(report, "demo") as partial:
-        series = history.series(tour := history.run())
-        export(tour, series, table, "demo")
-        partial.write_text(render(history, tour), encoding="utf-8", errors="replace")
-    print(f"{_summary(series, config)}\nresults     {table}\nreport      {report}")
+    _write_results(config)
     return 0
 
 
-def _prepare(folder: Path) -> Config:
-    text, path = shipped("config/demo.toml"), folder / "demo.toml"
+def prepare_folder(folder: Path) -> Config:
+    """Write the demo's configuration into `folder`, with a free port, and clear away the last demo's data and state."""
     if folder.exists() and not folder.is_dir():
         raise UserError(f"{folder}: is a file. Name a folder with --out.")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        config = parse_config(text.replace("port = 5020", f"port = {free.getsockname()[1]}"), path)
-    _claim_folder(config)
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        _, free_port = listener.getsockname()
+    text = shipped_text("config/demo.toml").replace("port = 5020", f"port = {free_port}")
+    config = parse_config(text, folder / "demo.toml")
+
+    _refuse_users_files(config)
     with own_rig(config):
-        with writing(path, "demo") as partial:
+        with writing(config.path, "demo") as partial:
             partial.write_text(config.text, encoding="utf-8")
         discard(config.data_paths[0], "collect")
         (config.state_dir / state_file.FILE_NAME).unlink(missing_ok=True)
     return config
 
 
-def _claim_folder(config: Config) -> None:
-    """A demo that was interrupted, or copied without its stamps, leaves unstamped files. Those are put aside later."""
-    path, folder, state_dir = config.path, config.folder, config.state_dir
-    heading = config.text.partition("\n")[0].encode()
-    ran_here = state_dir.is_dir() and (is_stamped(path) or (path.is_file() and path.read_bytes().startswith(heading)))
-    writers = {path: "demo", config.data_paths[0]: "collect", folder / _TABLE: "demo", folder / _REPORT: "demo"}
+def _refuse_users_files(config: Config) -> None:
+    """Raise UserError if the demo would replace a file that it did not write, or one that was edited since."""
+    is_demo_folder = _demo_has_run_here(config)
+    writers = {
+        config.path: "demo",
+        config.data_paths[0]: "collect",
+        config.folder / _EXPORT_NAME: "demo",
+        config.folder / _REPORT_NAME: "demo",
+    }
     for file, command in writers.items():
-        if is_stamped(file) or not ran_here:
+        # A demo that was interrupted, or copied without its hidden files, leaves files with no stamp. Those do not
+        # stop the next demo, which keeps them under another name.
+        if is_stamped(file) or not is_demo_folder:
             claim(file, command, ANOTHER_FOLDER)
-    if not ran_here and any(state_dir.glob("*")):
-        raise UserError(f"{state_dir}: it holds files that are not the demo's. {ANOTHER_FOLDER}, or move it away.")
+    if not is_demo_folder and any(config.state_dir.glob("*")):
+        raise UserError(
+            f"{config.state_dir}: it holds files that are not the demo's. {ANOTHER_FOLDER}, or move it away."
+        )
+
+
+def _demo_has_run_here(config: Config) -> bool:
+    first_line = config.text.partition("\n")[0].encode()
+    looks_like_ours = config.path.is_file() and config.path.read_bytes().startswith(first_line)
+    return config.state_dir.is_dir() and (is_stamped(config.path) or looks_like_ours)
+
+
+def _record_data(config: Config) -> None:
+    with child(config.state_dir, "sim", config.path, "--lockstep") as simulator:
+        simulator.line_with("serving")
+        with child(config.state_dir, "collect", config.path, "--lockstep") as collector:
+            _wait_with_progress(collector, config, "collecting", config.collect.samples)
+        stamp(config.data_paths[0], "collect")
+
+
+def _control_level(config: Config, speed: float) -> None:
+    pace = ["--lockstep"] if speed > _MAX_CLOCK_SPEED else ["--speed", str(speed)]
+    with child(config.state_dir, "sim", config.path, *pace) as simulator:
+        simulator.line_with("serving")
+        with child(config.state_dir, "run", config.path, "--steps", TOUR_SECONDS, *pace) as daemon:
+            _wait_with_progress(daemon, config, "controlling", TOUR_SECONDS)
+
+
+def _wait_with_progress(daemon: Child, config: Config, title: str, cycles: int) -> None:
+    """Show a child's progress through this many cycles until it ends. Raises JobError if it fails."""
+    with contextlib.closing(Progress(title, "cycles")) as progress:
+        while daemon.process.poll() is None:
+            with contextlib.suppress(JobError):  # The child does not answer before it has begun, or as it ends.
+                status = ask(config.state_dir, {"do": "status"})
+                progress.update(min(status["cycle"], cycles), cycles)
+            time.sleep(POLL_SECONDS)
+    if daemon.process.returncode:
+        raise daemon.failure()
+
+
+def _write_results(config: Config) -> None:
+    export_path, report_path = config.folder / _EXPORT_NAME, config.folder / _REPORT_NAME
+    with open_history(config.state_dir) as history, writing(report_path, "demo") as partial:
+        tour = history.run()
+        series = history.series(tour)
+        export(tour, series, export_path, "demo")
+        partial.write_text(render(history, tour), encoding="utf-8", errors="replace")
+    print(f"{_summarise(series, config)}\nresults     {export_path}\nreport      {report_path}")
+
+
+def _summarise(series: Series, config: Config) -> str:
+    errors = series.levels - series.references
+    solves = series.solve_ms[np.isfinite(series.solve_ms)]
+    times = f"median {np.median(solves):.2f} ms, worst {solves.max():.2f} ms" if solves.size else "nothing was solved"
+    return (
+        f"cost        {cost(errors):.1f} cm², which is Σ (reading − setpoint)² over {len(errors)} cycles\n"
+        f"error       {np.sqrt(np.nanmean(errors**2)):.2f} cm, root mean square\n"
+        f"solve time  {times}; the deadline is {config.deadline * 1e3:g} ms"
+    )
 
 
 def _say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
-
-
-def _follow(job: Child, config: Config, doing: str, cycles: int) -> None:
-    with contextlib.closing(Progress(doing, "cycles")) as progress:
-        while job.process.poll() is None:
-            with contextlib.suppress(JobError):  # it has not begun yet, or has just ended
-                progress.update(min(ask(config.state_dir, {"do": "status"})["cycle"], cycles), cycles)
-            time.sleep(POLL)
-    if job.process.returncode:
-        raise job.failure()
-
-
-def _summary(series: Series, config: Config) -> str:
-    errors = series.levels - series.references
-    cost = np.nansum(errors**2) + INPUT_COST * np.nansum(series.written**2)
-    solves = series.solve_ms[np.isfinite(series.solve_ms)]
-    times = f"median {np.median(solves):.2f} ms, worst {solves.max():.2f} ms" if solves.size else "nothing was solved"
-    return (
-        f"cost        {cost:.1f} cm², which is Σ (reading − setpoint)² + 10⁻⁵ u² over {len(errors)} cycles\n"
-        f"error       {np.sqrt(np.nanmean(errors**2)):.2f} cm, root mean square\n"
-        f"solve time  {times}; the deadline is {config.deadline * 1e3:g} ms"
-    )

@@ -20,10 +20,10 @@ from controller.errors import JobError, UserError, with_path
 # For each command, this gives the module that defines it and its summary, in the order in which `--help` lists them.
 COMMANDS = {
     "demo": ("controller.cli.demo", "Run the whole job against a simulated rig"),
-    "init": ("controller.cli.init", "Write a commented configuration and a service file"),
+    "init": ("controller.cli.bring_up", "Write a commented configuration and a service file"),
     "sim": ("controller.cli.sim", "Serve a simulated rig at the configuration's address"),
     "probe": ("controller.cli.probe", "Read every channel and diagnose the link, without writing"),
-    "calibrate": ("controller.cli.calibrate", "Set each tank's sensor up against a ruler"),
+    "calibrate": ("controller.cli.bring_up", "Set each tank's sensor up against a ruler"),
     "collect": ("controller.cli.collect", "Excite the rig and record the data file"),
     "check": ("controller.cli.study", "Say whether data will do for control"),
     "fit": ("controller.cli.fit", "Fit the simulator to the data, and print its [sim] table"),
@@ -43,7 +43,7 @@ COMMANDS = {
     "replay": ("controller.cli.replay", "Compute a run again and compare the commands"),
     "campaign": ("controller.cli.campaign", "Run several controllers through the schedule, and compare them"),
     "compare": ("controller.cli.study", "Run the paper's study of DeePC, select-DPC and weight-DPC"),
-    "hil": ("controller.cli.hil", "Run an acceptance trial on a device, after asking"),
+    "hil": ("controller.cli.bring_up", "Run an acceptance trial on a device, after asking"),
 }
 
 _EPILOG = """\

@@ -1,4 +1,4 @@
-"""Arguments that several commands share."""
+"""The arguments that several commands share, and the argparse types that check numbers."""
 
 import argparse
 import math
@@ -6,6 +6,7 @@ from pathlib import Path
 
 
 def finite_number(text: str) -> float:
+    """Read a number. Unlike `float`, this refuses "nan" and "inf"."""
     try:
         value = float(text)
     except ValueError:
@@ -16,7 +17,8 @@ def finite_number(text: str) -> float:
 
 
 def positive_number(text: str) -> float:
-    if (value := finite_number(text)) <= 0:
+    value = finite_number(text)
+    if value <= 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
     return value
 
@@ -28,16 +30,19 @@ def positive_integer(text: str) -> int:
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
+    """Add the argument CONFIG, which becomes `args.config`."""
     parser.add_argument("config", metavar="CONFIG", type=Path, help="the rig's TOML file")
 
 
 def add_run_choice(parser: argparse.ArgumentParser) -> None:
+    """Add `--run N`, which becomes `args.run_id`. That is None if the latest run is meant."""
     parser.add_argument(
         "--run", dest="run_id", metavar="N", type=positive_integer, help="a run from `wdpc runs` (default: the latest)"
     )
 
 
 def add_pace(parser: argparse.ArgumentParser) -> None:
+    """Add `--speed N` and `--lockstep`, with either of which a simulated rig runs faster than real time."""
     pace = parser.add_mutually_exclusive_group()
     pace.add_argument("--speed", metavar="N", type=positive_number, help="run the clock N times faster")
     pace.add_argument("--lockstep", action="store_true", help="let cycles follow each other at once")

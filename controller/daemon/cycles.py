@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from controller.alerts.conditions import safe_write
+from controller.daemon.client import config_digest
 from controller.daemon.counters import Counters
-from controller.daemon.edits import digest
 from controller.daemon.learning import Learning
 from controller.daemon.link import RigLink
 from controller.daemon.notify import Notifier
@@ -66,7 +66,7 @@ class Cycles:
         self._solver = Solver(loop.automatic.planner, loop.config.deadline) if loop.automatic else None
         self._counters, self._learning = Counters(), learning
         self._row: Row | None = None
-        self._digest = digest(loop.config.text, loop.config.path)
+        self._digest = config_digest(loop.config.text, loop.config.path)
         self._experiment = ""  # the command's name, if a sequencer steers
         self._suspended = _time_suspended()
         self._began = self._finished = uptime()  # of the latest cycle

@@ -1,4 +1,4 @@
-"""A rig with no daemon: what is known of it, and how its trip is cleared."""
+"""What the operator's commands do when no daemon is running: say what is known of the rig, and clear its trip."""
 
 import asyncio
 import logging
@@ -16,35 +16,46 @@ from controller.records.ending import last_ending
 from controller.records.recorder import add_late_event
 from controller.records.state_file import load_state, save_state
 
-_LOOKS, _BETWEEN_LOOKS = 5, 0.05  # a live sensor on an empty tank may well read 0 once
+# Before a reset the rig is read this many times, this many seconds apart. One reading is not enough to tell a dead
+# sensor from a live one on an empty tank, which may well read exactly 0 once.
+_READS_BEFORE_RESET = 5
+_SECONDS_BETWEEN_READS = 0.05
 
 
 def absence(config: Config) -> tuple[str, bool]:
-    """What to say when nothing listens on the control socket, and whether the pump may be running."""
+    """Return what to tell the operator when no daemon answers, and whether the pump may still be running."""
     if in_use(config):
-        return (
-            "no daemon is running here yet: a wdpc holds the rig, and is starting, stopping or another file's.",
-            False,
+        explanation = (
+            "no daemon is running here yet, but a wdpc holds the rig. "
+            "It is starting or stopping, or it was started from another file."
         )
-    ending, trip = last_ending(config.state_dir), load_state(config).trip
-    sentences = [
-        f"no daemon is running for this rig{f', and {ending.how}' * bool(ending.how)}.",
-        ending.pump,
-        trip and f"The rig is tripped: {trip.rstrip('.')}. `wdpc reset` clears that.",
-        "" if ending.may_run else "`wdpc run` starts a daemon.",
-    ]
-    return " ".join(filter(None, sentences)), ending.may_run
+        return explanation, False
+
+    ending = last_ending(config.state_dir)
+    how_it_ended = f", and {ending.how}" if ending.how else ""
+    sentences = [f"no daemon is running for this rig{how_it_ended}."]
+    if ending.pump:
+        sentences.append(ending.pump)
+    if trip := load_state(config).trip:
+        sentences.append(f"The rig is tripped: {trip.rstrip('.')}. `wdpc reset` clears that.")
+    if not ending.may_run:
+        sentences.append("`wdpc run` starts a daemon.")
+    return " ".join(sentences), ending.may_run
 
 
 def clear_trip(config: Config) -> str:
-    """Judged by the step, as a daemon would. Raises JobError if it refuses. Returns why an alert was not sent."""
+    """Clear the stored trip if its cause has gone, and send the alert that says so.
+
+    The rig is read, and the control loop judges the request just as it would in a daemon. Raises JobError if it refuses.
+    Returns why the alert could not be sent, or "" if it was.
+    """
     from controller.loop.build import build_loop
 
-    logging.disable(logging.CRITICAL)
+    logging.disable(logging.CRITICAL)  # The protocols' libraries would otherwise log to the operator's terminal.
     with own_rig(config):
         loop = build_loop(config, None)
         state = loop.start(load_state(config))
-        for inputs in asyncio.run(_read(config)):
+        for inputs in asyncio.run(_read_rig(config)):
             state = loop.observe(state, inputs).state
         try:
             save_state(config, loop.grant(state, Request("reset")).saved)
@@ -59,14 +70,14 @@ def clear_trip(config: Config) -> str:
     return "\n".join(failures)
 
 
-async def _read(config: Config) -> list[Inputs]:
+async def _read_rig(config: Config) -> list[Inputs]:
     link = RigLink(config)
     try:
         await link.connect()
-        found = []
-        for tick in range(_LOOKS):
-            found.append(replace(await link.read(), tick=tick))
-            await asyncio.sleep(_BETWEEN_LOOKS)
-        return found
+        readings = []
+        for tick in range(_READS_BEFORE_RESET):
+            readings.append(replace(await link.read(), tick=tick))
+            await asyncio.sleep(_SECONDS_BETWEEN_READS)
+        return readings
     finally:
         await link.close()

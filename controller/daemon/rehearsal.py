@@ -1,8 +1,10 @@
-"""Tells a rehearsal from a real rig, by whether a `wdpc sim` serves the very same configuration.
+"""Tells a simulated rig from a real one, by whether a `wdpc sim` is serving the very same configuration file.
 
-The simulator says so by holding abstract sockets, which the kernel frees however it ends. It holds one from its first
-moment, so that a command started beside it waits for the outcome, and another only once all its servers are up. A
-simulator that finds a real device at its address therefore never makes that device pass for a simulated one.
+A command on a simulated rig is called a rehearsal. It needs no calibration, so a real rig must never pass for one.
+
+The simulator announces itself by binding abstract Unix sockets, which the kernel frees however the process ends. It
+binds a "starting" socket in its first moment, so that a command that was started beside it waits for the outcome. It
+binds a "serving" socket only once all its servers are up, which never happens if a real device has their address.
 """
 
 import errno
@@ -13,46 +15,48 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:  # the simulator announces itself before it spends time on imports
+if TYPE_CHECKING:  # The simulator announces itself before it spends time on heavy imports.
     from controller.config.model import Config
 
-_LONGEST_START = 60.0  # seconds; a simulator that takes longer has been suspended
-_LOOK_EVERY = 0.02
+# A simulator that is starting is waited for this many seconds at most. One that takes longer has been suspended.
+_MAX_START_SECONDS = 60.0
+_POLL_SECONDS = 0.02
 
 
 def announce_starting(path: Path) -> socket.socket:
-    """Close it after `announce_serving`, or when the simulator cannot start."""
-    return _hold(_name("starting", path))
+    """Announce that a simulator of this file is starting. Close the result after `announce_serving`, or on failure."""
+    return _bind(_socket_name("starting", path))
 
 
 def announce_serving(config: "Config") -> socket.socket:
-    return _hold(_name("serving", config.path, config.address))
+    """Announce that this configuration is being simulated, for as long as the result stays open."""
+    return _bind(_socket_name("serving", config.path, config.address))
 
 
 def is_simulated(config: "Config") -> bool:
     """Whether a `wdpc sim` serves this file at its present addresses. One that is still starting is waited for."""
-    end = time.monotonic() + _LONGEST_START
-    while _is_held(_name("starting", config.path)) and time.monotonic() < end:
-        time.sleep(_LOOK_EVERY)
-    return _is_held(_name("serving", config.path, config.address))
+    deadline = time.monotonic() + _MAX_START_SECONDS
+    while _is_bound(_socket_name("starting", config.path)) and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
+    return _is_bound(_socket_name("serving", config.path, config.address))
 
 
-def _name(stage: str, path: Path, address: str = "") -> str:
+def _socket_name(stage: str, path: Path, address: str = "") -> str:
     place = repr((os.path.realpath(path), address))
     return f"\0weight-dpc/sim-{stage}/{hashlib.sha256(place.encode()).hexdigest()}"
 
 
-def _hold(name: str) -> socket.socket:
-    claim = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+def _bind(name: str) -> socket.socket:
+    announcement = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
     try:
-        claim.bind(name)
+        announcement.bind(name)
     except OSError as error:
         # Of two simulators for one file, the later fails when it finds its address taken, and says so then.
         if error.errno != errno.EADDRINUSE:
             raise
-    return claim
+    return announcement
 
 
-def _is_held(name: str) -> bool:
+def _is_bound(name: str) -> bool:
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
         return probe.connect_ex(name) == 0

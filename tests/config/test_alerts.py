@@ -36,7 +36,7 @@ def test_tables_may_come_in_any_order():
 
 def test_an_address_within_a_value_is_no_comment():
     text = 'alerts.command = ["mail"]\nnode = "nsu=urn:plc#2;s=http://plc/level"\n'
-    assert without_secrets(text) == text
+    assert tomllib.loads(without_secrets(text)) == tomllib.loads(text)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from controller.cli.demo import _prepare
+from controller.cli.demo import prepare_folder
 from controller.config.load import load_config
 from controller.errors import UserError
 from controller.outputs import claim, writing
@@ -67,12 +67,12 @@ def test_a_folder_with_a_users_file_is_refused_untouched(tmp_path, command, name
 
 
 def test_an_interrupted_demo_starts_again_but_an_edited_one_is_refused(tmp_path):
-    _prepare(tmp_path).data_paths[0].write_text("half a recording")
-    config = _prepare(tmp_path)
+    prepare_folder(tmp_path).data_paths[0].write_text("half a recording")
+    config = prepare_folder(tmp_path)
     assert (tmp_path / "demo-data.earlier-1.csv").read_text() == "half a recording"
     config.path.write_text(config.text + "seed = 4\n")
     with pytest.raises(UserError, match="has been changed"):
-        _prepare(tmp_path)
+        prepare_folder(tmp_path)
 
 
 def test_a_campaign_refuses_a_users_results_and_keeps_edits_to_its_own(tmp_path, start):

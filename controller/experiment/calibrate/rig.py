@@ -1,4 +1,7 @@
-"""The rig as a calibration needs it: raw readings, and short bursts of the pumps."""
+"""The rig as a calibration uses it: raw readings of the sensors, and short bursts of the pumps.
+
+This talks to the link directly. The control loop and its guards need a calibrated sensor, so they cannot be used yet.
+"""
 
 import asyncio
 import math
@@ -13,7 +16,7 @@ from controller.daemon.link import RigLink
 from controller.daemon.server import serve
 from controller.errors import JobError
 from controller.experiment.calibrate import bursts
-from controller.experiment.calibrate.points import Sample, sample_of
+from controller.experiment.calibrate.points import RawSample, summarise_readings
 from controller.experiment.latch import refuse_if_tripped
 from controller.faults import amount
 from controller.guards.ruler import ruler_problem
@@ -21,112 +24,140 @@ from controller.loop.cycle import Inputs, Request
 from controller.loop.readings import open_interlock
 from controller.loop.requests import Refused
 
-_PAUSE = 0.05  # seconds between requests
-_SAMPLE_SECONDS, _FEWEST_READINGS = 2.0, 8
-_MOST_FAILURES = 4  # reads in a row
+# This many seconds pass between two requests to the device.
+_PAUSE_SECONDS = 0.05
+
+# A sensor is read for this many seconds, and at least this many times, to average its noise and to see any drift.
+_SAMPLE_SECONDS = 2.0
+_MIN_READINGS = 8
+
+# A sensor counts as unreadable after this many failed reads in a row.
+_MAX_FAILED_READS = 4
 
 
-class Stopped(Exception):
-    """A signal has come, or the answers have ended."""
+class CalibrationStopped(Exception):
+    """A signal or `wdpc safe` has ended the calibration, or the user's answers have run out."""
 
 
-class Unsafe(Exception):
-    """The safe values were not confirmed after a burst."""
+class PumpNotStopped(Exception):
+    """The device did not confirm the safe values after a burst."""
 
 
-class Rig:
-    """Calls fail with JobError, and leave the pumps safe unless they raise Unsafe."""
+class CalibrationRig:
+    """The link to a rig that is being calibrated. Each call leaves the pumps safe, unless it raises PumpNotStopped."""
 
     def __init__(self, config: Config) -> None:
         # The scaling may still be wrong, so the link is given sensors that pass their raw values through.
         unscaled = {"scale": 1.0, "offset": 0.0, "calibration": None, "trip": None}
         sensors = {name: sensor.model_copy(update=unscaled) for name, sensor in config.sensors.items()}
-        # A short sample time would bring short time-outs, which nothing here needs.
-        table = config.rig.model_copy(update={"sample_time": max(config.rig.sample_time, 1.0)})
-        self._config, self._link = config, RigLink(replace(config, sensors=sensors, rig=table))
+        # The link's time-outs follow the sample time, and nothing here needs them to be short.
+        rig_table = config.rig.model_copy(update={"sample_time": max(config.rig.sample_time, 1.0)})
+        self._config = config
+        self._link = RigLink(replace(config, sensors=sensors, rig=rig_table))
         self._stopped = False
 
     @asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
+        """Open the link, and serve the control socket so that `wdpc safe` can end the calibration."""
         try:
-            async with serve(self._config.state_dir, self._answer):
+            async with serve(self._config.state_dir, self._answer_request):
                 await self._link.connect()
                 yield
         finally:
             await self._link.close()
 
     def stop(self, _cause: str) -> None:
-        """May be called on any thread. Whatever is under way ends at its next pause."""
+        """End whatever is under way at its next pause. This may be called on any thread."""
         self._stopped = True
 
     async def pause(self) -> None:
-        await asyncio.sleep(_PAUSE)
+        """Wait a moment. Raises CalibrationStopped if `stop` has been called."""
+        await asyncio.sleep(_PAUSE_SECONDS)
         if self._stopped:
-            raise Stopped
+            raise CalibrationStopped
 
     async def read(self, name: str) -> float:
-        """One raw value."""
-        for _ in range(_MOST_FAILURES):
+        """Return one raw value of a sensor. Raises JobError if it gives none."""
+        index = list(self._config.sensors).index(name)
+        for _ in range(_MAX_FAILED_READS):
             if not self._link.connected:
                 await self._link.connect()
             inputs = await self._link.read()
-            if math.isfinite(raw := inputs.readings[list(self._config.sensors).index(name)]):
-                return raw
+            if math.isfinite(inputs.readings[index]):
+                return inputs.readings[index]
             await self.pause()
-        why = inputs.link_fault or inputs.faults.get(name, "the device gave no number")
-        raise JobError(f"{name} has no reading: {why.rstrip('.')}. `wdpc probe` helps to find the cause.")
+        cause = inputs.link_fault or inputs.faults.get(name, "the device gave no number")
+        raise JobError(f"{name} has no reading: {cause.rstrip('.')}. `wdpc probe` helps to find the cause.")
 
-    async def sample(self, name: str, moment: float) -> Sample:
-        """What the sensor gave at this monotonic time, which has just passed."""
-        readings: list[tuple[float, float]] = []
-        while len(readings) < _FEWEST_READINGS or readings[-1][0] - readings[0][0] < _SAMPLE_SECONDS:
-            raw = await self.read(name)
-            readings.append((time.monotonic() - moment, raw))
+    async def sample(self, name: str, ruler_time: float) -> RawSample:
+        """Read a sensor for a few seconds, and estimate what it gave at the monotonic `ruler_time`, just before."""
+        times: list[float] = []
+        values: list[float] = []
+        while len(times) < _MIN_READINGS or times[-1] - times[0] < _SAMPLE_SECONDS:
+            values.append(await self.read(name))
+            times.append(time.monotonic() - ruler_time)
             await self.pause()
-        return sample_of(readings)
+        return summarise_readings(list(zip(times, values, strict=True)))
 
-    async def burst(self, seconds: float, known: Config) -> tuple[float, str]:
-        """Run every pump for so long. Returns the dose in seconds at full power, and why it ended early, if it did.
+    async def burst(self, seconds: float, calibrated_so_far: Config) -> tuple[float, str]:
+        """Run every pump for `seconds`, and then write the safe values.
 
-        `known` is the configuration as far as it has been calibrated. Raises JobError only before the pumps start.
+        Args:
+            seconds: The length of the burst.
+            calibrated_so_far: The configuration with the tanks that are done. Their sensors can already stop a burst.
+
+        Returns:
+            The seconds of full power that were given, and why the burst ended early, or "" if it did not.
+
+        Raises:
+            JobError: The pumps were not started.
+            PumpNotStopped: They were started, and may still be running.
         """
         refuse_if_tripped(self._config)
-        if why := self._hindrance(await self._link.read(), known):
-            raise JobError(why)
-        if why := await self._link.make_safe():
-            raise JobError(f"the device does not take the safe values, so it could not stop the pump: {why}")
+        if reason := _reason_not_to_pump(await self._link.read(), calibrated_so_far):
+            raise JobError(reason)
+        if failure := await self._link.make_safe():
+            raise JobError(f"the device does not take the safe values, so it could not stop the pump: {failure}")
         try:
-            return await self._pump(seconds, known)
+            return await self._run_pumps(seconds, calibrated_so_far)
         finally:
-            if why := await self._link.make_safe():
-                raise Unsafe(why)
+            if failure := await self._link.make_safe():
+                raise PumpNotStopped(failure)
 
-    async def _pump(self, seconds: float, known: Config) -> tuple[float, str]:
+    async def _run_pumps(self, seconds: float, calibrated_so_far: Config) -> tuple[float, str]:
         pumps = self._config.actuators.values()
-        began, dose, why = time.monotonic(), 0.0, ""
-        while not why and (elapsed := time.monotonic() - began) < seconds:
-            commands = tuple(bursts.command(pump, elapsed + _PAUSE) for pump in pumps)
-            if isinstance(held := await self._link.write(commands, enable=True), str):
-                return dose, held
-            written = time.monotonic()
+        start = time.monotonic()
+        full_power_seconds = 0.0
+        while (elapsed := time.monotonic() - start) < seconds:
+            # A command holds until the end of the pause, so it is the one that the ramp allows by then.
+            ramp_time = elapsed + _PAUSE_SECONDS
+            commands = tuple(bursts.command_at(pump, ramp_time) for pump in pumps)
+            result = await self._link.write(commands, enable=True)
+            if isinstance(result, str):  # The write has failed, and this is the cause.
+                return full_power_seconds, result
+            write_time = time.monotonic()
             await self.pause()
-            why = self._hindrance(await self._link.read(), known)
-            dose += min(bursts.power(pump, elapsed + _PAUSE) for pump in pumps) * (time.monotonic() - written)
-        return dose, why
+            inputs = await self._link.read()
+            power = min(bursts.power_at(pump, ramp_time) for pump in pumps)
+            full_power_seconds += power * (time.monotonic() - write_time)
+            if reason := _reason_not_to_pump(inputs, calibrated_so_far):
+                return full_power_seconds, reason
+        return full_power_seconds, ""
 
-    async def _answer(self, request: Request | None) -> NoReturn:
-        """The control socket is served so that `wdpc safe` can end the calibration."""
+    async def _answer_request(self, request: Request | None) -> NoReturn:
+        """Stop on the request to switch off, and refuse every other."""
         if request == Request("mode", "off"):
             self.stop("the operator")
-            # No reply could vouch for the pumps. Without one, `wdpc safe` writes the safe values itself.
+            # No reply could vouch for the pumps, so this waits for ever. `wdpc safe` then writes the safe values itself.
             await asyncio.Future()
         raise Refused("`wdpc calibrate` is using this rig; `wdpc safe` ends it", mistake=False)
 
-    def _hindrance(self, inputs: Inputs, known: Config) -> str:
-        """Why the pumps may not run. A sensor's limit counts once the sensor is known to read true."""
-        for (name, sensor), raw in zip(known.sensors.items(), inputs.readings, strict=True):
-            level = sensor.from_raw(raw)
-            if not ruler_problem(name, sensor) and level >= (sensor.trip or sensor.rim or math.inf):
-                return f"{name} reads {amount(level, sensor.unit)}, which is too near its rim; let it drain"
-        faults = (f"{name} has no reading: {why}" for name, why in inputs.faults.items())
-        return open_interlock(inputs) or inputs.link_fault or next(faults, "")
+
+def _reason_not_to_pump(inputs: Inputs, config: Config) -> str:
+    """Return why the pumps may not run, or "" if they may. A sensor's limit counts once it is known to read true."""
+    for (name, sensor), raw in zip(config.sensors.items(), inputs.readings, strict=True):
+        level = sensor.from_raw(raw)
+        if not ruler_problem(name, sensor) and level >= (sensor.trip or sensor.rim or math.inf):
+            return f"{name} reads {amount(level, sensor.unit)}, which is too near its rim; let it drain"
+    sensor_faults = (f"{name} has no reading: {cause}" for name, cause in inputs.faults.items())
+    return open_interlock(inputs) or inputs.link_fault or next(sensor_faults, "")

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from controller.config.load import parse_config
 from controller.errors import UserError
-from controller.experiment.calibrate.bursts import Burst, average_power, fill_time, next_length, with_ramp
-from controller.experiment.calibrate.points import sample_of, with_point
+from controller.experiment.calibrate.bursts import Burst, average_power, fill_time, next_length, length_with_ramp
+from controller.experiment.calibrate.points import summarise_readings, add_point
 from controller.experiment.calibrate.rewrite import calibrated, with_fill_time
 from controller.guards.review import cautions
 from controller.guards.ruler import unchecked
@@ -127,7 +127,7 @@ def test_a_curve_is_kept_if_it_agrees_and_is_never_replaced_by_a_line():
 def stepped(*points, rim=30, same_sitting=True):
     config = template()
     for point in points:
-        ruler = with_point("level", level(config), point, rim, noise=0.005, same_sitting=same_sitting)
+        ruler = add_point("level", level(config), point, rim, noise=0.005, same_sitting=same_sitting)
         config = calibrated(config, "level", rim, ruler)
     return [shown for _, shown in level(config).ruler], not unchecked(config, has_data=False)
 
@@ -166,7 +166,7 @@ def test_a_sample_ignores_spikes_and_traces_a_drift_back(drift):
     chance = random.Random(1)
     readings = [(t, 10 + drift * t + chance.gauss(0, 0.05)) for t in (1 + k / 20 for k in range(40))]
     readings[3], readings[30] = (readings[3][0], 400), (readings[30][0], 0)
-    sample = sample_of(readings)
+    sample = summarise_readings(readings)
     assert (sample.raw, sample.noise, sample.drift) == pytest.approx((10, 0.05, drift), abs=0.06)
     assert bool(sample.drift) == bool(drift)
 
@@ -205,7 +205,7 @@ def pumps(keys):
     ],
 )
 def test_a_burst_is_longer_by_what_its_ramp_takes_away(keys, seconds, power):
-    assert with_ramp(pumps(keys), 2) == seconds
+    assert length_with_ramp(pumps(keys), 2) == seconds
     assert average_power(pumps(keys), seconds) == pytest.approx(power, abs=0.01)
 
 

@@ -3,8 +3,7 @@
 import pytest
 from structlog.testing import capture_logs
 
-from controller.experiment.acceptance import AcceptanceTest
-from controller.experiment.hil import Hil
+from controller.experiment.hil import AcceptanceTest, Hil
 from controller.records.codec import Timing
 from controller.study.tasks import standard_data, vary
 from sim.settings import ScheduledFault

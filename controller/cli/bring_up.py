@@ -1,0 +1,209 @@
+"""The commands that bring a new rig up: `init` writes its files, `calibrate` sets up its sensors, and `hil` tries it.
+
+docs/bring-up.md shows them in their order, with `probe`, `collect` and `check` in between.
+"""
+
+import argparse
+import logging
+import shlex
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from controller.cli.options import add_config, add_pace, finite_number, positive_number
+from controller.errors import JobError, UserError
+from controller.files import holds_nothing, replacing, shipped_text
+
+if TYPE_CHECKING:
+    from controller.config.model import Config
+
+_UNIT_FILE = "wdpc@.service"
+
+
+def define_init(parser: argparse.ArgumentParser) -> None:
+    from drivers.links import LINKS
+
+    parser.epilog = "wdpc init my-rig\nwdpc init my-plc --link opcua"
+    parser.add_argument("folder", metavar="DIR", type=Path, help="where the files go; it is made if need be")
+    parser.add_argument(
+        "--link",
+        metavar="TYPE",
+        choices=list(LINKS),
+        default="modbus-tcp",
+        help=f"{', '.join(LINKS)} (default: the first)",
+    )
+    parser.set_defaults(run=_write_new_rig)
+
+
+def _write_new_rig(args: argparse.Namespace) -> int:
+    folder: Path = args.folder
+    config_path = folder / "rig.toml"
+    if folder.exists() and not folder.is_dir():
+        raise UserError(f"{folder}: is a file. Name a folder.")
+    if not holds_nothing(config_path):
+        raise UserError(
+            f"{config_path}: exists already, and is left as it is. Choose another folder, or remove the file."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    # The configuration is written last, because a second try after a failure is refused once that file is there.
+    _copy_template(f"systemd/{_UNIT_FILE}", folder / _UNIT_FILE)
+    _copy_template(f"config/{args.link}.toml", config_path)
+
+    quoted_path = shlex.quote(str(config_path))
+    print(
+        "\nTo try it on a simulated rig:\n"
+        f"  wdpc sim {quoted_path} --speed 20 &\n"
+        f"  wdpc collect {quoted_path} --speed 20\n"
+        f"  wdpc run {quoted_path} --speed 20 --steps 240\n"
+        "For a real rig, edit the file and start with:\n"
+        f"  wdpc probe {quoted_path}\n"
+        f"  wdpc calibrate {quoted_path}"
+    )
+    return 0
+
+
+def _copy_template(name: str, path: Path) -> None:
+    if holds_nothing(path):
+        with replacing(path) as partial:
+            partial.write_text(shipped_text(name), encoding="utf-8")
+        print(f"wrote {path}")
+    else:
+        print(f"kept the existing {path}")
+
+
+def define_calibrate(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "wdpc calibrate rig.toml\n"
+        "wdpc calibrate rig.toml level 0 --rim 30   # with no questions: the tank is empty\n"
+        "wdpc calibrate rig.toml level 16           # and now the ruler shows 16"
+    )
+    add_config(parser)
+    parser.add_argument(
+        "name", metavar="NAME", nargs="?", help="a sensor, to store one point with no questions and no pumping"
+    )
+    parser.add_argument(
+        "level", metavar="LEVEL", nargs="?", type=finite_number, help="what the ruler shows now, in the sensor's unit"
+    )
+    parser.add_argument(
+        "--rim", metavar="RIM", type=positive_number, help="the level at which that sensor's tank runs over"
+    )
+    parser.set_defaults(run=_calibrate)
+
+
+def _calibrate(args: argparse.Namespace) -> int:
+    # The user has just read the ruler, and the level may move while the imports below take their time.
+    ruler_time = time.monotonic()
+
+    from controller.cli.pumping import stop_forgotten_pump
+    from controller.config.load import load_config
+    from controller.experiment.calibrate.job import TypedPoint, calibrate
+    from controller.experiment.calibrate.rewrite import describe_changes
+
+    if args.level is None and (args.name is not None or args.rim is not None):
+        raise UserError("give both NAME and LEVEL, as in `wdpc calibrate CONFIG level 12`, or CONFIG alone.")
+    old = load_config(args.config)
+    # The protocols' libraries would otherwise write their logs between the questions.
+    logging.disable(logging.CRITICAL)
+    if notice := stop_forgotten_pump(old):
+        print(notice, file=sys.stderr)
+
+    point = None if args.name is None else TypedPoint(args.name, args.level, args.rim, ruler_time)
+    new, backup = calibrate(old, point)
+
+    if point:
+        _explain_what_was_dropped(old, new, point.sensor_name)
+    for line in describe_changes(old, new):
+        print(line)
+    print(f"wrote {old.path}, and kept the old file as {backup}" if backup else f"{old.path} needed no change")
+    print(f"next: {_step_after_calibration(new, args.name)}")
+    return 0
+
+
+def _explain_what_was_dropped(old: "Config", new: "Config", name: str) -> None:
+    before, after = old.sensors[name], new.sensors[name]
+    if len(before.ruler or ()) > 1 and len(after.ruler or ()) == 1:
+        print(f"{name} no longer agrees with its earlier points, so they are dropped, and this is the first of two")
+    if before.rim is not None and after.rim is None:
+        print("the file's rim is put aside, because it may be another tank's. Give this tank's with --rim")
+
+
+def _step_after_calibration(config: "Config", name: str | None) -> str:
+    """Say what the user should do next. `name` is the sensor of which one point was just given, if one was."""
+    from controller.cli.pumping import data_exists
+    from controller.experiment.calibrate.points import describe_levels_wanted
+    from controller.faults import amount
+    from controller.guards.ruler import calibrate_command, ruler_problem, unchecked
+
+    if name and ruler_problem(name, config.sensors[name]):
+        sensor = config.sensors[name]
+        command = calibrate_command(config, name, "LEVEL")
+        if sensor.rim is None:
+            return (
+                f"no pump will start without the rim. Measure it, and run `{command} --rim RIM` "
+                "with the level at least a third of the rim away from the first point"
+            )
+        levels = describe_levels_wanted(sensor, sensor.ruler or (), sensor.rim)
+        return f"bring the level to {levels}, and run `{command}`"
+
+    has_data = data_exists(config)
+    if problems := unchecked(config, has_data=has_data):
+        return f"`{calibrate_command(config)}`, because no pump will start yet: {problems[0]}"
+
+    path = shlex.quote(str(config.path))
+    next_job = f"`wdpc check {path}` says whether the data still fits" if has_data else f"`wdpc collect {path}`"
+    rims = [f"a rim of {amount(sensor.rim, sensor.unit)}" for sensor in config.sensors.values() if sensor.rim]
+    return f"the rig is calibrated, for {' and '.join(rims)}. Open the outlets, and then {next_job}"
+
+
+def define_hil(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "wdpc hil rig.toml\nwdpc hil rig.toml --yes --lockstep   # against `wdpc sim --lockstep`"
+    add_config(parser)
+    parser.add_argument("--yes", action="store_true", help="run the pumps without asking first")
+    add_pace(parser)
+    parser.set_defaults(run=_run_acceptance_trial)
+
+
+def _run_acceptance_trial(args: argparse.Namespace) -> int:
+    from controller.cli.pumping import load_for_pumping
+
+    config, speed = load_for_pumping(args, has_data=_trial_has_data)
+
+    from controller.daemon.run import run_rig
+    from controller.experiment.hil import AcceptanceTest, Hil
+    from controller.experiment.latch import how_to_reset, refuse_if_tripped
+    from controller.study.check import checked_data
+
+    refuse_if_tripped(config)
+    data = checked_data(config) if _trial_has_data(config) else None
+    if not (args.yes or _user_agrees_to_trial(config)):
+        raise JobError('the answer was not "yes", so nothing was run. A script can pass --yes.')
+    trial = AcceptanceTest(config, data)
+    sequencer = Hil(trial)
+    outcome = run_rig(config, data, speed=speed, sequencer=sequencer)
+    results = trial.conclude(str(outcome) if outcome.exit_status or not sequencer.done else "")
+    print(*results, sep="\n")
+    if outcome.trip:
+        print(how_to_reset(config))
+    return outcome.exit_status or int(any(result.verdict == "FAIL" for result in results))
+
+
+def _trial_has_data(config: "Config") -> bool:
+    """Whether the trial can close the loop, for which it needs a setpoint and a data file."""
+    return bool(config.controlled) and any(path.exists() for path in config.data_paths)
+
+
+def _user_agrees_to_trial(config: "Config") -> bool:
+    print(
+        f"This trial runs {' and '.join(config.actuators)} on the rig at {config.address}: "
+        "a small step, a stop and a short closed loop.\n"
+        "Open the tanks' outlets, and stay within reach of the pump's power switch. Ctrl-C stops the trial.\n"
+        'Type "yes" to begin: ',
+        end="",
+        file=sys.stderr,
+        flush=True,
+    )
+    answer = sys.stdin.buffer.readline() if sys.stdin else b""
+    if not (answer and sys.stdin.isatty()):
+        print(file=sys.stderr)  # No terminal has echoed the answer, so the question's line is still open.
+    return answer.strip().lower() == b"yes"
