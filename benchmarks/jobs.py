@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.technician import Technician
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.data.load import Loaded
+from controller.data.load import LoadedData
 from controller.errors import UserError
 from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.study.check import judge
@@ -164,7 +164,7 @@ def whole_job(
         before, rig.plant = rig.plant, SimulatedPlant(rig.table)
         rig.plant.time, rig.plant.levels, rig.plant.pumps = before.time, before.levels, before.pumps
         try:
-            judge(Loaded(data, np.c_[data.u, data.y]), config=config).refuse_unless_usable()
+            judge(LoadedData(data, np.c_[data.u, data.y]), config=config).refuse_unless_usable()
             traces.append(rollout(config, data, RUN, rig=rig))
             stopped, tanks = traces[1].state.saved.trip, tanks + traces[1].tanks
         except UserError as error:

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from controller.data.load import load_files
-from controller.data.pick import Request
-from controller.data.timing import Timing
+from controller.data.columns import ChannelRequest, ReadOptions
 
 ROWS = 10_000, 100_000
 SHAPES = {  # by their writers in tests/data/saved.py
@@ -38,8 +37,8 @@ def _used() -> tuple[float, float]:
 def measure(path: Path) -> None:
     """In a process of its own, since peak memory never falls."""
     before = _used()
-    requests = [Request("pump", "pump", True, ""), Request("level", "level", False, "")]
-    rows = len(load_files([path], requests, Timing(None, None, "")).rows)
+    requests = [ChannelRequest("pump", "pump", True, ""), ChannelRequest("level", "level", False, "")]
+    rows = len(load_files([path], requests, ReadOptions(None, None, "")).rows)
     print(json.dumps([rows, *np.subtract(_used(), before)]))
 
 

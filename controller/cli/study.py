@@ -18,10 +18,9 @@ from controller.cli.options import add_config, positive_integer, positive_number
 from controller.config.load import load_config
 from controller.config.model import Config
 from controller.daemon.rehearsal import is_simulated
+from controller.data.columns import ChannelRequest, ReadOptions
 from controller.data.formats import open_tables
-from controller.data.load import Loaded, load_data, load_files, load_for
-from controller.data.pick import Request
-from controller.data.timing import Timing
+from controller.data.load import LoadedData, load_data, load_files, load_for
 from controller.errors import UserError
 from controller.guards.ruler import calibrate_command, unchecked
 from controller.outputs import ANOTHER_FOLDER, claim, writing
@@ -121,7 +120,7 @@ def _as_it_would_run(config: Config) -> tuple[Config, list[str]]:
     return config, []
 
 
-def _load_named_columns(args: argparse.Namespace) -> tuple[Loaded, Loaded | None]:
+def _load_named_columns(args: argparse.Namespace) -> tuple[LoadedData, LoadedData | None]:
     """Load the data, and any validation data, from the files and columns that the command line names."""
     names = args.input + args.output
     if not (args.input and args.output):
@@ -135,14 +134,14 @@ def _load_named_columns(args: argparse.Namespace) -> tuple[Loaded, Loaded | None
     if validation_columns and not counts_match:
         raise UserError("give one --validate-input for each --input, and one --validate-output for each --output.")
 
-    def requests(columns: list[str], flag_prefix: str) -> list[Request]:
+    def requests(columns: list[str], flag_prefix: str) -> list[ChannelRequest]:
         kinds = ["input"] * len(args.input) + ["output"] * len(args.output)
         return [
-            Request(name, column, kind == "input", f"Choose a column with {flag_prefix}{kind}.")
+            ChannelRequest(name, column, kind == "input", f"Choose a column with {flag_prefix}{kind}.")
             for name, column, kind in zip(names, columns, kinds, strict=True)
         ]
 
-    timing = Timing(args.sample_time, args.sample_time, "--sample-time", args.time, args.time_unit, args.sheet)
+    timing = ReadOptions(args.sample_time, args.sample_time, "--sample-time", args.time, args.time_unit, args.sheet)
     loaded = load_files(args.data, requests(names, "--"), timing)
     if not (args.validate or validation_columns):
         return loaded, None
@@ -151,7 +150,7 @@ def _load_named_columns(args: argparse.Namespace) -> tuple[Loaded, Loaded | None
     return loaded, load_files(files, requests(validation_columns or names, "--validate-"), same_timing)
 
 
-def _channel_statistics(loaded: Loaded) -> dict[str, dict[str, float]]:
+def _channel_statistics(loaded: LoadedData) -> dict[str, dict[str, float]]:
     return {
         name: {"min": float(column.min()), "max": float(column.max()), "mean": float(column.mean())}
         for name, column in zip(loaded.data.inputs + loaded.data.outputs, loaded.rows.T, strict=True)

@@ -1,201 +1,279 @@
-"""Signals on clocks of their own, put on one grid: inputs are held, and outputs are interpolated."""
+"""Moves signals to other times: onto one grid if each has its own clock, and to the rig's sample time.
+
+An input is held from one value to the next, and becomes its mean over each new step, which keeps the volume pumped.
+An output is interpolated. Nothing is made up across a gap.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from controller.arrays import Array, Flags
-from controller.data.dropouts import find_wild
-from controller.data.limits import MOST_ROWS, too_large
-from controller.data.pick import Pick
-from controller.data.resample import held_means
-from controller.data.spacing import JITTER, alike, find_breaks, is_even, shortest_step, typical_step
-from controller.data.timing import Timing
-from controller.data.track import COARSE, Track
+from controller.arrays import Array, Flags, Indices
+from controller.data.columns import FoundChannel, ReadOptions
+from controller.data.dropouts import find_markers
+from controller.data.series import (
+    COARSE_SHARE,
+    JITTER,
+    SKIPPED,
+    TimeSeries,
+    alike,
+    find_gaps,
+    is_even,
+    shortest_step,
+    typical_step,
+)
+from controller.data.table import MOST_ROWS, counted, too_large
 
-_SPARSE = 0.2  # of a signal's values: if more have an empty cell after them, it is logged less often than the rows
-_MOST_INTERPOLATED = 5.5  # steps of the grid between two readings; beyond it the grid is the readings' own
-_LONGEST_REST = 300  # steps for which a reading that is logged on change may stay as it is
-_REPEATING = 0.2  # of an input's values: if more repeat the last one, it is logged by the clock and not on change
-_REGULAR = 0.9  # of its steps are alike if a signal is logged by the clock
-_SKIP = 1.5  # steps, from which one has been skipped
-_FEWEST_SKIPS, _FEWEST_SMALLEST = 0.02, 25  # the share of skipped steps and the number of least changes, on change
-_MOST_SPANS = 50  # how much longer one clock may run than another, short of their being in different units
+_SPARSE_SHARE = 0.2  # A signal has its own, slower rate if an empty cell follows more than this share of its values.
+_REPEATING_SHARE = 0.2  # An input is logged by the clock, and not on change, if this share of its values are repeats.
+_REGULAR_SHARE = 0.9  # A signal is logged by the clock if this share of its steps are even.
+_SKIPPING_SHARE = 0.02  # A logger that writes only on change skips a row at this share of its steps or more.
+_FEWEST_VALUES = 25  # It takes this many values to show how a signal was logged.
+_LONGEST_REST = 300  # A reading that is logged on change may rest for this many steps. A longer pause is a gap.
+_MOST_INTERPOLATED = 5.5  # The grid has at most this many steps between two readings of an output.
+_MOST_SPAN_RATIO = 50  # If one clock runs this many times as long as another, they must be in different units.
 
 
-def unlogged(pick: Pick, track: Track) -> Flags:
-    """The rows that are empty because the signal has its own rate or had not changed, not because it failed."""
-    empty = np.isnan(track.values[:, 0])
-    if np.count_nonzero(~empty[:-1] & empty[1:]) > max(1, _SPARSE * np.count_nonzero(~empty)):
+def unlogged_rows(channel: FoundChannel, series: TimeSeries) -> Flags:
+    """Flag the rows that are empty because the signal has its own rate or had not changed, and not by a fault."""
+    empty = np.isnan(series.values[:, 0])
+    if np.count_nonzero(~empty[:-1] & empty[1:]) > max(1, _SPARSE_SHARE * np.count_nonzero(~empty)):
         return empty
-    if empty.any() and pick.signal.cells.dtype.kind != "f" and is_on_change(track.rows(~empty), 0):
-        return np.asarray(empty & (np.strings.strip(pick.signal.cells) == ""))
+    if empty.any() and channel.signal.cells.dtype.kind != "f" and is_logged_on_change(series.select(~empty), 0):
+        return np.asarray(empty & (np.strings.strip(channel.signal.cells) == ""))
     return np.zeros_like(empty)
 
 
-def is_on_change(track: Track, inputs: int) -> bool:
-    """Whether rows were left unwritten because nothing changed: many change by the least amount, and none by less."""
-    changes, steps = np.abs(np.diff(track.values, axis=0)), np.diff(track.time)
-    skips = steps > _SKIP * shortest_step(track.time)
-    moved = changes[:, inputs:].max(axis=1, initial=0)
-    still = moved[(changes[:, :inputs] == 0).all(axis=1) & ~np.isnan(moved)]
-    if len(still) < _FEWEST_SMALLEST or not _FEWEST_SKIPS <= skips.mean() < 1 or still.min() == 0:
+def is_logged_on_change(series: TimeSeries, inputs: int) -> bool:
+    """Whether rows were left unwritten because nothing had changed. The first `inputs` columns are inputs.
+
+    That shows in three ways: no row repeats the one before it, many rows differ by the least amount, and the readings
+    move no further across a skipped row than across a single step.
+    """
+    changes = np.abs(np.diff(series.values, axis=0))
+    skips = np.diff(series.time) > SKIPPED * shortest_step(series.time)
+    output_changes = changes[:, inputs:].max(axis=1, initial=0)
+    at_steady_input = output_changes[(changes[:, :inputs] == 0).all(axis=1) & ~np.isnan(output_changes)]
+    if len(at_steady_input) < _FEWEST_VALUES or not _SKIPPING_SHARE <= skips.mean() < 1:
         return False
-    crowded = np.count_nonzero(still < (2 + JITTER) * still.min()) >= _FEWEST_SMALLEST
-    return bool(crowded and np.nanmedian(moved[skips]) <= _SKIP * max(np.nanmedian(moved[~skips]), still.min()))
+    least = at_steady_input.min()
+    if least == 0 or np.count_nonzero(at_steady_input < 2.3 * least) < _FEWEST_VALUES:  # That is two least amounts.
+        return False
+    return bool(np.nanmedian(output_changes[skips]) <= SKIPPED * max(np.nanmedian(output_changes[~skips]), least))
 
 
-def fill_unchanged(track: Track, inputs: int) -> Track:
-    """Between two rows logged on change, an output moved by less than the least change that is logged."""
-    changes = np.abs(np.diff(track.values[:, inputs:], axis=0))
-    return _fill(track, inputs, shortest_step(track.time), changes.min(axis=0, where=changes > 0, initial=np.inf))
+def fill_unchanged_rows(series: TimeSeries, inputs: int) -> TimeSeries:
+    """Restore the rows that were skipped, in which an output moved by less than the least change that is logged."""
+    changes = np.abs(np.diff(series.values[:, inputs:], axis=0))
+    return _fill(series, inputs, shortest_step(series.time), changes.min(axis=0, where=changes > 0, initial=np.inf))
 
 
-def _fill(track: Track, inputs: int, step: float, most_rise: Array | float = np.inf) -> Track:
-    """With a row for each skipped step."""
-    steps = np.diff(track.time, append=track.time[-1])
-    skipped = np.round(steps / step)
-    counts = np.where((skipped < 1) | (skipped > _LONGEST_REST) | np.roll(track.breaks, -1), 1, skipped).astype(int)
-    if counts.sum() > MOST_ROWS:
-        raise too_large(track.table.source, f"{counts.sum():,} rows at {step:g} s")
-    rows = np.repeat(np.arange(len(counts)), counts)
-    share = (np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]) / counts[rows]
-    filled = track.rows(rows)
-    filled.time, filled.breaks = filled.time + share * steps[rows], filled.breaks & (share == 0)
-    rises = np.diff(track.values[:, inputs:], axis=0, append=track.values[-1:, inputs:])[rows]
-    filled.values[:, inputs:] += np.where(share[:, None] > 0, share[:, None] * np.clip(rises, -most_rise, most_rise), 0)
+def _fill(series: TimeSeries, inputs: int, step: float, largest_rise: Array | float = np.inf) -> TimeSeries:
+    """Add a row at every `step` between two rows. The outputs ramp towards the later row, by `largest_rise` at most."""
+    intervals = np.diff(series.time, append=series.time[-1])
+    steps = np.round(intervals / step)
+    is_gap = (steps > _LONGEST_REST) | np.roll(series.breaks, -1)
+    copies = np.where(is_gap | (steps < 1), 1, steps).astype(int)
+    if copies.sum() > MOST_ROWS:
+        raise too_large(series.table.source, f"{copies.sum():,} rows at {step:g} s")
+    rows = np.repeat(np.arange(len(copies)), copies)
+    progress = _count_within(copies) / copies[rows]  # This is 0 for an old row, and nears 1 before the next old row.
+    is_new = progress > 0
+    rises = np.diff(series.values[:, inputs:], axis=0, append=series.values[-1:, inputs:])[rows[is_new]]
+    filled = series.select(rows)
+    filled.time += progress * intervals[rows]
+    filled.breaks &= ~is_new
+    filled.values[is_new, inputs:] += progress[is_new, None] * np.clip(rises, -largest_rise, largest_rise)
     return filled
 
 
-def align(picks: list[Pick], tracks: list[Track], timing: Timing) -> Track:
-    """One track for each pick, the inputs first."""
-    table, runs = tracks[0].table, []
-    for pick, track in zip(picks, tracks, strict=True):
-        track.keep(~(unlogged(pick, track) | (np.isnan(track.time) & np.isnan(track.values[:, 0]))))
-        track.order()
-        runs.append(track.split(np.diff(track.time) < 0))
+def align(channels: list[FoundChannel], signals: list[TimeSeries], options: ReadOptions) -> TimeSeries:
+    """Put signals that have clocks of their own on one grid. There is one for each channel, with the inputs first."""
+    runs = []
+    for channel, series in zip(channels, signals, strict=True):
+        has_ended = np.isnan(series.time) & np.isnan(series.values[:, 0])
+        series.keep(~(unlogged_rows(channel, series) | has_ended))
+        series.put_in_order()
+        runs.append(series.runs())
         if len(runs[-1]) != len(runs[0]):
-            cause = f"the times of {picks[0].signal.label} and {pick.signal.label} start again at different places."
-            raise table.refusal(None, f"{cause} Sort the rows by time, or give each run a file of its own.")
-    parts = [_align_run(picks, list(run), timing) for run in zip(*runs, strict=True)]
+            cause = (
+                f"the times of {channels[0].signal.label} and {channel.signal.label} start again at different places."
+            )
+            raise series.table.refusal(None, f"{cause} Sort the rows by time, or give each run a file of its own.")
+    parts = [_align_run(channels, list(run), options) for run in zip(*runs, strict=True)]
     arrays = zip(*((part.values, part.time, part.lines, part.breaks) for part in parts), strict=True)
     values, time, lines, breaks = map(np.concatenate, arrays)
-    return Track(parts[0].table, values, time, lines, breaks)
+    return TimeSeries(parts[0].table, values, time, lines, breaks)
 
 
-def _align_run(picks: list[Pick], tracks: list[Track], timing: Timing) -> Track:
-    needed = [i for i, pick in enumerate(picks) if pick.request.needed]
-    inputs = sum(pick.request.is_input for pick in picks)
-    for i, track in enumerate(tracks):
-        _spread_repeats(track)
-        track.values[find_wild(np.nan_to_num(track.values[:, 0], nan=_middle(track)))] = np.nan
+def _align_run(channels: list[FoundChannel], signals: list[TimeSeries], options: ReadOptions) -> TimeSeries:
+    inputs = sum(channel.request.is_input for channel in channels)
+    for i, series in enumerate(signals):
+        _spread_repeated_times(series)
+        known = np.flatnonzero(np.isfinite(series.values[:, 0]))
+        series.values[known[find_markers(series.values[known, 0])]] = np.nan
         if i >= inputs:
-            tracks[i] = _readings(track, tracks[:inputs], picks[i])
-        tracks[i].step = typical_step(tracks[i].time)
-    grid = _grid([tracks[i] for i in needed], inputs, timing)
-    columns = [(_held if i < inputs else _interpolated)(track, grid) for i, track in enumerate(tracks)]
+            signals[i] = _cleaned_output(channels[i], series, signals[:inputs])
+        signals[i].step = typical_step(signals[i].time)
+
+    needed = [i for i, channel in enumerate(channels) if channel.request.needed]
+    grid = _choose_grid([signals[i] for i in needed], inputs, options)
+    columns = [_held(series, grid) for series in signals[:inputs]]
+    columns += [_interpolated(series, grid) for series in signals[inputs:]]
     aligned = replace(grid, values=np.column_stack(columns))
-    common = np.flatnonzero(np.isfinite(aligned.values[:, needed]).all(axis=1))
-    spans = [float(np.ptp(tracks[i].time)) for i in needed if len(tracks[i].time) > _FEWEST_SMALLEST]
-    if len(common) < 2 or max(spans, default=0) > _MOST_SPANS * min(spans, default=0):
-        zero = min((tracks[i].time[0] for i in needed if len(tracks[i].time)), default=0)
-        seen = [
-            f"{picks[i].signal.label} from {t[0] - zero:g} to {t[-1] - zero:g} s"
-            for i in needed
-            if len(t := tracks[i].time)
-        ]
-        remedy = f"Log them together, or name one time for all with {timing.flag('time')}."
-        raise grid.table.refusal(None, f"its signals' times hardly overlap: {', '.join(seen)}. {remedy}")
-    for i, (pick, track) in enumerate(zip(picks, tracks, strict=True)):
-        if len(track.time) and not np.array_equal(track.time, grid.time):
-            how = f"{'held' if i < inputs else 'interpolated'} on a grid of {grid.step:g} s"
-            own = f"every {track.step:g} s" if is_even(track.time, _REGULAR) else "at uneven times"
-            track.table.note(f"{pick.signal.label} is logged {own} on a clock of its own, and is {how}")
-    if spare := len(grid.time) - (common[-1] + 1 - common[0]):
-        grid.table.note(f"left out {spare} row{'s' * int(spare != 1)} at the ends, where not every signal is logged")
-    aligned.keep(slice(common[0], common[-1] + 1))
+    complete = np.flatnonzero(np.isfinite(aligned.values[:, needed]).all(axis=1))
+    _check_overlap({channels[i].signal.label: signals[i] for i in needed}, len(complete), options)
+
+    for channel, series in zip(channels, signals, strict=True):
+        if len(series.time) and not np.array_equal(series.time, grid.time):
+            rate = f"every {series.step:g} s" if is_even(series.time, _REGULAR_SHARE) else "at uneven times"
+            method = f"{'held' if channel.request.is_input else 'interpolated'} on a grid of {grid.step:g} s"
+            series.table.note(f"{channel.signal.label} is logged {rate} on a clock of its own, and is {method}")
+    aligned.keep(slice(complete[0], complete[-1] + 1))
     aligned.breaks[0] = True
+    if left_out := len(grid.time) - len(aligned.time):
+        grid.table.note(f"left out {counted(left_out, 'row')} at the ends, where not every signal is logged")
     return aligned
 
 
-def _middle(track: Track) -> float:
-    known = track.values[np.isfinite(track.values)]
-    return float(np.median(known)) if len(known) else 0.0
-
-
-def _spread_repeats(track: Track) -> None:
-    """A clock coarser than its rows: those of one tick are spread over it."""
-    _, firsts, which, counts = np.unique(track.time, return_index=True, return_inverse=True, return_counts=True)
-    if len(firsts) < (1 - COARSE) * len(which):
-        track.time = track.time + typical_step(track.time) * (np.arange(len(which)) - firsts[which]) / counts[which]
-
-
-def _readings(track: Track, inputs: list[Track], one: Pick) -> Track:
-    """Faults are found before interpolation smears them."""
-    label = one.signal.label
-    track.leave_out(np.isnan(track.values[:, 0]), "with a missing value")
-    if not len(track.time):
-        return track
-    on_change = is_on_change(track, 0)
-    if not on_change and (step := typical_step(track.time)):
-        track.breaks = track.breaks | find_breaks(track.time, step)
-    held = [np.interp(track.time, u.time, np.nan_to_num(u.values[:, 0])) for u in inputs if len(u.time)]
-    track.values = np.column_stack([*held, track.values])
-    track.drop_faults(len(held), len(held), label, one.request.dead_zone)
-    track.values = track.values[:, -1:]
-    if on_change:
-        track.table.note(f"{label} is logged only when it changes, and is interpolated in between")
-    return fill_unchanged(track, 0) if on_change else track
-
-
-def _grid(tracks: list[Track], inputs: int, timing: Timing) -> Track:
-    """The times of the fastest evenly logged signal, as far as the slowest output can follow."""
-    slowest = max(tracks[inputs:], key=lambda track: track.step)
-    if not slowest.step:
-        raise slowest.table.refusal(None, "an output has under two readings. Log it throughout the run.")
-    able = [
-        t
-        for t in tracks[inputs:] + [t for t in tracks[:inputs] if is_even(t.time, _REGULAR)]
-        if t.step * _MOST_INTERPOLATED >= slowest.step
-    ]
-    step = min(track.step for track in able)
-    if timing.expected and timing.expected * _MOST_INTERPOLATED >= slowest.step:
-        if fitting := [track for track in able if alike(track.step, timing.expected)]:
-            return fitting[0]
-        if step > timing.expected >= min(shortest_step(track.time) or np.inf for track in tracks) * (1 - JITTER):
-            return replace(_fill(slowest, 0, timing.expected), step=timing.expected)
-    return next(track for track in able if alike(track.step, step))
-
-
-def _snapped(track: Track, grid: Track) -> Array:
-    """Its times, where those within a logger's jitter of the grid's become the grid's."""
-    if shortest_step(track.time) < (1 - 2 * JITTER) * grid.step and len(track.time) > 1:
-        return track.time
-    nearest = grid.time[np.searchsorted((grid.time[1:] + grid.time[:-1]) / 2, track.time)]
-    return np.maximum.accumulate(np.where(np.abs(track.time - nearest) <= JITTER * grid.step, nearest, track.time))
-
-
-def _held(track: Track, grid: Track) -> Array:
-    """The input's mean over each step, which keeps the volume pumped."""
-    if not len(track.time):
-        return np.full(len(grid.time), np.nan)
-    time, values = _snapped(track, grid), track.values[:, 0]
-    steps = np.diff(grid.time, append=np.inf)
-    ends = np.where(steps < 2 * grid.step, np.append(grid.time[1:], 0), grid.time + grid.step)
-    by_clock = np.count_nonzero(np.diff(values) == 0) > _REPEATING * len(values)
-    if track.step and (by_clock or (is_even(track.time, _REGULAR) and track.step < _SKIP * grid.step)):
-        # Logged by the clock, it is unknown in its gaps and after its end.
-        gaps = np.flatnonzero(np.append(find_breaks(track.time, track.step)[1:], True))
-        reach = np.minimum(
-            time[gaps] + track.step + JITTER * min(grid.step, track.step), np.append(time, np.inf)[gaps + 1]
+def _check_overlap(signals: dict[str, TimeSeries], complete_rows: int, options: ReadOptions) -> None:
+    times = {label: series.time for label, series in signals.items() if len(series.time)}
+    spans = [float(np.ptp(time)) for time in times.values() if len(time) > _FEWEST_VALUES]
+    if complete_rows < 2 or max(spans, default=0) > _MOST_SPAN_RATIO * min(spans, default=0):
+        zero = min(time[0] for time in times.values())
+        extents = ", ".join(f"{label} from {t[0] - zero:g} to {t[-1] - zero:g} s" for label, t in times.items())
+        remedy = f"Log them together, or name one time for all with {options.setting('--time')}."
+        raise next(iter(signals.values())).table.refusal(
+            None, f"its signals' times hardly overlap: {extents}. {remedy}"
         )
-        time, values = np.insert(time, gaps + 1, reach), np.insert(values, gaps + 1, np.nan)
-    return held_means(time, values, grid.time, ends)
 
 
-def _interpolated(track: Track, grid: Track) -> Array:
-    if not len(track.time) or np.array_equal(track.time, grid.time):
-        return track.values[:, 0] if len(track.time) else np.full(len(grid.time), np.nan)
-    time, gaps = _snapped(track, grid), np.flatnonzero(track.breaks[1:]) + 1
-    time, values = np.insert(time, gaps, (time[gaps - 1] + time[gaps]) / 2), np.insert(track.values[:, 0], gaps, np.nan)
+def _spread_repeated_times(series: TimeSeries) -> None:
+    """If the clock is coarser than the rows, spread the rows of each tick evenly over that tick."""
+    rows_per_tick = np.unique(series.time, return_counts=True)[1]
+    if len(rows_per_tick) < (1 - COARSE_SHARE) * len(series.time):
+        progress = _count_within(rows_per_tick) / np.repeat(rows_per_tick, rows_per_tick)
+        series.time = series.time + typical_step(series.time) * progress
+
+
+def _cleaned_output(channel: FoundChannel, series: TimeSeries, inputs: list[TimeSeries]) -> TimeSeries:
+    """Find an output's gaps and faults on its own clock, before interpolation smears them."""
+    label = channel.signal.label
+    series.leave_out(np.isnan(series.values[:, 0]), "with a missing value")
+    if not len(series.time):
+        return series
+    on_change = is_logged_on_change(series, 0)
+    if not on_change and (step := typical_step(series.time)):
+        series.breaks = series.breaks | find_gaps(series.time, step)
+    commands = [np.interp(series.time, u.time, np.nan_to_num(u.values[:, 0])) for u in inputs if len(u.time)]
+    series.values = np.column_stack([*commands, series.values])
+    series.leave_out_sensor_faults(len(commands), len(commands), label, channel.request.dead_zone)
+    series.values = series.values[:, -1:]
+    if not on_change:
+        return series
+    series.table.note(f"{label} is logged only when it changes, and is interpolated in between")
+    return fill_unchanged_rows(series, 0)
+
+
+def _choose_grid(signals: list[TimeSeries], inputs: int, options: ReadOptions) -> TimeSeries:
+    """Return the series whose times become the grid.
+
+    That is one at the expected sample time if possible, and else the fastest that the slowest output can follow.
+    """
+    slowest_output = max(signals[inputs:], key=lambda series: series.step)
+    if not slowest_output.step:
+        raise slowest_output.table.refusal(None, "an output has under two readings. Log it throughout the run.")
+    finest_step = slowest_output.step / _MOST_INTERPOLATED
+    regular_inputs = [series for series in signals[:inputs] if is_even(series.time, _REGULAR_SHARE)]
+    candidates = [series for series in signals[inputs:] + regular_inputs if series.step >= finest_step]
+    step = min(series.step for series in candidates)
+    if options.expected and options.expected >= finest_step:
+        if fitting := [series for series in candidates if alike(series.step, options.expected)]:
+            return fitting[0]
+        # A logger that skips rows may still look at its signals as often as the rig does.
+        quickest = min(shortest_step(series.time) or np.inf for series in signals)
+        if step > options.expected >= quickest * (1 - JITTER):
+            return replace(_fill(slowest_output, 0, options.expected), step=options.expected)
+    return next(series for series in candidates if alike(series.step, step))
+
+
+def _snapped_times(series: TimeSeries, grid: TimeSeries) -> Array:
+    """Move the times that lie within a logger's jitter of the grid onto it, unless the series is much faster."""
+    if len(series.time) > 1 and shortest_step(series.time) < (1 - 2 * JITTER) * grid.step:
+        return series.time
+    nearest = grid.time[np.searchsorted((grid.time[1:] + grid.time[:-1]) / 2, series.time)]
+    return np.maximum.accumulate(np.where(np.abs(series.time - nearest) <= JITTER * grid.step, nearest, series.time))
+
+
+def _held(series: TimeSeries, grid: TimeSeries) -> Array:
+    """Return an input's mean over each step of the grid."""
+    if not len(series.time):
+        return np.full(len(grid.time), np.nan)
+    time, values = _snapped_times(series, grid), series.values[:, 0]
+    has_repeats = np.count_nonzero(np.diff(values) == 0) > _REPEATING_SHARE * len(values)
+    keeps_up_with_grid = is_even(series.time, _REGULAR_SHARE) and series.step < SKIPPED * grid.step
+    if series.step and (has_repeats or keeps_up_with_grid):
+        # An input that is logged by the clock is unknown in its gaps and after its end, so a NaN is put there.
+        before_gaps = np.flatnonzero(np.append(find_gaps(series.time, series.step)[1:], True))
+        expiry = time[before_gaps] + series.step + JITTER * min(grid.step, series.step)
+        expiry = np.minimum(expiry, np.append(time, np.inf)[before_gaps + 1])
+        time, values = np.insert(time, before_gaps + 1, expiry), np.insert(values, before_gaps + 1, np.nan)
+    next_times = np.append(grid.time[1:], np.inf)
+    ends = np.where(next_times - grid.time < 2 * grid.step, next_times, grid.time + grid.step)
+    return _held_means(time, values, grid.time, ends)
+
+
+def _interpolated(series: TimeSeries, grid: TimeSeries) -> Array:
+    """Return an output at the times of the grid, with NaN in its gaps and beyond its ends."""
+    if not len(series.time):
+        return np.full(len(grid.time), np.nan)
+    if np.array_equal(series.time, grid.time):
+        return series.values[:, 0]
+    time, gaps = _snapped_times(series, grid), np.flatnonzero(series.breaks[1:]) + 1
+    time = np.insert(time, gaps, (time[gaps - 1] + time[gaps]) / 2)
+    values = np.insert(series.values[:, 0], gaps, np.nan)
     return np.asarray(np.interp(grid.time, time, values, left=np.nan, right=np.nan))
+
+
+def resample(series: TimeSeries, inputs: int, sample_time: float) -> tuple[Array, Flags]:
+    """Resample each stretch between breaks to a sample time that is no shorter than `series.step`.
+
+    Returns the new rows, of shape (rows, channels), and flags that are true for the first row of each stretch.
+    """
+    harmless = series.harmless_gaps(sample_time)
+    breaks = series.breaks & ~harmless
+    time = series.time
+    if not series.irregular:
+        # Jitter in the stamps says when a row was logged. The even count is the better guide to when it was measured.
+        steps = np.round(np.diff(time, prepend=time[0]) / series.step)
+        time = np.cumsum(np.where(harmless, steps, 1)) * series.step
+    elapsed = np.append(0, np.cumsum(np.where(breaks[1:], series.step, np.diff(time))))
+
+    starts = np.union1d([0], np.flatnonzero(breaks))
+    durations = elapsed[np.append(starts[1:], len(elapsed)) - 1] - elapsed[starts]
+    # A new row needs the input for one whole sample time after it. The small term allows for rounding.
+    counts = np.floor((durations + min(series.step - sample_time, 0)) / sample_time + 1 + 1e-6).astype(int)
+    instants = np.repeat(elapsed[starts], counts) + _count_within(counts) * sample_time
+    columns = [_held_means(elapsed, u, instants, instants + sample_time) for u in series.values.T[:inputs]]
+    columns += [np.interp(instants, elapsed, y) for y in series.values.T[inputs:]]
+    return np.column_stack(columns), _count_within(counts) == 0
+
+
+def _held_means(time: Array, values: Array, begins: Array, ends: Array) -> Array:
+    """Average a signal that holds each value until the next over each interval. It is NaN where any part is unknown."""
+    first, last = np.searchsorted(time, begins, "right") - 1, np.searchsorted(time, ends, "left") - 1
+    known = np.nan_to_num(values)
+    excess = known - known[0]  # Counted from its first value, a constant input stays exactly constant.
+    integral = np.append(0, np.cumsum(excess[:-1] * np.diff(time)))
+    at_begin = integral[first] + excess[first] * (begins - time[first])
+    at_end = integral[last] + excess[last] * (ends - time[last])
+    changes = last > first
+    means = np.where(changes, known[0] + (at_end - at_begin) / np.where(changes, ends - begins, 1), known[first])
+    unknown_so_far = np.append(0, np.cumsum(np.isnan(values)))
+    is_known = (first >= 0) & (unknown_so_far[np.maximum(first, last) + 1] == unknown_so_far[first])
+    return np.where(is_known, np.clip(means, known.min(), known.max()), np.nan)
+
+
+def _count_within(sizes: Indices) -> Indices:
+    """Number the members of consecutive groups from 0: the sizes [2, 3] give [0, 1, 0, 1, 2]."""
+    return np.asarray(np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes))

@@ -1,7 +1,8 @@
-"""Readings that the water cannot have made.
+"""Finds the rows of a recording in which a sensor dropped out, or a logger wrote a marker for "no value".
 
-A level moves by degrees, so a tank that drains and stays empty is data. A dropout begins or ends with a jump far
-beyond the recording's own steps, which the steps beside it do not continue and no change of an input explains.
+A level moves by degrees, so a tank that drains and stays empty is good data. A dropout, in contrast, begins or ends
+with a jump that is far larger than the recording's usual step, that the steps beside it do not continue, and that no
+move of a pump explains. These functions look at a whole recording. The checks on live readings are in `guards`.
 """
 
 import numpy as np
@@ -9,112 +10,132 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.arrays import Array, Flags, Indices
 
-_FEWEST = 30  # rows, below which nothing is known of the usual step
-_BRIEF = 10  # rows; a longer stretch is a dropout only if it holds one value or lies at zero
-_BRIEF_AT_END, _LONGEST = 3, 100_000  # rows of a dropout that no jump back confirms
-_NEAR_ZERO = 0.1  # of the jump
-_TAILS, _USUAL = 0.05, 0.9  # the quantiles that bound a signal's span, and that of its usual step
-_JUMP, _JUMP_OF_SPAN = 7, 0.05  # a jump exceeds this many usual steps, and this share of the span
-_TO_ZERO, _TO_ZERO_OF_SPAN = 4, 0.02  # less will do at zero, which is what most failing sensors read
-_CONTINUED = 1 / 3  # of a jump: a step beside it that is as large and goes the same way makes it a slope
-_RARE_MOVE, _ANSWER_ROWS = 5, 3  # an input's move of this many usual ones may show for this many rows
-_ANSWERED, _FEWEST_MOVES = 0.25, 5  # the share of such moves with a jump, from which the rig is that fast
-_STUCK = 25  # equal readings in a row
-_RESTING = 0.3  # of its values: a sensor that repeats more of them is coarse, and may rest
-_MOVED = 0.1  # of an input's span
-_MARKER, _MARKER_SPANS = 999, 50  # a marker is at least this large, and this many spans from the median
+_FEWEST_ROWS = 30  # A shorter recording does not show its usual step, and is left as it is.
+_SPAN_QUANTILES = (0.05, 0.95)  # A signal's span is measured between these, so that dropouts do not widen it.
+_USUAL_QUANTILE = 0.9  # The usual step is this quantile of the sizes of all steps.
+
+# A step is a jump if it exceeds both this many usual steps and this share of the span.
+_JUMP_IN_STEPS, _JUMP_IN_SPANS = 7, 0.05
+# A smaller step counts if it goes to or from exactly zero, which is what most failing sensors read.
+_ZERO_JUMP_IN_STEPS, _ZERO_JUMP_IN_SPANS = 4, 0.02
+_CONTINUING_SHARE = 1 / 3  # A jump is part of a slope if a step beside it goes the same way and is this share as large.
+
+_RARE_MOVE = 5  # An input's move is rare if it is this many times its usual move.
+_RESPONSE_ROWS = 3  # A quick rig responds to a move within this many rows.
+# The rig counts as that quick if a jump follows this share of the rare moves. Fewer than five moves count as five.
+_RESPONDING_SHARE, _FEWEST_MOVES = 0.25, 5
+
+_BRIEF_ROWS = 10  # Up to this many rows between a jump and a jump back are a dropout, whatever they hold.
+_BRIEF_ROWS_AT_END = 3  # The same limit for the rows at either end of a stretch, where there is no jump back.
+_LONGEST_DROPOUT = 100_000  # No more rows than this are examined for one jump, which bounds the time taken.
+_NEAR_ZERO = 0.1  # Readings lie at zero if they are smaller than this share of the jump.
+
+# A marker such as -9999 is at least this large, and lies this many spans from the median.
+_SMALLEST_MARKER, _MARKER_IN_SPANS = 999, 50
 
 
-def _span(values: Array) -> float:
-    low, high = np.quantile(values, [_TAILS, 1 - _TAILS])
-    return float(high - low)
+def find_dropouts(readings: Array, inputs: Array, breaks: Flags) -> tuple[Flags, Flags]:
+    """Find where one sensor dropped out, and where its reading jumped and never came back.
 
+    Parameters
+    ----------
+    readings : (rows,) array, with no NaN.
+    inputs : (rows, inputs) array of the pumps' commands.
+    breaks : (rows,) flags, true for a row that does not follow on from the one before it.
 
-def _usual(steps: Array) -> float:
-    """Between new values: a slow sensor repeats each for many rows."""
-    return float(np.quantile(steps[steps > 0], _USUAL)) if steps.any() else 0.0
-
-
-def _jumps(y: Array, u: Array, breaks: Flags) -> Indices:
-    """The rows that a reading jumps to."""
-    steps = np.where(breaks, 0, np.diff(y, prepend=y[0]))
-    sizes = np.abs(steps)
-    if not sizes.any():
-        return np.empty(0, np.intp)
-    at_zero = (y == 0) | np.append(False, y[:-1] == 0)
-    if at_zero[1:-1].all():
-        return np.empty(0, np.intp)
-    # Frequent dropouts must not pass for the usual step, so it is also taken from a running median.
-    calm = np.median(sliding_window_view(y, 3), axis=1)
-    usual = min(_usual(sizes[~at_zero]), 2 * _usual(np.abs(np.diff(calm))))
-    usual, span = max(usual, float(sizes[sizes > 0].min())), _span(calm[~at_zero[1:-1]])
-    large = sizes > np.where(
-        at_zero, max(_TO_ZERO * usual, _TO_ZERO_OF_SPAN * span), max(_JUMP * usual, _JUMP_OF_SPAN * span)
-    )
-    for neighbour in (np.roll(steps, 1), np.roll(steps, -1)):
-        large &= neighbour * steps < _CONTINUED * steps**2
-    for column in u.T:
-        # Where the input seldom moves, the usual step says nothing of how fast the rig can answer it.
-        moves = np.abs(np.diff(column, prepend=column[0]))
-        rare = moves > max(_RARE_MOVE * np.quantile(moves, _USUAL), _JUMP_OF_SPAN * np.ptp(column))
-        answers = np.convolve(rare, np.ones(_ANSWER_ROWS))[: len(y)] > 0
-        if np.count_nonzero(large & answers) >= _ANSWERED * max(int(rare.sum()), _FEWEST_MOVES):
-            large &= ~answers
-    return np.flatnonzero(large)
-
-
-def _is_dropout(inside: Array, jump: float, brief: int) -> bool:
-    return len(inside) <= brief or np.ptp(inside) == 0 or np.abs(inside).max() < _NEAR_ZERO * abs(jump)
-
-
-def find_dropouts(y: Array, u: Array, breaks: Flags) -> tuple[Flags, Flags]:
-    """Of one sensor: the rows that dropped out, and the rows at which it jumped for good."""
-    dropped, shifted = np.zeros(len(y), bool), np.zeros(len(y), bool)
-    if len(y) < _FEWEST:
+    Returns
+    -------
+    dropped : (rows,) flags, true for each row of a dropout.
+    shifted : (rows,) flags, true for the first row after a jump that lasts.
+    """
+    dropped, shifted = np.zeros(len(readings), bool), np.zeros(len(readings), bool)
+    if len(readings) < _FEWEST_ROWS:
         return dropped, shifted
-    jumps = _jumps(y, u, breaks).tolist()
-    bounds = np.union1d([0, len(y)], np.flatnonzero(breaks))
-    middle = np.median(y)
+    jumps = _find_jumps(readings, inputs, breaks).tolist()
+    stretch_bounds = np.union1d([0, len(readings)], np.flatnonzero(breaks))
+    median = np.median(readings)
     while jumps:
         row = jumps.pop()
-        stretch = np.searchsorted(bounds, row, side="right")
-        begin, end = bounds[stretch - 1], bounds[stretch]
-        jump = y[row] - y[row - 1]
-        if jumps and jumps[-1] > begin and not dropped[row]:
-            earlier = jumps[-1]
-            inside, into = y[earlier:row], y[earlier] - y[earlier - 1]
-            # Between two dropouts lie good readings; they are the ones that are not at zero.
-            between = y[row] == 0 and y[earlier - 1] == 0
-            if into * jump < 0 and not between and _is_dropout(inside, jump, _BRIEF):
-                dropped[jumps.pop() : row] = True
-                continue
-        # With no jump back, the dropout reaches an end of the stretch.
-        leaves = y[row] == 0 or (y[row - 1] != 0 and abs(y[row] - middle) > abs(y[row - 1] - middle))
-        side = slice(row, end) if leaves else slice(begin, row)
-        if side.stop - side.start < _LONGEST and _is_dropout(y[side], jump, _BRIEF_AT_END):
+        stretch = np.searchsorted(stretch_bounds, row, side="right")
+        begin, end = stretch_bounds[stretch - 1], stretch_bounds[stretch]
+        if jumps and jumps[-1] > begin and not dropped[row] and _enclose_a_dropout(readings, jumps[-1], row):
+            dropped[jumps.pop() : row] = True
+            continue
+        # This jump has no partner, so a dropout could only reach from it to one end of the stretch.
+        before, after = readings[row - 1], readings[row]
+        jumps_away = after == 0 or (before != 0 and abs(after - median) > abs(before - median))
+        side = slice(row, end) if jumps_away else slice(begin, row)
+        if side.stop - side.start < _LONGEST_DROPOUT and _is_dropout(
+            readings[side], after - before, _BRIEF_ROWS_AT_END
+        ):
             dropped[side] = True
         else:
             shifted[row] = True
     return dropped, shifted
 
 
-def find_stuck(y: Array, u: Array) -> Flags:
-    """The rows in which a sensor that otherwise never rests holds one value, short of its ends, as an input moves."""
-    stuck = np.zeros(len(y), bool)
-    starts = np.flatnonzero(np.diff(y, prepend=np.nan) != 0)
-    lengths = np.diff(starts, append=len(y))
-    if len(starts) < _FEWEST or np.mean(lengths > 1) > _RESTING:
-        return stuck
-    low, high, spans = y.min(), y.max(), np.ptp(u, axis=0)
-    for start, length in zip(starts[lengths >= _STUCK], lengths[lengths >= _STUCK], strict=True):
-        # The last rows are spared from the test: a rig at rest answers a step only after its delay.
-        moved = np.ptp(u[start : start + length - _STUCK // 2], axis=0) > _MOVED * spans
-        stuck[start + 1 : start + length] = low < y[start] < high and moved.any()
-    return stuck
+def find_markers(values: Array) -> Flags:
+    """Flag markers such as -9999. They are the only failures that show in an input, which is free to jump."""
+    span = _span(values) if len(values) >= _FEWEST_ROWS else 0
+    if span == 0:
+        return np.zeros(len(values), bool)
+    is_far = np.abs(values - np.median(values)) > _MARKER_IN_SPANS * span
+    return np.asarray(is_far & (np.abs(values) >= _SMALLEST_MARKER))
 
 
-def find_wild(values: Array) -> Flags:
-    """Markers such as -9999, which are the only dropouts that can be told in an input: it is free to jump."""
-    span = _span(values) if len(values) >= _FEWEST else 0
-    distance = np.abs(values - np.median(values)) if len(values) else values
-    return (distance > _MARKER_SPANS * span) & (np.abs(values) >= _MARKER) & (span > 0)
+def _find_jumps(readings: Array, inputs: Array, breaks: Flags) -> Indices:
+    """Return the rows that a reading reaches by a jump."""
+    steps = np.where(breaks, 0, np.diff(readings, prepend=readings[0]))
+    sizes = np.abs(steps)
+    touches_zero = (readings == 0) | np.append(False, readings[:-1] == 0)
+    if not sizes.any() or touches_zero[1:-1].all():
+        return np.empty(0, np.intp)
+
+    # Frequent dropouts must not pass for the usual step, so that step is also measured on a running median.
+    smoothed = np.median(sliding_window_view(readings, 3), axis=1)
+    usual = min(_usual_step(sizes[~touches_zero]), 2 * _usual_step(np.abs(np.diff(smoothed))))
+    usual = max(usual, float(sizes[sizes > 0].min()))
+    span = _span(smoothed[~touches_zero[1:-1]])
+    limit = max(_JUMP_IN_STEPS * usual, _JUMP_IN_SPANS * span)
+    limit_at_zero = max(_ZERO_JUMP_IN_STEPS * usual, _ZERO_JUMP_IN_SPANS * span)
+    is_jump = sizes > np.where(touches_zero, limit_at_zero, limit)
+
+    for neighbour in (np.roll(steps, 1), np.roll(steps, -1)):
+        is_jump &= neighbour * steps < _CONTINUING_SHARE * steps**2
+    for commands in inputs.T:
+        is_jump = _without_responses(is_jump, commands)
+    return np.flatnonzero(is_jump)
+
+
+def _without_responses(is_jump: Flags, commands: Array) -> Flags:
+    """Where a pump seldom moves, the usual step says nothing of how fast the level can respond to it."""
+    moves = np.abs(np.diff(commands, prepend=commands[0]))
+    is_rare = moves > max(_RARE_MOVE * np.quantile(moves, _USUAL_QUANTILE), _JUMP_IN_SPANS * np.ptp(commands))
+    follows_a_move = np.convolve(is_rare, np.ones(_RESPONSE_ROWS))[: len(commands)] > 0
+    if np.count_nonzero(is_jump & follows_a_move) >= _RESPONDING_SHARE * max(int(is_rare.sum()), _FEWEST_MOVES):
+        return is_jump & ~follows_a_move
+    return is_jump
+
+
+def _enclose_a_dropout(readings: Array, first: int, second: int) -> bool:
+    """Whether the jumps to the rows `first` and `second` lead into a dropout and out of it again."""
+    jump_in, jump_out = readings[first] - readings[first - 1], readings[second] - readings[second - 1]
+    between_two_dropouts = readings[first - 1] == 0 and readings[second] == 0
+    if jump_in * jump_out >= 0 or between_two_dropouts:
+        return False
+    return _is_dropout(readings[first:second], jump_out, _BRIEF_ROWS)
+
+
+def _is_dropout(stretch: Array, jump: float, brief_rows: int) -> bool:
+    """Whether the readings beside a jump are brief, constant or at zero."""
+    return len(stretch) <= brief_rows or np.ptp(stretch) == 0 or np.abs(stretch).max() < _NEAR_ZERO * abs(jump)
+
+
+def _span(values: Array) -> float:
+    low, high = np.quantile(values, _SPAN_QUANTILES)
+    return float(high - low)
+
+
+def _usual_step(sizes: Array) -> float:
+    """Steps of zero are left out, since a slow sensor repeats each value for many rows."""
+    return float(np.quantile(sizes[sizes > 0], _USUAL_QUANTILE)) if sizes.any() else 0.0

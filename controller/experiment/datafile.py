@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.config.model import Config
-from controller.data.names import key, matlab_name
+from controller.data.names import matlab_name, name_key
 from controller.data.origin import FOLDER, note_origin
 from controller.errors import UserError
 from controller.files import replacing, spare_name
@@ -82,7 +82,7 @@ def _column_names(config: Config) -> list[str]:
                 raise UserError(
                     f"{where} is a number, and `wdpc collect` names its columns. Remove it, or give a name."
                 )
-            if key(column) in map(key, names):
+            if name_key(column) in map(name_key, names):
                 raise UserError(f"{where}: the data file would have two columns called {column!r}. Choose another.")
             names.append(column)
     return names

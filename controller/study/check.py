@@ -17,7 +17,7 @@ from controller.config.model import Config
 from controller.config.tables import ControlTable
 from controller.controllers.build import build_planner, open_planner
 from controller.data.dataset import Dataset
-from controller.data.load import Loaded, load_for
+from controller.data.load import LoadedData, load_for
 from controller.errors import UserError
 from controller.files import make_folder
 from controller.guards.review import cautions, misreadings, problems
@@ -64,7 +64,7 @@ class Verdict:
         comparison: The result of the rehearsal, if there was one.
     """
 
-    loaded: Loaded
+    loaded: LoadedData
     outputs: tuple[str, ...]
     findings: list[Finding] = field(default_factory=list)
     forecast_errors: dict[str, Array] = field(default_factory=dict)
@@ -83,7 +83,7 @@ class Verdict:
                 raise UserError(f"{opening} {finding.text} {finding.remedy}".strip())
 
 
-def checked_data(config: Config, loaded: Loaded | None = None) -> Dataset:
+def checked_data(config: Config, loaded: LoadedData | None = None) -> Dataset:
     """Load the data for a command that runs the pumps. Raises UserError wherever `wdpc check` finds a problem."""
     loaded = loaded or load_for(config, config.data_paths)
     cache = PlantCache(loaded.data, config.state_dir)
@@ -96,7 +96,7 @@ def checked_data(config: Config, loaded: Loaded | None = None) -> Dataset:
     return loaded.data
 
 
-def judge(loaded: Loaded, config: Config | None = None) -> Verdict:
+def judge(loaded: LoadedData, config: Config | None = None) -> Verdict:
     """Make every test that can refuse the data. A test is skipped if an earlier problem would make it meaningless.
 
     With a configuration its controlled sensors are judged, and without one every output is.
@@ -122,7 +122,7 @@ def judge(loaded: Loaded, config: Config | None = None) -> Verdict:
     return verdict
 
 
-def examine(loaded: Loaded, validation: Dataset | None = None, config: Config | None = None) -> Verdict:
+def examine(loaded: LoadedData, validation: Dataset | None = None, config: Config | None = None) -> Verdict:
     """Judge the data, and add what only `wdpc check` spends time on: the forecasts, and any other preset's rehearsal.
 
     Raises UserError if `validation` is too short.

@@ -1,9 +1,9 @@
 import pytest
 
-from controller.data import binary, worker
+from controller.data import formats, unpack
 
 
 @pytest.fixture
 def in_process(monkeypatch):
     """Unpack sound binary files here, which saves an interpreter's start for each."""
-    monkeypatch.setattr(binary, "_unpack", lambda path, kind, folder: worker.unpack(kind, path, folder) or "")
+    monkeypatch.setattr(formats, "_run_unpacker", unpack.unpack)

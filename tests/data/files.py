@@ -5,9 +5,8 @@ from functools import cache
 import numpy as np
 
 from controller.config.load import parse_config
+from controller.data.columns import ChannelRequest, ReadOptions
 from controller.data.load import load_files
-from controller.data.pick import Request
-from controller.data.timing import Timing
 from sim.plant import SimulatedPlant
 from sim.settings import SimTable
 
@@ -67,8 +66,8 @@ def write(folder, content, name="data.csv"):
 
 
 def read(*paths, pump="pump", level="level", given=None, expected=None, **choices):
-    requests = [Request("pump", pump, True, "Choose."), Request("level", level, False, "Choose.")]
-    return load_files(paths, requests, Timing(given, expected or given, "--sample-time", **choices)).data
+    requests = [ChannelRequest("pump", pump, True, "Choose."), ChannelRequest("level", level, False, "Choose.")]
+    return load_files(paths, requests, ReadOptions(given, expected or given, "--sample-time", **choices)).data
 
 
 def configured(folder, more="", rig=RIG):

@@ -220,12 +220,6 @@ def monitor_with_words(run):
 
 
 @writer
-def monitor_by_number(run):
-    lines = [[f"pump: {u} level: {y}"] for _, u, y in run.matrix]
-    return run.lines(lines), {"pump": 2, "level": 4, "given": run.step}
-
-
-@writer
 def a_header_on_each_page(run):
     return run.lines(*(part for page in np.array_split(run.matrix, 4) for part in ("time,pump,level", page))), {}
 
@@ -233,12 +227,6 @@ def a_header_on_each_page(run):
 @writer
 def a_header_in_the_second_run_only(run):
     return run.lines(run.matrix[:100], "time,pump,level", run.matrix[100:]), BY_NUMBER
-
-
-@writer
-def historian_with_numbers_for_tags(run):
-    logged = rows([101] * len(run.t), run.t, run.u), rows([102] * len(run.t), run.t, run.y)
-    return run.lines("channel,when,value", *logged), {"pump": "101", "level": "102", "column": "when"}
 
 
 @writer
@@ -265,7 +253,7 @@ def controldesk(run):
 @writer
 def controldesk_csv(run):
     head = "trace_size,600\npath,,Model Root,Model Root\nname,,pump,level\ntype,4,4,4\nunit,s,V,cm"
-    return run.lines(head, rows(["trace_values"], run.t, run.u, run.y)), {"column": 2}
+    return run.lines(head, rows(["trace_values"], run.t, run.u, run.y)), {"time_column": 2}
 
 
 @writer

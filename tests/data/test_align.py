@@ -91,10 +91,10 @@ def test_a_sensor_that_control_does_not_need_does_not_set_the_grid(tmp_path):
     assert_twin(data, U, Y)
 
 
-def test_appended_runs_of_two_rates_meet_at_the_slower(tmp_path):
-    header = "time,pump,level"
-    data = read(Run(tmp_path, U, Y).lines(header, rows(T, U, Y), "Run 2", "time,level,pump", rows(T * 2, Y, U)))
-    assert_twin(data, [*U.reshape(-1, 2).mean(axis=1), np.nan, *U], [*Y[::2], np.nan, *Y], 2)
+def test_an_appended_run_whose_columns_have_moved_is_refused(tmp_path):
+    path = Run(tmp_path, U, Y).lines("time,pump,level", rows(T, U, Y), "Run 2", "time,level,pump", rows(T, Y, U))
+    with pytest.raises(UserError, match="line 203"):
+        read(path)
 
 
 def test_a_variable_step_solver_s_rows_become_the_rig_s(tmp_path):

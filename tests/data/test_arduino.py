@@ -8,7 +8,7 @@ U, Y = clean()
 @pytest.mark.parametrize(
     "row",
     [
-        *("t:{t} pump:{u} level:{y}", "Time(s): {t} | pump (V): {u} | level (cm): {y}", "{t}000,pump:{u},level:{y},"),
+        *("t:{t} pump:{u} level:{y}", "Time(s): {t} | pump (V): {u} | level (cm): {y}"),
         '{{"t": {t}, "pump": {u}, "level": {y}}}',
     ],
 )

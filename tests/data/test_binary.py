@@ -53,7 +53,7 @@ def test_nothing_is_unpickled(tmp_path):
     np.save(tmp_path / "data.npy", trap)
     np.savez(tmp_path / "data.npz", pump=U, level=trap)
     for name in ("data.npy", "data.npz", write(tmp_path, pickle.dumps(trap), "data.pkl")):
-        with pytest.raises(UserError, match=r"(?<!un)pickle|not text"):
+        with pytest.raises(UserError, match=r"(?<!un)pickle|its data as CSV"):
             read(tmp_path / name)
     assert not (tmp_path / "opened").exists()
 

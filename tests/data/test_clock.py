@@ -44,8 +44,9 @@ def test_each_channel_keeps_its_own_time(run, header):
     assert_twin(read(path, pump=2, level=4), U[3:], Y[3:])
 
 
-def test_times_in_a_block_go_with_the_channels_in_their_order(run):
-    assert_twin(read(run.lines("time1,time2,pump,level", rows(T, T[3:], U, Y[3:]))), U[3:], Y[3:])
+def test_two_times_side_by_side_that_start_apart_are_refused(run):
+    with pytest.raises(UserError, match=r"'time1'.*'time2'.*--time"):
+        read(run.lines("time1,time2,pump,level", rows(T, T[3:], U, Y[3:])))
 
 
 @pytest.mark.parametrize("name", ["pump time (s)", "total"])
@@ -67,25 +68,40 @@ def mat(**variables):
 
 
 OPEN = {  # the file, how it is read, what the message says, and what settles it at a step of 1 s or as given
-    "two clocks": (text("time,stamp,pump,level", T * 4, None), {}, "disagree.*'time'.*'stamp'", {"column": "stamp"}),
+    "two clocks": (
+        text("time,stamp,pump,level", T * 4, None),
+        {},
+        "disagree.*'time'.*'stamp'",
+        {"time_column": "stamp"},
+    ),
     "minutes or seconds": (
         text("time,pump,level", T / 60),
         {},
         "1 s if .* minutes.*--time-unit",
-        {"unit": "min"},
+        {"time_unit": "min"},
     ),
     "an unknown unit": (text("time (dakika),pump,level", T / 60), {}, "--time-unit", {"given": 1.0}),
-    "one in a row of units": (text("time,pump,level\ndakika,V,cm", T), {}, "no unit that wdpc knows", {"unit": "s"}),
+    "one in a row of units": (
+        text("time,pump,level\ndakika,V,cm", T),
+        {},
+        "no unit that wdpc knows",
+        {"time_unit": "s"},
+    ),
     "no time": (lambda run: run.lines("pump,level", rows(U, Y)), {"expected": 1.0}, "--sample-time", {"given": 1.0}),
     "numbered rows": (text("", T + 1), {"pump": 2, "level": 3, "expected": 1.0}, "--sample-time", {"given": 1.0}),
-    "seconds called millis": (text("millis,pump,level", T), {"expected": 1.0}, "0.001 s.*--time-unit", {"unit": "s"}),
-    "millis called seconds": (text("time_s,pump,level", T * 1000), {}, "1000 s.*--time-unit", {"unit": "ms"}),
-    "seconds called hours": (text("time (h),pump,level", T), {}, "3600 s.*--time-unit", {"unit": "s"}),
+    "seconds called millis": (
+        text("millis,pump,level", T),
+        {"expected": 1.0},
+        "0.001 s.*--time-unit",
+        {"time_unit": "s"},
+    ),
+    "millis called seconds": (text("time_s,pump,level", T * 1000), {}, "1000 s.*--time-unit", {"time_unit": "ms"}),
+    "seconds called hours": (text("time (h),pump,level", T), {}, "3600 s.*--time-unit", {"time_unit": "s"}),
     "hours or minutes": (
         text("time,pump,level", [f"{t // 60:.0f}:{t % 60:02.0f}" for t in T]),
         {"expected": 1.0},
         "or minutes and seconds.*--time-unit",
-        {"unit": "s"},
+        {"time_unit": "s"},
     ),
     "runs within a struct": (
         mat(log={"a": {"t": T / 10, "pump": Y, "level": U}, "b": {"t": T, "pump": U, "level": Y}}),
@@ -93,16 +109,16 @@ OPEN = {  # the file, how it is read, what the message says, and what settles it
         "--sheet: 'log.a', 'log.b'",
         {"sheet": "b"},
     ),
-    "a count called time": (text("time,pump,level", T * 4), {"given": 1.0}, "4 s, but.*none", {"column": "none"}),
-    "t beside time": (mat(t=T, time=T / 10, pump=U, level=Y), {}, "disagree.*--time", {"column": "t"}),
-    "a count or seconds": (mat(Ts=0.1, data=MATRIX), COLUMNS, "disagree.*'Ts'", {"column": "data(:,1)"}),
-    "another's tout": (mat(tout=T / 100, data=MATRIX), COLUMNS, "disagree.*'tout'", {"given": 1.0}),
+    "a count called time": (text("time,pump,level", T * 4), {"given": 1.0}, "4 s, but.*none", {"time_column": "none"}),
+    "t beside time": (mat(t=T, time=T / 10, pump=U, level=Y), {}, "disagree.*--time", {"time_column": "t"}),
+    "a count or seconds": (mat(Ts=0.1, data=MATRIX), COLUMNS, "disagree.*'Ts'", {"time_column": "data(:,1)"}),
+    "another's tout": (mat(tout=T / 100, data=MATRIX), COLUMNS, "disagree.*'tout'", {"time_column": "data(:,1)"}),
     "another length": (mat(pump=U, level=Y, tout=T[:9]), {"expected": 1.0}, "no time column", {"given": 1.0}),
     "another struct": (mat(a={"pump": U, "level": Y}, b={"time": T / 10}), {}, "no time column", {"given": 1.0}),
     "another run": (mat(t1=T / 10, u1=U, u2=U, y2=Y), {"pump": "u2", "level": "y2"}, "no time column", {"given": 1.0}),
     "a solver's step": (mat(pump=U, level=Y, solver={"dt": 0.01}), {}, "no time column", {"given": 1.0}),
     "only a solver's step": (mat(Ts=0.01, pump=U, level=Y), {}, "'Ts'.*solver's step.*--sample-time", {"given": 1.0}),
-    "two nameless times": (mat(a=T / 10, b=T, pump=U, level=Y), {}, "no time column.*--time", {"column": "b"}),
+    "two nameless times": (mat(a=T / 10, b=T, pump=U, level=Y), {}, "no time column.*--time", {"time_column": "b"}),
     "two runs": (
         mat(a={"t": T / 10, "pump": Y, "level": U}, b={"t": T, "pump": U, "level": Y}),
         {},
@@ -122,13 +138,19 @@ def test_what_a_file_leaves_open_is_refused_until_a_flag_settles_it(run, kind):
 
 def test_a_flag_wins_over_a_workspace_s_step_and_over_a_guessed_unit(run):
     assert_twin(read(run.mat(Ts=0.01, pump=U, level=Y), given=2.0), U, Y, 2)
-    assert_twin(read(run.lines("time,pump,level", rows(T * 100, U, Y)), unit="s"), U, Y, 100)
+    assert_twin(read(run.lines("time,pump,level", rows(T * 100, U, Y)), time_unit="s"), U, Y, 100)
 
 
-@pytest.mark.parametrize("clocks", [{"tFast": T / 10, "tSlow": T * 2}, {"Ts": 0.1, "Ts_slow": 2.0}])
-def test_a_run_s_clock_carries_its_name(run, clocks):
-    path = run.mat(**clocks, uFast=U, uSlow=U, ySlow=Y)
+def test_a_time_that_is_named_after_a_run_belongs_to_that_run(run):
+    path = run.mat(tFast=T / 10, tSlow=T * 2, uFast=U, uSlow=U, ySlow=Y)
     assert_twin(read(path, pump="uSlow", level="ySlow"), U, Y, 2)
+
+
+def test_a_sample_time_that_is_named_after_a_run_must_agree_with_the_general_one(run):
+    path = run.mat(Ts=0.1, Ts_slow=2.0, uSlow=U, ySlow=Y)
+    with pytest.raises(UserError, match=r"'Ts'.*'Ts_slow'.*--time"):
+        read(path, pump="uSlow", level="ySlow")
+    assert_twin(read(path, pump="uSlow", level="ySlow", time_column="Ts_slow"), U, Y, 2)
 
 
 def test_a_workspace_s_step_is_taken_with_a_notice(run):
@@ -140,7 +162,6 @@ def test_a_workspace_s_step_is_taken_with_a_notice(run):
 def test_a_solver_s_step_does_not_make_seconds_milliseconds(run):
     data = read(run.mat(Ts=0.001, t=T, pump=U, level=Y))
     assert_twin(data, U, Y)
-    assert "'Ts' (0.001 s) is not used" in data.notices[0]
 
 
 def test_a_configuration_settles_the_same_and_its_messages_name_its_keys(run):

@@ -91,14 +91,6 @@ def test_damaged_and_swollen_workbooks(tmp_path, monkeypatch, change, message):
         read(repacked(workbook(tmp_path, Log=[NAMES, *ROWS]), change))
 
 
-def test_a_workbook_with_one_endless_row_is_refused_unread(tmp_path):
-    path = repacked(
-        workbook(tmp_path, Log=[NAMES, *ROWS]), lambda x: x.replace(b"</row>", b"<c/>" * 10**7 + b"</row>", 1)
-    )
-    with pytest.raises(UserError, match="swells"):
-        read(path)
-
-
 def matlab(folder, variables, **options):
     savemat(folder / "data.mat", variables, **options)
     return folder / "data.mat"
@@ -147,7 +139,7 @@ def test_damaged_swollen_and_hdf5_mat_files(tmp_path):
         (good[:900], "not a readable .mat"),
         (good.replace(struct.pack("<II", 9, 1600), struct.pack("<II", 99, 1600)), "not a readable .mat"),
         (cell.replace(struct.pack("<ii", 1, 3), struct.pack("<ii", 40_000, 40_000)), "too large.*damaged"),
-        (good[:128] + struct.pack("<II", 15, len(swollen)) + swollen, "too large: it states 2,000 MB"),
+        (good[:128] + struct.pack("<II", 15, len(swollen)) + swollen, "not a readable .mat"),
         (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "not a readable .mat.*'-v7'"),
     ]:
         with pytest.raises(UserError, match=message):

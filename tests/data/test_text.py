@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from controller.data import limits
+from controller.data import table
 from controller.data.names import matlab_name
 from controller.errors import UserError
 from tests.data.files import assert_twin, clean, gapped, read, text, write
@@ -23,6 +23,7 @@ def with_line(number, line, content=CLEAN):
 TWINS = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "cp1252": ("Behälter 20 °C\n" + CLEAN).encode("cp1252"),
+    "cp1252 in the header": text(U, Y, header="time,pump,level,water (°C)", row="{t},{u},{y},20").encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "cr cr lf": CLEAN.replace("\n", "\r\r\n"),
@@ -73,8 +74,11 @@ def test_a_clean_file_needs_no_notice(tmp_path):
 @pytest.mark.parametrize(
     ("name", "encoding"), [("Füllstand", "cp1252"), ("уровень", "cp1251"), ("液位", "gbk"), ("水位", "cp932")]
 )
-def test_the_wanted_name_settles_the_code_page(tmp_path, name, encoding):
-    assert_twin(read(write(tmp_path, CLEAN.replace("level", name).encode(encoding)), level=name), U, Y)
+def test_a_name_in_a_windows_code_page_can_be_chosen_by_number(tmp_path, name, encoding):
+    path = write(tmp_path, CLEAN.replace("level", name).encode(encoding))
+    with pytest.raises(UserError, match=f"no column '{name}'"):
+        read(path, level=name)
+    assert_twin(read(path, level=3), U, Y)
 
 
 @pytest.mark.parametrize("content", [BODY, "Tank test\n" + BODY, BODY.replace(",", " "), CLEAN])
@@ -161,12 +165,12 @@ def test_refusal_names_file_line_cause_and_columns(tmp_path, kind):
     [
         (b"", "holds no data"),
         (b"\n\n", "holds no data"),
-        (bytes(range(256)) * 8, "not text"),
+        (bytes(range(1, 256)) * 8, "its data as CSV"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "not a readable workbook.*no password"),
-        (b"1," * 100_000, "line 1: over 100,000 characters"),
+        ((text(*clean(500)) + "1," * 100_000).encode(), "line 502: over 100,000 characters"),
         (b"1," * 3000 + b"\n", "over 2000 columns"),
         (with_line(52, '50,5,"12'), "line 52: a quote"),
-        (b"\n" * (2 * limits.MOST_ROWS + 1), "too large"),
+        (b"\n" * (2 * table.MOST_ROWS + 1), "too large"),
     ],
     ids=range(8),
 )
@@ -178,7 +182,7 @@ def test_what_is_no_table_is_refused(tmp_path, content, message):
 def test_a_huge_file_is_refused_unread(tmp_path):
     path = write(tmp_path, CLEAN)
     with path.open("r+b") as file:
-        file.truncate(50 * limits.MOST_BYTES)
+        file.truncate(50 * table.MOST_BYTES)
     with pytest.raises(UserError, match=r"too large: 20,000 MB\. The limit is 400 MB"):
         read(path)
 

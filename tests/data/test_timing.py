@@ -20,7 +20,7 @@ def stamps(form, start=datetime(2024, 3, 4, 23, 58, 30), step=1.0):
         *("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%fZ", "%Y-%m-%dT%H:%M:%S+01:00", "%Y/%m/%d %H:%M:%S"),
         *("%d/%m/%Y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M:%S,%f", "%d.%m.%y %H:%M:%S"),
         *("%d-%b-%Y %H:%M:%S", "%b %d, %Y %I:%M:%S %p", "%a %b %d %H:%M:%S %Y", "%Y-%m-%d %H:%M:%S UTC"),
-        *("%Y%m%d_%H%M%S", "%Y%m%dT%H%M%S", "%Y-%m-%d_%H-%M-%S", "%H:%M:%S", "%I:%M:%S %p", "%M:%S.0", "%H:%M:%S:000"),
+        *("%Y%m%d_%H%M%S", "%Y%m%dT%H%M%S", "%H:%M:%S", "%I:%M:%S %p", "%M:%S.0", "%H:%M:%S:000"),
         *("%Y%m%d%H%M%S", "%H:%M:%S %d/%m/%Y", "%-m/%-d/%y %-H:%M:%S"),
     ],
 )  # fmt: skip

@@ -9,7 +9,7 @@ from controller.config.model import Config
 from controller.controllers.build import need_setpoint, open_planner
 from controller.daemon.run import Outcome, run_rig
 from controller.data.dataset import Dataset
-from controller.data.load import Loaded, load_for
+from controller.data.load import LoadedData, load_for
 from controller.errors import JobError, UserError
 from controller.outputs import ANOTHER_FOLDER, claim, writing
 from controller.progress import Progress
@@ -138,7 +138,7 @@ def _check(config: Config) -> None:
 
 def _each_ones_data(config: Config) -> Iterator[tuple[str, Dataset]]:
     """Controllers that name the same data share it, and its fit. Each gets a verdict of its own."""
-    loaded: dict[str, Loaded] = {}
+    loaded: dict[str, LoadedData] = {}
     for name, table in config.campaign.items():
         key, entering = repr([value for key, value in table if key.startswith("data")]), config.entering(name)
         if key not in loaded:

@@ -1,0 +1,225 @@
+"""Rows with their times: puts them in order, finds their step and their gaps, and leaves out those that are faulty.
+
+The difficulty is to tell a lost sample from a logger's jitter. The constants that describe the time between two rows
+are multiples of the recording's typical step.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from controller.arrays import Array, Flags, Indices
+from controller.data.columns import ReadOptions
+from controller.data.dropouts import find_dropouts
+from controller.data.table import Table, counted
+from controller.tank.sensor_properties import find_stuck
+
+JITTER = 0.3  # A time stamp is taken to miss its sample by at most this many steps.
+SKIPPED = 1.5  # Rows that are this many steps apart have skipped one between them.
+SLOWEST = 1.1  # Rows may be this many of the wanted sample times apart. What happens between slower rows is unknown.
+COARSE_SHARE = 0.15  # If more than this share of the rows repeat a time, the clock is coarser than the rows.
+_ALIKE = 0.03  # Sample times that differ by at most this share are the same for control.
+_UNEVEN = 0.4  # A step is uneven if it differs from the typical one by more than this.
+_CERTAIN_GAP = 2.5  # Rows that are more steps apart than this have a gap between them, whatever the jitter.
+_LOST_TIME = 0.6  # If the rows after some point all come this many steps late, a sample was lost there.
+_LATENESS_ROWS = 5  # That lateness is the median over this many rows on each side.
+
+
+@dataclass(eq=False)
+class TimeSeries:
+    """The rows of one or more channels that share a clock."""
+
+    table: Table  # This is where the rows come from, and where notices about them go.
+    values: Array  # The shape is (rows, channels), with the inputs first.
+    time: Array  # Each row's time in seconds.
+    lines: Indices  # Each row's line in the file.
+    breaks: Flags  # True for a row that does not follow on from the one before it.
+    step: float = 0.0  # The typical seconds between rows, once that has been found.
+    irregular: bool = False  # True if the rows stray too far from `step` to be used without resampling.
+
+    def select(self, rows: Flags | Indices | slice) -> "TimeSeries":
+        values, time, lines, breaks = self.values[rows], self.time[rows], self.lines[rows], self.breaks[rows]
+        return replace(self, values=values, time=time, lines=lines, breaks=breaks)
+
+    def keep(self, rows: Flags | Indices | slice) -> None:
+        vars(self).update(vars(self.select(rows)))
+
+    def runs(self) -> list["TimeSeries"]:
+        """Split the rows wherever their time starts again."""
+        restarts = np.flatnonzero(np.diff(self.time) < 0) + 1
+        return [self.select(slice(begin, end)) for begin, end in pairwise([0, *restarts, len(self.time)])]
+
+    def leave_out(self, rows: Flags, reason: str) -> None:
+        """Remove the flagged rows, mark a break after each, and tell the user."""
+        if rows.any():
+            places = self.table.name_lines(self.lines[rows])
+            self.table.note(f"left out {counted(int(rows.sum()), 'row')} {reason} ({places})")
+            self.breaks = self.breaks | np.append(False, rows[:-1])
+            self.keep(~rows)
+
+    def leave_out_sensor_faults(self, column: int, inputs: int, label: str, dead_zone: float | None) -> None:
+        """Leave out the sensor's frozen readings and dropouts in `column`. The first `inputs` columns are pumps."""
+        self.leave_out(find_stuck(self.values[:, column], self.values[:, :inputs]), f"in which {label} is frozen")
+        readings = self.values[:, column]
+        if dead_zone is not None:  # A level that sinks into a dead zone makes no jump, whatever the sensor reads there.
+            readings = np.maximum(readings - dead_zone, 0)
+        dropped, shifted = find_dropouts(readings, self.values[:, :inputs], self.breaks)
+        if shifted.any():
+            places = self.table.name_lines(self.lines[shifted])
+            self.table.note(f"{label} jumps as no level does, and no prediction spans that (at {places})")
+            self.breaks = self.breaks | shifted
+        self.leave_out(dropped, f"with a dropout in {label}")
+
+    def put_in_order(self) -> None:
+        """Put the oldest row first. Time may start again here and there, as it does between runs, but not often."""
+        self.leave_out(np.isnan(self.time), "with no time")
+        steps = np.diff(self.time)
+        if np.count_nonzero(steps < 0) > 10 * np.count_nonzero(steps > 0):
+            self.table.note("its newest row comes first, so it is read from the bottom up")
+            self.keep(slice(None, None, -1))
+            self.breaks = np.roll(self.breaks, 1)
+        restarts = np.flatnonzero(np.diff(self.time) < 0) + 1
+        if len(restarts) > max(2, 0.03 * len(steps)):
+            cause = f"time runs backwards here, and at {len(restarts) - 1} more places. Sort the rows by time."
+            raise self.table.refusal(self.lines[restarts[0]], cause)
+
+    def find_step_and_gaps(self, options: ReadOptions) -> None:
+        self._separate_rows_that_share_a_time(options)
+        self.step = typical_step(self.time) or options.sample_time or 0.0
+        if not 1e-9 <= self.step <= 1e9:
+            cause = f"it is too short, or too oddly timed, to show a sample time. Give {options.sample_time_setting}."
+            raise self.table.refusal(None, cause)
+        self.irregular = _is_irregular(self.time, self.step)
+        self.breaks = self.breaks | find_gaps(self.time, self.step)
+        gaps = (self.breaks & ~self.harmless_gaps(options.expected or self.step))[1:]
+        if gaps.any():
+            places = self.table.name_lines(self.lines[1:][gaps])
+            self.table.note(f"{counted(int(gaps.sum()), 'gap')} in time, which no prediction spans (before {places})")
+
+    def harmless_gaps(self, sample_time: float) -> Flags:
+        """Flag the rows that come after missing ones, but soon enough to leave no gap at this slower sample time."""
+        steps = np.diff(self.time, prepend=self.time[0])
+        return self.breaks & (steps >= SKIPPED * self.step) & (steps <= SLOWEST * sample_time)
+
+    def _separate_rows_that_share_a_time(self, options: ReadOptions) -> None:
+        """Rows share a time because the clock is coarse, or because one row was written twice."""
+        same_time = np.diff(self.time) == 0
+        if not same_time.any():
+            return
+        copies = same_time & (self.values[1:] == self.values[:-1]).all(axis=1)
+        tick, row_numbers = typical_step(self.time), np.arange(len(self.time), dtype=np.float64)
+        keeps_pace = tick > 0 and np.ptp(self.time - row_numbers * tick) < 1.01 * tick
+        if keeps_pace and copies.sum() < same_time.sum():
+            self.time = row_numbers * tick  # There is one row for each tick, and jitter was cut to whole ticks.
+        elif copies.sum() < 0.9 * same_time.sum() and (even_time := _spread_over_ticks(self.time)) is not None:
+            self.table.note("its clock is coarser than its rows, which are taken to be evenly spaced")
+            self.time = even_time
+        elif (same_time & ~copies).mean() > COARSE_SHARE:
+            if not options.sample_time:
+                remedy = f"Log finer times, or give {options.sample_time_setting}."
+                raise self.table.refusal(
+                    self.lines[1:][same_time][0], f"many rows share a time, as this does. {remedy}"
+                )
+            self.time = row_numbers * options.sample_time
+        else:
+            # A repeated time beside a double step is jitter that was cut to whole ticks, even if the values are equal.
+            is_double = np.abs(np.diff(self.time) / (tick or 1) - 2) < 0.1
+            copies &= ~(np.roll(is_double, 1) | np.roll(is_double, -1))
+            if copies.any():
+                self.table.note(f"left out rows written twice ({self.table.name_lines(self.lines[1:][copies])})")
+                self.keep(np.append(True, ~copies))
+
+
+def alike(one: float, other: float) -> bool:
+    """Whether two sample times are the same for control."""
+    return abs(one - other) <= _ALIKE * other
+
+
+def typical_step(time: Array, quantile: float = 0.5) -> float:
+    """Return the step between rows, gaps aside, as the roundest number that the jitter allows.
+
+    It is the mean of the steps that lie near the given quantile of all steps, or 0 if time stands still.
+    """
+    steps = np.abs(np.diff(time[np.isfinite(time)]))
+    steps = steps[steps > 0]
+    if not len(steps):
+        return 0.0
+    usual = float(np.quantile(steps, quantile, method="lower"))
+    steps = steps[np.abs(steps - usual) < 0.8 * usual]  # The others are gaps and repeats.
+    nearly_usual = np.abs(steps - usual) < 0.05 * usual
+    if _jitter(steps / usual) < 0.01 and nearly_usual.mean() > 0.9:
+        steps = steps[nearly_usual]  # The clock is precise, so its few odd steps are faults and not jitter.
+    mean = float(steps.mean())
+    standard_error = float(steps.std()) / len(steps) ** 0.5
+    tolerance = min(max(3 * standard_error, 1e-6 * mean), _ALIKE * mean)
+    roundings = (float(f"{mean:.{digits}e}") for digits in range(17))
+    return next(rounded for rounded in roundings if abs(rounded - mean) <= tolerance)
+
+
+def shortest_step(time: Array) -> float:
+    """Return the step of a logger that may skip most of its rows."""
+    return typical_step(time, quantile=0.1)
+
+
+def is_even(time: Array, share: float = 0.8) -> bool:
+    """Whether more than this share of the steps are near the typical one."""
+    step = typical_step(time)
+    return bool(step and np.mean(np.abs(np.abs(np.diff(time)) - step) < _UNEVEN * step) > share)
+
+
+def find_gaps(time: Array, step: float) -> Flags:
+    """Flag each row that does not follow on from the one before it, because time leaps or a sample was lost."""
+    steps = np.diff(time) / step
+    gaps = (steps < 0) | (steps > _CERTAIN_GAP)
+    if len(steps) and not _is_irregular(time, step):
+        # A late stamp is made up for by the next ones, but after a lost sample all the later rows stay late.
+        suspects = np.flatnonzero(~gaps & (np.abs(steps - 1) > np.clip(4 * _jitter(steps), 0.2, _UNEVEN)))
+        lateness = np.append(0, np.cumsum(np.where(gaps, 0, steps - 1)))
+        windows = sliding_window_view(np.pad(lateness, _LATENESS_ROWS - 1, mode="edge"), _LATENESS_ROWS)
+        lost_time = np.median(windows[suspects + _LATENESS_ROWS], axis=1) - np.median(windows[suspects], axis=1)
+        # The lost time also shows at a mildly odd step that lies near the real gap, which is the longer step.
+        neighbours = sliding_window_view(np.pad(np.where(gaps, 0, steps), _LATENESS_ROWS // 2), _LATENESS_ROWS)
+        has_longer_neighbour = neighbours[suspects].max(axis=1) > np.maximum(steps[suspects], 1 + _UNEVEN)
+        is_mildly_odd = np.abs(steps[suspects] - 1) < 0.65
+        gaps[suspects] = (np.abs(lost_time) > _LOST_TIME) & ~(is_mildly_odd & has_longer_neighbour)
+    return np.append(False, gaps)
+
+
+def _jitter(steps: Array) -> float:
+    """Estimate the standard deviation of steps around 1 from their median deviation, which gaps do not affect."""
+    return 1.48 * float(np.median(np.abs(steps - 1)))
+
+
+def _is_irregular(time: Array, step: float) -> bool:
+    """Whether the rows change their rate, scatter widely, or often come at less than half a step."""
+    steps = np.diff(time) / step
+    steps = steps[(steps > 0) & (steps < 1.9)]  # A longer step may be a gap, which is no irregularity.
+    if not len(steps):
+        return False
+    # Jitter cancels out over 20 rows, so a block whose mean step is still off was logged at another rate.
+    block_means = steps[: len(steps) // 20 * 20].reshape(-1, 20).mean(axis=1)
+    changes_rate = np.count_nonzero(np.abs(block_means - 1) > 0.15) > 0.1 * len(block_means)
+    return bool(changes_rate or _jitter(steps) > _UNEVEN or np.mean(steps < 0.5) > 0.15)
+
+
+def _spread_over_ticks(time: Array) -> Array | None:
+    """Return even times for rows that come several to a tick of their clock, or None unless their rate is steady."""
+    first_rows = np.flatnonzero(np.diff(time, prepend=-np.inf))
+    rows_per_tick = np.diff(first_rows, append=len(time))
+    if not 4 <= len(first_rows) <= (1 - COARSE_SHARE) * len(time):
+        return None
+    whole_ticks = rows_per_tick[1:-1]  # The recording begins and ends within a tick.
+    is_steady = np.abs(whole_ticks - np.median(whole_ticks)) <= 1
+    if is_steady.mean() < 0.8:
+        return None
+    tick = typical_step(time[first_rows])
+    step = tick / float(whole_ticks[is_steady].mean())
+    # Within a steady stretch the rows are counted. The stretches are set two ticks apart, so that each begins at a gap.
+    begins_stretch = np.abs(np.diff(time[first_rows], prepend=-np.inf) - tick) > tick / 2
+    begins_stretch[1:-1] |= ~is_steady
+    begins_stretch[2:] |= ~is_steady
+    stretch = np.repeat(np.cumsum(begins_stretch) - 1, rows_per_tick)
+    first_of_stretch = first_rows[begins_stretch][stretch]
+    return np.asarray(time[first_of_stretch] + stretch * 2 * tick + (np.arange(len(time)) - first_of_stretch) * step)
