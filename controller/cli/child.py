@@ -28,7 +28,7 @@ class Child:
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
 
     def line_with(self, text: str) -> str:
-        """Wait until the child has printed a line that holds `text`, and return it. Raises JobError if it ends first."""
+        """Wait for the child to print a line that holds `text`, and return it. Raises JobError if it ends first."""
         while True:
             for line in self._complete_lines():
                 if text in line:

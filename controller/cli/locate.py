@@ -29,7 +29,8 @@ def peek_state_dir(config_path: Path) -> Path | None:
 def steer(config_path: Path, message: dict[str, Any]) -> dict[str, Any]:
     """Send a message to the rig's daemon, and return its status.
 
-    With no daemon, this raises NoDaemon, or UserError if the file has a mistake. Either says if the pump may be running.
+    With no daemon, this raises NoDaemon, or UserError if the file has a mistake. Either error warns if the last run may
+    have left the pump running.
     """
     state_dir = peek_state_dir(config_path)
     with suppress(NoDaemon):
@@ -52,7 +53,7 @@ def steer(config_path: Path, message: dict[str, Any]) -> dict[str, Any]:
 
 
 def find_records(config_path: Path) -> Path:
-    """Return the folder of the rig's records. Each run holds its own configuration, so the file may be spoilt or gone."""
+    """Return the folder of the rig's records. A run holds its configuration, so the file may be spoilt or gone."""
     if config_path.exists():
         state_dir = peek_state_dir(config_path)
         if state_dir and state_dir.is_dir():

@@ -46,7 +46,7 @@ def absence(config: Config) -> tuple[str, bool]:
 def clear_trip(config: Config) -> str:
     """Clear the stored trip if its cause has gone, and send the alert that says so.
 
-    The rig is read, and the control loop judges the request just as it would in a daemon. Raises JobError if it refuses.
+    The rig is read, and the control loop judges the request just as it would in a daemon. A refusal raises JobError.
     Returns why the alert could not be sent, or "" if it was.
     """
     from controller.loop.build import build_loop

@@ -20,8 +20,9 @@ from controller.guards.ruler import TOLERANCE
 # Until more has been measured, any tank is taken to hold this many seconds of the pumps' full power.
 ASSUMED_FILL_TIME = 2.0
 
-# The first burst lasts this many seconds, so it fills at most a quarter of such a tank. None lasts more than the second.
+# The first burst lasts this many seconds, so it fills at most a quarter of such a tank.
 _FIRST_BURST_SECONDS = ASSUMED_FILL_TIME / 4
+# No burst is longer than this many seconds, before its ramp is allowed for.
 _MAX_BURST_SECONDS = 5.0
 
 # After a burst that raised the level by less than this share of the rim, the next one is twice as long.
@@ -34,8 +35,9 @@ _FILL_TIME_SHARE = 0.45
 # A pump's flow is assumed to grow no faster than its power raised to this exponent. It is steepest past a dead band.
 _MAX_FLOW_EXPONENT = 3
 
-# A pump's ramp under `max_rate` is added up in steps of this many seconds, and for no longer than the second figure.
+# A pump's ramp under `max_rate` is added up in steps of this many seconds.
 _RAMP_STEP_SECONDS = 0.1
+# However slow the ramp is, it does not lengthen a burst beyond this many seconds.
 _MAX_RAMP_SECONDS = 60.0
 
 
@@ -132,7 +134,7 @@ def _full_command(pump: Actuator) -> float:
 
 
 def _show_the_flow(bursts: Sequence[Burst]) -> bool:
-    """Whether these bursts measure the flow. Water that drains away, or is still on its way, makes it look too small."""
+    """Whether these bursts measure the flow. Water that drains away, or is still on its way, would hide some."""
     all_water_was_seen = all(burst.settled and burst.rise >= -TOLERANCE for burst in bursts)
     total_rise = sum(burst.rise for burst in bursts if burst.full_power_seconds > 0)
     return all_water_was_seen and total_rise > TOLERANCE

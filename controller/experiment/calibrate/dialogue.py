@@ -164,7 +164,7 @@ class _TankDialogue:
         await self._ask_for_level(nominal_seconds, full_power_seconds)
 
     async def _record_level(self, answer: str, burst_seconds: float = 0.0, full_power_seconds: float = 0.0) -> bool:
-        """Sample the sensor, and keep that with the level that was typed. If it is unusable, say why and return False."""
+        """Keep the typed level with a sample of the sensor. If the level is unusable, say why and return False."""
         ruler_time = time.monotonic()
         level = self._parse_number(answer)
         if level is None:

@@ -175,7 +175,7 @@ def add_point(
 
 
 def _agrees_with_earlier(sensor: Sensor, earlier: Sequence[Point], point: Point, rim: float) -> bool:
-    # If the sensor's own scaling fits the earlier points, it is a better judge than their line, since it may be a curve.
+    # A scaling that fits the earlier points is a better judge than their line, since it may be a curve.
     if agrees(sensor, earlier, rim):
         return agrees(sensor, [point], rim)
     return distance_from_line(point, earlier) <= TOLERANCE * rim

@@ -148,7 +148,7 @@ class CalibrationRig:
         """Stop on the request to switch off, and refuse every other."""
         if request == Request("mode", "off"):
             self.stop("the operator")
-            # No reply could vouch for the pumps, so this waits for ever. `wdpc safe` then writes the safe values itself.
+            # No reply could vouch for the pumps, so none is sent. `wdpc safe` then writes the safe values itself.
             await asyncio.Future()
         raise Refused("`wdpc calibrate` is using this rig; `wdpc safe` ends it", mistake=False)
 

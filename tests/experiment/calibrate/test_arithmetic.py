@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from controller.config.load import parse_config
 from controller.errors import UserError
-from controller.experiment.calibrate.bursts import Burst, average_power, fill_time, next_length, length_with_ramp
-from controller.experiment.calibrate.points import summarise_readings, add_point
+from controller.experiment.calibrate.bursts import Burst, average_power, fill_time, length_with_ramp, next_length
+from controller.experiment.calibrate.points import add_point, summarise_readings
 from controller.experiment.calibrate.rewrite import calibrated, with_fill_time
 from controller.guards.review import cautions
 from controller.guards.ruler import unchecked
