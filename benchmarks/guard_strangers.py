@@ -8,7 +8,7 @@ from collections import Counter, deque
 import numpy as np
 
 from controller.data.dataset import Dataset
-from controller.experiment.sequence import plateaus
+from controller.experiment.excitation import plateaus
 from controller.guards import Guards
 from controller.lab.rollout import simulated_rig
 from controller.study.tasks import vary

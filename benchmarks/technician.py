@@ -16,11 +16,11 @@ from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.experiment.calibrate import bursts
 from controller.experiment.calibrate.rewrite import calibrated, with_fill_time
-from controller.experiment.datafile import DataFile
+from controller.experiment.collect import DataFile
 from controller.files import shipped_text
-from controller.guards.ruler import unchecked
 from controller.study.check import checked_data
 from controller.study.tasks import standard_data, vary
+from controller.tank.ruler import unchecked
 from sim.plant import SimulatedPlant
 
 IN_THE_FILE = ("volts taken for centimetres", "a sensor that reads 60 %", "a rim of 80 left in", "no rim")

@@ -133,7 +133,7 @@ def _step_after_calibration(config: "Config", name: str | None) -> str:
     from controller.cli.pumping import data_exists
     from controller.experiment.calibrate.points import describe_levels_wanted
     from controller.faults import amount
-    from controller.guards.ruler import calibrate_command, ruler_problem, unchecked
+    from controller.tank.ruler import calibrate_command, ruler_problem, unchecked
 
     if name and ruler_problem(name, config.sensors[name]):
         sensor = config.sensors[name]
@@ -170,8 +170,8 @@ def _run_acceptance_trial(args: argparse.Namespace) -> int:
     config, speed = load_for_pumping(args, has_data=_trial_has_data)
 
     from controller.daemon.run import run_rig
+    from controller.experiment import how_to_reset, refuse_if_tripped
     from controller.experiment.hil import AcceptanceTest, Hil
-    from controller.experiment.latch import how_to_reset, refuse_if_tripped
     from controller.study.check import checked_data
 
     refuse_if_tripped(config)

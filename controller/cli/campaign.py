@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
     # Each controller may name its own data, and the campaign refuses one that has none.
     config, speed = load_for_pumping(args, has_data=lambda _: True)
 
-    from controller.experiment.latch import Tripped, how_to_reset, refuse_if_tripped
+    from controller.experiment import Tripped, how_to_reset, refuse_if_tripped
     from controller.progress import duration
     from controller.study.campaign.report import cautions, summary
     from controller.study.campaign.runner import Campaign

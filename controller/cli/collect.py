@@ -1,4 +1,4 @@
-"""`wdpc collect`"""
+"""The command `wdpc collect`, which records the data that the controller is made from."""
 
 import argparse
 
@@ -6,15 +6,15 @@ from controller.cli.options import add_config, add_pace
 from controller.cli.pumping import load_for_pumping
 from controller.errors import JobError
 
-EXAMPLE = "wdpc collect rig.toml\nwdpc collect rig.toml --lockstep   # against `wdpc sim --lockstep`"
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def define_collect(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "wdpc collect rig.toml\nwdpc collect rig.toml --lockstep   # against `wdpc sim --lockstep`"
     add_config(parser)
     add_pace(parser)
+    parser.set_defaults(run=_collect)
 
 
-def run(args: argparse.Namespace) -> int:
+def _collect(args: argparse.Namespace) -> int:
     config, speed = load_for_pumping(args, has_data=lambda _: False)
 
     from controller.daemon.logs import log, logging_to_stderr
@@ -22,9 +22,10 @@ def run(args: argparse.Namespace) -> int:
     with logging_to_stderr():
         log("info", f"starting {config.name}: loading the experiment", kind="start")
 
+    # These imports take a second or more, so the user has been told first.
     from controller.daemon.run import run_rig
-    from controller.experiment.collector import Collector
-    from controller.experiment.latch import Tripped, how_to_reset, refuse_if_tripped
+    from controller.experiment import Tripped, how_to_reset, refuse_if_tripped
+    from controller.experiment.collect import Collector
 
     collector = Collector(config)
     refuse_if_tripped(config)

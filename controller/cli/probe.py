@@ -11,9 +11,9 @@ from controller.cli.options import add_config
 from controller.config.load import load_config
 from controller.config.model import Config
 from controller.errors import JobError, UserError, printable
-from controller.guards.review import cautions
-from controller.guards.ruler import calibrate_command, unchecked
 from controller.records.state_file import load_state
+from controller.tank.review import cautions
+from controller.tank.ruler import calibrate_command, unchecked
 from drivers.base import LinkError, Wiring
 from drivers.channel import Reading
 from drivers.connection import Connection, call_timeout

@@ -13,7 +13,7 @@ from controller.config.model import Config
 from controller.daemon.lock import in_use
 from controller.daemon.rehearsal import is_simulated
 from controller.errors import UserError
-from controller.guards.ruler import calibrate_command, unchecked
+from controller.tank.ruler import calibrate_command, unchecked
 
 
 def data_exists(config: Config) -> bool:

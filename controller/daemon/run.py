@@ -31,7 +31,6 @@ from controller.daemon.state_store import StateStore
 from controller.data.dataset import Dataset
 from controller.errors import JobError
 from controller.faults import Event
-from controller.guards.review import cautions
 from controller.loop.build import build_loop
 from controller.loop.modes import Mode
 from controller.loop.state import SavedState
@@ -39,6 +38,7 @@ from controller.loop.step import Loop
 from controller.records.ending import CRASHED, last_ending
 from controller.records.recorder import Recorder
 from controller.records.state_file import load_state
+from controller.tank.review import cautions
 
 _PATIENCE = (10.0, 20.0)  # the least and the most seconds that a bounded run waits for an absent rig
 

@@ -1,5 +1,10 @@
-"""What the experiment asks of the pumps, cycle by cycle. Pure: rows in, values and remarks out."""
+"""Decides what the experiment of `wdpc collect` asks of the pumps in each cycle, and when it must end.
 
+It follows the configured pump levels for as long as the tanks have room for them, and otherwise a `Sweep` of its own.
+A pseudo-random binary sequence is laid on top of either. It is pure: cycles go in, and commands and remarks come out.
+"""
+
+import random
 from collections import deque
 from collections.abc import Sequence
 
@@ -9,200 +14,251 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import UserError
-from controller.experiment.scales import Drives, ceiling
-from controller.experiment.sequence import Prbs, plateaus
-from controller.experiment.sweep import Sweep, forecast
-from controller.guards import limits, observer
-from controller.guards.response import SLOW_TANK
-from controller.guards.review import lost_gain, misreadings
-from controller.guards.track import Track
+from controller.faults import amount
 from controller.loop.cycle import Row, Values
+from controller.tank.outlook import TankOutlook
+from controller.tank.response_check import SLOW_TANK_ADVICE
+from controller.tank.review import LARGEST_GAIN_LOSS, describe_gain_loss, misreadings
+from controller.tank.sweep import LONGEST_HOLD, SHARE_WITHOUT_MODEL, Drives, Sweep, ceiling, share_of_ceiling
 
-_PAPER_AMPLITUDE = 2 / 15  # of the highest level
-_LEAST_LEVEL = 0.1  # the drive that stands in for lower levels there
-_HOLD_OF_SEVERAL = 6  # pumps that share their levels are told apart only by differences that last
-_TIME_CONSTANTS = 15  # that an experiment lasts when `samples` is left out
-_FEWEST_SWEPT = 600  # samples, then: the doses before the first model teach a controller little
+# In the paper, a ramp between plateaus takes this share of the experiment. All ramps together take at most the second.
+_RAMP_SHARE = 0.05
+_ALL_RAMPS_SHARE = 0.5
+# In the paper, the random signal's amplitude is this share of the highest level.
+_PAPER_AMPLITUDE = 2 / 15
+# Where every configured level is very low, the amplitude is taken from this drive instead.
+_LEAST_TOP_DRIVE = 0.1
+# Pumps that share their levels can be told apart only by differences that last, so their signals have this hold.
+_HOLD_OF_SEVERAL_PUMPS = 6
+# In a sweep, several pumps also get a slow difference of this many amplitudes, and at most this share of their drive.
+_DIFFERENCE_AMPLITUDES = 1.5
+_LARGEST_DIFFERENCE = 0.35
+
+# When `samples` is left out, a sweep lasts this many time constants and this many samples after the first model, since
+# the doses before that teach a controller little. It never lasts longer than the third number.
+_TIME_CONSTANTS = 15
+_FEWEST_SWEPT_SAMPLES = 600
 _MOST_SAMPLES = 5000
-_LONGEST_DRY = 450  # samples: far longer than the foot of a sweep, or the wait for the first water
-# A tank does not drain if, with the pumps off for so many samples, its level stands high and still.
-_LONGEST_STANDSTILL = 120
-_HIGH, _STILL = 1 / 3, 0.01  # of its limit. A lower level may lie in a dead zone, or below the outlet
+# The experiment ends if a tank reads empty for this many samples, which is far longer than any wait for water.
+_LONGEST_EMPTY = 450
+# An outlet is closed if, with the pumps off for this many samples, the level stays above the first share of its ceiling
+# and moves by less than the second. A lower level may lie in a dead zone, or below the outlet.
+_CLOSED_OUTLET_SAMPLES = 120
+_CLOSED_OUTLET_LEVEL = 1 / 3
+_CLOSED_OUTLET_CHANGE = 0.01
+
+
+def plateaus(levels: Sequence[float], progress: float) -> float:
+    """Return the paper's signal of plateaus joined by ramps, at `progress` from 0 to 1.
+
+    With three levels, the ramps run from 30 to 35 % and from 65 to 70 %.
+    """
+    count = len(levels)
+    ramp = min(_RAMP_SHARE, _ALL_RAMPS_SHARE / count)
+    length = (1 - ramp * (count - 1)) / count
+    corners = [index * (length + ramp) + end for index in range(count) for end in (0, length)]
+    return float(np.interp(progress, corners, np.repeat(levels, 2)))
+
+
+class Prbs:
+    """A pseudo-random sign for each actuator. Each is independent of the others, and the same in every experiment."""
+
+    def __init__(self, count: int, seed: int = 0) -> None:
+        self._random = random.Random(seed)
+        self._signs: Array = np.resize([-1.0, 1.0], count)
+
+    def next(self, hold: float = 1.0) -> Array:
+        """Return the next signs. A sign lasts `2 × hold` samples on average; lengths that vary keep the rank full."""
+        self._signs = self._signs * [-1 if self._random.random() < 0.5 / hold else 1 for _ in self._signs]
+        return self._signs
 
 
 class Excitation:
-    """The configured levels for as long as the tanks have room for them, and otherwise sweeps of its own."""
+    """One experiment. Raises UserError if a configured level lies outside an actuator's range."""
 
     def __init__(self, config: Config) -> None:
         _check_levels(config)
-        self._config, self._drives = config, Drives(config)
         self.samples = config.collect.samples
-        self.remarks: list[str] = []  # for the user, as they arise
-        self.stops = 0  # samples in which the pumps were stopped to keep a level down
-        self._prbs = Prbs(len(config.actuators))
+        self.remarks: list[str] = []  # These are for the user, in the order in which they arose.
+        self.stops = 0  # The pumps were stopped in this many samples, to keep a level down.
+        self._config, self._drives = config, Drives(config)
+        self._signs, self._differences = Prbs(len(config.actuators)), Prbs(len(config.actuators), seed=1)
         self._sweep = None if config.collect.levels else Sweep(config, self._drives)
-        self._done, self._lengthened = 0, False
-        self._waited = 0  # samples that passed without a model to sweep by
-        self._tracks: Sequence[Track] = ()
-        self._dry = [0] * len(config.sensors)  # samples for which each has read empty
-        self._at_rest: deque[Values] = deque(maxlen=_LONGEST_STANDSTILL)  # the latest levels since the pumps last ran
-        self._ceilings = [ceiling(sensor) for sensor in config.sensors.values()]
+        self._samples_done, self._samples_without_model, self._speed_known = 0, 0, False
+        self._tanks: Sequence[TankOutlook] = ()
+        self._samples_empty = dict.fromkeys(config.sensors, 0)
+        self._levels_at_rest: deque[Values] = deque(maxlen=_CLOSED_OUTLET_SAMPLES)
 
     def next(self, row: Row) -> Values | None:
-        """The actuators' values for the cycle after `row`, or None when the experiment is complete."""
-        assert row.guards
-        tracks = self._tracks = row.guards.tracks
-        self._dry = [(count + 1) * _reads_empty(track) for count, track in zip(self._dry, tracks, strict=True)]
-        self._at_rest.append(row.levels)
-        if self._drives.of(row.commands).any():
-            self._at_rest.clear()
-        if self._done >= self.samples or (self._sweep and max(self._dry) > _LONGEST_DRY) or self._early_end():
+        """Return the actuators' values for the cycle after `row`, or None when the experiment is over."""
+        self._take_in(row)
+        if self._samples_done >= self.samples or self._stays_empty() or self._fault():
             return None
         values = self._swept(self._sweep) if self._sweep else self._configured()
-        if any(track.response.doses and _reads_empty(track) for track in tracks):
-            # The filter allots a dose its water. Given quickly, less of it is lost to a dead band and the outlet.
+        if any(tank.dosing and tank.reads_empty for tank in self._tanks):
+            # The overflow filter allots a dose its water. Given quickly, less is lost to a dead band and the outlet.
             values = self._drives.values(self._drives.rated)
-        stopping = 1 + round(max(self._drives.of(row.commands).tolist()) / self._drives.move / 2)
-        coming = [row.commands, *[values] * stopping]
-        full = [track for track, limit in zip(tracks, self._ceilings, strict=True) if forecast(track, coming) > limit]
+        # A pump with a rate limit goes on pumping for a while after it is told to stop.
+        cycles_to_stop = 1 + round(max(self._drives.of(row.commands).tolist()) / self._drives.move / 2)
+        coming = [row.commands, *[values] * cycles_to_stop]
+        full = [tank for tank in self._tanks if _forecast(tank, coming) > ceiling(tank.sensor)]
         if full and row.cycle == 0:
             self.remarks.append(f"{_nearing(full[0])} already, so the pumps wait until it has fallen")
-        elif not self._sweep and (cramped := self._cramped(full)):
-            self._sweep = Sweep(self._config, self._drives)
-            self.remarks.append(
-                f"backing off at sample {self._done}: {_nearing(cramped)}, "
-                "so the experiment goes on with pump levels of its own"
-            )
-        self.stops, self._done = self.stops + bool(full), self._done + 1
-        return self._drives.values(0.0) if full else values
+        elif not self._sweep:
+            self._back_off_if_needed(full)
+        self._samples_done += 1
+        if full:
+            self.stops += 1
+            return self._drives.values(0.0)
+        return values
 
     def doubt(self, data: Dataset) -> str:
-        """Why the `data` that it gave will not do, where that is plain."""
-        if fault := self._early_end():
+        """Return why the recorded `data` plainly will not do, or an empty string."""
+        if fault := self._fault():
             return fault
         if self.stops > self.samples / 2:
             return (
                 f"the pumps stood still for {self.stops} of {self.samples} samples, to keep a level below its limit. "
                 "Open the tank's outlet, or check the sensor's `max` and `trip`"
             )
-        for track, dry in zip(self._tracks, self._dry, strict=False):
-            if track.response.doses or (self._sweep and dry > _LONGEST_DRY):
+        for tank in self._tanks:
+            if tank.dosing or tank.name in self._stays_empty():
                 return (
-                    f"{track.profile.name} stays at {track.profile.show(track.response.mean)} whatever the pumps do. "
-                    "Check that the sensor is alive and its tube clear, and that the pump runs and has water. "
-                    f"For {SLOW_TANK}"
+                    f"{tank.name} stays at {amount(tank.reading, tank.sensor.unit)} whatever the pumps do. Check that "
+                    "the sensor is alive and its tube clear, and that the pump runs and has water. "
+                    f"For {SLOW_TANK_ADVICE}"
                 )
-        for track, model in zip(self._tracks, data.plant.models, strict=False):
-            known = track.profile
-            if known.name not in self._config.tanks:
+        for tank, model in zip(self._tanks, data.plant.models, strict=False):
+            if tank.name not in self._config.tanks:
                 continue
-            # An early fault shows best in a short record, so the guards' model may know more than a new fit.
-            if known.lost > limits.FADED:
-                return lost_gain(known.name, known.lost)
-            if why := next(misreadings(known.name, known.sensor.unit, model), ""):
-                return why
+            # An early fault shows best in a short record, so the guards' model may know more than a fit of all the
+            # data.
+            if tank.gain_lost > LARGEST_GAIN_LOSS:
+                return describe_gain_loss(tank.name, tank.gain_lost)
+            if misreading := next(misreadings(tank.name, tank.sensor.unit, model), ""):
+                return misreading
         return ""
 
     def findings(self) -> list[str]:
-        """What it chose in place of configured levels, for each actuator."""
+        """Describe, for each actuator, what the sweep chose in place of configured levels."""
         sweep = self._sweep
-        if not sweep or sweep.span[0] > sweep.span[1]:
+        if not sweep or sweep.lowest_base > sweep.highest_base:
             return []
-        ends = zip(*map(self._drives.values, sweep.span), sweep.amplitude * np.abs(self._drives.reach), strict=True)
+        lows, highs = self._drives.values(sweep.lowest_base), self._drives.values(sweep.highest_base)
+        amplitudes = sweep.amplitude * np.abs(self._drives.reach)
+        seconds = 2 * sweep.hold * self._config.rig.sample_time
+        pumps = zip(self._config.actuators.items(), lows, highs, amplitudes, strict=True)
         return [
             f"{name} was swept from {low:.3g} to {high:.3g} {pump.unit}".rstrip()
-            + f", with ±{amplitude:.2g} on top that switched about every "
-            + f"{2 * sweep.hold * self._config.rig.sample_time:.2g} s"
-            for (name, pump), (low, high, amplitude) in zip(self._config.actuators.items(), ends, strict=True)
+            + f", with ±{amplitude:.2g} on top that switched about every {seconds:.2g} s"
+            for (name, pump), low, high, amplitude in pumps
         ]
 
-    def _early_end(self) -> str:
-        return self._closed_outlet() or next(filter(None, map(_fault, self._tracks)), "")
+    def _take_in(self, row: Row) -> None:
+        assert row.guards
+        self._tanks = row.guards.outlook()
+        for tank in self._tanks:
+            self._samples_empty[tank.name] = self._samples_empty[tank.name] + 1 if tank.reads_empty else 0
+        if self._drives.of(row.commands).any():
+            self._levels_at_rest.clear()
+        else:
+            self._levels_at_rest.append(row.levels)
+
+    def _stays_empty(self) -> list[str]:
+        """Name the tanks that a sweep has failed to fill. Configured levels may be meant to leave a tank empty."""
+        return [name for name, samples in self._samples_empty.items() if self._sweep and samples > _LONGEST_EMPTY]
+
+    def _fault(self) -> str:
+        """Return why the experiment must end at once, or an empty string."""
+        return self._closed_outlet() or next((tank.fault for tank in self._tanks if tank.fault), "")
 
     def _closed_outlet(self) -> str:
-        if len(self._at_rest) < _LONGEST_STANDSTILL:
+        if len(self._levels_at_rest) < _CLOSED_OUTLET_SAMPLES:
             return ""
-        for track, limit, levels in zip(self._tracks, self._ceilings, np.array(self._at_rest).T, strict=True):
-            profile, zero = track.profile, track.profile.sensor.zero
+        for tank, levels in zip(self._tanks, np.array(self._levels_at_rest).T, strict=True):
             readings = levels[np.isfinite(levels)]
-            if not profile.controlled or len(readings) < len(levels) / 2:
+            if not tank.controlled or len(readings) < len(levels) / 2:
                 continue
-            thirds = [float(np.median(part)) for part in np.array_split(readings, 3)]
-            high = min(thirds) > max(zero + _HIGH * (limit - zero), profile.empty + profile.max_residual)
-            if high and max(thirds) - min(thirds) < _STILL * (limit - zero):
+            # The medians of the three thirds show a trend, and are blind to noise and spikes.
+            medians = [float(np.median(third)) for third in np.array_split(readings, 3)]
+            high = min(medians) > max(share_of_ceiling(tank.sensor, _CLOSED_OUTLET_LEVEL), tank.low_level)
+            if high and max(medians) - min(medians) < _CLOSED_OUTLET_CHANGE * (ceiling(tank.sensor) - tank.sensor.zero):
                 return (
-                    f"{profile.name} stays at {profile.show(thirds[-1])} with the pumps off. Open the tank's outlet. "
-                    "If it is open, look for water from elsewhere, and check the sensor against a ruler"
+                    f"{tank.name} stays at {amount(medians[-1], tank.sensor.unit)} with the pumps off. Open the tank's "
+                    "outlet. If it is open, look for water from elsewhere, and check the sensor against a ruler"
                 )
         return ""
 
-    def _base(self) -> Array:
-        level = plateaus(self._config.collect.levels or (), self._done / self.samples)
+    def _configured_level(self) -> Array:
+        level = plateaus(self._config.collect.levels or (), self._samples_done / self.samples)
         return np.full(len(self._config.actuators), level)
 
     def _configured(self) -> Values:
-        table, base = self._config.collect, self._base()
-        highest = np.max([np.abs(self._drives.of(0 * base + level)) for level in table.levels or ()], axis=0)
-        usual = _PAPER_AMPLITUDE * np.maximum(highest, _LEAST_LEVEL) * np.abs(self._drives.reach)
-        signs = self._prbs.next(1 if len(base) == 1 else _HOLD_OF_SEVERAL)
-        return self._drives.within(base + (table.amplitude or usual) * signs)
+        """Return the configured level, with the random signal on top."""
+        settings, pumps = self._config.collect, len(self._config.actuators)
+        top_drives = np.max([np.abs(self._drives.of([level] * pumps)) for level in settings.levels or ()], axis=0)
+        papers_amplitude = _PAPER_AMPLITUDE * np.maximum(top_drives, _LEAST_TOP_DRIVE) * np.abs(self._drives.reach)
+        signs = self._signs.next(1 if pumps == 1 else _HOLD_OF_SEVERAL_PUMPS)
+        return self._drives.within(self._configured_level() + (settings.amplitude or papers_amplitude) * signs)
 
-    def _cramped(self, full: list[Track]) -> Track | None:
-        """A tank that the configured level would overfill, once the experiment or the filter has had to act."""
-        for track, limit in zip(self._tracks, self._ceilings, strict=True):
-            profile = track.profile
-            near = track.estimate.highest > profile.full - profile.max_residual
-            steady = profile.tank.steady_level(self._base().tolist())
-            upper_full = observer.filled(profile, track.estimate) > limits.BURST and steady > profile.upper_allows
+    def _back_off_if_needed(self, full: list[TankOutlook]) -> None:
+        """Change to a sweep once the experiment or the overflow filter has had to keep a tank from overfilling."""
+        for outlook in self._tanks:
+            if not outlook.tank:
+                continue
+            steady = outlook.tank.steady_level(self._configured_level().tolist())
+            overfills = outlook in full or (outlook.near_rim and steady > ceiling(outlook.sensor))
             # A first model says little of the upper tank. The filter obeys it, but the levels are not given up for it.
-            upper_full &= profile.margin < limits.KNOWN
-            if profile.fitted and (track in full or (near and steady > limit) or upper_full):
-                return track
-        return None
+            overfills_upper = outlook.upper_tank_filling and steady > outlook.level_allowed_by_upper_tank
+            if overfills or (overfills_upper and outlook.identified):
+                self._sweep = Sweep(self._config, self._drives)
+                self.remarks.append(
+                    f"backing off at sample {self._samples_done}: {_nearing(outlook)}, "
+                    "so the experiment goes on with pump levels of its own"
+                )
+                return
 
     def _swept(self, sweep: Sweep) -> Values:
-        drives = sweep.next(self._tracks, self.samples)
-        known = all(track.profile.margin < limits.KNOWN for track in self._tracks if track.profile.controlled)
-        if sweep.time_constant and known and not self._lengthened:
-            self._lengthened = True
-            self._lengthen(_TIME_CONSTANTS * sweep.time_constant, "the rig is slow")
-        if not any(track.profile.fitted and track.profile.controlled for track in self._tracks):
-            self._waited += 1
-        else:
-            self._lengthen(self._waited + _FEWEST_SWEPT, "the level was slow to show how the rig responds")
-        return self._drives.values(drives)
+        """Return the sweep's next drive, with the random signal on top."""
+        sweep.advance(self._tanks, self.samples)
+        self._lengthen_for(sweep)
+        # Only a lasting difference between pumps shows which of them fills which tank.
+        signs = self._differences.next(max(sweep.time_constant / 2, LONGEST_HOLD))
+        size = min(_DIFFERENCE_AMPLITUDES * sweep.amplitude, _LARGEST_DIFFERENCE * sweep.base)
+        drives = sweep.base + size * (signs - signs.mean()) + sweep.amplitude * self._signs.next(sweep.hold)
+        return self._drives.values(np.maximum(drives, sweep.least_drive))
 
-    def _lengthen(self, samples: float, why: str) -> None:
+    def _lengthen_for(self, sweep: Sweep) -> None:
+        fitted = [tank for tank in self._tanks if tank.controlled and tank.tank]
+        if not fitted:
+            self._samples_without_model += 1
+            return
+        if not self._speed_known and all(tank.identified for tank in fitted):
+            self._speed_known = True
+            self._lengthen(_TIME_CONSTANTS * sweep.time_constant, "the rig is slow")
+        needed = self._samples_without_model + _FEWEST_SWEPT_SAMPLES
+        self._lengthen(needed, "the level was slow to show how the rig responds")
+
+    def _lengthen(self, samples: float, reason: str) -> None:
         needed = min(int(round(samples, -2)), _MOST_SAMPLES)
         if needed > self.samples and "samples" not in self._config.collect.model_fields_set:
             self.samples = needed
-            self.remarks.append(f"{why}, so {needed} samples are taken; collect.samples overrides that")
+            self.remarks.append(f"{reason}, so {needed} samples are taken; collect.samples overrides that")
 
 
-def _fault(track: Track) -> str:
-    """Why the experiment must end at once: by the newest fit its tank has run over, or its sensor has failed."""
-    profile, record = track.profile, track.record
-    if not (record and (model := record.model) and profile.guarded and np.dot(model.gain, profile.tank.gains) > 0):
-        return ""
-    # In a short record, a low crest may pass for an overflow, and a pump that warms up for a loss of gain.
-    wet = (row[-1] > profile.empty + profile.band for row in record.rows)
-    high = model.sensor.ceiling - profile.sensor.zero > limits.LEAST_GAIN * (profile.overflow - profile.sensor.zero)
-    long = (model.overflows or model.lost > limits.FAILED) and sum(wet) >= limits.FAILED_ROWS
-    if (model.overflows and high) or long or model.gain_lost_abruptly > limits.FADED:
-        return next(misreadings(profile.name, profile.sensor.unit, model))
-    return ""
+def _forecast(outlook: TankOutlook, coming: Sequence[Values]) -> float:
+    """Return how high the level may rise if the pumps give the `coming` commands and then stop."""
+    if outlook.tank:
+        return outlook.peak_level(coming)
+    # Without a model, a low level is left to the overflow filter, under which the hose stays primed.
+    is_low = outlook.reading <= share_of_ceiling(outlook.sensor, SHARE_WITHOUT_MODEL)
+    return outlook.reading if is_low else outlook.coming_level
 
 
-def _reads_empty(track: Track) -> bool:
-    profile, still = track.profile, track.response
-    return profile.controlled and still.age > 1 and still.mean < profile.empty + profile.max_residual / 2
-
-
-def _nearing(track: Track) -> str:
-    profile = track.profile
-    if observer.filled(profile, track.estimate) > limits.BURST:
-        return f"the tank above {profile.name} may be nearing its rim"
-    return f"{profile.name} is nearing its limit of {profile.show(ceiling(profile.sensor))}"
+def _nearing(tank: TankOutlook) -> str:
+    if tank.upper_tank_filling:
+        return f"the tank above {tank.name} may be nearing its rim"
+    return f"{tank.name} is nearing its limit of {amount(ceiling(tank.sensor), tank.sensor.unit)}"
 
 
 def _check_levels(config: Config) -> None:

@@ -22,11 +22,11 @@ import structlog
 from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.experiment.scales import Drives, ceiling
 from controller.faults import amount
 from controller.loop.cycle import Request, Row
 from controller.loop.modes import Mode
 from controller.records.codec import Timing
+from controller.tank.sweep import Drives, ceiling
 
 T = TypeVar("T")
 Script = Generator[Sequence[Request], tuple[Row, Timing], T]

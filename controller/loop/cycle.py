@@ -54,5 +54,7 @@ class Row:
     commands: Values
     written: Values  # as the device holds them; NaN when the write failed
     write_fault: str
-    guards: "guards.State | None" = field(default=None, compare=False, repr=False)  # for an experiment; not recorded
+    guards: "guards.GuardState | None" = field(
+        default=None, compare=False, repr=False
+    )  # for an experiment; not recorded
     proposed: Values = ()  # a plug-in's answer

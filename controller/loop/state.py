@@ -35,7 +35,7 @@ class SavedState:
 @dataclass(frozen=True, slots=True)
 class State:
     saved: SavedState
-    guards: guards.State
+    guards: guards.GuardState
     readings: Values  # the last, as the device gave them
     levels: Values  # the last believed reading of each sensor
     rises: Values  # its change from the one before

@@ -20,12 +20,12 @@ from controller.data.dataset import Dataset
 from controller.data.load import LoadedData, load_for
 from controller.errors import UserError
 from controller.files import make_folder
-from controller.guards.review import cautions, misreadings, problems
 from controller.study import findings
 from controller.study.closed_loop import Tour, TourScore, design_tour, rehearse, unmodelled_outputs
 from controller.study.findings import Finding, Status
 from controller.study.plant_cache import PlantCache
 from controller.study.tasks import paper_rig, vary
+from controller.tank.review import cautions, misreadings, problems
 
 # A controller is clearly worse than the PID if it has this many times the error. On what `wdpc collect` records, the
 # default preset usually has under half the PID's error, and on the worst of 300 random rigs it had 1.6 times as much.

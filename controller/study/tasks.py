@@ -15,7 +15,7 @@ from controller.config.load import parse_config
 from controller.config.model import Config
 from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
-from controller.experiment.sequence import plateaus
+from controller.experiment.excitation import plateaus
 from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.loop.cycle import Request
 from controller.report.scores import travel

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from controller.config.load import parse_config
-from controller.guards.ruler import unchecked
+from controller.tank.ruler import unchecked
 from tests.daemon.bench import CONFIG
 from tests.experiment.served import write_config
 from tests.support import wdpc

@@ -8,7 +8,7 @@ import pytest
 
 from controller.data.load import load_data
 from controller.errors import UserError
-from controller.experiment.datafile import DataFile
+from controller.experiment.collect import DataFile
 from controller.study.tasks import vary
 from tests.data.files import RIG, assert_twin, clean, configured, text, write
 

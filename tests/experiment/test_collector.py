@@ -4,7 +4,7 @@ from dataclasses import replace
 from structlog.testing import capture_logs
 
 from controller.data.load import load_data
-from controller.experiment.collector import Collector
+from controller.experiment.collect import Collector
 from controller.records.codec import Timing
 from controller.study.tasks import vary
 from sim.settings import ScheduledFault

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controller.experiment.sequence import Prbs, plateaus
+from controller.experiment.excitation import Prbs, plateaus
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,11 @@ from itertools import groupby, pairwise
 import numpy as np
 import pytest
 
-from controller.guards.review import problems
 from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.cycle import Request
 from controller.study.rigs import collect, small_rig, with_dead_zone
 from controller.study.tasks import vary
+from controller.tank.review import problems
 from sim.settings import ScheduledFault
 from tests.experiment.rigs import CRAMPED, PAPER_LEVELS, SHIPPED, without_table
 

@@ -5,10 +5,10 @@ import pytest
 
 from controller.config.load import load_config
 from controller.data.dataset import Dataset
-from controller.guards.review import cautions, problems
 from controller.lab.rollout import rollout
 from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
+from controller.tank.review import cautions, problems
 from tests.experiment.served import edit, serve
 from tests.guards.rigs import rig
 from tests.support import wdpc

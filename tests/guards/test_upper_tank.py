@@ -5,10 +5,10 @@ from functools import cache
 import pytest
 
 from benchmarks.control import FLAWS
-from controller.guards.review import cautions
 from controller.lab.rollout import rollout
 from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
+from controller.tank.review import cautions
 from tests.guards.test_overflow import FULL_POWER, highest
 
 OUTLET = 0.508

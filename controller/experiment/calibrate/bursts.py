@@ -15,7 +15,7 @@ from statistics import fmean
 
 from controller.config.channels import Actuator
 from controller.config.tables import LONGEST_TIME
-from controller.guards.ruler import TOLERANCE
+from controller.tank.ruler import TOLERANCE
 
 # Until more has been measured, any tank is taken to hold this many seconds of the pumps' full power.
 ASSUMED_FILL_TIME = 2.0

@@ -18,7 +18,7 @@ from controller.experiment.calibrate import bursts, points
 from controller.experiment.calibrate.rewrite import calibrated, with_fill_time
 from controller.experiment.calibrate.rig import CalibrationRig, CalibrationStopped
 from controller.faults import amount
-from controller.guards.ruler import TOLERANCE, Point, agrees, far_enough_apart
+from controller.tank.ruler import TOLERANCE, Point, agrees, far_enough_apart
 
 _STANDARD_INPUT = 0  # This is the stream's file descriptor.
 

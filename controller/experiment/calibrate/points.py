@@ -13,7 +13,7 @@ from statistics import fmean, linear_regression, median, pstdev
 from controller.config.channels import Sensor
 from controller.errors import UserError
 from controller.faults import amount
-from controller.guards.ruler import LEAST_SPAN, TOLERANCE, Point, agrees, far_enough_apart
+from controller.tank.ruler import LEAST_SPAN, TOLERANCE, Point, agrees, far_enough_apart
 
 # A reading that is off by more than this many median deviations, or about five standard deviations, is a spike.
 _SPIKE_DEVIATIONS = 7.0

@@ -16,7 +16,7 @@ from controller.config.load import parse_config
 from controller.config.model import Config
 from controller.errors import UserError
 from controller.experiment.calibrate.points import line_through
-from controller.guards.ruler import Point, agrees, far_enough_apart
+from controller.tank.ruler import Point, agrees, far_enough_apart
 
 Edits = dict[str, Any]  # This gives the new value of each key in one table. None removes the key.
 

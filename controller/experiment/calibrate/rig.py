@@ -15,14 +15,14 @@ from controller.config.model import Config
 from controller.daemon.link import RigLink
 from controller.daemon.server import serve
 from controller.errors import JobError
+from controller.experiment import refuse_if_tripped
 from controller.experiment.calibrate import bursts
 from controller.experiment.calibrate.points import RawSample, summarise_readings
-from controller.experiment.latch import refuse_if_tripped
 from controller.faults import amount
-from controller.guards.ruler import ruler_problem
 from controller.loop.cycle import Inputs, Request
 from controller.loop.readings import open_interlock
 from controller.loop.requests import Refused
+from controller.tank.ruler import ruler_problem
 
 # This many seconds pass between two requests to the device.
 _PAUSE_SECONDS = 0.05

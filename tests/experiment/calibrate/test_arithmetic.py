@@ -11,8 +11,8 @@ from controller.errors import UserError
 from controller.experiment.calibrate.bursts import Burst, average_power, fill_time, length_with_ramp, next_length
 from controller.experiment.calibrate.points import add_point, summarise_readings
 from controller.experiment.calibrate.rewrite import calibrated, with_fill_time
-from controller.guards.review import cautions
-from controller.guards.ruler import unchecked
+from controller.tank.review import cautions
+from controller.tank.ruler import unchecked
 from drivers.links import LINKS
 from tests.support import ROOT
 

@@ -1,4 +1,7 @@
-"""What only a person can know of a rig, and must have stated before its pumps run: each rim, and a ruler's readings."""
+"""Checks that a person has stated what only a person can know of a rig: each rim, and two readings of a ruler.
+
+Nothing else can show that a sensor reads true, so no pump runs on a real rig until these agree with its scaling.
+"""
 
 import shlex
 from collections.abc import Iterable
@@ -6,15 +9,19 @@ from collections.abc import Iterable
 from controller.config.channels import Sensor
 from controller.config.model import Config
 
-Point = tuple[float, float]  # a sensor's raw value, and the level that a ruler showed
+# A point is a sensor's raw value, and the level that a ruler showed at that moment.
+Point = tuple[float, float]
 
-TOLERANCE = 0.02  # of the rim: how far a sensor may differ from the ruler
-LEAST_SPAN = 1 / 3  # of the rim: points that lie closer together say too little about the top of the tank
-_ROUNDING = 1e-9  # of the rim, so that a figure exactly at a limit passes
+# A sensor may differ from the ruler by this share of the rim.
+TOLERANCE = 0.02
+# The points must span this share of the rim. Points that lie closer together say too little about the top of the tank.
+LEAST_SPAN = 1 / 3
+# Limits are widened by this share of the rim, so that a figure that is exactly at a limit passes.
+_ROUNDING = 1e-9
 
 
 def unchecked(config: Config, *, has_data: bool) -> list[str]:
-    """Why no pump may run on a real rig. The command of `calibrate_command` mends each of these."""
+    """List the reasons why no pump may run on a real rig. `wdpc calibrate` mends each of them."""
     problems = [problem for name in config.tanks if (problem := ruler_problem(name, config.sensors[name]))]
     if not has_data and config.guards.fill_time is None:
         problems += [
@@ -27,11 +34,12 @@ def unchecked(config: Config, *, has_data: bool) -> list[str]:
 
 
 def calibrate_command(config: Config, *words: str) -> str:
+    """Return the `wdpc calibrate` command for this configuration, quoted so that it can be pasted."""
     return shlex.join(["wdpc", "calibrate", str(config.path), *words])
 
 
 def ruler_problem(name: str, sensor: Sensor) -> str:
-    """Why this sensor cannot be relied on to keep its tank from running over; empty if it can."""
+    """Return why this sensor cannot be relied on to keep its tank from running over, or an empty string."""
     rim, points = sensor.rim, sensor.ruler
     if rim is None and points is None:
         return f"sensors.{name} has no rim and no ruler, so nothing says where its tank runs over or that it reads true"

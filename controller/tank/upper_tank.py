@@ -1,0 +1,113 @@
+"""Models the tank above a measured one, which has no sensor, and says how high its level may come.
+
+At rest the same flow passes through both tanks, so their levels are in a fixed ratio. For tanks of one width that ratio
+equals the ratio of their time constants, which the fit of the lower level gives. The lower level hardly shows which of
+the two time constants belongs to which tank, so there may be a model for each order, and the filter obeys both.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from controller.config.channels import Sensor
+from controller.tank import Tank, TankModel
+
+# The ratio of the levels is taken to be higher than the fitted one by this many standard errors.
+_RATIO_ERRORS = 2.0
+# The pumps may fill an upper tank at any rate up to this share of its limit. The rest is for a pump that is stronger.
+FREE_FILLING = 0.8
+# If this share of an upper tank's overflow lands in the lower tank, it has an overflow pipe and needs no limit.
+_CAUGHT_SHARE = 0.9
+# A spill in the data shows where the rim is, and the limit is then this share of that level.
+_UNDER_SPILL = 0.95
+
+# A model from the present run must let the experiment go on, so it is not believed where it puts the upper level above
+# this multiple of the lower. Tanks that stand side by side give 5.8 or more, and so may a single tank with a lag.
+_LARGEST_RATIO = 5.0
+# This smaller multiple holds while the record fits the other order of the tanks just as well.
+_LARGEST_RATIO_OF_TWO = 2.5
+# In a short record, a crest under this share of the rim is not believed to be an overflow.
+LOWEST_OVERFLOW = 0.3
+
+
+class UpperTank(NamedTuple):
+    tank: Tank  # This is a single tank that the pumps fill directly. Its level is measured from its own floor.
+    limit: float  # The pumps may hold it at this level and no higher.
+    free_level: float  # Up to this level they may fill it at any rate.
+
+
+def upper_tanks(
+    model: TankModel, sensor: Sensor, rim: float, share: float, margin_at: Callable[[float], float], *, online: bool
+) -> tuple[UpperTank, ...]:
+    """Return an upper tank for each order of the two time constants that the data allows.
+
+    Parameters
+    ----------
+    rim
+        The rim of the measured tank. The upper tank is as high, unless the sensor has an `upper_rim`.
+    share
+        The share of its height to which an upper tank may be filled.
+    margin_at
+        Gives the relative uncertainty of the flow that holds the measured tank at a level.
+    online
+        Whether `model` was fitted to the present run, and not to a data file.
+    """
+    limit = share * ((rim if sensor.upper_rim is None else sensor.upper_rim) - sensor.zero)
+    largest_ratio = _LARGEST_RATIO_OF_TWO if model.other_order else _LARGEST_RATIO
+    found = []
+    for order in filter(None, (model, model.other_order)):
+        tank = order.tank
+        assert tank
+        if online and _level_ratio(tank) / tank.area(rim) > largest_ratio:
+            continue
+        too_low = online and tank.spill < tank.drain(sensor.zero + LOWEST_OVERFLOW * (rim - sensor.zero))
+        spilt = "spill" in order.fitted_parameters and not too_low
+        if not (spilt and tank.spill_share >= _CAUGHT_SHARE):
+            found.append(_upper_tank(order, rim, limit, margin_at, spilt=spilt, online=online))
+    return tuple(filter(None, found))
+
+
+def _upper_tank(
+    model: TankModel, rim: float, limit: float, margin_at: Callable[[float], float], *, spilt: bool, online: bool
+) -> UpperTank | None:
+    """Return the upper tank of one model, or None if that model is a single tank."""
+    tank = model.tank
+    assert tank
+    ratio = _level_ratio(tank) + _RATIO_ERRORS * model.uncertainty(_level_ratio)
+    if not ratio:
+        return None
+    # Where the measured tank widens towards its rim, the upper tank is taken to be as wide as that rim.
+    area = tank.area(rim)
+    # The margin itself keeps the level lower, where the model is more certain, so it is taken at that lower level.
+    reach = min(rim - tank.bottom, limit * area / ratio)
+    flow_factor = 1 + margin_at(tank.bottom + reach / (1 + margin_at(tank.bottom + reach)))
+    upper = _on_its_own(tank.with_flow_scaled(flow_factor), ratio, area)
+
+    def level_at(flow: float) -> float:
+        return (flow_factor * flow / area / upper.outflow) ** 2
+
+    if online:
+        # A record that is still growing vouches for no flow, or the experiment would raise its own limit step by step.
+        # An uncertain model must still leave the level room to rise, or no later model would be more certain.
+        proven_level = 0.0
+        limit = max(limit, level_at(tank.drain(tank.bottom + limit / _LARGEST_RATIO)))
+    else:
+        # A data file vouches for any flow that it shows without a spill.
+        proven_level = level_at(model.largest_upper_outflow)
+    if spilt:
+        limit = min(max(limit, proven_level), _UNDER_SPILL * level_at(tank.spill))
+        return UpperTank(upper, limit, FREE_FILLING * limit)
+    return UpperTank(upper, max(limit, proven_level), max(FREE_FILLING * limit, proven_level))
+
+
+def _level_ratio(tank: Tank) -> float:
+    """Return the upper tank's steady level over the lower tank's."""
+    return tank.storage * tank.outflow**2
+
+
+def _on_its_own(tank: Tank, ratio: float, area: float) -> Tank:
+    """Return the upper tank as a single tank. Delays and lags are left out, since they only make water come later."""
+    shares = [(1 - direct) / area for direct in tank.direct]
+    gains = tuple(gain * share ** (1 / tank.curve) for gain, share in zip(tank.gains, shares, strict=True))
+    outflow = tank.outflow / math.sqrt(ratio * area)
+    return Tank(gains, tank.dead_bands, (1.0,) * len(gains), outflow, curve=tank.curve)
