@@ -2,12 +2,12 @@
 
 import pytest
 
-from benchmarks.guard_cases import judge
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study.tasks import vary
 from sim.settings import ScheduledFault
 from tests.experiment.rigs import experiment, without_table
+from tests.guards.cases import judge
 from tests.guards.rigs import rig
 
 

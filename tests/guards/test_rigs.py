@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks.guard_cases import FAULTY, HEALTHY, run
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
 from controller.study.rigs import RIG_NAMES
+from tests.guards.cases import FAULTY, HEALTHY, run
 from tests.guards.rigs import rig
 
 RIGS = [*RIG_NAMES, "strong-30cm", "coarse-and-quiet", "upper-at-rim"]
