@@ -1,8 +1,7 @@
-"""The whole cycle over each link, from the start of the read to the end of the write, and where its CPU time goes.
+"""Measures how long a whole cycle takes over each kind of link, and where its CPU time goes.
 
-Then Modbus TCP in real time, at rising rates.
-
-The simulator is another process on this machine. A pty has no baud rate, so a real serial line adds its own time.
+A second table runs Modbus TCP in real time at rising rates, and counts the missed cycles. The simulator is another
+process on the same machine. A pty has no baud rate, so a real serial line would add its own time.
 """
 
 import asyncio
@@ -22,13 +21,13 @@ SECONDS = 6
 
 
 def cpu_seconds(pid):
-    """Of a process's main thread, and of its other threads."""
+    """Return the CPU seconds that a process's main thread has used, and those of its other threads."""
     threads = {int(t.name): int((t / "schedstat").read_text().split()[0]) for t in Path(f"/proc/{pid}/task").iterdir()}
     return [threads.pop(pid) / 1e9, sum(threads.values()) / 1e9]
 
 
 async def link_alone(config):
-    """The CPU seconds of a cycle's read and write."""
+    """Return the CPU seconds of one cycle's read and write, without a controller."""
     link = RigLink(config)
     await link.connect()
     began = time.thread_time()
@@ -41,7 +40,10 @@ async def link_alone(config):
 
 
 def profile(folder, link):
-    """Each cycle's milliseconds; and its CPU seconds in the link, the main thread, the others and the simulator."""
+    """Return the milliseconds of each cycle, and the mean CPU seconds of a cycle in each of four places.
+
+    The places are the link, the daemon's main thread, its other threads, and the simulator.
+    """
     config = make_rig(folder, link)
     with simulator(config, "--lockstep") as sim:
         alone, marks = asyncio.run(link_alone(config)), []
@@ -54,7 +56,7 @@ def profile(folder, link):
 
 
 def in_real_time(folder, rate):
-    """The cycles that were due, that were missed, and that had no fresh plan."""
+    """Return how many cycles were due, how many were missed, and how many had no fresh plan."""
     config = make_rig(folder, "modbus-tcp", 1 / rate)
     with simulator(config), daemon(config) as running:
         status_when(config, running)

@@ -1,1 +1,6 @@
-"""Private: the links to a rig. Nothing here knows of the controller."""
+"""The links to a rig's hardware: Modbus TCP and RTU, OPC UA, and a text protocol for microcontrollers.
+
+Start with `base`, which defines what every driver offers, and `channel`, which describes the values on a link.
+`connection` adds reconnection and read-back to any driver. To add a protocol, implement `LinkSettings` and `Driver`,
+and list them in `links`. This package is private, and imports nothing from the controller.
+"""

@@ -1,4 +1,11 @@
-"""The interface that every link offers."""
+"""The interface that every protocol implements, and the types that pass through it.
+
+A protocol has two parts. Its `LinkSettings` are the `[link]` table of the configuration file, and its `Driver` talks to
+the device. A `Wiring` tells both of them which channels are on the link.
+
+A channel has a name, such as "pump", and a dotted key, such as "actuators.pump", which is its place in the
+configuration file. An enable has only a dotted key, such as "actuators.pump.enable".
+"""
 
 from __future__ import annotations
 
@@ -14,17 +21,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
-from drivers.channel import Address, Channel, Enable, Interlock, Output, Reading
+from drivers.channel import ActuatorChannel, Address, Channel, Enable, Interlock, Reading
 from drivers.table import ConfigTable
 
 if TYPE_CHECKING:
     import asyncio
 
-CONNECT_TIMEOUT = 10.0  # seconds
+# An attempt to connect gets this many seconds, unless the protocol needs longer.
+CONNECT_TIMEOUT = 10.0
 
 
 class LinkError(Exception):
-    """A call failed. The message names the address, the likely cause and the remedy, and holds no secret."""
+    """A call to a device failed. The message gives the address, the likely cause and the remedy, and no password."""
 
 
 class NotReady(LinkError):
@@ -33,21 +41,27 @@ class NotReady(LinkError):
 
 @dataclass(frozen=True)
 class Wiring:
-    """The channels on one link, by name. Relative paths in the link's table start at `folder`."""
+    """The channels that are on one link, each by its name.
+
+    Attributes:
+        folder: The configuration file's folder, at which relative paths in the link's table start.
+        table: The name of the link's table in the file, which is "link" or "links.NAME".
+    """
 
     sensors: Mapping[str, Channel]
-    actuators: Mapping[str, Output]
+    actuators: Mapping[str, ActuatorChannel]
     folder: Path
     interlocks: Mapping[str, Interlock] = field(default_factory=dict)
-    table: str = "link"  # or "links.NAME"
+    table: str = "link"
 
     @cached_property
     def inputs(self) -> dict[str, Channel | Interlock]:
+        """The sensors and the interlocks, by name."""
         return {**self.sensors, **self.interlocks}
 
     @cached_property
     def enables(self) -> dict[str, Enable]:
-        """By dotted key. One that actuators share is given once."""
+        """The actuators' enables, by dotted key. An enable that several actuators share appears once."""
         found: dict[str, Enable] = {}
         for name, actuator in self.actuators.items():
             for key, enable in actuator.enables.items():
@@ -56,95 +70,122 @@ class Wiring:
         return found
 
     @cached_property
-    def written(self) -> dict[str, Output | Enable]:
-        """By dotted key."""
+    def written(self) -> dict[str, ActuatorChannel | Enable]:
+        """The actuators and the enables, by dotted key."""
         return {**{self.key(name): actuator for name, actuator in self.actuators.items()}, **self.enables}
 
     @cached_property
     def outputs(self) -> dict[str, Channel]:
-        """By dotted key: the range and scaling of everything that is written."""
+        """The range and the scaling of each actuator and enable, by dotted key."""
         return {key: each.channel for key, each in self.enables.items()} | {
             self.key(name): actuator for name, actuator in self.actuators.items()
         }
 
     @cached_property
     def addresses(self) -> dict[str, Address]:
-        """By dotted key: what is written, and then what is read."""
+        """Everything on the link, by dotted key: first what is written, and then what is read."""
         return {**self.written, **{self.key(name): each for name, each in self.inputs.items()}}
 
     def key(self, name: str) -> str:
-        return (
-            f"{'sensors' if name in self.sensors else 'actuators' if name in self.actuators else 'interlocks'}.{name}"
-        )
+        """Return the dotted key of the channel with this name."""
+        if name in self.sensors:
+            return f"sensors.{name}"
+        if name in self.actuators:
+            return f"actuators.{name}"
+        return f"interlocks.{name}"
 
-    def named(self, message: object) -> str:
-        """Drivers call their table `link`. This gives its keys their names in the file."""
+    def with_table_name(self, message: object) -> str:
+        """Rewrite keys such as `link.port` in a driver's message, so that they name this link's own table."""
         return re.sub(r"(?<![\w/.-])link(?=\.[a-z])", lambda _: self.table, str(message))
 
 
 @dataclass
 class Findings:
-    """What `wdpc probe` learns beyond the readings. A problem fails the probe; a hint does not."""
+    """What a driver's search for mistakes in the configuration has found, for `wdpc probe`.
 
-    held: dict[str, Reading] = field(default_factory=dict)  # by dotted key: actuators that can be read back
+    Attributes:
+        held: The value that each readable actuator holds, by dotted key.
+        problems: Mistakes that would stop a run. They make the probe fail.
+        hints: Things that may be mistakes. They do not make the probe fail.
+    """
+
+    held: dict[str, Reading] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
 
 
 class Driver(ABC):
-    """One call at a time. Each fails with LinkError alone, and ends within `timeout` seconds plus its bus's pauses."""
+    """One protocol's client. It makes one call at a time, and does not reconnect by itself.
 
-    answers_with_applied: ClassVar[bool] = False  # what `write` returns is the device's own word, and no mere rounding
+    A call raises no exception but LinkError. It ends within `timeout` seconds, plus any pauses that the bus requires.
+    """
+
+    # If this is true, `write` returns the values that the device reports, and not just the rounded commands.
+    reports_applied_values: ClassVar[bool] = False
 
     @property
     @abstractmethod
     def connected(self) -> bool:
-        """False until `connect` succeeds, and again after a failure that needs a new `connect`."""
+        """Whether calls can be made. It is false before `connect`, and after a failure that needs a new connection."""
 
     @abstractmethod
     async def connect(self, timeout: float) -> None:
-        """Drop any old connection and open a new one. Writes nothing to the rig."""
+        """Drop any old connection and open a new one. This writes nothing to the rig."""
 
     @abstractmethod
     async def read(self, timeout: float) -> dict[str, Reading]:
-        """Read every sensor and interlock once. A reply to an earlier call is never returned."""
+        """Return a reading of every sensor and interlock, by name. A late reply to an earlier call is never used."""
 
     @abstractmethod
     async def write(
         self, commands: Mapping[str, float], *, enable: bool, timeout: float, beat: bool = True
     ) -> dict[str, float]:
-        """Write every actuator, then the heartbeat if `beat`, and return the values as they were rounded.
+        """Write every actuator. If one write is refused, the others are still tried.
 
-        Rounding never leaves a channel's range. One refused write does not keep the others from being tried.
-        `enable` is false when the commands are the safe values. Enables then go off first, and only they and the
-        actuators can fail the call. Otherwise they go on last, once every command is in.
+        Args:
+            commands: The value for each actuator, by name.
+            enable: False if the commands are the safe values. The enables are then switched off first, and a failed
+                heartbeat does not fail the call. If true, the enables are switched on once every command has been
+                accepted.
+            timeout: The seconds allowed for the whole call.
+            beat: Whether to write the link's heartbeat afterwards, if it has one.
+
+        Returns:
+            The commands, rounded to what the device can hold. Rounding never leaves a channel's range.
         """
 
     @abstractmethod
     async def read_back(self, keys: Collection[str], timeout: float) -> dict[str, Reading]:
-        """What the device holds for these actuators and enables, by dotted key."""
+        """Return the values that the device holds for these actuators and enables, by dotted key."""
 
     @abstractmethod
-    async def rehearse(self, timeout: float) -> None:
-        """A read in the place of each request that `write` makes. A refusal counts as an answer."""
+    async def simulate_write(self, timeout: float) -> None:
+        """Send a read in place of each request that `write` would send, to time a write without making one.
+
+        A refusal counts as an answer.
+        """
 
     @abstractmethod
     async def close(self) -> None:
-        """Release the connection. Never fails, and may be called twice."""
+        """Release the connection. This never fails, and may be called more than once."""
 
     def write_problems(self) -> list[str]:
-        """Why a write would fail, as far as the device told on connecting."""
+        """Return the reasons why a write would fail, as far as the device revealed them while connecting."""
         return []
 
     async def examine(self, timeout: float) -> Findings:
-        """Look for mistakes in the configuration, by reading alone. `timeout` is for each request. Never fails."""
+        """Look for mistakes in the configuration, by reading only. Each request gets `timeout`. This never fails."""
         return Findings(problems=self.write_problems())
 
 
-class Link(ConfigTable):
-    """A `[link]` table. Importing one must not import its protocol's library: `status` has to answer at once."""
+class LinkSettings(ConfigTable):
+    """A `[link]` or `[links.NAME]` table.
 
-    longest_handshake: ClassVar[float] = CONNECT_TIMEOUT
+    The module that defines a subclass must not import its protocol's library. Every command reads the configuration,
+    and such a library can take a second to load.
+    """
+
+    max_connect_seconds: ClassVar[float] = CONNECT_TIMEOUT
 
     @abstractmethod
     def check(self, wiring: Wiring) -> None:
@@ -152,11 +193,11 @@ class Link(ConfigTable):
 
     @abstractmethod
     def address(self, folder: Path) -> str:
-        """Where the device is, for messages: the same text for every spelling of one place, as far as can be told."""
+        """Return the device's address. Different spellings of one address give the same text, as far as possible."""
 
     @abstractmethod
     def is_local(self, folder: Path) -> bool:
-        """Whether the link is loopback or a pty, so that its clock may be sped up."""
+        """Return whether the link goes to loopback or to a pty. Only such a link may run faster than real time."""
 
 
 def is_loopback(host: str) -> bool:
@@ -166,8 +207,13 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def canonical_host(host: str) -> str:
+    """Return the host, with "localhost" spelt as the address that it stands for."""
+    return "127.0.0.1" if host == "localhost" else host
+
+
 def abort(transport: asyncio.Transport) -> None:
-    """End a TCP connection at once. A plain close would go on sending commands, which could land after newer ones."""
+    """Reset a TCP connection. A normal close would still deliver queued commands, perhaps after newer ones."""
     with suppress(OSError):
         transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     transport.abort()

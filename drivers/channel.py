@@ -1,34 +1,91 @@
-"""What a link reads and writes: where each value is, and how its raw number is scaled."""
+"""The values that a link reads and writes: sensors, actuators, interlocks and enables.
+
+Each class here is a table of the configuration file. It says where the value is on the device, and how the device's raw
+number converts to the user's unit. `controller.config` extends them with the keys that only the controller needs.
+"""
 
 import math
+from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Self
+from itertools import pairwise
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from drivers.calibration import Calibration, covers, interpolate
-from drivers.register import Register, Switch
-from drivers.table import ConfigTable, Range
+from drivers.register import Register, SwitchRegister
+from drivers.table import ConfigTable, Range, is_pair
 
-State = Annotated[float, BeforeValidator(lambda value: int(value) if isinstance(value, bool) else value)]
+# A raw value may lie beyond a calibration table by this fraction of the table's span. That leaves room for noise, and
+# is less than the 0.2 mA margin at which a 4-20 mA loop signals a fault.
+_CALIBRATION_MARGIN = 0.01
+
+Points = tuple[tuple[float, float], ...]
+
+
+def _monotonic(points: Any) -> Any:
+    """Validate a calibration table, and return its points sorted by raw value."""
+    if not (isinstance(points, list | tuple) and len(points) >= 2 and all(map(is_pair, points))):
+        raise ValueError("must be two or more [raw, value] points, such as [[0, -1], [400, 12.5], [1023, 31]]")
+    for column, what in enumerate(("raw numbers", "values")):
+        rising = points[1][column] > points[0][column]
+        for earlier, later in pairwise(points):
+            if later[column] == earlier[column] or (later[column] > earlier[column]) != rising:
+                raise ValueError(
+                    f"is not monotonic at {list(later)}: its {what} must all rise or all fall. "
+                    "Correct or remove that point"
+                )
+    return tuple(sorted(map(tuple, points)))
+
+
+Calibration = Annotated[Points, BeforeValidator(_monotonic)]
+
+
+def interpolate(points: Sequence[tuple[float, float]], x: float) -> float:
+    """Interpolate linearly between sorted (x, y) points. Beyond the ends, extrapolate instead of clamping."""
+    index = bisect_left(points, x, 1, len(points) - 1, key=lambda point: point[0])
+    (x0, y0), (x1, y1) = points[index - 1 : index + 1]
+    return y1 if x == x1 else y0 + (x - x0) * (y1 - y0) / (x1 - x0)
+
+
+def _covers(points: Points, raw: float) -> bool:
+    """Return whether a raw value lies within a calibration table, allowing for the margin."""
+    first, last = points[0][0], points[-1][0]
+    margin = _CALIBRATION_MARGIN * (last - first)
+    return first - margin <= raw <= last + margin
+
+
+# The state of an interlock or an enable is a number, which the file may also write as true or false.
+SwitchState = Annotated[float, BeforeValidator(lambda value: int(value) if isinstance(value, bool) else value)]
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A scaled and a raw value; or NaN, and why there is none."""
+    """One value from a device, or the reason why there is none.
+
+    Attributes:
+        value: The value in the channel's unit, or NaN if there is none.
+        raw: The number as the device gave it, or NaN.
+        fault: Why there is no value. It is empty for a good reading.
+        starting: Whether the fault is one that a device gives while it starts up.
+    """
 
     value: float
     raw: float
     fault: str = ""
-    starting: bool = False  # the device says that it is not ready yet
+    starting: bool = False
 
     @classmethod
     def none(cls, fault: str, *, starting: bool = False) -> Self:
+        """Return a reading that has no value, for this reason."""
         return cls(math.nan, math.nan, fault, starting)
 
 
 class Address(ConfigTable):
-    """One of these, of the kind that the link uses."""
+    """Where a value is on its device: a Modbus register, an OPC UA node, or a key of the serial protocol.
+
+    Only the one that suits the link may be given.
+    """
 
     modbus: Register | None = Field(None, alias="register")
     node: str | None = None
@@ -36,7 +93,13 @@ class Address(ConfigTable):
 
 
 class Channel(Address):
-    link: str | None = None  # a name in [links]; without it, [link]
+    """An analogue value with a unit and a range.
+
+    Its value is raw × scale + offset, or else is interpolated in `calibration`. `link` names one of the `[links.NAME]`
+    tables. Without it, the channel is on `[link]`.
+    """
+
+    link: str | None = None
     unit: str = ""
     range: Range
     scale: float = 1.0
@@ -65,35 +128,37 @@ class Channel(Address):
         return (value - self.offset) / self.scale
 
     def bounds(self, command: float) -> tuple[float, float]:
-        """The values between which this command may be rounded."""
+        """Return the lowest and the highest value to which this command may be rounded."""
         return self.range
 
     def reading(self, raw: float) -> Reading:
+        """Convert a raw number to a reading. A number that the calibration table does not cover gives a fault."""
         value, points = self.from_raw(raw), self.calibration
-        # A value outside the range is a fault already, and the level trip can still tell which way it went.
-        if points and not covers(points, raw) and self.range[0] <= value <= self.range[1]:
+        # A value outside the range is passed on. The guards reject it anyway, and the high-level trip needs to see it.
+        in_range = self.range[0] <= value <= self.range[1]
+        if points and in_range and not _covers(points, raw):
             table = f"its calibration, which spans {points[0][0]:g} to {points[-1][0]:g}"
             return Reading(math.nan, raw, f"raw {raw:g} is beyond {table}; check the sensor, or extend the table")
         return Reading(value, raw)
 
 
 class Interlock(Address):
-    """A float switch or an emergency stop. Any other value than `ok` means that it stands open."""
+    """A switch such as a float switch or an emergency stop. Any value other than `ok` means that it is open."""
 
-    modbus: Switch | None = Field(None, alias="register")
+    modbus: SwitchRegister | None = Field(None, alias="register")
     link: str | None = None
-    ok: State
+    ok: SwitchState
 
     def reading(self, raw: float) -> Reading:
         return Reading(raw, raw)
 
 
 class Enable(Address):
-    """A drive's run word or relay, on its actuator's link."""
+    """An output that allows an actuator to run, such as a drive's run word or a relay. It uses the actuator's link."""
 
-    modbus: Switch | None = Field(None, alias="register")
-    on: State = 1.0
-    off: State = 0.0
+    modbus: SwitchRegister | None = Field(None, alias="register")
+    on: SwitchState = 1.0
+    off: SwitchState = 0.0
 
     @model_validator(mode="after")
     def _differ(self) -> Self:
@@ -103,17 +168,26 @@ class Enable(Address):
 
     @property
     def channel(self) -> Channel:
-        """As an unscaled output, whose range ends at the two states."""
+        """This enable as an unscaled channel, whose range runs from one of its states to the other."""
         return Channel(range=(min(self.on, self.off), max(self.on, self.off)), node=self.node, key=self.key)
 
     def state(self, on: bool) -> float:
         return self.on if on else self.off
 
 
-class Output(Channel):
+class ActuatorChannel(Channel):
+    """An actuator.
+
+    Attributes:
+        safe: The value that is written to stop it.
+        minimum: If it is given, the device gets either the safe value or at least this much.
+        write_only: Reading the actuator's address does not return its command, so it must not be read back.
+        enable: An output that must be on for the actuator to run.
+    """
+
     safe: float = 0.0
-    minimum: float | None = None  # the device gets its safe value, or at least this
-    write_only: bool = False  # reading its address gives something other than the command
+    minimum: float | None = None
+    write_only: bool = False
     enable: Enable | None = None
 
     @model_validator(mode="after")
@@ -127,7 +201,8 @@ class Output(Channel):
 
     @model_validator(mode="after")
     def _calibrated_throughout(self) -> Self:
-        (low, high), values = self.range, [value for _, value in self.calibration or ()]
+        low, high = self.range
+        values = [value for _, value in self.calibration or ()]
         least, most = min(values, default=low), max(values, default=high)
         if low < least or high > most:
             raise ValueError(
@@ -137,17 +212,23 @@ class Output(Channel):
         return self
 
     def bounds(self, command: float) -> tuple[float, float]:
-        return self.range if self.minimum is None or command < self.minimum else (self.minimum, self.range[1])
+        """Return the limits for rounding this command. One at or above the minimum must not be rounded below it."""
+        if self.minimum is None or command < self.minimum:
+            return self.range
+        return self.minimum, self.range[1]
 
     @property
     def enables(self) -> dict[str, Enable]:
-        """By key within the actuator's table. `enable_coil` is a short way to write one."""
+        """The actuator's enables, by their keys within its table. `register.enable_coil` is shorthand for one."""
         register, enable = self.modbus, self.enable
-        if enable and register and enable.modbus and enable.modbus.device_id is None:  # on the actuator's own device
+        # An enable without a device id is on the same device as its actuator.
+        if enable and register and enable.modbus and enable.modbus.device_id is None:
             switch = enable.modbus.model_copy(update={"device_id": register.device_id})
             enable = enable.model_copy(update={"modbus": switch})
         found = {"enable": enable} if enable else {}
         if register and register.enable_coil is not None:
-            coil = Switch(table="coil", address=register.enable_coil, device_id=register.device_id, zero_based=True)
+            coil = SwitchRegister(
+                table="coil", address=register.enable_coil, device_id=register.device_id, zero_based=True
+            )
             found["register.enable_coil"] = Enable(register=coil)
         return found

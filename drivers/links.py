@@ -1,11 +1,11 @@
-"""Every kind of link, by its `type` in the configuration, and its driver."""
+"""The list of protocols. It maps a link's `type` in the configuration file to its settings and its driver."""
 
-from drivers.base import Driver, Link, Wiring
-from drivers.line.settings import SerialLink
-from drivers.modbus.settings import RtuLink, TcpLink
-from drivers.opcua.settings import OpcUaLink
+from drivers.base import Driver, LinkSettings, Wiring
+from drivers.line import SerialLink
+from drivers.modbus import RtuLink, TcpLink
+from drivers.opcua import OpcUaLink
 
-LINKS: dict[str, type[Link]] = {
+LINKS: dict[str, type[LinkSettings]] = {
     "modbus-tcp": TcpLink,
     "modbus-rtu": RtuLink,
     "opcua": OpcUaLink,
@@ -13,8 +13,8 @@ LINKS: dict[str, type[Link]] = {
 }
 
 
-def make_driver(link: Link, wiring: Wiring) -> Driver:
-    """Not yet connected. Only now is the protocol's library imported, which can take a second."""
+def make_driver(link: LinkSettings, wiring: Wiring) -> Driver:
+    """Return an unconnected driver for this link. Its library is imported only now, since that can take a second."""
     if isinstance(link, OpcUaLink):
         from drivers.opcua.driver import OpcUaDriver
 

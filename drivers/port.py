@@ -1,4 +1,7 @@
-"""Opens a serial port for one program alone, and says why when it cannot."""
+"""Opens a serial port for exclusive use, and explains the cause when that fails.
+
+Both Modbus RTU and the serial line protocol use it.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +19,14 @@ from drivers.base import LinkError
 if TYPE_CHECKING:
     import serial
 
-_PTY_MAJORS = range(136, 144)  # Linux's Documentation/admin-guide/devices.txt
-_TIOCGEXCL = 0x80045440  # asks whether another program has claimed the terminal; root can open it regardless
+# Linux gives pseudo-terminals these major device numbers (Documentation/admin-guide/devices.txt).
+_PTY_MAJORS = range(136, 144)
+# This ioctl asks whether another program has claimed the terminal. Root can open a claimed one, so it has to ask.
+_TIOCGEXCL = 0x80045440
 
 
 def is_pty(path: Path) -> bool:
+    """Return whether the path leads to a pseudo-terminal, such as the simulator's, rather than to real hardware."""
     try:
         status = path.stat()
     except (OSError, ValueError):
@@ -29,12 +35,19 @@ def is_pty(path: Path) -> bool:
 
 
 def port_address(path: Path) -> str:
-    """One spelling of the path. Its last link is not followed, because that changes when an adapter is replugged."""
+    """Return a canonical spelling of a port's path.
+
+    A symbolic link at the end is not followed, because its target changes when an adapter is plugged in again.
+    """
     return str(Path(os.path.realpath(path.parent)) / path.name)
 
 
 def open_port(path: Path, baudrate: int, parity: str = "N", stop_bits: int = 1) -> serial.Serial:
-    """A non-blocking port with 8 data bits and nothing in its input. Release it with `close_port`."""
+    """Return a non-blocking port with 8 data bits and an empty input buffer. Release it with `close_port`.
+
+    Raises:
+        LinkError: The port is missing, busy or forbidden, or does not accept these settings.
+    """
     import serial
 
     pty = is_pty(path)
@@ -44,23 +57,25 @@ def open_port(path: Path, baudrate: int, parity: str = "N", stop_bits: int = 1) 
             str(path), baudrate, parity="N" if pty else parity, stopbits=stop_bits, timeout=0, exclusive=True
         )
     except (OSError, termios.error, ValueError, OverflowError) as error:
-        raise LinkError(f"{path}: {_cause(path, error)}") from None
+        raise LinkError(f"{path}: {_explain_open_error(path, error)}") from None
     with suppress(OSError):
-        if any(fcntl.ioctl(port.fileno(), _TIOCGEXCL, bytes(4))) or (not pty and _holders(path)):
+        claimed = any(fcntl.ioctl(port.fileno(), _TIOCGEXCL, bytes(4)))
+        if claimed or (not pty and _processes_using(path)):
             port.close()
-            raise LinkError(f"{path}: {_busy(path)}")
-        if not pty:  # on a pty the claim would outlive a killed process, and lock `wdpc safe` out
+            raise LinkError(f"{path}: {_busy_message(path)}")
+        # On a pty the claim would outlive a killed process, and would then lock `wdpc safe` out.
+        if not pty:
             fcntl.ioctl(port.fileno(), termios.TIOCEXCL)
     return port
 
 
 def close_port(port: serial.Serial) -> None:
-    """Never fails, even when the adapter has been pulled."""
+    """Close the port. This never fails, even if the adapter has been unplugged."""
     with suppress(OSError, termios.error):
         port.close()
 
 
-def _cause(path: Path, error: Exception) -> str:
+def _explain_open_error(path: Path, error: Exception) -> str:
     code = getattr(error, "errno", None)
     if code in (errno.ENOENT, errno.ENODEV, errno.ENXIO, errno.ENOTDIR):
         found = sorted(map(str, [*Path("/dev").glob("ttyUSB*"), *Path("/dev").glob("ttyACM*")]))
@@ -73,22 +88,22 @@ def _cause(path: Path, error: Exception) -> str:
             "permission denied. Join the dialout group (`sudo usermod -aG dialout $USER`), then log out and in again."
         )
     if code in (errno.EBUSY, errno.EAGAIN):
-        return _busy(path)
+        return _busy_message(path)
     if not path.is_char_device() or "Inappropriate ioctl" in str(error):
         return "not a serial port. Set link.device to one, such as /dev/ttyUSB0."
     return f"cannot be set up ({error}). Check link.baudrate and link.parity, or replug the adapter."
 
 
-def _busy(path: Path) -> str:
-    holders = ", ".join(_holders(path))
+def _busy_message(path: Path) -> str:
+    holders = ", ".join(_processes_using(path))
     return (
         f"the port is busy: another program holds it{f' (open in {holders})' if holders else ''}. "
         "Close that program, which may be a serial monitor, ModemManager or another wdpc."
     )
 
 
-def _holders(path: Path) -> list[str]:
-    """Other processes that have the port open, as far as this user may see."""
+def _processes_using(path: Path) -> list[str]:
+    """Return the other processes that have the port open, among those that this user may inspect."""
     target, found = os.path.realpath(path), []
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):

@@ -1,4 +1,9 @@
-"""Judges what a device holds against what was written to it. No I/O."""
+"""Compares the values that a device holds with the values that were written to it.
+
+A device can acknowledge a write and keep another value, as a PLC in hand mode does. The pump may then run although wdpc
+has stopped it. This module decides which differences are harmless (rounding, lag and clamping) and which are faults. It
+does no I/O: `drivers.connection` reports each write and each read-back to it.
+"""
 
 import math
 from collections import deque
@@ -8,31 +13,47 @@ from enum import IntEnum
 from drivers.base import Wiring
 from drivers.channel import Channel, Reading
 
-# As shares of an output's range: how far a device may round a command, and how far its safe value.
-_ROUNDING, _SAFE_ROUNDING = 0.05, 0.01
-_LAG = 2.0  # seconds that a device may take to show a write
-_EVERY = 3.0  # seconds between read-backs of a command. Every safe value is read back
-_UNREADABLE_AFTER = 2  # read-backs in vain, on a device that has never answered one
-_HELD = "Look for a switch at hand or local, a forced value, or another program that writes to it"
+# A device may round a command by this fraction of the output's range.
+_ROUNDING = 0.05
+# A safe value must read back more exactly: within this fraction of the range.
+_SAFE_ROUNDING = 0.01
+# A device may take this many seconds to show a write.
+_MAX_LAG_SECONDS = 2.0
+# A command is read back once in this many seconds. A safe value is read back every time.
+_READ_BACK_SECONDS = 3.0
+# A device that has never answered a read-back is no longer asked after this many attempts.
+_UNREADABLE_AFTER = 2
+_MISMATCH_ADVICE = "Look for a switch at hand or local, a forced value, or another program that writes to it"
 
 
 class Proof(IntEnum):
-    """How much is known of a safe write that did not fail. Of several outputs, the least counts."""
+    """How certain it is that a write which did not fail has taken effect. A higher value is more certain."""
 
-    PENDING = 0  # the device still shows an earlier value, and has not yet had its time to show this one
-    ACKNOWLEDGED = 1  # the device took the write, but cannot be read back
-    CONFIRMED = 2  # the value was read back
+    # The device still shows an earlier value, but may only be lagging.
+    PENDING = 0
+    # The device accepted the write, but the value cannot be read back.
+    ACKNOWLEDGED = 1
+    # The value has been read back.
+    CONFIRMED = 2
 
 
-class ReadBack:
-    """Follows all the outputs of one link. Its times are counted in writes, so they hold at any speed of the clock."""
+class ReadBackMonitor:
+    """Monitors all the outputs of one link. It counts time in writes, so it also works in a sped-up simulation.
+
+    Attributes:
+        enabled: False if the latest accepted write was of the safe values, and None before the first.
+        writes: The number of writes so far.
+        misses: The number of read-backs in a row that gave no value.
+    """
 
     def __init__(self, wiring: Wiring, sample_time: float) -> None:
-        self.enabled: bool | None = None  # of the latest write that the device took
+        self.enabled: bool | None = None
         self.writes = 0
-        self.misses = 0  # read-backs in a row that gave no value
-        lag, self._every = math.ceil(_LAG / sample_time), math.ceil(_EVERY / sample_time)
-        self._wiring, self._has_answered = wiring, False
+        self.misses = 0
+        self._wiring = wiring
+        self._has_answered = False
+        self._writes_per_read_back = math.ceil(_READ_BACK_SECONDS / sample_time)
+        lag = math.ceil(_MAX_LAG_SECONDS / sample_time)
         self._actuators = {
             wiring.key(name): OutputMonitor(name, actuator, actuator.safe, lag)
             for name, actuator in wiring.actuators.items()
@@ -42,8 +63,10 @@ class ReadBack:
 
     @property
     def watched(self) -> dict[str, "OutputMonitor"]:
-        """What to read back, by dotted key. An enable matters only when it should be off."""
-        return self._actuators | self._enables if self._actuators and self.enabled is False else self._actuators
+        """The outputs to read back, by dotted key. The enables are included only while they should be off."""
+        if self._actuators and self.enabled is False:
+            return self._actuators | self._enables
+        return self._actuators
 
     @property
     def due(self) -> bool:
@@ -51,11 +74,14 @@ class ReadBack:
         if not self._actuators or (self.misses >= _UNREADABLE_AFTER and not self._has_answered):
             return False
         differs = any(each.mismatch or each.clamp is not None for each in self._actuators.values())
-        return not self.enabled or differs or self.writes % self._every == 0
+        return not self.enabled or differs or self.writes % self._writes_per_read_back == 0
 
     @property
     def proof(self) -> Proof:
-        """An enable that cannot be read takes nothing from it, since that is usual for a drive's run word."""
+        """The certainty of the least certain actuator.
+
+        An enable that cannot be read does not lower it, because a drive's run word is often write-only.
+        """
         if any(each.mismatch for each in self.watched.values()):
             return Proof.PENDING
         if len(self._actuators) < len(self._wiring.actuators):
@@ -69,20 +95,27 @@ class ReadBack:
 
     @property
     def unsettled(self) -> bool:
-        """Whether it is worth waiting for the device: a safe value has to show, and a command only to be explained."""
+        """Whether to wait and read back again.
+
+        A safe value must actually appear on the device. For a command, it is enough that a recent write explains the
+        value.
+        """
         return self.contradicted or (not self.enabled and self.proof is Proof.PENDING)
 
     @property
     def mismatch(self) -> str:
-        return f"{'; '.join(each.mismatch for each in self.watched.values() if each.mismatch)}. {_HELD}"
+        """A message that says which outputs differ from what was written, and what to look for."""
+        return f"{'; '.join(each.mismatch for each in self.watched.values() if each.mismatch)}. {_MISMATCH_ADVICE}"
 
     @property
     def warnings(self) -> list[str]:
         return [each.warning for each in self._actuators.values() if each.warning]
 
-    def sent(self, values: Mapping[str, float], *, enable: bool, taken: bool) -> None:
-        """Call it for a failed write too, since that may have arrived."""
-        self.writes, self.enabled = self.writes + 1, enable if taken else self.enabled
+    def sent(self, values: Mapping[str, float], *, enable: bool, accepted: bool) -> None:
+        """Record a write. A failed one (`taken` is false) counts too, since it may still have reached the device."""
+        self.writes += 1
+        if accepted:
+            self.enabled = enable
         for name, value in values.items():
             if monitor := self._actuators.get(self._wiring.key(name)):
                 monitor.sent(value)
@@ -90,15 +123,16 @@ class ReadBack:
             monitor.sent(self._wiring.enables[key].state(enable))
 
     def applied(self, name: str, value: float) -> float:
-        """What the device makes of a command that it has taken."""
+        """Return the value that the device really applies for this command, allowing for a known clamp."""
         monitor = self._actuators.get(self._wiring.key(name))
         return monitor.applied(value) if monitor else value
 
     def read(self, readings: Mapping[str, Reading]) -> None:
+        """Record a read-back, by dotted key. Pass no readings if the read-back failed."""
         values = {key: reading.value for key, reading in readings.items() if math.isfinite(reading.value)}
         for key, value in values.items():
             if enable := self._wiring.enables.get(key):
-                # A run word may read as a status word, so nothing but `on` itself counts as on.
+                # Reading a run word may return a status word, so only the exact `on` value counts as on.
                 self._enables[key].read(enable.state(value == enable.on))
             else:
                 self._actuators[key].read(value)
@@ -109,83 +143,110 @@ class ReadBack:
 
 
 class OutputMonitor:
-    """Follows one output. The device may round, may clamp, and may be up to `lag` writes behind.
+    """Monitors one output, which the device may round, may clamp, and may show up to `lag` writes late.
 
-    A device that holds less than it was sent is taken to clamp, provided that it has never held more and that its value
-    has moved at all. One that holds more than it was sent is always at fault, because that is how a tank runs over.
+    Here "less" means nearer to the safe value. A device that holds less than it was sent is assumed to be clamping,
+    if it has never held more and its value has changed since the start. A device that holds more than it was sent is
+    always at fault, because that can make a tank run over.
+
+    Attributes:
+        proof: How certain it is that the latest write has taken effect.
+        mismatch: A description of how the latest read-back differs from the latest write. It is empty if they agree.
+        contradicted: Whether that difference is more than lag can explain.
+        clamp: The value beyond which the device does not go, if it has been seen to clamp.
     """
 
     def __init__(self, name: str, channel: Channel, safe: float, lag: int) -> None:
         self.proof = Proof.ACKNOWLEDGED
-        self.mismatch = ""  # how the latest read-back differs from the latest write
-        self.contradicted = False  # no lag explains that difference
-        self.clamp: float | None = None  # the value that the device does not go beyond
-        self._name, self._unit, self._safe = name, channel.unit, safe
+        self.mismatch = ""
+        self.contradicted = False
+        self.clamp: float | None = None
+        self._name = name
+        self._unit = channel.unit
+        self._safe = safe
         self._span = channel.range[1] - channel.range[0]
-        self._sent: deque[float] = deque(maxlen=lag + 1)
-        self._found = self._held = math.nan  # before the first write, and at the latest read-back
-        self._moved = False
-        self._reach = 0.0  # the furthest from its safe value that the device has gone for a command
+        self._recent_writes: deque[float] = deque(maxlen=lag + 1)
+        self._held_at_start = math.nan
+        self._held = math.nan
+        self._has_moved = False
+        # This is the furthest from its safe value that the device has gone in response to a command.
+        self._furthest = 0.0
 
     @property
     def warning(self) -> str:
+        """A message for the operator if the device clamps, and otherwise an empty string."""
         if self.clamp is None:
             return ""
         return (
-            f"{self._name} reads back as {self._show(self.clamp)} when it is sent more. If the device limits it, "
+            f"{self._name} reads back as {self._format(self.clamp)} when it is sent more. If the device limits it, "
             "narrow its range; if not, look for a hand switch or another program that holds it"
         )
 
     def sent(self, value: float) -> None:
-        if self._sent and self._sent[-1] != value and not self.mismatch:
+        """Record a write. An earlier confirmation does not carry over to a different value."""
+        if self._recent_writes and self._recent_writes[-1] != value and not self.mismatch:
             self.proof = Proof.ACKNOWLEDGED
-        self._sent.append(value)
+        self._recent_writes.append(value)
 
     def applied(self, value: float) -> float:
-        if self.clamp is None or self._never_leaves_safe or not self._short_of(self.clamp, value):
+        """Return the clamp if the device is known to stop short of this command, and otherwise the command."""
+        if self.clamp is None or self._always_reads_safe or not self._falls_short(self.clamp, value):
             return value
         return self.clamp
 
     def read(self, held: float) -> None:
-        if not self._sent:
-            self._found = held
+        """Record the value that the device was found to hold, and judge it."""
+        if not self._recent_writes:
+            self._held_at_start = held
             return
-        before, self._held, latest = self._held, held, self._sent[-1]
-        self._moved |= held != self._found
-        settled = len(self._sent) == self._sent.maxlen
-        # A command that merely passes near a held value does not show that the device follows again.
-        still_held = self.contradicted and held == before and abs(held - latest) > _SAFE_ROUNDING * self._span
-        explained = not still_held and any(self._explains(value, held) for value in self._sent)
+        unchanged = held == self._held
+        self._held = held
+        self._has_moved |= held != self._held_at_start
+        latest = self._recent_writes[-1]
+        lag_is_over = len(self._recent_writes) == self._recent_writes.maxlen
+
+        # A command that happens to pass near a stuck value does not show that the device is following again.
+        still_stuck = self.contradicted and unchanged and abs(held - latest) > _SAFE_ROUNDING * self._span
+        explained = not still_stuck and any(self._explains(value, held) for value in self._recent_writes)
+        self.contradicted = lag_is_over and not explained
+
         if explained:
-            self._reach = max(self._reach, abs(held - self._safe))
-            if settled and held == before and all(self._short_of(held, value) for value in self._sent):
+            self._furthest = max(self._furthest, abs(held - self._safe))
+            if lag_is_over and unchanged and all(self._falls_short(held, value) for value in self._recent_writes):
                 self.clamp = held
-        if self.clamp is not None and self._short_of(self.clamp, held):
+        if self.clamp is not None and self._falls_short(self.clamp, held):
             self.clamp = None
-        self.contradicted = settled and not explained
+
         if explained and self._explains(latest, held):
-            self.mismatch, self.proof = "", Proof.ACKNOWLEDGED if self._never_leaves_safe else Proof.CONFIRMED
+            self.proof = Proof.ACKNOWLEDGED if self._always_reads_safe else Proof.CONFIRMED
+            self.mismatch = ""
         else:
             self.proof = Proof.PENDING
-            self.mismatch = f"{self._name} reads back as {self._show(held)}, although {self._show(latest)} was written"
+            self.mismatch = (
+                f"{self._name} reads back as {self._format(held)}, although {self._format(latest)} was written"
+            )
 
     @property
-    def _never_leaves_safe(self) -> bool:
-        """Some registers read as 0 whatever they were sent. Such a reading proves nothing."""
-        return self.clamp is not None and self._near(self.clamp, self._safe)
+    def _always_reads_safe(self) -> bool:
+        """Whether this looks like a register that reads as 0 whatever it is sent. Reading one back proves nothing."""
+        return self.clamp is not None and self._is_near(self.clamp, self._safe)
 
-    def _explains(self, value: float, held: float) -> bool:
-        highest = abs(held - self._safe) >= self._reach - _SAFE_ROUNDING * self._span
-        clamped = self._short_of(held, value) and highest and (self._moved or self._near(held, self._safe))
-        return clamped or self._near(held, value)
+    def _explains(self, written: float, held: float) -> bool:
+        """Return whether rounding or clamping could have turned the written value into the held one."""
+        never_held_more = abs(held - self._safe) >= self._furthest - _SAFE_ROUNDING * self._span
+        # A value left over from before the run is not a clamp, unless it is the safe value.
+        not_left_over = self._has_moved or self._is_near(held, self._safe)
+        clamped = self._falls_short(held, written) and never_held_more and not_left_over
+        return clamped or self._is_near(held, written)
 
-    def _near(self, held: float, value: float) -> bool:
-        return abs(held - value) <= (_SAFE_ROUNDING if value == self._safe else _ROUNDING) * self._span
+    def _is_near(self, held: float, value: float) -> bool:
+        tolerance = _SAFE_ROUNDING if value == self._safe else _ROUNDING
+        return abs(held - value) <= tolerance * self._span
 
-    def _short_of(self, held: float, value: float) -> bool:
-        """Whether `held` lies on the way from the safe value to `value`, and plainly before it."""
-        on_the_way = min(self._safe, value) <= held <= max(self._safe, value) or self._near(held, self._safe)
-        return on_the_way and not self._near(held, value)
+    def _falls_short(self, held: float, value: float) -> bool:
+        """Return whether `held` lies between the safe value and `value`, and is not merely `value` rounded."""
+        between = min(self._safe, value) <= held <= max(self._safe, value) or self._is_near(held, self._safe)
+        return between and not self._is_near(held, value)
 
-    def _show(self, value: float) -> str:
+    def _format(self, value: float) -> str:
         return f"{value:.4g} {self._unit}".strip()

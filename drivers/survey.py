@@ -1,4 +1,8 @@
-"""A run's cycles over one link, with a read in the place of every write."""
+"""Measures one link for `wdpc probe`, without writing to it.
+
+The survey makes cycles at a run's pace and with a run's time-outs, but sends a read in place of every write. It
+collects times, readings and errors, which `controller.cli.probe` then judges and prints.
+"""
 
 import asyncio
 import math
@@ -7,70 +11,100 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
+from statistics import median
 
 from drivers.base import Findings, LinkError
 from drivers.channel import Reading
-from drivers.connection import LONGEST_CALL, Connection
+from drivers.connection import MAX_CALL_SECONDS, Connection
 
-_GIVE_UP_AFTER = 2  # cycles in a row without a reading
+# The survey stops making a kind of call after this many failures in a row.
+_GIVE_UP_AFTER = 2
+# The noise is estimated from this many readings.
 _NOISE_READS = 20
-_NOISE_PAUSE = 0.05  # seconds, so that a device's converter has a new sample
-_LEAST_PATIENCE = 0.2  # seconds, for each request of the search for mistakes
+# Those readings are this many seconds apart, so that the device's converter has a new sample for each.
+_NOISE_PAUSE = 0.05
+# Each request in the search for mistakes gets at least this many seconds.
+_MIN_EXAMINE_SECONDS = 0.2
 
 
 @dataclass
-class Calls:
-    """Of one kind: the reads, or what stands in for the writes."""
+class CallResults:
+    """The results of one kind of call: either the reads, or the simulated writes.
 
-    seconds: list[float] = field(default_factory=list)  # of each that was answered in time
-    errors: list[str] = field(default_factory=list)  # of each that was not
-    slow: float = 0.0  # seconds that one took when it was given longer, if none had been in time
+    Attributes:
+        seconds: The duration of each call that succeeded.
+        errors: The message of each call that failed.
+        slow: If every call failed, the seconds that one took with a longer time-out. Otherwise it is 0.
+    """
 
-    async def time(self, call: Callable[[], Awaitable[object]]) -> None:
+    seconds: list[float] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+    slow: float = 0.0
+
+    @property
+    def typical_seconds(self) -> float:
+        """How long a call takes, or 0 if none was ever answered."""
+        return median(self.seconds or [self.slow])
+
+    async def time(self, call: Callable[[], Awaitable[object]]) -> bool:
+        """Make the call and record its result. Return whether it succeeded."""
         began = time.perf_counter()
         try:
             await call()
-            self.seconds.append(time.perf_counter() - began)
         except LinkError as error:
             self.errors.append(str(error))
+            return False
+        self.seconds.append(time.perf_counter() - began)
+        return True
 
 
 @dataclass
 class Survey:
-    reads: Calls = field(default_factory=Calls)
-    writes: Calls = field(default_factory=Calls)
+    """Everything that was measured on one link.
+
+    Attributes:
+        readings: All the readings of each sensor and interlock, by name.
+        noise: The standard deviation of each one's noise, by name.
+        findings: What the driver's search for mistakes found.
+        unreadable: The dotted keys of the actuators that cannot be read back.
+    """
+
+    reads: CallResults = field(default_factory=CallResults)
+    writes: CallResults = field(default_factory=CallResults)
     readings: dict[str, list[Reading]] = field(default_factory=dict)
     noise: dict[str, float] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
-    unreadable: list[str] = field(default_factory=list)  # the dotted keys of actuators that cannot be read back
+    unreadable: list[str] = field(default_factory=list)
 
 
 async def take_survey(link: Connection, cycles: int, period: float, timeout: float) -> Survey:
-    """Raises LinkError if there is no connection to be had."""
-    survey, blind = Survey(), 0
+    """Make `cycles` cycles, `period` seconds apart, with `timeout` seconds for each call. Then close the link.
+
+    Raises:
+        LinkError: No connection could be made.
+    """
+    survey = Survey()
+    failed_reads = 0
 
     async def read() -> None:
-        nonlocal blind
-        blind += 1
         for name, reading in (await link.read(timeout)).items():
             survey.readings.setdefault(name, []).append(reading)
-        blind = 0
 
     try:
-        await link.wake(timeout)
+        await link.connect_and_wait(timeout)
         start = time.monotonic()
         for cycle in range(cycles):
             await asyncio.sleep(start + cycle * period - time.monotonic())
-            await survey.reads.time(read)
-            # A device that never reads its outputs back is not asked over and over.
+            failed_reads = 0 if await survey.reads.time(read) else failed_reads + 1
+            # Some devices never answer a read of their outputs. Do not keep asking those.
             if link.writes and (survey.writes.seconds or len(survey.writes.errors) < _GIVE_UP_AFTER):
-                await survey.writes.time(lambda: link.rehearse(timeout))
-            if blind >= _GIVE_UP_AFTER:
+                await survey.writes.time(lambda: link.simulate_write(timeout))
+            if failed_reads >= _GIVE_UP_AFTER:
                 break
-        await _measure_slow(survey.reads, lambda: link.read(LONGEST_CALL))
-        await _measure_slow(survey.writes, lambda: link.rehearse(LONGEST_CALL))
+        await _measure_slow(survey.reads, lambda: link.read(MAX_CALL_SECONDS))
+        await _measure_slow(survey.writes, lambda: link.simulate_write(MAX_CALL_SECONDS))
         survey.noise = await _measure_noise(link, survey, timeout)
-        survey.findings = await link.driver.examine(max(timeout, 2 * survey.reads.slow, _LEAST_PATIENCE))
+        survey.findings = await link.driver.examine(max(timeout, 2 * survey.reads.slow, _MIN_EXAMINE_SECONDS))
         survey.unreadable = _unreadable(link, survey)
     finally:
         await link.close()
@@ -78,27 +112,32 @@ async def take_survey(link: Connection, cycles: int, period: float, timeout: flo
 
 
 def _unreadable(link: Connection, survey: Survey) -> list[str]:
-    if survey.reads.errors and not survey.reads.seconds:  # nothing can be told of a link that does not work
+    # If the link does not work at all, nothing can be said about its actuators.
+    if survey.reads.errors and not survey.reads.seconds:
         return []
     held = {key for key, reading in survey.findings.held.items() if not reading.fault}
     return [
         key
         for key in map(link.wiring.key, link.wiring.actuators)
-        if key not in link.read_back.watched or not (key in held or link.driver.answers_with_applied)
+        if key not in link.read_back.watched or not (key in held or link.driver.reports_applied_values)
     ]
 
 
-async def _measure_slow(calls: Calls, call: Callable[[], Awaitable[object]]) -> None:
+async def _measure_slow(calls: CallResults, call: Callable[[], Awaitable[object]]) -> None:
+    """If every call has failed, find out whether the device is only slow, by making calls with a longer time-out."""
     if calls.errors and not calls.seconds:
-        patient = Calls()
-        # The first also waits for the replies that are still owed.
+        patient = CallResults()
+        # The second call is the one to time. The first also waits for late replies to earlier requests.
         while len(patient.seconds) < 2 and not patient.errors:
             await patient.time(call)
         calls.slow = 0.0 if patient.errors else patient.seconds[-1]
 
 
 async def _measure_noise(link: Connection, survey: Survey, timeout: float) -> dict[str, float]:
-    """A few slow cycles say little about it. More reads are made, and as a run makes none such, they may fail."""
+    """Return each input's noise, after taking more readings if the cycles gave too few.
+
+    A run never reads this quickly, so a failure of these extra reads is ignored.
+    """
     values = {name: [each.value for each in readings] for name, readings in survey.readings.items()}
     with suppress(LinkError):
         for _ in range(_NOISE_READS - len(survey.reads.seconds)):
@@ -111,6 +150,6 @@ async def _measure_noise(link: Connection, survey: Survey, timeout: float) -> di
 
 
 def noise(values: list[float]) -> float:
-    """The standard deviation, from successive differences, so that a level on the move adds little to it."""
+    """Estimate the noise's standard deviation from successive differences, to which a moving level adds little."""
     steps = [later - earlier for earlier, later in pairwise(values)]
     return math.hypot(*steps) / math.sqrt(2 * len(steps)) if steps else math.nan

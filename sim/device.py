@@ -11,8 +11,8 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from contextlib import asynccontextmanager, suppress
 
-from drivers.base import Link, LinkError, Wiring
-from drivers.connection import FEED_EVERY
+from drivers.base import LinkError, LinkSettings, Wiring
+from drivers.connection import REPEAT_WRITE_SECONDS
 from sim.rig import SimulatedRig
 
 # The fault schedule and the watchdog are checked at least this often, in simulated seconds.
@@ -134,7 +134,7 @@ class Device:
     def _advance(self, seconds: float) -> None:
         watchdog = self.rig.table.watchdog
         slices = max(1, math.ceil(seconds / _FAULT_CHECK_SECONDS)) if watchdog or self.rig.table.faults else 1
-        if watchdog and watchdog > FEED_EVERY and self._speed == math.inf:
+        if watchdog and watchdog > REPEAT_WRITE_SECONDS and self._speed == math.inf:
             # In real time wdpc repeats its write during a long cycle. Lockstep has no such repeats, so allow for that.
             watchdog = max(watchdog, self._sample_time + _FAULT_CHECK_SECONDS)
         for _ in range(slices):
@@ -161,7 +161,7 @@ class Device:
 class IoModule:
     """The channels of a `Device` that are on one link. They go by their dotted keys and carry raw numbers."""
 
-    def __init__(self, link: Link, wiring: Wiring, device: Device) -> None:
+    def __init__(self, link: LinkSettings, wiring: Wiring, device: Device) -> None:
         self.wiring, self._device = wiring, device
         self._names = {*wiring.inputs, *wiring.actuators}
         self._actuators = {wiring.key(name): name for name in wiring.actuators}

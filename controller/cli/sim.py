@@ -1,4 +1,4 @@
-"""`wdpc sim`: the simulated rig, at the configuration's own address."""
+"""`wdpc sim` serves a simulated rig at the addresses that a configuration file gives, until it is stopped."""
 
 import argparse
 import gc
@@ -17,16 +17,16 @@ if TYPE_CHECKING:
     from controller.config.model import Config
     from sim.device import Device
 
-EXAMPLE = "wdpc sim rig.toml\nwdpc sim rig.toml --lockstep"
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def define_sim(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "wdpc sim rig.toml\nwdpc sim rig.toml --lockstep"
     add_config(parser)
     add_pace(parser)
+    parser.set_defaults(run=_run)
 
 
-def run(args: argparse.Namespace) -> int:
-    # This precedes every slow import, so that a command started at the same moment finds it.
+def _run(args: argparse.Namespace) -> int:
+    # This comes before every slow import, so that a command started at the same moment knows to wait for the simulator.
     with announce_starting(args.config) as starting:
         return _simulate(args, started=starting.close)
 
@@ -40,7 +40,7 @@ def _simulate(args: argparse.Namespace, started: Callable[[], None]) -> int:
     from sim.rig import SimulatedRig
 
     config = load_config(args.config)
-    # Each server refuses what is not loopback or a pty; a pty cannot be asked about before it is made.
+    # Unlike other commands, this one need not check that the links are local. Each server refuses any other address.
     speed = math.inf if args.lockstep else args.speed or 1.0
     try:
         rig = SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled, config.interlocks)
@@ -50,12 +50,15 @@ def _simulate(args: argparse.Namespace, started: Callable[[], None]) -> int:
         raise UserError(f"{config.path}: {error}") from None
     except LinkError as error:
         raise JobError(str(error)) from None
-    spills = "; a tank ran over" * rig.plant.spilled + "; an upper tank spilled" * rig.plant.upper_spilled
+    spills = "; a tank ran over" if rig.plant.spilled else ""
+    if rig.plant.upper_spilled:
+        spills += "; an upper tank spilled"
     print(f"stopped after {rig.time:.0f} simulated seconds{spills}", file=sys.stderr)
     return 0
 
 
 async def _serve(config: "Config", device: "Device", speed: float, started: Callable[[], None]) -> None:
+    """Serve every link, call `started`, and wait for a signal to stop."""
     import asyncio
 
     from drivers.base import LinkError
@@ -63,18 +66,20 @@ async def _serve(config: "Config", device: "Device", speed: float, started: Call
 
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup keeps its meaning
+        # If `nohup` has set SIGHUP to be ignored, it stays ignored.
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
     pace = {1.0: "in real time", math.inf: "in lockstep"}.get(speed, f"at {speed:g} times real time")
     async with AsyncExitStack() as servers:
-        # An OPC UA server builds thousands of lasting nodes. Collecting them would double its start and stall replies.
+        # An OPC UA server builds thousands of permanent nodes. Scanning them for garbage would double its start-up
+        # time, and would later stall its replies.
         gc.disable()
         try:
             for link, wiring in config.wirings:
                 await servers.enter_async_context(serve(link, wiring, device))
             gc.freeze()
         except (ValueError, LinkError) as error:
-            raise (LinkError if isinstance(error, LinkError) else ValueError)(wiring.named(error)) from None
+            raise (LinkError if isinstance(error, LinkError) else ValueError)(wiring.with_table_name(error)) from None
         finally:
             gc.enable()
         servers.enter_context(announce_serving(config))

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from drivers.channel import Channel, Output, Reading
+from drivers.channel import ActuatorChannel, Channel, Reading
 from drivers.table import is_pair
 
 # Where a sensor has both keys of one of these pairs, the first must be below the second.
@@ -126,7 +126,7 @@ class Sensor(Channel):
         return ""
 
 
-class Actuator(Output):
+class Actuator(ActuatorChannel):
     """One `[actuators.NAME]` table.
 
     Attributes:

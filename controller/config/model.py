@@ -8,7 +8,7 @@ from pathlib import Path
 from controller.config.channels import Actuator, Sensor
 from controller.config.links import wire
 from controller.config.tables import AlertsTable, CollectTable, ControlTable, GuardsTable, RigTable
-from drivers.base import Link, Wiring
+from drivers.base import LinkSettings, Wiring
 from drivers.channel import Interlock
 from sim.settings import SimTable
 
@@ -31,7 +31,7 @@ class Config:
     path: Path
     text: str
     rig: RigTable
-    links: dict[str, Link]
+    links: dict[str, LinkSettings]
     sensors: dict[str, Sensor]
     actuators: dict[str, Actuator]
     interlocks: dict[str, Interlock]
@@ -91,12 +91,12 @@ class Config:
         return Wiring(self.sensors, self.actuators, self.folder, self.interlocks)
 
     @cached_property
-    def wirings(self) -> list[tuple[Link, Wiring]]:
+    def wirings(self) -> list[tuple[LinkSettings, Wiring]]:
         """Each link that is in use, with the channels that it carries."""
         return wire(self.links, self.wiring)
 
     @property
-    def link(self) -> Link:
+    def link(self) -> LinkSettings:
         """The first link in use, which on most rigs is the only one."""
         return self.wirings[0][0]
 

@@ -1,4 +1,8 @@
-"""All of a rig's links as a cycle needs them: side by side, in calls that never raise."""
+"""Presents all of a rig's links to the control cycle as one.
+
+`RigLink` reads and writes the links concurrently. Its calls never raise LinkError: a failure comes back as text, for
+the cycle to count. It also decides when a rig that has just been switched on is ready for a run to begin.
+"""
 
 import asyncio
 import math
@@ -11,31 +15,45 @@ from controller.loop.cycle import Inputs, Values
 from controller.loop.readings import unusable
 from drivers.base import LinkError, NotReady
 from drivers.channel import Reading
-from drivers.connection import FEED_EVERY, Connection, call_timeout
+from drivers.connection import REPEAT_WRITE_SECONDS, Connection, call_timeout
 from drivers.readback import Proof
 
 T = TypeVar("T")
 Call = Callable[[Connection], Awaitable[dict[str, T] | None]]
-Results = tuple[dict[str, T], dict[Connection, LinkError]]  # what the links gave, by channel; and why any failed
+# A call on several links gives the values by channel name, and the error of each link that failed.
+Results = tuple[dict[str, T], dict[Connection, LinkError]]
 
-_GRACE = 0.1  # seconds beyond their usual time that links get to answer, when the pumps have to stop
-_WARM_UP = 8.0  # seconds that a rig gets for its first usable readings, if it does not say that it is starting
-SAFE_SECONDS = 18.0  # for writing the safe values, on all links at once. systemd ends `wdpc safe` after 30
+# When the pumps must stop, a link gets only this many seconds more than its usual time to answer.
+_GRACE_SECONDS = 0.1
+# A rig gets this many seconds to give its first usable readings. One that says that it is starting gets longer.
+_WARM_UP_SECONDS = 8.0
+# Writing the safe values may take this many seconds, for all links together. systemd kills `wdpc safe` after 30.
+SAFE_SECONDS = 18.0
 
 
 class RigLink:
+    """All the links of one rig. `speed` is how many times faster than real time the cycles run.
+
+    Attributes:
+        timeout: The seconds allowed for a cycle's read, and again for its write.
+        starting: Why the rig is not ready yet. Once it has been ready, this stays empty.
+    """
+
     def __init__(self, config: Config, speed: float = 1.0) -> None:
         self._config, self._speed = config, speed
         self._links = [Connection(link, wiring, config.rig.sample_time, speed) for link, wiring in config.wirings]
         self.timeout = call_timeout(config.rig.sample_time)
-        self.first_words = "; ".join(_told(link, link.first_words) for link in self._links)
-        self.starting = ""  # why the rig is not ready yet, by the latest read or write
+        self.starting = ""
         self._started = False
-        self._refusing = ""  # why a device that is starting did not take the latest write
-        self._answered_at = math.inf  # when a read first succeeded
-        self._pumping = self._stopping = False
-        self._enough = asyncio.Event()  # ends the wait for the present read or write
-        self._usual = {"read": 0.0, "write": 0.0}  # seconds, when every link last answered
+        # This says why a device that is still starting refused the latest write.
+        self._startup_refusal = ""
+        self._first_answer_at = math.inf
+        self._pumping = False
+        self._stopping = False
+        # Setting this event ends the wait for slow links in the present read or write.
+        self._stop_waiting = asyncio.Event()
+        # These are the seconds that a read and a write took when every link last answered.
+        self._usual_seconds = {"read": 0.0, "write": 0.0}
         self._calls: set[asyncio.Task[None]] = set()
 
     @property
@@ -49,7 +67,7 @@ class RigLink:
 
     @property
     def proof(self) -> Proof:
-        """Of the latest safe values, if their write did not fail."""
+        """How certain it is that the latest safe values have taken effect, given that writing them did not fail."""
         return min(link.read_back.proof for link in self._links)
 
     @property
@@ -63,38 +81,52 @@ class RigLink:
 
     async def connect(self) -> None:
         """Wait until every link has answered, or has failed to."""
-        await self._each(self._links, lambda link: link.wake(self.timeout))
+        await self._call_each(self._links, lambda link: link.connect_and_wait(self.timeout))
 
     def hurry(self, stopping: bool) -> None:
-        """While the pumps run and are asked to stop, no read or write waits for a dead link."""
+        """Say whether a stop has been requested. While it has and the pumps run, calls do not wait for a dead link."""
         self._stopping = stopping
         if stopping and self._pumping:
-            self._enough.set()
+            self._stop_waiting.set()
 
     async def read(self) -> Inputs:
-        enough = self._next_call()
+        """Read every sensor and interlock. The caller fills in the cycle's `tick`.
+
+        If one link shows an open interlock or a level at its trip, the pumps must stop, so a slow link is not waited
+        for.
+        """
+        stop_waiting = self._next_call()
 
         async def read(link: Connection) -> dict[str, Reading]:
             readings = await link.read(self.timeout)
-            if self._pumping and (self._open(readings) or self._too_high(readings)):
-                enough.set()
+            if self._pumping and (self._open_interlocks(readings) or self._any_at_trip(readings)):
+                stop_waiting.set()
             return readings
 
-        readings, failures = await self._each(self._links, read, "read")
+        readings, failures = await self._call_each(self._links, read, "read")
+        # An interlock on a failed link gets a fault of its own, so that it is not assumed to be closed.
         for link, why in failures.items():
             readings |= dict.fromkeys(link.wiring.inputs.keys() & self._config.interlocks, Reading.none(str(why)))
         values = tuple(float(readings[name].value) if name in readings else math.nan for name in self._config.sensors)
         faults = {name: reading.fault for name, reading in readings.items() if reading.fault}
-        inputs = Inputs(0, values, faults, "; ".join(map(str, failures.values())), interlocks=self._open(readings))
+        link_fault = "; ".join(map(str, failures.values()))
+        inputs = Inputs(0, values, faults, link_fault, interlocks=self._open_interlocks(readings))
         if not self._started:
-            self.starting = inputs.link_fault or self._warming_up(inputs, readings) or self._refusing
+            self.starting = inputs.link_fault or self._warming_up(inputs, readings) or self._startup_refusal
         return inputs
 
     async def write(self, commands: Values, *, enable: bool) -> Values | str:
-        """What the devices hold, or why a write failed. In a long cycle it is repeated until the next is overdue."""
-        config, self._pumping = self._config, enable
+        """Write one command to each actuator, in the order of the configuration. `enable` is false for the safe values.
+
+        In a long cycle the write is repeated, to feed the devices' watchdogs, until the next write is overdue.
+
+        Returns:
+            The values that the devices apply, or a text that says why the write failed.
+        """
+        config = self._config
+        self._pumping = enable
         named = dict(zip(config.actuators, commands, strict=True))
-        every = FEED_EVERY / self._speed if config.rig.sample_time > FEED_EVERY else 0
+        every = REPEAT_WRITE_SECONDS / self._speed if config.rig.sample_time > REPEAT_WRITE_SECONDS else 0
         until = time.monotonic() + (config.rig.sample_time + config.deadline) / self._speed
 
         def write(link: Connection) -> Awaitable[dict[str, float]]:
@@ -102,75 +134,102 @@ class RigLink:
             return link.write(own, enable=enable, timeout=self.timeout, every=every, until=until)
 
         self._next_call()
-        held, failures = await self._each([link for link in self._links if link.writes], write, "write")
+        held, failures = await self._call_each([link for link in self._links if link.writes], write, "write")
+        # A link that carries only a heartbeat cannot fail a safe write.
         errors = [why for link, why in failures.items() if enable or link.wiring.actuators]
         failed = "; ".join(map(str, errors))
         if not self._started:
-            self._refusing = failed if any(isinstance(error, NotReady) for error in errors) else ""
-            self.starting = self.starting or self._refusing
+            self._startup_refusal = failed if any(isinstance(error, NotReady) for error in errors) else ""
+            self.starting = self.starting or self._startup_refusal
             self._started = not self.starting
         return failed or tuple(float(held[name]) for name in named)
 
     async def make_safe(self, *, connect: bool = False, limit: float = SAFE_SECONDS) -> str:
-        """Why the pumps may still be running, or nothing. With `connect`, even a slow handshake is waited for."""
+        """Write the safe values until they read back, for at most `limit` seconds.
+
+        With `connect`, the links are connected first, and even a slow handshake is waited for.
+
+        Returns:
+            Why a pump may still be running, or an empty string.
+        """
         links = [link for link in self._links if link.wiring.actuators]
-        _, failures = await self._each(links, lambda link: link.make_safe(limit, connect=connect))
+        _, failures = await self._call_each(links, lambda link: link.make_safe(limit, connect=connect))
         return "; ".join(map(str, failures.values()))
 
     async def close(self) -> None:
         for call in self._calls:
             call.cancel()
-        await self._each(self._links, Connection.close)
+        await self._call_each(self._links, Connection.close)
 
     def _warming_up(self, inputs: Inputs, readings: dict[str, Reading]) -> str:
-        """Devices that are starting also give NaN, a failure or a raw 0. Only time tells those from a real fault."""
-        self._answered_at = min(self._answered_at, time.monotonic())
-        early, faults = time.monotonic() < self._answered_at + _WARM_UP, unusable(self._config.sensors, inputs)
+        """Return the fault of a sensor that may only be starting up, or an empty string.
+
+        A device that is starting can give NaN, an error or a raw 0. Only waiting tells that apart from a real fault.
+        """
+        self._first_answer_at = min(self._first_answer_at, time.monotonic())
+        early = time.monotonic() < self._first_answer_at + _WARM_UP_SECONDS
+        faults = unusable(self._config.sensors, inputs)
         return next((why for name, why in faults.items() if early or readings[name].starting), "")
 
     def _next_call(self) -> asyncio.Event:
-        self._enough = asyncio.Event()
+        """Prepare for a new read or write, and return the event that ends its wait for slow links."""
+        self._stop_waiting = asyncio.Event()
         self.hurry(self._stopping)
-        return self._enough
+        return self._stop_waiting
 
-    async def _each(self, links: list[Connection], call: Call[T], kind: str = "") -> Results[T]:
-        """A `kind` of call can be hurried. One that is left behind runs on, since a bus may yet carry its reply."""
+    async def _call_each(self, links: list[Connection], call: Call[T], kind: str = "") -> Results[T]:
+        """Make a call on each of these links concurrently, and collect the results.
+
+        If `kind` is "read" or "write", the wait can be cut short when the pumps must stop. A call that is not waited
+        for counts as failed but is not cancelled, because its reply may still arrive on the bus.
+        """
         results: dict[str, T] = {}
         left_behind = "not waited for, because the pumps had to stop"
-        failures = {link: LinkError(_told(link, f"{link.address}: {left_behind}")) for link in links}
+        # Each link counts as failed until its call returns.
+        failures = {link: LinkError(_name_link(link, f"{link.address}: {left_behind}")) for link in links}
 
         async def one(link: Connection) -> None:
             try:
                 results.update(await call(link) or {})
                 del failures[link]
             except LinkError as error:
-                failures[link] = (NotReady if isinstance(error, NotReady) else LinkError)(_told(link, error))
+                failures[link] = (NotReady if isinstance(error, NotReady) else LinkError)(_name_link(link, error))
 
         if len(self._links) == 1:
             await one(links[0])
         else:
-            began, calls = time.monotonic(), [asyncio.create_task(one(link)) for link in links]
-            self._calls = {*calls, *(each for each in self._calls if not each.done())}
-            everyone: asyncio.Future[Any] = asyncio.gather(*calls, return_exceptions=True)
-            if kind:
-                enough = asyncio.create_task(self._enough.wait())
-                await asyncio.wait([everyone, enough], return_when=asyncio.FIRST_COMPLETED)
-                enough.cancel()
-            await asyncio.wait([everyone], timeout=self._usual[kind] + _GRACE if kind else None)
+            began = time.monotonic()
+            await self._wait_for([asyncio.create_task(one(link)) for link in links], kind)
             if kind and not failures:
-                self._usual[kind] = time.monotonic() - began
-            for each in filter(asyncio.Task.done, calls):
-                each.result()  # raises what is no link's fault
+                self._usual_seconds[kind] = time.monotonic() - began
         return dict(results), dict(failures)
 
-    def _open(self, readings: dict[str, Reading]) -> tuple[str, ...]:
-        read = ((name, each.ok, readings[name]) for name, each in self._config.interlocks.items() if name in readings)
-        return tuple(name for name, ok, reading in read if not reading.fault and reading.value != ok)
+    async def _wait_for(self, calls: list[asyncio.Task[None]], kind: str) -> None:
+        """Wait until all the calls end. If the pumps must stop, wait only a little longer than they usually take."""
+        self._calls = {*calls, *(each for each in self._calls if not each.done())}
+        all_done: asyncio.Future[Any] = asyncio.gather(*calls, return_exceptions=True)
+        if kind:
+            stop_waiting = asyncio.create_task(self._stop_waiting.wait())
+            await asyncio.wait([all_done, stop_waiting], return_when=asyncio.FIRST_COMPLETED)
+            stop_waiting.cancel()
+        await asyncio.wait([all_done], timeout=self._usual_seconds[kind] + _GRACE_SECONDS if kind else None)
+        for call in calls:
+            if call.done():
+                # A LinkError has been handled already, so this raises only for a bug.
+                call.result()
 
-    def _too_high(self, readings: dict[str, Reading]) -> bool:
+    def _open_interlocks(self, readings: dict[str, Reading]) -> tuple[str, ...]:
+        return tuple(
+            name
+            for name, interlock in self._config.interlocks.items()
+            if name in readings and not readings[name].fault and readings[name].value != interlock.ok
+        )
+
+    def _any_at_trip(self, readings: dict[str, Reading]) -> bool:
         trips = {name: sensor.trip for name, sensor in self._config.sensors.items() if sensor.trip is not None}
         return any(reading.value >= trips.get(name, math.inf) for name, reading in readings.items())
 
 
-def _told(link: Connection, message: object) -> str:
-    return ("" if link.wiring.table == "link" else f"{link.wiring.table}: ") + link.wiring.named(message)
+def _name_link(link: Connection, message: object) -> str:
+    """Return a driver's message with the name of the link's table in it, unless that is the default `[link]`."""
+    return ("" if link.wiring.table == "link" else f"{link.wiring.table}: ") + link.wiring.with_table_name(message)

@@ -1,157 +1,192 @@
-"""Reads and writes a microcontroller's channels, by their keys."""
+"""The driver for a microcontroller on a serial line.
+
+`LineDriver` turns reads and writes of channels into requests. `BoardPort` sends one request at a time, and picks its
+reply out of whatever else the board prints.
+"""
 
 import asyncio
+import contextlib
 import math
+import os
+import secrets
+import termios
 import time
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
+import serial
+
 from drivers.base import Driver, LinkError, Wiring
 from drivers.channel import Channel, Reading
-from drivers.line.protocol import MOST_KEYS, VERSION, number
-from drivers.line.settings import SerialLink
-from drivers.line.wire import Wire
+from drivers.line import SerialLink
+from drivers.line.protocol import MAX_FIELDS, REPLIES, VERSION, Frame, LineSplitter, decode, encode, number
+from drivers.port import close_port, open_port
 
-# A stall of three cycles is six failed calls. Opening the port again resets the board, so it waits until after those.
-_MOST_FAILURES = 6
-_ROUNDING = 0.01  # of an actuator's range: more than a step of 8-bit PWM
+# The port is reopened after more failed calls in a row than this. Reopening resets the board, so it must not happen
+# during a stall of three cycles (six calls), which a run rides through.
+_MAX_FAILURES = 6
+# The board may apply a value outside an actuator's range by this fraction of it, which is over one step of 8-bit PWM.
+_ROUNDING = 0.01
+# While connecting, a request is repeated after this many seconds. That is longer than a bootloader waits for a
+# programmer, because steady input can keep a board in its bootloader.
+_REPEAT_SECONDS = 1.1
+# When the board prints something else, such as a banner, the reply gets this many more seconds to follow.
+_REPLY_SECONDS = 0.22
 _NO_ACTUATOR = "the board has no such actuator; set key to one in its sketch"
 
 
 class LineDriver(Driver):
-    answers_with_applied = True
+    """Implements `Driver` for the serial line protocol."""
+
+    reports_applied_values = True
 
     def __init__(self, link: SerialLink, wiring: Wiring) -> None:
         self._wiring = wiring
-        self._wire = Wire(Path(link.address(wiring.folder)), link.baudrate)
-        self._keys = {where: each.key or where.partition(".")[2] for where, each in wiring.addresses.items()}
-        self._outputs = {self._keys[where]: "" for where in wiring.written}
+        self._board = BoardPort(Path(link.address(wiring.folder)), link.baudrate)
+        # This maps each channel's dotted key to the key by which the board knows it.
+        self._keys = {
+            dotted_key: each.key or dotted_key.partition(".")[2] for dotted_key, each in wiring.addresses.items()
+        }
+        self._output_fields = {self._keys[dotted_key]: "" for dotted_key in wiring.written}
+        # This holds what the board says each output is: "actuator", "sensor" or "unknown".
         self._kinds: dict[str, str] = {}
-        self._applied: dict[str, float] = {}  # by dotted key: the raw values in the board's latest answers to `set`
+        # This holds the raw values in the board's latest replies to `set`, by dotted key.
+        self._applied: dict[str, float] = {}
         self._ready = False
         self._failures = 0
 
     @property
     def connected(self) -> bool:
-        return self._ready and self._wire.is_open
+        return self._ready and self._board.is_open
 
     async def connect(self, timeout: float) -> None:
         self._ready = False
         try:
             async with asyncio.timeout(timeout):
-                self._wire.open()
-                version = (await self._wire.insist("hello", {})).fields.get("protocol")
+                self._board.open()
+                version = (await self._board.ask_until_answered("hello", {})).fields.get("protocol")
                 if version != VERSION:
                     raise LinkError(
-                        f"{self._wire.path}: the board speaks protocol {version}, not {VERSION}; load the wdpc sketch"
+                        f"{self._board.path}: the board speaks protocol {version}, not {VERSION}; load the wdpc sketch"
                     )
-                for batch in _batches(self._outputs):
-                    self._kinds |= (await self._wire.insist("kind", batch)).fields
-            self._ready, self._failures = True, 0
+                for batch in _batches(self._output_fields):
+                    self._kinds |= (await self._board.ask_until_answered("kind", batch)).fields
+            self._ready = True
+            self._failures = 0
         except TimeoutError:
-            raise LinkError(f"{self._wire.path}: no answer within {timeout:.3g} s: {self._wire.silence()}") from None
+            raise LinkError(
+                f"{self._board.path}: no answer within {timeout:.3g} s: {self._board.explain_silence()}"
+            ) from None
         finally:
             if not self._ready:
-                self._wire.close()
+                self._board.close()
 
     async def read(self, timeout: float) -> dict[str, Reading]:
         keys = {name: self._keys[self._wiring.key(name)] for name in self._wiring.inputs}
         answers = await self._exchange("get", dict.fromkeys(keys.values(), ""), timeout)
-        readings = {}
-        for name, key in keys.items():
-            raw = number(text := answers.get(key, ""))
-            if text == "unknown":
-                fault = f"the board has no sensor {key!r}; set {self._wiring.key(name)}.key to a key in its sketch"
-            else:
-                fault = f"the board gives {text!r} for {key!r}; check the sensor and its wiring"
-            readings[name] = Reading.none(fault) if math.isnan(raw) else self._wiring.inputs[name].reading(raw)
-        return readings
+        return {name: self._reading(name, key, answers.get(key, "")) for name, key in keys.items()}
 
     async def write(
         self, commands: Mapping[str, float], *, enable: bool, timeout: float, beat: bool = True
     ) -> dict[str, float]:
         wiring, end = self._wiring, time.monotonic() + timeout
         values = {wiring.key(name): (channel, commands[name]) for name, channel in wiring.actuators.items()}
-        switches = {where: (each.channel, each.state(enable)) for where, each in wiring.enables.items()}
+        switches = {dotted_key: (each.channel, each.state(enable)) for dotted_key, each in wiring.enables.items()}
+        # The enables go off before the safe values, and on only after the commands have been accepted.
         held = await self._set(values if enable else switches | values, timeout)
         if enable and switches:
             await self._set(switches, end - time.monotonic())
         return {name: held[wiring.key(name)] for name in wiring.actuators}
 
     async def read_back(self, keys: Collection[str], timeout: float) -> dict[str, Reading]:
-        """It costs no request, because a board answers each `set` with what it applied."""
+        """Return what the board said it applied in its latest replies to `set`. This needs no request."""
         outputs = self._wiring.outputs
         return {key: Reading(outputs[key].from_raw(raw), raw) for key, raw in self._applied.items() if key in keys}
 
-    async def rehearse(self, timeout: float) -> None:
-        await self._exchange("kind", self._outputs, timeout)
+    async def simulate_write(self, timeout: float) -> None:
+        await self._exchange("kind", self._output_fields, timeout)
 
     async def close(self) -> None:
         self._ready = False
-        self._wire.close()
+        self._board.close()
 
     def write_problems(self) -> list[str]:
-        """Why a write would fail, as far as the board told on connecting."""
         return [
-            f"{where}, key {self._keys[where]!r}: {_NO_ACTUATOR}"
-            for where in self._wiring.written
-            if self._kinds.get(self._keys[where], "actuator") != "actuator"
+            f"{dotted_key}, key {self._keys[dotted_key]!r}: {_NO_ACTUATOR}"
+            for dotted_key in self._wiring.written
+            if self._kinds.get(self._keys[dotted_key], "actuator") != "actuator"
         ]
 
+    def _reading(self, name: str, key: str, answer: str) -> Reading:
+        if answer == "unknown":
+            return Reading.none(
+                f"the board has no sensor {key!r}; set {self._wiring.key(name)}.key to a key in its sketch"
+            )
+        raw = number(answer)
+        if math.isnan(raw):
+            return Reading.none(f"the board gives {answer!r} for {key!r}; check the sensor and its wiring")
+        return self._wiring.inputs[name].reading(raw)
+
     async def _set(self, values: Mapping[str, tuple[Channel, float]], timeout: float) -> dict[str, float]:
-        """What the board applied, by dotted key."""
+        """Write these values, and return what the board applied. Both go by dotted key."""
         fields, held, refused = {}, {}, {}
-        for where, (channel, value) in values.items():
+        for dotted_key, (channel, value) in values.items():
             low, high = channel.range
             if low <= value <= high:
-                fields[self._keys[where]] = repr(float(channel.to_raw(value)))
+                fields[self._keys[dotted_key]] = repr(float(channel.to_raw(value)))
             else:
-                refused[where] = f"{value:g} is outside range [{low:g}, {high:g}]"
+                refused[dotted_key] = f"{value:g} is outside range [{low:g}, {high:g}]"
         answers = await self._exchange("set", fields, timeout)
-        for where in [where for where in values if where not in refused]:
+        for dotted_key in [dotted_key for dotted_key in values if dotted_key not in refused]:
             try:
-                held[where] = _held(answer := answers.get(self._keys[where], ""), *values[where])
-                self._applied[where] = number(answer)
+                answer = answers.get(self._keys[dotted_key], "")
+                held[dotted_key] = _applied_value(answer, *values[dotted_key])
+                self._applied[dotted_key] = number(answer)
             except ValueError as error:
-                refused[where] = str(error)
+                refused[dotted_key] = str(error)
         if refused:
-            problems = (f"{where}, key {self._keys[where]!r}: {why}" for where, why in refused.items())
-            raise LinkError(f"{self._wire.path}: write refused: {'. '.join(problems)}")
+            problems = (f"{dotted_key}, key {self._keys[dotted_key]!r}: {why}" for dotted_key, why in refused.items())
+            raise LinkError(f"{self._board.path}: write refused: {'. '.join(problems)}")
         return held
 
     async def _exchange(self, verb: str, fields: Mapping[str, str], timeout: float) -> dict[str, str]:
+        """Send the fields in as many requests as they need, and return the fields of all the replies."""
         if not self.connected:
-            raise LinkError(f"{self._wire.path}: not connected; check the board and its cable")
+            raise LinkError(f"{self._board.path}: not connected; check the board and its cable")
         answers: dict[str, str] = {}
-        batches, end, silence = _batches(fields), time.monotonic() + timeout, ""
+        batches = _batches(fields)
+        end = time.monotonic() + timeout
+        silence = ""
+        # The call counts as failed until it succeeds, so that a cancelled call counts too.
         self._failures += 1
         try:
             for done, batch in enumerate(batches):
-                # A lost reply to one `set` must leave time for the others; a read is lost with any of its parts.
-                share = len(batches) - done if verb == "set" else 1
+                # If the reply to one `set` is lost, the other commands still need time. A read fails with any of its
+                # parts.
+                shares = len(batches) - done if verb == "set" else 1
                 try:
-                    async with asyncio.timeout((end - time.monotonic()) / share):
-                        answers |= (await self._wire.ask(verb, batch)).fields
+                    async with asyncio.timeout((end - time.monotonic()) / shares):
+                        answers |= (await self._board.ask(verb, batch)).fields
                 except TimeoutError:
-                    silence = self._wire.silence()
+                    silence = self._board.explain_silence()
                     if verb == "get":
                         break
             if silence:
-                raise LinkError(f"{self._wire.path}: no answer to `{verb}` within {timeout:.3g} s: {silence}")
+                raise LinkError(f"{self._board.path}: no answer to `{verb}` within {timeout:.3g} s: {silence}")
             self._failures = 0
         finally:
-            if self._failures > _MOST_FAILURES:
-                self._wire.close()
+            if self._failures > _MAX_FAILURES:
+                self._board.close()
         return answers
 
 
 def _batches(fields: Mapping[str, str]) -> list[dict[str, str]]:
     items = list(fields.items())
-    return [dict(items[start : start + MOST_KEYS]) for start in range(0, len(items), MOST_KEYS)]
+    return [dict(items[start : start + MAX_FIELDS]) for start in range(0, len(items), MAX_FIELDS)]
 
 
-def _held(answer: str, channel: Channel, command: float) -> float:
-    """What the board says that it applied. Raises ValueError if that will not do."""
+def _applied_value(answer: str, channel: Channel, command: float) -> float:
+    """Return the value that the board says it applied. Raise ValueError if it refused, or left the channel's range."""
     if answer == "unknown":
         raise ValueError(_NO_ACTUATOR)
     value = channel.from_raw(number(answer))
@@ -164,3 +199,125 @@ def _held(answer: str, channel: Channel, command: float) -> float:
     if abs(value - within) > _ROUNDING * (high - low):
         raise ValueError(f"the board applied {value:g} when sent {command:g}; check range and scale against its sketch")
     return within
+
+
+class BoardPort:
+    """The serial port to a board. It matches each reply to its request by the tag."""
+
+    def __init__(self, path: Path, baudrate: int) -> None:
+        self.path, self._baudrate = path, baudrate
+        self._port: serial.Serial | None = None
+        self._lines = LineSplitter()
+        # Tags start at a random number, so that a reply to an earlier process is not mistaken for a reply to this one.
+        self._tag = secrets.randbits(32)
+        self._reply: Frame | None = None
+        # This event is set when a line arrives or the port closes.
+        self._activity = asyncio.Event()
+        # This is the latest line since the request that was not its reply. It helps to explain a time-out.
+        self._stray_line = b""
+
+    @property
+    def is_open(self) -> bool:
+        return self._port is not None
+
+    def open(self) -> None:
+        self.close()
+        self._port = open_port(self.path, self._baudrate)
+        self._lines = LineSplitter()
+        self._activity = asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        self._loop.add_reader(self._port.fileno(), self._on_readable, self._port.fileno())
+
+    def close(self) -> None:
+        if self._port:
+            self._loop.remove_reader(self._port.fileno())
+            # Closing the port would otherwise wait for unsent bytes.
+            self._discard_unsent()
+            close_port(self._port)
+        self._port = None
+        self._activity.set()
+
+    async def ask_until_answered(self, verb: str, fields: Mapping[str, str]) -> Frame:
+        """Repeat a request until it is answered. A board resets when its port opens, and ignores input for a while."""
+        request = self._new_request(verb, fields)
+        while self._reply is None:
+            self._send(request)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_REPEAT_SECONDS):
+                    # A banner ends this wait early, because it shows that the board has started.
+                    await self._activity.wait()
+                async with asyncio.timeout(_REPLY_SECONDS):
+                    await self._await_reply()
+            self._activity.clear()
+        return self._reply
+
+    async def ask(self, verb: str, fields: Mapping[str, str]) -> Frame:
+        """Send a request once, and wait for its reply. The caller must set a time-out."""
+        self._send(self._new_request(verb, fields))
+        return await self._await_reply()
+
+    def explain_silence(self) -> str:
+        """Return the likely reason why the latest request has had no reply, with a remedy."""
+        heard = self._stray_line or self._lines.pending
+        if frame := decode(heard):
+            if frame.verb in REPLIES:
+                return "the board answers too late; shorten its loop, or raise link.baudrate or rig.sample_time"
+            return "the port only echoes what is sent; check the wiring, and that the board runs the wdpc sketch"
+        if not heard:
+            return "check the cable, link.device and link.baudrate, and that the board runs the wdpc sketch"
+        if heard.isascii() and heard.decode().isprintable():
+            return f"the board said {heard[:60].decode()!r}; check that it runs the wdpc sketch, and does not reset"
+        return f"only garbage came; check that the board's rate is link.baudrate = {self._baudrate}"
+
+    def _new_request(self, verb: str, fields: Mapping[str, str]) -> bytes:
+        self._tag = (self._tag + 1) % (1 << 32)
+        self._reply, self._stray_line = None, b""
+        self._activity.clear()
+        return encode(Frame(f"{self._tag:08x}", verb, fields))
+
+    def _send(self, data: bytes) -> None:
+        try:
+            if self._port:
+                if self._port.out_waiting:
+                    # An old command must not be delivered ahead of the new one.
+                    self._discard_unsent()
+                os.write(self._port.fileno(), data)
+        except BlockingIOError:
+            self._discard_unsent()
+        except OSError:
+            self.close()
+        self._require_port()
+
+    async def _await_reply(self) -> Frame:
+        while self._reply is None:
+            self._require_port()
+            self._activity.clear()
+            await self._activity.wait()
+        return self._reply
+
+    def _require_port(self) -> None:
+        if not self._port:
+            raise LinkError(f"{self.path}: the port has gone; plug the board in again, and check its cable and power")
+
+    def _discard_unsent(self) -> None:
+        if self._port:
+            with contextlib.suppress(OSError, termios.error):
+                self._port.reset_output_buffer()
+
+    def _on_readable(self, descriptor: int) -> None:
+        try:
+            data = os.read(descriptor, 4096)
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
+        # A port that is readable but gives no data has been unplugged.
+        if not data:
+            self.close()
+        for line in self._lines.feed(data):
+            frame = decode(line)
+            if frame and frame.verb in REPLIES and frame.tag == f"{self._tag:08x}":
+                self._reply = self._reply or frame
+            else:
+                self._stray_line = line
+            self._activity.set()

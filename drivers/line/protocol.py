@@ -1,4 +1,7 @@
-"""The lines on the wire, as docs/serial-protocol.md gives them. No I/O."""
+"""Encodes and decodes the lines of the serial protocol, which docs/serial-protocol.md specifies.
+
+The driver and the simulated board both use it. It does no I/O.
+"""
 
 import binascii
 import math
@@ -7,19 +10,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 VERSION = "1"
-MOST_BYTES = 240  # of a line, less its end
-MOST_KEYS = 4  # of a request; with the longest keys and numbers it still fits
+# A line holds at most this many bytes, not counting the line end.
+MAX_LINE_BYTES = 240
+# A request has at most this many fields, so that it fits in a line even with the longest keys and numbers.
+MAX_FIELDS = 4
 KEY = re.compile(r"[A-Za-z0-9_.-]{1,24}")
-REQUESTS = ("hello", "kind", "get", "set")
 REPLIES = ("ok", "error")
 
+# A line is `TAG VERB FIELD…*CRC`. A field may hold any printable ASCII character except a space or an asterisk.
 _FRAME = re.compile(rb"([0-9A-Za-z]{1,8}) ([a-z]+)((?: [!-)+-~]+)*)\*([0-9A-Fa-f]{4})")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
 class Frame:
-    """A reply repeats its request's tag. A field is `key=value`, or a bare `key`, whose value is empty."""
+    """One request or reply.
+
+    Attributes:
+        tag: Identifies a request. Its reply repeats it.
+        verb: What is asked for, or "ok" or "error" in a reply.
+        fields: The `key=value` pairs. A key that stands alone has an empty value.
+    """
 
     tag: str
     verb: str
@@ -27,15 +38,15 @@ class Frame:
 
 
 def encode(frame: Frame) -> bytes:
-    """The first line end closes whatever part of a line the other side still holds."""
+    """Return the frame's bytes. They begin with a line end, to finish any partial line that the receiver holds."""
     fields = (f"{key}={value}" if value else key for key, value in frame.fields.items())
     body = " ".join((frame.tag, frame.verb, *fields)).encode("ascii")
     return b"\n%s*%04X\n" % (body, checksum(body))
 
 
 def decode(line: bytes) -> Frame | None:
-    """None for all but a whole, undamaged frame."""
-    found = _FRAME.fullmatch(line) if len(line) <= MOST_BYTES else None
+    """Return the frame in a line, or None if the line is incomplete or damaged, or has a key twice."""
+    found = _FRAME.fullmatch(line) if len(line) <= MAX_LINE_BYTES else None
     if not found or int(found[4], 16) != checksum(line[:-5]):
         return None
     pairs = [field.partition("=")[::2] for field in found[3].decode().split()]
@@ -44,22 +55,23 @@ def decode(line: bytes) -> Frame | None:
 
 
 def checksum(body: bytes) -> int:
-    """CRC-16/CCITT-FALSE."""
+    """Return the CRC-16/CCITT-FALSE of these bytes."""
     return binascii.crc_hqx(body, 0xFFFF)
 
 
 def number(text: str) -> float:
-    """NaN for all but a finite decimal number. `float` alone would take "1_0" and "infinity"."""
+    """Return the finite decimal number in a text, or NaN. Python's `float` would also accept "1_0" and "infinity"."""
     value = float(text) if _NUMBER.fullmatch(text) else math.nan
     return value if math.isfinite(value) else math.nan
 
 
-class Lines:
-    """Cuts a stream into lines. An overlong one is cut short, to a length that `decode` still refuses."""
+class LineSplitter:
+    """Splits a stream of bytes into lines. An overlong line is truncated, to a length that `decode` still refuses."""
 
     def __init__(self) -> None:
         self.pending = b""
 
     def feed(self, data: bytes) -> list[bytes]:
-        *lines, self.pending = (line[: MOST_BYTES + 1] for line in re.split(rb"[\r\n]", self.pending + data))
+        """Add these bytes, and return the lines that they complete."""
+        *lines, self.pending = (line[: MAX_LINE_BYTES + 1] for line in re.split(rb"[\r\n]", self.pending + data))
         return [line for line in lines if line]

@@ -1,7 +1,10 @@
-"""One request and its reply, over either kind of Modbus.
+"""Sends one Modbus request at a time, and returns the reply that belongs to it.
 
-pymodbus builds the requests. Its clients are not used, because they cannot bound a call
-or tell a late RTU reply from a fresh one.
+`Bus` holds what both framings share: pauses, time-outs, repeats, and the check of a reply's form. `TcpBus` adds the
+Modbus TCP framing, and `drivers.modbus.rtu` adds the RTU framing. A "payload" is a frame's function code and data.
+
+pymodbus encodes the requests. Its clients are not used, because they cannot limit the time of a call, or tell a late
+RTU reply from a fresh one.
 """
 
 import asyncio
@@ -9,8 +12,10 @@ import math
 import struct
 import time
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable
 
+from pymodbus.framer import FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU
 from pymodbus.pdu.bit_message import ReadCoilsRequest, ReadDiscreteInputsRequest
 from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, ReadInputRegistersRequest
@@ -19,13 +24,24 @@ from drivers.base import LinkError
 from drivers.modbus.stream import Stream
 from drivers.register import BIT_TABLES
 
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE, NO_PATH, NO_TARGET = 1, 2, 3, 4, 10, 11
-ACKNOWLEDGE, BUSY = 5, 6
+# These are the exception codes of the Modbus standard. `_EXCEPTIONS` explains each of them.
+ILLEGAL_FUNCTION = 1
+ILLEGAL_ADDRESS = 2
+ILLEGAL_VALUE = 3
+DEVICE_FAILURE = 4
+ACKNOWLEDGE = 5
+BUSY = 6
+NO_PATH = 10
+NO_TARGET = 11
+# A device sets this bit in the function code of a reply that reports an exception.
+_EXCEPTION_BIT = 0x80
 REPLIES = DecodePDU(is_server=False)
-READS = (1, 2, 3, 4)
-LATE = "only a late reply to an earlier request came. Raise rig.sample_time, or make the link faster."
+# These functions read coils, discrete inputs, holding registers and input registers, in that order.
+READ_FUNCTIONS = (1, 2, 3, 4)
+LATE_REPLY_MESSAGE = "only a late reply to an earlier request came. Raise rig.sample_time, or make the link faster."
 
-_PAUSES = (0.0, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16)  # seconds before each repeat of a request, while its time lasts
+# A request is repeated after each of these pauses, in seconds, for as long as its time-out allows.
+_RETRY_PAUSES = (0.0, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16)
 
 _READ_REQUESTS: dict[str, Callable[..., ModbusPDU]] = {
     "coil": ReadCoilsRequest,
@@ -41,7 +57,7 @@ _EXCEPTIONS = {
     ),
     ILLEGAL_VALUE: "illegal value. Check the register's type, and the channel's range and scale",
     DEVICE_FAILURE: "device failure. Look for a broken sensor wire, a write lock or an expired watchdog on the device",
-    ACKNOWLEDGE: "the device is at work on a long job, such as starting or being programmed",
+    ACKNOWLEDGE: "the device is busy with a long job, such as starting or being programmed",
     BUSY: "device busy. If it lasts, look for another master that polls the device",
     NO_PATH: "the gateway has no path to this device id. Check device_id",
     NO_TARGET: "no device answers to this device id. Check device_id, and the wiring behind a gateway",
@@ -54,25 +70,34 @@ class Refused(LinkError):
     def __init__(self, code: int) -> None:
         super().__init__(f"refused with exception {code}: {_EXCEPTIONS.get(code, 'see the manual of the device')}.")
         self.code = code
-        self.passing = code in (ACKNOWLEDGE, BUSY, NO_PATH, NO_TARGET)  # as while the device, or its gateway, starts
+        # These codes come from a device or a gateway that is busy or starting, so a later request may succeed.
+        self.temporary = code in (ACKNOWLEDGE, BUSY, NO_PATH, NO_TARGET)
 
 
 class Unanswered(LinkError):
-    """The time ran out. Whatever came was not the reply."""
+    """The time-out passed without a reply to this request."""
 
 
-class Misfit(LinkError):
-    """The device answered, and did not refuse, but not in the form that the standard gives."""
+class MalformedReply(LinkError):
+    """The device replied without an exception, but the reply does not have the form that the standard requires."""
 
 
 class Bus(ABC):
-    """Deadlines are monotonic times."""
+    """A Modbus master on one stream. Time-outs are in seconds, and deadlines are times of `time.monotonic`.
 
-    quiet_time = 0.0  # the silence that other devices need after an unanswered request
+    Attributes:
+        gap: The silence to leave between a reply and the next request.
+        silent: The ids of the devices whose latest request went unanswered. Those most likely to be dead come last.
+        misses: The number of unanswered requests so far.
+        reopenings: How often the stream has been reopened because the device closed it after a reply.
+    """
+
+    # After an unanswered request, the other devices on the bus need this much silence before they listen again.
+    quiet_time = 0.0
 
     def __init__(self, stream: Stream, gap: float) -> None:
         self.stream, self.gap = stream, gap
-        self.silent: list[int] = []  # device ids whose last request went unanswered; the most surely dead come last
+        self.silent: list[int] = []
         self.misses = self.reopenings = 0
         self._buffer = bytearray()
         self._heard_at = self._sent_at = self._quiet_at = -math.inf
@@ -80,39 +105,48 @@ class Bus(ABC):
         self._waiter: asyncio.Future[None] | None = None
 
     @property
-    def quiet_in(self) -> float:
-        """Seconds until every device listens again."""
+    def seconds_until_quiet(self) -> float:
+        """The seconds that are left until every device listens again."""
         return max(self._quiet_at - time.monotonic(), 0.0)
 
     async def open(self, timeout: float) -> None:
         await self._open(timeout)
-        self._heard_at = time.monotonic()  # another process may just have had a reply
+        # Another process may have had a reply a moment ago, so the gap is kept before the first request too.
+        self._heard_at = time.monotonic()
 
     async def ask(self, request: ModbusPDU, timeout: float) -> bytes:
-        """The reply's function code and data, in the form that is due. `timeout` starts after the gap.
+        """Send a request, and return the payload of its reply. The time-out starts after the gap.
 
-        A device that is busy, or that closes the connection after a reply, is asked again while there is time.
+        If the device is busy, or closed the connection after its previous reply, it is asked again while time allows.
+
+        Raises:
+            LinkError: No valid reply came. `Refused`, `Unanswered` and `MalformedReply` give the particular cause.
         """
-        await self._pause()
-        deadline, pauses, hung_up = time.monotonic() + timeout, list(_PAUSES), self.stream.hung_up
+        await self._keep_gap()
         self._timeout = timeout
+        deadline = time.monotonic() + timeout
+        pauses = list(_RETRY_PAUSES)
+        may_reopen = self.stream.closed_after_reply
         while True:
             began = time.monotonic()
             try:
-                if hung_up and self.stream.down:
+                if may_reopen and self.stream.down:
                     await self._reopen(deadline)
                 return await self._ask_once(request, deadline)
             except LinkError as error:
-                hung_up |= self.stream.hung_up
-                again = error.passing if isinstance(error, Refused) else hung_up and self.stream.down
+                may_reopen |= self.stream.closed_after_reply
+                worth_repeating = error.temporary if isinstance(error, Refused) else may_reopen and self.stream.down
+                if not (worth_repeating and pauses):
+                    raise
+                # A repeat with no time left for its reply would hide the real cause behind a time-out.
                 now = time.monotonic()
-                # A repeat that has no time for its reply would hide the cause behind a time-out.
-                if not (again and pauses and now + max(pauses[0], self.gap) + 2 * (now - began) < deadline):
+                if now + max(pauses[0], self.gap) + 2 * (now - began) >= deadline:
                     raise
                 if isinstance(error, Refused) and error.code in (NO_PATH, NO_TARGET):
-                    del pauses[2:]  # each try can tie up the gateway's whole bus
+                    # Each attempt can tie up the gateway's whole bus, so make only a few.
+                    del pauses[2:]
             await asyncio.sleep(pauses.pop(0))
-            await self._pause()
+            await self._keep_gap()
 
     async def _open(self, timeout: float) -> None:
         await self.stream.open(self._received, timeout)
@@ -127,36 +161,41 @@ class Bus(ABC):
         self.reopenings += 1
 
     async def _ask_once(self, request: ModbusPDU, deadline: float) -> bytes:
-        unit, fair = request.dev_id, not self.quiet_in
+        unit = request.dev_id
+        bus_was_quiet = not self.seconds_until_quiet
         try:
             payload = await self._exchange(request, deadline)
         except Unanswered:
-            self._quiet_at, self.misses = self._sent_at + self.quiet_time, self.misses + 1
-            others = [other for other in self.silent if other != unit]
-            if fair or unit not in self.silent:
-                self.silent = [*others, unit] if fair else [unit, *others]
+            self._quiet_at = self._sent_at + self.quiet_time
+            self.misses += 1
+            if bus_was_quiet:
+                self.silent = [*(other for other in self.silent if other != unit), unit]
+            elif unit not in self.silent:
+                # This device may only have missed the request because it came too soon, so it is the least suspect.
+                self.silent = [unit, *self.silent]
             raise
         self._quiet_at = -math.inf
         if unit in self.silent:
             self.silent.remove(unit)
-        if wrong := misfit(request, payload):
-            raise Misfit(wrong)
-        if payload[0] & 0x80:
+        if wrong := describe_mismatch(request, payload):
+            raise MalformedReply(wrong)
+        if payload[0] & _EXCEPTION_BIT:
             raise Refused(payload[1])
         return payload
 
     async def read(self, device_id: int, table: str, address: int, count: int, timeout: float) -> list[int]:
+        """Return `count` words from a table, or `count` bits if the table holds bits."""
         data = (await self.ask(read_request(device_id, table, address, count), timeout))[2:]
         if table in BIT_TABLES:
             return [data[bit // 8] >> bit % 8 & 1 for bit in range(count)]
         return list(struct.unpack(f">{count}H", data))
 
-    def forget(self) -> None:  # noqa: B027
-        """Expect no late replies. Only for a caller who makes no use of the values that come next."""
+    def forget_late_replies(self) -> None:  # noqa: B027
+        """Stop expecting late replies. One may then be taken for a new reply, so the next values must not be used."""
 
     @abstractmethod
     async def _exchange(self, request: ModbusPDU, deadline: float) -> bytes:
-        """The function code and data of the reply to this very request."""
+        """Frame and send a request, and return the payload of the reply to that very request."""
 
     def _received(self, data: bytes) -> None:
         self._heard_at = time.monotonic()
@@ -170,8 +209,8 @@ class Bus(ABC):
         if self.stream.down:
             raise LinkError(self.stream.down)
 
-    async def _pause(self) -> float:
-        """Keep the gap after the latest reply. Returns how long that took."""
+    async def _keep_gap(self) -> float:
+        """Wait until the gap after the latest reply has passed. Return how long that took."""
         self.stream.poll()
         rest = max(self._heard_at + max(self.gap, self.stream.frame_pause) - time.monotonic(), 0.0)
         if rest:
@@ -179,7 +218,11 @@ class Bus(ABC):
         return rest
 
     async def _wait(self, deadline: float) -> None:
-        """Until `_wake` or the deadline. What arrived during a stall is seen first: the loop polls before it times."""
+        """Wait for `_wake` or for the deadline.
+
+        If this process has stalled past the deadline, bytes that arrived meanwhile still count, because the event loop
+        polls for input before it runs timers.
+        """
         loop = asyncio.get_running_loop()
         self._waiter = loop.create_future()
         timer = loop.call_later(deadline - time.monotonic(), self._wake)
@@ -192,13 +235,14 @@ class Bus(ABC):
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)
 
-    def _is_over(self, deadline: float) -> bool:
+    def _deadline_passed(self, deadline: float) -> bool:
+        """Return whether the deadline has passed. Raise LinkError if the stream has gone down."""
         if self.stream.down:
             raise LinkError(self.stream.down)
         return time.monotonic() >= deadline
 
     def _unanswered(self, stray: str, remark: str = "") -> Unanswered:
-        """`stray` tells of what came instead of the reply."""
+        """Return the error for a time-out. `stray` describes anything that arrived in place of the reply."""
         self.stream.timed_out()
         advice = f"Check device_id (a wrong device id gets no answer), {self.stream.checks}."
         return Unanswered(stray or f"no reply within {self._timeout * 1000:.0f} ms. {remark}{advice}")
@@ -209,34 +253,137 @@ def read_request(device_id: int, table: str, address: int, count: int) -> Modbus
 
 
 def reply_bytes(request: ModbusPDU) -> int:
-    """How many bytes of data answer a read; 0 for a write."""
-    function = request.function_code
-    return (request.count + 7) // 8 if function in (1, 2) else 2 * request.count if function in READS else 0
+    """Return the number of data bytes in the reply to a read. For a write, return 0."""
+    if request.function_code not in READ_FUNCTIONS:
+        return 0
+    reads_bits = request.function_code in (1, 2)
+    return math.ceil(request.count / 8) if reads_bits else 2 * request.count
 
 
-def misfit(request: ModbusPDU, payload: bytes) -> str:
-    """How `payload` differs from a reply to `request`; empty if it has the form of one."""
-    function, size = request.function_code, reply_bytes(request)
-    if payload[0] & 0x7F != function:
-        wrong = f"it has function {payload[0] & 0x7F}, not {function}"
-    elif len(payload) != (due := 2 if payload[0] & 0x80 else size + 2 if size else 5):
-        wrong = f"its length is {len(payload)} bytes, not {due}"
-    elif payload[0] & 0x80 or (payload[1] == size if size else payload[1:] == request.x_encode()[:4]):
+def describe_mismatch(request: ModbusPDU, payload: bytes) -> str:
+    """Return a message if `payload` cannot be the reply to `request`, and an empty string if it can."""
+    difference = _difference(request, payload)
+    if not difference:
         return ""
-    elif size:
-        wrong = f"its byte count gives a length of {payload[1]}, not {size}"
-    elif (address := int.from_bytes(payload[1:3])) != request.address:
-        wrong = f"it gives address {address}, not {request.address}"
-    else:
-        wrong = "it gives another value or count than was written"
     return (
-        f"the reply ({payload[:16].hex(' ')}) does not fit the request: {wrong}. "
+        f"the reply ({payload[:16].hex(' ')}) does not fit the request: {difference}. "
         "Check the register's address and type against the device's manual."
     )
 
 
-def other_unit(device_id: int, request: ModbusPDU) -> str:
+def _difference(request: ModbusPDU, payload: bytes) -> str:
+    function = payload[0] & ~_EXCEPTION_BIT
+    if function != request.function_code:
+        return f"it has function {function}, not {request.function_code}"
+    # After the function code, an exception has its own code, and a read has a byte count and the data. The reply to a
+    # write repeats the address, and then the value or the count, in two bytes each.
+    is_exception = payload[0] & _EXCEPTION_BIT
+    data_bytes = reply_bytes(request)
+    normal_length = 2 + data_bytes if data_bytes else 5
+    length = 2 if is_exception else normal_length
+    if len(payload) != length:
+        return f"its length is {len(payload)} bytes, not {length}"
+    if is_exception:
+        return ""
+    if data_bytes:
+        return "" if payload[1] == data_bytes else f"its byte count gives a length of {payload[1]}, not {data_bytes}"
+    address = int.from_bytes(payload[1:3])
+    if address != request.address:
+        return f"it gives address {address}, not {request.address}"
+    return "" if payload[1:] == request.x_encode()[:4] else "it gives another value or count than was written"
+
+
+def wrong_device_message(device_id: int, request: ModbusPDU) -> str:
+    """Return the message for a reply that came from the wrong device."""
     return (
-        f"the reply came from device id {device_id}, not {request.dev_id}, so it is another unit's. "
+        f"the reply came from device id {device_id}, not {request.dev_id}, so it belongs to another unit. "
         "Check device_id, a gateway's routing, and that the bus has no second master."
     )
+
+
+_FRAMER = FramerSocket(REPLIES)
+# A Modbus TCP header holds the transaction id, the protocol id, and the length of the rest of the frame.
+_HEADER = struct.Struct(">HHH")
+_VALID_LENGTHS = range(2, 255)
+# The ids of this many unanswered requests are kept, so that a reply to one of them is recognised as late.
+_MAX_UNANSWERED_IDS = 100
+_FIRMWARE_ADVICE = "That breaks the Modbus TCP standard: update the firmware of the device or its gateway."
+
+
+def take_frame(buffer: bytearray) -> tuple[int, int, bytes] | None:
+    """Remove the first complete TCP frame from the buffer, and return its device id, transaction id and payload.
+
+    Return None if no frame is complete yet. Raise ValueError if the buffer does not start with a Modbus TCP header.
+    """
+    if len(buffer) < _HEADER.size:
+        return None
+    transaction_id, protocol, length = _HEADER.unpack_from(buffer)
+    if protocol or length not in _VALID_LENGTHS:
+        raise ValueError("not a Modbus TCP header")
+    if len(buffer) < _HEADER.size + length:
+        return None
+    frame = bytes(buffer[_HEADER.size : _HEADER.size + length])
+    del buffer[: _HEADER.size + length]
+    return frame[0], transaction_id, frame[1:]
+
+
+class TcpBus(Bus):
+    """Modbus TCP framing. Each reply carries its request's transaction id, so a late reply is simply dropped."""
+
+    def __init__(self, stream: Stream, gap: float) -> None:
+        super().__init__(stream, gap)
+        self._transaction_id = 0
+        self._unanswered_ids: deque[int] = deque(maxlen=_MAX_UNANSWERED_IDS)
+
+    async def _exchange(self, request: ModbusPDU, deadline: float) -> bytes:
+        self._transaction_id = request.transaction_id = _FRAMER.next_transaction_id(self._transaction_id)
+        self._unanswered_ids.append(self._transaction_id)
+        self._send(_FRAMER.buildFrame(request))
+        stray = ""
+        while True:
+            await self._wait(deadline)
+            while frame := self._next_frame():
+                device_id, transaction_id, payload = frame
+                if transaction_id == self._transaction_id:
+                    self._unanswered_ids.pop()
+                    if device_id != request.dev_id:
+                        raise LinkError(wrong_device_message(device_id, request))
+                    # Extra bytes are harmless only if they are a second copy of this reply.
+                    if self._buffer and not self._buffer.startswith(transaction_id.to_bytes(2)):
+                        raise self._lose_framing(
+                            f"the reply is longer than the length in its header. {_FIRMWARE_ADVICE}"
+                        )
+                    return payload
+                if transaction_id in self._unanswered_ids:
+                    stray = LATE_REPLY_MESSAGE
+                else:
+                    stray = (
+                        f"the reply has transaction id {transaction_id:#06x}, "
+                        f"not the request's {self._transaction_id:#06x}. {_FIRMWARE_ADVICE}"
+                    )
+            if self._deadline_passed(deadline):
+                if self._buffer:
+                    raise self._lose_framing(f"the reply is shorter than the length in its header. {_FIRMWARE_ADVICE}")
+                raise self._unanswered(stray)
+
+    def _next_frame(self) -> tuple[int, int, bytes] | None:
+        try:
+            return take_frame(self._buffer)
+        except ValueError:
+            transaction_id, protocol, length = _HEADER.unpack_from(self._buffer)
+        if (transaction_id, protocol) == (self._transaction_id, 0):
+            raise self._lose_framing(f"the reply's header gives a wrong length, {length}. {_FIRMWARE_ADVICE}")
+        raise self._lose_framing(
+            'the reply is not Modbus TCP. Check link.port; behind a serial gateway, try link.framer = "rtu".'
+        )
+
+    def _lose_framing(self, cause: str) -> LinkError:
+        """Close the stream and return the error. Once framing is lost, nothing marks where the next frame starts."""
+        self.stream.close()
+        self.stream.down = cause
+        return LinkError(cause)
+
+    def _received(self, data: bytes) -> None:
+        super()._received(data)
+        if len(self._buffer) > _MAX_UNANSWERED_IDS * _VALID_LENGTHS.stop:
+            self._lose_framing("the device sends data unasked. Check link.port.")

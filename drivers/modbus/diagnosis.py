@@ -1,36 +1,53 @@
-"""Guesses what is wrong with a Modbus configuration, by reading around the configured registers."""
+"""Searches for mistakes in a Modbus configuration on behalf of `wdpc probe`. It only ever reads.
+
+If a device does not answer, other values of `gap`, `framer` and `device_id` are tried. If a sensor's value makes no
+sense, other encodings and neighbouring addresses are tried, and those that give a plausible level are suggested.
+"""
 
 import asyncio
 from collections.abc import Iterator
 from contextlib import suppress
 
 from drivers.base import Findings, LinkError, Wiring
-from drivers.channel import Address, Channel, Output, Reading
-from drivers.modbus.bus import ILLEGAL_ADDRESS, Bus, Refused
+from drivers.channel import ActuatorChannel, Address, Channel, Reading
+from drivers.modbus import ModbusLink, TcpLink
+from drivers.modbus.bus import ILLEGAL_ADDRESS, NO_PATH, NO_TARGET, Bus, MalformedReply, Refused, TcpBus
 from drivers.modbus.layout import plausible, register_of
-from drivers.modbus.search import Place, find_device_id, find_framer, find_gap
-from drivers.modbus.settings import ModbusLink, TcpLink
+from drivers.modbus.rtu import RtuBus
 from drivers.register import Register, from_manual
 
-_SAMPLES = 6  # one misread value can make sense by chance; several that agree hardly can
-_AGREEING = 0.25  # of the range
+# A register is read this many times. One misread value can look plausible by chance, but several that agree cannot.
+_SAMPLES = 6
+# Samples agree if they lie within this fraction of the channel's range.
+_AGREEMENT = 0.25
+# These gaps are tried in turn, in seconds.
+_GAPS = (0.005, 0.01, 0.02, 0.03, 0.05, 0.1, 0.2, 0.5)
+# A gap works if this many requests in a row are answered.
+_IN_A_ROW = 4
+# The suggested gap is this many times the first that works, because that one may be right at the device's limit.
+_GAP_MARGIN = 1.5
 _OTHER = {"big": "little", "little": "big", "input": "holding", "holding": "input"}
 _SAME_SIZE = (("int16", "uint16"), ("int32", "uint32", "float32"), ("float64",))
 
+# A change gives new values for some keys of a `register` table.
 Change = dict[str, str | int]
+# The arguments of a read are the device id, the table, the address and the count.
+ReadArguments = tuple[int, str, int, int]
+# Each sample is the list of words from one read.
 Samples = list[list[int]]
 
 
-def sensible(channel: Channel, register: Register, samples: Samples) -> float | None:
-    """The last value, if the samples read in this way are plausible and agree."""
+def _consistent_value(channel: Channel, register: Register, samples: Samples) -> float | None:
+    """Decode the samples as `register` says. Return the last value if all are plausible and agree, or else None."""
     raws = [register.decode(words) for words in samples]
     if not all(plausible(channel, raw) for raw in raws):
         return None
     values = list(map(channel.from_raw, raws))
-    return values[-1] if max(values) - min(values) < _AGREEING * (channel.range[1] - channel.range[0]) else None
+    return values[-1] if max(values) - min(values) < _AGREEMENT * (channel.range[1] - channel.range[0]) else None
 
 
-def _encodings(register: Register) -> Iterator[Change]:
+def _other_encodings(register: Register) -> Iterator[Change]:
+    """Yield the other word orders, byte orders and types that the same words could have."""
     words: Change = {"word_order": _OTHER[register.word_order]}
     swapped: Change = {"byte_order": _OTHER[register.byte_order]}
     yield from (words, swapped, words | swapped) if register.count > 1 else (swapped,)
@@ -40,7 +57,8 @@ def _encodings(register: Register) -> Iterator[Change]:
             yield {"type": kind}
 
 
-def _places(register: Register) -> Iterator[Change]:
+def _other_places(register: Register) -> Iterator[Change]:
+    """Yield the addresses and the table that the user may have meant instead."""
     if meant := from_manual(register.address):
         yield {"table": meant[0], "address": meant[1]}
     for address in (register.address - 1, register.address + 1):
@@ -56,122 +74,190 @@ def _suggestion(key: str, change: Change, value: float, channel: Channel) -> str
 
 
 class Diagnosis:
+    """One search for mistakes on one link. Each request gets `timeout` seconds."""
+
     def __init__(self, link: ModbusLink, bus: Bus, timeout: float) -> None:
         self._link, self._bus, self._timeout = link, bus, timeout
-        self._found = Findings()
-        self._outputs: set[tuple[int, str, int]] = set()
+        self._findings = Findings()
+        self._output_cells: set[tuple[int, str, int]] = set()
 
-    async def of(self, wiring: Wiring) -> Findings:
-        self._outputs = {cell for channel in wiring.written.values() for cell in self._cells(register_of(channel))}
-        # What each device is asked first. An input is the better choice, because some cannot read their outputs back.
-        units = {self._place(register_of(each))[0]: key for key, each in wiring.addresses.items()}
+    async def examine(self, wiring: Wiring) -> Findings:
+        self._output_cells = {cell for channel in wiring.written.values() for cell in self._cells(register_of(channel))}
+        # One channel tests each device. Inputs come last in `addresses`, so they are preferred, which suits devices
+        # that cannot read their outputs back.
+        test_channels = {self._place(register_of(each))[0]: key for key, each in wiring.addresses.items()}
         missed = bool(self._bus.misses)
-        live = [unit for unit, key in units.items() if await self._reach(key, wiring.addresses[key], missed)]
+        live = [
+            unit for unit, key in test_channels.items() if await self._check_device(key, wiring.addresses[key], missed)
+        ]
         for key, channel in wiring.addresses.items():
             if self._place(register_of(channel))[0] not in live:
                 continue
             if key in wiring.written:
-                await self._output(key, channel)
+                await self._check_output(key, channel)
             elif isinstance(channel, Channel):
-                await self._sensor(key, channel)
-        return self._found
+                await self._check_sensor(key, channel)
+        return self._findings
 
-    async def _reach(self, key: str, channel: Address, missed: bool) -> bool:
-        """Whether this channel's device answers. `missed`: some request of the cycles went unanswered."""
+    async def _check_device(self, key: str, channel: Address, missed: bool) -> bool:
+        """Return whether this channel's device answers. `missed` says whether any earlier request went unanswered."""
         bus, place = self._bus, self._place(register_of(channel))
         try:
-            gap = await find_gap(bus, place, self._timeout)
+            gap = await _find_gap(bus, place, self._timeout)
         except LinkError as error:
-            self._found.problems.append(await self._unreachable(key, place, error))
+            self._findings.problems.append(await self._explain_silence(key, place, error))
             return False
         if gap > bus.gap and missed:
-            self._found.problems.append(
+            self._findings.problems.append(
                 f"link.gap: device id {place[0]} ignores a request that comes soon after a reply, so commands "
                 f"would be lost. Set gap = {gap:.2g}."
             )
         bus.gap = gap
         return True
 
-    async def _unreachable(self, key: str, place: Place, error: LinkError) -> str:
-        if isinstance(self._link, TcpLink) and (framer := await find_framer(self._bus, place, self._timeout)):
+    async def _explain_silence(self, key: str, place: ReadArguments, error: LinkError) -> str:
+        """Describe a device that does not answer, and name a framer or a device id that works, if any does."""
+        if isinstance(self._link, TcpLink) and (framer := await _find_framer(self._bus, place, self._timeout)):
             return f'link.framer: the device answers {framer.upper()} frames only. Set framer = "{framer}".'
-        other = await find_device_id(self._bus, place, self._timeout)
+        other = await _find_device_id(self._bus, place, self._timeout)
         instead = "" if other is None else f", but device_id = {other} can"
         return f"{key}: device id {place[0]} cannot be read{instead}: {error}"
 
-    async def _sensor(self, key: str, channel: Channel) -> None:
+    async def _check_sensor(self, key: str, channel: Channel) -> None:
         register = register_of(channel)
         try:
             samples = await self._sample(register)
         except LinkError:
-            self._found.hints += await self._elsewhere(key, channel)
+            self._findings.hints += await self._suggest_places(key, channel)
             return
-        # Noise around zero brings a tiny value now and then, so either half may vouch for the setting.
-        if all(
-            sensible(channel, register, half) is None for half in (samples[: _SAMPLES // 2], samples[_SAMPLES // 2 :])
-        ):
-            guesses = _otherwise(key, channel, samples) + await self._elsewhere(key, channel)
-            # Garbage that stays in range gives itself away only by making better sense another way.
-            self._found.problems += guesses
+        # Noise around zero gives an implausibly tiny value now and then, so it is enough for half of the samples to
+        # fit.
+        halves = samples[: _SAMPLES // 2], samples[_SAMPLES // 2 :]
+        if all(_consistent_value(channel, register, half) is None for half in halves):
+            guesses = _suggest_encodings(key, channel, samples) + await self._suggest_places(key, channel)
+            # A wrong value that stays within the range shows up only because another setting gives a better one.
+            self._findings.problems += guesses
         elif not any(map(any, samples)):
-            self._found.hints.append(f"{key}: reads exactly 0, as an empty tank does, but also an unused register.")
-            self._found.hints += await self._elsewhere(key, channel)
+            self._findings.hints.append(f"{key}: reads exactly 0. That may be an empty tank, or an unused register.")
+            self._findings.hints += await self._suggest_places(key, channel)
 
-    async def _output(self, key: str, channel: Address) -> None:
+    async def _check_output(self, key: str, channel: Address) -> None:
         register = register_of(channel)
-        if isinstance(channel, Output) and channel.write_only:
+        if isinstance(channel, ActuatorChannel) and channel.write_only:
             return
         try:
             samples = await self._sample(register, 1)
         except LinkError as error:
-            # Some devices cannot read their outputs back. That is no fault, but a value's missing address is.
-            # Drives often keep their run word at an address that can only be written.
+            # Some devices cannot read their outputs back, and a drive's run word is often write-only. Those are only
+            # hints. An actuator whose address does not exist is a problem.
             wrong = isinstance(error, Refused) and error.code == ILLEGAL_ADDRESS and isinstance(channel, Channel)
             message = f"{key}: reading back {register.table} address {register.address}: {error}"
             if wrong:
-                self._found.problems.append(f"{message} If it can be written but not read, set write_only = true.")
+                self._findings.problems.append(f"{message} If it can be written but not read, set write_only = true.")
             else:
-                self._found.hints.append(message)
+                self._findings.hints.append(message)
             return
         if isinstance(channel, Channel):
             raw = register.decode(samples[0])
             value = channel.from_raw(raw)
-            self._found.held[key] = Reading(value, raw)
+            self._findings.held[key] = Reading(value, raw)
             if not plausible(channel, raw):
-                self._found.hints.append(f"{key}: holds {value:.6g}, which is no command within its range.")
-                self._found.hints += _otherwise(key, channel, samples)
+                self._findings.hints.append(f"{key}: holds {value:.6g}, which is not a command within its range.")
+                self._findings.hints += _suggest_encodings(key, channel, samples)
 
-    async def _elsewhere(self, key: str, channel: Channel) -> list[str]:
+    async def _suggest_places(self, key: str, channel: Channel) -> list[str]:
+        """Return a suggestion for each nearby address that gives a plausible value."""
         register, guesses = register_of(channel), []
-        for change in _places(register):
+        for change in _other_places(register):
             moved = register.model_copy(update=change)
-            if self._cells(moved) & self._outputs:
-                continue  # a pump's command would pass for a level
+            if self._cells(moved) & self._output_cells:
+                # Skip the outputs, because a pump's command could pass for a level.
+                continue
             with suppress(LinkError):
                 samples = await self._sample(moved)
-                value = sensible(channel, moved, samples)
+                value = _consistent_value(channel, moved, samples)
                 if value is not None and any(map(any, samples)):
                     guesses.append(_suggestion(key, change, value, channel))
         return guesses
 
-    def _place(self, register: Register) -> Place:
+    def _place(self, register: Register) -> ReadArguments:
         return register.device(self._link.device_id), register.table, register.address, register.count
 
     def _cells(self, register: Register) -> set[tuple[int, str, int]]:
+        """Return the device id, the table and the address of each word of a register."""
         return {(register.device(self._link.device_id), register.table, address) for address in register.addresses}
 
     async def _sample(self, register: Register, times: int = _SAMPLES) -> Samples:
-        await asyncio.sleep(self._bus.quiet_in)
+        await asyncio.sleep(self._bus.seconds_until_quiet)
         if self._bus.stream.down:
             await self._bus.open(self._timeout)
         return [await self._bus.read(*self._place(register), self._timeout) for _ in range(times)]
 
 
-def _otherwise(key: str, channel: Channel, samples: Samples) -> list[str]:
+def _suggest_encodings(key: str, channel: Channel, samples: Samples) -> list[str]:
+    """Return a suggestion for each other encoding that gives a plausible value."""
     register = register_of(channel)
     return [
         _suggestion(key, change, value, channel)
-        for change in _encodings(register)
+        for change in _other_encodings(register)
         if any(map(any, samples))
-        and (value := sensible(channel, register.model_copy(update=change), samples)) is not None
+        and (value := _consistent_value(channel, register.model_copy(update=change), samples)) is not None
     ]
+
+
+async def _first_error(bus: Bus, place: ReadArguments, timeout: float, times: int = 1) -> LinkError | None:
+    """Read `times` times, and return the first error. Any reply from the device itself, even a refusal, is no error."""
+    await asyncio.sleep(bus.seconds_until_quiet)
+    bus.forget_late_replies()
+    for _ in range(times):
+        try:
+            if bus.stream.down:
+                await bus.open(timeout)
+            with suppress(MalformedReply):
+                await bus.read(*place, timeout)
+        except LinkError as error:
+            if not isinstance(error, Refused) or error.code in (NO_PATH, NO_TARGET):
+                return error
+    return None
+
+
+async def _find_gap(bus: Bus, place: ReadArguments, timeout: float) -> float:
+    """Return the bus's own gap if it works, or else a longer one. Raise LinkError if even the longest fails."""
+    configured = bus.gap
+    try:
+        # The configured gap gets two chances, so that a single lost frame does not condemn it.
+        for _ in range(2):
+            if not await _first_error(bus, place, timeout, _IN_A_ROW):
+                return configured
+        bus.gap = max(configured, _GAPS[-1])
+        if error := await _first_error(bus, place, timeout):
+            raise error
+        for gap in (gap for gap in _GAPS if gap > configured):
+            bus.gap = gap
+            if not await _first_error(bus, place, timeout, _IN_A_ROW):
+                return _GAP_MARGIN * bus.gap
+        return configured
+    finally:
+        bus.gap = configured
+
+
+async def _find_framer(bus: Bus, place: ReadArguments, timeout: float) -> str:
+    """Return the name of the other framer if the device answers to it, or else an empty string.
+
+    Only one request is sent. A device that misreads several in a row could take them for a write.
+    """
+    name, kind = ("rtu", RtuBus) if isinstance(bus, TcpBus) else ("tcp", TcpBus)
+    bus.stream.close()
+    await asyncio.sleep(RtuBus.quiet_time)
+    try:
+        return "" if await _first_error(kind(bus.stream, bus.gap), place, timeout) else name
+    finally:
+        bus.stream.close()
+
+
+async def _find_device_id(bus: Bus, place: ReadArguments, timeout: float) -> int | None:
+    """Return another device id that answers. Only factory defaults are tried, as the bus may carry other equipment."""
+    for device_id in (1, 255, 0) if isinstance(bus, TcpBus) else (1,):
+        if device_id != place[0] and not await _first_error(bus, (device_id, *place[1:]), timeout):
+            return device_id
+    return None

@@ -1,4 +1,7 @@
-"""How a rig's channels lie in a device's registers: rounding, and which sensors share a request."""
+"""Converts between channel values and Modbus register words, and groups sensors that one request can read.
+
+Rounding here never takes a command outside its range. This module does no I/O.
+"""
 
 import math
 import struct
@@ -8,30 +11,43 @@ from dataclasses import dataclass
 from drivers.channel import Address, Channel, Enable, Interlock, Reading
 from drivers.register import Register
 
-MOST_WORDS = 125  # in one read
-_TINY = 1e-12  # a float with its words swapped is often smaller than this
-_FINEST_STEP = 1e-7  # of the range: about a count of a 24-bit converter
-_COARSEST_STEP = 0.02  # of the range, for a float32 that is cut down to its upper word
-SLACK = 1e-6  # of a count: 22 / 0.01 must stay 2200, whichever way the division rounds
+# The Modbus standard allows this many words in one read.
+MAX_WORDS_PER_READ = 125
+# This fraction of a count absorbs floating-point error, so that 22 / 0.01 gives 2200 however the division rounds.
+COUNT_TOLERANCE = 1e-6
+# A float whose words are swapped is often smaller in magnitude than this.
+_TINY = 1e-12
+# No converter resolves less than this fraction of its range, which is about one count of 24 bits.
+_FINEST_STEP = 1e-7
+# A float32 command may be cut down to its upper word if that leaves steps of at most this fraction of the range.
+_COARSEST_STEP = 0.02
+
+TORN_WRITE_MESSAGE = (
+    "function 6 writes one word at a time, so the device would act on half-written values. "
+    "Use a 16-bit type, or a device that takes function 16"
+)
 
 
 def register_of(channel: Address) -> Register:
-    assert channel.modbus is not None, "the link's check has passed"
+    assert channel.modbus is not None, "the link's check requires a register on every channel"
     return channel.modbus
 
 
 def raw_bounds(channel: Channel, bounds: tuple[float, float]) -> tuple[float, float]:
-    """The lowest and highest raw values that the register holds and that lie within these bounds."""
+    """Return the lowest and the highest raw value that the register can hold within these bounds of the value."""
     register = register_of(channel)
     low, high = sorted(map(channel.to_raw, bounds))
-    if register.whole:
-        return max(math.ceil(low - SLACK), register.limits[0]), min(math.floor(high + SLACK), register.limits[1])
+    if register.is_integer:
+        return max(math.ceil(low - COUNT_TOLERANCE), register.limits[0]), min(
+            math.floor(high + COUNT_TOLERANCE), register.limits[1]
+        )
     if register.type == "float32":
         return -_float32_below(-low), _float32_below(high)
     return low, high
 
 
 def _float32_below(value: float) -> float:
+    """Return the largest float32 that does not exceed `value`."""
     packed = struct.pack(">f", value)
     if struct.unpack(">f", packed)[0] > value:
         packed = (int.from_bytes(packed) + (-1 if value > 0 else 1)).to_bytes(4)
@@ -39,34 +55,46 @@ def _float32_below(value: float) -> float:
 
 
 def encode_command(channel: Channel, value: float) -> list[int]:
+    """Return the words for the nearest value that the register can hold within the channel's range."""
     low, high = raw_bounds(channel, channel.bounds(value))
     return register_of(channel).encode(min(max(channel.to_raw(value), low), high))
 
 
 def decode_command(channel: Channel, words: Sequence[int]) -> float:
-    """The value that `encode_command`'s words stand for."""
+    """Return the value that the words from `encode_command` stand for."""
     return min(max(channel.from_raw(register_of(channel).decode(words)), channel.range[0]), channel.range[1])
 
 
-def tears(output: Channel | Enable) -> bool:
-    """Whether writing one word at a time could leave half of one value beside half of another.
+def can_tear(output: Channel | Enable) -> bool:
+    """Return whether writing one word at a time could leave half of an old value beside half of a new one.
 
-    That cannot happen if only one word ever changes. A float32 is made so by leaving its lower word at zero.
+    That cannot happen if only one word ever changes. For a float32, that is arranged by keeping its lower word at zero.
     """
     register = register_of(output)
     if isinstance(output, Enable):
         return sum(a != b for a, b in zip(register.encode(output.on), register.encode(output.off), strict=True)) > 1
     low, high = raw_bounds(output, output.range)
     if register.type == "float32":
-        return max(-low, high) / 128 > _COARSEST_STEP * (high - low)  # the upper word has 7 bits of the fraction
-    return register.count > 1 and not (register.whole and int(low) >> 16 == int(high) >> 16)
+        # The upper word holds 7 bits of the fraction, so its steps are up to 1/128 of the value.
+        return max(-low, high) / 128 > _COARSEST_STEP * (high - low)
+    return register.count > 1 and not (register.is_integer and int(low) >> 16 == int(high) >> 16)
 
 
-def encode_singly(output: Channel | Enable, words: list[int], *, safe: bool) -> list[int] | None:
-    """What to write in place of `words` to a device that takes one word at a time. None if it would tear."""
+def encode_for_function_6(output: Channel | Enable, words: list[int], *, safe: bool) -> list[int] | None:
+    """Adapt a command's words to function 6, which writes one word at a time.
+
+    Args:
+        output: The actuator or enable.
+        words: The words that would be written with function 16.
+        safe: Whether they are the safe value, which must get through if at all possible.
+
+    Returns:
+        The words to write, or None if the device could act on a half-written value.
+    """
     register = register_of(output)
-    if tears(output):
-        # The pump must stop all the same, and clearing a word only ever takes a positive number nearer to zero.
+    if can_tear(output):
+        # A safe value of zero is written anyway, because clearing one word only brings a positive number nearer to
+        # zero.
         positive = isinstance(output, Enable) or min(map(output.to_raw, output.range)) >= 0
         return words if safe and positive and not any(words) else None
     if register.type != "float32" or isinstance(output, Enable):
@@ -75,7 +103,8 @@ def encode_singly(output: Channel | Enable, words: list[int], *, safe: bool) -> 
     upper = int.from_bytes(struct.pack(">f", raw)[:2])
     low, high = raw_bounds(output, output.bounds(decode_command(output, words)))
     least, most = raw_bounds(output, output.range)
-    # Until its own write, the lower word is whatever another program left there. That too must stay within the range.
+    # Until the lower word is written, it holds whatever another program left there. The value must be in range even
+    # then.
     allowed = [
         _float32(word, 0)
         for word in range(max(upper - 1, 0), upper + 2)
@@ -89,12 +118,13 @@ def _float32(upper: int, lower: int) -> float:
 
 
 def decode_reading(channel: Channel | Interlock, words: Sequence[int]) -> Reading:
+    """Return the reading in these words, or a fault if they are not a number or look swapped."""
     register = register_of(channel)
     raw = register.decode(words)
     if not math.isfinite(raw):
         return Reading.none(f"the device gives {raw}. Check the sensor, and the register's type and word_order.")
-    # Swapped words would pass for an empty tank. A filter that decays to zero is tiny too, but makes no sense the
-    # other way round.
+    # A float with swapped words is often tiny, and would pass for an empty tank. A filtered signal that decays to zero
+    # is tiny too, but it does not give a plausible value when its words are reversed.
     if (
         isinstance(channel, Channel)
         and 0 < abs(raw) < _TINY
@@ -108,15 +138,15 @@ def decode_reading(channel: Channel | Interlock, words: Sequence[int]) -> Readin
 
 
 def plausible(channel: Channel, raw: float) -> bool:
-    """Within the range, and not so near zero that no converter could have made it."""
+    """Return whether a raw value is within the range, and is not too near zero to have come from a converter."""
     low, high = channel.range
     value = channel.reading(raw).value
     return low <= value <= high and (raw == 0 or abs(value - channel.from_raw(0)) > _FINEST_STEP * (high - low))
 
 
 @dataclass(frozen=True)
-class Block:
-    """Sensors that follow each other without a gap, so that one request reads them all."""
+class ReadBlock:
+    """A run of consecutive addresses that one request reads, with the names of the inputs in it."""
 
     device_id: int
     table: str
@@ -125,21 +155,25 @@ class Block:
     names: tuple[str, ...]
 
 
-def blocks(sensors: Mapping[str, Address], device_id: int) -> list[Block]:
-    singles = [
-        Block(register.device(device_id), register.table, register.address, register.count, (name,))
-        for name, register in ((name, register_of(channel)) for name, channel in sensors.items())
-    ]
-    joined: list[Block] = []
+def blocks(inputs: Mapping[str, Address], device_id: int) -> list[ReadBlock]:
+    """Group the inputs into as few blocks as possible, without reading any address that is not configured."""
+    singles = []
+    for name, channel in inputs.items():
+        register = register_of(channel)
+        singles.append(ReadBlock(register.device(device_id), register.table, register.address, register.count, (name,)))
+    joined: list[ReadBlock] = []
     for block in sorted(singles, key=lambda block: (block.device_id, block.table, block.address)):
-        last = joined[-1] if joined else None
-        if (
-            last
-            and (last.device_id, last.table) == (block.device_id, block.table)
-            and block.address <= last.address + last.count  # the bits of one status word share an address
-            and (count := max(block.address + block.count - last.address, last.count)) <= MOST_WORDS
-        ):
-            joined[-1] = Block(last.device_id, last.table, last.address, count, last.names + block.names)
+        if joined and (both := _join(joined[-1], block)):
+            joined[-1] = both
         else:
             joined.append(block)
     return joined
+
+
+def _join(first: ReadBlock, second: ReadBlock) -> ReadBlock | None:
+    """Return one block that covers both, or None. They may overlap, as the bits of one status word do."""
+    same_table = (first.device_id, first.table) == (second.device_id, second.table)
+    count = max(second.address + second.count - first.address, first.count)
+    if not same_table or second.address > first.address + first.count or count > MAX_WORDS_PER_READ:
+        return None
+    return ReadBlock(first.device_id, first.table, first.address, count, first.names + second.names)

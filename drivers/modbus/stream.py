@@ -1,4 +1,8 @@
-"""The bytes under Modbus: a serial port, or a TCP connection."""
+"""The byte streams that carry Modbus: a serial port, or a TCP connection.
+
+A stream knows nothing about frames. `drivers.modbus.bus` sends requests through it, and is called with whatever
+arrives.
+"""
 
 import asyncio
 import os
@@ -12,52 +16,71 @@ from pathlib import Path
 import serial
 
 from drivers.base import LinkError, abort
-from drivers.modbus.settings import RtuLink, TcpLink
+from drivers.modbus import RtuLink, TcpLink
 from drivers.port import close_port, open_port
 
-# A connection is given up only after this many unanswered requests and seconds: a short stall keeps it.
-_SILENT_REQUESTS, _SILENT_SECONDS = 4, 2.0
-_DEAF_SECONDS = 5.0  # instead, on a new connection: some devices ignore it at first, and would ignore the next too
+# A TCP connection is dropped once this many requests have gone unanswered, over at least this many seconds. A shorter
+# stall does not cost the connection.
+_SILENT_REQUESTS = 4
+_SILENT_SECONDS = 2.0
+# A new connection gets this many seconds instead. Some devices ignore every new connection at first, so reconnecting
+# would not help.
+_INITIAL_SILENCE_SECONDS = 5.0
 _GONE = "the port has gone. Plug the adapter back in."
 _UNCONNECTED = "not connected. Check the device's power and cable."
 _CLOSED = "the device closed the connection. It may have restarted, or may allow no more clients; check that."
 
-Listener = Callable[[bytes], None]  # gets what arrives, and nothing when the stream ends
+# A listener is called with the bytes that arrive, and with empty bytes when the stream ends.
+Listener = Callable[[bytes], None]
 
 
 class Stream(ABC):
-    """Only the errors of `open` name the address."""
+    """A two-way stream of bytes to a device. Errors from `open` name the address; the caller adds it to the others.
+
+    Attributes:
+        address: The device's address, for messages.
+        down: The reason why nothing can be sent. It is empty while the stream is open.
+        checks: What the user should check when no reply comes.
+        closed_after_reply: The stream is down only because the device closed it after a reply, as some always do.
+        frame_pause: The shortest silence allowed between two frames, in seconds.
+    """
 
     address: str
-    down: str  # why nothing can be sent; empty while it is open
-    checks: str  # what to look at when no reply comes
-    hung_up = False  # it is down only because the device closed the connection after a reply, as some always do
-    frame_pause = 0.0  # the least silence between frames
+    down: str
+    checks: str
+    closed_after_reply = False
+    frame_pause = 0.0
 
     @abstractmethod
-    async def open(self, listener: Listener, timeout: float) -> None: ...
+    async def open(self, listener: Listener, timeout: float) -> None:
+        """Open the stream afresh, and pass everything that arrives to `listener`."""
 
     @abstractmethod
     def close(self) -> None:
-        """Unsent commands go too. They would else be delivered, long stale, when the cable is back."""
+        """Close the stream and discard unsent commands, which would be stale by the time that they were delivered."""
 
     @abstractmethod
     def send(self, data: bytes) -> None:
-        """Only while it is not `down`."""
+        """Send these bytes. The stream must not be `down`."""
 
     def poll(self) -> None:  # noqa: B027
-        """Hand over what has arrived unnoticed."""
+        """Pass on any bytes that have arrived but that the event loop has not yet noticed."""
 
     def timed_out(self) -> None:  # noqa: B027
-        """A request went unanswered."""
+        """Take note that a request went unanswered."""
 
 
 class SerialStream(Stream):
+    """A serial port, such as a USB to RS-485 adapter."""
+
     checks = "link.baudrate, link.parity, the A and B wires and the device's power"
 
     def __init__(self, link: RtuLink, folder: Path) -> None:
-        self._link, self.address, self.down = link, link.address(folder), _GONE
-        self.frame_pause = max(3.5 * 11 / link.baudrate, 0.00175)  # the standard's 3.5 characters, and its floor
+        self._link = link
+        self.address = link.address(folder)
+        self.down = _GONE
+        # The standard asks for 3.5 characters of 11 bits between frames, and for at least 1.75 ms.
+        self.frame_pause = max(3.5 * 11 / link.baudrate, 0.00175)
         self._port: serial.Serial | None = None
 
     async def open(self, listener: Listener, timeout: float) -> None:
@@ -77,7 +100,8 @@ class SerialStream(Stream):
         assert self._port
         try:
             os.write(self._port.fileno(), data)
-        except OSError:  # a full output buffer too: it holds stale commands, and only a new start is sound
+        except OSError:
+            # This includes a full output buffer. The commands in it are stale, so discard them and start again.
             with suppress(Exception):
                 self._port.reset_output_buffer()
             self.close()
@@ -91,18 +115,25 @@ class SerialStream(Stream):
             data = b""
         if data:
             self._listener(data)
-        elif not os.isatty(self._port.fileno()):  # an empty read alone may only mean that nothing has come
+        elif not os.isatty(self._port.fileno()):
+            # An empty read may only mean that nothing has arrived, but this shows that the adapter is unplugged.
             self.close()
 
 
 class TcpStream(Stream):
+    """A TCP connection. It closes itself when the device has been silent for too long."""
+
     checks = "link.framer, link.gap, the cable and the device's load"
 
     def __init__(self, link: TcpLink, folder: Path) -> None:
-        self._link, self.address, self.down = link, link.address(folder), _UNCONNECTED
+        self._link = link
+        self.address = link.address(folder)
+        self.down = _UNCONNECTED
         self._transport: asyncio.Transport | None = None
-        self._unanswered, self._silent_since, self._patience = 0, 0.0, _DEAF_SECONDS
-        self._answered = False  # on this connection
+        self._unanswered = 0
+        self._silent_since = 0.0
+        self._allowed_silence = _INITIAL_SILENCE_SECONDS
+        self._answered = False  # This becomes true at the first reply on each connection.
 
     async def open(self, listener: Listener, timeout: float) -> None:
         self.close()
@@ -113,12 +144,12 @@ class TcpStream(Stream):
                     lambda: _Protocol(self._received), self._link.host, self._link.port
                 )
         except (OSError, UnicodeError) as error:
-            raise LinkError(f"{self.address}: {_cause(error, timeout)}") from None
+            raise LinkError(f"{self.address}: {_explain_connect_error(error, timeout)}") from None
         self.down = _CLOSED if self._transport.is_closing() else ""
-        self._unanswered, self._patience = 0, _DEAF_SECONDS
+        self._unanswered, self._allowed_silence = 0, _INITIAL_SILENCE_SECONDS
 
     def close(self) -> None:
-        self.hung_up = self._answered = False
+        self.closed_after_reply = self._answered = False
         if transport := self._transport:
             self._transport, self.down = None, self.down or _UNCONNECTED
             if self._unanswered:
@@ -133,20 +164,23 @@ class TcpStream(Stream):
         self._transport.write(data)
 
     def timed_out(self) -> None:
-        if self._unanswered >= _SILENT_REQUESTS and time.monotonic() - self._silent_since >= self._patience:
+        if self._unanswered >= _SILENT_REQUESTS and time.monotonic() - self._silent_since >= self._allowed_silence:
             self.close()
 
     def _received(self, transport: asyncio.BaseTransport, data: bytes) -> None:
+        # An earlier connection may still report that it has closed. That must not affect the present one.
         if transport is self._transport:
-            self._unanswered, self._patience = 0, _SILENT_SECONDS
+            self._unanswered, self._allowed_silence = 0, _SILENT_SECONDS
             if data:
                 self._answered = True
             else:
-                self.down, self.hung_up = _CLOSED, self._answered
+                self.down, self.closed_after_reply = _CLOSED, self._answered
             self._listener(data)
 
 
 class _Protocol(asyncio.Protocol):
+    """Forwards asyncio's callbacks to a function, together with the connection that they belong to."""
+
     def __init__(self, received: Callable[[asyncio.BaseTransport, bytes], None]) -> None:
         self._received = received
 
@@ -160,13 +194,14 @@ class _Protocol(asyncio.Protocol):
         self._received(self._transport, b"")
 
 
-def _cause(error: Exception, timeout: float) -> str:
+def _explain_connect_error(error: Exception, timeout: float) -> str:
     if isinstance(error, socket.gaierror | UnicodeError):
         return "this host name is not known. Check link.host, or write the device's IP address there."
     if isinstance(error, TimeoutError):
         return f"no connection within {timeout:.3g} s. Check link.host, the device's power and cable, and any firewall."
     code = getattr(error, "errno", None)
-    if isinstance(error, ConnectionRefusedError) or not code:  # no code: each address of a name failed
+    # asyncio gives no error code when a host name has several addresses and all of them fail.
+    if isinstance(error, ConnectionRefusedError) or not code:
         return (
             "connection refused: nothing is listening. Check link.host and link.port, and that the device's Modbus "
             "server is on; for a simulated rig, start `wdpc sim` first."

@@ -1,20 +1,24 @@
-"""The simulated rig as a board on a serial line."""
+"""Serves the simulated rig as a microcontroller that speaks the serial line protocol, on a pseudo-terminal."""
 
 import math
 from contextlib import AbstractAsyncContextManager
 
-from drivers.line.protocol import REPLIES, VERSION, Frame, Lines, decode, encode, number
-from drivers.line.settings import SerialLink
+from drivers.line import SerialLink
+from drivers.line.protocol import REPLIES, VERSION, Frame, LineSplitter, decode, encode, number
 from sim.device import IoModule
-from sim.servers.pty import Pty
+from sim.servers import Pty
 
 
-class Board:
+class SimulatedBoard:
+    """Answers requests in the way that the Arduino sketch does."""
+
     def __init__(self, module: IoModule) -> None:
         self._module = module
+        # This maps the key by which the board knows a channel to the channel's dotted key.
         self._channels = {each.key or key.partition(".")[2]: key for key, each in module.wiring.addresses.items()}
 
     def answer(self, request: Frame) -> Frame | None:
+        """Return the reply to a request, or None if the board stays silent."""
         if self._module.absent or request.verb in REPLIES:
             return None
         match request.verb:
@@ -23,9 +27,11 @@ class Board:
             case "kind":
                 fields = {key: self._kind(key) for key in request.fields}
             case "get":
-                if (raws := self._module.inputs()) is None:
+                if (raw_values := self._module.inputs()) is None:
                     return None
-                known = {key: repr(raws[channel]) for key, channel in self._channels.items() if channel in raws}
+                known = {
+                    key: repr(raw_values[channel]) for key, channel in self._channels.items() if channel in raw_values
+                }
                 fields = {key: known.get(key, "unknown") for key in request.fields}
             case "set":
                 fields = {key: self._set(key, text) for key, text in request.fields.items()}
@@ -38,6 +44,7 @@ class Board:
         return "actuator" if channel in self._module.wiring.written else "sensor" if channel else "unknown"
 
     def _set(self, key: str, text: str) -> str:
+        """Write one output, and return the text that answers it."""
         if self._kind(key) != "actuator":
             return "unknown"
         if math.isnan(raw := number(text)) or not self._module.write(self._channels[key], raw):
@@ -46,7 +53,7 @@ class Board:
 
 
 def serve(link: SerialLink, module: IoModule) -> AbstractAsyncContextManager[None]:
-    board, lines = Board(module), Lines()
+    board, lines = SimulatedBoard(module), LineSplitter()
 
     def received(data: bytes) -> None:
         for line in lines.feed(data):
@@ -54,4 +61,4 @@ def serve(link: SerialLink, module: IoModule) -> AbstractAsyncContextManager[Non
                 pty.send(encode(reply))
 
     pty = Pty(module.wiring.folder / link.device, received)
-    return module.served(pty.appear, pty.unplug)
+    return module.served(pty.open, pty.unplug)

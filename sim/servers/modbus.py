@@ -1,30 +1,172 @@
-"""Serves the simulated rig over Modbus TCP, or RTU on a pty."""
+"""Serves the simulated rig as a Modbus device, over TCP or as RTU on a pseudo-terminal.
+
+`Registers` answers requests, with each channel at the address that the configuration gives it. The rest of the module
+carries frames to and from it.
+"""
 
 import asyncio
-import errno
-import os
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
-from pathlib import Path
+from functools import reduce
+from operator import or_
 from typing import cast
 
+from pymodbus.exceptions import ModbusException
 from pymodbus.framer import FramerRTU, FramerSocket
+from pymodbus.pdu import DecodePDU, ModbusPDU
+from pymodbus.pdu.bit_message import ReadCoilsResponse
+from pymodbus.pdu.register_message import ReadHoldingRegistersResponse
 
-from drivers.base import LinkError
-from drivers.modbus.frames import find_frame
-from drivers.modbus.settings import RtuLink, TcpLink
-from drivers.modbus.tcp import take_frame
+from drivers.channel import Address, Channel
+from drivers.modbus import ModbusLink, RtuLink, TcpLink
+from drivers.modbus.bus import (
+    DEVICE_FAILURE,
+    ILLEGAL_ADDRESS,
+    ILLEGAL_FUNCTION,
+    ILLEGAL_VALUE,
+    NO_TARGET,
+    Refused,
+    take_frame,
+)
+from drivers.modbus.layout import MAX_WORDS_PER_READ, register_of
+from drivers.modbus.rtu import find_frame
 from sim.device import IoModule
-from sim.servers.pty import Pty
-from sim.servers.registers import REQUESTS, Registers
+from sim.servers import Pty, TcpPort
 
+REQUESTS = DecodePDU(is_server=True)
+# These are the functions that are served, and the table that each one uses. Those above 4 are writes.
+_TABLES = {1: "coil", 5: "coil", 15: "coil", 2: "discrete", 3: "holding", 6: "holding", 16: "holding", 4: "input"}
+# A value that lies below a sensor's range by this fraction of the range is reported as a broken wire.
+_BROKEN_WIRE_MARGIN = 0.25
+# An RTU frame has at most this many bytes.
 _LONGEST_FRAME = 256
-_TCP, _RTU = FramerSocket(REQUESTS), FramerRTU(REQUESTS)
-_FUNCTIONS = (1, 2, 3, 4, 5, 6, 15, 16, 17, 22, 23)  # whose length on a serial line is plain
+# RTU requests with these functions are recognised, because the length of their frames is known.
+_FUNCTIONS = (1, 2, 3, 4, 5, 6, 15, 16, 17, 22, 23)
+_TCP_FRAMER = FramerSocket(REQUESTS)
+_RTU_FRAMER = FramerRTU(REQUESTS)
+
+# A cell is one register or bit. It is identified by its device id, its table and its address.
+Cell = tuple[int, str, int]
+
+
+class Registers:
+    """The registers and coils of the simulated devices on one link. This class does no I/O."""
+
+    def __init__(self, link: ModbusLink, module: IoModule) -> None:
+        self._link, self._module, self._channels = link, module, module.wiring.addresses
+        # For each cell, this says which word of which channel it holds. Only the bits of a status word share a cell.
+        self._words: dict[Cell, dict[str, int]] = {}
+        # This holds the words of each output so far, since function 6 writes them one at a time.
+        self._partial: dict[str, list[int]] = {}
+        self._beat = self._beats = 0
+        for key, channel in self._channels.items():
+            register = register_of(channel)
+            device_id = register.device(link.device_id)
+            for index, address in enumerate(register.addresses):
+                self._words.setdefault((device_id, register.table, address), {})[key] = index
+        beat = link.heartbeat
+        self._heartbeat = (beat.device(link.device_id), beat.table, beat.address) if beat else None
+        self.device_ids = {cell[0] for cell in (*self._words, self._heartbeat) if cell}
+
+    def answer(self, device_id: int, payload: bytes) -> bytes | None:
+        """Return the function code and data of the reply to a request, or None if the device stays silent."""
+        if self._module.absent:
+            return None
+        try:
+            return self._answer(device_id, payload)
+        except Refused as refusal:
+            return bytes([payload[0] | 0x80, refusal.code])
+
+    def _answer(self, device_id: int, payload: bytes) -> bytes | None:
+        function = payload[0]
+        if device_id not in self.device_ids:
+            raise Refused(NO_TARGET)
+        if function not in _TABLES or (function in (6, 16) and self._link.write_function not in (None, function)):
+            raise Refused(ILLEGAL_FUNCTION)
+        try:
+            request = REQUESTS.decode(payload)
+        except ModbusException:
+            raise Refused(ILLEGAL_VALUE) from None
+        count = 1 if function in (5, 6) else request.count
+        values: Sequence[int] = request.bits if function in (5, 15) else request.registers
+        if not 1 <= count <= MAX_WORDS_PER_READ or (function > 4 and len(values) < count):
+            raise Refused(ILLEGAL_VALUE)
+        cells = [(device_id, _TABLES[function], request.address + i) for i in range(count)]
+        if not all(cell in self._words or cell == self._heartbeat for cell in cells):
+            raise Refused(ILLEGAL_ADDRESS)
+        if function > 4:
+            self._write(cells, values)
+            return payload[:5]
+        if (words := self._read(cells)) is None:
+            return None
+        reply: ModbusPDU = (
+            ReadCoilsResponse(bits=list(map(bool, words)))
+            if function in (1, 2)
+            else ReadHoldingRegistersResponse(registers=words)
+        )
+        return payload[:1] + REQUESTS.encode(reply)
+
+    def _read(self, cells: list[Cell]) -> list[int] | None:
+        """Return the word in each cell, or None if the device does not reply."""
+        keys = {key for cell in cells for key in self._words.get(cell, ())}
+        raw_values = self._module.outputs()
+        # The inputs are read only if they are asked for, because in lockstep that advances the simulation.
+        if keys - raw_values.keys():
+            if (inputs := self._module.inputs()) is None:
+                return None
+            raw_values |= inputs
+        encoded = {key: _encode(self._channels[key], raw_values[key]) for key in keys}
+        return [
+            self._beat
+            if cell == self._heartbeat
+            else reduce(or_, (encoded[key][index] for key, index in self._words[cell].items()))
+            for cell in cells
+        ]
+
+    def _write(self, cells: list[Cell], values: Sequence[int]) -> None:
+        if any(key not in self._module.wiring.written for cell in cells for key in self._words.get(cell, ())):
+            raise Refused(ILLEGAL_ADDRESS)
+        for cell, value in zip(cells, map(int, values), strict=False):
+            if cell in self._words:
+                ((key, index),) = self._words[cell].items()
+                self._write_word(key, index, value)
+            elif beat := self._link.heartbeat:
+                self._write_heartbeat(value, beat.values)
+
+    def _write_heartbeat(self, value: int, expected: list[int] | None) -> None:
+        """Feed the watchdog. If the device expects fixed words, each of those feeds it; otherwise any change does."""
+        self._beat = value
+        if expected and value in expected:
+            self._beats += 1
+        self._module.beat(self._beats if expected else value)
+
+    def _write_word(self, key: str, index: int, word: int) -> None:
+        """Store one word of an output. The value takes effect when its last word is written."""
+        register = register_of(self._channels[key])
+        words = self._partial.setdefault(key, [0] * register.count)
+        words[index] = word
+        if index == register.count - 1 and not self._module.write(key, register.decode(words)):
+            raise Refused(DEVICE_FAILURE)
+
+
+def _encode(channel: Address, raw: float) -> list[int]:
+    """Return the words that an input module would give for this raw value."""
+    register = register_of(channel)
+    least, most = register.limits
+    if math.isnan(raw):
+        if register.is_integer:
+            raise Refused(DEVICE_FAILURE)
+        return register.encode(raw)
+    # A converter saturates at the ends of its span. Far below it, a module reports a broken wire by its highest count.
+    if isinstance(channel, Channel) and raw < least:
+        low, high = channel.range
+        raw = most if channel.from_raw(raw) < low - _BROKEN_WIRE_MARGIN * (high - low) else raw
+    return register.encode(min(max(raw, least), most))
 
 
 def _rtu_line(registers: Registers, send: Callable[[bytes], None]) -> Callable[[bytes], None]:
-    """Returns what takes the line's bytes."""
+    """Return a function that takes the bytes from a serial line, and answers each complete request through `send`."""
     buffer = b""
 
     def received(data: bytes) -> None:
@@ -34,12 +176,14 @@ def _rtu_line(registers: Registers, send: Callable[[bytes], None]) -> Callable[[
             device_id, payload = buffer[found[0]], buffer[found[0] + 1 : found[1] - 2]
             buffer = buffer[found[1] :]
             if device_id in registers.device_ids and (reply := registers.answer(device_id, payload)):
-                send(_RTU.encode(reply, device_id, 0))
+                send(_RTU_FRAMER.encode(reply, device_id, 0))
 
     return received
 
 
-class _Client(asyncio.Protocol):
+class _ClientConnection(asyncio.Protocol):
+    """One client's TCP connection. With the RTU framer it acts as a gateway that forwards serial frames unchanged."""
+
     def __init__(self, registers: Registers, transports: set[asyncio.Transport], framer: str) -> None:
         self._registers, self._transports, self._buffer = registers, transports, bytearray()
         self._gateway = _rtu_line(registers, lambda data: self._transport.write(data)) if framer == "rtu" else None
@@ -58,48 +202,26 @@ class _Client(asyncio.Protocol):
         self._buffer += data
         try:
             while not self._transport.is_closing() and (frame := take_frame(self._buffer)):
-                device_id, number, payload = frame
+                device_id, transaction_id, payload = frame
                 if reply := self._registers.answer(device_id, payload):
-                    self._transport.write(_TCP.encode(reply, device_id, number))
+                    self._transport.write(_TCP_FRAMER.encode(reply, device_id, transaction_id))
         except ValueError:
             self._transport.abort()
 
 
-class _TcpPort:
-    def __init__(self, link: TcpLink, folder: Path, registers: Registers) -> None:
-        if not link.is_local(folder):
-            raise ValueError(f'link.host: the simulator serves on loopback only, not {link.host}; use "127.0.0.1"')
-        self._link, self._address, self._registers = link, link.address(folder), registers
-        self._server: asyncio.Server | None = None
-        self._transports: set[asyncio.Transport] = set()
-
-    async def appear(self) -> None:
-        if self._server:
-            return
-        host = "127.0.0.1" if self._link.host == "localhost" else self._link.host
-        try:
-            self._server = await asyncio.get_running_loop().create_server(
-                lambda: _Client(self._registers, self._transports, self._link.framer), host, self._link.port
-            )
-        except OSError as error:
-            if error.errno == errno.EADDRINUSE:
-                cause = "the port is already in use, perhaps by another `wdpc sim`. Stop that, or change link.port."
-            else:
-                cause = f"{os.strerror(error.errno or errno.EINVAL)}. Use 127.0.0.1 and a link.port above 1023."
-            raise LinkError(f"cannot serve on {self._address}: {cause}") from None
-
-    def vanish(self) -> None:
-        if self._server:
-            self._server.close()
-        self._server = None
-        for transport in list(self._transports):
-            transport.abort()
-
-
 def serve(link: TcpLink | RtuLink, module: IoModule) -> AbstractAsyncContextManager[None]:
     registers, folder = Registers(link, module), module.wiring.folder
-    if isinstance(link, TcpLink):
-        port = _TcpPort(link, folder, registers)
-        return module.served(port.appear, port.vanish)
-    pty: Pty = Pty(folder / link.device, _rtu_line(registers, lambda data: pty.send(data)))
-    return module.served(pty.appear, pty.unplug)
+    if isinstance(link, RtuLink):
+        pty: Pty = Pty(folder / link.device, _rtu_line(registers, lambda data: pty.send(data)))
+        return module.served(pty.open, pty.unplug)
+    if not link.is_local(folder):
+        raise ValueError(f'link.host: the simulator serves on loopback only, not {link.host}; use "127.0.0.1"')
+    connections: set[asyncio.Transport] = set()
+    port = TcpPort(link.host, link.port, "link.port", lambda: _ClientConnection(registers, connections, link.framer))
+
+    def close() -> None:
+        port.close()
+        for connection in list(connections):
+            connection.abort()
+
+    return module.served(port.open, close)

@@ -1,9 +1,12 @@
-"""The simulated rig as an OPC UA server. Every variable is a Double, or an array of them."""
+"""Serves the simulated rig as an OPC UA server. Every variable is a Double, or an array of Doubles.
+
+asyncua's server does the protocol. Two of its parts are replaced: its attribute service, so that values come from the
+simulated device, and its listener, so that faults can drop replies and connections.
+"""
 
 import asyncio
 import contextlib
 import hmac
-import os
 from collections.abc import AsyncIterator
 from typing import Any
 
@@ -12,15 +15,16 @@ from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.crypto.security_policies import SecurityPolicyFactory, SecurityPolicyNone
 from asyncua.server.binary_server_asyncio import OPCUAProtocol
 
-from drivers.base import LinkError
-from drivers.opcua.identity import load_password
-from drivers.opcua.node_id import parse_node
+from drivers.opcua import OpcUaLink, parse_node
+from drivers.opcua.security import load_password
 from drivers.opcua.session import silence_library
-from drivers.opcua.settings import OpcUaLink
 from sim.device import IoModule
+from sim.servers import TcpPort
 
+# A configured array index may be at most this, since the whole array is built for every read.
 _LONGEST_ARRAY = 10_000
-_UNANSWERED = ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadTimeout))  # marks a reply that is not to be sent
+# This value marks a reply that must not be sent, because the device is simulating a time-out.
+_UNANSWERED = ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadTimeout))
 
 
 @contextlib.asynccontextmanager
@@ -41,7 +45,7 @@ async def serve(link: OpcUaLink, module: IoModule) -> AsyncIterator[None]:
     server.set_identity_tokens([ua.UserNameIdentityToken if link.user else ua.AnonymousIdentityToken])
     await server.init()
     await _Variables(server, module).add(link.heartbeat)
-    # The library's own listener gives way at once to one that can lose replies and go away.
+    # asyncua cannot start without its own listener, so that one gets a spare port and is stopped at once.
     server.socket_address = ("127.0.0.1", 0)
     await server.start()
     await server.bserver.stop()
@@ -54,6 +58,8 @@ async def serve(link: OpcUaLink, module: IoModule) -> AsyncIterator[None]:
 
 
 class _Users:
+    """Accepts only the configured login, or only anonymous clients if there is none."""
+
     def __init__(self, name: str | None, password: str | None) -> None:
         self._name, self._password = name, (password or "").encode()
 
@@ -63,19 +69,22 @@ class _Users:
 
 
 class _Variables:
-    """Takes the place of the server's attribute service for the rig's values, a whole request at a time."""
+    """Replaces the server's attribute service, so that the rig's variables are read from and written to the device."""
 
     def __init__(self, server: Any, module: IoModule) -> None:
         self._server, self._module = server, module
-        self._stored = server.iserver.attribute_service
-        self._keys: dict[Any, dict[int | None, str]] = {}  # by node, and by index within it: the dotted key
+        self._original_service = server.iserver.attribute_service
+        # This holds each channel's dotted key, by its node and then by its array index, which is None for a scalar.
+        self._keys: dict[Any, dict[int | None, str]] = {}
 
     async def add(self, heartbeat: str | None) -> None:
+        """Create a variable for every channel and for the heartbeat, and take over the attribute service."""
         wiring = self._module.wiring
         texts = {key: each.node for key, each in wiring.addresses.items()} | {"heartbeat": heartbeat}
         names = {key: parse_node(text) for key, text in texts.items() if text}
         indices = [name.namespace for name in names.values() if isinstance(name.namespace, int)]
         uris = await self._server.get_namespace_array()
+        # Made-up namespaces are added until every configured namespace index exists.
         uris += [f"urn:wdpc:sim:{index}" for index in range(len(uris), max(indices, default=0) + 1)]
         await self._server.nodes.namespace_array.write_value(uris)
         folder = await self._server.nodes.objects.add_folder(ua.NodeId("wdpc sim", 1), "1:Rig")
@@ -95,41 +104,42 @@ class _Variables:
         self._server.iserver.attribute_service = self
 
     def read(self, request: Any) -> list[Any]:
-        results, raws = self._stored.read(request), self._module.outputs()
-        for place, item in enumerate(request.NodesToRead):
+        results, raw_values = self._original_service.read(request), self._module.outputs()
+        for position, item in enumerate(request.NodesToRead):
             keys = self._keys.get(item.NodeId, {}) if item.AttributeId == ua.AttributeIds.Value else {}
             if not keys or "heartbeat" in keys.values():
                 continue
-            if not raws.keys() >= set(keys.values()):
+            # The inputs are read only if they are asked for, because in lockstep that advances the simulation.
+            if not raw_values.keys() >= set(keys.values()):
                 if (inputs := self._module.inputs()) is None:
                     return [_UNANSWERED] * len(results)
-                raws |= inputs
+                raw_values |= inputs
             if None in keys:
-                results[place] = ua.DataValue(raws[keys[None]])
+                results[position] = ua.DataValue(raw_values[keys[None]])
             else:
-                indices = (
-                    [int(item.IndexRange)]
-                    if item.IndexRange
-                    else range(max(map(int, filter(None, keys)), default=0) + 1)
-                )
-                results[place] = ua.DataValue([raws.get(keys.get(index, ""), 0.0) for index in indices])
+                length = max(index or 0 for index in keys) + 1
+                indices = [int(item.IndexRange)] if item.IndexRange else range(length)
+                results[position] = ua.DataValue([raw_values.get(keys.get(index, ""), 0.0) for index in indices])
         return list(results)
 
     async def write(self, request: Any, user: Any) -> list[Any]:
-        statuses = await self._stored.write(request, user)  # judges permission and type
-        for place, item in enumerate(request.NodesToWrite):
+        # The original service checks the permission and the data type.
+        statuses = await self._original_service.write(request, user)
+        for position, item in enumerate(request.NodesToWrite):
             key = self._keys.get(item.NodeId, {}).get(int(item.IndexRange) if item.IndexRange else None)
-            if not key or item.AttributeId != ua.AttributeIds.Value or not statuses[place].is_good():
+            if not key or item.AttributeId != ua.AttributeIds.Value or not statuses[position].is_good():
                 continue
             raw = item.Value.Value.Value[0] if item.IndexRange else item.Value.Value.Value
             if key == "heartbeat":
                 self._module.beat(raw)
             elif not (key in self._module.wiring.written and isinstance(raw, float) and self._module.write(key, raw)):
-                statuses[place] = ua.StatusCode(ua.StatusCodes.BadDeviceFailure)
+                statuses[position] = ua.StatusCode(ua.StatusCodes.BadDeviceFailure)
         return list(statuses)
 
 
-class _Connection(OPCUAProtocol):  # type: ignore[misc]
+class _ClientConnection(OPCUAProtocol):  # type: ignore[misc]
+    """One client's connection, which drops replies or closes when the device has a fault."""
+
     module: IoModule
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -151,35 +161,27 @@ class _Connection(OPCUAProtocol):  # type: ignore[misc]
 
 
 class _Listener:
+    """Accepts connections for the server, and can close them all to simulate a lost link."""
+
     def __init__(self, server: Any, link: OpcUaLink, module: IoModule) -> None:
-        self._server, self._link, self._module = server, link, module
-        self._socket: asyncio.Server | None = None
-        self._connections: list[_Connection] = []
+        self._server, self._module = server, module
+        self._port = TcpPort(link.host, link.port, "link.url", self._connection)
+        self._connections: list[_ClientConnection] = []
         self._closing: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
+        # asyncua adds a task to this list for each connection that closes, and leaves it to its owner to remove them.
         self._closing[:] = [task for task in self._closing if not task.done()]
-        if self._socket:
-            return
-        host = "127.0.0.1" if self._link.host == "localhost" else self._link.host
-        try:
-            self._socket = await asyncio.get_running_loop().create_server(self._connection, host, self._link.port)
-        except OSError as error:
-            raise LinkError(
-                f"cannot listen at {self._link.endpoint}: {os.strerror(error.errno or 0)}. "
-                "Stop the program that holds the port, or choose another in link.url"
-            ) from None
+        await self._port.open()
 
     def close(self) -> None:
-        if self._socket:
-            self._socket.close()
-        self._socket = None
+        self._port.close()
         for connection in list(self._connections):
             connection.transport.abort()
 
-    def _connection(self) -> _Connection:
+    def _connection(self) -> _ClientConnection:
         server = self._server
         plain = [SecurityPolicyFactory(SecurityPolicyNone, ua.MessageSecurityMode.None_)]
-        connection = _Connection(server.iserver, plain, self._connections, self._closing, server.limits)
+        connection = _ClientConnection(server.iserver, plain, self._connections, self._closing, server.limits)
         connection.module = self._module
         return connection

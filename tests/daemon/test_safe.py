@@ -72,7 +72,7 @@ def test_it_does_not_claim_success_against_another_configurations_daemon(bench, 
     bench.pumping()
     copy = bench.path.with_name("copy.toml")
     copy.write_text('[rig]\nstate_dir = "elsewhere"\n' + bench.path.read_text())
-    monkeypatch.setattr(safe, "_PATIENCE", 0)
+    monkeypatch.setattr(safe, "_DAEMON_WAIT_SECONDS", 0)
     assert "another configuration" in safe.make_safe(load_config(copy)).danger
 
 
@@ -169,7 +169,7 @@ def test_silent_links_share_one_time_limit(tmp_path, monkeypatch):
     from controller.daemon import safe
 
     monkeypatch.setattr(safe, "SAFE_SECONDS", 0)
-    monkeypatch.setattr(safe, "_LEAST_WRITE", 1)
+    monkeypatch.setattr(safe, "_MIN_WRITE_SECONDS", 1)
     with ExitStack() as held:
         text = '[sensors.level]\nrange = [0, 90]\nnode = "i=1"\nlink = "a"\n'
         for name in "abc":

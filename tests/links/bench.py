@@ -12,8 +12,7 @@ from drivers.base import LinkError
 from drivers.links import make_driver
 from sim.device import Device
 from sim.rig import SimulatedRig
-from sim.servers import serve
-from sim.servers.pty import Pty
+from sim.servers import Pty, serve
 from tests.support import free_port
 
 AMPLE = 20.0  # a time-out that only a broken link reaches

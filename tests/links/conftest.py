@@ -58,5 +58,5 @@ def brief_probe(monkeypatch, no_quiet_time):
     """A probe in this process then keeps its time-outs, but hardly waits between its cycles."""
     monkeypatch.setattr(probe, "_LONGEST_PAUSE", 0.1)
     monkeypatch.setattr(survey, "_NOISE_PAUSE", 0.0)
-    monkeypatch.setattr(survey, "LONGEST_CALL", 0.6)
-    monkeypatch.setattr(connection, "_DEAF_SECONDS", 0.1)
+    monkeypatch.setattr(survey, "MAX_CALL_SECONDS", 0.6)
+    monkeypatch.setattr(connection, "_INITIAL_SILENCE_SECONDS", 0.1)

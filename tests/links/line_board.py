@@ -3,11 +3,11 @@
 import asyncio
 
 from drivers.base import Wiring
-from drivers.channel import Channel, Output
-from drivers.line.protocol import Frame, Lines, decode, encode
-from drivers.line.settings import SerialLink
+from drivers.channel import ActuatorChannel, Channel
+from drivers.line import SerialLink
+from drivers.line.protocol import Frame, LineSplitter, decode, encode
 from drivers.links import make_driver
-from sim.servers.pty import Pty
+from sim.servers import Pty
 
 PATIENCE = 30  # seconds, for a call that should succeed
 
@@ -16,7 +16,7 @@ def line_driver(path, sensors=None, actuators=None):
     """Channels are given by their keys; a level and a pump by default."""
     wiring = Wiring(
         {name: Channel(**{"range": (-1, 90), **table}) for name, table in (sensors or {"level": {}}).items()},
-        {name: Output(**{"range": (0, 22), **table}) for name, table in (actuators or {"pump": {}}).items()},
+        {name: ActuatorChannel(**{"range": (0, 22), **table}) for name, table in (actuators or {"pump": {}}).items()},
         path.parent,
     )
     link = SerialLink(type="serial", device=path.name)
@@ -33,7 +33,7 @@ class ScriptedBoard:
 
     def __init__(self, path):
         self.path, self.requests, self.script, self.level = path, [], self.healthy, "12.5"
-        self.pty, self._lines = Pty(path, self._received), Lines()
+        self.pty, self._lines = Pty(path, self._received), LineSplitter()
 
     def healthy(self, request):
         if request.verb == "hello":

@@ -3,7 +3,7 @@
 import random
 import resource
 
-from drivers.line.protocol import MOST_BYTES, Frame, Lines, checksum, decode, encode, number
+from drivers.line.protocol import MAX_LINE_BYTES, Frame, LineSplitter, checksum, decode, encode, number
 
 _NASTY = [b"\n", b"\r", b"*", b" ", b"=", b"\0", b"\xff", b"9" * 300, b" a" * 110, b"1e", b"-", b"."]
 
@@ -24,7 +24,7 @@ def sealed(body):
 def main():
     resource.setrlimit(resource.RLIMIT_AS, (128 << 20,) * 2)
     resource.setrlimit(resource.RLIMIT_CPU, (30,) * 2)
-    dice, lines, accepted = random.Random(0), Lines(), 0
+    dice, lines, accepted = random.Random(0), LineSplitter(), 0
     for count in range(10_000):
         whole = encode(Frame(f"{count:x}", "ok", {"level": repr(dice.uniform(-1, 90)), "upper": "nan"}))
         for line in lines.feed(damaged(dice, whole) + sealed(damaged(dice, whole[1:-6]))):
@@ -34,7 +34,7 @@ def main():
                 assert all(isinstance(number(text), float) for text in frame.fields.values())
     for _ in range(160):  # more than the cap, and no line end in it
         assert lines.feed(b"x" * (1 << 20)) == []
-    assert len(lines.pending) <= MOST_BYTES + 1
+    assert len(lines.pending) <= MAX_LINE_BYTES + 1
     print(accepted)
 
 

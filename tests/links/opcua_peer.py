@@ -6,9 +6,9 @@ import subprocess
 from contextlib import asynccontextmanager, suppress
 
 from drivers.base import Wiring
-from drivers.channel import Channel, Output
+from drivers.channel import ActuatorChannel, Channel
 from drivers.links import make_driver
-from drivers.opcua.settings import OpcUaLink
+from drivers.opcua import OpcUaLink
 from tests.support import ROOT, free_port, need, need_program
 
 PEER = ROOT / "tests" / "peers" / "opcua"
@@ -77,7 +77,7 @@ class Peer:
         actuators = actuators or {"pump": {"node": node("Double")}}
         wiring = Wiring(
             {name: Channel(**{"range": (-1, 90), **table}) for name, table in sensors.items()},
-            {name: Output(**{"range": (0, 22), **table}) for name, table in actuators.items()},
+            {name: ActuatorChannel(**{"range": (0, 22), **table}) for name, table in actuators.items()},
             self.folder,
         )
         link = OpcUaLink(type="opcua", url=f"opc.tcp://127.0.0.1:{port or self.port}", **keys)

@@ -13,11 +13,11 @@ from controller.daemon import link as rig_link
 from controller.daemon.link import RigLink
 from controller.errors import UserError
 from drivers.base import LinkError
-from drivers.channel import Output
+from drivers.channel import ActuatorChannel
 from drivers.links import LINKS
-from drivers.modbus.layout import encode_command, encode_singly
+from drivers.modbus.layout import encode_command, encode_for_function_6
 from drivers.readback import Proof
-from sim.servers.registers import Registers
+from sim.servers.modbus import Registers
 from tests.links.bench import AMPLE, Bench, in_loop, rig_text, values
 from tests.links.rigs import in_thread, recorded_rows
 from tests.support import wait_for
@@ -79,7 +79,7 @@ async def test_a_device_that_says_it_is_starting_is_waited_for_longest(tmp_path,
         link = RigLink(bench.config)
         await link.connect()
         for warm_up, waits in ((math.inf, True), (0, waits_on)):
-            monkeypatch.setattr(rig_link, "_WARM_UP", warm_up)
+            monkeypatch.setattr(rig_link, "_WARM_UP_SECONDS", warm_up)
             await link.read()
             assert (f"exception {code}" in link.starting) is waits
         codes[0] = 0
@@ -94,7 +94,7 @@ async def test_a_device_that_says_it_is_starting_is_waited_for_longest(tmp_path,
 @pytest.mark.parametrize("first", [math.nan, 500.0])
 @in_loop
 async def test_first_readings_that_cannot_be_used_are_waited_out(tmp_path, monkeypatch, kind, first):
-    monkeypatch.setattr(rig_link, "_WARM_UP", math.inf)
+    monkeypatch.setattr(rig_link, "_WARM_UP_SECONDS", math.inf)
     bench = Bench(kind, tmp_path)
     async with bench.served():
         link = RigLink(bench.config, math.inf)
@@ -135,9 +135,9 @@ def single_writes(register, old, new):
 )
 def test_function_6_leaves_nothing_on_the_device_but_the_old_command_and_the_new(commands, layout, order):
     register = {"table": "holding", "address": 0, "type": layout[0], "word_order": order}
-    pump = Output(range=(0, 22), scale=layout[1], register=register)
+    pump = ActuatorChannel(range=(0, 22), scale=layout[1], register=register)
     foreign = encode_command(pump, commands[0])
-    old, new = (encode_singly(pump, encode_command(pump, each), safe=False) for each in commands)
+    old, new = (encode_for_function_6(pump, encode_command(pump, each), safe=False) for each in commands)
     assert set(single_writes(pump.modbus, old, new)) <= {pump.modbus.decode(old), pump.modbus.decode(new)}
     assert pump.from_raw(pump.modbus.decode(new)) == pytest.approx(commands[1], abs=0.25)
     assert all(0 <= pump.from_raw(raw) <= 22 for raw in single_writes(pump.modbus, foreign, new))

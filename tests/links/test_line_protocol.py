@@ -5,7 +5,7 @@ import sys
 from hypothesis import given
 from hypothesis import strategies as st
 
-from drivers.line.protocol import KEY, MOST_BYTES, MOST_KEYS, Frame, Lines, checksum, decode, encode, number
+from drivers.line.protocol import KEY, MAX_FIELDS, MAX_LINE_BYTES, Frame, LineSplitter, checksum, decode, encode, number
 from tests.links.line_fuzz import sealed
 from tests.support import ROOT
 
@@ -16,7 +16,7 @@ REPLY = encode(Frame("0000002a", "ok", {"level": "12.345"}))
 
 
 def frames(*pieces):
-    lines = Lines()
+    lines = LineSplitter()
     return [frame for piece in pieces for frame in map(decode, lines.feed(piece)) if frame]
 
 
@@ -32,7 +32,7 @@ def test_numbers_arrive_exactly_after_any_rubbish_and_however_the_stream_is_cut(
 
 
 def test_the_longest_request_fits_a_line():
-    fields = {str(i) * 24: repr(-2.2250738585072014e-308) for i in range(MOST_KEYS)}
+    fields = {str(i) * 24: repr(-2.2250738585072014e-308) for i in range(MAX_FIELDS)}
     assert frames(encode(Frame("ffffffff", "set", fields)))[0].fields == fields
 
 
@@ -43,7 +43,7 @@ def test_no_lost_or_changed_byte_gives_another_reading():
 
 
 def test_an_overlong_line_or_a_key_given_twice_is_no_frame():
-    longest = sealed(b"1 ok a=".ljust(MOST_BYTES - 5, b"0"))
+    longest = sealed(b"1 ok a=".ljust(MAX_LINE_BYTES - 5, b"0"))
     assert frames(longest)
     assert not frames(longest[:-1], b"0\n")
     assert not frames(sealed(b"1 ok a=1 a=2"))

@@ -12,7 +12,7 @@ from pymodbus.pdu.register_message import ReadInputRegistersRequest, WriteSingle
 
 from drivers.base import LinkError
 from drivers.modbus import stream
-from drivers.modbus.frames import Ledger, markers
+from drivers.modbus.rtu import PendingRequests, markers
 from tests.links.bench import AMPLE, BRIEF, Bench, in_loop, reconnect, values
 
 COMMANDS = {"pump": 7.25, "valve": 40.0}
@@ -127,13 +127,13 @@ async def test_a_device_that_ignores_what_it_cannot_serve_catches_up_at_once(tmp
 @given(st.lists(st.sampled_from(["read", "write", "answer", "answer", "lose"]), min_size=20, max_size=80))
 @settings(max_examples=300)
 def test_whatever_is_delayed_or_lost_a_read_gets_its_own_reply(steps):
-    ledger, backlog = Ledger(), []
+    ledger, backlog = PendingRequests(), []
     for step in steps:
         if step in ("read", "write"):
             request = ReadInputRegistersRequest(count=2, dev_id=1)
             if step == "write":
                 request = WriteSingleRegisterRequest(registers=[7], dev_id=1)
-            elif ledger.owes_like(request):
+            elif ledger.could_confuse(request):
                 request = markers(request)[len(backlog) % 2]
             ledger.add(request, math.inf)
             backlog.append(request)
@@ -174,7 +174,7 @@ async def test_a_malformed_tcp_reply_is_no_reading(tmp_path, spoil, cause):
 
 @in_loop
 async def test_a_dead_tcp_connection_is_given_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(stream, "_DEAF_SECONDS", 0.0)
+    monkeypatch.setattr(stream, "_INITIAL_SILENCE_SECONDS", 0.0)
     bench = Bench("modbus-tcp", tmp_path)
     async with bench.relayed() as driver:
         bench.relay.deaf = True

@@ -120,7 +120,7 @@ def test_what_cannot_work_is_refused(old, new, says):
 
 
 def test_a_broadcast_id_is_refused_on_a_serial_line():
-    with pytest.raises(UserError, match=r"link\.device_id: 0 is no single device"):
+    with pytest.raises(UserError, match=r"link\.device_id: 0 is not the id of a single device"):
         parse('device = "5020"', 'device = "rig.tty"\ndevice_id = 0', "modbus-rtu")
 
 

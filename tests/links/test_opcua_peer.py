@@ -132,7 +132,7 @@ def test_a_good_answer_confirms_nothing_while_the_value_stays(peer, monkeypatch,
         finally:
             await link.close()
 
-    for name in ("_DEAF_SECONDS", "_LONGEST_POLL", "_SCAN_AT_THE_END"):
+    for name in ("_INITIAL_SILENCE_SECONDS", "_MAX_POLL_SECONDS", "_FINAL_SCAN_SECONDS"):
         monkeypatch.setattr(connection, name, 0)
     peer.state(answer=answer, status=status)
     with pytest.raises(LinkError, match="pump reads back as 10, although 0 was written"):

@@ -64,7 +64,7 @@ def test_neither_the_wire_nor_a_log_shows_a_secret_or_a_node(peer, caplog):
         ({"certificate_file": "stranger.der", "private_key_file": "stranger.key"}, "trusted certificates"),
         ({"private_key_file": "stranger.key"}, "not the key of client.der"),
         ({"private_key_file": "password"}, "must be an RSA key"),
-        ({"certificate_file": "password"}, "is no certificate"),
+        ({"certificate_file": "password"}, "is not a certificate"),
         (dict.fromkeys(["certificate_file", "private_key_file", "server_certificate_file"]), "needs encryption"),
     ],
 )
@@ -118,7 +118,7 @@ def test_a_read_outlasts_a_slow_renewal_on_a_server_whose_clock_is_behind(peer, 
 
     original = SecureConnection.set_channel
     monkeypatch.setattr(SecureConnection, "set_channel", set_channel)
-    monkeypatch.setattr(opcua_driver, "_WHILE_RENEWING", PATIENCE)
+    monkeypatch.setattr(opcua_driver, "_RENEWAL_CALL_SECONDS", PATIENCE)
     asyncio.run(job())
 
 

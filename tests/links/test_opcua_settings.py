@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from controller.config.load import parse_config
 from controller.errors import UserError
 from drivers.channel import Channel
-from drivers.opcua.node_id import NodeName, parse_node
-from drivers.opcua.values import fit
+from drivers.opcua import NodeName, parse_node
+from drivers.opcua.nodes import fit_to_type
 from tests.support import ROOT
 
 EXAMPLE = ROOT / "config" / "opcua.toml"
@@ -38,7 +38,7 @@ def changed(old, new):
         (URL, URL + '\npassword = "s3cret"', "link.password: unknown key; did you mean password_file"),
         (URL, URL + '\nuser = "me"', "user and password_file go together"),
         (URL, URL + '\ncertificate_file = "a"\nprivate_key_file = "b"', "add server_certificate_file"),
-        (URL, URL + '\nheartbeat = "Beat"', "link.heartbeat: 'Beat' is no node id"),
+        (URL, URL + '\nheartbeat = "Beat"', "link.heartbeat: 'Beat' is not a node id"),
         (URL, URL + '\nheartbeat = "nsu=urn:wdpc:rig;s=Pump"', "actuators.pump.node: the same node as link.heartbeat"),
         ("s=Level", "s=Pump", "sensors.level.node: the same node as actuators.pump.node"),
         ('node = "nsu=urn:wdpc:rig;s=Level"', "", "sensors.level.node: missing"),
@@ -89,7 +89,7 @@ def test_node_ids(text, namespace, identifier):
 
 @pytest.mark.parametrize("text", ["", "Level", "ns=2;s=", "ns=65536;i=1", "i=-1", "i=4294967296", "g=1", "b=!", "ns=2"])
 def test_what_is_no_node_id(text):
-    with pytest.raises(ValueError, match="is no node id"):
+    with pytest.raises(ValueError, match="is not a node id"):
         parse_node(text)
 
 
@@ -102,7 +102,7 @@ def test_what_is_no_node_id(text):
 def test_rounding_is_near_and_never_leaves_the_range(kind, low, scale, share):
     channel = Channel(range=(low, low + 7.1), scale=scale, offset=0.7)
     value = low + 7.1 * share
-    raw, held = fit(value, channel, kind)
+    raw, held = fit_to_type(value, channel, kind)
     assert low <= held <= low + 7.1
     assert held == pytest.approx(channel.from_raw(raw), abs=1e-10)
     assert held == pytest.approx(value, abs=abs(scale) if "Int" in kind else 1e-5)
@@ -113,4 +113,4 @@ def test_rounding_is_near_and_never_leaves_the_range(kind, low, scale, share):
 @pytest.mark.parametrize(("value", "kind"), [(-1, "UInt16"), (256, "Byte"), (float("nan"), "Double"), (301, "Float")])
 def test_what_does_not_fit_is_refused(value, kind):
     with pytest.raises(ValueError, match=r"cannot hold|outside range"):
-        fit(value, Channel(range=(-1, 300)), kind)
+        fit_to_type(value, Channel(range=(-1, 300)), kind)

@@ -8,7 +8,7 @@ import pytest
 
 from controller.daemon.link import RigLink
 from drivers import connection
-from drivers.channel import Output
+from drivers.channel import ActuatorChannel
 from drivers.links import LINKS
 from drivers.readback import OutputMonitor, Proof
 from tests.links.bench import Bench, in_loop
@@ -22,7 +22,7 @@ every_link = pytest.mark.parametrize("kind", LINKS)
 
 def follow(device, commands=MOVES, found=0.0):
     """The monitor's verdicts on a device that is given the commands so far, and returns what it holds."""
-    monitor, verdicts = OutputMonitor("pump", Output(range=(0, 22)), 0.0, lag=2), []
+    monitor, verdicts = OutputMonitor("pump", ActuatorChannel(range=(0, 22)), 0.0, lag=2), []
     monitor.read(found)
     for count, value in enumerate(commands, 1):
         monitor.sent(value)
@@ -99,10 +99,10 @@ async def cycles(link, commands, count, enable=True):
 
 @pytest.fixture
 def brief(monkeypatch, no_quiet_time):
-    monkeypatch.setattr(connection, "_LONGEST_POLL", 0.0)
-    monkeypatch.setattr(connection, "_SCAN", 0.0)
-    monkeypatch.setattr(connection, "_SCAN_AT_THE_END", 0.0)
-    monkeypatch.setattr(connection, "_DEAF_SECONDS", 0.0)
+    monkeypatch.setattr(connection, "_MAX_POLL_SECONDS", 0.0)
+    monkeypatch.setattr(connection, "_SCAN_SECONDS", 0.0)
+    monkeypatch.setattr(connection, "_FINAL_SCAN_SECONDS", 0.0)
+    monkeypatch.setattr(connection, "_INITIAL_SILENCE_SECONDS", 0.0)
 
 
 @every_link
@@ -207,8 +207,8 @@ async def test_a_write_that_the_next_scan_undoes_is_not_confirmed(tmp_path, monk
             await asyncio.sleep(0.05)
             bench.device.commands["pump"] = 12.0
 
-    monkeypatch.setattr(connection, "_LONGEST_POLL", 0.0)
-    monkeypatch.setattr(connection, "_DEAF_SECONDS", 0.0)
+    monkeypatch.setattr(connection, "_MAX_POLL_SECONDS", 0.0)
+    monkeypatch.setattr(connection, "_INITIAL_SILENCE_SECONDS", 0.0)
     bench, plc = Bench("modbus-tcp", tmp_path), asyncio.create_task(scan())
     async with bench.served():
         link = RigLink(bench.config)

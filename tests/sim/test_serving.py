@@ -10,8 +10,8 @@ import pytest
 from drivers.base import LinkError
 from drivers.port import is_pty
 from sim.device import IoModule
-from sim.servers.pty import Pty
-from sim.servers.registers import Registers
+from sim.servers import Pty
+from sim.servers.modbus import Registers
 from tests.links.bench import Bench, in_loop
 from tests.support import ROOT, free_port, wait_for, wdpc
 
