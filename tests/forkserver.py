@@ -89,12 +89,14 @@ def _build_validators(table):
 
 def _preload():
     """Do the work that every command shares, so that the forks inherit it."""
+    from drivers.table import ConfigTable
+
     for package in map(importlib.import_module, _PACKAGES):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             if not module.name.endswith("__main__"):
                 importlib.import_module(module.name)
     importlib.import_module("scipy.ndimage")
-    _build_validators(importlib.import_module("drivers.table").Table)
+    _build_validators(ConfigTable)
     gc.freeze()
 
 

@@ -4,7 +4,6 @@ The catalogue is the folder `config/rigs`: a configuration for each kind of rig 
 """
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,15 +13,14 @@ from controller.config.model import Config
 from controller.config.tables import CollectTable
 from controller.data.dataset import Dataset
 from controller.experiment.excitation import Excitation
+from controller.files import shipped_path
 from controller.lab.rollout import Trace, rollout
 from controller.loop.cycle import Request, Row
 from controller.loop.modes import Mode
 from controller.study.tasks import vary
 from sim.rig import SimulatedRig
 
-_PACKAGE = Path(__file__).parent.parent
-# A wheel carries the catalogue inside the package, and a checkout has it beside the package.
-CATALOGUE_FOLDER = (_PACKAGE / "_shipped" if (_PACKAGE / "_shipped").exists() else _PACKAGE.parent) / "config" / "rigs"
+CATALOGUE_FOLDER = shipped_path("config/rigs")
 RIG_NAMES = sorted(path.stem for path in CATALOGUE_FOLDER.glob("*.toml"))
 
 # The experiment ends by itself. This number of cycles only bounds the simulation.

@@ -32,7 +32,7 @@ def four_steps(random):
 @pytest.mark.parametrize("make_input", [smooth_input, eight_steps, four_steps])
 def test_the_default_preset_does_no_worse_than_the_pid_preset(make_input):
     config = small_rig(pump_gain=0.2126, start_input=7.0, seed=SEED)
-    data = tasks.record(config, make_input(np.random.default_rng(SEED)).u).on(config)
+    data = tasks.record(config, make_input(np.random.default_rng(SEED))).on(config)
     # A pump at 6.04 V holds the tour's first level of 5 cm.
     config = tasks.vary(with_fresh_noise(config), sensors={"level": {"setpoint": TOUR}}, sim={"start_input": 6.04})
     default = rollout(config, data, 480, steady=True)
