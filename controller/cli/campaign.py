@@ -1,4 +1,4 @@
-"""`wdpc campaign`"""
+"""`wdpc campaign` compares controllers on a rig. This module checks their data, and says how the campaign went."""
 
 import argparse
 import math
@@ -7,62 +7,102 @@ from pathlib import Path
 
 from controller.cli.options import add_config, add_pace, positive_integer
 from controller.cli.pumping import load_for_pumping
+from controller.config.model import Config
+from controller.daemon.run import Outcome
 from controller.daemon.signals import hold_signals
+from controller.data.load import Loaded, load_for
 from controller.errors import JobError
+from controller.experiment.campaign import Campaign, check_campaign_config
+from controller.experiment.latch import Tripped, how_to_reset, refuse_if_tripped
+from controller.progress import duration
+from controller.report.campaign_report import cautions, summary_table
+from controller.study.check import checked_data
 
-EXAMPLE = """\
-wdpc campaign rig.toml --repeats 4 --out tuesday
-wdpc campaign rig.toml --lockstep   # against `wdpc sim --lockstep`"""
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def define_campaign(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "wdpc campaign rig.toml --repeats 4 --out tuesday\n"
+        "wdpc campaign rig.toml --lockstep   # against `wdpc sim --lockstep`"
+    )
     add_config(parser)
-    add = parser.add_argument
-    add("--repeats", metavar="N", type=positive_integer, default=3, help="runs of each controller (default: 3)")
-    add("--out", metavar="DIR", type=Path, help="for the results, or to go on with (default: campaign, beside CONFIG)")
+    parser.add_argument(
+        "--repeats", metavar="N", type=positive_integer, default=3, help="runs of each controller (default: 3)"
+    )
+    parser.add_argument(
+        "--out", metavar="DIR", type=Path, help="for the results, or to go on with (default: campaign, beside CONFIG)"
+    )
     add_pace(parser)
+    parser.set_defaults(run=_run_campaign)
 
 
-def run(args: argparse.Namespace) -> int:
-    # Each controller may name its own data, and the campaign refuses one that has none.
+def open_campaign(config: Config, repeats: int, folder: Path) -> Campaign:
+    """Load each controller's data, check it as `wdpc check` does, and begin or take up the campaign in `folder`."""
+    check_campaign_config(config)
+    datasets = {}
+    # Controllers with the same data keys share one load of the files, and so one fit of the tank model.
+    loaded: dict[str, Loaded] = {}
+    for name, table in config.campaign.items():
+        controller_config = config.entering(name)
+        data_keys = repr([value for key, value in table if key.startswith("data")])
+        if data_keys not in loaded:
+            loaded[data_keys] = load_for(controller_config, controller_config.data_paths)
+        datasets[name] = checked_data(controller_config, loaded[data_keys])
+    return Campaign(config, datasets, repeats, folder)
+
+
+def _run_campaign(args: argparse.Namespace) -> int:
+    # Each controller may name its own data, so it is `open_campaign` that refuses one that has none.
     config, speed = load_for_pumping(args, has_data=lambda _: True)
-
-    from controller.experiment import Tripped, how_to_reset, refuse_if_tripped
-    from controller.progress import duration
-    from controller.study.campaign.report import cautions, summary
-    from controller.study.campaign.runner import Campaign
-
-    campaign = Campaign(config, args.repeats, folder := args.out or config.folder / "campaign")
-    if left := len(campaign.missing):
+    campaign = open_campaign(config, args.repeats, args.out or config.folder / "campaign")
+    if campaign.missing:
         refuse_if_tripped(config)
-        seconds = campaign.cycles_left * config.rig.sample_time / speed
-        length = f", which take about {duration(seconds)}" if speed < math.inf else ""
-        print(f"{left} of {len(campaign.order)} runs are to do{length}", file=sys.stderr)
-    else:
-        print(f"every run is in {folder} already; choose another --out for a new campaign", file=sys.stderr)
-    # A signal between two runs waits for the next, which then ends at once.
+    print(_describe_work_left(campaign, speed), file=sys.stderr)
+
+    # A signal that arrives between two runs is held for the next, which then ends at once.
     hold_signals()
     try:
-        outcome = campaign.run(speed)
+        interruption = campaign.run(speed)
     except JobError as error:
-        if not campaign.runs:
+        if not campaign.finished:
             raise
-        raise JobError(f"{str(error).rstrip('.')}. Finished runs are kept ({len(campaign.runs)} so far).") from None
+        raise JobError(f"{str(error).rstrip('.')}. Finished runs are kept ({len(campaign.finished)} so far).") from None
     finally:
-        campaign.write_report()
-    if campaign.runs:
-        rows = summary(config, campaign.runs)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        print(
-            *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows),
-            *cautions(config, campaign.runs),
-            sep="\n",
-        )
-        print(f"wrote {campaign.report_path} and {campaign.scores_path}", flush=True)
-    if not outcome or not (campaign.missing or outcome.exit_status):
-        return 0
-    name = f"run of {campaign.missing[0][0]}" if campaign.missing else "last run"
-    kept = f"Finished runs are kept ({len(campaign.runs)} so far), and the same command goes on from there."
-    if outcome.trip and not outcome.failure:
-        raise Tripped(f"the {name} {str(outcome).rstrip('.')}. {how_to_reset(config)} {kept}")
-    raise JobError(f"the {name} {'' if outcome.failure else 'was '}{str(outcome).rstrip('.')}. {kept}")
+        campaign.write_results()
+    if campaign.finished:
+        _print_summary(campaign)
+    # A stop in the very last cycle leaves nothing missing, and so it is no failure.
+    if interruption and (campaign.missing or interruption.exit_status):
+        raise _interruption_error(campaign, interruption)
+    return 0
+
+
+def _describe_work_left(campaign: Campaign, speed: float) -> str:
+    if not campaign.missing:
+        return f"every run is in {campaign.folder} already; choose another --out for a new campaign"
+    text = f"{len(campaign.missing)} of {len(campaign.order)} runs are to do"
+    if speed == math.inf:  # In lockstep the runs follow no clock.
+        return text
+    return f"{text}, which take about {duration(campaign.cycles_left * campaign.config.rig.sample_time / speed)}"
+
+
+def _print_summary(campaign: Campaign) -> None:
+    table = summary_table(campaign.config, campaign.finished)
+    rows = [table.headings, *table.rows]
+    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    for caution in cautions(campaign.config, campaign.finished):
+        print(caution)
+    print(f"wrote {campaign.report_path} and {campaign.scores_path}", flush=True)
+
+
+def _interruption_error(campaign: Campaign, outcome: Outcome) -> JobError:
+    """Say which run ended the campaign, how it ended, and how to go on."""
+    run = f"the run of {campaign.missing[0].controller}" if campaign.missing else "the last run"
+    ending = str(outcome).rstrip(".")
+    kept = f"Finished runs are kept ({len(campaign.finished)} so far), and the same command goes on from there."
+    if outcome.failure:
+        return JobError(f"{run} {ending}. {kept}")
+    if outcome.trip:
+        return Tripped(f"{run} {ending}. {how_to_reset(campaign.config)} {kept}")
+    return JobError(f"{run} was {ending}. {kept}")

@@ -1,8 +1,14 @@
-"""Which of the data a recorded cycle leaned on. It is worked out here, so that the daemon does nothing extra."""
+"""Works out, from the records, which parts of the data a plan was made of.
 
+The daemon records neither the weights nor g, so that it does no work for the sake of a figure. The report and the
+operator's page get them by replaying the recorded cycles and solving the chosen ones again.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,66 +26,96 @@ from controller.loop.step import Loop
 from controller.records.history import History, Run
 from controller.records.replay import replay
 
-_SETTLING = 40  # plans before the one that is wanted, in which the planner's estimate of the offset settles
+# A replay that begins in mid-run first makes this many plans, so that the controller's estimate of the offset settles.
+_SETTLING_PLANS = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Leaning:
-    """One entry per column of the Hankel data."""
+class ColumnWeights:
+    """How one cycle's plan used the data. Each array has an entry for each column of the Hankel matrix."""
 
     cycle: int
-    rows: NDArray[np.intp]
-    shares: Array
-    g: Array
+    rows: NDArray[np.intp]  # The column's future begins at this row of the data.
+    weights: Array  # The controller gave the column this weight. The weights sum to 1.
+    g: Array  # The column has this coefficient in the plan.
 
 
-def leanings(history: History, run: Run, loop: Loop, cycles: Sequence[int]) -> Iterator[Leaning]:
-    """For those of the ascending `cycles` that have a plan.
+class DataBins(NamedTuple):
+    """The data's time cut into equal bins, with the time at each one's middle in seconds and its largest value."""
 
-    Cycles that lie close together from the run's start on are exact. After a longer gap the step starts afresh a
-    little earlier, so that the work does not grow with the run.
+    times: Array
+    largest: Array
+
+
+def recompute_weights(history: History, run: Run, loop: Loop, cycles: Sequence[int]) -> Iterator[ColumnWeights]:
+    """Solve some cycles of a recorded run again, and yield the weights of those that have a plan.
+
+    The result is exact as long as the cycles lie close together from the start of the run. After a longer gap the
+    replay starts afresh shortly before the next cycle. That is approximate, but the work does not grow with the run.
+
+    Args:
+        history: The open records.
+        run: The run that the cycles belong to.
+        loop: A control loop built from that run's configuration and data.
+        cycles: The numbers of the cycles, in ascending order.
     """
     if not loop.automatic:
         return
-    planner, wanted = loop.automatic.planner, set(cycles)
-    lead = planner.past + _SETTLING
-    passages: list[list[int]] = []
-    for cycle in cycles:
-        if passages and cycle - lead <= passages[-1][1]:
-            passages[-1][1] = cycle
-        else:
-            passages.append([max(cycle - lead, 0), cycle])
-    for first, last in passages:
-        for cycle, query in _queries(history, run, loop, first, last):
+    planner = loop.automatic.planner
+    wanted = set(cycles)
+    for first, last in _stretches_to_replay(cycles, lead=planner.past + _SETTLING_PLANS):
+        for cycle, query in _replayed_queries(history, run, loop, first, last):
             if query and cycle in wanted:
                 try:
-                    yield Leaning(cycle, *planner.explain(query))
+                    yield ColumnWeights(cycle, *planner.explain(query))
                 except (SolveError, ArithmeticError, np.linalg.LinAlgError):
                     continue
 
 
-def operators_setpoints(config: Config, tick: int, references: Sequence[float]) -> dict[str, float]:
-    """A reference that is not the schedule's is the operator's."""
-    pairs = zip(config.controlled, references, Setpoints(config).now(tick, {}), strict=True)
-    return {name: value for name, value, scheduled in pairs if value != scheduled}
+def bin_over_data(data: Dataset, rows: NDArray[np.intp], values: Array, bins: int) -> DataBins:
+    """Gather values that belong to `rows` of the data into at most `bins` bins, and keep the largest of each."""
+    rows_per_bin = math.ceil(len(data.u) / bins)
+    largest = np.zeros(math.ceil(len(data.u) / rows_per_bin))
+    np.maximum.at(largest, rows // rows_per_bin, values)
+    middle_rows = np.arange(len(largest)) * rows_per_bin + (rows_per_bin - 1) / 2
+    return DataBins(middle_rows * data.sample_time, largest)
 
 
-def binned(data: Dataset, rows: NDArray[np.intp], values: Array, bins: int) -> tuple[Array, Array]:
-    """The time in the data at each bin's middle, and the greatest of the values that fall in it."""
-    size = -(-len(data.u) // bins)
-    greatest = np.zeros(-(-len(data.u) // size))
-    np.maximum.at(greatest, rows // size, values)
-    return (np.arange(len(greatest)) * size + (size - 1) / 2) * data.sample_time, greatest
+def operator_setpoints(config: Config, tick: int, references: Sequence[float]) -> dict[str, float]:
+    """Return the setpoints that the operator had set at a tick, which are those that differ from the schedule's."""
+    scheduled = Setpoints(config).now(tick, {})
+    return {
+        name: reference
+        for name, reference, in_schedule in zip(config.controlled, references, scheduled, strict=True)
+        if reference != in_schedule
+    }
 
 
-def _queries(history: History, run: Run, loop: Loop, first: int, last: int) -> Iterator[tuple[int, Query | None]]:
+def _stretches_to_replay(cycles: Sequence[int], lead: int) -> list[tuple[int, int]]:
+    """Return the first and last cycle of each stretch, such that `lead` cycles are replayed before each of `cycles`."""
+    stretches: list[tuple[int, int]] = []
+    for cycle in cycles:
+        first = max(cycle - lead, 0)
+        if stretches and first <= stretches[-1][1]:
+            first, _ = stretches.pop()
+        stretches.append((first, cycle))
+    return stretches
+
+
+def _replayed_queries(
+    history: History, run: Run, loop: Loop, first: int, last: int
+) -> Iterator[tuple[int, Query | None]]:
+    """Yield the number of each cycle from `first` to `last`, with what the planner was asked in it."""
     rows = islice(history.rows(run, first), last - first + 1)
-    if start := next(rows, None):
-        saved = _saved_at(loop, start) if start.cycle else run.saved
-        for recorded, _, query in replay(loop, saved, chain([start], rows)):
-            yield recorded.cycle, query
+    first_row = next(rows, None)
+    if first_row is None:
+        return
+    saved = _saved_state_at(loop.config, first_row) if first_row.cycle else run.saved
+    for recorded, _, query in replay(loop, saved, chain([first_row], rows)):
+        yield recorded.cycle, query
 
 
-def _saved_at(loop: Loop, row: Row) -> SavedState:
-    chosen = operators_setpoints(loop.config, row.inputs.schedule_tick, row.references)
-    return SavedState(row.asked, row.reason if row.mode is Mode.TRIPPED else "", chosen)
+def _saved_state_at(config: Config, row: Row) -> SavedState:
+    """Rebuild the mode, the trip and the operator's setpoints that were in force in a recorded cycle."""
+    trip = row.reason if row.mode is Mode.TRIPPED else ""
+    return SavedState(row.asked, trip, operator_setpoints(config, row.inputs.schedule_tick, row.references))

@@ -1,9 +1,11 @@
-"""The paper's three figures, with the published settings on one seed. Each is an HTML file that works offline."""
+"""Draws the paper's three figures again for `wdpc compare`, with the published settings on one seed.
 
-import json
-from collections.abc import Iterator
+They show the recorded data, how each method follows the tour, and which columns of the data each plan uses. Each
+figure is an HTML file that opens offline.
+"""
+
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,98 +13,99 @@ from controller.arrays import Array
 from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace
-from controller.report.chart import Figure, axis, layout, plotly_script
-from controller.report.thin import plain
-from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, StudyRun, recorded
+from controller.report import scores
+from controller.report.document import render_document
+from controller.report.plots import Figure, Panel, PlotRow, StackedPlot, colour_scale, heat_map, side_by_side
+from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, Run, recorded
 from controller.study.tasks import paper_rig, record, tour, vary
 
 FIGURES = ("data.html", "tracking.html", "selector.html")
-_COLOURS = ("#d1422f", "#1f6fb5", "#dda010")  # the paper's red, blue and yellow
-_DARKEST = 0.99  # the quantile of |g|: a few large entries would blank the rest
+# The paper draws DeePC, select-DPC and weight-DPC in these colours.
+_RED, _BLUE, _YELLOW = "#d1422f", "#1f6fb5", "#dda010"
+# The darkest shade is this quantile of |g|. With the maximum, a few large entries would leave all the others blank.
+_DARKEST_QUANTILE = 0.99
 
 
 def figure_pages(noise: float) -> Iterator[str]:
-    """The content of each of FIGURES."""
+    """Yield the HTML of each of FIGURES, for a sensor whose noise has a standard deviation of `noise` cm."""
     planners, traces = {}, {}
     for method in PUBLISHED:
-        config, data, planners[method.name] = StudyRun(method, noise, FIRST_SEED).prepare()
-        traces[method.name] = tour(config, data, planners[method.name])
+        config, data, planner = Run(method, noise, FIRST_SEED).prepare()
+        planners[method.name] = planner
+        traces[method.name] = tour(config, data, planner)
     data = recorded(noise, FIRST_SEED)
-    for title, figure in (
-        ("The recorded data", _data(data)),
-        ("Output and stage cost with the published settings", _tracking(traces)),
-        ("Which columns each plan uses", _selector(data, planners, traces)),
-    ):
-        yield _page(f"{title}, at {noise:g} cm of sensor noise", figure)
+    figures = {
+        "The recorded data": _data_figure(data),
+        "Output and stage cost with the published settings": _tracking_figure(traces),
+        "Which columns each plan uses": _selector_figure(data, planners, traces),
+    }
+    for title, figure in figures.items():
+        yield render_document("base.html", f"{title}, at {noise:g} cm of sensor noise", {"figure": figure})
 
 
 def state_distances(data: Dataset, trace: Trace) -> Array:
-    """‖x(k) − x(row)‖ in cm, for each step of the run and each row of the standard data."""
+    """Compute how far the plant's true state in each cycle of a run lies from its state in each row of the data.
+
+        distance[k, j] = ‖x_run(k) − x_data(j)‖,   where x holds the levels of both tanks
+
+    The data holds only the lower tank's noisy level, so its experiment is simulated again with both measured exactly.
+
+    Args:
+        data: The data of the paper's experiment.
+        trace: A simulated run on the paper's plant.
+
+    Returns:
+        The distances in cm, with shape (cycles of the run, rows of the data).
+    """
     config = vary(paper_rig(0), sim={"start_input": 5, "tanks": {"upper": "upper", "lower": "lower"}})
-    sensor = config.sensors["level"]
-    states = record(replace(config, sensors=dict.fromkeys(trace.tanks[0], sensor)), data.u).y
-    visited = np.array([list(tanks.values()) for tanks in trace.tanks])
-    return np.asarray(np.linalg.norm(visited[:, None] - states, axis=2))
+    sensor_in_each_tank = dict.fromkeys(trace.tanks[0], config.sensors["level"])
+    data_states = record(replace(config, sensors=sensor_in_each_tank), data.u).y
+    run_states = np.array([list(levels.values()) for levels in trace.tanks])
+    return np.asarray(np.linalg.norm(run_states[:, np.newaxis] - data_states, axis=2))
 
 
-def _page(title: str, figure: Figure) -> str:
-    figure["layout"] |= {"title": {"text": title}, "margin": {"t": 90}}
-    return f"""<!doctype html>
-<html lang="en"><meta charset="utf-8"><title>{title}</title>
-<div id="figure" style="height: 96vh"></div>
-<script>{plotly_script().read_text(encoding="utf-8")}</script>
-<script>Plotly.newPlot("figure", {json.dumps(figure | {"config": {"responsive": True, "displaylogo": False}})})</script>
-"""
+def _data_figure(data: Dataset) -> Figure:
+    plot = StackedPlot([PlotRow("pump (V)", height=2), PlotRow("level (cm)", height=2)], "time (s)")
+    time = np.arange(len(data.u)) * data.sample_time
+    plot.line(0, time, data.u[:, 0], color=_BLUE, width=1)
+    plot.line(1, time, data.y[:, 0], color=_BLUE, width=1)
+    return plot.figure()
 
 
-def _two_rows(upper: dict[str, Any], lower: dict[str, Any], **keys: Any) -> dict[str, Any]:
-    rows = {"yaxis": upper | {"domain": [0.525, 1]}, "yaxis2": lower | {"domain": [0, 0.475]}}
-    return layout(xaxis=axis("time (s)", anchor="y2"), **rows, **keys)
+def _tracking_figure(traces: Mapping[str, Trace]) -> Figure:
+    plot = StackedPlot([PlotRow("true level (cm)", height=2), PlotRow("stage cost (cm²)", height=2)], "time (s)")
+    reference = traces[WEIGHT].references[:, 0]
+    time = np.arange(len(reference), dtype=float)  # The paper samples once a second.
+    plot.line(0, time, reference, "reference", color="#bbb", width=5)
+    for (method, trace), colour in zip(traces.items(), (_RED, _BLUE, _YELLOW), strict=True):
+        name = f"{method}, cost {scores.cost(trace.errors):.1f}"
+        plot.line(0, time, trace.levels[:, 0], name, color=colour)
+        plot.line(1, time, scores.stage_costs(trace.errors), name, color=colour)
+    # A stage cost falls towards 0 whenever the level crosses the reference, so the axis stops at an error of 0.01 cm.
+    largest = max(scores.stage_costs(trace.errors).max() for trace in traces.values())
+    plot.set_axis(1, type="log", exponentformat="power", range=[-4, float(np.log10(2 * largest))])
+    return plot.figure()
 
 
-def _line(values: Array, colour: str, width: float, **keys: Any) -> dict[str, Any]:
-    return {"y": plain(values), "mode": "lines", "line": {"color": colour, "width": width}} | keys
+def _selector_figure(data: Dataset, planners: Mapping[str, Planner], traces: Mapping[str, Trace]) -> Figure:
+    """Draw each method's |g| over the run, and beside them the true state distances in the run of weight-DPC."""
+    panels, all_magnitudes = [], []
+    for method, planner in planners.items():
+        plans = {cycle: planner.explain(query) for cycle, query in enumerate(traces[method].queries) if query}
+        data_rows, _, _ = next(iter(plans.values()))
+        magnitudes = np.abs([g for _, _, g in plans.values()])
+        panels.append(Panel(heat_map(list(plans), data_rows, magnitudes.T), "time (s)", title=f"|g|, {method}"))
+        all_magnitudes.append(magnitudes.ravel())
+    darkest = float(np.quantile(np.concatenate(all_magnitudes), _DARKEST_QUANTILE))
 
-
-def _data(data: Dataset) -> Figure:
-    lines = [
-        _line(data.u[:, 0], _COLOURS[1], 1, name="pump"),
-        _line(data.y[:, 0], _COLOURS[1], 1, name="level", yaxis="y2"),
-    ]
-    return {"data": lines, "layout": _two_rows(axis("pump (V)"), axis("level (cm)"))}
-
-
-def _tracking(traces: dict[str, Trace]) -> Figure:
-    lines = [_line(traces[WEIGHT].references[:, 0], "#bbb", 5, name="reference")]
-    for (name, trace), colour in zip(traces.items(), _COLOURS, strict=True):
-        named = {"name": f"{name}, cost {trace.cost:.1f}", "legendgroup": name}
-        lines.append(_line(trace.levels[:, 0], colour, 1.5, **named))
-        lines.append(_line(trace.stage_costs, colour, 1.5, yaxis="y2", showlegend=False, **named))
-    costs = axis("stage cost", type="log", exponentformat="power")
-    return {"data": lines, "layout": _two_rows(axis("true level (cm)"), costs, showlegend=True)}
-
-
-def _selector(data: Dataset, planners: dict[str, Planner], traces: dict[str, Trace]) -> Figure:
-    maps, sizes = {}, []
-    for name, planner in planners.items():
-        explained = {k: planner.explain(query) for k, query in enumerate(traces[name].queries) if query}
-        sizes.append(np.abs([g for _, _, g in explained.values()]))
-        rows = next(iter(explained.values()))[0].tolist()
-        maps[f"|g|, {name}"] = {"x": list(explained), "y": rows, "z": sizes[-1].T.round(5), "coloraxis": "coloraxis"}
-    distances = state_distances(data, traces[WEIGHT]).T.round(1)
-    maps[f"true state distance, {WEIGHT}"] = {"z": distances, "coloraxis": "coloraxis2"}
-    darkest = float(np.quantile(np.concatenate(sizes, axis=None), _DARKEST))
-    figure: Figure = {"data": [], "layout": layout(yaxis=axis("the column's time in the data (s)"), annotations=[])}
-    for place, (title, heat) in enumerate(maps.items()):
-        number, left, right = str(place + 1) * bool(place), place / len(maps), (place + 0.93) / len(maps)
-        figure["data"].append(heat | {"type": "heatmap", "z": heat["z"].tolist(), "xaxis": f"x{number}"})
-        figure["layout"][f"xaxis{number}"] = axis("time (s)", domain=[left, right])
-        above = {"x": (left + right) / 2, "y": 1, "xref": "paper", "yref": "paper", "xanchor": "center"}
-        figure["layout"]["annotations"].append({"text": title, "showarrow": False, "yanchor": "bottom"} | above)
-    figure["layout"]["coloraxis"] = _shades("|g|", _COLOURS[1], 0.75) | {"cmin": 0, "cmax": darkest}
-    figure["layout"]["coloraxis2"] = _shades("cm", _COLOURS[0], 0.25)
-    return figure
-
-
-def _shades(title: str, colour: str, height: float) -> dict[str, Any]:
-    return {"colorscale": [[0, "white"], [1, colour]], "colorbar": {"title": {"text": title}, "len": 0.5, "y": height}}
+    distances = state_distances(data, traces[WEIGHT]).round(1)
+    cycles, rows = distances.shape
+    distance_map = heat_map(np.arange(cycles), np.arange(rows), distances.T, colour_axis="coloraxis2")
+    panels.append(Panel(distance_map, "time (s)", title="true state distance"))
+    return side_by_side(
+        panels,
+        "the column's time in the data (s)",
+        height=640,
+        coloraxis=colour_scale("|g|", _BLUE, darkest, len=0.5, y=0.75),
+        coloraxis2=colour_scale("cm", _RED, float(distances.max()), len=0.5, y=0.25),
+    )

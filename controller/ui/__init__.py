@@ -1,1 +1,5 @@
-"""Private: the operator's page."""
+"""The operator's page, which `wdpc ui` serves. This package is private.
+
+The page runs in a process of its own, so that nothing it does can delay a cycle. `live` talks to the daemon, `views`
+and `figures` read the records, and `server` hands both to the scripts in static/.
+"""

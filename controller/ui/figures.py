@@ -1,121 +1,143 @@
-"""The page's two charts."""
+"""The page's two figures: the trend with the plan ahead of it, and the data with the weights that it is given now."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.loop.setpoints import Setpoints
 from controller.records.history import Series
-from controller.report.chart import GREY, INK, Figure, Stack, axis, label, layout
-from controller.report.formatting import amount, time_unit
-from controller.report.thin import peaks, plain
-from controller.report.trend import SETPOINT, channel_rows, draw_channels, with_gaps
-from controller.report.weights import Leaning, binned, operators_setpoints
+from controller.report.formatting import format_number, time_unit
+from controller.report.plots import GREY, INK, Figure, PlotRow, StackedPlot, Style, with_unit
+from controller.report.run_figures import SETPOINT_STYLE, channel_rows, draw_channels, with_gaps
+from controller.report.weights import ColumnWeights, bin_over_data, operator_setpoints
+from controller.ui.live import Status
 
+# The page is drawn again every second, so its lines are thinned to fewer buckets than a report's.
 _BUCKETS = 400
+# The most heavily weighted trajectories are marked with this many dots at most.
 _MOST_DOTS = 150
-_AHEAD = 1 / 8  # of the span, shown right of now
-_MOST_BEHIND = 1 / 3  # of the span, that the records may lag the daemon
-_PLAN = "#4a6785"
+# The trend shows at least this fraction of its span to the right of now.
+_FUTURE_FRACTION = 1 / 8
+# The trend ends at the last record if that lags the daemon by more than this fraction of the span. This happens in a
+# very fast rehearsal, where one straight line would otherwise stand in for much of the trend.
+_LARGEST_LAG_FRACTION = 1 / 3
+_PLAN_STYLE: Style = {"color": "#4a6785", "width": 3, "dash": "3px,2px"}
 
 
-def trend_figure(config: Config, series: Series, span: int, status: dict[str, Any] | None, end: str) -> Figure:
-    """Time counts from now. With no live `status` it counts from the series' last cycle, which `end` names."""
-    series = with_gaps(series, config.rig.sample_time)
-    if status and status["time"] - series.time[-1] > span * config.rig.sample_time * _MOST_BEHIND:
-        status = None  # a very fast clock: one straight line would stand in for much of the chart
+def trend_figure(config: Config, series: Series, span: int, status: Status | None, end_name: str) -> Figure:
+    """Draw the recent cycles up to time 0, and the controller's plan beyond it.
+
+    Args:
+        config: The configuration of the run.
+        series: The newest recorded cycles.
+        span: How many cycles the time axis shows before 0.
+        status: The daemon's live status, which makes 0 the present. Without it, 0 is the series' last cycle.
+        end_name: What the axis calls that last cycle, such as "the trip".
+    """
+    sample_time = config.rig.sample_time
+    series = with_gaps(series, sample_time)
+    if status and status["time"] - series.time[-1] > _LARGEST_LAG_FRACTION * span * sample_time:
+        status = None
+    now = series.time[-1]
     if status:
-        unrecorded = round((status["time"] - series.time[-1]) / config.rig.sample_time)
-        if 0 < unrecorded == status["cycle"] - 1 - series.cycle[-1]:  # none of them was missed
-            series = _with_newest(config, series, status)
-    size, unit = time_unit(span * config.rig.sample_time)
-    step, now = config.rig.sample_time / size, status["time"] if status else series.time[-1]
-    stack = Stack(channel_rows(config), f"time from {'now' if status else end} ({unit})", _BUCKETS)
-    draw_channels(stack, config, series, (series.time - now) / size, step)
-    ahead = max(span * _AHEAD, _draw_plan(stack, config, status, step) if status and status["plan"] else 0)
-    stack.layout["xaxis"]["range"] = [-span * step, ahead * step]
-    stack.layout["shapes"].append(
-        {"type": "line", "x0": 0, "x1": 0, "yref": "paper", "y0": 0, "y1": 1, "line": {"color": GREY, "width": 1}}
-    )
-    return stack.figure()
+        series = _with_live_cycle(config, series, status)
+        now, end_name = status["time"], "now"
+
+    unit = time_unit(span * sample_time)
+    cycle_length = sample_time / unit.seconds
+    plot = StackedPlot(channel_rows(config), f"time from {end_name} ({unit.symbol})", _BUCKETS)
+    draw_channels(plot, config, series, (series.time - now) / unit.seconds, cycle_length)
+    cycles_ahead = _FUTURE_FRACTION * span
+    if status and status["plan"]:
+        horizon = max(len(commands) for commands in status["plan"]["actuators"].values())
+        _draw_plan(plot, config, status, np.arange(horizon + 1) * cycle_length)
+        cycles_ahead = max(cycles_ahead, horizon)
+    plot.layout["xaxis"]["range"] = [-span * cycle_length, cycles_ahead * cycle_length]
+    plot.vertical_line(0)
+    return plot.figure()
 
 
-def _draw_plan(stack: Stack, config: Config, status: dict[str, Any], step: float) -> int:
-    """The plan and the setpoints that it aims at. Returns its length in cycles."""
-    plan, tick = status["plan"], status["schedule_tick"]
-    horizon = max(map(len, plan["actuators"].values()))
-    times = np.linspace(0, horizon * step, horizon + 1, dtype=float)
-    chosen = operators_setpoints(config, tick, [status["setpoints"][name] for name in config.controlled])
-    references = Setpoints(config).ahead(tick, chosen, list(config.sensors), horizon)
-    style = {"color": _PLAN, "width": 3, "dash": "3px,2px"}
-    for row, name in enumerate(config.sensors):
-        if name in config.controlled:
-            stack.line(row, "setpoint", times, references[:, row], **SETPOINT)
-        if name in plan["sensors"]:
-            levels = np.array([status["sensors"][name], *plan["sensors"][name]], dtype=float)
-            stack.line(row, "plan", times, levels, **style)
-    for row, name in enumerate(config.actuators, len(config.sensors)):
-        stack.line(row, "plan", times, np.array(plan["actuators"][name]), shape="hv", **style)
-    return horizon
+def _with_live_cycle(config: Config, series: Series, status: Status) -> Series:
+    """Append the cycle of the status, since the records are written about half a second behind the daemon.
 
+    It is left out if a cycle was missed since the last record, because no line may be drawn across a missed cycle.
+    """
+    periods_passed = round((status["time"] - series.time[-1]) / config.rig.sample_time)
+    cycles_run = status["cycle"] - 1 - series.cycle[-1]
+    if periods_passed <= 0 or periods_passed != cycles_run:
+        return series
 
-def _with_newest(config: Config, series: Series, status: dict[str, Any]) -> Series:
-    """The records run half a second behind the daemon."""
-
-    def longer(column: Any, key: str, names: Any) -> Any:
-        return np.vstack([column, np.array([status[key][name] for name in names], dtype=float)])
+    def with_row(columns: Array, key: str, names: Iterable[str]) -> Array:
+        return np.vstack([columns, np.array([status[key].get(name) for name in names], dtype=float)])
 
     return replace(
         series,
         time=np.append(series.time, status["time"]),
         mode=[*series.mode, status["mode"]],
-        reason=[*series.reason, status["reason"]],
-        readings=np.vstack([series.readings, [status["rejected"].get(n, np.nan) for n in config.sensors]]),
-        levels=longer(series.levels, "sensors", config.sensors),
-        references=longer(series.references, "setpoints", config.controlled),
-        written=longer(series.written, "actuators", config.actuators),
+        held_back=np.append(series.held_back, bool(status["held_back"])),
+        readings=with_row(series.readings, "rejected", config.sensors),
+        levels=with_row(series.levels, "sensors", config.sensors),
+        references=with_row(series.references, "setpoints", config.controlled),
+        written=with_row(series.written, "actuators", config.actuators),
     )
 
 
-def weights_figure(config: Config, data: Dataset, leaning: Leaning | None, newest: Series) -> tuple[Figure, str]:
-    """The first controlled sensor's recording, with the weights shaded behind it; and the same in words."""
+def _draw_plan(plot: StackedPlot, config: Config, status: Status, times: Array) -> None:
+    """Draw the plan and the setpoints that it aims at. `times` are those of now and of each step of the plan."""
+    plan, tick = status["plan"], status["schedule_tick"]
+    overrides = operator_setpoints(config, tick, [status["setpoints"][name] for name in config.controlled])
+    setpoints = Setpoints(config).ahead(tick, overrides, list(config.sensors), len(times) - 1)
+    for row, name in enumerate(config.sensors):
+        if name in config.controlled:
+            plot.line(row, times, setpoints[:, row], "setpoint", **SETPOINT_STYLE)
+        if name in plan["sensors"]:
+            levels = np.array([status["sensors"][name], *plan["sensors"][name]], dtype=float)
+            plot.line(row, times, levels, "plan", **_PLAN_STYLE)
+    for row, name in enumerate(config.actuators, start=len(config.sensors)):
+        plot.line(row, times, np.array(plan["actuators"][name]), "plan", shape="hv", **_PLAN_STYLE)
+
+
+def weights_figure(config: Config, data: Dataset, plan: ColumnWeights | None, levels_now: Array) -> tuple[Figure, str]:
+    """Draw the recording of the first controlled sensor, with the weight of each part shaded behind it.
+
+    Args:
+        config: The configuration of the run.
+        data: The data that the controller plans with.
+        plan: The weights of the newest cycle, or None if it made no plan.
+        levels_now: Each sensor's level in that cycle, with shape (1, sensors).
+
+    Returns:
+        The figure, and a sentence that sums it up.
+    """
     name = config.controlled[0]
-    level, unit = data.y[:, data.outputs.index(name)], config.sensors[name].unit
-    size, symbol = time_unit(len(level) * data.sample_time)
-    time, kept = np.arange(len(level)) * data.sample_time / size, peaks(level, _BUCKETS)
-    traces: list[dict[str, Any]] = [
-        {"x": plain(time[kept]), "y": plain(level[kept]), "mode": "lines", "line": {"color": GREY, "width": 1.2}}
-    ]
-    axes = layout(
-        margin={"l": 48, "r": 40, "t": 6, "b": 36},
-        xaxis=axis(f"time in the data ({symbol})", showgrid=False, range=[0, time[-1]]),
-        yaxis=axis(label(name, unit), overlaying="y2", nticks=5),
-        yaxis2={"visible": False, "rangemode": "tozero"},
+    level, level_unit = data.y[:, data.outputs.index(name)], config.sensors[name].unit
+    unit = time_unit(len(level) * data.sample_time)
+    time = np.arange(len(level)) * data.sample_time / unit.seconds
+    plot = StackedPlot([PlotRow(with_unit(name, level_unit), 1.6)], f"time in the data ({unit.symbol})", _BUCKETS)
+    plot.layout["xaxis"]["range"] = [0, time[-1]]
+    plot.line(0, time, level, color=GREY, width=1.2)
+    if not plan:
+        return plot.figure(), "No plan is being made, so no data is favoured."
+
+    bins = bin_over_data(data, plan.rows, plan.weights, _BUCKETS)
+    plot.shade_histogram(bins.times / unit.seconds, bins.largest, "rgba(74,103,133,0.3)")
+    # These are the fewest trajectories that hold half of the weight between them.
+    heaviest_first = np.argsort(-plan.weights)
+    count = int(np.searchsorted(np.cumsum(plan.weights[heaviest_first]), 0.5)) + 1
+    heaviest_rows = plan.rows[heaviest_first[:count]]
+    marked = heaviest_rows[:: math.ceil(count / _MOST_DOTS)]
+    plot.markers(0, time[marked], level[marked], {"color": INK, "size": 6})
+    level_now = float(levels_now[0, list(config.sensors).index(name)])
+    if math.isfinite(level_now):
+        plot.horizontal_line(0, level_now, "now")
+    lowest, highest = np.nanmin(level[heaviest_rows]), np.nanmax(level[heaviest_rows])
+    summary = (
+        f"Half of the weight (shaded) is on {count:,} of {len(plan.rows):,} trajectories (dots), "
+        f"at {format_number(lowest)}–{format_number(highest, level_unit)}."
     )
-    if not leaning:
-        axes["yaxis"].pop("overlaying")
-        return {"data": traces, "layout": axes}, "No plan is being made, so no data is favoured."
-    order = np.argsort(-leaning.shares)
-    half = leaning.rows[order[: np.searchsorted(np.cumsum(leaning.shares[order]), 0.5) + 1]]
-    middles, shares = binned(data, leaning.rows, leaning.shares, _BUCKETS)
-    now, marked = newest.levels[0, list(config.sensors).index(name)], half[:: -(-len(half) // _MOST_DOTS)]
-    traces += [
-        {
-            "x": plain(middles / size), "y": plain(shares), "yaxis": "y2", "mode": "none", "fill": "tozeroy",
-            "fillcolor": "rgba(74,103,133,0.3)", "line": {"shape": "hvh"},
-        },
-        {"x": plain(time[marked]), "y": plain(level[marked]), "mode": "markers", "marker": {"color": INK, "size": 6}},
-        {
-            "x": [0, time[-1]], "y": plain([now, now]), "mode": "lines+text", "text": ["", " now"], "cliponaxis": False,
-            "textposition": "middle right", "line": {"color": INK, "width": 1, "dash": "dot"},
-        },
-    ]  # fmt: skip
-    low, high = np.nanpercentile(level[half], [0, 100])
-    note = (
-        f"Half of the weight (shaded) is on {len(half):,} of {len(order):,} trajectories (dots), "
-        f"at {amount(low)}–{amount(high, unit)}."
-    )
-    return {"data": traces, "layout": axes}, note
+    return plot.figure(), summary

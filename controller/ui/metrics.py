@@ -1,22 +1,22 @@
-"""The daemon's status, for Prometheus. With no live status there is `wdpc_up 0` and nothing else."""
+"""Turns the daemon's status into the metrics that Prometheus reads from `/metrics`.
 
-from collections.abc import Iterator
+Without a live status the only metric is `wdpc_up 0`, so that no old number can be taken for a new one.
+"""
+
+from collections.abc import Iterator, Mapping
 from itertools import accumulate
-from typing import Any
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from controller.loop.modes import Mode
+from controller.ui.live import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_CHANNELS = (
-    ("wdpc_level", "A sensor's reading, in its own unit", "sensor", "sensors"),
-    ("wdpc_setpoint", "A sensor's setpoint, in its own unit", "sensor", "setpoints"),
-    ("wdpc_command", "What was written to an actuator, in its own unit", "actuator", "actuators"),
-)
-_COUNTS = {
+
+# These are the status's counts, with the help text of each one's metric.
+_COUNTERS = {
     "missed_deadlines": "Solves that passed their deadline",
     "missed_cycles": "Cycles that were skipped because the one before ran late",
     "failed_solves": "Solves that gave no plan, for any cause",
@@ -25,31 +25,39 @@ _COUNTS = {
 }
 
 
-class _Status(Collector):
-    def __init__(self, status: dict[str, Any] | None) -> None:
+def as_text(status: Status | None) -> bytes:
+    """Return the metrics in Prometheus's text format."""
+    return generate_latest(_StatusCollector(status))
+
+
+class _StatusCollector(Collector):
+    def __init__(self, status: Status | None) -> None:
         self._status = status
 
     def collect(self) -> Iterator[Metric]:
-        yield GaugeMetricFamily("wdpc_up", "1 while the daemon answers and cycles", int(self._status is not None))
-        if not (status := self._status):
+        status = self._status
+        yield GaugeMetricFamily("wdpc_up", "1 while the daemon answers and cycles", int(status is not None))
+        if status is None:
             return
-        for name, meaning, label, key in _CHANNELS:
-            family = GaugeMetricFamily(name, meaning, labels=[label])
-            for channel, value in status[key].items():
-                if value is not None:
-                    family.add_metric([channel], value)
-            yield family
-        modes = GaugeMetricFamily("wdpc_mode", "1 for the mode in force", labels=["mode"])
-        for mode in Mode:
-            modes.add_metric([mode.value], int(mode == status["mode"]))
-        yield modes
+        yield _gauge("wdpc_level", "A sensor's reading, in its own unit", "sensor", status["sensors"])
+        yield _gauge("wdpc_setpoint", "A sensor's setpoint, in its own unit", "sensor", status["setpoints"])
+        yield _gauge("wdpc_command", "An actuator's command, in its own unit", "actuator", status["actuators"])
+        modes = {mode.value: int(mode == status["mode"]) for mode in Mode}
+        yield _gauge("wdpc_mode", "1 for the mode in force", "mode", modes)
         yield GaugeMetricFamily("wdpc_outside_data", "1 while the rig is outside its data", int(status["outside"]))
-        for key, meaning in _COUNTS.items():
-            yield CounterMetricFamily(f"wdpc_{key}", meaning, status["counts"][key])
+        for key, help_text in _COUNTERS.items():
+            yield CounterMetricFamily(f"wdpc_{key}", help_text, status["counts"][key])
+        # The daemon counts each cycle in one bucket, whereas a bucket of Prometheus's includes all those below it.
         times = status["cycle_seconds"]
-        buckets = list(zip([*map(str, times["bounds"]), "+Inf"], accumulate(times["counts"]), strict=True))
+        upper_bounds = [*map(str, times["bounds"]), "+Inf"]
+        buckets = list(zip(upper_bounds, accumulate(times["counts"]), strict=True))
         yield HistogramMetricFamily("wdpc_cycle_seconds", "From a read's start to a write's end", buckets, times["sum"])
 
 
-def exposition(status: dict[str, Any] | None) -> bytes:
-    return generate_latest(_Status(status))
+def _gauge(name: str, help_text: str, label: str, values: Mapping[str, float | None]) -> GaugeMetricFamily:
+    """Make a gauge with a sample for each value that is known."""
+    gauge = GaugeMetricFamily(name, help_text, labels=[label])
+    for key, value in values.items():
+        if value is not None:
+            gauge.add_metric([key], value)
+    return gauge

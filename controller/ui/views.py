@@ -1,4 +1,8 @@
-"""What the page shows from the historian. Each view opens the records afresh, so they may come and go."""
+"""The parts of the page that come from the records: the rig's channels, its events, the trend and the weights.
+
+Each view is a dictionary that the server sends as JSON. A view opens the records afresh every time, so the page goes
+on working when they appear, vanish or are damaged. Its `note` then tells the operator why there is nothing to show.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -7,143 +11,180 @@ from typing import Any
 import numpy as np
 
 from controller.config.model import Config
+from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 from controller.loop.build import build_loop
 from controller.loop.step import Loop
 from controller.records.ending import clock
 from controller.records.history import History, Logged, Run, Series, open_history
 from controller.records.state_file import load_state
-from controller.report.formatting import duration
-from controller.report.weights import leanings
+from controller.report.formatting import format_duration
+from controller.report.weights import recompute_weights
 from controller.ui.figures import trend_figure, weights_figure
+from controller.ui.live import Status
 
 View = dict[str, Any]
-SPANS = (120, 900, 7200)  # cycles that the trend may show
-_EVENTS = 50
-_LAG = 5  # seconds that the records may be behind the daemon
+
+# The operator can choose among trends of these lengths, in cycles.
+TREND_SPANS = (120, 900, 7200)
+# The page lists this many of a run's newest events.
+_EVENTS_SHOWN = 50
+# The figures are marked "Not live" once the records lag the daemon by more than this many seconds.
+_LARGEST_LAG = 5
 
 
 @dataclass(frozen=True)
-class _LeadUp:
-    """What led to a trip that has outlived its run: the cycles and the events up to the trip."""
+class _BeforeTrip:
+    """The cycles and the events that led to a trip in an earlier run."""
 
-    tripped_at: float
+    tripped_at: float  # This is a Unix time.
     run: Run
     series: Series
     events: list[Logged]
 
 
-def _read_lead_up(history: History, run: Run, tripped_at: float) -> _LeadUp | None:
-    events = [each for each in history.events(run) if each.clock <= tripped_at][-_EVENTS:]
-    last = next(history.rows(run, run.cycles - 1), None)
-    if not events or not last:
-        return None
-    missed = last.inputs.tick - last.cycle
-    series = history.series(run, round(events[-1].time / run.sample_time) - missed - max(SPANS))
-    if not (count := int(np.searchsorted(series.time, events[-1].time + run.sample_time / 2))):
-        return None
-    return _LeadUp(tripped_at, run, _part(series, slice(count)), events)
+class RecordViews:
+    """Makes the views of one rig. It keeps whatever is slow to make for as long as it holds."""
 
-
-def _part(series: Series, rows: slice) -> Series:
-    return Series(*(getattr(series, each.name)[rows].copy() for each in fields(series)))
-
-
-class Views:
     def __init__(self, config: Config) -> None:
-        self._file = config
-        self._parsed = config  # the latest run's
-        self._built: tuple[tuple[str, str | None], Loop] | None = None
-        self._led: _LeadUp | None = None
+        self._file_config = config
+        self._run_config = config
+        self._loop: Loop | None = None
+        self._loop_source: tuple[str, str | None, str | None] | None = None
+        self._before_trip: _BeforeTrip | None = None
 
     def rig(self) -> View:
-        """The channels and the newest events. The limits are the run's, since the file may have changed under it."""
+        """Describe the channels, and list the newest events with the latest first."""
 
-        def view(history: History, run: Run) -> View:
-            led = self._lead_up(history, run)
+        def make(history: History, run: Run) -> View:
+            entries = history.events(run, _EVENTS_SHOWN)
+            if before_trip := self._before_standing_trip(history, run):
+                entries = before_trip.events + entries
             events = [
-                {"clock": clock(each.clock), "level": each.event.level, "text": each.event.text}
-                for each in reversed((led.events if led else []) + history.events(run, _EVENTS))
+                {"clock": clock(entry.clock), "level": entry.event.level, "text": entry.event.text}
+                for entry in reversed(entries)
             ]
-            return {"rig": _describe(self._config(run)) | {"name": self._file.name}, "events": events}
+            # The limits shown are those of the run, since the file may have been changed after it began.
+            return {"rig": _describe_rig(self._file_config.name, self._config_of(run)), "events": events}
 
-        return {"rig": _describe(self._file), "events": []} | self._newest(view)
+        without_records = {"rig": _describe_rig(self._file_config.name, self._file_config), "events": []}
+        return without_records | self._from_latest_run(make)
 
-    def trend(self, span: int, status: dict[str, Any] | None) -> View:
-        def view(history: History, run: Run) -> View:
-            if led := self._lead_up(history, run):
-                figure = trend_figure(
-                    led.run.config(), _part(led.series, slice(-span - 1, None)), span, None, "the trip"
-                )
-                return {"figure": figure, "note": f"What led to the trip, in run {led.run.id}."}
+    def trend(self, span: int, status: Status | None) -> View:
+        """Draw the last `span` cycles or, while a trip from an earlier run stands, those that led to it."""
+
+        def make(history: History, run: Run) -> View:
+            if before_trip := self._before_standing_trip(history, run):
+                series = _rows_of(before_trip.series, slice(-span - 1, None))
+                figure = trend_figure(before_trip.run.config(), series, span, None, "the trip")
+                return {"figure": figure, "note": f"What led to the trip, in run {before_trip.run.id}."}
             if not run.cycles:
                 return {"note": "No cycle has been recorded in this run yet."}
-            live = status if _keeps_up(run, status) else None
+            live = _records_are_live(run, status)
             series = history.series(run, max(run.cycles - span - 1, 0))
-            return {
-                "figure": trend_figure(self._config(run), series, span, live, "the last record"),
-                "live": bool(live),
-            }
+            figure = trend_figure(self._config_of(run), series, span, status if live else None, "the last record")
+            return {"figure": figure, "live": live}
 
-        return self._newest(view)
+        return self._from_latest_run(make)
 
-    def weights(self, status: dict[str, Any] | None) -> View:
-        def view(history: History, run: Run) -> View:
-            if not (data := history.data(run)):
-                why = "has no data file" if run.kind == "run" else "is an experiment"
-                return {"note": f"This run {why}, so it uses no data."}
-            config, key = self._config(run), (run.config_text + (run.entrant or ""), run.dataset)
+    def weights(self, status: Status | None) -> View:
+        """Draw which parts of the data the newest recorded plan was made of."""
+
+        def make(history: History, run: Run) -> View:
+            config, data = self._config_of(run), history.data(run)
+            if not data:
+                cause = "has no data file" if run.kind == "run" else "is an experiment"
+                return {"note": f"This run {cause}, so it uses no data."}
             if not config.controller.weighs_data:
                 return {"note": f"This run's controller is {config.controller.name}, which gives the data no weights."}
-            if not self._built or self._built[0] != key:
-                self._built = key, build_loop(config, data)
-            newest = [run.cycles - 1] if run.cycles else []
-            leaning = next(leanings(history, run, self._built[1], newest), None)
-            figure, note = weights_figure(config, data, leaning, history.series(run, run.cycles - 1))
-            note += " These are the weights on the data file alone." * bool(leaning and config.controller.learn)
-            return {"figure": figure, "note": note, "live": _keeps_up(run, status)}
+            newest_cycle = [run.cycles - 1] if run.cycles else []
+            plan = next(recompute_weights(history, run, self._loop_of(run, data), newest_cycle), None)
+            figure, note = weights_figure(config, data, plan, history.series(run, run.cycles - 1).levels)
+            if plan and config.controller.learn:
+                note += " These are the weights on the data file alone, without what has been learnt."
+            return {"figure": figure, "note": note, "live": _records_are_live(run, status)}
 
-        return self._newest(view)
+        return self._from_latest_run(make)
 
-    def _lead_up(self, history: History, latest: Run) -> _LeadUp | None:
-        """Only while a trip stands that happened in an earlier run. That run is over, so it is read once."""
-        at = history.tripped_at(load_state(self._file).trip) if latest.saved.trip else None
-        if not at or at >= latest.started:
-            return None
-        if not self._led or self._led.tripped_at != at:
-            run = next((run for run in history.latest_first() if run.started <= at), None)
-            self._led = _read_lead_up(history, run, at) if run else None
-        return self._led
-
-    def _newest(self, view: Callable[[History, Run], View]) -> View:
+    def _from_latest_run(self, make: Callable[[History, Run], View]) -> View:
+        state_dir = self._file_config.state_dir
         try:
-            with open_history(self._file.state_dir) as history:
-                return view(history, next(history.latest_first(), None) or history.run())
+            with open_history(state_dir) as history:
+                # If there is no run at all, `history.run()` raises the error that says so.
+                return make(history, next(history.latest_first(), None) or history.run())
         except (JobError, UserError, OSError) as error:
-            return {"note": str(error).removeprefix(f"{self._file.state_dir}/")}
+            return {"note": str(error).removeprefix(f"{state_dir}/")}
 
-    def _config(self, run: Run) -> Config:
-        config = self._parsed
+    def _config_of(self, run: Run) -> Config:
+        config = self._run_config
         if (config.text, config.entrant) != (run.config_text, run.entrant):
-            config = self._parsed = run.config()
+            config = self._run_config = run.config()
         return config
 
+    def _loop_of(self, run: Run, data: Dataset) -> Loop:
+        source = (run.config_text, run.entrant, run.dataset)
+        if self._loop is None or self._loop_source != source:
+            self._loop = build_loop(self._config_of(run), data)
+            self._loop_source = source
+        return self._loop
 
-def _keeps_up(run: Run, status: dict[str, Any] | None) -> bool:
-    """On a full disk the daemon runs on, and the records grow old."""
+    def _before_standing_trip(self, history: History, latest: Run) -> _BeforeTrip | None:
+        """Return what led to the trip, if one stands that happened before the latest run began."""
+        if not latest.saved.trip:
+            return None
+        tripped_at = history.tripped_at(load_state(self._file_config).trip)
+        if not tripped_at or tripped_at >= latest.started:
+            return None
+        if not self._before_trip or self._before_trip.tripped_at != tripped_at:
+            self._before_trip = _read_before_trip(history, tripped_at)
+        return self._before_trip
+
+
+def _read_before_trip(history: History, tripped_at: float) -> _BeforeTrip | None:
+    run = next((run for run in history.latest_first() if run.started <= tripped_at), None)
+    if run is None:
+        return None
+    events = [entry for entry in history.events(run) if entry.clock <= tripped_at][-_EVENTS_SHOWN:]
+    last_row = next(history.rows(run, run.cycles - 1), None)
+    if not events or not last_row:
+        return None
+    trip_time = events[-1].time
+    # Time goes on during a missed cycle, but the count of cycles does not, so the trip may have a lower number.
+    missed_cycles = last_row.inputs.tick - last_row.cycle
+    earliest_trip_cycle = round(trip_time / run.sample_time) - missed_cycles
+    series = history.series(run, earliest_trip_cycle - max(TREND_SPANS))
+    rows_up_to_trip = int(np.searchsorted(series.time, trip_time + run.sample_time / 2))
+    if not rows_up_to_trip:
+        return None
+    return _BeforeTrip(tripped_at, run, _rows_of(series, slice(rows_up_to_trip)), events)
+
+
+def _rows_of(series: Series, rows: slice) -> Series:
+    """Copy some rows of a series. A mere slice would keep all of a long run in memory."""
+    return Series(*(getattr(series, field.name)[rows].copy() for field in fields(series)))
+
+
+def _records_are_live(run: Run, status: Status | None) -> bool:
+    """Say whether the records keep up with the daemon. On a full disk it goes on running, and they grow old."""
     if not status or status["run"] != run.id:
         return False
-    return run.speed is None or bool(status["cycle"] - run.cycles <= 1 + _LAG * run.speed / run.sample_time)
+    if run.speed is None:  # In lockstep the cycles follow no clock, so no lag can be judged.
+        return True
+    unrecorded_cycles: int = status["cycle"] - run.cycles
+    return unrecorded_cycles <= 1 + _LARGEST_LAG * run.speed / run.sample_time
 
 
-def _describe(config: Config) -> View:
+def _describe_rig(name: str, config: Config) -> View:
+    """Give the page what it needs to draw a tank for each sensor and a bar for each actuator."""
     keys = {"unit", "range", "trip", "min", "max"}
     return {
-        "name": config.name,
-        "spans": [duration(span * config.rig.sample_time) for span in SPANS],
+        "name": name,
+        "spans": [format_duration(span * config.rig.sample_time) for span in TREND_SPANS],
         "sensors": [
-            {"name": name, "controlled": name in config.controlled} | sensor.model_dump(include=keys)
-            for name, sensor in config.sensors.items()
+            {"name": channel, "controlled": channel in config.controlled} | sensor.model_dump(include=keys)
+            for channel, sensor in config.sensors.items()
         ],
-        "actuators": [{"name": name} | each.model_dump(include=keys) for name, each in config.actuators.items()],
+        "actuators": [
+            {"name": channel} | actuator.model_dump(include=keys) for channel, actuator in config.actuators.items()
+        ],
     }

@@ -1,11 +1,11 @@
-"""Debian's Chromium, kept off the network."""
+"""Opens a page in Debian's Chromium, which is kept off the network."""
 
 import os
 from contextlib import contextmanager
 
 from tests.support import need_program
 
-_QUIET = [
+_OFFLINE = [
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
@@ -23,7 +23,7 @@ def chromium_page(width=1440, height=900):
     path = need_program("chromium")
     with sync_playwright() as playwright:
         # Chromium's sandbox does not start for root.
-        browser = playwright.chromium.launch(executable_path=path, args=_QUIET, chromium_sandbox=os.geteuid() != 0)
+        browser = playwright.chromium.launch(executable_path=path, args=_OFFLINE, chromium_sandbox=os.geteuid() != 0)
         page = browser.new_page(viewport={"width": width, "height": height})
         page.set_default_timeout(90_000)
         page.faults, page.asked = [], []

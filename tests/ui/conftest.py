@@ -1,3 +1,5 @@
+"""Fixtures for the tests of the operator's page."""
+
 import os
 from types import SimpleNamespace
 

@@ -7,8 +7,8 @@ import pytest
 
 from controller.daemon.client import ask
 from tests.daemon.conftest import benches  # noqa: F401
+from tests.report.recorded_runs import MARKUP, make_rig
 from tests.support import wait_for
-from tests.ui.rigs import MARKUP, make_rig
 
 SPEED = ("--speed", 10)
 DESK, PHONE = {"width": 1440, "height": 900}, {"width": 360, "height": 740}
@@ -40,14 +40,14 @@ def advises_safe(page):
     return "may still be running" in page.inner_text("#danger") and "wdpc safe" in text and "wdpc run" not in text
 
 
-def test_an_operators_day(tmp_path, start, serve, page):
+def test_an_operator_sets_trips_resets_and_stops_the_rig(tmp_path, start, serve, page):
     config, _ = make_rig(tmp_path / "Bench 2", changes=ROOMY_AND_LEARNING)
     server = serve(config)
     page.goto(server.address)
     await_mode(page, "no daemon")
     page.wait_for_selector("#trend .note:has-text('no run has been recorded')")
     assert server.token not in page.url
-    page.reload()  # the tab keeps the token
+    page.reload()  # The tab must keep the token.
 
     start("sim", config.path, *SPEED)
     daemon = start("run", config.path, *SPEED)
@@ -86,7 +86,7 @@ def test_an_operators_day(tmp_path, start, serve, page):
 
     page.reload()
     await_mode(page, "auto")
-    page.keyboard.press("Tab")  # Stop is the first stop
+    page.keyboard.press("Tab")  # Stop is the first control that the keyboard reaches.
     page.keyboard.press("Enter")
     await_mode(page, "off")
     assert ask(config.state_dir, {"do": "status"})["actuators"] == {"pump": 0}
@@ -192,7 +192,7 @@ def test_a_trip_moves_no_field_and_its_cause_outlives_a_restart(benches, serve, 
 
 
 @pytest.mark.sweep(0)
-def test_a_tablet_with_odd_names_a_lost_connection_and_no_token(tmp_path, start, serve, page):
+def test_a_tablet_copes_with_odd_names_a_lost_connection_and_no_token(tmp_path, start, serve, page):
     name = "<b>it's</b>"
     changes = {"[sensors.level1]": f'[sensors."{name}"]', 'unit = "cm"': f"unit = '{MARKUP}'"}
     config, _ = make_rig(tmp_path, "rigs/quadruple-tank.toml", changes)
@@ -208,7 +208,7 @@ def test_a_tablet_with_odd_names_a_lost_connection_and_no_token(tmp_path, start,
     assert ask(config.state_dir, {"do": "status"})["asked"] == "auto"
 
     page.wait_for_selector("#trend .annotation-text")
-    page.wait_for_selector("#weights .ytitle")
+    page.wait_for_selector("#weights .annotation-text")
     assert page.locator("h3").all_inner_texts() == [name, "level2", "pump1", "pump2"]
     assert f"{name} ({MARKUP})" in page.locator("#trend .annotation-text").all_text_contents()
     assert page.locator("img, a, h3 b").count() == 0
@@ -223,7 +223,8 @@ def test_a_tablet_with_odd_names_a_lost_connection_and_no_token(tmp_path, start,
     assert shows_no_number(page)
     server.process.kill()
     server.process.wait()
-    page.goto(serve(config, server.port).address)  # only the part after "#" differs, so the page is not loaded again
+    # Only the part of the address after "#" differs, so the browser does not load the page again.
+    page.goto(serve(config, server.port).address)
     page.click("[data-ask=manual]")
     await_mode(page, "manual")
     assert page.faults == []

@@ -1,3 +1,5 @@
+"""The page's server and its views, without a browser."""
+
 import http.client
 import json
 import signal
@@ -8,11 +10,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller.daemon.client import ask
 from controller.records.history import open_history
-from controller.ui.views import Views
-from controller.ui.watch import look
+from controller.ui.live import observe_daemon
+from controller.ui.views import RecordViews
 from tests.daemon.conftest import benches  # noqa: F401
+from tests.report.recorded_runs import make_rig, record
 from tests.support import wait_for, wdpc
-from tests.ui.rigs import make_rig, record
 
 OFF = json.dumps({"do": "mode", "name": "off"})
 
@@ -66,7 +68,7 @@ def test_a_change_needs_the_token_and_the_pages_own_origin(running):
         assert server.token not in text
         for host in ("lab.example", f"127.0.0.1.lab.example:{server.port}", ""):
             assert fetch(server, route, Host=host)[0] == 403
-    assert fetch(server, "/", Host="localhost:9000")[0] == 200  # through an SSH tunnel
+    assert fetch(server, "/", Host="localhost:9000")[0] == 200  # An SSH tunnel may use any port.
     assert server.token not in server.process.output()
 
 
@@ -95,11 +97,11 @@ def test_a_daemon_is_judged_by_its_own_sample_time(benches):  # noqa: F811
     bench.path.with_name("data.csv").unlink()
     bench.daemon("--mode", "off", "--speed", 1)
     bench.wait(lambda status: status["cycle"] and status["overdue"] > -1000 - status["deadline_ms"] / 1e3 + 6)
-    assert look(when_the_page_started).headline == "off"
+    assert observe_daemon(when_the_page_started).headline == "off"
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
-def test_it_serves_without_records_and_ends_cleanly(tmp_path, serve, ending):
+def test_the_page_is_served_without_records_and_ends_cleanly(tmp_path, serve, ending):
     config, _ = make_rig(tmp_path)
     server = serve(config)
     assert "no run has been recorded" in fetch(server, "/page/trend/0")[1]
@@ -128,7 +130,7 @@ def test_records_that_fall_behind_the_daemon_are_not_live(tmp_path):
     record(config, data, 50)
     with open_history(config.state_dir) as history:
         status = {"run": history.run().id, "cycle": 50, "time": 49, "plan": None}
-    views = Views(config)
+    views = RecordViews(config)
     for change, live in (({}, True), ({"cycle": 500, "time": 499}, False), ({"run": None}, False)):
         assert views.trend(120, status | change)["live"] is live
         assert views.weights(status | change)["live"] is live
@@ -137,7 +139,7 @@ def test_records_that_fall_behind_the_daemon_are_not_live(tmp_path):
 def test_an_experiment_and_damaged_records_are_explained(tmp_path):
     config, _ = make_rig(tmp_path)
     record(config, None, 20, kind="collect")
-    views = Views(config)
+    views = RecordViews(config)
     assert "experiment" in views.weights(None)["note"]
     assert views.trend(120, None)["figure"]["data"]
     (config.state_dir / "records.sqlite").write_bytes(b"not a database" * 100)

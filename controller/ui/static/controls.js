@@ -1,41 +1,51 @@
-// The buttons, and the answer to each request.
+// The Stop, mode and reset buttons, and the message that tells the operator what became of each request.
 
-import { $, write } from "./dom.js";
-import { steer } from "./server.js";
+import { find, setText } from "./dom.js";
+import { postChange } from "./server.js";
 
-const [SHORT, LONG] = [6000, 20000]; // ms for which an answer stands
+// A message stays for this many milliseconds. One that needs attention stays longer.
+const BRIEF_MESSAGE_TIME = 6000;
+const LASTING_MESSAGE_TIME = 20000;
+
 const modeButtons = document.querySelectorAll("[data-ask]");
-const answer = $("#answer");
-let fading;
+const messageBox = find("#answer");
+let messageTimer;
 
-export function tell(text, refused, lasting = refused ? LONG : SHORT) {
-  clearTimeout(fading);
-  answer.className = refused ? "refused" : "";
-  write(answer, text);
-  fading = setTimeout(() => write(answer, ""), lasting);
+function showMessage(text, className, time) {
+  clearTimeout(messageTimer);
+  messageBox.className = className;
+  setText(messageBox, text);
+  messageTimer = setTimeout(() => setText(messageBox, ""), time);
 }
 
-export async function request(message, what) {
-  tell(`${what}: waiting for the answer…`, false, LONG);
-  const reply = await steer(message);
-  if (reply.error) tell(`${what} was not confirmed: ${reply.error}`, true);
-  else tell(`${what}: ${reply.answer}`, reply.doubtful);
+export function showRefusal(text) {
+  showMessage(text, "refused", LASTING_MESSAGE_TIME);
+}
+
+// Sends a request and shows its answer, in which `description` names it. Returns whether it was accepted.
+export async function sendRequest(request, description) {
+  showMessage(`${description}: waiting for the answer…`, "", LASTING_MESSAGE_TIME);
+  const reply = await postChange(request);
+  if (reply.error) showRefusal(`${description} was not confirmed: ${reply.error}`);
+  else if (reply.falls_short) showRefusal(`${description}: ${reply.text}`);
+  else showMessage(`${description}: ${reply.text}`, "", BRIEF_MESSAGE_TIME);
   return !reply.error;
 }
 
-export function showControls(status, mayChange) {
-  const mayShow = Boolean(status) && document.body.dataset.mode !== "experiment";
+// Marks the mode that was asked for, and enables the buttons that can be used now.
+export function showControls({ status, experiment }, mayChange) {
+  const askedMode = experiment ? null : status?.asked;
   for (const button of modeButtons) {
-    button.setAttribute("aria-pressed", mayShow && button.dataset.ask === status.asked);
+    button.setAttribute("aria-pressed", button.dataset.ask === askedMode);
     button.disabled = !mayChange;
   }
-  $("#reset").disabled = !(mayChange && status.mode === "tripped");
+  find("#reset").disabled = !(mayChange && status.mode === "tripped");
 }
 
-// Stop is never disabled and never asks twice: whatever the page believes, it is worth a try.
-$("#stop").onclick = () => request({ do: "mode", name: "off" }, "Stop");
-$("#reset").onclick = () => request({ do: "reset" }, "Reset");
+// Stop is never disabled and never asks for confirmation. Whatever the page believes, it is worth a try.
+find("#stop").onclick = () => sendRequest({ do: "mode", name: "off" }, "Stop");
+find("#reset").onclick = () => sendRequest({ do: "reset" }, "Reset");
 for (const button of modeButtons) {
-  button.onclick = () => request({ do: "mode", name: button.dataset.ask }, `Mode ${button.dataset.ask}`);
+  button.onclick = () => sendRequest({ do: "mode", name: button.dataset.ask }, `Mode ${button.dataset.ask}`);
 }
-answer.onclick = () => write(answer, "");
+messageBox.onclick = () => setText(messageBox, "");

@@ -1,21 +1,23 @@
-// Small helpers. Text reaches the page through textContent alone, so no name or reason can become markup.
+// Helpers with which the other scripts change the page.
+// Text reaches the page through textContent alone, so that no name or message can become markup.
 
-export const $ = (selector, within = document) => within.querySelector(selector);
+export const find = (selector, within = document) => within.querySelector(selector);
 
-export function element(tag, className = "", text = "") {
+export function createElement(tag, className = "", text = "") {
   return Object.assign(document.createElement(tag), { className, textContent: text });
 }
 
-// An unchanged text is left alone: rewriting it costs a layout, and a screen reader would say it again.
-export function write(node, text) {
+// An unchanged text is left alone, because writing it again costs a layout and makes a screen reader repeat it.
+export function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
-const drawn = new WeakMap();
+const lastContent = new WeakMap();
 
-export function changed(node, content) {
-  const text = JSON.stringify(content);
-  if (drawn.get(node) === text) return false;
-  drawn.set(node, text);
+// Says whether `content` differs from what the last call gave for this node, and so whether to draw the node again.
+export function needsRedraw(node, content) {
+  const json = JSON.stringify(content);
+  if (lastContent.get(node) === json) return false;
+  lastContent.set(node, json);
   return true;
 }

@@ -1,55 +1,61 @@
-// Polls the server, and shows a number only while it is fresh.
+// The page's entry point. It polls the server, and hands what it hears to the scripts that draw each part.
 
 import { buildChannels, showChannels } from "./channels.js";
-import { buildSpans } from "./charts.js";
+import { buildSpanButtons } from "./charts.js";
 import { showControls } from "./controls.js";
-import { $, write } from "./dom.js";
-import { get, repeat, stopByHand } from "./server.js";
-import { showEvents, showState } from "./state.js";
+import { find, setText } from "./dom.js";
+import { STATUS_TIMEOUT, VIEW_TIMEOUT, getJson, howToStopByHand, poll } from "./server.js";
+import { showEvents, showStatus } from "./status.js";
 
-const FRESH = 3500; // ms from a question to the end of its answer's life
-const LOST = {
-  status: null,
-  headline: "no connection",
-  get why() {
-    return `This page cannot reach \`wdpc ui\`. The daemon may still be running the rig. ${stopByHand()}`;
-  },
-};
+// A status is shown for this many milliseconds after it was asked for. An old number must never look like a live one.
+const STATUS_LIFETIME = 3500;
 
-let now = { status: null, headline: "connecting", why: "" };
+// This is the latest DaemonObservation (see live.py), together with `may_steer`, which says whether the token is right.
+let observation = { status: null, headline: "connecting", explanation: "" };
 let askedAt = Date.now();
-let name = "weight-dpc";
+let rigName = "weight-dpc";
 
-function show() {
-  if (Math.abs(Date.now() - askedAt) > FRESH) now = LOST;
-  // An experiment takes no request but Stop.
-  const mayChange = Boolean(now.status && now.steer) && ["", "waiting"].includes(now.status.activity);
-  showState(now, name);
-  showControls(now.status, mayChange);
-  showChannels(now.status, mayChange);
+function lostConnection() {
+  const explanation = `This page cannot reach \`wdpc ui\`. The daemon may still be running the rig. ${howToStopByHand()}`;
+  return { status: null, headline: "no connection", explanation };
 }
 
-const askNow = repeat(async () => {
+function show() {
+  if (Math.abs(Date.now() - askedAt) > STATUS_LIFETIME) observation = lostConnection();
+  const { status, may_steer: maySteer } = observation;
+  // An experiment takes no request but Stop.
+  const mayChange = Boolean(status && maySteer) && ["", "waiting"].includes(status.activity);
+  showStatus(observation, rigName);
+  showControls(observation, mayChange);
+  showChannels(status, mayChange);
+}
+
+async function updateStatus() {
   const began = Date.now();
-  now = (await get("now")) ?? LOST;
+  observation = (await getJson("now", STATUS_TIMEOUT)) ?? lostConnection();
   askedAt = began;
   show();
-}, 500);
+}
 
-repeat(async () => {
-  const view = await get("rig", 8000);
+async function updateRig() {
+  const view = await getJson("rig", VIEW_TIMEOUT);
   if (!view) return;
-  write($("#name"), (name = view.rig.name));
-  buildChannels(view.rig);
-  $("main").style.setProperty("--rows", view.rig.sensors.length + view.rig.actuators.length);
-  buildSpans(view.rig.spans);
-  showEvents(view.events);
+  const { rig, events } = view;
+  rigName = rig.name;
+  setText(find("#name"), rigName);
+  buildChannels(rig);
+  find("main").style.setProperty("--rows", rig.sensors.length + rig.actuators.length);
+  buildSpanButtons(rig.spans);
+  showEvents(events);
   show();
-}, 1000);
+}
 
-// A hidden tab's timers are slowed, and a sleeping tablet's are stopped.
+const updateStatusNow = poll(updateStatus, 500);
+poll(updateRig, 1000);
+// The status must expire even while no answer arrives.
 setInterval(show, 1000);
+// A hidden tab's timers are slowed and a sleeping tablet's are stopped, so the page catches up when it is seen again.
 document.addEventListener("visibilitychange", () => {
   show();
-  askNow();
+  updateStatusNow();
 });

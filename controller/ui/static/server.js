@@ -1,12 +1,20 @@
-// Talks to `wdpc ui`.
+// Talks to the server that `wdpc ui` runs (server.py).
 
-const PATIENCE = 2500; // ms
+// A request for the status is given up after this many milliseconds.
+export const STATUS_TIMEOUT = 2500;
+// A view of the records may take longer, since the disk may be slow.
+export const VIEW_TIMEOUT = 8000;
+// A change may take longest, since the answer to Stop waits for the device.
+const CHANGE_TIMEOUT = 10000;
+
 let token = "";
+// The server sends this command with the configuration's path in it. It is kept for when the server has gone.
 let stopCommand = "`wdpc safe`";
 
-export const stopByHand = () => `${stopCommand} stops the pump without this page.`;
+export const howToStopByHand = () => `${stopCommand} stops the pump without this page.`;
 
-// The token comes after the "#", which a browser sends nowhere. It leaves the address bar, and this tab keeps it.
+// The token follows the "#" of the address, which a browser sends to nobody. This moves it from the address bar, where
+// others could read it, into this tab's storage.
 function takeToken() {
   token = new URLSearchParams(location.hash.slice(1)).get("token") ?? token;
   try {
@@ -14,52 +22,62 @@ function takeToken() {
     sessionStorage.setItem("token", token);
     history.replaceState(null, "", location.pathname);
   } catch {
-    // Without storage it stays in the address bar, so that a reload keeps it.
+    // If the browser allows no storage, the token stays in the address bar, so that a reload keeps it.
   }
 }
 takeToken();
 addEventListener("hashchange", takeToken);
 
-function call(route, patience, options = {}) {
+function callRoute(route, timeout, options = {}) {
   const headers = { Authorization: `Bearer ${encodeURIComponent(token)}` };
-  return fetch(`/page/${route}`, { headers, cache: "no-store", signal: AbortSignal.timeout(patience), ...options });
+  return fetch(`/page/${route}`, { headers, cache: "no-store", signal: AbortSignal.timeout(timeout), ...options });
 }
 
-// The answer, or null when there is none.
-export async function get(route, patience = PATIENCE) {
+// Returns the route's JSON, or null if the server gives none in time.
+export async function getJson(route, timeout) {
   try {
-    const response = await call(route, patience);
-    const answer = response.ok ? await response.json() : null;
-    stopCommand = answer?.stop ?? stopCommand;
-    return answer;
+    const response = await callRoute(route, timeout);
+    if (!response.ok) return null;
+    const content = await response.json();
+    stopCommand = content.stop_command ?? stopCommand;
+    return content;
   } catch {
     return null;
   }
 }
 
-// An `error` if the request failed. Otherwise an `answer`, which is `doubtful` if it falls short of what was asked.
-export async function steer(request) {
+// Sends a request to the daemon. The reply has an `error` if it failed. Otherwise it has a `text` for the operator, and
+// `falls_short` is true if the rig cannot do, or cannot confirm, all that was asked.
+export async function postChange(request) {
   try {
-    const response = await call("steer", 4 * PATIENCE, { method: "POST", body: JSON.stringify(request) });
+    const response = await callRoute("steer", CHANGE_TIMEOUT, { method: "POST", body: JSON.stringify(request) });
     return await response.json();
   } catch {
-    return { error: `the page's server did not answer. ${stopByHand()}` };
+    return { error: `the page's server did not answer. ${howToStopByHand()}` };
   }
 }
 
-// Runs `job` again and again, never twice at once. The function that it returns cuts the pause short.
-export function repeat(job, pause) {
-  let wake = () => {};
-  let again = false;
-  (async () => {
-    for (;;) {
-      again = false;
+// Runs `job` again and again, never twice at once, with `pause` milliseconds in between.
+// Returns a function that makes the next run begin without that pause.
+export function poll(job, pause) {
+  let endPause = () => {};
+  let skipPause = false;
+
+  async function runForever() {
+    while (true) {
+      skipPause = false;
       await job().catch(reportError);
-      if (!again) await new Promise((resolve) => setTimeout((wake = resolve), pause));
+      if (skipPause) continue;
+      await new Promise((resolve) => {
+        endPause = resolve;
+        setTimeout(resolve, pause);
+      });
     }
-  })();
+  }
+
+  runForever();
   return () => {
-    again = true;
-    wake();
+    skipPause = true;
+    endPause();
   };
 }

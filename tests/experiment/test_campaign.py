@@ -1,3 +1,5 @@
+"""`wdpc campaign`, against a simulated device."""
+
 import csv
 import json
 import math
@@ -11,10 +13,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from controller.cli.campaign import open_campaign
 from controller.config.load import load_config
 from controller.errors import JobError
+from controller.experiment.campaign import balanced_order
 from controller.lab import read_run
-from controller.study.campaign.runner import Campaign
 from tests.daemon.bench import Bench
 from tests.support import ROOT, free_port, wait_for
 from tests.ui.browser import chromium_page
@@ -33,6 +36,17 @@ def bench(tmp_path, start):
 def scores(folder):
     with (folder / "scores.csv").open() as file:
         return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("repeats", range(2, 8))
+def test_a_steady_drift_favours_no_controller(repeats):
+    for names in ("ab", "abc", "abcd", "abcde", "abcdef"):
+        order = balanced_order(names, repeats)
+        assert sorted(order) == [(name, repeat + 1) for name in names for repeat in range(repeats)]
+        sums = [sum(place for place, (other, _) in enumerate(order) if other == name) for name in names]
+        # With an even number of controllers and an odd number of repeats, whole places cannot balance exactly.
+        least_imbalance = 1 if len(names) % 2 == 0 and repeats % 2 == 1 else 0
+        assert np.ptp(sums) == least_imbalance
 
 
 def test_a_campaign_stops_safe_at_an_interrupt_and_at_a_trip_and_goes_on(bench, start):
@@ -60,6 +74,7 @@ def test_a_campaign_stops_safe_at_an_interrupt_and_at_a_trip_and_goes_on(bench, 
         assert (run["time"].tolist(), set(run["mode"])) == (list(range(21)), {"auto"})
         assert run["level"][0] == pytest.approx(10, abs=0.25)
         assert float(row["cost"]) == pytest.approx(np.sum((run["level"] - run["level_ref"]) ** 2))
+        assert float(row["movement"]) == pytest.approx(np.abs(np.diff(run["pump"])).sum())
         assert int(row["violations"]) == np.sum(run["level"] > 13)
     assert "<b>mpc" not in (folder / "report.html").read_text()
     assert bench.wdpc("replay", "--run", rows[1]["run"]).returncode == 0
@@ -92,14 +107,14 @@ def test_an_interrupt_while_a_plug_in_starts_says_what_is_kept(bench, start):
 
 
 def test_a_rig_that_does_not_settle_is_given_longer_and_is_never_scored(bench, monkeypatch, capsys):
-    monkeypatch.setattr("controller.study.campaign.runner.lead_in", lambda *_: 16)
-    monkeypatch.setattr("controller.study.campaign.runner._MOST_RETRIES", 1)
+    monkeypatch.setattr("controller.experiment.campaign._settling_cycles", lambda *_: 16)
+    monkeypatch.setattr("controller.experiment.campaign._MOST_RETRIES", 1)
     bench.path.write_text(bench.path.read_text().replace("safe = 0", "safe = 0\nsustained = 5"))
-    campaign = Campaign(load_config(bench.path), 1, bench.path.with_name("out"))
+    campaign = open_campaign(load_config(bench.path), 1, bench.path.with_name("out"))
     with pytest.raises(JobError, match=r"after 32 s of settling, level is at .* and not at 10 cm\. Begin the schedule"):
         campaign.run(math.inf)
     assert "after 16 s of settling" in capsys.readouterr().err
-    assert (campaign.runs, bench.writes[-1]) == ([], 0)
+    assert (campaign.finished, bench.writes[-1]) == ([], 0)
 
 
 @pytest.mark.parametrize(

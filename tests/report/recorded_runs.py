@@ -1,4 +1,4 @@
-"""Rigs with data, and runs put into the historian without a daemon."""
+"""Helpers that set up a rig with its data, and put simulated runs into its records without a daemon."""
 
 import math
 import re
@@ -18,13 +18,14 @@ from controller.records.schema import FILE_NAME
 from controller.study.tasks import standard_data
 from tests.support import ROOT, free_port
 
+# A name or a unit with this text would run a script, if anything showed it as HTML.
 MARKUP = '<a href="x">cm</a><img src=x onerror="window.ran=1"></script>'
 
 
 def make_rig(folder, example="modbus-tcp.toml", changes=None, extra=""):
-    """A shipped example on a port of its own, with its data file. Returns the configuration and the data."""
+    """Write a shipped example, on a port of its own, and its data file. Return the configuration and the data."""
     text = re.sub(r"port = \d+", f"port = {free_port()}", (ROOT / "config" / example).read_text())
-    if example == "modbus-tcp.toml":  # with the paper's experiment
+    if example == "modbus-tcp.toml":  # This one gets the paper's experiment.
         text = text.replace("# samples =", "levels = [5, 10, 15]\namplitude = 2\nsamples =")
     for old, new in (changes or {}).items():
         assert old in text

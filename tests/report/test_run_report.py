@@ -1,23 +1,34 @@
+"""`wdpc report`, on simulated runs that are put into the records as the daemon would put them."""
+
 import csv
 import json
 import re
 import sqlite3
 import struct
 from contextlib import closing
+from itertools import pairwise
 
 import pytest
 
+from controller.faults import Event
 from controller.loop.cycle import Request
-from controller.records.history import open_history
-from controller.report.document import render
+from controller.records.history import Logged, open_history
 from controller.report.formatting import time_unit
+from controller.report.run_report import events_table, render_run_report
+from tests.report.recorded_runs import MARKUP, lengthen, make_rig, record, recorder_for
 from tests.support import wdpc
-from tests.ui.rigs import MARKUP, lengthen, make_rig, record, recorder_for
+from tests.ui.browser import chromium_page
+
+
+@pytest.fixture
+def page():
+    with chromium_page() as opened:
+        yield opened
 
 
 def report_of(config):
     with open_history(config.state_dir) as history:
-        return render(history, history.run())
+        return render_run_report(history, history.run())
 
 
 def figures_in(text):
@@ -38,7 +49,10 @@ def test_the_figures_agree_with_the_export_after_the_files_have_changed(tmp_path
     wdpc("export", config.path, tmp_path / "run.csv", "--run", 1)
     text = (tmp_path / "run.html").read_text()
     rows = list(csv.DictReader((tmp_path / "run.csv").read_text().splitlines()))
-    cost = sum((float(r["level"]) - float(r["level_ref"])) ** 2 + 1e-5 * float(r["pump"]) ** 2 for r in rows)
+    cost = sum((float(r["level"]) - float(r["level_ref"])) ** 2 for r in rows)
+    travel = sum(abs(float(after["pump"]) - float(before["pump"])) for before, after in pairwise(rows))
+    assert headline(text, "Travel, pump") == pytest.approx(travel, rel=0.005)
+    assert "is off by 0.0" in text
     assert headline(text, "Cost") == pytest.approx(cost, rel=0.005)
     assert "trip = 75" in text
     assert "<dt>osqp</dt>" in text
@@ -62,7 +76,7 @@ def test_no_line_is_drawn_through_missed_cycles(tmp_path, cycles, missed):
         database.execute("UPDATE cycles SET tick = tick + ? WHERE cycle >= 30", [missed])
     figures = figures_in(report_of(config))
     lines = [trace for name in ("run", "timing") for trace in figures[name]["data"] if "lines" in trace["mode"]]
-    middle = (30 + missed / 2) / time_unit(cycles + missed)[0]
+    middle = (30 + missed / 2) / time_unit(cycles + missed).seconds
     for trace in lines:
         before = [y for x, y in zip(trace["x"], trace["y"], strict=True) if x < middle]
         assert (before[0] is None, before[-1]) == (False, None), trace["name"]
@@ -73,14 +87,14 @@ def test_no_line_is_drawn_through_missed_cycles(tmp_path, cycles, missed):
 def test_the_heat_map_follows_the_level_through_the_data(tmp_path):
     config, data = make_rig(tmp_path)
     record(config, data, 160, requests={80: [Request("set", "level", 58)]})
-    heat = figures_in(report_of(config))["heat"]["data"][0]
+    heat = figures_in(report_of(config))["heat"]["data"][1]
     for cycle, level in ((20, 6), (70, 25), (155, 58)):
         column = [row[cycle] for row in heat["z"]]
         weighted = sum(g * data.y[int(time), 0] for g, time in zip(column, heat["y"], strict=True)) / sum(column)
         assert weighted == pytest.approx(level, abs=6)
 
 
-def test_it_opens_offline_and_names_stay_text(tmp_path, page):
+def test_the_report_opens_offline_and_names_stay_text(tmp_path, page):
     name = "<b>it's</b>"
     changes = {"[sensors.level1]": f'[sensors."{name}"]', 'unit = "cm"': f"unit = '{MARKUP}'"}
     config, data = make_rig(tmp_path, "rigs/quadruple-tank.toml", changes)
@@ -90,7 +104,7 @@ def test_it_opens_offline_and_names_stay_text(tmp_path, page):
     page.wait_for_selector("#heat .hm image")
     page.wait_for_selector("#timing .scatterlayer .trace")
     assert f"{name} ({MARKUP})" in page.locator("#run .annotation-text").all_text_contents()
-    assert page.locator("#heat .x2title").text_content() == f"{name} ({MARKUP})"
+    assert page.locator("#heat .xtitle").text_content() == f"{name} ({MARKUP})"
     assert MARKUP in page.inner_text(".events")
     assert page.locator("img, a[href], svg a, b").count() == 0
     assert page.evaluate("window.ran") is None
@@ -100,8 +114,8 @@ def test_it_opens_offline_and_names_stay_text(tmp_path, page):
 
 
 @pytest.mark.sweep(0)
-def test_a_day_stays_small_and_keeps_one_odd_cycle(tmp_path, monkeypatch):
-    monkeypatch.setattr("controller.report.weights._SETTLING", 1)
+def test_the_report_of_a_day_stays_small_and_shows_a_single_odd_cycle(tmp_path, monkeypatch):
+    monkeypatch.setattr("controller.report.weights._SETTLING_PLANS", 1)
     config, data = make_rig(tmp_path)
     record(config, data, 250)
     short = len(report_of(config))
@@ -115,7 +129,7 @@ def test_a_day_stays_small_and_keeps_one_odd_cycle(tmp_path, monkeypatch):
     traces = {trace["name"]: trace for trace in figures["timing"]["data"] + figures["run"]["data"]}
     assert (max(traces["reading"]["y"]), max(filter(None, traces["solve"]["y"]))) == (71.25, 777)
     assert traces["tripped"]["x"][0] <= 50_001 / 3600 <= traces["tripped"]["x"][-1]
-    assert sum(value is not None for value in figures["heat"]["data"][0]["z"][0]) >= 65
+    assert sum(value is not None for value in figures["heat"]["data"][1]["z"][0]) >= 65
     assert "1 of 86,3" in text
 
 
@@ -128,6 +142,16 @@ def test_a_run_without_a_plan_is_reported(tmp_path, kind):
     assert "No plan was made" in text
     assert set(figures_in(text)) - {"fit"} == {"run", "timing"}
     assert not re.search(r">[+−]?nan\b", text.partition("<script")[0])
+
+
+def test_a_flood_of_events_does_not_hide_a_trip():
+    events = [Logged(i, i, 0, Event("request", "info", f"number {i}")) for i in range(5000)]
+    events[2500] = Logged(2500, 2500, 0, Event("trip", "error", "tripped"))
+    table = events_table(events, 5000)
+    texts = [row[-1] for row in table.rows]
+    assert (len(texts), texts[0], texts[-1]) == (500, "number 0", "number 4999")
+    assert "tripped" in texts
+    assert "5,000" in table.note
 
 
 def test_refusals_name_their_cause_and_leave_files_alone(tmp_path):

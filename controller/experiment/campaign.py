@@ -1,0 +1,307 @@
+"""Runs several controllers through the same setpoint schedule on one rig, for `wdpc campaign`.
+
+Each run is an ordinary run of the daemon. It begins with a lead-in, in which the PI controller settles the rig at the
+first setpoints, so that every controller starts from the same state. A run is entered in the ledger as soon as it has
+finished, and the same command later makes only the runs that are missing. `report/campaign_report.py` scores them.
+"""
+
+import math
+import sys
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.config.model import Config
+from controller.controllers.build import need_setpoint, open_planner
+from controller.daemon.run import Outcome, run_rig
+from controller.data.dataset import Dataset
+from controller.errors import JobError, UserError
+from controller.experiment.campaign_ledger import START_ANOTHER, LedgerEntry, read_ledger, setup_digest, write_ledger
+from controller.faults import amount
+from controller.loop.cycle import Request, Row, Values
+from controller.loop.modes import Mode
+from controller.loop.setpoints import Setpoints
+from controller.outputs import ANOTHER_FOLDER, claim, writing
+from controller.progress import Progress
+from controller.records.codec import Timing
+from controller.records.history import open_history
+from controller.report.campaign_report import CampaignRun, render_campaign_report, scores_csv
+
+# A lead-in lasts this many of the rig's response times. A full tank drains in about two, and the PI controller then
+# needs four to settle.
+_LEAD_IN_RESPONSE_TIMES = 6
+# However quick the rig, a lead-in lasts this many cycles, so that there are enough readings to judge it by.
+_SHORTEST_LEAD_IN = 40
+# The level must be at rest for this last fraction of the lead-in.
+_JUDGED_FRACTION = 1 / 8
+# A level counts as settled within this fraction of its range in the data, plus _NOISE_DEVIATIONS times its noise.
+_SETTLING_TOLERANCE = 0.005
+_NOISE_DEVIATIONS = 3
+# A campaign tries again this many times in all when the rig has not settled. Each retry doubles the lead-in. It
+# doubles the tolerance too, because a pump that sticks never lets the level come fully to rest.
+_MOST_RETRIES = 3
+
+
+class Turn(NamedTuple):
+    """One run that a campaign has to make. Repeats count from 1."""
+
+    controller: str
+    repeat: int
+
+
+def balanced_order(controllers: Sequence[str], repeats: int) -> list[Turn]:
+    """Order the runs so that a steady drift of the rig favours no controller.
+
+    Each controller runs once in each repeat, and those that have come latest so far go first. Every controller's mean
+    place is then the same, or as nearly so as whole places allow.
+    """
+    order = []
+    sum_of_places = dict.fromkeys(controllers, 0)
+    for repeat in range(1, repeats + 1):
+        names = sorted(controllers, key=lambda name: -sum_of_places[name])
+        if repeat == 2 and repeats % 2 == 1:
+            # That rule balances repeats in pairs, and would leave an odd one over. Rotating the second repeat by half
+            # its length lets the first three balance each other.
+            half = (len(controllers) + 1) // 2
+            names = [*controllers[half:], *controllers[:half]]
+        for place, name in enumerate(names):
+            sum_of_places[name] += place
+            order.append(Turn(name, repeat))
+    return order
+
+
+def check_campaign_config(config: Config) -> None:
+    """Raise UserError unless the configuration has controllers to compare and a schedule to compare them on."""
+    need_setpoint(config)
+    if not config.campaign:
+        raise UserError(
+            f"{config.path}: it names no controller to compare. "
+            'Add a table for each, such as [campaign.ours] with preset = "rig".'
+        )
+    if config.schedule_cycles == 1:
+        raise UserError(
+            f"{config.path}: sensors.{config.controlled[0]}.setpoint: a campaign runs to the last point of a schedule, "
+            "and this one has no point after 0 s. Give a schedule, such as [[0, 10], [60, 20], [120, 20]]."
+        )
+
+
+class Campaign:
+    """The runs of one campaign, both finished and missing, and the folder that holds its results."""
+
+    def __init__(self, config: Config, datasets: Mapping[str, Dataset], repeats: int, folder: Path) -> None:
+        """Begin a campaign in `folder`, or take up the one that is there. This does not touch the rig.
+
+        Args:
+            config: A configuration that has passed `check_campaign_config`.
+            datasets: Each controller's data, by the controller's name.
+            repeats: How many times each controller is to run.
+            folder: The folder for the ledger, the scores and the report.
+
+        Raises:
+            UserError: A controller cannot be built, or the folder holds the results of something else.
+        """
+        self.config, self.folder = config, folder
+        self.report_path, self.scores_path = folder / "report.html", folder / "scores.csv"
+        self.order = balanced_order(list(config.campaign), repeats)
+        self._datasets = datasets
+        self._lead_in = max(_lead_in_cycles(config.entering(name), data) for name, data in datasets.items())
+        self._setups = {name: setup_digest(config.entering(name), data) for name, data in datasets.items()}
+        self._cycles_done = 0
+        self._retries = 0
+
+        self._ledger = read_ledger(folder)
+        self.finished = [self._read_run(entry) for entry in self._ledger]
+        # Only a new campaign refuses to replace other files. One that has begun must be able to go on, so it puts a
+        # result that the user has edited aside.
+        if not self.finished:
+            claim(self.report_path, "campaign", ANOTHER_FOLDER)
+            claim(self.scores_path, "campaign", ANOTHER_FOLDER)
+        folder.mkdir(parents=True, exist_ok=True)
+        # Writing the ledger now shows a folder that cannot be written to before any water is pumped.
+        write_ledger(folder, self._ledger)
+
+    @property
+    def missing(self) -> list[Turn]:
+        """The runs that are still to be made, in their order."""
+        done = {Turn(run.controller, run.repeat) for run in self.finished}
+        return [turn for turn in self.order if turn not in done]
+
+    @property
+    def cycles_left(self) -> int:
+        """The number of cycles that the missing runs will take, with their lead-ins."""
+        return len(self.missing) * (self._lead_in + self.config.schedule_cycles)
+
+    def run(self, speed: float) -> Outcome | None:
+        """Make the missing runs, at `speed` times real time. The pump is at its safe value between two runs.
+
+        Returns None if they all finished, and otherwise the outcome of the run that tripped, failed or was stopped.
+        """
+        with closing(Progress("campaign", "cycles")) as progress:
+            for turn in self.missing:
+                if interruption := self._run_turn(turn, speed, progress):
+                    return interruption
+        return None
+
+    def write_results(self) -> None:
+        """Write the report and the scores of the runs that have finished, if any has."""
+        if not self.finished:
+            return
+        report = render_campaign_report(self.config, self.finished, len(self.missing))
+        with writing(self.report_path, "campaign") as partial:
+            partial.write_text(report, encoding="utf-8")
+        self._write_scores()
+
+    def _run_turn(self, turn: Turn, speed: float, progress: Progress) -> Outcome | None:
+        """Make one run, and try again if the rig does not settle. Return the outcome only if it ends the campaign."""
+        config, data = self.config.entering(turn.controller), self._datasets[turn.controller]
+        if setup_digest(config, data) != self._setups[turn.controller]:
+            raise JobError(f"{config.controller.plugin} was changed during the campaign. Put it back, and go on.")
+        title = f"run {self.order.index(turn) + 1} of {len(self.order)}, {turn.controller}"
+
+        def show_progress(tick: int) -> None:
+            done = self._cycles_done + self._lead_in + tick + 1
+            total = max(self._cycles_done + self.cycles_left, done)
+            progress.update(done, total, f"{title}, settling" if tick < 0 else title)
+
+        while True:
+            tolerance = _SETTLING_TOLERANCE * 2**self._retries
+            sequencer = _RunSequencer(config, data, self._lead_in, tolerance, show_progress)
+            outcome = run_rig(config, data, speed=speed, sequencer=sequencer, lead_in=self._lead_in)
+            self._cycles_done += outcome.cycles
+            if sequencer.complete and not outcome.trip:
+                self._keep_run(turn, outcome)
+                print(f"finished {title}: cost {self.finished[-1].scores['cost']:.4g}", file=sys.stderr)
+            if outcome.exit_status or outcome.stopped_by:
+                return outcome
+            if sequencer.complete:
+                return None
+            self._lengthen_lead_in(sequencer.why_unsettled)
+
+    def _lengthen_lead_in(self, why_unsettled: str) -> None:
+        """Prepare to try again after the rig did not settle, or raise JobError if no retry is left."""
+        problem = f"after {self._lead_in * self.config.rig.sample_time:g} s of settling, {why_unsettled}"
+        if self._retries == _MOST_RETRIES:
+            raise JobError(f"{problem}. Begin the schedule at a level that the rig can hold.")
+        print(f"{problem}; trying again for twice as long", file=sys.stderr)
+        self._retries += 1
+        self._lead_in *= 2
+
+    def _keep_run(self, turn: Turn, outcome: Outcome) -> None:
+        """Enter the run that has just finished in the ledger and in the scores."""
+        with open_history(self.config.state_dir) as history:
+            record = next(history.latest_first())
+        if record.lost or record.entrant != turn.controller or record.cycles != outcome.cycles:
+            raise JobError(f"the run of {turn.controller} could not be recorded whole. Free some disk space.")
+        entry = LedgerEntry(turn.controller, turn.repeat, record.id, record.started, self._setups[turn.controller])
+        self.finished.append(self._read_run(entry))
+        self._ledger.append(entry)
+        write_ledger(self.folder, self._ledger)
+        self._write_scores()
+
+    def _read_run(self, entry: LedgerEntry) -> CampaignRun:
+        """Read a finished run from the records. Raises UserError if it cannot be compared with the runs to come."""
+        found = f"{self.folder} holds runs of {entry.controller}"
+        if entry.controller not in self._setups:
+            raise UserError(f"{found}, which {self.config.path} does not name. {START_ANOTHER}")
+        if entry.setup != self._setups[entry.controller]:
+            raise UserError(f"{found} with other settings, code, data, limits or setpoints. {START_ANOTHER}")
+        with suppress(JobError, UserError), open_history(self.config.state_dir) as history:
+            record = history.run(entry.run)
+            if record.started == entry.started:
+                return CampaignRun(entry.controller, entry.repeat, record, history.series(record), record.config())
+        raise UserError(f"{found} that are not in the records in {self.config.state_dir}. {START_ANOTHER}")
+
+    def _write_scores(self) -> None:
+        with writing(self.scores_path, "campaign") as partial:
+            partial.write_text(scores_csv(self.finished), encoding="utf-8")
+
+
+def _lead_in_cycles(config: Config, data: Dataset) -> int:
+    """Return the cycles that it takes to settle the rig from any level, and to fill the controller's window.
+
+    This builds the controller, and so raises UserError for one that cannot be built.
+    """
+    with open_planner(config, data, lambda *_, **__: None) as planner:
+        assert planner
+        cycles_to_fill_window = planner.past + 2
+    return max(_settling_cycles(config, data), cycles_to_fill_window)
+
+
+def _settling_cycles(config: Config, data: Dataset) -> int:
+    models = [data.plant.models[data.outputs.index(name)] for name in config.controlled]
+    response_time = max(model.time_constant + model.lag + model.delay for model in models)
+    time_to_fill_hose = max(model.tank.prime if model.tank else 0 for model in models)
+    return max(math.ceil(_LEAD_IN_RESPONSE_TIMES * response_time + time_to_fill_hose), _SHORTEST_LEAD_IN)
+
+
+class _RunSequencer:
+    """Steers the daemon through one run: it asks for auto, and ends the run with the schedule's last point.
+
+    The ticks of the lead-in are negative. If the rig has not settled by the last of them, the run ends there, and
+    `why_unsettled` says what was wrong.
+    """
+
+    kind = "campaign"
+
+    def __init__(
+        self, config: Config, data: Dataset, lead_in: int, tolerance: float, show_progress: Callable[[int], None]
+    ) -> None:
+        """`lead_in` is in cycles, and `tolerance` is a fraction of each level's range in the data."""
+        self.complete = False
+        self.why_unsettled = ""
+        self._config, self._data, self._tolerance, self._show_progress = config, data, tolerance, show_progress
+        self._in_lead_in = True
+        self._recent_levels: deque[Values] = deque(maxlen=int(_JUDGED_FRACTION * lead_in))
+
+    def advise(self, row: Row, timing: Timing) -> Sequence[Request] | None:
+        """Take a finished cycle, and return the requests for the next one, or None to end the run."""
+        tick = row.inputs.tick
+        self._show_progress(tick)
+        if self._in_lead_in:
+            self._recent_levels.append(row.levels)
+            if tick >= -1:
+                self._in_lead_in = False
+                self.why_unsettled = self._check_settled()
+                if self.why_unsettled:
+                    return None
+        if tick >= self._config.schedule_cycles - 1:
+            self.complete = True
+            return None
+        return [Request("mode", Mode.AUTO)] if row.cycle == 0 else []
+
+    def finish(self) -> None:
+        """The daemon calls this when the run is over. A campaign's run leaves nothing to tidy up."""
+
+    def _check_settled(self) -> str:
+        """Say which level is not at its first setpoint, or return an empty text if all of them are."""
+        config = self._config
+        recent = dict(zip(config.sensors, np.array(self._recent_levels).T, strict=True))
+        for name, setpoint in zip(config.controlled, Setpoints(config).now(-1, {}), strict=True):
+            # Each half is judged alone, so that a level that is only passing through its setpoint does not count.
+            for readings in np.array_split(recent[name], 2):
+                if problem := self._check_level(name, setpoint, readings[np.isfinite(readings)]):
+                    return problem
+        return ""
+
+    def _check_level(self, name: str, setpoint: float, readings: Array) -> str:
+        if not len(readings):
+            return f"{name} gives no readings"
+        sensor, column = self._config.sensors[name], self._data.outputs.index(name)
+        model, recorded = self._data.plant.models[column], self._data.y[:, column]
+        level = float(np.median(readings))
+        # The PI controller keeps within the limits, even if the setpoint lies beyond one.
+        target = np.clip(setpoint, -np.inf if sensor.min is None else sensor.min, sensor.max)
+        # Averaging shrinks the noise that changes from reading to reading, but not the part that drifts slowly.
+        drift_variance = max(model.noise**2 - model.sensor.jitter**2, 0)
+        noise = math.sqrt(drift_variance + model.noise**2 / len(readings))
+        span = np.nanmax(recorded) - np.nanmin(recorded)
+        allowed = self._tolerance * span + _NOISE_DEVIATIONS * noise + model.sensor.quantum / 2
+        # Both are compared as the sensor would show them, since it cannot tell two levels in its blind zone apart.
+        if abs(model.sensor.reading_at(level) - model.sensor.reading_at(target)) > allowed:
+            return f"{name} is at {amount(level, sensor.unit)}, and not at {amount(target, sensor.unit)}"
+        return ""

@@ -1,0 +1,134 @@
+"""The page's conversation with the daemon: it asks how the rig is doing, and passes on the operator's requests.
+
+Every function here waits for the daemon's socket, so the server calls them from threads.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from controller.config.model import Config
+from controller.daemon.client import NoAnswer, NoDaemon, ask_rig
+from controller.daemon.lock import in_use
+from controller.daemon.offline import absence
+from controller.daemon.request_queue import OFF
+from controller.errors import JobError, UserError
+from controller.loop.cycle import Request
+from controller.records.ending import clock, last_ending, safe_event
+from controller.report.formatting import format_duration
+
+Status = dict[str, Any]  # This is the daemon's reply to any request.
+
+# The daemon has this many seconds to reply. The browser waits longer for the page's server, and so it can tell a
+# silent daemon from a lost connection.
+_REPLY_TIMEOUT = 1.5
+# The daemon counts as stalled once its cycle is overdue by this many seconds.
+_STALLED_AFTER = 3.0
+# After a Stop, the daemon has this many seconds to write the safe values and to read them back.
+_STOP_TIMEOUT = 5.0
+# While it waits for that, the page asks again after this many seconds.
+_STOP_POLL_INTERVAL = 0.05
+
+_PUMP_MAY_RUN = "the pump may still be running. Stop it with `wdpc safe`, or cut its power."
+
+
+@dataclass(frozen=True)
+class DaemonObservation:
+    """What the bar at the top of the page says of the daemon."""
+
+    headline: str  # This is the mode, the name of an experiment, or the reason why there is no status.
+    explanation: str
+    status: Status | None = None  # The status is given only while its numbers are live.
+    danger: str = ""  # This warns that the pump may still be running.
+    trip_time: str = ""  # While a trip stands, this says when it happened.
+    experiment: bool = False  # This is True while an experiment steers the pumps.
+
+
+class Answer(NamedTuple):
+    """What to tell the operator of a request that was accepted."""
+
+    text: str
+    falls_short: bool  # This is True if the rig cannot do, or cannot confirm, all that was asked.
+
+
+def observe_daemon(config: Config) -> DaemonObservation:
+    """Ask the daemon for its status. If it gives none, the result says why, and whether the pump may be running."""
+    try:
+        status = ask_rig(config.path, config.state_dir, {"do": "status"}, _REPLY_TIMEOUT)
+    except NoDaemon:
+        return _describe_absent_daemon(config)
+    except NoAnswer:
+        return DaemonObservation("no answer", "The daemon does not answer, and may be frozen.", danger=_PUMP_MAY_RUN)
+    except (JobError, UserError) as error:
+        return DaemonObservation("no answer", str(error))
+    if status["overdue"] > _STALLED_AFTER:
+        late = f"The cycle is {status['overdue']:.0f} s late. The last mode was {status['mode']}: {status['reason']}"
+        danger = "" if status["safe"] else status["danger"] or _PUMP_MAY_RUN
+        return DaemonObservation("stalled", late, danger=danger)
+    return _describe_running_daemon(status)
+
+
+def _describe_absent_daemon(config: Config) -> DaemonObservation:
+    try:
+        explanation, pump_may_run = absence(config)
+    except UserError as error:
+        explanation, pump_may_run = str(error), False
+    sentence = explanation[0].upper() + explanation[1:]
+    return DaemonObservation("no daemon", sentence, danger=_PUMP_MAY_RUN if pump_may_run else "")
+
+
+def _describe_running_daemon(status: Status) -> DaemonObservation:
+    reason, danger = status["reason"], status["danger"]
+    if status["tripped_at"]:
+        trip_time = f"Tripped at {clock(status['tripped_at'])}"
+        minutes_ago = int(time.time() - status["tripped_at"]) // 60
+        if minutes_ago > 0:
+            trip_time += f", {format_duration(60 * minutes_ago)} ago"
+        return DaemonObservation(status["mode"], f"The cause at that time: {reason}", status, danger, trip_time)
+    if status["trip"] or not status["activity"]:
+        return DaemonObservation(status["mode"], reason, status, danger)
+    if status["activity"] == "waiting":
+        explanation = f"Once the rig answers, the mode will be {status['asked']}. It is {reason}"
+        return DaemonObservation("waiting", explanation, status, danger)
+    explanation = "An experiment steers the pumps, and Stop ends it."
+    if status["held_back"]:
+        explanation += f" Held back: {status['held_back']}"
+    return DaemonObservation(status["activity"], explanation, status, danger, experiment=True)
+
+
+def send_request(config: Config, request: Request) -> Answer:
+    """Pass an operator's request on to the daemon. A refusal is raised, as UserError or JobError."""
+    if request == OFF:
+        return _stop(config)
+    status = ask_rig(config.path, config.state_dir, {"do": request.kind, "name": request.name, "value": request.value})
+    if request.kind in ("set", "schedule") and (beyond_limits := status["beyond"].get(request.name)):
+        return Answer(f"accepted, but {beyond_limits}", falls_short=True)
+    return Answer("accepted", falls_short=False)
+
+
+def _stop(config: Config) -> Answer:
+    """Ask for mode off, and wait until the device has the safe values. Raises JobError if the pump may still run."""
+    status: Status | None
+    try:
+        status = ask_rig(config.path, config.state_dir, {"do": "mode", "name": "off"}, _REPLY_TIMEOUT)
+    except NoDaemon:
+        raise JobError("no daemon is running. `wdpc safe` stops the pump without one.") from None
+    deadline = time.monotonic() + _STOP_TIMEOUT
+    while time.monotonic() < deadline:
+        if status and status["safe"]:
+            read_back = bool(status["read_back"])
+            return Answer(safe_event(read_back=read_back).text, falls_short=not read_back)
+        if status and status["danger"]:
+            raise JobError(status["danger"])
+        # The daemon of an experiment ends at a Stop, and leaves the device's answer in the records.
+        if not status and not in_use(config):
+            ending = last_ending(config.state_dir)
+            if ending.may_run or not ending.pump:
+                break
+            return Answer(ending.pump, falls_short=not ending.read_back)
+        time.sleep(_STOP_POLL_INTERVAL)
+        try:
+            status = ask_rig(config.path, config.state_dir, {"do": "status"}, _REPLY_TIMEOUT)
+        except (NoDaemon, NoAnswer):
+            status = None
+    raise JobError("the device has not confirmed it, so the pump may still be running. Go and check the pump.")
