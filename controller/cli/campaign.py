@@ -10,10 +10,10 @@ from controller.cli.pumping import load_for_pumping
 from controller.config.model import Config
 from controller.daemon.run import Outcome
 from controller.daemon.signals import hold_signals
-from controller.data.load import Loaded, load_for
+from controller.data.load import LoadedData, load_for
 from controller.errors import JobError
+from controller.experiment import Tripped, how_to_reset, refuse_if_tripped
 from controller.experiment.campaign import Campaign, check_campaign_config
-from controller.experiment.latch import Tripped, how_to_reset, refuse_if_tripped
 from controller.progress import duration
 from controller.report.campaign_report import cautions, summary_table
 from controller.study.check import checked_data
@@ -40,7 +40,7 @@ def open_campaign(config: Config, repeats: int, folder: Path) -> Campaign:
     check_campaign_config(config)
     datasets = {}
     # Controllers with the same data keys share one load of the files, and so one fit of the tank model.
-    loaded: dict[str, Loaded] = {}
+    loaded: dict[str, LoadedData] = {}
     for name, table in config.campaign.items():
         controller_config = config.entering(name)
         data_keys = repr([value for key, value in table if key.startswith("data")])

@@ -26,7 +26,7 @@ from controller.progress import Progress
 from controller.records import state_file
 from controller.records.export import export
 from controller.records.history import Series, open_history
-from controller.report.document import render
+from controller.report.run_report import render_run_report
 from controller.report.scores import cost
 from controller.study.tasks import TOUR_SECONDS
 
@@ -150,7 +150,7 @@ def _write_results(config: Config) -> None:
         tour = history.run()
         series = history.series(tour)
         export(tour, series, export_path, "demo")
-        partial.write_text(render(history, tour), encoding="utf-8", errors="replace")
+        partial.write_text(render_run_report(history, tour), encoding="utf-8", errors="replace")
     print(f"{_summarise(series, config)}\nresults     {export_path}\nreport      {report_path}")
 
 

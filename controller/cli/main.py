@@ -36,7 +36,7 @@ COMMANDS = {
     "forget": ("controller.cli.operate", "Discard what the controller has learnt from its runs"),
     "safe": ("controller.cli.safe", "Write every actuator's safe value"),
     "alert": ("controller.cli.operate", "Send a trial alert"),
-    "ui": ("controller.cli.ui", "Serve the operator's page"),
+    "ui": ("controller.cli.report", "Serve the operator's page"),
     "runs": ("controller.cli.runs", "List the recorded runs"),
     "export": ("controller.cli.export", "Write a run as .csv or .mat"),
     "report": ("controller.cli.report", "Write a run as one HTML file"),

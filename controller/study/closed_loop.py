@@ -20,7 +20,7 @@ from controller.lab.rollout import Trace, rollout
 from controller.loop.cycle import Row
 from controller.loop.modes import Mode
 from controller.report import scores
-from controller.report.formatting import amount
+from controller.report.formatting import format_number
 from controller.study.tasks import vary
 
 # A tour moves between these two quantiles of the levels in the data.
@@ -74,11 +74,11 @@ class TourScore:
         if self.failure:
             return f"is stopped ({self.failure})"
         errors = [
-            f"{amount(error, config.sensors[name].unit)} in {name}"
+            f"{format_number(error, config.sensors[name].unit)} in {name}"
             for name, error in zip(config.controlled, self.error, strict=True)
         ]
         travels = [
-            f"{amount(travel, actuator.unit)} for {name}"
+            f"{format_number(travel, actuator.unit)} for {name}"
             for (name, actuator), travel in zip(config.actuators.items(), self.travel, strict=True)
         ]
         return f"has an RMS error of {' and '.join(errors)}, and a travel of {' and '.join(travels)}"

@@ -16,7 +16,7 @@ from controller.lab.rollout import Trace
 from controller.report import scores
 from controller.report.document import render_document
 from controller.report.plots import Figure, Panel, PlotRow, StackedPlot, colour_scale, heat_map, side_by_side
-from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, Run, recorded
+from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, StudyRun, recorded
 from controller.study.tasks import paper_rig, record, tour, vary
 
 FIGURES = ("data.html", "tracking.html", "selector.html")
@@ -30,7 +30,7 @@ def figure_pages(noise: float) -> Iterator[str]:
     """Yield the HTML of each of FIGURES, for a sensor whose noise has a standard deviation of `noise` cm."""
     planners, traces = {}, {}
     for method in PUBLISHED:
-        config, data, planner = Run(method, noise, FIRST_SEED).prepare()
+        config, data, planner = StudyRun(method, noise, FIRST_SEED).prepare()
         planners[method.name] = planner
         traces[method.name] = tour(config, data, planner)
     data = recorded(noise, FIRST_SEED)
@@ -66,7 +66,7 @@ def state_distances(data: Dataset, trace: Trace) -> Array:
 
 def _data_figure(data: Dataset) -> Figure:
     plot = StackedPlot([PlotRow("pump (V)", height=2), PlotRow("level (cm)", height=2)], "time (s)")
-    time = np.arange(len(data.u)) * data.sample_time
+    time = np.arange(len(data.u), dtype=float) * data.sample_time
     plot.line(0, time, data.u[:, 0], color=_BLUE, width=1)
     plot.line(1, time, data.y[:, 0], color=_BLUE, width=1)
     return plot.figure()

@@ -55,7 +55,7 @@ def trend_figure(config: Config, series: Series, span: int, status: Status | Non
     cycles_ahead = _FUTURE_FRACTION * span
     if status and status["plan"]:
         horizon = max(len(commands) for commands in status["plan"]["actuators"].values())
-        _draw_plan(plot, config, status, np.arange(horizon + 1) * cycle_length)
+        _draw_plan(plot, config, status, np.arange(horizon + 1, dtype=float) * cycle_length)
         cycles_ahead = max(cycles_ahead, horizon)
     plot.layout["xaxis"]["range"] = [-span * cycle_length, cycles_ahead * cycle_length]
     plot.vertical_line(0)

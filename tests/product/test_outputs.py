@@ -5,11 +5,11 @@ import shutil
 
 import pytest
 
+from controller.cli.campaign import open_campaign
 from controller.cli.demo import prepare_folder
 from controller.config.load import load_config
 from controller.errors import UserError
 from controller.outputs import claim, writing
-from controller.study.campaign.runner import Campaign
 from tests.daemon.bench import Bench
 from tests.records.made import make_rig, record
 from tests.support import wdpc
@@ -82,7 +82,7 @@ def test_a_campaign_refuses_a_users_results_and_keeps_edits_to_its_own(tmp_path,
     for file in (out / "scores.csv", out / "report.html", out / "campaign.json"):
         file.write_text("mine")
         with pytest.raises(UserError, match="--out"):
-            Campaign(load_config(bench.path), 1, out)
+            open_campaign(load_config(bench.path), 1, out)
         assert contents(out) == {file: b"mine"}
         file.unlink()
     assert bench.wdpc("campaign", "--lockstep", "--repeats", 1).returncode == 0

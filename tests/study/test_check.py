@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import controller.study.check
+from controller.cli.campaign import open_campaign
 from controller.cli.main import main
 from controller.config.load import load_config
 from controller.controllers.planner import Proposal
 from controller.controllers.rig_planner import RigPlanner
 from controller.errors import UserError
-from controller.study.campaign.runner import Campaign
 from controller.study.check import checked_data
 from tests.data.files import RIG, clean, levels, text, write
 
@@ -81,7 +81,7 @@ def test_each_controller_of_a_campaign_is_judged(rig, tmp_path):
     path = rig('[campaign.first]\npreset = "pid"\n[campaign.second]\npreset = "rig"')
     path.write_text(path.read_text().replace("setpoint = 20", "setpoint = [[0, 10], [30, 20]]"))
     with pytest.raises(UserError, match="clearly worse"):
-        Campaign(load_config(path), 1, tmp_path / "out")
+        open_campaign(load_config(path), 1, tmp_path / "out")
 
 
 @pytest.mark.parametrize("limit", ["sustained = 10", "max_rate = 0.1"])

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.ui.views import Views
+from controller.ui.views import RecordViews
 from tests.controllers.plugin.test_planner import alive
 from tests.daemon.bench import Bench
 from tests.support import wait_for
@@ -38,7 +38,7 @@ def test_a_run_with_a_plug_in_falls_back_is_recorded_and_replays_without_its_cod
     (tmp_path / "unruly.py").unlink()
     assert "all 40 cycles give the same commands" in rig.wdpc("replay").stdout
     assert rig.wdpc("report", tmp_path / "run.html").returncode == 0
-    assert "unruly.py:Unruly" in Views(rig.config).weights(None)["note"]
+    assert "unruly.py:Unruly" in RecordViews(rig.config).weights(None)["note"]
     assert "no settings" in rig.wdpc("tune").stderr
 
 
@@ -47,7 +47,7 @@ def test_no_process_outlives_a_killed_daemon(bench, tmp_path):
     daemon = rig.daemon("--speed", 100)
     status = rig.wait(lambda status: status["plan"] and status["run"])
     assert status["plan"]["sensors"] == {"level": []}
-    assert wait_for(lambda: Views(rig.config).trend(120, status).get("live"))
+    assert wait_for(lambda: RecordViews(rig.config).trend(120, status).get("live"))
     pids = wait_for(lambda: (tmp_path / "pids").exists() and (tmp_path / "pids").read_text().split())
     assert "PI controller" in rig.wait(lambda status: status["mode"] == "fallback")["reason"]
     daemon.kill()
