@@ -21,6 +21,7 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.tank import NEVER, LinearResponse, Tank, TankState
+from controller.tank.observer import correct_level
 
 # The closed loop's time constant is at least this many dead times, which gives a gain margin of about five.
 _CLOSED_LOOP_DEAD_TIMES = 2.5
@@ -221,7 +222,8 @@ class FeedForward:
             error = 0.0 if math.isnan(level) else sensor.reading_at(state.sensed_level) - sensor.reading_at(level)
             if error > 0 and not any(state.delayed_flows[0]):
                 # A model that gets no water cannot be lowered by giving it less, and the integral would wind up.
-                state = state.with_level(max(state.level - error, tank.bottom))
+                # So the model's level is set to the reading instead.
+                state, _ = correct_level(tank, state, 0.0, innovation=-error, level_gain=1.0, disturbance_gain=0.0)
                 error = 0.0
             new_states.append(state)
             errors.append(error)

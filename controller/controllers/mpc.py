@@ -22,6 +22,7 @@ from controller.dpc import DataError
 from controller.dpc.qp import DenseQP
 from controller.dpc.sustained import AverageLimits
 from controller.tank import Tank, TankModel, TankState
+from controller.tank.observer import correct_level, predict_level
 
 # A plan has this many blocks. They grow longer towards the horizon's end, where their starts follow this power law.
 _BLOCKS = 12
@@ -182,7 +183,9 @@ class MpcPlanner(Unweighted):
         for i, (tank, observer) in enumerate(zip(self._tanks, observers, strict=True)):
             primed_tank, state = tank._replace(prime=0.0), observer.state
             for k, block in enumerate(self._block_of_sample):
-                state = _step(primed_tank, state, list(plans[block]), observer.disturbance)
+                # This is the observer's prediction without its floor, which would hide the slopes in an empty tank.
+                state = primed_tank.step(state, list(plans[block]))
+                state = state.with_level(state.level + observer.disturbance)
                 levels[k, i] = state.level
         return _Linearisation(plan, levels[..., 0], (levels[..., 1:] - levels[..., :1]) / steps)
 
@@ -274,27 +277,19 @@ def _working_range(tanks: list[Tank], u_min: Array, u_max: Array) -> tuple[Array
     )
 
 
-def _step(tank: Tank, state: TankState, u: list[Any], disturbance: float) -> TankState:
-    state = tank.step(state, u)
-    return state.with_level(state.level + disturbance)
-
-
 def _update_observer(
     tank: Tank, model: TankModel, observer: _ObserverState, u: list[float], reading: float
 ) -> _ObserverState:
     """Advance the observer by one sample. Its gains put both poles at one rate, if the tank's drain is neglected."""
-    state = _step(tank, observer.state, u, observer.disturbance)
+    state = predict_level(tank, observer.state, observer.disturbance, u)
     innovation = model.sensor.reading_at(reading) - model.sensor.reading_at(state.sensed_level)
     # The rate is chosen without this reading, so that a single spike is not followed.
     rate = _observer_rate(tank, model, observer.mean_innovation)
     # At first the level is simply the mean of the readings so far.
     level_gain = max(2 * rate, 1 / (observer.readings + 1))
-    return _ObserverState(
-        state.with_level(state.level + level_gain * innovation),
-        observer.disturbance + rate**2 * innovation,
-        observer.mean_innovation + (innovation - observer.mean_innovation) / _MIN_OBSERVER_SAMPLES,
-        observer.readings + 1,
-    )
+    state, disturbance = correct_level(tank, state, observer.disturbance, innovation, level_gain, rate**2)
+    mean_innovation = observer.mean_innovation + (innovation - observer.mean_innovation) / _MIN_OBSERVER_SAMPLES
+    return _ObserverState(state, disturbance, mean_innovation, observer.readings + 1)
 
 
 def _observer_rate(tank: Tank, model: TankModel, mean_innovation: float) -> float:
