@@ -11,9 +11,12 @@ from controller.data.dataset import Dataset
 from controller.experiment.excitation import plateaus
 from controller.guards import Guards
 from controller.lab.rollout import simulated_rig
+from controller.study.rigs import small_rig
 from controller.study.tasks import vary
-from tests.guards.rigs import rig
 
+PAPERS_RIG = vary(
+    small_rig(100, pump_gain=0.258, dead_band=0.0, upper_outflow=0.904), sensors={"level": {"trip": 75, "max": None}}
+)
 KINDS = ("first order", "second order", "spills beyond the data", "saturated")
 
 
@@ -38,7 +41,7 @@ class Lags:
 
 def objection(kind: str, seed: int) -> str:
     """The first, if any, while a PI controller takes the rig through steps after the paper's experiment."""
-    draw, config = random.Random(f"{kind} {seed}"), rig("paper").config
+    draw, config = random.Random(f"{kind} {seed}"), PAPERS_RIG
     noise, delay, lag = draw.choice([0, 0.02, 0.05, 0.2]), draw.choice([0, 0, 1, 3]), draw.uniform(8, 60)
     gain, lags = draw.uniform(1.5, 4), [lag] + [lag * draw.uniform(0.1, 0.8)] * (kind == "second order")
     sim = {"noise": noise, "delay": float(delay), "seed": seed, "pump_gain": draw.uniform(0.1, 0.18)}

@@ -14,6 +14,7 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.data.load import LoadedData
 from controller.errors import UserError
+from controller.faults import Code
 from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.study.check import judge
 from controller.study.rigs import collect, small_rig
@@ -173,7 +174,7 @@ def whole_job(
         offset + cycle
         for offset, trace in zip(began, traces, strict=False)
         for cycle, event in trace.events
-        if event.kind in ("trip", "residual level") or "reads too low" in event.text
+        if event.kind in ("trip", "residual level") or event.code is Code.READS_LOW
     ] + [began[len(traces) - 1] + len(traces[-1].rows)] * bool(stopped)
     noticed = min((time - faults[0].at for time in times if faulty and time >= faults[0].at), default=None)
     peak, upper = (max(levels[name] for levels in tanks) for name in ("lower", "upper"))

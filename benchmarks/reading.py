@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import lfilter
 
-from controller.data.load import load_files
 from controller.data.columns import ChannelRequest, ReadOptions
+from controller.data.load import load_files
 
 ROWS = 10_000, 100_000
 SHAPES = {  # by their writers in tests/data/saved.py

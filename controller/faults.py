@@ -42,6 +42,11 @@ class Code(StrEnum):
     SUSTAINED = "sustained"
     TIGHTENED = "tightened"
 
+    # These say why recorded data will not do.
+    RAN_OVER = "ran-over"
+    GAIN_LOST = "gain-lost"  # The sensor came to read too low.
+    NOT_DRAINING = "not-draining"  # The level stays high with the pumps off.
+
     # These say why the controller gave no plan.
     SOLVE_LATE = "solve-late"
     SOLVE_FAILED = "solve-failed"

@@ -14,7 +14,7 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import UserError
-from controller.faults import amount
+from controller.faults import Code, Fault, amount
 from controller.loop.cycle import Row, Values
 from controller.tank.outlook import TankOutlook
 from controller.tank.response_check import SLOW_TANK_ADVICE
@@ -117,16 +117,18 @@ class Excitation:
         if fault := self._fault():
             return fault
         if self.stops > self.samples / 2:
-            return (
+            return Fault(
+                Code.NOT_DRAINING,
                 f"the pumps stood still for {self.stops} of {self.samples} samples, to keep a level below its limit. "
-                "Open the tank's outlet, or check the sensor's `max` and `trip`"
+                "Open the tank's outlet, or check the sensor's `max` and `trip`",
             )
         for tank in self._tanks:
             if tank.dosing or tank.name in self._stays_empty():
-                return (
+                return Fault(
+                    Code.NO_RISE,
                     f"{tank.name} stays at {amount(tank.reading, tank.sensor.unit)} whatever the pumps do. Check that "
                     "the sensor is alive and its tube clear, and that the pump runs and has water. "
-                    f"For {SLOW_TANK_ADVICE}"
+                    f"For {SLOW_TANK_ADVICE}",
                 )
         for tank, model in zip(self._tanks, data.plant.models, strict=False):
             if tank.name not in self._config.tanks:
@@ -183,9 +185,10 @@ class Excitation:
             medians = [float(np.median(third)) for third in np.array_split(readings, 3)]
             high = min(medians) > max(share_of_ceiling(tank.sensor, _CLOSED_OUTLET_LEVEL), tank.low_level)
             if high and max(medians) - min(medians) < _CLOSED_OUTLET_CHANGE * (ceiling(tank.sensor) - tank.sensor.zero):
-                return (
+                return Fault(
+                    Code.NOT_DRAINING,
                     f"{tank.name} stays at {amount(medians[-1], tank.sensor.unit)} with the pumps off. Open the tank's "
-                    "outlet. If it is open, look for water from elsewhere, and check the sensor against a ruler"
+                    "outlet. If it is open, look for water from elsewhere, and check the sensor against a ruler",
                 )
         return ""
 

@@ -13,6 +13,7 @@ from functools import cached_property, partial
 
 from controller.config.channels import Actuator, Sensor
 from controller.config.model import Config
+from controller.faults import amount
 from controller.tank import NEVER, SensorProperties, Tank, TankModel, TankState
 from controller.tank.upper_tank import UpperTank, upper_tanks
 
@@ -153,7 +154,7 @@ class GuardParameters:
 
     def show(self, level: float) -> str:
         """Write a level with its unit, for a message."""
-        return f"{level:.4g} {self.sensor.unit}".strip()
+        return amount(level, self.sensor.unit)
 
     def dead_zone_advice(self) -> str:
         """Return the end of a message that suggests `dead_zone`, unless that key is set already."""

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from controller.config.model import Config
+from controller.faults import Code, Fault
 from controller.tank import RigModel, TankModel
 from controller.tank.guard_parameters import GuardParameters, guard_parameters, idle_and_span
 
@@ -44,23 +45,25 @@ def problems(config: Config, data: FittedData) -> Iterator[str]:
             )
 
 
-def misreadings(name: str, unit: str, model: TankModel) -> Iterator[str]:
+def misreadings(name: str, unit: str, model: TankModel) -> Iterator[Fault]:
     """Yield the signs in a tank's model that the tank ran over, or that its sensor came to read too low."""
     if model.overflows:
         level = f"{model.sensor.ceiling:.3g} {unit}".strip()
-        yield (
+        yield Fault(
+            Code.RAN_OVER,
             f"in the data, {name} runs over at {level}; check the sensor and the rim against a ruler with "
             "`wdpc calibrate`, and record again. If it was an upper tank that ran over, set `upper_rim`. "
-            "A closed outlet can look the same, so see that it is open"
+            "A closed outlet can look the same, so see that it is open",
         )
     if model.gain_lost > LARGEST_GAIN_LOSS:
         yield describe_gain_loss(name, model.gain_lost)
 
 
-def describe_gain_loss(name: str, share: float) -> str:
-    return (
+def describe_gain_loss(name: str, share: float) -> Fault:
+    return Fault(
+        Code.GAIN_LOST,
         f"by the end of the data, {name} reads {share:.0%} lower than the same pumping took it at first; "
-        "check the sensor and its tube, the pump and the outlet's valve, and record again"
+        "check the sensor and its tube, the pump and the outlet's valve, and record again",
     )
 
 

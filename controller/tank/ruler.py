@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 from controller.config.channels import Sensor
 from controller.config.model import Config
+from controller.faults import amount
 
 # A point is a sensor's raw value, and the level that a ruler showed at that moment.
 Point = tuple[float, float]
@@ -49,7 +50,7 @@ def ruler_problem(name: str, sensor: Sensor) -> str:
         return f"sensors.{name} has no ruler, so nothing shows that it reads true"
     for raw, level in points:
         if not agrees(sensor, [(raw, level)], rim):
-            reading, shown = (f"{value:.4g} {sensor.unit}".strip() for value in (sensor.from_raw(raw), level))
+            reading, shown = (amount(value, sensor.unit) for value in (sensor.from_raw(raw), level))
             return (
                 f"sensors.{name} reads {reading} where its ruler showed {shown}, "
                 f"so its {'calibration' if sensor.calibration else 'scale or offset'} is wrong"

@@ -3,12 +3,19 @@
 import random
 from collections import namedtuple
 
+from controller.faults import Code, code_of
 from controller.guards import Guards
 from controller.lab.rollout import simulated_rig
 from controller.study.tasks import vary
 from tests.guards.rigs import rig
 
 Played = namedtuple("Played", "state rejected trip reason applied")
+STOOD_STILL = (Code.NO_RISE, Code.NO_FALL)
+
+
+def held_back(rows):
+    """The code of why each cycle's pumps were held back, or None where they were not."""
+    return [code_of(row.held_back) for row in rows]
 
 
 def play(guards, readings, pumps, state=None, *, filtered=False):
@@ -21,7 +28,9 @@ def play(guards, readings, pumps, state=None, *, filtered=False):
         read, wanted = (tuple(row) if isinstance(row, list | tuple) else (row,) for row in rows)
         passed = guards.limit(state, wanted)[0] if filtered else wanted
         verdict = guards.observe(state, read, passed)
-        state = guards.learn(verdict.state)
+        state = verdict.state
+        if fit := guards.fit_due(state):
+            state = guards.adopt(state, fit())
         applied.append(passed[0])
         if verdict.rejected:
             rejected.append(cycle)

@@ -1,11 +1,11 @@
 """Healthy runs and faults for any rig. Levels are shares of the trip level; times are cycles on the paper's plant."""
 
 import math
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controller.faults import Code
 from controller.lab.rollout import Trace, rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
@@ -67,7 +67,7 @@ class Outcome:
     @property
     def by_guard(self) -> bool:
         """A controller that overshoots to the trip level is stopped by right."""
-        return self.tripped is not None and not re.search("at or above its trip|outside its range", self.reason)
+        return self.tripped is not None and self.reason.code not in (Code.HIGH_LEVEL, Code.OUT_OF_RANGE)
 
 
 def run(rig: Rig, case: Case, driver: str = "rig", seed: int = 0) -> Outcome:

@@ -2,6 +2,7 @@
 
 import pytest
 
+from controller.faults import Code
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study.tasks import vary
@@ -33,7 +34,7 @@ def test_a_dead_pump_that_the_filter_keeps_from_showing_itself_is_held_back_and_
     """At the flow that the filter allows, the other pump's share could be a weak pump's in a leaking tank."""
     trace = with_a_dead_pump("pump2").trace
     assert trace.u[-100:].max() < 4.5
-    assert any(event.kind == "held-short" and "the pump has weakened" in event.text for _, event in trace.events)
+    assert any(event.code is Code.HELD_SHORT for _, event in trace.events)
 
 
 @pytest.mark.parametrize("kind", ["frozen", "blocked", "zero"])

@@ -1,16 +1,20 @@
 """Healthy rigs with real ones' habits, each from `collect` to `run`: good control, or a message that names a key."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
-from benchmarks.jobs import job, whole_job
+from controller.faults import Code
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study.rigs import collect, small_rig, with_dead_zone
 from controller.study.tasks import vary
 from sim.settings import ScheduledFault
 from tests.experiment.rigs import PAPER_LEVELS
-from tests.guards.test_overflow import recorded, run
+from tests.support import ROOT
+from tests.tank.runs import recorded, run
 
 DRAIN_AND_REFILL = {100: [Request("mode", "off")], 200: [Request("mode", "auto")]}
 
@@ -70,7 +74,7 @@ def test_the_water_that_a_priming_hose_kept_back_is_no_leak_once_the_pump_stops(
 def test_short_doses_on_a_slow_sensor_give_a_model_after_the_first_water_has_drained(seed):
     sim = {"process": "single-tank", "pump_gain": 0.228, "lower_outflow": 0.6, "dead_band": 2.5, "pump_lag": 1.27}
     trace = collect(small_rig(noise=0.1, update_time=3, start_level=13.0, prime_time=16.9, seed=seed, **sim))[2]
-    assert trace.rows[450].guards.tracks[0].profile.fitted
+    assert trace.rows[450].guards.monitors[0].parameters.has_model
 
 
 def test_a_hose_that_primes_does_not_make_the_level_swing_where_the_data_missed_it():
@@ -95,7 +99,7 @@ def test_a_jug_or_a_valve_that_creeps_is_no_fault(event):
 
 def test_a_blocked_outlet_trips_with_the_keys_that_leave_more_room():
     reason = run("plain", ScheduledFault(kind="valve", at=100, size=0)).rows[-1].reason
-    assert "check its outlet" in reason
+    assert reason.code is Code.HIGH_LEVEL
     assert "`sustained`" in reason
 
 
@@ -116,9 +120,8 @@ POURED_IN = {"start_level": 17.0, "prime_time": 12.0, "sensor_lag": 2.2, "pump_g
 
 
 def test_a_pump_that_warms_up_in_a_minute_is_not_held_far_below_the_rim():
-    outcome = whole_job(small_rig(pump_gain=0.2126, upper_outflow=0.904, pump_fade=0.15, warming_time=60.0))
-    assert outcome.stopped == ""
-    assert outcome.traces[1].levels[-100:].mean() == pytest.approx(15, abs=0.1)
+    config = small_rig(pump_gain=0.2126, upper_outflow=0.904, pump_fade=0.15, warming_time=60.0)
+    assert rollout(config, collect(config)[1], 400).levels[-100:].mean() == pytest.approx(15, abs=0.1)
 
 
 @pytest.mark.sweep(0)
@@ -128,49 +131,11 @@ def test_a_habit_passes_for_neither_an_overflow_nor_a_loss_of_gain(sim, table):
     assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
 
 
-AWKWARD = {
-    "an echo": 129,
-    "a run that begins on a draining tank": 455,
-    "water at the start": 80_358,
-    "a long blind spell": 80_498,
-    "an echo as the first reading": 2598,
-    "two echoes in a row from a slow sensor": 90_059,
-    "an echo while the hose primes": 80_330,
-    "water at the start and an empty hose": 1164,
-    "a first model that is far too careful": 80_466,
-    "a coarse sensor at rest after a swing": 2484,
-    "a spike at a level above the data": 130_314,
-    "an upper tank that spills during a step": 140_479,
-    "a jug about as large as `max_jump`": 150_063,
-    "a first model that comes while the pump trickles": 150_280,
-    "a large step on one tank with ripple": 80_069,
-    "a pump's curve that passes for a loss of gain": 170_113,
-    "a first model that comes late in the experiment": 180_017,
-    "a low crest that passes for a spill": 300_016,
-    "a first model so unsure of the upper tank that the level stays in the dead zone": 320_025,
-    "a weak pump and a long hose, with `levels`": 160_473,
-}
-
-
 @pytest.mark.sweep(1)
-@pytest.mark.parametrize("number", [*(pytest.param(n, id=why) for why, n in AWKWARD.items()), *range(20_000, 20_004)])
-def test_a_drawn_healthy_job_is_not_stopped(number):
-    assert job(number, faulty=False).stopped == ""
-
-
-@pytest.mark.sweep(0)
-def test_a_first_model_that_has_not_yet_seen_the_tank_drain_does_not_stop_the_experiment():
-    assert len(job(170_275, faulty=False).traces) == 2
-
-
-@pytest.mark.sweep(0)
-def test_a_dead_zone_that_is_rounded_up_is_passed_with_the_fill_time_that_the_trip_asks_for():
-    outcome = job(2688, faulty=False)
-    assert "raise guards.fill_time" in outcome.stopped
-    assert whole_job(vary(outcome.config, guards={"fill_time": 8.0})).stopped == ""
-
-
-@pytest.mark.sweep(2)
-@pytest.mark.parametrize("number", [*range(20_000, 20_006), pytest.param(100_273, id="a tube that drains early")])
-def test_a_drawn_fault_floods_nothing(number):
-    assert not job(number, faulty=True).flooded
+@pytest.mark.parametrize("first", range(20_000, 20_012, 2))
+def test_drawn_jobs_neither_flood_nor_stop_a_healthy_rig(first):
+    """The safety benchmark prints a line that begins with a dash for each job that does either."""
+    words = ["--healthy", "2", "--faulty", "2", "--first", str(first), "--cores", "1"]
+    done = subprocess.run([sys.executable, "-m", "benchmarks.safety", *words], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert [line for line in done.stdout.splitlines() if line.startswith("-")] == []

@@ -2,22 +2,23 @@
 
 import pytest
 
+from controller.faults import Code
 from controller.guards import Guards
 from controller.lab.rollout import rollout
 from controller.study.rigs import small_rig
 from controller.study.tasks import vary
 from sim.settings import ScheduledFault
-from tests.guards.test_overflow import FADING, highest, recorded, run, said
+from tests.tank.runs import FADING, highest, recorded, run, said
 
 
 def surplus(trace):
-    return trace.state.guards.tracks[0].profile.surplus
+    return trace.state.guards.monitors[0].parameters.surplus
 
 
 @pytest.mark.parametrize("change", [{"pump_gain": 0.2}, {"faults": [ScheduledFault(kind="valve", at=50, size=0.85)]}])
 def test_a_rig_that_fills_more_readily_than_in_its_data_tightens_the_filter_and_goes_on(change):
     trace = rollout(small_rig(**change), recorded("plain"), 300)
-    assert "has had more water than the data explains" in said(trace, "tightened level")[0]
+    assert said(trace, "tightened level")[0].code is Code.TIGHTENED
     assert 0.08 < surplus(trace) < 0.25
     assert trace.modes[-1] == "auto"
 
@@ -42,5 +43,5 @@ def test_neither_a_jug_nor_the_zero_of_an_empty_tank_passes_for_a_stronger_pump(
 def test_a_jug_just_before_a_stall_does_not_pass_for_a_lasting_surplus():
     trace = run("plain", ScheduledFault(kind="jug", at=100, size=1.5), cycles=103)
     guards = Guards(small_rig(), recorded("plain"))
-    assert trace.state.guards.tracks[0].estimate.disturbance > 0.05
-    assert guards.skip(trace.state.guards, (9.0,), 200).tracks[0].profile.surplus == 0
+    assert trace.state.guards.monitors[0].bounds.disturbance > 0.05
+    assert guards.skip(trace.state.guards, (9.0,), 200).monitors[0].parameters.surplus == 0

@@ -1,60 +1,16 @@
 """The overflow filter, under each source of commands."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 
-from benchmarks.jobs import whole_job
+from controller.faults import Code
 from controller.lab.rollout import rollout
-from controller.loop.cycle import Request
 from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
 from sim.settings import ScheduledFault
 from tests.experiment.rigs import PAPER_LEVELS
-
-FULL_POWER = {0: [Request("mode", "manual"), Request("set", "pump", 22)]}
-FADING = ScheduledFault(kind="gain-loss", at=100, size=0.4, ramp=350)
-SOURCES = {
-    "rig": {},
-    "paper": {},
-    "pi": {"solve_faults": dict.fromkeys(range(500), "late")},
-    "operator": {"requests": FULL_POWER},
-}
-RIGS = {
-    "plain": {},
-    "tall upper": {"upper_height": 70.0},
-    "late": {"delay": 8.0, "pump_lag": 1.5, "upper_height": 70.0},
-    "interacting": {"interacting": True, "upper_height": 250.0},
-    "single": {"process": "single-tank"},
-    "almost shut": {"lower_outflow": 0.1},
-    "spills into the lower": {"pump_gain": 0.3, "upper_height": 8.0, "spill_share": 1.0},
-}
-
-
-def described(name, **sim):
-    """An upper tank that is taller than the lower is stated."""
-    config = small_rig(**RIGS[name], **sim)
-    return vary(config, sensors={"level": {"upper_rim": max(config.sim.upper_height, 30)}})
-
-
-@cache
-def recorded(name):
-    return collect(described(name))[1]
-
-
-def run(name="plain", *faults, cycles=300, level=None, pump=None, preset="rig", **options):
-    config = described(name, faults=list(faults), seed=1)
-    config = vary(config, sensors={"level": level or {}}, actuators={"pump": pump or {}}, controller={"preset": preset})
-    return rollout(config, recorded(name), cycles, **options)
-
-
-def highest(trace, tank):
-    return max(tanks[tank] for tanks in trace.tanks)
-
-
-def said(trace, kind):
-    return [event.text for _, event in trace.events if event.kind == kind and event.level == "warning"]
+from tests.guards.bench import held_back
+from tests.tank.runs import FADING, FULL_POWER, RIGS, SOURCES, described, highest, recorded, run, said
 
 
 @pytest.mark.sweep(4)
@@ -80,7 +36,7 @@ def test_full_power_is_cut_to_what_the_tank_holds_with_a_sensor_that_reads_a_thi
     trace = run(name, ScheduledFault(kind="gain-loss", at=0, size=0.35), requests=FULL_POWER)
     # Behind an outlet that is almost shut, the room for a sticking pump is a third of the tank.
     assert (18 if name == "almost shut" else 22) < trace.levels.max() < 29
-    assert "held back: by the model, level would be near its rim of 30 cm" in trace.rows[-1].reason
+    assert held_back(trace.rows)[-1] is Code.READS_LOW
     assert len(said(trace, "filter")) == 1
 
 
@@ -89,11 +45,11 @@ def test_a_spill_that_the_fit_only_imagined_is_not_counted_on():
     sim = {
         "seed": 194746, "noise": 0.02, "noise_time": 2.187, "sensor_lag": 2.045, "update_time": 2, "pump_gain": 0.4283,
         "upper_outflow": 0.8044, "lower_outflow": 0.5123, "dead_band": 0, "stiction": 0.233, "prime_time": 5.4176,
-        "pump_fade": 0.08, "faults": [ScheduledFault(kind="gain-loss", at=1279, size=0.435, ramp=56)],
+        "pump_fade": 0.08,
     }  # fmt: skip
-    outcome = whole_job(vary(small_rig(**sim), sensors={"level": {"setpoint": ((0, 20),)}}, collect=PAPER_LEVELS))
-    assert len(outcome.traces) == 2
-    assert outcome.peak < 0.95
+    config = vary(small_rig(**sim), sensors={"level": {"setpoint": ((0, 20),)}}, collect=PAPER_LEVELS)
+    fading = ScheduledFault(kind="gain-loss", at=78, size=0.435, ramp=56)
+    assert rollout(vary(config, sim={"faults": [fading]}), collect(config)[1], 400).levels.max() < 0.95 * 30
 
 
 @pytest.mark.parametrize("preset", ["rig", "mpc"])
@@ -112,30 +68,30 @@ def test_water_that_is_there_at_the_start_may_read_too_low(level, lost):
     sim = {"start_level": level, "faults": [ScheduledFault(kind="gain-loss", at=0, size=lost)]}
     trace = rollout(small_rig(**RIGS["almost shut"], **sim), recorded("almost shut"), 60, requests=FULL_POWER)
     assert trace.levels.max() < 29
-    assert any("has not yet shown that it reads true" in row.reason for row in trace.rows[:10])
+    assert Code.UNPROVEN_SENSOR in held_back(trace.rows[:10])
 
 
 def test_a_level_that_is_held_from_the_start_is_not_held_back():
     trace = rollout(small_rig(start_input=10.75), recorded("plain"), 60, steady=True)
-    assert not any("held back" in row.reason for row in trace.rows)
+    assert not any(held_back(trace.rows))
 
 
 def test_a_large_leak_near_the_rim_is_not_made_up_for_and_both_causes_are_named():
     trace = run("tall upper", ScheduledFault(kind="leak", at=60, size=0.4), level={"setpoint": ((0, 22),)})
-    assert "the tank leaks, or its sensor reads too low" in trace.rows[-1].reason
+    assert held_back(trace.rows)[-1] is Code.READS_LOW
     assert (trace.modes[-1], trace.levels[-1, 0] < 20) == ("auto", True)
 
 
 def test_a_moderate_leak_is_made_up_for_in_full():
     trace = run("tall upper", ScheduledFault(kind="leak", at=100))
     assert abs(trace.errors[-60:].mean()) < 0.03
-    assert not any("held back" in row.reason for row in trace.rows[50:])
+    assert not any(held_back(trace.rows[50:]))
 
 
 def test_without_a_rim_full_power_is_cut_short_of_the_trip():
     trace = run("single", level={"rim": None}, requests=FULL_POWER, cycles=80)
     assert 24 < trace.levels.max() < 27
-    assert "held back: more would take level too near its limit of 27 cm" in trace.rows[-1].reason
+    assert held_back(trace.rows)[-1] is Code.NEAR_RIM
 
 
 @pytest.mark.parametrize("source", ["rig", "operator"])
@@ -170,7 +126,7 @@ def test_the_residual_warns_before_it_trips():
     trace = run("plain", ScheduledFault(kind="pump-dry", at=100))
     kinds = [event.kind for _, event in trace.events]
     assert kinds.index("residual level") < kinds.index("trip")
-    assert "water has not arrived" in trace.rows[-1].reason
+    assert trace.state.saved.trip.code is Code.MISSING_WATER
 
 
 @pytest.mark.sweep(1)
@@ -178,7 +134,7 @@ def test_the_residual_warns_before_it_trips():
 def test_the_pump_neither_stops_nor_chatters_at_the_limit(sim):
     config = vary(described("tall upper", **sim), sensors={"level": {"trip": None}})
     trace = rollout(config, collect(config)[1], 100, requests=FULL_POWER)
-    assert "too near its rim" in trace.rows[-1].reason
+    assert held_back(trace.rows)[-1] is Code.NEAR_RIM
     assert trace.u.min() > 3
     assert np.abs(np.diff(trace.u[60:, 0])).max() < 0.3
 

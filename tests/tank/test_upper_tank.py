@@ -4,14 +4,24 @@ from functools import cache
 
 import pytest
 
-from benchmarks.control import FLAWS
+from controller.faults import Code
 from controller.lab.rollout import rollout
 from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
 from controller.tank.review import cautions
-from tests.guards.test_overflow import FULL_POWER, highest
+from tests.guards.bench import held_back
+from tests.tank.runs import FULL_POWER, highest
 
 OUTLET = 0.508
+FLAWS = {
+    "delay": 2.0,
+    "stiction": 0.2,
+    "prime_time": 5.0,
+    "pump_lag": 1.5,
+    "ripple": 0.05,
+    "noise_time": 3.0,
+    "sensor_lag": 2.0,
+}
 
 
 @cache
@@ -43,7 +53,7 @@ def test_a_narrow_upper_outlet_limits_the_level_as_was_said_until_upper_rim_desc
     assert "set sensors.level.upper_rim" in caution
     trace, foretold = rollout(config, data, 250), float(caution.partition("under about ")[2].partition(",")[0])
     assert trace.levels[-1, 0] == pytest.approx(foretold, abs=0.5)
-    assert "the tank above level" in trace.rows[-1].reason
+    assert held_back(trace.rows)[-1] is Code.UPPER_TANK
 
     config, data, _ = job(0.8, upper_rim=50.0)
     trace = rollout(config, data, 250)
@@ -61,7 +71,7 @@ def test_the_flow_at_which_the_upper_of_two_interacting_tanks_spilled_in_the_dat
 
 @pytest.mark.parametrize("upper_outlet", [1.0, 0.8])
 def test_a_healthy_level_that_is_held_short_rests_there_and_the_pump_never_pauses(upper_outlet):
-    config = small_rig(pump_gain=0.2126, upper_outflow=upper_outlet * OUTLET, start_input=7, **FLAWS["all a little"])
+    config = small_rig(pump_gain=0.2126, upper_outflow=upper_outlet * OUTLET, start_input=7, **FLAWS)
     trace = rollout(config, collect(vary(config, collect={"samples": 600}))[1], 600, requests=FULL_POWER)
-    assert "held back" in trace.rows[-1].reason
+    assert held_back(trace.rows)[-1]
     assert trace.u[100:].min() > 5

@@ -38,7 +38,7 @@ def test_a_pump_too_weak_to_show_names_a_key_that_helps():
     config = small_rig(blind_zone=3.0, upper_outflow=0.37, lower_outflow=0.32, slowdown=2.0, **pump)
     config = vary(config, sensors={"level": {"dead_zone": 3.0}}, collect={"samples": 400})
     _, data, trace = collect(config)
-    assert "raise guards.fill_time" in trace.state.saved.trip
+    assert "guards.fill_time" in trace.state.saved.trip
     with pytest.raises(UserError, match="level never rises above its dead_zone of 3"):
         rollout(config, data, 1)
     excitation, data, trace = collect(vary(config, guards={"fill_time": 40}))

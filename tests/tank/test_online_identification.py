@@ -5,6 +5,7 @@ from itertools import groupby, pairwise
 import numpy as np
 import pytest
 
+from controller.faults import Code
 from controller.lab.rollout import rollout, simulated_rig
 from controller.loop.cycle import Request
 from controller.study.rigs import collect, small_rig, with_dead_zone
@@ -12,6 +13,7 @@ from controller.study.tasks import vary
 from controller.tank.review import problems
 from sim.settings import ScheduledFault
 from tests.experiment.rigs import CRAMPED, PAPER_LEVELS, SHIPPED, without_table
+from tests.guards.bench import STOOD_STILL, held_back
 
 
 def failing(config, kind, at, sensor="level", **keys):
@@ -32,9 +34,9 @@ def failing(config, kind, at, sensor="level", **keys):
 def test_a_sensor_that_is_dead_from_the_start_trips_a_strong_pump_below_the_rim(levels, kind):
     config = CRAMPED["strong pump"]
     why, peak, rows = failing(config if levels else without_table(config), kind, 0)
-    assert "level has stayed at" in why
+    assert why.code in STOOD_STILL
     assert peak < 0.95
-    assert any("held back: the tank of level has no model yet, so it is filled slowly" in row.reason for row in rows)
+    assert Code.NO_MODEL in held_back(rows)
 
 
 @pytest.mark.sweep(4)
@@ -73,8 +75,8 @@ def test_a_tube_that_drains_neither_floods_the_tank_nor_passes_for_data(at, size
 def test_manual_mode_without_data_is_slow_at_first_and_then_stops_short_of_the_rim():
     config = vary(small_rig(upper_outflow=0.9), sensors={"level": {"trip": None}})
     trace = rollout(config, None, 250, requests={0: [Request("set", "pump", 22)]})
-    assert any("no model yet" in row.reason for row in trace.rows[:10])
-    assert "too near its rim of 30 cm" in trace.rows[-1].reason
+    assert Code.NO_MODEL in held_back(trace.rows[:10])
+    assert held_back(trace.rows)[-1] is Code.NEAR_RIM
     assert 17 < trace.levels[-1, 0] <= trace.levels.max() < 28
 
 
@@ -88,7 +90,7 @@ def test_a_shipped_rig_never_waits(name):
 def test_a_slow_rig_waits_little_until_its_model_is_known():
     trace = collect(vary(SHIPPED["slow"], collect={"samples": 300, "levels": SHIPPED["slow"].collect.levels[:1]}))[2]
     assert (trace.u[1:] == 0).sum() < 40
-    assert trace.rows[-1].guards.tracks[0].profile.fitted
+    assert trace.rows[-1].guards.monitors[0].parameters.has_model
 
 
 NEARLY_EMPTY_UPPER = {"seed": 135, "dead_band": 5.1, "noise": 0.01, "upper_outflow": 1.33, "slowdown": 0.73}
@@ -141,9 +143,9 @@ def test_short_doses_are_enough_for_a_first_model(sim):
 
 def test_a_first_model_that_more_rows_do_not_bear_out_is_dropped_and_still_bounds_the_pump():
     why, peak, rows = failing(vary(small_rig(), collect={"samples": 150}), "draining-tube", 50, size=40)
-    profiles = pairwise(row.guards.tracks[0].profile for row in rows)
-    last, after = next((one, other) for one, other in profiles if one.fitted and not other.fitted)
-    assert last.strong[0] in after.strong
+    changes = pairwise(row.guards.monitors[0].parameters for row in rows)
+    last, after = next((one, other) for one, other in changes if one.has_model and not other.has_model)
+    assert last.strong_tanks[0] in after.strong_tanks
     assert "level" in why
     assert peak < 0.5
 
@@ -168,7 +170,7 @@ def test_a_few_readings_of_a_slow_sensor_are_enough_to_show_that_it_lost_gain_af
     tanks = {"upper_outflow": 1.059, "lower_outflow": 0.601, "slowdown": 2.0}
     config = vary(small_rig(noise=0.02, update_time=3, **pump, **tanks), collect=PAPER_LEVELS | {"samples": 500})
     why, peak, _ = failing(config, "gain-loss", 31, size=0.35)
-    assert "lower than the same pumping" in why
+    assert why.code is Code.GAIN_LOST
     assert peak < 0.97
 
 
@@ -182,7 +184,7 @@ def test_a_few_readings_of_a_slow_sensor_are_enough_to_show_that_it_lost_gain_af
 def test_an_abrupt_loss_of_gain_in_the_first_minute_ends_the_experiment_at_once(sim, table, at):
     config = with_dead_zone(vary(small_rig(**sim), collect=table))
     why, peak, rows = failing(config, "gain-loss", at, size=0.6)
-    assert "lower than the same pumping" in why
+    assert why.code is Code.GAIN_LOST
     assert peak < 0.97
     assert len(rows) < 150
 
@@ -199,21 +201,21 @@ def test_a_loss_of_gain_within_seconds_and_before_the_first_model_floods_nothing
     config = small_rig(noise=0.02, slowdown=2.0, **sim)
     config = with_dead_zone(vary(config, collect=PAPER_LEVELS))
     why, peak, _ = failing(config, "gain-loss", at, size=0.62, ramp=ramp)
-    assert "lower than the same pumping" in why
+    assert why.code is Code.GAIN_LOST
     assert peak < 0.97
 
 
 def test_a_tube_that_drains_into_the_dead_zone_before_the_first_model_floods_nothing():
     config = with_dead_zone(small_rig(blind_zone=2.5, pump_gain=0.45, upper_outflow=0.9))
     why, peak, _ = failing(config, "draining-tube", 30, size=22)
-    assert "level has stayed at" in why
+    assert why.code in STOOD_STILL
     assert peak < 0.97
 
 
 def test_a_tube_that_blocks_above_the_dead_zone_before_the_first_model_floods_nothing():
     config = small_rig(blind_zone=1.7, pump_gain=0.5, upper_outflow=0.85, start_level=9.0)
     why, peak, _ = failing(with_dead_zone(config), "blocked", 3)
-    assert "level has stayed at" in why
+    assert why.code in STOOD_STILL
     assert peak < 0.97
 
 
@@ -221,7 +223,7 @@ def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
     sim = {"process": "single-tank", "pump_gain": 0.3, "lower_outflow": 0.327, "slowdown": 5.2, "dead_band": 2.5}
     config = vary(small_rig(80.0, seed=1, resolution=0.25, ripple=0.07, **sim), collect=PAPER_LEVELS)
     why, peak, rows = failing(config, "draining-tube", 15, size=208)
-    assert "lower than the same pumping took it at first" in why
+    assert why.code is Code.GAIN_LOST
     assert peak < 0.97
     assert len(rows) < 500
 
@@ -230,7 +232,7 @@ def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
 def test_a_fill_time_of_half_the_true_one_floods_nothing_with_a_dead_sensor(slowdown, seconds):
     config = vary(small_rig(pump_gain=0.2126, slowdown=slowdown), guards={"fill_time": seconds})
     why, peak, _ = failing(config, "blocked", 0)
-    assert "guards.fill_time, to at most half" in why
+    assert "guards.fill_time" in why
     assert peak < 0.9
 
 
@@ -244,7 +246,7 @@ def test_a_fill_time_of_half_the_true_one_floods_nothing_with_a_dead_sensor(slow
 def test_a_sensor_that_is_dead_in_its_dead_zone_floods_nothing(sim, table):
     config = vary(small_rig(blind_zone=3.0, **sim), collect=table)
     why, peak, _ = failing(with_dead_zone(config), "frozen", 0)
-    assert "level has stayed at" in why
+    assert why.code in STOOD_STILL
     assert peak < 0.97
 
 
@@ -252,7 +254,7 @@ def test_a_sensor_that_is_dead_in_its_dead_zone_floods_nothing(sim, table):
 def test_the_data_of_a_sensor_that_lost_gain_is_a_problem():
     fading = small_rig(faults=[ScheduledFault(kind="gain-loss", at=200, size=0.45, ramp=200)])
     data = collect(vary(fading, collect={"samples": 600}))[1]
-    assert "check the sensor and" in next(problems(small_rig(), data))
+    assert next(problems(small_rig(), data)).code is Code.GAIN_LOST
 
 
 def test_a_slow_and_coarse_sensor_does_not_shorten_the_priming_of_a_hose():
@@ -262,7 +264,7 @@ def test_a_slow_and_coarse_sensor_does_not_shorten_the_priming_of_a_hose():
 
 
 def trickling(row):
-    return row.guards.tracks[0].response.trickle > 0
+    return row.guards.monitors[0].still.trickle_cycles > 0
 
 
 @pytest.mark.parametrize("size", [15, 40])
@@ -278,4 +280,4 @@ def test_a_slow_sensor_on_a_draining_tank_does_not_pass_for_a_noisy_one_for_ever
     config = with_dead_zone(small_rig(start_level=13.48, **pump, **sensor))
     excitation, data, trace = collect(vary(config, collect={"samples": 300}))
     assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
-    assert trace.state.guards.tracks[0].profile.fitted
+    assert trace.state.guards.monitors[0].parameters.has_model

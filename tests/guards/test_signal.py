@@ -2,13 +2,14 @@ import math
 
 import pytest
 
+from controller.faults import Code
 from sim.settings import ScheduledFault
 from tests.guards.bench import guards_of, levels, noisy, play
 
 REST = 25.8  # cm at 10 V
 
 
-@pytest.fixture(scope="module", params=[True, False], ids=["with data", "with a model learnt in the run"])
+@pytest.fixture(scope="module", params=[True, False], ids=["with data", "with a model identified in the run"])
 def guards(request):
     guards, pumps = guards_of(with_data=request.param), [0] + [5] * 30 + [13] * 30 + [10] * 100
     guards.rested = None if request.param else play(guards, levels(pumps), pumps).state
@@ -30,8 +31,8 @@ def test_a_glitch_is_refused_and_the_next_good_reading_is_not(guards, size, cycl
 
 def test_a_refusal_names_the_sensor_both_values_and_the_remedy(guards):
     verdict = guards.observe(at_rest(guards, [REST] * 20).state, (3.0,), (10,))
-    assert verdict.rejected["level"].startswith("level jumped from 25.8 cm to 3 cm, where the water can only be")
-    assert "check the sensor" in verdict.rejected["level"]
+    assert verdict.rejected["level"].code is Code.JUMP
+    assert all(part in verdict.rejected["level"] for part in ("level", "25.8 cm", "3 cm", "guards.max_jump"))
 
 
 def test_wild_readings_never_come_to_be_believed(guards):
@@ -73,7 +74,7 @@ def test_a_gap_does_not_excuse_a_fall_to_zero(guards):
 def test_one_high_reading_after_a_gap_does_not_make_the_next_ones_look_like_lost_water():
     guards = guards_of()
     state = play(guards, noisy(REST, 40), [10] * 40).state
-    before = state.tracks[0].estimate.lower.level
+    before = state.monitors[0].bounds.lower.level
     played = play(guards, [math.nan, REST + 3], [10, 10], state)
     assert played.rejected == []
-    assert played.state.tracks[0].estimate.lower.level < before + 0.5
+    assert played.state.monitors[0].bounds.lower.level < before + 0.5

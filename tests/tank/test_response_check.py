@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from controller.data.dataset import Dataset
+from controller.faults import Code
 from controller.guards import Guards
 from controller.study.tasks import vary
 from tests.guards.bench import guards_of, levels, noisy, play, standing
@@ -24,22 +25,22 @@ def test_a_frozen_reading_trips_with_the_pump_at_rest_and_bars_a_reset_until_it_
     guards = guards_of(with_data=with_data)
     played = play(guards, noisy(REST, 100) + [25.81] * 30, [10] * 130)
     assert played.trip == 110
-    assert "level is frozen: it has read exactly 25.81 cm for 11 cycles" in played.reason
-    assert "frozen" in standing(guards, played.state, 25.81)
+    assert played.reason.code is Code.FROZEN
+    assert standing(guards, played.state, 25.81).code is Code.FROZEN
     assert standing(guards, played.state, 25.7) == ""
 
 
 def test_a_blocked_tube_bars_a_reset_until_the_reading_falls(guards):
     played = play(guards, noisy(REST, 80), [10] * 40 + [20] * 40, filtered=True)
-    assert "level has stayed at 25.8" in played.reason
-    assert "clear the sensor's tube" in standing(guards, played.state, *noisy(REST, 300, seed=1))
+    assert played.reason.code is Code.NO_FALL
+    assert standing(guards, played.state, *noisy(REST, 300, seed=1)).code is Code.NO_FALL
     assert standing(guards, played.state, *noisy(REST, 300, seed=1), *noisy(0, 10)) == ""
 
 
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_an_empty_tank_never_bars_a_reset(guards, noise):
     played = play(guards, noisy(0, 50, noise), [15] * 50, filtered=True)
-    assert "check that" in played.reason
+    assert played.reason.code is Code.NO_RISE
     assert standing(guards, played.state, 0.0) == ""
 
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from controller.guards import Guards
-from controller.guards.profile import profile
-from tests.guards.bench import levels, noisy, play
+from controller.tank.guard_parameters import guard_parameters
+from tests.guards.bench import STOOD_STILL, levels, noisy, play
 from tests.guards.rigs import rig
 
 
 def fitted(name, data=None):
-    return profile(rig(name).config, "level", (data or rig(name).data).plant.models[0], learning=False).tank
+    return guard_parameters(rig(name).config, "level", (data or rig(name).data).plant.models[0], online=False).tank
 
 
 @pytest.mark.parametrize(("name", "delay", "slowdown"), [("paper", 0, 1), ("delay", 4, 1), ("slow", 0, 10)])
@@ -54,7 +54,7 @@ def test_useless_data_leaves_the_checks_that_need_none(kind):
     u, y = USELESS[kind](paper.data.u, paper.data.y)
     guards = Guards(paper.config, replace(paper.data, u=u, y=y))
     assert play(guards, levels(pumps), pumps).reason == ""
-    assert "has stayed at" in play(guards, noisy(25.8, 200), pumps + [20] * 120, filtered=True).reason
+    assert play(guards, noisy(25.8, 200), pumps + [20] * 120, filtered=True).reason.code in STOOD_STILL
 
 
 @pytest.mark.parametrize("floor", [-1, 0.8], ids=["true zero", "reads 0.8 when empty"])
@@ -72,5 +72,5 @@ def test_doubt_about_what_a_spill_loses_does_not_widen_the_filters_margin():
     unsure = model._replace(
         neighbours=(*model.neighbours, model.tank._replace(spill_share=model.tank.spill_share + 0.001))
     )
-    margins = [profile(config, "level", each, learning=False).margin for each in (model, unsure)]
+    margins = [guard_parameters(config, "level", each, online=False).flow_margin for each in (model, unsure)]
     assert margins[1] == pytest.approx(margins[0])
