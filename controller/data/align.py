@@ -63,13 +63,10 @@ def is_logged_on_change(series: TimeSeries, inputs: int) -> bool:
 
 
 def fill_unchanged_rows(series: TimeSeries, inputs: int) -> TimeSeries:
-    """Restore the rows that were skipped, in which an output moved by less than the least change that is logged."""
+    """Restore the rows that were skipped. The outputs ramp towards the next row, by one least change at most."""
+    step = shortest_step(series.time)
     changes = np.abs(np.diff(series.values[:, inputs:], axis=0))
-    return _fill(series, inputs, shortest_step(series.time), changes.min(axis=0, where=changes > 0, initial=np.inf))
-
-
-def _fill(series: TimeSeries, inputs: int, step: float, largest_rise: Array | float = np.inf) -> TimeSeries:
-    """Add a row at every `step` between two rows. The outputs ramp towards the later row, by `largest_rise` at most."""
+    least_change = changes.min(axis=0, where=changes > 0, initial=np.inf)
     intervals = np.diff(series.time, append=series.time[-1])
     steps = np.round(intervals / step)
     is_gap = (steps > _LONGEST_REST) | np.roll(series.breaks, -1)
@@ -83,7 +80,7 @@ def _fill(series: TimeSeries, inputs: int, step: float, largest_rise: Array | fl
     filled = series.select(rows)
     filled.time += progress * intervals[rows]
     filled.breaks &= ~is_new
-    filled.values[is_new, inputs:] += progress[is_new, None] * np.clip(rises, -largest_rise, largest_rise)
+    filled.values[is_new, inputs:] += progress[is_new, None] * np.clip(rises, -least_change, least_change)
     return filled
 
 
@@ -183,18 +180,13 @@ def _choose_grid(signals: list[TimeSeries], inputs: int, options: ReadOptions) -
     slowest_output = max(signals[inputs:], key=lambda series: series.step)
     if not slowest_output.step:
         raise slowest_output.table.refusal(None, "an output has under two readings. Log it throughout the run.")
-    finest_step = slowest_output.step / _MOST_INTERPOLATED
     regular_inputs = [series for series in signals[:inputs] if is_even(series.time, _REGULAR_SHARE)]
-    candidates = [series for series in signals[inputs:] + regular_inputs if series.step >= finest_step]
+    candidates = [
+        one for one in signals[inputs:] + regular_inputs if one.step * _MOST_INTERPOLATED >= slowest_output.step
+    ]
+    fitting = [series for series in candidates if alike(series.step, options.expected or 0)]
     step = min(series.step for series in candidates)
-    if options.expected and options.expected >= finest_step:
-        if fitting := [series for series in candidates if alike(series.step, options.expected)]:
-            return fitting[0]
-        # A logger that skips rows may still look at its signals as often as the rig does.
-        quickest = min(shortest_step(series.time) or np.inf for series in signals)
-        if step > options.expected >= quickest * (1 - JITTER):
-            return replace(_fill(slowest_output, 0, options.expected), step=options.expected)
-    return next(series for series in candidates if alike(series.step, step))
+    return (fitting or [series for series in candidates if alike(series.step, step)])[0]
 
 
 def _snapped_times(series: TimeSeries, grid: TimeSeries) -> Array:

@@ -6,6 +6,7 @@ Wherever the rules leave the time open, the file is refused with the name of the
 """
 
 import re
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import groupby, takewhile
@@ -18,6 +19,7 @@ from controller.data.columns import FoundChannel, ReadOptions, find_signal
 from controller.data.names import means_time, name_key, seconds_in, split_unit, words
 from controller.data.series import alike, is_even, typical_step
 from controller.data.table import LARGEST_VALUE, Signal, Table, listed
+from controller.encoding import LOST_LETTER
 from controller.errors import UserError
 
 NO_TIME_COLUMN = "none"  # With this as the time's column, the file's own clocks are ignored.
@@ -29,7 +31,7 @@ _SAMPLE_RATE = re.compile(r"fs|sampl(e|ing)(rate|freq|frequency)")
 _COUNTER = re.compile(r"index|idx|i|k|n|no|nr|id|row|samples?|scan|step|cycle|count|record|unnamed0")
 # These may stand in a time's heading where a unit would, and are known to be none: "time (UTC)".
 _NOT_A_UNIT = re.compile(
-    r"|utc.*|gmt.*|local|rel.*|abs.*|elapsed|unix|epoch|x|t|a|l|v|in|[^\ufffd]*[-:/.#\d ].*|(?-i:[A-Z]{2,4})", re.I
+    r"|utc.*|gmt.*|local|rel.*|abs.*|elapsed|unix|epoch|x|t|a|l|v|in|.*[\W\d].*|(?-i:[A-Z]{2,4})", re.I
 )
 
 _MOST_TIMES = 6  # No more columns than this are read as one channel's time.
@@ -140,26 +142,29 @@ def _own_times(table: Table, signal: Signal, as_long: list[Signal]) -> list[Sign
         return [row[row.index(signal) - 1]]  # The columns are time, value, time, value, whatever they are called.
 
     # `pump time` is not the level's time, and in a workspace that has u1 and u2, t1 is not the time of u2.
-    times = _innermost(
-        [time for time in times if _is_named_for(time, signal) or not _is_named_for_another(table, time)]
-    )
-    named = [time for time in times if _is_named_for(time, signal)]
-    if named and all(map(_qualifier, times)):
-        return named
-
-    # Where times stand at several places in a table, each run of them serves the values that follow it. If the table
-    # ends with a time and does not start with one, it serves the values before it.
-    clear = [time for time in times if _time_words(time) or _is_stamped(time) or time.is_time]
-    if row[-1] in clear and row[0] not in clear:
-        row.reverse()
-    runs = [list(run) for is_time, run in groupby(row[: row.index(signal)], clear.__contains__) if is_time]
-    if runs and row[-1] not in clear and len(runs[-1]) < len(clear):
-        times = runs[-1]
-
+    times = [time for time in times if _is_named_for(time, signal) or not _is_named_for_another(table, time)]
+    times = _beside(signal, _innermost(times), row)
+    if not any(map(_holds_times_of_day, times)):
+        times = [time for time in times if not _holds_dates(time)]
     # Beside a column that is called the time, one that merely has a unit of time, such as `solve_ms`, is ignored.
     if any(map(_is_called_time, times)):
         times = [t for t in times if _is_called_time(t) or _is_stamped(t) or t.is_time or _own_name(t) in ("t", "tout")]
     return sorted(times, key=lambda time: (not _is_called_time(time), not time.is_time))
+
+
+def _beside(signal: Signal, times: list[Signal], row: list[Signal]) -> list[Signal]:
+    """Where a table repeats a time's heading, return the one that stands before the signal. Else return all `times`.
+
+    If the table ends with such a time and does not start with one, each time stands after its values instead.
+    """
+    headings = {time: name_key(time.name).rstrip("0123456789") for time in times}
+    counts = Counter(headings.values())
+    repeated = {time for time in times if counts[headings[time]] > 1}
+    if row[-1] in repeated and row[0] not in repeated:
+        row = row[::-1]
+    # Times that stand side by side, as a date and a time of day do, stay together.
+    earlier = [list(run) for is_time, run in groupby(row[: row.index(signal)], repeated.__contains__) if is_time]
+    return earlier[-1] if earlier else times
 
 
 def looks_like_time(signal: Signal) -> bool:
@@ -203,7 +208,7 @@ def _time_words(signal: Signal) -> set[str]:
 
 def _qualifier(time: Signal) -> set[str]:
     """Return what a time's name says apart from time: "pump" for `pump Time`, and "2" for `t2`."""
-    parts = _name_parts(time) - _time_words(time) - {"x", "ts", "dt", "date"}
+    parts = _name_parts(time) - _time_words(time) - {"t", "x", "ts", "dt", "date"}
     # In a table, a number in the name only tells equal names apart, as pandas' `time.1` does.
     return {part for part in parts if not seconds_in(part) and (time.length or not part.isdecimal())}
 
@@ -271,7 +276,7 @@ def _stated_unit(signal: Signal) -> float | None:
     later_words = words(signal.name)[1:] if any(map(means_time, words(signal.name))) else []
     texts = [signal.unit, signal.stated_unit, rest_of_name, *words(signal.unit)]
     texts += [word for word in later_words if word != "d"]  # The d of "time (d/m/y)" is no unit.
-    return None if "\ufffd" in signal.unit else next(filter(None, map(seconds_in, texts)), None)
+    return None if LOST_LETTER in signal.unit else next(filter(None, map(seconds_in, texts)), None)
 
 
 def read_clocks(channels: list[FoundChannel], columns: list[TimeColumns], options: ReadOptions) -> list[Clock]:
@@ -281,6 +286,9 @@ def read_clocks(channels: list[FoundChannel], columns: list[TimeColumns], option
     for channel, key in zip(channels, keys, strict=True):
         if key not in clocks:
             clocks[key] = _read_clock(channel.table, *key, options)
+    if len({clock.signal is None for clock in clocks.values()}) > 1:
+        # Rows that are merely counted have no start, and so cannot be placed against a clock.
+        raise _disagreement(channels[0].table, [str(clock) for clock in clocks.values()], options)
     _settle_units(channels[0].table, list(clocks.values()), options)
     return [clocks[key] for key in keys]
 
@@ -306,7 +314,7 @@ def _read_clock(table: Table, rows: int, columns: TimeColumns, options: ReadOpti
 
     trusted = {signal: step for signal, step in steps.items() if not _may_be_a_solvers_step(signal, step, options)}
     if unmarked:
-        if unmarked[0].step == 1 and any(step != 1 for step in trusted.values()):  # It may count seconds, or samples.
+        if not all(alike(unmarked[0].step, step) for step in trusted.values()):
             raise _disagreement(table, [str(unmarked[0]), *_describe(trusted)], options)
         table.note(f"{unmarked[0].source} is taken for the time; {options.setting('--time')} names another")
         return _agreed_clock(table, unmarked, steps, options)
@@ -430,7 +438,10 @@ def _describe(steps: dict[Signal, float]) -> list[str]:
 
 
 def _disagreement(table: Table, clocks: list[str], options: ReadOptions) -> UserError:
-    remedy = f"Name the right one with {options.setting('--time')}."
+    remedy = (
+        f"Name the right one with {options.setting('--time')}. If each is the time of one channel, "
+        "put that channel's name in its heading."
+    )
     return table.refusal(table.header_line, f"its clocks disagree: {listed(clocks)}. {remedy}")
 
 
@@ -459,8 +470,7 @@ def _settle_units(table: Table, clocks: list[Clock], options: ReadOptions) -> No
     fullest = max(bare, key=lambda clock: len(clock.known))
     step, (unit, *other_units) = fullest.step, _likely_units(fullest.known, options)
     is_confirmed = alike(step * _UNITS[unit], known_step)
-    has_unknown_unit = fullest.signal and not _NOT_A_UNIT.fullmatch(fullest.signal.unit)
-    if other_units or (has_unknown_unit and not is_confirmed):
+    if other_units or (fullest.signal and _may_have_an_unknown_unit(fullest.signal) and not is_confirmed):
         examples = unit, other_units[0] if other_units else "minutes" if unit == "seconds" else "seconds"
         readings = ", or ".join(f"{step * _UNITS[name]:g} s if it counts {name}" for name in examples)
         cause = f"{fullest.source} states no unit that wdpc knows. The sample time is {readings}."
@@ -470,6 +480,11 @@ def _settle_units(table: Table, clocks: list[Clock], options: ReadOptions) -> No
     for clock in bare:
         clock.unit = _UNITS[unit]
         clock.source += f", taken as {unit}"
+
+
+def _may_have_an_unknown_unit(signal: Signal) -> bool:
+    """A heading that lost letters when it was decoded may have lost its unit with them."""
+    return LOST_LETTER in signal.name or not _NOT_A_UNIT.fullmatch(signal.unit)
 
 
 def _is_unlikely_for_a_tank(clock: Clock) -> bool:

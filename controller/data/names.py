@@ -15,11 +15,12 @@ _UNITS = {
     spelling: Unit(quantity, size)
     for quantity, size, spellings in (
         ("time", 1e-9, "ns nanos nanoseconds"),
-        ("time", 1e-6, "us μs usec micros microseconds"),
-        ("time", 1e-3, "ms msec msecs msek millis millisec millisecond milliseconds millisekunden millisecondes"),
-        ("time", 1e-3, "milisegundos millisecondi milliseconden мс 毫秒"),
-        ("time", 1.0, "s sec secs sek seg second seconds sekunde sekunden seconde secondes segundos secondi seconden"),
-        ("time", 1.0, "с сек 秒"),
+        ("time", 1e-6, "us μs usec micros microseconds mikrosekunden microsecondes microsegundos microsecondi"),
+        ("time", 1e-3, "ms msec msecs msek mseg millis millisec millisecond milliseconds millisekunden мс 毫秒"),
+        ("time", 1e-3, "millisecondes milisegundos milissegundos millisecondi milliseconden millisekunder milisekundy"),
+        ("time", 1e-3, "milisegundo milissegundo millisecondo milliseconde millisekunde millisek milisekund"),
+        ("time", 1.0, "s sec secs sek seg second seconds sekunde sekunden seconde secondes segundo segundos secondi"),
+        ("time", 1.0, "seconden sekunder sekund sekundy sekuntia secunde secondo sekunda másodperc с сек секунды 秒"),
         ("time", 60.0, "min mins mn minute minutes minuten minuto minutos minuti minuut minuter minutter minut"),
         ("time", 60.0, "minuty minuuttia minuta perc λεπτά мин минуты 分 分钟"),
         ("time", 3600.0, "h hr hrs hour hours std stunde stunden heure heures hora horas ora ore uur uren timmar"),

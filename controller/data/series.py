@@ -117,12 +117,8 @@ class TimeSeries:
             self.table.note("its clock is coarser than its rows, which are taken to be evenly spaced")
             self.time = even_time
         elif (same_time & ~copies).mean() > COARSE_SHARE:
-            if not options.sample_time:
-                remedy = f"Log finer times, or give {options.sample_time_setting}."
-                raise self.table.refusal(
-                    self.lines[1:][same_time][0], f"many rows share a time, as this does. {remedy}"
-                )
-            self.time = row_numbers * options.sample_time
+            remedy = f"Log finer times, or set {options.setting('--time')} to none and give the sample time."
+            raise self.table.refusal(self.lines[1:][same_time][0], f"many rows share a time, as this does. {remedy}")
         else:
             # A repeated time beside a double step is jitter that was cut to whole ticks, even if the values are equal.
             is_double = np.abs(np.diff(self.time) / (tick or 1) - 2) < 0.1

@@ -35,7 +35,7 @@ def test_units_in_other_languages(run, name, seconds):
 @pytest.mark.parametrize(
     "header",
     [
-        *("time,a,time,b", "time,a,time.1,b", "time,a,timestamp,b", "a X,a,b X,b", "ta,a,tb,b"),
+        *("time,a,time,b", "time,a,time.1,b", "a X,a,b X,b", "ta,a,tb,b"),
         *("Time - Plot 0,a,Time - Plot 1,b", "a,,b,\ntime,value,time,value", ""),
     ],
 )
@@ -44,9 +44,27 @@ def test_each_channel_keeps_its_own_time(run, header):
     assert_twin(read(path, pump=2, level=4), U[3:], Y[3:])
 
 
-def test_two_times_side_by_side_that_start_apart_are_refused(run):
+def test_two_times_that_start_apart_and_could_each_be_one_channel_s_are_refused(run):
     with pytest.raises(UserError, match=r"'time1'.*'time2'.*--time"):
         read(run.lines("time1,time2,pump,level", rows(T, T[3:], U, Y[3:])))
+    with pytest.raises(UserError, match=r"'time'.*'timestamp'.*--time"):
+        read(run.lines("time,pump,timestamp,level", rows(T, U, T[3:], Y[3:])))
+
+
+@pytest.mark.parametrize("header", ["t,pump,level,valve time", "seconds,pump,level,pump time (s)"])
+def test_a_running_time_that_could_be_the_clock_is_asked_about(run, header):
+    path = run.lines(header, rows(T, U, Y, np.cumsum(U / 22)))
+    with pytest.raises(UserError, match="--time"):
+        read(path)
+    assert_twin(read(path, time_column=1), U, Y)
+
+
+def test_a_heading_that_lost_its_letters_may_have_lost_its_unit(run):
+    path = run.lines("Время, мин;pump;level", rows(T / 10, U, Y), separator=";")
+    path.write_bytes(path.read_text().encode("cp1251"))
+    with pytest.raises(UserError, match="--time-unit"):
+        read(path)
+    assert_twin(read(path, time_unit="min"), U, Y, 6)
 
 
 @pytest.mark.parametrize("name", ["pump time (s)", "total"])
