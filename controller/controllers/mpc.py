@@ -282,6 +282,8 @@ def _update_observer(
 ) -> _ObserverState:
     """Advance the observer by one sample. Its gains put both poles at one rate, if the tank's drain is neglected."""
     state = predict_level(tank, observer.state, observer.disturbance, u)
+    # The estimate cannot follow a reading below the floor, and the disturbance would grow without end if it tried.
+    reading = max(reading, tank.bottom)
     innovation = model.sensor.reading_at(reading) - model.sensor.reading_at(state.sensed_level)
     # The rate is chosen without this reading, so that a single spike is not followed.
     rate = _observer_rate(tank, model, observer.mean_innovation)

@@ -60,3 +60,12 @@ def test_data_that_shows_nothing_is_refused(preset, words):
 
 def test_settings_that_a_baseline_does_not_use_get_a_notice():
     assert "lambda_w" in build_planner(tasks.paper_rig(preset="mpc", lambda_w=3.0), paper_data()).notices[0]
+
+
+def test_the_mpc_does_not_take_an_empty_tank_that_reads_low_for_a_leak():
+    config = tasks.vary(
+        tasks.paper_rig(preset="mpc"),
+        sensors={"level": {"setpoint": ((0, -1), (200, -1), (201, 10))}},
+        sim={"sensor_offset": -0.5},
+    )
+    assert rollout(config, paper_data(), 240).levels.max() < 11.5
