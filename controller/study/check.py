@@ -178,7 +178,7 @@ def _add_rehearsal(verdict: Verdict, config: Config | None) -> None:
     """Rehearse the controller and the PID, and add the result to the verdict, or a finding that says why not."""
     data = verdict.loaded.data
     if config is None:
-        if unmodelled_outputs(data, data.outputs) or len(data.outputs) > len(data.inputs):
+        if len(data.outputs) > len(data.inputs):
             verdict.findings.append(_why_not_rehearsed(data, data.outputs))
             return
         config = _config_from_data(data)
@@ -270,11 +270,12 @@ def _config_from_data(data: Dataset) -> Config:
     tanks = [model.tank for model in data.plant.models if model.tank]
     actuators, sensors = {}, {}
     for i, (name, commands) in enumerate(zip(data.inputs, data.u.T, strict=True)):
-        most_affected = max(tanks, key=lambda tank: abs(tank.gains[i]))
-        low, high = _extremes(np.append(commands, most_affected.dead_bands[i]))
-        actuators[name] = Actuator(range=(low, high), safe=high if most_affected.gains[i] < 0 else low)
-    for name, readings, tank in zip(data.outputs, data.y.T, tanks, strict=True):
-        low, high = _extremes(np.append(readings, tank.bottom))
+        most_affected = max(tanks, key=lambda tank: abs(tank.gains[i]), default=None)
+        low, high = _extremes(np.append(commands, most_affected.dead_bands[i]) if most_affected else commands)
+        works_in_reverse = most_affected and most_affected.gains[i] < 0
+        actuators[name] = Actuator(range=(low, high), safe=high if works_in_reverse else low)
+    for name, readings, model in zip(data.outputs, data.y.T, data.plant.models, strict=True):
+        low, high = _extremes(np.append(readings, model.tank.bottom) if model.tank else readings)
         sensors[name] = Sensor(range=(low - (high - low) / 10, 2 * high - low), setpoint=((0.0, high),))
     return replace(vary(paper_rig(), rig={"sample_time": data.sample_time}), sensors=sensors, actuators=actuators)
 

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import controller.study.check
 from controller.cli.campaign import open_campaign
@@ -12,7 +13,9 @@ from controller.config.load import load_config
 from controller.controllers.planner import Proposal
 from controller.controllers.rig_planner import RigPlanner
 from controller.errors import UserError
+from controller.lab.rollout import simulated_rig
 from controller.study.check import checked_data
+from controller.study.tasks import paper_rig, vary
 from tests.data.files import RIG, clean, levels, text, write
 
 U, Y = clean(600)
@@ -145,3 +148,21 @@ def test_sensors_that_the_data_lacks_or_that_no_model_follows_do_not_hinder_it(r
     write(tmp_path, text(U, [f"{a},{b}" for a, b in zip(Y, room, strict=True)], header="time,pump,level,room"))
     status, _, finding = check(path)
     assert (status, finding["status"]) == (0, "ok")
+
+
+def test_a_pi_loops_log_at_one_setpoint_is_refused_with_and_without_a_configuration(tmp_path, capsys):
+    """Only a wandering outlet moves the level, so the log does not show what the pump does."""
+    simulator = simulated_rig(vary(paper_rig(seed=1), sim={"start_input": 8.8}))
+    wander = lfilter([0.004], [1, -0.99], np.random.default_rng(1).standard_normal(1000))
+    commands, readings, integral = [], [], 8.8
+    for extra_outflow in wander:
+        readings.append(round(simulator.read()["level"], 3))
+        integral += 0.03 * (20 - readings[-1])
+        commands.append(round(integral + 0.5 * (20 - readings[-1]), 3))
+        simulator.write({"pump": commands[-1]})
+        simulator.plant.leak["lower"] = extra_outflow
+        simulator.advance(1)
+    log = write(tmp_path, text(np.array(commands), np.array(readings)))
+    for words in ([log, "--input", "pump", "--output", "level"], [write(tmp_path, RIG, "rig.toml")]):
+        assert main(["check", *map(str, words)]) == 2
+        assert log.name in capsys.readouterr().err
