@@ -12,12 +12,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controller.lab.rollout import rollout, simulated_rig
-from controller.loop.build import build_loop
-from controller.loop.cycle import Inputs
-from controller.loop.learning import Learner
+from controller.loop.cycle import CycleInputs
 from controller.loop.modes import Mode
+from controller.loop.runner import Learner
 from controller.loop.state import SavedState
-from controller.loop.step import Loop
+from controller.loop.step import Loop, build_loop
 from controller.records.learnt_file import pack_learnt, unpack_learnt
 from controller.study import tasks
 from controller.study.tasks import final_mean_move, offset
@@ -81,8 +80,8 @@ def month():
     learner, rest = runs.learner(), runs.run(None, 0, setpoint=((0, 6),), steps=REST).rows
     queries = [query for query in runs.run(None, 1).queries if query]
     state = runs.loop.start(SavedState())
-    seen = runs.loop.observe(state, Inputs(0, tuple(simulated_rig(runs.config).read().values())))
-    refit, refitted, off = 0.0, Inputs(0, (), refitted=True), replace(rest[0], mode=Mode.OFF)
+    seen = runs.loop.observe(state, CycleInputs(0, tuple(simulated_rig(runs.config).read().values())))
+    refit, refitted, off = 0.0, CycleInputs(0, (), refitted=True), replace(rest[0], mode=Mode.OFF)
     print("\n| day | samples | file, kB | peak memory, MB | solve, ms | longest refit, ms |\n" + "|---" * 6 + "|")
     for day in range(31):
         if day in (0, 10, 30):

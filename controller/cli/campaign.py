@@ -8,8 +8,8 @@ from pathlib import Path
 from controller.cli.options import add_config, add_pace, positive_integer
 from controller.cli.pumping import load_for_pumping
 from controller.config.model import Config
+from controller.daemon.host import hold_signals
 from controller.daemon.run import Outcome
-from controller.daemon.signals import hold_signals
 from controller.data.load import LoadedData, load_for
 from controller.errors import JobError
 from controller.experiment import Tripped, how_to_reset, refuse_if_tripped

@@ -25,7 +25,7 @@ from controller.outputs import ANOTHER_FOLDER, claim, discard, is_stamped, stamp
 from controller.progress import Progress
 from controller.records import state_file
 from controller.records.export import export
-from controller.records.history import Series, open_history
+from controller.records.history import RunSeries, open_history
 from controller.report.run_report import render_run_report
 from controller.report.scores import cost
 from controller.study.tasks import TOUR_SECONDS
@@ -154,7 +154,7 @@ def _write_results(config: Config) -> None:
     print(f"{_summarise(series, config)}\nresults     {export_path}\nreport      {report_path}")
 
 
-def _summarise(series: Series, config: Config) -> str:
+def _summarise(series: RunSeries, config: Config) -> str:
     errors = series.levels - series.references
     solves = series.solve_ms[np.isfinite(series.solve_ms)]
     times = f"median {np.median(solves):.2f} ms, worst {solves.max():.2f} ms" if solves.size else "nothing was solved"

@@ -1,15 +1,16 @@
-"""`wdpc run`"""
+"""`wdpc run`, the command that starts the daemon and controls the rig."""
 
 import argparse
 
 from controller.cli.options import add_config, add_pace, positive_integer
-from controller.daemon.signals import hold_signals
+from controller.daemon.host import hold_signals
 from controller.loop.modes import ASKABLE, Mode
 
-EXAMPLE = "wdpc run rig.toml --mode manual\nwdpc run rig.toml --lockstep --steps 240   # against `wdpc sim --lockstep`"
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def define_run(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "wdpc run rig.toml --mode manual\nwdpc run rig.toml --lockstep --steps 240   # against `wdpc sim --lockstep`"
+    )
     add_config(parser)
     parser.add_argument("--steps", metavar="N", type=positive_integer, help="stop after N cycles")
     parser.add_argument(
@@ -18,27 +19,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="begin in this mode (default: as last asked, or auto); manual and off need no data file",
     )
     add_pace(parser)
+    parser.set_defaults(run=_run)
 
 
-def run(args: argparse.Namespace) -> int:
+def _run(args: argparse.Namespace) -> int:
+    # The imports take seconds, so signals are held before them, and a first line is logged before the slowest.
     hold_signals()
     from controller.cli.pumping import data_exists, load_for_pumping
-
-    config, speed = load_for_pumping(args, has_data=data_exists)
-
     from controller.daemon.logs import log, logging_to_stderr
 
+    config, speed = load_for_pumping(args, has_data=data_exists)
     with logging_to_stderr():
         files = ", ".join(str(path) for path in config.data_paths if path.exists())
-        log("info", f"starting {config.name}: loading the solver{f' and {files}' * bool(files)}", kind="start")
+        loading = f"the solver and {files}" if files else "the solver"
+        log("info", f"starting {config.name}: loading {loading}", kind="start")
 
     from controller.daemon.run import run_rig
     from controller.records.state_file import load_state
     from controller.study.check import checked_data
 
     asked = Mode(args.mode) if args.mode else None
-    # A rig's pump is tried by hand before any data can be recorded.
-    by_hand = not data_exists(config) and (asked or load_state(config).asked) != Mode.AUTO
-    return run_rig(
-        config, None if by_hand else checked_data(config), speed=speed, steps=args.steps, asked=asked
-    ).exit_status
+    # A new rig's pump is tried by hand before any data can be recorded, so only auto insists on a data file.
+    needs_data = data_exists(config) or (asked or load_state(config).asked) is Mode.AUTO
+    data = checked_data(config) if needs_data else None
+    return run_rig(config, data, speed=speed, steps=args.steps, asked=asked).exit_status

@@ -11,8 +11,8 @@ from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from controller.config.model import Config
-from controller.loop.cycle import Inputs, Values
-from controller.loop.readings import unusable
+from controller.guards.readings import unusable
+from controller.loop.cycle import CycleInputs, Values
 from drivers.base import LinkError, NotReady
 from drivers.channel import Reading
 from drivers.connection import REPEAT_WRITE_SECONDS, Connection, call_timeout
@@ -89,7 +89,7 @@ class RigLink:
         if stopping and self._pumping:
             self._stop_waiting.set()
 
-    async def read(self) -> Inputs:
+    async def read(self) -> CycleInputs:
         """Read every sensor and interlock. The caller fills in the cycle's `tick`.
 
         If one link shows an open interlock or a level at its trip, the pumps must stop, so a slow link is not waited
@@ -110,7 +110,7 @@ class RigLink:
         values = tuple(float(readings[name].value) if name in readings else math.nan for name in self._config.sensors)
         faults = {name: reading.fault for name, reading in readings.items() if reading.fault}
         link_fault = "; ".join(map(str, failures.values()))
-        inputs = Inputs(0, values, faults, link_fault, interlocks=self._open_interlocks(readings))
+        inputs = CycleInputs(0, values, faults, link_fault, interlocks=self._open_interlocks(readings))
         if not self._started:
             self.starting = inputs.link_fault or self._warming_up(inputs, readings) or self._startup_refusal
         return inputs
@@ -161,7 +161,7 @@ class RigLink:
             call.cancel()
         await self._call_each(self._links, Connection.close)
 
-    def _warming_up(self, inputs: Inputs, readings: dict[str, Reading]) -> str:
+    def _warming_up(self, inputs: CycleInputs, readings: dict[str, Reading]) -> str:
         """Return the fault of a sensor that may only be starting up, or an empty string.
 
         A device that is starting can give NaN, an error or a raw 0. Only waiting tells that apart from a real fault.

@@ -10,7 +10,7 @@ from controller.daemon.link import RigLink
 from controller.daemon.lock import in_use, own_rig
 from controller.errors import JobError
 from controller.faults import Event
-from controller.loop.cycle import Inputs, Request
+from controller.loop.cycle import CycleInputs, Request
 from controller.loop.requests import Refused
 from controller.records.ending import last_ending
 from controller.records.recorder import add_late_event
@@ -49,7 +49,7 @@ def clear_trip(config: Config) -> str:
     The rig is read, and the control loop judges the request just as it would in a daemon. A refusal raises JobError.
     Returns why the alert could not be sent, or "" if it was.
     """
-    from controller.loop.build import build_loop
+    from controller.loop.step import build_loop
 
     logging.disable(logging.CRITICAL)  # The protocols' libraries would otherwise log to the operator's terminal.
     with own_rig(config):
@@ -70,7 +70,7 @@ def clear_trip(config: Config) -> str:
     return "\n".join(failures)
 
 
-async def _read_rig(config: Config) -> list[Inputs]:
+async def _read_rig(config: Config) -> list[CycleInputs]:
     link = RigLink(config)
     try:
         await link.connect()

@@ -1,82 +1,79 @@
-"""Where cycles and events go: the historian, the log and the alerts. No call here waits for any of them."""
+"""Sends a run's cycles and events to the records, the log and the alerts. No call here waits for any of them."""
 
 from controller.alerts import conditions
 from controller.alerts.sender import Alerts
 from controller.config.model import Config
-from controller.daemon.logs import Sink, log
-from controller.daemon.state_store import StateStore
+from controller.daemon.logs import LogSink, log
+from controller.daemon.stores import StateStore
 from controller.errors import with_path
-from controller.faults import Event
-from controller.loop.alarms import Alarm, Condition, track
-from controller.loop.cycle import Row
+from controller.faults import Event, reworded
+from controller.loop.alarms import Alarm, Condition, update_alarms
+from controller.loop.cycle import CycleRecord
 from controller.loop.modes import Mode
-from controller.loop.state import State
+from controller.loop.state import LoopState
 from controller.records.codec import Timing
 from controller.records.ending import Ending
 from controller.records.recorder import Recorder
 
-_ALERTED = ("tightened", "held-short")  # the kinds of the step's own events that are also alerts
+_ALERTED_KINDS = ("tightened", "held-short")  # The step's events of these kinds are sent as alerts too.
 
 
 class Reporter:
-    """`earlier` is how the run before this one ended, and `trip` the one that it left."""
+    """`earlier` is how the run before this one ended, and `trip` is the trip that it left, if any."""
 
     def __init__(
-        self, config: Config, recorder: Recorder, store: StateStore, sink: Sink, earlier: Ending, trip: str
+        self, config: Config, recorder: Recorder, store: StateStore, sink: LogSink, earlier: Ending, trip: str
     ) -> None:
         self.recorder, self.store, self.earlier = recorder, store, earlier
-        self._config, self._sink = config, sink
-        self._seconds, self._in_fallback, self._unsent = 0.0, 0, ""
-        # A trip that the records know of began in an earlier run, which sent its alert.
+        self._config = config
+        self._sink = sink
+        self._seconds = 0.0  # The run's time at the latest cycle, which every event is stamped with.
+        self._cycles_in_fallback = 0
+        self._alert_fault = ""  # Why the latest alert could not be sent.
+        # A trip that the records already hold began in an earlier run, which sent its alert.
         self._alarms = {"trip": Alarm(conditions.trip(trip), 0, 0)} if earlier.tripped_at else {}
         self._alerts = Alerts(config, self._alert_failed)
 
     def tell(self, event: Event) -> None:
-        event = Event(event.kind, event.level, with_path(event.text, self._config.path.absolute()))
-        self.recorder.add_event(self._seconds, event)
-        log(event.level, event.text, kind=event.kind, time=round(self._seconds, 6))
+        """Record and log an event."""
+        text = with_path(event.text, self._config.path.absolute())
+        self.recorder.add_event(self._seconds, Event(event.kind, event.level, reworded(event.text, text)))
+        code = {"code": event.code} if event.code else {}
+        log(event.level, text, kind=event.kind, time=round(self._seconds, 6), **code)
 
-    def add_cycle(self, row: Row, timing: Timing, events: list[Event]) -> None:
+    def add_cycle(self, row: CycleRecord, timing: Timing, events: list[Event]) -> None:
         self._seconds = row.inputs.tick * self._config.rig.sample_time
-        self._in_fallback = self._in_fallback + 1 if row.mode is Mode.FALLBACK else 0
+        self._cycles_in_fallback = self._cycles_in_fallback + 1 if row.mode is Mode.FALLBACK else 0
         self.recorder.add_cycle(row, timing)
         for event in events:
             self.tell(event)
-            if (kind := event.kind.partition(" ")[0]) in _ALERTED:
-                self._alerts.send(f"{kind}-ended" if event.level == "info" else kind, event.text)
+            kind = event.kind.partition(" ")[0]  # A sensor's name may follow the kind.
+            if kind in _ALERTED_KINDS:
+                self._alert(kind, event)
 
-    def watch(self, state: State, unconfirmed: str) -> None:
-        """Tell of each condition that has begun or ended. `unconfirmed` is why a safe write failed."""
-        self._tell_of_records()
-        trouble, earlier = self.recorder.trouble or self.store.trouble, self.earlier
-        present = {
-            "restart": conditions.restart(earlier.how, earlier.crashes, state.cycle),
-            "trip": state.saved.trip and conditions.trip(state.saved.trip),
-            "safe-write": unconfirmed and conditions.safe_write(unconfirmed),
-            "fallback": conditions.fallback(state.reason, self._in_fallback, self._config.rig.sample_time),
-            "records": trouble and conditions.recording(trouble),
-        }
-        standing = {kind: each for kind, each in present.items() if isinstance(each, Condition)}
-        self._alarms, events = track(self._alarms, standing, state.cycle)
+    def watch(self, state: LoopState, safe_write_fault: str) -> None:
+        """Send an alert for each of the daemon's own conditions that has begun or ended since the last call."""
+        self._tell_news_of_records()
+        self._alarms, events = update_alarms(self._alarms, self._conditions(state, safe_write_fault), state.cycle)
         for event in events:
-            if event.kind != "trip":  # the step has its own event for that
+            if event.kind != "trip":  # The step has made an event for the trip already.
                 self.tell(event)
-            if event.level == "info":
-                self._alerts.send(f"{event.kind}-ended", event.text)
-            elif event.kind != "restart" or conditions.worth_repeating(earlier.crashes):
-                self._alerts.send(event.kind, event.text)
+            is_restart = event.kind == "restart" and event.level != "info"
+            if not is_restart or conditions.worth_repeating(self.earlier.crashes):
+                self._alert(event.kind, event)
 
     def warnings(self) -> list[str]:
-        """An unconfirmed safe write and a trip have places of their own in the status."""
-        texts = [self._alarms[kind].condition.text for kind in ("restart", "fallback") if kind in self._alarms]
-        troubles = self.recorder.trouble, self.recorder.damage, self.store.trouble, self._unsent
-        return [text for text in (*troubles, *texts) if text]
+        """Return the daemon's own warnings. A failed safe write and a trip have places of their own in the status."""
+        troubles = [self.recorder.trouble, self.recorder.damage, self.store.trouble, self._alert_fault]
+        troubles += [self._alarms[kind].condition.text for kind in ("restart", "fallback") if kind in self._alarms]
+        return [text for text in troubles if text]
 
     def losses(self) -> dict[str, int]:
         return {"lost_records": self.recorder.lost, "lost_log_lines": self._sink.lost}
 
     def close(self, outcome: str) -> None:
-        self._tell_of_records()
+        """Write out everything that is waiting, and log whatever was lost."""
+        self._tell_news_of_records()
         if self._sink.lost:
             self.tell(Event("logs", "warning", f"{self._sink.lost} log lines were lost: standard error took no more"))
         self.store.close()
@@ -88,12 +85,31 @@ class Reporter:
         if self.store.trouble:
             log("error", self.store.trouble, kind="state")
 
-    def _tell_of_records(self) -> None:
+    def _conditions(self, state: LoopState, safe_write_fault: str) -> dict[str, Condition]:
+        """Return the conditions that are present now and are worth an alert, by their kind."""
+        present = {}
+        if restart := conditions.restart(self.earlier.how, self.earlier.crashes, state.cycle):
+            present["restart"] = restart
+        if state.saved.trip:
+            present["trip"] = conditions.trip(state.saved.trip)
+        if safe_write_fault:
+            present["safe-write"] = conditions.safe_write(safe_write_fault)
+        if fallback := conditions.fallback(state.reason, self._cycles_in_fallback, self._config.rig.sample_time):
+            present["fallback"] = fallback
+        if disk_trouble := self.recorder.trouble or self.store.trouble:
+            present["records"] = conditions.recording(disk_trouble)
+        return present
+
+    def _alert(self, kind: str, event: Event) -> None:
+        """Send an event as an alert. An event at the level "info" is the end of its condition."""
+        self._alerts.send(f"{kind}-ended" if event.level == "info" else kind, event.text)
+
+    def _tell_news_of_records(self) -> None:
         for event in self.recorder.take_news():
             self.tell(event)
             if event.level != "info":
-                self._alerts.send(event.kind, event.text)
+                self._alert(event.kind, event)
 
     def _alert_failed(self, why: str) -> None:
-        self._unsent = why
+        self._alert_fault = why
         self.tell(Event("alerts", "warning", why))

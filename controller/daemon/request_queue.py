@@ -1,37 +1,49 @@
-"""Takes the operator's requests between cycles. Each is answered at once, and the next cycle applies it."""
+"""Takes the operator's requests between cycles. Each is judged and answered at once, and the next cycle applies it."""
 
 import asyncio
-import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
-from controller.daemon.state_store import StateStore
+from controller.daemon.stores import StateStore
 from controller.faults import Event
-from controller.loop.cycle import Request
-from controller.loop.modes import Mode
+from controller.loop.cycle import OFF, Request
 from controller.loop.requests import Refused
-from controller.loop.state import SavedState, State
+from controller.loop.state import LoopState, SavedState
 from controller.loop.step import Loop
 
-OFF = Request("mode", Mode.OFF)
-_MOST_WAITING = 100
-_SAVE_LOOKS, _LOOK_EVERY = 30, 0.01  # an answer waits 0.3 s at most for the disk
+_MOST_WAITING = 100  # Requests that may wait for one cycle. One request for `off` is taken even beyond that.
+# An answer waits for its request to be saved, and looks this many times, this many seconds apart, before it gives up.
+_SAVE_LOOKS = 30
+_LOOK_SECONDS = 0.01
 
 
 class RequestQueue:
-    """`borrowed` holds the operator's choices during an experiment, which must leave them as they were."""
+    """The requests that have been accepted and that no cycle has yet applied.
+
+    `promised` is the loop's state as it will be once they are in force. It is what new requests are judged against,
+    and what is saved.
+
+    During an experiment, `operators_choices` is the state that was saved before it. The experiment steers the rig, but
+    the operator's mode and setpoints must be saved as they were.
+    """
 
     def __init__(
-        self, loop: Loop, state: State, store: StateStore, tell: Callable[[Event], None], borrowed: SavedState | None
+        self,
+        loop: Loop,
+        state: LoopState,
+        store: StateStore,
+        tell: Callable[[Event], None],
+        operators_choices: SavedState | None,
     ) -> None:
-        self._loop, self._store, self._tell, self._borrowed = loop, store, tell, borrowed
+        self.promised = state
+        self._loop, self._store, self._tell = loop, store, tell
+        self._operators_choices = operators_choices
         self._waiting: list[Request] = []
-        self.promised = state  # the state once the waiting requests are in force
 
     async def accept(self, request: Request) -> None:
-        """Raises Refused."""
+        """Take a request from the operator, and log it. Raises Refused."""
         try:
-            if self._borrowed and request != OFF:
+            if self._operators_choices and request != OFF:
                 raise Refused("an experiment is steering this rig; `wdpc mode CONFIG off` ends it", mistake=False)
             if len(self._waiting) >= _MOST_WAITING and (request != OFF or self._waiting[-1] == OFF):
                 raise Refused("too many requests are waiting for the next cycle; try again", mistake=False)
@@ -40,18 +52,19 @@ class RequestQueue:
             self._tell(Event("request", "warning", f"refused: {request}: {refusal}"))
             raise
         self._tell(Event("request", "info", f"accepted: {request}"))
-        # An answered request should survive a crash, but a slow disk must not hold up the answer.
+        # A request that has been answered should survive a crash, but a slow disk must not hold up the answer.
         for _ in range(_SAVE_LOOKS):
             if self._store.settled:
                 break
-            await asyncio.sleep(_LOOK_EVERY)
+            await asyncio.sleep(_LOOK_SECONDS)
 
     def add(self, request: Request) -> None:
+        """Queue a request without logging it, as an experiment does in every cycle. Raises Refused."""
         self._promise(self._loop.grant(self.promised, request))
         self._waiting.append(request)
 
     def refusal(self, request: Request) -> str:
-        """Why it would be refused just now; empty if it would be accepted."""
+        """Return why the request would be refused just now, or an empty string if it would be accepted."""
         try:
             self._loop.grant(self.promised, request)
         except Refused as refusal:
@@ -59,22 +72,22 @@ class RequestQueue:
         return ""
 
     def take(self) -> tuple[Request, ...]:
+        """Hand the waiting requests to the cycle that is beginning."""
         taken, self._waiting = tuple(self._waiting), []
         return taken
 
-    def put_back(self, requests: tuple[Request, ...], state: State) -> None:
+    def put_back(self, requests: tuple[Request, ...], state: LoopState) -> None:
         """Undo `take`, for a cycle that was dropped. `state` is the one before that cycle."""
         self._waiting[:0] = requests
-        self.settle(state)
+        self.follow(state)
 
-    def settle(self, state: State) -> None:
-        """Start again from the state that the step has reached."""
-        for request in self._waiting:
-            with contextlib.suppress(Refused):
-                state = self._loop.grant(state, request)
-        self._promise(state)
+    def follow(self, state: LoopState) -> None:
+        """Work out `promised` afresh, from the state that the loop has now reached, and save it."""
+        self._promise(self._loop.grant_allowed(state, self._waiting))
 
-    def _promise(self, state: State) -> None:
+    def _promise(self, state: LoopState) -> None:
         self.promised = state
-        saved, operator = state.saved, self._borrowed
-        self._store.update(replace(saved, asked=operator.asked, setpoints=operator.setpoints) if operator else saved)
+        saved = state.saved
+        if self._operators_choices:
+            saved = replace(saved, asked=self._operators_choices.asked, setpoints=self._operators_choices.setpoints)
+        self._store.update(saved)

@@ -1,4 +1,8 @@
-"""The control socket. Whoever may open its file may steer; no request takes more than a sliver of a cycle."""
+"""The daemon's control socket, on which `wdpc status`, the steering commands and the page reach it.
+
+A client sends one line of JSON and gets one line back. Whoever may open the socket's file may steer the rig. The socket
+shares the event loop with the cycles, so every client is limited in size, number and time.
+"""
 
 import asyncio
 import contextlib
@@ -15,22 +19,23 @@ from controller.files import share
 from controller.loop.cycle import Request
 from controller.loop.requests import Refused
 
-_MOST_BYTES = 4096
-_LONGEST_NAME = 200
-_MOST_CLIENTS = 32
-_BACKLOG = 256
-_ACCEPT_EVERY = 0.002  # seconds: a flood waits in the kernel's queue, and not in the cycle's way
-_PATIENCE = 2.0  # seconds for a client to send its line and take the reply
-_FORMS = (
+_MOST_BYTES = 4096  # The longest request.
+_LONGEST_NAME = 200  # Characters. A longer name is cut, because a refusal repeats it in the log.
+_MOST_CLIENTS = 32  # Clients that are served at once.
+_BACKLOG = 256  # Further clients that the kernel keeps waiting.
+_ACCEPT_PAUSE = 0.002  # Seconds between new clients, so that a flood waits in the kernel and not in a cycle's way.
+_CLIENT_PATIENCE = 2.0  # Seconds that a client gets to send its line and take the reply.
+_USAGE = (
     'send one line of JSON: {"do": "status" | "set" | "schedule" | "mode" | "reset" | "forget", '
     '"name": text, "value": number}'
 )
 
+# This takes a request, or None if only the status is wanted, and returns the reply. It raises Refused.
 Handler = Callable[[Request | None], Awaitable[dict[str, Any]]]
 
 
 def parse_request(line: bytes) -> Request | None:
-    """None asks for the status. Raises Refused."""
+    """Return the request that a client's line holds, or None if it asks for the status. Raises Refused."""
     try:
         message = json.loads(line, parse_int=float)
     except (ValueError, RecursionError):
@@ -44,90 +49,107 @@ def parse_request(line: bytes) -> Request | None:
             return Request(kind, name[:_LONGEST_NAME])
         case {"do": "set", "name": str(name), "value": float(value)} if name.isprintable():
             return Request("set", name[:_LONGEST_NAME], value)
-    raise Refused(f"not a request; {_FORMS}")
+    raise Refused(f"not a request; {_USAGE}")
 
 
 @contextlib.asynccontextmanager
 async def serve(state_dir: Path, handle: Handler) -> AsyncIterator[None]:
-    """The caller holds the rig's lock, so a socket found here is a dead daemon's."""
+    """Serve the control socket within this block. The caller holds the rig's lock, so an old socket is a dead one."""
     path = state_dir / SOCKET_NAME
-    clients: dict[asyncio.Task[None], None] = {}
-
-    async def converse(connection: socket.socket) -> None:
-        loop, line = asyncio.get_running_loop(), b""
-        with contextlib.suppress(OSError):  # which includes the time-out
-            async with asyncio.timeout(_PATIENCE):
-                while b"\n" not in line and len(line) <= _MOST_BYTES:
-                    if not (more := await loop.sock_recv(connection, _MOST_BYTES + 1)):
-                        break
-                    line += more
-                try:
-                    if len(line) > _MOST_BYTES:
-                        raise Refused(f"a request may have {_MOST_BYTES} bytes at most")
-                    reply = await handle(parse_request(line.partition(b"\n")[0]))
-                except Refused as refusal:
-                    reply = {"error": str(refusal), "mistake": refusal.mistake}
-                await loop.sock_sendall(connection, json.dumps(reply).encode() + b"\n")
+    clients: list[asyncio.Task[None]] = []
 
     def admit(connection: socket.socket) -> None:
-        def leave(task: asyncio.Task[None]) -> None:
-            clients.pop(task)
+        def leave(client: asyncio.Task[None]) -> None:
+            clients.remove(client)
             connection.close()
 
-        # The oldest makes way, so that idle connections cannot lock the operator out.
+        # The oldest client makes way, so that idle connections cannot lock the operator out.
         if len(clients) >= _MOST_CLIENTS:
-            next(iter(clients)).cancel()
-        task = asyncio.create_task(converse(connection))
-        clients[task] = None
-        task.add_done_callback(leave)
-
-    async def accept() -> None:
-        while True:
-            with contextlib.suppress(OSError):
-                admit((await asyncio.get_running_loop().sock_accept(listener))[0])
-            await asyncio.sleep(_ACCEPT_EVERY)
+            clients[0].cancel()
+        clients.append(asyncio.create_task(_answer(connection, handle)))
+        clients[-1].add_done_callback(leave)
 
     path.unlink(missing_ok=True)
     with socket.socket(socket.AF_UNIX) as listener:
         with socket_address(state_dir) as address:
             listener.bind(address)
-        os.chmod(path, 0o660)  # nobody can connect before `listen`
+        # Nobody can connect before the socket listens, so its permissions are set in time.
+        os.chmod(path, 0o660)
         share(path)
-        listener.listen(_BACKLOG)
-        listener.setblocking(False)
-        accepting = asyncio.create_task(accept())
         try:
-            yield
+            async with _accepting(listener, admit):
+                yield
         finally:
-            for task in (tasks := [accepting, *clients]):
-                task.cancel()
-            await asyncio.wait(tasks)
+            await _cancel(clients)
             path.unlink(missing_ok=True)
 
 
 @contextlib.asynccontextmanager
 async def signpost(config: Config) -> AsyncIterator[None]:
-    """Tells where the control socket is, so that a mistake in the file cannot hide the daemon from `mode off`."""
-    answer = json.dumps({"state_dir": str(config.state_dir.absolute())}).encode() + b"\n"
+    """Within this block, tell anyone who knows only the configuration's path where the control socket is.
+
+    A mistake in that file therefore cannot hide the daemon from `wdpc mode CONFIG off`.
+    """
+    reply = json.dumps({"state_dir": str(config.state_dir.absolute())}).encode() + b"\n"
+
+    def tell(connection: socket.socket) -> None:
+        with connection:
+            connection.send(reply)
+
+    async with contextlib.AsyncExitStack() as stack:
+        listener = stack.enter_context(socket.socket(socket.AF_UNIX))
+        # The address is taken if an earlier daemon runs from this file, which has since been rewritten for another rig.
+        with contextlib.suppress(OSError):
+            listener.bind(signpost_address(config.path))
+            await stack.enter_async_context(_accepting(listener, tell))
+        yield
+
+
+@contextlib.asynccontextmanager
+async def _accepting(listener: socket.socket, admit: Callable[[socket.socket], None]) -> AsyncIterator[None]:
+    """Within this block, pass each new connection on a bound socket to `admit`."""
 
     async def accept() -> None:
         while True:
-            with contextlib.suppress(OSError), (await asyncio.get_running_loop().sock_accept(listener))[0] as asker:
-                asker.send(answer)
-            await asyncio.sleep(_ACCEPT_EVERY)
+            with contextlib.suppress(OSError):
+                connection, _ = await asyncio.get_running_loop().sock_accept(listener)
+                admit(connection)
+            await asyncio.sleep(_ACCEPT_PAUSE)
 
-    with socket.socket(socket.AF_UNIX) as listener:
-        listener.setblocking(False)
-        try:
-            listener.bind(signpost_address(config.path))
-        except OSError:  # an earlier daemon runs from this file, which has been rewritten for another rig since
-            accepting = None
-        else:
-            listener.listen(_BACKLOG)
-            accepting = asyncio.create_task(accept())
-        try:
-            yield
-        finally:
-            if accepting:
-                accepting.cancel()
-                await asyncio.wait([accepting])
+    listener.listen(_BACKLOG)
+    listener.setblocking(False)
+    task = asyncio.create_task(accept())
+    try:
+        yield
+    finally:
+        await _cancel([task])
+
+
+async def _answer(connection: socket.socket, handle: Handler) -> None:
+    """Serve one client. One that hangs up or takes too long is dropped: a time-out is an OSError too."""
+    with contextlib.suppress(OSError):
+        async with asyncio.timeout(_CLIENT_PATIENCE):
+            try:
+                reply = await handle(parse_request(await _read_line(connection)))
+            except Refused as refusal:
+                reply = {"error": str(refusal), "mistake": refusal.mistake, "code": refusal.code}
+            await asyncio.get_running_loop().sock_sendall(connection, json.dumps(reply).encode() + b"\n")
+
+
+async def _read_line(connection: socket.socket) -> bytes:
+    received = b""
+    while b"\n" not in received:
+        more = await asyncio.get_running_loop().sock_recv(connection, _MOST_BYTES + 1)
+        if not more:
+            break
+        received += more
+        if len(received) > _MOST_BYTES:
+            raise Refused(f"a request may have {_MOST_BYTES} bytes at most")
+    return received.partition(b"\n")[0]
+
+
+async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
+    for task in tasks:
+        task.cancel()
+    if tasks:
+        await asyncio.wait(tasks)

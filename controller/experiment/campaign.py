@@ -23,7 +23,7 @@ from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 from controller.experiment.campaign_ledger import START_ANOTHER, LedgerEntry, read_ledger, setup_digest, write_ledger
 from controller.faults import amount
-from controller.loop.cycle import Request, Row, Values
+from controller.loop.cycle import CycleRecord, Request, Values
 from controller.loop.modes import Mode
 from controller.loop.setpoints import Setpoints
 from controller.outputs import ANOTHER_FOLDER, claim, writing
@@ -258,7 +258,7 @@ class _RunSequencer:
         self._in_lead_in = True
         self._recent_levels: deque[Values] = deque(maxlen=int(_JUDGED_FRACTION * lead_in))
 
-    def advise(self, row: Row, timing: Timing) -> Sequence[Request] | None:
+    def advise(self, row: CycleRecord, timing: Timing) -> Sequence[Request] | None:
         """Take a finished cycle, and return the requests for the next one, or None to end the run."""
         tick = row.inputs.tick
         self._show_progress(tick)

@@ -22,7 +22,7 @@ from controller.errors import UserError
 from controller.experiment.excitation import Excitation
 from controller.faults import amount
 from controller.files import replacing, spare_name
-from controller.loop.cycle import Request, Row, Values
+from controller.loop.cycle import CycleRecord, Request, Values
 from controller.progress import Progress
 from controller.records.codec import Timing
 from controller.records.export import cell
@@ -53,7 +53,7 @@ class Collector:
     def complete(self) -> bool:
         return len(self._rows) == self.excitation.samples
 
-    def advise(self, row: Row, timing: Timing) -> Sequence[Request] | None:
+    def advise(self, row: CycleRecord, timing: Timing) -> Sequence[Request] | None:
         """Keep a finished cycle. Return the requests for the next one, or None to end the run."""
         # The first cycle only reads the rig and writes the safe values.
         if row.cycle:
@@ -104,7 +104,7 @@ class Collector:
             lines.append(f"the earlier data file is kept as {self.earlier}")
         return lines
 
-    def _levels_text(self, row: Row) -> str:
+    def _levels_text(self, row: CycleRecord) -> str:
         parts = []
         for (name, sensor), level in zip(self._config.sensors.items(), row.levels, strict=True):
             places = max(round(_PROGRESS_DIGITS - math.log10(sensor.range[1] - sensor.range[0])), 0)

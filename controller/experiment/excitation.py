@@ -15,7 +15,7 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.faults import Code, Fault, amount
-from controller.loop.cycle import Row, Values
+from controller.loop.cycle import CycleRecord, Values
 from controller.tank.outlook import TankOutlook
 from controller.tank.response_check import SLOW_TANK_ADVICE
 from controller.tank.review import LARGEST_GAIN_LOSS, describe_gain_loss, misreadings
@@ -89,7 +89,7 @@ class Excitation:
         self._samples_empty = dict.fromkeys(config.sensors, 0)
         self._levels_at_rest: deque[Values] = deque(maxlen=_CLOSED_OUTLET_SAMPLES)
 
-    def next(self, row: Row) -> Values | None:
+    def next(self, row: CycleRecord) -> Values | None:
         """Return the actuators' values for the cycle after `row`, or None when the experiment is over."""
         self._take_in(row)
         if self._samples_done >= self.samples or self._stays_empty() or self._fault():
@@ -156,7 +156,7 @@ class Excitation:
             for (name, pump), low, high, amplitude in pumps
         ]
 
-    def _take_in(self, row: Row) -> None:
+    def _take_in(self, row: CycleRecord) -> None:
         assert row.guards
         self._tanks = row.guards.outlook()
         for tank in self._tanks:

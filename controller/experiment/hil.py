@@ -23,13 +23,13 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.faults import amount
-from controller.loop.cycle import Request, Row
+from controller.loop.cycle import CycleRecord, Request
 from controller.loop.modes import Mode
 from controller.records.codec import Timing
 from controller.tank.sweep import Drives, ceiling
 
 T = TypeVar("T")
-Script = Generator[Sequence[Request], tuple[Row, Timing], T]
+Script = Generator[Sequence[Request], tuple[CycleRecord, Timing], T]
 
 # The link is timed over this many cycles, and a level must hold for as many to count as at rest or at its setpoint.
 _WATCHED = 20
@@ -118,7 +118,7 @@ class AcceptanceTest:
     def _record(self, verdict: Literal["PASS", "FAIL", "SKIP"], detail: str) -> None:
         self.results.append(Result(self._parts[len(self.results)], verdict, detail))
 
-    def _cycle(self, *requests: Request) -> Script[tuple[Row, Timing]]:
+    def _cycle(self, *requests: Request) -> Script[tuple[CycleRecord, Timing]]:
         """Let one cycle pass with these requests, and remember its levels."""
         row, timing = yield requests
         self._recent.append(np.where(np.isnan(row.levels), self._recent[-1], row.levels))
@@ -267,7 +267,7 @@ class Hil:
         self.done = False
         next(self._script)
 
-    def advise(self, row: Row, timing: Timing) -> Sequence[Request] | None:
+    def advise(self, row: CycleRecord, timing: Timing) -> Sequence[Request] | None:
         """Return the requests that follow this cycle, or None to end the run."""
         if row.mode is Mode.TRIPPED:
             return None

@@ -1,5 +1,8 @@
-"""For notebooks: recorded runs, and simulated ones through the daemon's own step. All but these names is private."""
+"""Runs for notebooks: recorded ones, and simulated ones that go through the daemon's own step.
 
-from controller.lab.runs import Controller, Plant, read_run, simulate
+Only the names in `__all__` are public.
+"""
+
+from controller.lab.notebook import Controller, Plant, read_run, simulate
 
 __all__ = ["Controller", "Plant", "read_run", "simulate"]

@@ -1,47 +1,52 @@
-"""The one closed loop on the simulated rig, through the daemon's own step but with no link and no clock."""
+"""Runs the closed loop on a simulated rig, through the daemon's own step but with no link and no clock.
+
+Every simulation in the studies, the benchmarks and the tests is a call of `rollout`.
+"""
 
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.config.model import Config
-from controller.controllers.planner import Planner, Query, answer
+from controller.controllers.planner import Planner, Proposal, Query, answer
 from controller.data.dataset import Dataset
+from controller.dpc.arguments import numbers
 from controller.errors import UserError
 from controller.faults import Event
-from controller.lab.own_plant import OwnPlant
-from controller.loop.build import build_loop
-from controller.loop.cycle import Inputs, Request, Row, Values
-from controller.loop.learning import Learner, learner_for
+from controller.loop.cycle import CycleInputs, CycleRecord, Refit, Request, Values
 from controller.loop.modes import Mode
-from controller.loop.state import SavedState, State
-from controller.loop.step import Loop
+from controller.loop.runner import CycleRunner, Learner, learner_for
+from controller.loop.state import LoopState, SavedState
+from controller.loop.step import Loop, build_loop
 from sim.rig import SimulatedRig
 
 INPUT_COST = 1e-5  # the paper's R
 
-Steer = Callable[[Row], Sequence[Request] | None]
+# This takes each finished cycle, and returns the requests for the next one, or None to end the run.
+Steer = Callable[[CycleRecord], Sequence[Request] | None]
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Time is the first axis. `levels` are the true ones, of every sensor; `errors` are of the controlled ones."""
+    """A simulated run. The first axis of every array, and of every list but `events`, is the cycle."""
 
-    rows: list[Row]
-    events: list[tuple[int, Event]]  # with their cycles
+    rows: list[CycleRecord]
+    events: list[tuple[int, Event]]  # Each event comes with its cycle.
     queries: list[Query | None]
-    tanks: list[dict[str, float]]  # every tank's true level, in cm
-    levels: Array
-    references: Array
-    errors: Array
-    u: Array
-    solve_seconds: Array  # NaN where nothing was solved
-    spilled: bool
-    state: State  # after the last cycle
+    tanks: list[dict[str, float]]  # The true level of every tank, measured or not, in cm.
+    levels: Array  # The true level at each sensor.
+    references: Array  # The setpoints of the controlled sensors.
+    errors: Array  # The true levels of the controlled sensors, less their setpoints.
+    u: Array  # The commands.
+    solve_seconds: Array  # This is NaN where nothing was solved.
+    spilled: bool  # Whether any tank ran over.
+    state: LoopState  # The loop's state after the last cycle.
 
     @property
     def modes(self) -> list[Mode]:
@@ -53,10 +58,50 @@ class Trace:
 
     @property
     def cost(self) -> float:
-        return float(self.stage_costs.sum())
+        """The sum of the squared errors, Σ (y − r)²."""
+        return float((self.errors**2).sum())
+
+
+class OwnPlant:
+    """Makes a user's function look like a simulated rig that has no faults, interlocks or tanks.
+
+    `step` takes u(k) and returns y(k+1). It is called once at the start, with the safe values, to give y(0).
+    """
+
+    def __init__(self, config: Config, step: Callable[[Any], Any]) -> None:
+        self.plant = SimpleNamespace(levels={}, spilled=False)
+        self.commands = {name: actuator.safe for name, actuator in config.actuators.items()}
+        self._sensors = list(config.sensors)
+        self._step = step
+        self.advance(config.rig.sample_time)
+
+    def active(self, *kinds: str) -> list[Any]:
+        return []
+
+    def open_interlocks(self) -> tuple[str, ...]:
+        return ()
+
+    def true_level(self, sensor: str) -> float:
+        return self._readings[sensor]
+
+    def read(self) -> dict[str, float]:
+        return self._readings
+
+    def write(self, commands: Mapping[str, float]) -> None:
+        self.commands.update(commands)
+
+    def advance(self, seconds: float) -> None:
+        u = list(self.commands.values())
+        result = self._step(float(u[0]) if len(u) == 1 else np.array(u))
+        y = numbers("plant's result", [] if result is None else result)
+        if y.size != len(self._sensors) or not np.isfinite(y).all():
+            names = " and ".join(self._sensors)
+            raise ValueError(f"plant returned {result!r:.60}, and must return a finite reading of {names}")
+        self._readings = dict(zip(self._sensors, y.ravel().tolist(), strict=True))
 
 
 def simulated_rig(config: Config) -> SimulatedRig:
+    """Build the rig that the configuration's `[sim]` table describes. Raises UserError."""
     try:
         return SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled, config.interlocks)
     except ValueError as error:
@@ -77,70 +122,120 @@ def rollout(
     rig: SimulatedRig | OwnPlant | None = None,
     learner: Learner | None = None,
 ) -> Trace:
-    """`requests` and `solve_faults` are by cycle. With no data the run begins in manual mode, at the safe values.
+    """Simulate a run. Every refit takes over in the cycle after it is due, so the result always repeats.
 
-    With `steady`, the pumps have stood at `sim.start_input` for long enough to fill the window when the run begins.
-    Otherwise it begins as the daemon does, with the warm-up.
-    `steer` gets each finished row, and returns the requests for the next cycle, or None to end the run.
-    A `loop` that is built already saves the fits, and a `rig` that is passed in can be watched or used again.
-    With `learn` the run starts with nothing learnt, unless it is given a `learner`.
+    Args:
+        config: The rig's configuration.
+        data: The data to build the controller from. Without it, the run begins in manual mode at the safe values.
+        steps: The number of cycles.
+        steady: If true, the pumps have stood at `sim.start_input` for long enough to fill the controller's window,
+            and cycle 0 follows a plan. Otherwise the run begins with the warm-up, as the daemon does.
+        planner: A controller to use in place of the configured preset.
+        requests: The operator's requests, by cycle.
+        solve_faults: The cycles in which the solver is to fail, each with its message.
+        steer: A function that chooses each cycle's requests from the cycle before, as an experiment does.
+        loop: A loop that is built already, which saves the time of its fits.
+        rig: A rig to use in place of a new one, so that the caller can watch it or use it again.
+        learner: A learner to use in place of one that has learnt nothing.
     """
-    loop, rig = loop or build_loop(config, data, planner), rig or simulated_rig(config)
-    planner = loop.automatic.planner if loop.automatic else None
+    loop = loop or build_loop(config, data, planner)
+    rig = rig or simulated_rig(config)
     learner = learner or learner_for(loop)
-    state = loop.start(SavedState(Mode.AUTO if planner and not steady else Mode.MANUAL))
-    asks = {cycle: tuple(asked) for cycle, asked in (requests or {}).items()}
-    lead_in = planner.past if planner and steady else 0
-    if lead_in:
-        start = tuple(rig.commands.values())
-        state = replace(state, commands=start, applied=start, manual=start)
-        asks[0] = (Request("mode", Mode.AUTO), *asks.get(0, ()))
-    rows, events, queries, tanks, levels, seconds = [], [], [], [], [], []
-    for tick in range(-lead_in, steps):
-        # The plant rests during the lead-in, so that faults keep to their schedule.
-        if tick >= 0 and rig.active("link-lost", "restart", "timeout"):
-            inputs = Inputs(tick, (math.nan,) * len(config.sensors), {}, "no reply", asks.pop(tick, ()))
-        else:
-            inputs = Inputs(tick, tuple(rig.read().values()), requests=asks.pop(tick, ()))
-            inputs = replace(inputs, interlocks=rig.open_interlocks()) if config.interlocks and tick >= 0 else inputs
-        if learner:
-            inputs = replace(inputs, refitted=bool(learner.job))
-            events += [(tick, event) for event in learner.begin(inputs)]
-            planner = learner.planner
-        seen = loop.observe(state, inputs)
-        proposal, took = None, math.nan
-        if planner and seen.query:
-            began = time.perf_counter()
-            proposal = (solve_faults or {}).get(tick) or answer(planner, seen.query)
-            took = time.perf_counter() - began
-        decision = loop.decide(seen, proposal)
-        written = decision.commands if tick < 0 else _write(config, rig, decision.commands)
-        state, row, news = loop.confirm(decision, written)
-        if tick < 0:
-            continue
-        rows.append(row)
-        events += [(tick, event) for event in news + (learner.end(seen, row) if learner else [])]
-        queries.append(seen.query)
-        tanks.append(dict(rig.plant.levels))
-        levels.append([rig.true_level(name) for name in config.sensors])
-        seconds.append(took)
-        rig.advance(config.rig.sample_time)
-        if steer:
-            if (advice := steer(row)) is None:
-                break
-            asks[tick + 1] = (*asks.get(tick + 1, ()), *advice)
-    events += [(tick, event) for event in (learner.finish() if learner else [])]
-    true, references = np.array(levels), np.array([row.references for row in rows])
-    errors = true[:, [list(config.sensors).index(name) for name in config.controlled]] - references
-    u = np.array([row.commands for row in rows])
-    return Trace(rows, events, queries, tanks, true, references, errors, u, np.array(seconds), rig.plant.spilled, state)
+    waiting = {cycle: tuple(asked) for cycle, asked in (requests or {}).items()}
+    if loop.automatic and steady:
+        state = _state_at_rest(loop, rig, loop.automatic.planner.past)
+        waiting[0] = (Request("mode", Mode.AUTO), *waiting.get(0, ()))
+    else:
+        state = loop.start(SavedState(Mode.AUTO if loop.automatic else Mode.MANUAL))
+    simulation = _Simulation(config, CycleRunner(loop, state, learner), rig, solve_faults or {})
+    advice: Sequence[Request] | None = ()
+    for tick in range(steps):
+        row = simulation.run_cycle(tick, (*waiting.get(tick, ()), *(advice or ())))
+        if steer and (advice := steer(row)) is None:
+            break
+    return simulation.trace(learner.finish() if learner else [])
 
 
-def _write(config: Config, rig: SimulatedRig | OwnPlant, commands: Values) -> Values | str:
-    """What the device holds, or why the write failed."""
-    if rig.active("restart"):
-        rig.write({name: actuator.safe for name, actuator in config.actuators.items()})
-    if rig.active("link-lost", "restart", "write-refused"):
-        return "the write failed"
-    rig.write(dict(zip(config.actuators, commands, strict=True)))
-    return commands
+def _state_at_rest(loop: Loop, rig: SimulatedRig | OwnPlant, cycles: int) -> LoopState:
+    """Return the loop's state after it has watched the rig in manual mode for so many cycles before tick 0.
+
+    The rig's clock stands still meanwhile, so that its faults keep to their schedule.
+    """
+    commands = tuple(rig.commands.values())
+    state = loop.start(SavedState(Mode.MANUAL))._replace(commands=commands, applied=commands, manual=commands)
+    runner = CycleRunner(loop, state)
+    for tick in range(-cycles, 0):
+        inputs = CycleInputs(tick, tuple(rig.read().values()), refitted=(Refit.GUARDS,))
+        runner.run_cycle(inputs, answer, lambda written: written)
+    return runner.state
+
+
+class _Simulation:
+    """Stands in for the daemon's link and solver, and keeps what a Trace needs of each cycle."""
+
+    def __init__(
+        self, config: Config, runner: CycleRunner, rig: SimulatedRig | OwnPlant, solve_faults: Mapping[int, str]
+    ) -> None:
+        self._config, self._runner, self._rig, self._solve_faults = config, runner, rig, solve_faults
+        self._tick = 0
+        self._rows: list[CycleRecord] = []
+        self._events: list[tuple[int, Event]] = []
+        self._queries: list[Query | None] = []
+        self._tanks: list[dict[str, float]] = []
+        self._true_levels: list[list[float]] = []
+        self._solve_seconds: list[float] = []
+
+    def run_cycle(self, tick: int, requests: tuple[Request, ...]) -> CycleRecord:
+        """Run one cycle, and then let the water move for one sample time."""
+        self._tick = tick
+        self._solve_seconds.append(math.nan)
+        row, events, query = self._runner.run_cycle(self._read(requests), self._solve, self._write)
+        self._rows.append(row)
+        self._events += [(tick, event) for event in events]
+        self._queries.append(query)
+        self._tanks.append(dict(self._rig.plant.levels))
+        self._true_levels.append([self._rig.true_level(name) for name in self._config.sensors])
+        self._rig.advance(self._config.rig.sample_time)
+        return row
+
+    def trace(self, closing_events: list[Event]) -> Trace:
+        levels = np.array(self._true_levels)
+        references = np.array([row.references for row in self._rows])
+        controlled = [list(self._config.sensors).index(name) for name in self._config.controlled]
+        return Trace(
+            rows=self._rows,
+            events=self._events + [(self._tick, event) for event in closing_events],
+            queries=self._queries,
+            tanks=self._tanks,
+            levels=levels,
+            references=references,
+            errors=levels[:, controlled] - references,
+            u=np.array([row.commands for row in self._rows]),
+            solve_seconds=np.array(self._solve_seconds),
+            spilled=self._rig.plant.spilled,
+            state=self._runner.state,
+        )
+
+    def _read(self, requests: tuple[Request, ...]) -> CycleInputs:
+        refitted = tuple(self._runner.due_refits())
+        if self._rig.active("link-lost", "restart", "timeout"):
+            nothing = (math.nan,) * len(self._config.sensors)
+            return CycleInputs(self._tick, nothing, link_fault="no reply", requests=requests, refitted=refitted)
+        readings = tuple(self._rig.read().values())
+        interlocks = self._rig.open_interlocks() if self._config.interlocks else ()
+        return CycleInputs(self._tick, readings, requests=requests, interlocks=interlocks, refitted=refitted)
+
+    def _solve(self, planner: Planner, query: Query) -> Proposal | str:
+        began = time.perf_counter()
+        proposal = self._solve_faults.get(self._tick) or answer(planner, query)
+        self._solve_seconds[-1] = time.perf_counter() - began
+        return proposal
+
+    def _write(self, commands: Values) -> Values | str:
+        actuators = self._config.actuators
+        if self._rig.active("link-lost", "restart", "write-refused"):
+            if self._rig.active("restart"):  # A device that restarts drops its outputs.
+                self._rig.write({name: actuator.safe for name, actuator in actuators.items()})
+            return "the write failed"
+        self._rig.write(dict(zip(actuators, commands, strict=True)))
+        return commands

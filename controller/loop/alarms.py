@@ -1,4 +1,7 @@
-"""Turns conditions that last into one event when each begins and one when it ends."""
+"""Turns a condition that lasts for many cycles into one event when it begins and one when it ends.
+
+The step uses this for the rig's faults, and the daemon for its own, such as a full disk.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,22 +12,30 @@ from controller.faults import Event
 
 @dataclass(frozen=True, slots=True)
 class Condition:
-    text: str
-    ending: str
-    calm: int = 3  # cycles without it before it counts as over, so that a flicker is one fault
+    """Something that is wrong in this cycle."""
+
+    text: str  # The message when it begins.
+    ending: str  # The message when it ends.
+    calm: int = 3  # It is over after this many cycles without it, so that a fault that flickers is told once.
     level: Literal["warning", "error"] = "warning"
 
 
 @dataclass(frozen=True, slots=True)
 class Alarm:
+    """A condition that has begun and not yet ended, with the first and the last cycle in which it was present."""
+
     condition: Condition
     first: int
     last: int
 
 
-def track(
+def update_alarms(
     alarms: Mapping[str, Alarm], present: Mapping[str, Condition], cycle: int
 ) -> tuple[dict[str, Alarm], list[Event]]:
+    """Return the alarms that stand after this cycle, and an event for each one that has begun or ended.
+
+    Both mappings are keyed by the kind that the events get.
+    """
     standing, events = {}, []
     for kind, alarm in alarms.items():
         if kind in present:
@@ -32,10 +43,16 @@ def track(
         if cycle - alarm.last < alarm.condition.calm:
             standing[kind] = alarm
         else:
-            cycles = alarm.last - alarm.first + 1
-            events.append(Event(kind, "info", f"{alarm.condition.ending}, after {cycles} cycle{'s' * (cycles > 1)}"))
+            duration = count_of_cycles(alarm.last - alarm.first + 1)
+            events.append(Event(kind, "info", f"{alarm.condition.ending}, after {duration}"))
     for kind, condition in present.items():
-        if kind not in alarms:
+        if kind in alarms:
+            standing[kind] = Alarm(condition, alarms[kind].first, cycle)
+        else:
+            standing[kind] = Alarm(condition, cycle, cycle)
             events.append(Event(kind, condition.level, condition.text))
-        standing[kind] = Alarm(condition, alarms[kind].first if kind in alarms else cycle, cycle)
     return standing, events
+
+
+def count_of_cycles(count: int) -> str:
+    return "1 cycle" if count == 1 else f"{count} cycles"

@@ -1,4 +1,4 @@
-"""Bounds on every command, whoever proposes it."""
+"""The actuators' own limits, which hold for every command whoever proposes it: range, rate and `minimum`."""
 
 import math
 from collections.abc import Iterable
@@ -6,52 +6,61 @@ from collections.abc import Iterable
 from controller.config.model import Config
 from controller.loop.cycle import Values
 
-# When plans take over the pump, its first moves are held to these shares of its range.
-EASING = (0.02, 0.04, 0.08, 0.16)
-
 
 class Bounds:
+    """Applies the configured limits to commands. `safe` holds each actuator's safe value."""
+
     def __init__(self, config: Config) -> None:
         self._actuators = list(config.actuators.values())
         self.safe = tuple(actuator.safe for actuator in self._actuators)
-        self._moves = [(actuator.max_rate or math.inf) * config.rig.sample_time for actuator in self._actuators]
+        self._largest_moves = [(each.max_rate or math.inf) * config.rig.sample_time for each in self._actuators]
 
-    def pulse(self, wanted: Iterable[float], owed: Values) -> tuple[Values, Values]:
-        """Turn a command below a pump's `minimum` into pulses of that minimum, with the command as their average.
+    def pulse(self, wanted: Iterable[float], debts: Values) -> tuple[Values, Values]:
+        """Turn a command below a pump's `minimum` into pulses of that minimum, whose average is the command.
 
-        What one cycle gives too much or too little is `owed` to the next, as in a sigma-delta modulator.
+        As in a sigma-delta modulator, what one cycle gives too little or too much is carried to the next as a debt.
+        Returns the commands and the new debts.
         """
-        commands, owing = [], []
-        for value, debt, actuator in zip(wanted, owed or [0.0] * len(self.safe), self._actuators, strict=True):
+        commands, new_debts = [], []
+        for value, debt, actuator in zip(wanted, debts, self._actuators, strict=True):
             safe, minimum = actuator.safe, actuator.minimum
             if minimum is not None and safe < value < minimum:
-                commands.append(minimum if value + debt > (safe + minimum) / 2 else safe)
-                owing.append(float(value) + debt - commands[-1])
+                pulse = minimum if value + debt > (safe + minimum) / 2 else safe
+                commands.append(pulse)
+                new_debts.append(float(value) + debt - pulse)
             else:
                 commands.append(value)
-                owing.append(0.0)
-        return tuple(commands), tuple(owing)
+                new_debts.append(0.0)
+        return tuple(commands), tuple(new_debts)
 
-    def limit(self, wanted: Iterable[float], last: Values, share: float = math.inf) -> Values:
-        """Within each range exactly, and no further from `last` than the rate limit or `share` of the range.
+    def limit(self, wanted: Iterable[float], last: Values, range_share: float = math.inf) -> Values:
+        """Clip each command to its range, and its move from `last` to the rate limit and to `range_share` of the range.
 
         A step across the gap below a `minimum` is always allowed, or a rate limit would never let the pump start.
         """
         commands = []
-        for value, before, actuator, move in zip(wanted, last, self._actuators, self._moves, strict=True):
+        for value, before, actuator, rate_move in zip(wanted, last, self._actuators, self._largest_moves, strict=True):
             if not math.isfinite(value):
                 raise ArithmeticError(f"a command came out as {value}")
-            (low, high), minimum = actuator.range, actuator.minimum
-            move = min(move, share * (high - low))
-            command = min(max(min(max(float(value), before - move), before + move), low), high)
-            if minimum is not None and command < minimum:
-                command = minimum if value >= minimum else actuator.safe
+            low, high = actuator.range
+            move = min(rate_move, range_share * (high - low))
+            command = _clip(float(value), before - move, before + move)
+            command = _clip(command, low, high)
+            if actuator.minimum is not None and command < actuator.minimum:
+                command = actuator.minimum if value >= actuator.minimum else actuator.safe
             commands.append(command)
         return tuple(commands)
 
     def without_trickle(self, commands: Values) -> Values:
-        """What the overflow filter has cut to below a `minimum` falls to the safe value. It is never rounded up."""
+        """Replace a command that the overflow filter has cut to below `minimum` by the safe value.
+
+        Rounding it up to the minimum would pump more water than the filter allowed.
+        """
         return tuple(
             actuator.safe if actuator.minimum is not None and command < actuator.minimum else command
             for command, actuator in zip(commands, self._actuators, strict=True)
         )
+
+
+def _clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)

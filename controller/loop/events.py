@@ -1,71 +1,112 @@
-"""What a cycle has to tell the operator."""
+"""Works out what a finished cycle has to tell the operator: faults that begin or end, trips, and changes of mode."""
 
 from collections.abc import Mapping
 
 from controller.config.model import Config
-from controller.faults import Event
-from controller.loop.alarms import Alarm, Condition, track
-from controller.loop.cycle import Row
+from controller.faults import Code, Event, Fault, reworded
+from controller.loop.alarms import Condition, count_of_cycles
+from controller.loop.cycle import CycleRecord
 from controller.loop.modes import Mode
-from controller.loop.state import State
+from controller.loop.state import LoopState
 
-_CALM = 10  # cycles: a limit that noise touches now and then is one event
-_LASTING = 60  # and a pump or a level that hovers about a warning's threshold
-# A fill that the filter slows is over within this many seconds, or this many time constants on a slow rig.
-_FILL_SECONDS, _FILL_TIME_CONSTANTS = 120, 3
-_OUTSIDE = Condition(
-    "the rig is outside its recorded data, so plans are less exact; record data at these levels with `wdpc collect`",
+# A condition is over after this many cycles without it. Noise may touch a limit now and then, and that is one event.
+_CALM_CYCLES = 10
+# A warning needs a longer calm, because a level or a pump may hover about its threshold for a long time.
+_WARNING_CALM_CYCLES = 60
+# A fill that the overflow filter slows is over within this many seconds, or this many time constants on a slow rig.
+_FILL_SECONDS = 120
+_FILL_TIME_CONSTANTS = 3
+
+_OUTSIDE_DATA = Condition(
+    Fault(
+        Code.OUTSIDE_DATA,
+        "the rig is outside its recorded data, so plans are less exact; "
+        "record data at these levels with `wdpc collect`",
+    ),
     "the rig is within its data again",
     calm=30,
 )
 
 
-def cycle_events(
-    config: Config, before: State, state: State, row: Row, faults: Mapping[str, str], warnings: Mapping[str, str]
-) -> tuple[dict[str, Alarm], list[Event]]:
-    present = {
-        kind: Condition(text, f"the warning about {kind.partition(' ')[2]} has ended", _LASTING)
-        for kind, text in warnings.items()
-    }
+def present_conditions(
+    config: Config,
+    state: LoopState,
+    row: CycleRecord,
+    reading_faults: Mapping[str, str],
+    warnings: Mapping[str, str],
+    missed: int,
+) -> dict[str, Condition]:
+    """Return everything that is wrong in this cycle, by the kind of its events.
+
+    Args:
+        config: The rig's configuration.
+        state: The state once the cycle's commands were chosen.
+        row: The finished cycle.
+        reading_faults: Why a reading was not used, by the name of its sensor or interlock.
+        warnings: The guards' warnings, by a kind that consists of a word and the sensor's name.
+        missed: The number of cycles that were missed just before this one.
+    """
+    present = {}
+    for kind, text in warnings.items():
+        sensor = kind.partition(" ")[2]
+        present[kind] = Condition(text, f"the warning about {sensor} has ended", _WARNING_CALM_CYCLES)
     if state.held_back:
-        present["filter"] = Condition(f"the pumps are held back: {state.held_back}", "the pumps are free again", _CALM)
-    if state.held_back and _long_held_short(config, state, row):
+        text = reworded(state.held_back, f"the pumps are held back: {state.held_back}")
+        present["filter"] = Condition(text, "the pumps are free again", _CALM_CYCLES)
+    if state.held_back and _held_short_for_long(config, state, row):
         text = f"the overflow filter has kept the level from its setpoint for a long time: {state.held_back}"
-        present["held-short"] = Condition(text, "the overflow filter has let the pumps go", _LASTING)
-    if link_fault := row.inputs.link_fault or row.write_fault:
-        present["link"] = Condition(link_fault, "the link works again")
-    if not row.inputs.link_fault:
-        present |= {f"sensor {name}": Condition(why, f"{name} is believed again") for name, why in faults.items()}
+        ending = "the overflow filter has let the pumps go"
+        present["held-short"] = Condition(Fault(Code.HELD_SHORT, text), ending, _WARNING_CALM_CYCLES)
+    if row.inputs.link_fault:
+        present["link"] = Condition(Fault(Code.READ_FAILED, row.inputs.link_fault), "the link works again")
+    else:
+        if row.write_fault:
+            present["link"] = Condition(row.write_fault, "the link works again")
+        for name, fault in reading_faults.items():
+            present[f"sensor {name}"] = Condition(fault, f"the readings of {name} are accepted again")
     if row.solve_fault:
-        present["solver"] = Condition(row.solve_fault, "the solver delivers again", calm=_CALM)
+        present["solver"] = Condition(row.solve_fault, "the solver delivers again", _CALM_CYCLES)
     if state.plan and state.plan.outside and state.plan_tick == state.tick:
-        present["outside"] = _OUTSIDE
-    if before.tick is not None and (missed := row.inputs.tick - before.tick - 1):
-        period = config.rig.sample_time
-        present["missed"] = Condition(
-            f"missed {missed} cycle{'s' * (missed > 1)}: {(missed + 1) * period:g} s passed where the sample time is "
-            f"{period:g} s; lighten the computer's load, or lengthen rig.sample_time",
-            "cycles are on time again",
-            calm=_CALM,
-        )
-    alarms, events = track(state.alarms, present, state.cycle)
-    changed = state.mode is not before.mode or state.cycle == 0
-    if state.saved.trip and (state.saved.trip != before.saved.trip or state.cycle == 0):
-        events.append(Event("trip", "error", f"tripped: {state.saved.trip.rstrip('.')}. `wdpc reset` clears the trip."))
-    # The fault behind a fallback has its own events.
-    elif changed and not state.saved.trip and {state.mode, before.mode} != {Mode.AUTO, Mode.FALLBACK}:
-        events.append(Event("mode", "info", f"{state.mode}: {state.reason}"))
-    return alarms, events
+        present["outside"] = _OUTSIDE_DATA
+    if missed:
+        present["missed"] = _missed_cycles(missed, config.rig.sample_time)
+    return present
 
 
-def _long_held_short(config: Config, state: State, row: Row) -> bool:
-    """Whether the filter has been acting for longer than a fill takes, and a level still lies below its setpoint."""
+def mode_events(before: LoopState, after: LoopState) -> list[Event]:
+    """Return the event for a new trip or a change of mode. A run's first cycle tells its trip or mode in any case."""
+    first_cycle = before.cycle == 0
+    if trip := after.saved.trip:
+        if first_cycle or trip != before.saved.trip:
+            text = f"tripped: {trip.rstrip('.')}. `wdpc reset` clears the trip."
+            return [Event("trip", "error", reworded(trip, text))]
+        return []
+    # The fault behind a fallback has events of its own, so going into fallback and back needs none.
+    if {before.mode, after.mode} == {Mode.AUTO, Mode.FALLBACK}:
+        return []
+    if first_cycle or after.mode is not before.mode:
+        return [Event("mode", "info", f"{after.mode}: {after.reason}")]
+    return []
+
+
+def _missed_cycles(missed: int, sample_time: float) -> Condition:
+    text = (
+        f"missed {count_of_cycles(missed)}: {(missed + 1) * sample_time:g} s passed where the sample time is "
+        f"{sample_time:g} s; lighten the computer's load, or lengthen rig.sample_time"
+    )
+    return Condition(Fault(Code.MISSED_CYCLES, text), "cycles are on time again", _CALM_CYCLES)
+
+
+def _held_short_for_long(config: Config, state: LoopState, row: CycleRecord) -> bool:
+    """Whether the overflow filter has acted for longer than a fill takes, and a level is still below its setpoint."""
     if state.saved.asked is not Mode.AUTO or "filter" not in state.alarms:
         return False
     cycles = state.cycle - state.alarms["filter"].first
+    if cycles * config.rig.sample_time < _FILL_SECONDS:
+        return False
     setpoints = dict(zip(config.controlled, row.references, strict=True))
-    return cycles * config.rig.sample_time >= _FILL_SECONDS and any(
-        cycles >= _FILL_TIME_CONSTANTS * known.tank.time_constant(known.top)
-        and level < setpoints.get(known.name, level) - known.band
-        for known, level in zip((each.profile for each in state.guards.tracks), state.levels, strict=True)
+    return any(
+        cycles >= _FILL_TIME_CONSTANTS * tank.time_constant and level < setpoints[tank.name] - tank.noise_band
+        for tank, level in zip(state.guards.outlook(), state.levels, strict=True)
+        if tank.name in setpoints
     )

@@ -1,10 +1,10 @@
-"""What trips the rig, and the table from the mode asked for and the situation to who drives the pump."""
+"""The mode table, which says who drives the pumps.
 
-from collections.abc import Iterable
+In each cycle the step names its `Situation`. The mode that the operator asked for and that situation are looked up in
+`TRANSITIONS`, which gives the mode that is shown and the `Source` of the commands.
+"""
+
 from enum import Enum, StrEnum, auto
-from typing import NamedTuple
-
-MOST_BAD_CYCLES = 3  # in a row that are ridden through: enough for a retry, and short of what a tank can take
 
 
 class Mode(StrEnum):
@@ -16,56 +16,31 @@ class Mode(StrEnum):
     TRIPPED = "tripped"
 
 
+ASKABLE = (Mode.AUTO, Mode.MANUAL, Mode.OFF)  # The operator can ask for these modes. The others only come about.
+
+
 class Situation(Enum):
-    TRIP = auto()  # latched: only an accepted reset ends it
-    HIGH_LEVEL = auto()  # a reading at `trip`, not yet for `trip_readings` in a row
-    BLIND_WITH_PLAN = auto()  # a bad reading, and some of the last plan is left
-    BLIND = auto()
-    WINDOW_SHORT = auto()
-    SOLVED = auto()
-    UNSOLVED_WITH_PLAN = auto()
-    UNSOLVED = auto()
+    TRIP = auto()  # The rig has tripped, and stays so until a reset is accepted.
+    HIGH_LEVEL = auto()  # A reading is at `trip`, but not yet for `trip_readings` cycles in a row.
+    BLIND_WITH_PLAN = auto()  # A reading is bad, and some of the last plan is left to follow.
+    BLIND = auto()  # A reading is bad, and no plan is left.
+    WINDOW_SHORT = auto()  # There are too few recent readings to ask the controller.
+    SOLVED = auto()  # The controller has given a new plan.
+    UNSOLVED_WITH_PLAN = auto()  # The controller was late or failed, and some of the last plan is left.
+    UNSOLVED = auto()  # The controller was late or failed, and no plan is left.
 
 
 class Source(Enum):
-    SAFE = auto()
-    PAUSE = auto()  # the safe values, for this cycle
+    """Where a cycle's commands come from."""
+
+    SAFE = auto()  # The actuators get their safe values.
+    PAUSE = auto()  # They get their safe values for this cycle only, and control then goes on where it was.
     OPERATOR = auto()
     NEW_PLAN = auto()
     OLD_PLAN = auto()
     PI = auto()
-    HOLD = auto()
+    HOLD = auto()  # The last commands are repeated.
 
-
-class Hazard(NamedTuple):
-    """An open interlock, a level at `trip`, a guard's objection, or a bad reading or write."""
-
-    why: str
-    cycles: int = 1  # in a row, this one included
-    tolerated: int = 0
-
-
-def bad_cycle(fault: str, cycles: int) -> Hazard:
-    return Hazard(fault and f"more than {MOST_BAD_CYCLES} bad cycles in a row: {fault}", cycles, MOST_BAD_CYCLES)
-
-
-def latch(trip: str, hazards: Iterable[Hazard]) -> str:
-    """The trip that stands, or else the first hazard that has lasted too long."""
-    return trip or next((why for why, cycles, tolerated in hazards if why and cycles > tolerated), "")
-
-
-def situation(*, tripped: bool, high: bool, blind: bool, asked: bool, solved: bool, plan_left: bool) -> Situation:
-    """`asked` says whether the solver was."""
-    if tripped or high:
-        return Situation.TRIP if tripped else Situation.HIGH_LEVEL
-    if blind:
-        return Situation.BLIND_WITH_PLAN if plan_left else Situation.BLIND
-    if not asked or solved:
-        return Situation.SOLVED if asked else Situation.WINDOW_SHORT
-    return Situation.UNSOLVED_WITH_PLAN if plan_left else Situation.UNSOLVED
-
-
-ASKABLE = (Mode.AUTO, Mode.MANUAL, Mode.OFF)
 
 TRANSITIONS: dict[tuple[Mode, Situation], tuple[Mode, Source]] = {
     **{(Mode.OFF, situation): (Mode.OFF, Source.SAFE) for situation in Situation},
@@ -78,10 +53,11 @@ TRANSITIONS: dict[tuple[Mode, Situation], tuple[Mode, Source]] = {
     (Mode.AUTO, Situation.BLIND): (Mode.FALLBACK, Source.HOLD),
     (Mode.AUTO, Situation.HIGH_LEVEL): (Mode.FALLBACK, Source.PAUSE),
     (Mode.MANUAL, Situation.HIGH_LEVEL): (Mode.MANUAL, Source.PAUSE),
-    # Last, so that a trip overrides whatever was asked.
+    # The trips come last, so that they override the entries above, whichever mode was asked for.
     **{(asked, Situation.TRIP): (Mode.TRIPPED, Source.SAFE) for asked in ASKABLE},
 }
 
+# The status and the records give these words as the reason for a mode.
 REASONS = {
     Source.SAFE: "switched off",
     Source.PAUSE: "safe while a reading is at its trip level",
@@ -91,3 +67,18 @@ REASONS = {
     Source.PI: "on the PI controller",
     Source.HOLD: "holding the last command",
 }
+
+
+def classify(*, tripped: bool, high: bool, blind: bool, queried: bool, solved: bool, plan_left: bool) -> Situation:
+    """Name a cycle's situation. `queried` says whether the controller was asked, and `solved` whether it answered."""
+    if tripped:
+        return Situation.TRIP
+    if high:
+        return Situation.HIGH_LEVEL
+    if blind:
+        return Situation.BLIND_WITH_PLAN if plan_left else Situation.BLIND
+    if not queried:
+        return Situation.WINDOW_SHORT
+    if solved:
+        return Situation.SOLVED
+    return Situation.UNSOLVED_WITH_PLAN if plan_left else Situation.UNSOLVED

@@ -1,44 +1,63 @@
-"""What an operator may ask, and what it changes."""
+"""Judges the operator's requests, and applies those that are allowed to the loop's state."""
 
 import math
 from dataclasses import replace
 
 from controller.config.model import Config
+from controller.faults import code_of, reworded
 from controller.guards import Guards
+from controller.guards.readings import still_stuck
 from controller.loop.cycle import Request
 from controller.loop.modes import ASKABLE, Mode
-from controller.loop.readings import still_stuck
-from controller.loop.state import State
+from controller.loop.state import LoopState
 
 
 class Refused(Exception):
-    """The request changes nothing. `mistake` tells a wrong request from one that the rig's state forbids."""
+    """A request is refused, and has changed nothing.
+
+    `mistake` is true if the request itself is wrong, and false if only the rig's present state forbids it.
+    `code` is that of the fault which forbids it, if there is one.
+    """
 
     def __init__(self, why: str, *, mistake: bool = True) -> None:
         super().__init__(why)
         self.mistake = mistake
+        self.code = code_of(why)
 
 
-def grant(config: Config, guards: Guards, state: State, request: Request) -> State:
-    if request.kind == "set":
-        return _set(config, state, request.name, request.value)
-    if request.kind == "schedule":
-        return _schedule(config, state, request.name)
-    if request.kind == "mode":
-        return _mode(state, request.name)
-    return state if request.kind == "forget" else _reset(config, guards, state)
+def grant(config: Config, guards: Guards, state: LoopState, request: Request) -> LoopState:
+    """Return the state with the request in force. Raises Refused."""
+    match request.kind:
+        case "set":
+            return _set(config, state, request.name, request.value)
+        case "schedule":
+            return _return_to_schedule(config, state, request.name)
+        case "mode":
+            return _ask_for_mode(state, request.name)
+        case "reset":
+            return _reset(config, guards, state)
+        case "forget":  # The learner acts on this request, and keeps nothing in the loop's state.
+            return state
 
 
-def _set(config: Config, state: State, name: str, value: float) -> State:
+def _set(config: Config, state: LoopState, name: str, value: float) -> LoopState:
     if not math.isfinite(value):
         raise Refused(f"{name}: {value} is not a finite number")
     if name in config.controlled:
-        if refusal := config.sensors[name].refuse_setpoint(value):
-            raise Refused(f"{name}: {refusal}")
-        return replace(state, saved=replace(state.saved, setpoints={**state.saved.setpoints, name: value}))
-    if name not in config.actuators:
-        what = "has no setpoint in the configuration" if name in config.sensors else "is not a channel"
-        raise Refused(f"{name!r} {what}; choose from {', '.join([*config.controlled, *config.actuators])}")
+        return _set_setpoint(config, state, name, value)
+    if name in config.actuators:
+        return _set_actuator(config, state, name, value)
+    problem = "has no setpoint in the configuration" if name in config.sensors else "is not a channel"
+    raise Refused(f"{name!r} {problem}; choose from {', '.join([*config.controlled, *config.actuators])}")
+
+
+def _set_setpoint(config: Config, state: LoopState, name: str, value: float) -> LoopState:
+    if refusal := config.sensors[name].refuse_setpoint(value):
+        raise Refused(f"{name}: {refusal}")
+    return state._replace(saved=replace(state.saved, setpoints={**state.saved.setpoints, name: value}))
+
+
+def _set_actuator(config: Config, state: LoopState, name: str, value: float) -> LoopState:
     low, high = config.actuators[name].range
     if not low <= value <= high:
         raise Refused(f"{name}: {value:g} is outside range [{low:g}, {high:g}]; choose a value within it")
@@ -46,35 +65,37 @@ def _set(config: Config, state: State, name: str, value: float) -> State:
         raise Refused(f"{name} stays safe while the rig is tripped; use `wdpc reset` first", mistake=False)
     if state.saved.asked is not Mode.MANUAL:
         raise Refused(f"{name} can be set in manual mode only; use `wdpc mode CONFIG manual` first")
-    manual = tuple(value if key == name else old for key, old in zip(config.actuators, state.manual, strict=True))
-    return replace(state, manual=manual)
+    manual = dict(zip(config.actuators, state.manual, strict=True)) | {name: value}
+    return state._replace(manual=tuple(manual.values()))
 
 
-def _schedule(config: Config, state: State, name: str) -> State:
+def _return_to_schedule(config: Config, state: LoopState, name: str) -> LoopState:
     if name not in config.controlled:
         raise Refused(f"{name!r} has no setpoint in the configuration; choose from {', '.join(config.controlled)}")
-    setpoints = {key: value for key, value in state.saved.setpoints.items() if key != name}
-    return replace(state, saved=replace(state.saved, setpoints=setpoints))
+    setpoints = {other: value for other, value in state.saved.setpoints.items() if other != name}
+    return state._replace(saved=replace(state.saved, setpoints=setpoints))
 
 
-def _mode(state: State, name: str) -> State:
+def _ask_for_mode(state: LoopState, name: str) -> LoopState:
     if name not in ASKABLE:
         raise Refused(f"{name!r} is not a mode to ask for; choose from {', '.join(ASKABLE)}")
     if name == state.saved.asked:
         return state
-    # Manual mode begins where the pump stands.
-    return replace(state, saved=replace(state.saved, asked=Mode(name)), manual=state.commands)
+    # Manual mode begins with the commands that the pumps have now, so that they do not jump.
+    return state._replace(saved=replace(state.saved, asked=Mode(name)), manual=state.commands)
 
 
-def _reset(config: Config, guards: Guards, state: State) -> State:
+def _reset(config: Config, guards: Guards, state: LoopState) -> LoopState:
+    """Clear the trip, unless something is still wrong."""
     if not state.saved.trip:
         return state
     cause = (
-        state.hazard
+        state.reading_fault
         or state.write_fault
         or still_stuck(config.sensors, state.saved.stuck)
         or next(iter(guards.standing(state.guards).values()), "")
     )
     if cause:
-        raise Refused(f"the trip stands, because {cause}", mistake=False)
-    return replace(state, saved=replace(state.saved, trip=""), guards=guards.reset(state.guards), manual=state.commands)
+        raise Refused(reworded(cause, f"the trip stands, because {cause}"), mistake=False)
+    # The operator's manual values are dropped, so that a reset in manual mode does not restart the pumps.
+    return state._replace(saved=replace(state.saved, trip=""), guards=guards.reset(state.guards), manual=state.commands)

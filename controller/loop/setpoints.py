@@ -1,4 +1,4 @@
-"""The reference: each controlled sensor's schedule, or the operator's value in its place."""
+"""The reference for each controlled sensor: its configured schedule, or the operator's setpoint in its place."""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,26 +10,31 @@ from controller.loop.cycle import Values
 
 
 class Setpoints:
+    """Reads the schedules, which run in straight lines between their points. `overrides` are the operator's values."""
+
     def __init__(self, config: Config) -> None:
         self._sample_time = config.rig.sample_time
-        self._points = {name: np.array(config.sensors[name].setpoint).T.copy() for name in config.controlled}
+        # Each schedule is kept as two rows: the times, and the values.
+        self._schedules = {name: np.array(config.sensors[name].setpoint).T.copy() for name in config.controlled}
+        self.vary = any(len(times) > 1 for times, _ in self._schedules.values())  # Whether any changes with time.
 
-    @property
-    def vary(self) -> bool:
-        """Whether any setpoint follows a schedule."""
-        return any(len(times) > 1 for times, _ in self._points.values())
-
-    def now(self, tick: int, chosen: Mapping[str, float]) -> Values:
+    def now(self, tick: int, overrides: Mapping[str, float]) -> Values:
+        """Return the setpoint of each controlled sensor at this tick."""
         time = tick * self._sample_time
         return tuple(
-            chosen[name] if name in chosen else float(np.interp(time, *points)) for name, points in self._points.items()
+            overrides[name] if name in overrides else float(np.interp(time, schedule[0], schedule[1]))
+            for name, schedule in self._schedules.items()
         )
 
-    def ahead(self, tick: int, chosen: Mapping[str, float], outputs: Sequence[str], horizon: int) -> Array:
-        """r(k … k+horizon), with NaN for an output that has no setpoint. A lead-in does not see the schedule."""
-        times = (tick + np.arange(horizon + 1) * (tick >= 0)) * self._sample_time
+    def ahead(self, tick: int, overrides: Mapping[str, float], outputs: Sequence[str], horizon: int) -> Array:
+        """Return r(k … k+horizon) with shape (horizon + 1, outputs). An output with no setpoint has NaN."""
+        # A lead-in has negative ticks. It holds the first setpoints, and must not see the schedule coming.
+        ticks = np.arange(tick, tick + horizon + 1) if tick >= 0 else np.full(horizon + 1, tick)
         reference = np.full((horizon + 1, len(outputs)), np.nan)
         for column, name in enumerate(outputs):
-            if name in self._points:
-                reference[:, column] = chosen[name] if name in chosen else np.interp(times, *self._points[name])
+            if name in overrides:
+                reference[:, column] = overrides[name]
+            elif name in self._schedules:
+                schedule = self._schedules[name]
+                reference[:, column] = np.interp(ticks * self._sample_time, schedule[0], schedule[1])
         return reference

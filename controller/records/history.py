@@ -1,4 +1,4 @@
-"""Reads the historian. Safe while a daemon writes it."""
+"""Reads runs, cycles and events from records.sqlite. It is safe to do so while a daemon writes the file."""
 
 import base64
 import json
@@ -18,75 +18,81 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 from controller.faults import Event
-from controller.loop.cycle import Row
+from controller.loop.cycle import HELD_BACK_MARK, CycleRecord
 from controller.loop.state import SavedState
 from controller.records import schema
-from controller.records.codec import CYCLE_COLUMNS, spans, unpack_cycle, unpack_data, unpack_event, unpack_state
+from controller.records.codec import CYCLE_COLUMNS, NumberLayout, unpack_cycle, unpack_data, unpack_state
 
-_ROWS_AT_ONCE = 10_000  # a week read whole would take ten times the memory of its arrays
+_BATCH_ROWS = 10_000  # Cycles are fetched in batches, because a week's rows take ten times the memory of its arrays.
 
 
 @dataclass(frozen=True)
-class Run:
+class RecordedRun:
+    """What the records say about a run as a whole."""
+
     id: int
-    kind: str
-    started: float
-    ended: float | None
+    kind: str  # The command that made it, such as "run" or "collect".
+    started: float  # Unix time.
+    ended: float | None  # This is None while it runs, and after a kill.
     outcome: str
-    lost: int
+    lost: int  # How many of its cycles and events could not be recorded.
     config_path: str
     config_text: str
-    dataset: str | None
+    dataset: str | None  # The digest of its data, if it had any.
     cycles: int
     sensors: list[str]
     actuators: list[str]
-    controlled: list[str]
+    controlled: list[str]  # The sensors that had a setpoint.
     sample_time: float
-    speed: float | None  # None in lockstep
-    settings: dict[str, Any]
-    versions: dict[str, str]
-    revision: int  # of the controller
-    saved: SavedState  # at the start
-    entrant: str | None = None  # the [campaign.NAME] that ran
-    learnt: bytes = b""  # at the start, in the format of `learnt_file`
+    speed: float | None  # This is None in lockstep.
+    settings: dict[str, Any]  # The `[controller]` keys that were in force, defaults included.
+    versions: dict[str, str]  # The versions of Python and of the packages that compute the commands.
+    revision: int  # The controller's revision.
+    saved: SavedState  # The state that it began with.
+    entrant: str | None = None  # In a campaign, the NAME of the `[campaign.NAME]` that ran.
+    learnt: bytes = b""  # What earlier runs had learnt, in the format of `learnt_file`.
     rehearsal: bool = False
+    marks_guard_refits: bool = True  # Whether its cycles say when a refit of the guards took over.
 
     def config(self) -> Config:
-        """As it was, whatever has become of the file."""
+        """Return the configuration as it was during the run, whatever has become of the file."""
         config = parse_config(self.config_text, Path(self.config_path), recorded=True)
         return config if self.entrant is None else config.entering(self.entrant)
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
-    """Cycles as columns. A bad reading, a failed write and the solve time of a cycle with no solve are NaN."""
+class RunSeries:
+    """A run's cycles as columns. A rejected reading, a failed write and the time of a solve not made are NaN."""
 
     cycle: Array
-    time: Array
+    time: Array  # Seconds since the run began.
     asked: list[str]
     mode: list[str]
     reason: list[str]
     solve_ms: Array
     cycle_ms: Array
     late_ms: Array
-    readings: Array  # as the device gave them, believed or not
-    levels: Array
-    references: Array
-    written: Array
-    held_back: NDArray[np.bool_]  # whether the overflow filter passed less than was wanted
+    readings: Array  # Shape (cycles, sensors): what the device gave, whether it was accepted or not.
+    levels: Array  # Shape (cycles, sensors): the accepted readings.
+    references: Array  # Shape (cycles, controlled sensors).
+    written: Array  # Shape (cycles, actuators): what the device held.
+    held_back: NDArray[np.bool_]  # Whether the overflow filter passed less than was wanted.
 
 
 @dataclass(frozen=True)
-class Logged:
+class RecordedEvent:
     id: int
-    time: float  # seconds since the run began
-    clock: float  # Unix time
+    time: float  # Seconds since the run began.
+    clock: float  # Unix time.
     event: Event
 
 
 class History:
+    """An open records file. `open_history` makes one."""
+
     def __init__(self, database: sqlite3.Connection, path: Path) -> None:
-        self._database, self._path = database, path
+        self._database = database
+        self._path = path
 
     def check(self) -> None:
         """Read the whole file, and raise sqlite3.DatabaseError if it is damaged."""
@@ -94,88 +100,108 @@ class History:
             raise sqlite3.DatabaseError("one of its pages is malformed")
         self.runs()
 
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[RecordedRun]:
         return list(self._select_runs("ORDER BY id"))
 
-    def latest_first(self) -> Iterator[Run]:
+    def latest_first(self) -> Iterator[RecordedRun]:
         return self._select_runs("ORDER BY id DESC")
 
-    def run(self, run_id: int | None = None) -> Run:
-        """That run, or the latest in which a cycle ran."""
+    def run(self, run_id: int | None = None) -> RecordedRun:
+        """Return that run or, by default, the latest in which a cycle ran."""
         if run_id is None:
-            found = self._select_runs("WHERE EXISTS (SELECT 1 FROM cycles WHERE run = id) ORDER BY id DESC LIMIT 1")
-        else:
-            found = self._select_runs(f"WHERE id = {run_id:d}")
-        run = next(found, None)
-        if not run and run_id is None:
-            raise _nothing_yet(self._path)
-        if not run:
-            raise UserError(f"{self._path}: there is no run {run_id}. `wdpc runs` lists them.")
-        return run
+            latest = "WHERE EXISTS (SELECT 1 FROM cycles WHERE run = id) ORDER BY id DESC LIMIT 1"
+            if run := next(self._select_runs(latest), None):
+                return run
+            raise _nothing_recorded(self._path)
+        if run := next(self._select_runs(f"WHERE id = {run_id:d}"), None):
+            return run
+        raise UserError(f"{self._path}: there is no run {run_id}. `wdpc runs` lists them.")
 
     @schema.decoding("the data")
-    def data(self, run: Run) -> Dataset | None:
-        found = self._database.execute(
-            "SELECT about, numbers FROM datasets WHERE digest = ?", (run.dataset,)
-        ).fetchone()
+    def data(self, run: RecordedRun) -> Dataset | None:
+        """Return the data that the run's controller was built from."""
+        query = "SELECT about, numbers FROM datasets WHERE digest = ?"
+        found = self._database.execute(query, [run.dataset]).fetchone()
         return unpack_data(*found).on(run.config()) if found else None
 
-    def rows(self, run: Run, first: int = 0) -> Iterator[Row]:
-        parts = _spans(run)
+    def rows(self, run: RecordedRun, first: int = 0) -> Iterator[CycleRecord]:
+        """Yield the run's cycles, from cycle number `first` on."""
+        layout = _layout(run)
         with schema.decoding("a cycle"):
             for columns in self._select_cycles(run, first):
-                yield unpack_cycle(columns, parts)
+                yield unpack_cycle(columns, layout, marks_guard_refits=run.marks_guard_refits)
 
     @schema.decoding("a cycle")
-    def series(self, run: Run, first: int | None = None) -> Series:
-        """From cycle number `first` on. By default, without the lead-in of a campaign's run that got beyond it."""
-        if first is None:
-            start = "SELECT coalesce(min(cycle), 0) FROM cycles WHERE run = ? AND tick >= 0"
-            first = int(self._database.execute(start, (run.id,)).fetchone()[0])
-        parts = _spans(run)
-        plain, numbers = [np.empty((0, 5))], bytearray()
-        texts: list[list[str]] = [[], [], []]
-        shared: dict[str, str] = {}  # a week repeats a few texts 600,000 times
-        cursor = self._select_cycles(run, first)
-        while batch := cursor.fetchmany(_ROWS_AT_ONCE):
-            columns = list(zip(*batch, strict=True))
-            plain.append(np.array([*columns[:2], *columns[5:8]], dtype=float).T)
-            numbers += b"".join(columns[8])
-            for kept, column in zip(texts, columns[2:5], strict=True):
-                kept += [shared.setdefault(text, text) for text in column]
-        cycle, tick, solve_ms, cycle_ms, late_ms = np.vstack(plain).T
-        values = np.frombuffer(numbers, "<f8").reshape(-1, parts[-1].stop)
-        readings, levels, references, _, written = (values[:, part] for part in parts)
-        asked, mode, reason = texts
-        time = tick * run.sample_time
-        timing = solve_ms, cycle_ms, late_ms
-        held_back = np.array(["; held back: " in text for text in reason], dtype=bool)
-        return Series(cycle, time, asked, mode, reason, *timing, readings, levels, references, written, held_back)
+    def series(self, run: RecordedRun, first: int | None = None) -> RunSeries:
+        """Return the run's cycles as columns, from cycle number `first` on.
 
-    def events(self, run: Run, newest: int = -1, kind: str = "%") -> list[Logged]:
-        """All of them, or the newest few, of any kind or of one; oldest first."""
+        By default a campaign's lead-in is left out, unless the run never got beyond it.
+        """
+        if first is None:
+            query = "SELECT coalesce(min(cycle), 0) FROM cycles WHERE run = ? AND tick >= 0"
+            first = int(self._database.execute(query, [run.id]).fetchone()[0])
+        scalars, packed = [np.empty((5, 0))], bytearray()
+        texts: dict[str, list[str]] = {"asked": [], "mode": [], "reason": []}
+        distinct: dict[str, str] = {}  # A week repeats a few texts 600,000 times, so each is kept only once.
+        cursor = self._select_cycles(run, first)
+        while batch := cursor.fetchmany(_BATCH_ROWS):
+            column = dict(zip(CYCLE_COLUMNS.split(", "), zip(*batch, strict=True), strict=True))
+            numeric = [column[name] for name in ("cycle", "tick", "solve_ms", "cycle_ms", "late_ms")]
+            scalars.append(np.array(numeric, dtype=float))
+            packed += b"".join(column["numbers"])
+            for name, kept in texts.items():
+                kept += [distinct.setdefault(text, text) for text in column[name]]
+        cycle, tick, solve_ms, cycle_ms, late_ms = np.hstack(scalars)
+        layout = _layout(run)
+        numbers = np.frombuffer(packed, "<f8").reshape(-1, layout.written.stop)
+        return RunSeries(
+            cycle=cycle,
+            time=tick * run.sample_time,
+            asked=texts["asked"],
+            mode=texts["mode"],
+            reason=texts["reason"],
+            solve_ms=solve_ms,
+            cycle_ms=cycle_ms,
+            late_ms=late_ms,
+            readings=numbers[:, layout.readings],
+            levels=numbers[:, layout.levels],
+            references=numbers[:, layout.references],
+            written=numbers[:, layout.written],
+            held_back=np.array([HELD_BACK_MARK in reason for reason in texts["reason"]], dtype=bool),
+        )
+
+    def events(self, run: RecordedRun, newest: int = -1, kind: str = "%") -> list[RecordedEvent]:
+        """Return the run's events, oldest first. They can be limited to the `newest` few, and to one `kind`."""
         found = self._database.execute(
             "SELECT id, time, clock, kind, level, text FROM events WHERE run = ? AND kind LIKE ?"
             " ORDER BY id DESC LIMIT ?",
             (run.id, kind, newest),
         ).fetchall()
-        return [Logged(number, time, clock, unpack_event(*event)) for number, time, clock, *event in reversed(found)]
+        return [
+            RecordedEvent(number, time, clock, Event(kind=its_kind, level=level, text=text))
+            for number, time, clock, its_kind, level, text in reversed(found)
+        ]
 
     def tripped_at(self, trip: str) -> float | None:
-        """When the trip of these words happened, as Unix time. A run that began tripped only repeats it."""
-        found = trip and self._database.execute(
+        """Return the Unix time at which this trip happened, or None if the records do not hold it."""
+        if not trip:
+            return None
+        # An event adds the configuration's path to each `wdpc …` in the trip, so only the text before one is compared.
+        opening = trip.partition("`")[0].rstrip(".")
+        # A run that began tripped repeats the trip at its time 0, which is not when it happened.
+        found = self._database.execute(
             "SELECT clock FROM events JOIN runs ON run = runs.id WHERE events.kind = 'trip' AND instr(text, ?)"
             " AND (time > 0 OR json_extract(about, '$.kept.trip') = '') ORDER BY events.id DESC LIMIT 1",
-            (trip.partition("`")[0].rstrip("."),),  # an event spells out the commands in it
-        ).fetchone()  # fmt: skip
+            [opening],
+        ).fetchone()
         return found[0] if found else None
 
-    def _select_cycles(self, run: Run, first: int) -> sqlite3.Cursor:
+    def _select_cycles(self, run: RecordedRun, first: int) -> sqlite3.Cursor:
         return self._database.execute(
             f"SELECT {CYCLE_COLUMNS} FROM cycles WHERE run = ? AND cycle >= ? ORDER BY cycle", (run.id, first)
         )
 
-    def _select_runs(self, clause: str) -> Iterator[Run]:
+    def _select_runs(self, clause: str) -> Iterator[RecordedRun]:
         cursor = self._database.execute(
             f"SELECT *, (SELECT coalesce(max(cycle) + 1, 0) FROM cycles WHERE run = id) AS cycles FROM runs {clause}"
         )
@@ -183,36 +209,16 @@ class History:
         return map(_unpack_run, cursor)
 
 
-@schema.decoding("a run")
-def _unpack_run(row: sqlite3.Row) -> Run:
-    about = json.loads(row["about"])
-    return Run(
-        id=row["id"], kind=row["kind"], started=row["started"], ended=row["ended"], outcome=row["outcome"],
-        lost=row["lost"], config_path=row["config_path"], config_text=row["config_text"], dataset=row["dataset"],
-        cycles=row["cycles"], sensors=about["sensors"], actuators=about["actuators"], controlled=about["controlled"],
-        sample_time=about["sample_time"], speed=about["speed"], settings=about["settings"], versions=about["versions"],
-        revision=about.get("revision", 1), saved=unpack_state(about["kept"]), entrant=about.get("entrant"),
-        learnt=base64.b64decode(about.get("learnt", "")), rehearsal=about.get("rehearsal", about["speed"] != 1),
-    )  # fmt: skip
-
-
-def _spans(run: Run) -> list[slice]:
-    return spans(len(run.sensors), len(run.controlled), len(run.actuators))
-
-
-def _nothing_yet(path: Path) -> JobError:
-    return JobError(f"{path}: no run has been recorded yet. `wdpc run` records one.")
-
-
 @contextmanager
 def open_history(state_dir: Path) -> Iterator[History]:
+    """Open a rig's records for reading. Any failure of SQLite within the block becomes a message for the user."""
     path = state_dir / schema.FILE_NAME
     if not path.exists():
-        raise _nothing_yet(path)
+        raise _nothing_recorded(path)
     try:
         with schema.reading(path) as database:
             if not schema.version(database):
-                raise _nothing_yet(path)
+                raise _nothing_recorded(path)
             yield History(database, path)
     except sqlite3.Error as error:
         if schema.is_damage(error):
@@ -221,3 +227,42 @@ def open_history(state_dir: Path) -> Iterator[History]:
                 "Move it aside while no daemon runs, and the next run starts a new one."
             ) from None
         raise JobError(f"{path}: cannot be read: {error}. Check its permissions and its folder's.") from None
+
+
+@schema.decoding("a run")
+def _unpack_run(row: sqlite3.Row) -> RecordedRun:
+    about = json.loads(row["about"])
+    return RecordedRun(
+        id=row["id"],
+        kind=row["kind"],
+        started=row["started"],
+        ended=row["ended"],
+        outcome=row["outcome"],
+        lost=row["lost"],
+        config_path=row["config_path"],
+        config_text=row["config_text"],
+        dataset=row["dataset"],
+        cycles=row["cycles"],
+        sensors=about["sensors"],
+        actuators=about["actuators"],
+        controlled=about["controlled"],
+        sample_time=about["sample_time"],
+        speed=about["speed"],
+        settings=about["settings"],
+        versions=about["versions"],
+        saved=unpack_state(about["kept"]),
+        # Runs that earlier releases recorded lack the keys from here on.
+        revision=about.get("revision", 1),
+        entrant=about.get("entrant"),
+        learnt=base64.b64decode(about.get("learnt", "")),
+        rehearsal=about.get("rehearsal", about["speed"] != 1),
+        marks_guard_refits=about.get("marks_guard_refits", False),
+    )
+
+
+def _layout(run: RecordedRun) -> NumberLayout:
+    return NumberLayout.of(len(run.sensors), len(run.controlled), len(run.actuators))
+
+
+def _nothing_recorded(path: Path) -> JobError:
+    return JobError(f"{path}: no run has been recorded yet. `wdpc run` records one.")

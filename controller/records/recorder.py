@@ -1,10 +1,14 @@
-"""Writes a run to the historian from a thread of its own, so that no disk can delay a cycle."""
+"""Writes a run's cycles and events to records.sqlite.
+
+A cycle only appends to a queue in memory. A thread commits the queue twice a second, and keeps it for as long as the
+disk fails. If the file turns out to be damaged, it is put aside and the run goes on in a new one.
+"""
 
 import base64
 import json
+import math
 import os
 import sqlite3
-import threading
 import time
 from collections import deque
 from contextlib import closing, suppress
@@ -12,30 +16,38 @@ from importlib.metadata import version
 from platform import python_version
 from typing import Any
 
+from controller.config.alerts import without_secrets
 from controller.config.model import Config
-from controller.config.source import without_secrets
 from controller.data.dataset import Dataset
-from controller.faults import Event
+from controller.faults import Code, Event, Fault
 from controller.files import how_to_share
-from controller.loop.cycle import Row
-from controller.loop.revision import REVISION
+from controller.loop import REVISION
+from controller.loop.cycle import CycleRecord
 from controller.loop.state import SavedState
 from controller.records import schema
+from controller.records.background import BackgroundWriter
 from controller.records.codec import Timing, pack_cycle, pack_data, pack_event, pack_state
 from controller.records.history import History
 from controller.records.retention import Retention
 
-_COMMIT_EVERY = 0.5  # seconds: the most that a kill can lose
-_MOST_WAITING = 20_000  # rows kept in memory while the disk fails, which is five hours at 1 s
-_CHECKED_UP_TO = 100_000_000  # bytes. Reading all of a larger file would hold up the start.
-_CLOSING = 8.0  # seconds to wait for a slow disk at the end
-INSERT_EVENT = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?)"
+_COMMIT_SECONDS = 0.5  # The time between commits, which is the most that a kill can lose.
+_MOST_WAITING = 20_000  # Rows kept in memory while the disk fails. At a sample time of 1 s, that is five hours.
+_LARGEST_CHECKED = 100_000_000  # Bytes. Checking all of a larger file would hold up the start of a run.
+_INSERT_CYCLE = "INSERT INTO cycles VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+_INSERT_EVENT = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?)"
 
 
 class Recorder:
-    """`trouble` says why rows cannot be written just now, and `lost` counts those that never will be.
+    """Records one run. Raises UserError if a later release wrote the file.
 
-    `damage` says where damaged records have gone, if this run had to put them aside.
+    Args:
+        config: The rig's configuration, which is stored without its secrets.
+        kind: The name of the command that makes the run.
+        data: The data that the controller was built from.
+        saved: The state that the run begins with.
+        speed: How many times faster than real time the run goes. In lockstep it is infinite.
+        settings: The `[controller]` keys in force.
+        learnt: What earlier runs have learnt, in the format of `learnt_file`.
     """
 
     def __init__(
@@ -48,155 +60,172 @@ class Recorder:
         settings: dict[str, Any],
         learnt: bytes = b"",
     ) -> None:
-        self.run_id: int | None = None
-        self.trouble = self.damage = ""
-        self.lost = self._written = 0
+        self.run_id: int | None = None  # The run gets its number with the first commit.
+        self.trouble = ""  # Why rows cannot be written just now.
+        self.damage = ""  # Where the damaged records have gone, if this run had to put them aside.
+        self.lost = 0  # How many rows will never be written.
         self._config, self._kind, self._data = config, kind, data
         self._path = config.state_dir / schema.FILE_NAME
         self._started = time.time()
-        self._about = {
-            "sensors": list(config.sensors),
-            "actuators": list(config.actuators),
-            "controlled": config.controlled,
-            "sample_time": config.rig.sample_time,
-            "speed": speed if speed < float("inf") else None,
-            "rehearsal": config.rehearsal,
-            "settings": settings,
-            "versions": {"python": python_version()}
-            | {p: version(p) for p in ("weight-dpc", "numpy", "scipy", "osqp")},
-            "revision": REVISION,
-            "kept": pack_state(saved),
-            "entrant": config.entrant,
-            "learnt": base64.b64encode(learnt).decode(),
-        }
-        self._cycles: deque[tuple[Any, ...]] = deque()
-        self._events: deque[tuple[Any, ...]] = deque()
+        self._about = _about_run(config, saved, speed, settings, learnt)
+        self._waiting_cycles: deque[tuple[Any, ...]] = deque()
+        self._waiting_events: deque[tuple[Any, ...]] = deque()
+        self._rows_written = 0
         self._news: deque[Event] = deque()
         self._retention = Retention(config.rig.keep_days, self._news.append) if config.rig.keep_days else None
-        self._outcome: str | None = None
-        self._closing = threading.Event()
+        self._outcome: str | None = None  # This is set when the run ends.
         self._database: sqlite3.Connection | None = None
-        # A file that must not be touched is refused here, before anything is written to the rig.
+        # The first write is made here, so that a file which must not be touched stops the run before any pump starts.
         self._try_writing()
-        self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
-        self._thread.start()
+        self._writer = BackgroundWriter("recorder", self._try_writing)
 
-    def add_cycle(self, row: Row, timing: Timing) -> None:
-        self._offer(self._cycles, pack_cycle(row, timing))
+    def add_cycle(self, row: CycleRecord, timing: Timing) -> None:
+        self._enqueue(self._waiting_cycles, pack_cycle(row, timing))
 
     def add_event(self, seconds: float, event: Event) -> None:
-        self._offer(self._events, (seconds, time.time(), *pack_event(event)))
+        """Record an event that happened this many seconds into the run."""
+        self._enqueue(self._waiting_events, (seconds, time.time(), *pack_event(event)))
 
     def take_news(self) -> list[Event]:
-        """What has become of earlier records since the last call."""
+        """Return an event for each old run that was removed, and for a file that was put aside, since the last call."""
         return [self._news.popleft() for _ in range(len(self._news))]
 
     def close(self, outcome: str) -> None:
+        """Write what is left, and mark the run as ended."""
         self._outcome = outcome
-        self._closing.set()
-        self._thread.join(_CLOSING)
-        self.lost += len(self._cycles) + len(self._events)
+        if self._writer.close():
+            self._disconnect()
+        self.lost += len(self._waiting_cycles) + len(self._waiting_events)
 
-    def _offer(self, queue: deque[tuple[Any, ...]], columns: tuple[Any, ...]) -> None:
+    def _enqueue(self, queue: deque[tuple[Any, ...]], columns: tuple[Any, ...]) -> None:
         if len(queue) < _MOST_WAITING:
             queue.append(columns)
-        else:
-            self.lost += 1
-            self.trouble = self.trouble or f"{self._path}: the disk cannot keep up, so records are being lost"
+            return
+        self.lost += 1
+        if not self.trouble:
+            self.trouble = Fault(Code.CANNOT_SAVE, f"{self._path}: the disk cannot keep up, so records are being lost")
 
-    def _work(self) -> None:
-        while not self._closing.wait(_COMMIT_EVERY):
-            self._try_writing(tidy=True)
-        self._try_writing()
-        if self._database:
-            self._database.close()
-
-    def _try_writing(self, *, tidy: bool = False) -> None:
+    def _try_writing(self) -> float:
+        """Commit what is waiting, or note why that failed. Returns the seconds until the next attempt."""
         try:
-            try:
-                database = self._connected()
-                if tidy and self._retention and self.run_id:
-                    self._retention.remove_some(database, self.run_id)
-                self._write(database)
-            except sqlite3.Error as error:
-                # A disk that spoils the new file too must not be filled with damaged ones.
-                if self.damage or not schema.is_damage(error):
-                    raise
-                self._put_aside(error)
-                self._write(self._connected())
+            self._write_despite_damage()
             self.trouble = ""
         except (sqlite3.Error, OSError) as error:
-            self.trouble = f"{self._path}: cannot record: {getattr(error, 'strerror', error)}. {self._remedy(error)}"
+            cause = getattr(error, "strerror", error)
+            self.trouble = Fault(Code.CANNOT_SAVE, f"{self._path}: cannot record: {cause}. {self._remedy(error)}")
+        return _COMMIT_SECONDS
+
+    def _write_despite_damage(self) -> None:
+        try:
+            database = self._connected()
+            if self._retention and self.run_id and self._outcome is None:
+                self._retention.remove_some(database, self.run_id)
+            self._commit(database)
+        except sqlite3.Error as error:
+            # A file is put aside only once, or a disk that spoils every file would fill up with damaged ones.
+            if self.damage or not schema.is_damage(error):
+                raise
+            self._put_aside(error)
+            self._commit(self._connected())
 
     def _connected(self) -> sqlite3.Connection:
         if not self._database:
             schema.take_over(self._path)
             self._database = schema.connect(self._path)
-            # Damage that no write happens to meet could still make this run unreadable.
-            if self.run_id is None and self._path.stat().st_size <= _CHECKED_UP_TO:
+            # Damage that no write happens to meet could still make this run unreadable, so the whole file is checked.
+            if self.run_id is None and self._path.stat().st_size <= _LARGEST_CHECKED:
                 History(self._database, self._path).check()
         return self._database
 
-    def _put_aside(self, error: sqlite3.Error) -> None:
+    def _disconnect(self) -> None:
         if self._database:
             self._database.close()
             self._database = None
+
+    def _put_aside(self, error: sqlite3.Error) -> None:
+        self._disconnect()
         aside = schema.put_aside(self._path)
-        self.damage = (
+        self.damage = Fault(
+            Code.RECORDS_DAMAGED,
             f"{self._path} was damaged ({error}), so it has been put aside as {aside.name}, with all that was "
-            "recorded until now. Recording goes on in a new file. Check the disk."
+            "recorded until now. Recording goes on in a new file. Check the disk.",
         )
         self._news.append(Event("records", "warning", self.damage))
-        self.run_id, self.lost = None, self.lost + self._written
+        self.run_id = None
+        self.lost += self._rows_written
 
     def _remedy(self, error: Exception) -> str:
         if isinstance(error, PermissionError) or not os.access(self._path.parent, os.W_OK | os.X_OK):
             return f"Check the folder and its permissions. {how_to_share(self._path.parent)}"
         return "Free some disk space, or check the disk"
 
-    def _write(self, database: sqlite3.Connection) -> None:
+    def _commit(self, database: sqlite3.Connection) -> None:
         outcome = self._outcome
-        cycles, events = self._cycles.copy(), self._events.copy()
-        if not (cycles or events or outcome or self.run_id is None):
+        cycles, events = self._waiting_cycles.copy(), self._waiting_events.copy()
+        if self.run_id and not (cycles or events or outcome):
             return
         with database:
-            run = self.run_id or self._begin(database)
-            database.executemany(f"INSERT INTO cycles VALUES ({run}{', ?' * 10})", cycles)
-            database.executemany(INSERT_EVENT, [(run, *event) for event in events])
+            run = self.run_id or self._insert_run(database)
+            database.executemany(_INSERT_CYCLE, [(run, *cycle) for cycle in cycles])
+            database.executemany(_INSERT_EVENT, [(run, *event) for event in events])
             ended = time.time() if outcome else None
             database.execute(
                 "UPDATE runs SET ended = ?, outcome = ?, lost = ? WHERE id = ?", (ended, outcome or "", self.lost, run)
             )
-        # Rows leave memory only once they are on the disk.
+        # Rows leave memory only now that they are on the disk.
         self.run_id = run
-        self._written += len(cycles) + len(events)
-        for queue, written in ((self._cycles, cycles), (self._events, events)):
-            for _ in written:
-                queue.popleft()
+        self._rows_written += len(cycles) + len(events)
+        for _ in cycles:
+            self._waiting_cycles.popleft()
+        for _ in events:
+            self._waiting_events.popleft()
 
-    def _begin(self, database: sqlite3.Connection) -> int | None:
-        packed = pack_data(self._data) if self._data else None
-        if packed:
-            database.execute("INSERT OR REPLACE INTO datasets VALUES (?, ?, ?)", packed)
+    def _insert_run(self, database: sqlite3.Connection) -> int | None:
+        """Add the run and its data to the file, and return the run's number."""
+        digest = None
+        if self._data:
+            digest, about, numbers = pack_data(self._data)
+            database.execute("INSERT OR REPLACE INTO datasets VALUES (?, ?, ?)", (digest, about, numbers))
+        path, text = str(self._config.path.absolute()), without_secrets(self._config.text)
         return database.execute(
             "INSERT INTO runs (kind, started, config_path, config_text, dataset, about) VALUES (?, ?, ?, ?, ?, ?)",
-            (
-                self._kind, self._started, str(self._config.path.absolute()), without_secrets(self._config.text),
-                packed and packed[0], json.dumps(self._about),
-            ),
-        ).lastrowid  # fmt: skip
+            (self._kind, self._started, path, text, digest, json.dumps(self._about)),
+        ).lastrowid
+
+
+def _about_run(
+    config: Config, saved: SavedState, speed: float, settings: dict[str, Any], learnt: bytes
+) -> dict[str, Any]:
+    """Return the `about` column of the runs table, which `history.py` reads back."""
+    packages = {package: version(package) for package in ("weight-dpc", "numpy", "scipy", "osqp")}
+    return {
+        "sensors": list(config.sensors),
+        "actuators": list(config.actuators),
+        "controlled": config.controlled,
+        "sample_time": config.rig.sample_time,
+        "speed": speed if speed < math.inf else None,
+        "rehearsal": config.rehearsal,
+        "settings": settings,
+        "versions": {"python": python_version(), **packages},
+        "revision": REVISION,
+        "kept": pack_state(saved),
+        "entrant": config.entrant,
+        "learnt": base64.b64encode(learnt).decode(),
+        "marks_guard_refits": True,
+    }
 
 
 def add_late_event(config: Config, event: Event) -> None:
-    """Note something that happened with no daemon running, at the end of the latest run, if this user may."""
+    """Add something that happened with no daemon running to the end of the latest run, if this user may write it."""
     path = config.state_dir / schema.FILE_NAME
     if not path.exists() or not all(os.access(file, os.W_OK) for file in schema.files(path) if file.exists()):
         return
     with suppress(sqlite3.Error), closing(schema.connect(path)) as database, database:
-        for run, started in database.execute("SELECT id, started FROM runs ORDER BY id DESC LIMIT 1").fetchall():
-            # A simulated rig's clock may have run ahead of the real one.
-            now, (latest,) = (
-                time.time(),
-                database.execute("SELECT max(time) FROM events WHERE run = ?", [run]).fetchone(),
-            )
-            database.execute(INSERT_EVENT, (run, max(now - started, latest or 0), now, *pack_event(event)))
+        latest_run = database.execute("SELECT id, started FROM runs ORDER BY id DESC LIMIT 1").fetchone()
+        if not latest_run:
+            return
+        run, started = latest_run
+        (last_event,) = database.execute("SELECT coalesce(max(time), 0) FROM events WHERE run = ?", [run]).fetchone()
+        now = time.time()
+        # A simulated rig's clock may have run ahead of the real one, and this event must still come last.
+        database.execute(_INSERT_EVENT, (run, max(now - started, last_event), now, *pack_event(event)))

@@ -1,93 +1,128 @@
-"""Feeds a recorded run through the step again, with its requests, faults and solver time-outs."""
+"""Computes a recorded run again, from its readings, requests and faults, and compares the commands.
+
+`wdpc replay` reports the comparison. The page and the reports use `replay` to get back a cycle's query.
+"""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from controller.controllers.planner import Query, answer
+from controller.config.model import Config
+from controller.controllers.planner import Planner, Proposal, Query, answer
 from controller.controllers.step_planner import StepPlanner
-from controller.loop.build import build_loop
-from controller.loop.cycle import Row
-from controller.loop.learning import Learner, learner_for
-from controller.loop.revision import REVISION
+from controller.faults import amount
+from controller.loop import REVISION
+from controller.loop.cycle import CycleRecord
+from controller.loop.runner import CycleRunner, Learner, learner_for
 from controller.loop.state import SavedState
-from controller.loop.step import Loop
-from controller.records.history import History, Run
+from controller.loop.step import Loop, build_loop
+from controller.records.history import History, RecordedRun
 from controller.records.learnt_file import unpack_learnt
 
-# Of an actuator's range. One computer repeats to the bit; another's arithmetic may differ in the last digits.
-TOLERANCE = 1e-6
+# Commands count as equal within this share of the actuator's range. One computer repeats itself to the bit, but
+# another's arithmetic may differ in the last digits.
+_TOLERANCE = 1e-6
+
+Replayed = tuple[CycleRecord, CycleRecord, Query | None]  # A cycle as recorded, as computed again, and its query.
 
 
 def replay(
-    loop: Loop, saved: SavedState, rows: Iterable[Row], learner: Learner | None = None
-) -> Iterator[tuple[Row, Row, Query | None]]:
-    """Each cycle as recorded and as computed again. The window gets what was written then."""
-    state = loop.start(saved)
-    for row in rows:
-        if learner:
-            learner.begin(row.inputs)
-        seen = loop.observe(state, row.inputs)
-        proposal = None
-        if loop.automatic and seen.query and isinstance(planner := loop.automatic.planner, StepPlanner):
-            proposal = (
-                planner.proposal(np.array(row.proposed)) if row.proposed else row.solve_fault or "it was not asked"
-            )
-        elif loop.automatic and seen.query:
-            proposal = row.solve_fault or answer((learner or loop.automatic).planner, seen.query)
-        state, again, _ = loop.confirm(loop.decide(seen, proposal), row.write_fault or row.written)
-        if learner:
-            learner.end(seen, again)
-        yield row, again, seen.query
+    loop: Loop, saved: SavedState, rows: Iterable[CycleRecord], learner: Learner | None = None
+) -> Iterator[Replayed]:
+    """Feed recorded cycles through the loop, starting from the `saved` state.
+
+    The loop is told what the device really held in each cycle, so one command that differs does not spoil the next.
+    """
+    runner = CycleRunner(loop, loop.start(saved), learner)
+    for recorded in rows:
+        yield _replay_cycle(runner, recorded)
 
 
-def difference(loop: Loop, recorded: Row, again: Row) -> str:
-    """How the two differ; empty if they do not."""
+def _replay_cycle(runner: CycleRunner, recorded: CycleRecord) -> Replayed:
+    def solve(planner: Planner, query: Query) -> Proposal | str:
+        # No code is ever run from the records, so a plug-in's answers are inputs, as the readings are.
+        if isinstance(planner, StepPlanner):
+            if recorded.proposed:
+                return planner.proposal(np.array(recorded.proposed))
+            return recorded.solve_fault or "the plug-in was not asked in the recorded run"
+        return recorded.solve_fault or answer(planner, query)
+
+    again, _, query = runner.run_cycle(recorded.inputs, solve, lambda _: recorded.write_fault or recorded.written)
+    return recorded, again, query
+
+
+def disagreement(history: History, run: RecordedRun) -> str:
+    """Replay a whole run, and say where it first departs from the records. Returns an empty string if it never does.
+
+    If another revision of the controller recorded the run, the message also says how large the differences are.
+    """
+    config = run.config()
+    first_difference = ""
+    sizes = _DifferenceSizes(config)
+    for recorded, again, _ in _replay_run(history, run, config):
+        if not first_difference and (difference := _difference(config, recorded, again)):
+            seconds = recorded.inputs.tick * run.sample_time
+            first_difference = f"run {run.id} first differs at cycle {again.cycle} ({seconds:g} s): {difference}."
+            if run.revision == REVISION or recorded.cycle != again.cycle:
+                return first_difference
+        if run.revision != REVISION:
+            sizes.add(recorded, again)
+    if not first_difference:
+        return ""
+    release = run.versions["weight-dpc"]
+    return (
+        f"{first_difference} The controller has changed: weight-dpc {release} recorded the run with revision "
+        f"{run.revision}, and this is revision {REVISION}. {sizes} "
+        f"To repeat it exactly, replay it with weight-dpc {release}."
+    )
+
+
+def _replay_run(history: History, run: RecordedRun, config: Config) -> Iterator[Replayed]:
+    """Build the run's loop from the records alone, and replay all of its cycles."""
+    planner = None
+    if "plugin" in run.settings:
+        planner = StepPlanner(config, lambda *_: None, run.settings["past"], run.settings["horizon"])
+    loop = build_loop(config, history.data(run), planner)
+    learnt = unpack_learnt(run.learnt, f"run {run.id}")[0] if run.learnt else None
+    return replay(loop, run.saved, history.rows(run), learner_for(loop, learnt))
+
+
+def _difference(config: Config, recorded: CycleRecord, again: CycleRecord) -> str:
+    """Say how the two versions of a cycle differ, or return an empty string if they agree."""
     if recorded.cycle != again.cycle:
         return f"cycles {again.cycle} to {recorded.cycle - 1} are missing from the records"
     if recorded.mode != again.mode:
         return f"the mode was {recorded.mode} ({recorded.reason}), and replay gives {again.mode} ({again.reason})"
-    for (name, actuator), then, now in zip(
-        loop.config.actuators.items(), recorded.commands, again.commands, strict=True
-    ):
-        if not abs(then - now) <= TOLERANCE * (actuator.range[1] - actuator.range[0]):
+    for (name, actuator), then, now in zip(config.actuators.items(), recorded.commands, again.commands, strict=True):
+        low, high = actuator.range
+        if not abs(then - now) <= _TOLERANCE * (high - low):
             return f"{name} was {then:.9g}, and replay gives {now:.9g}"
     return ""
 
 
-def disagreement(history: History, run: Run) -> str:
-    """Where replay first departs from the run, and for another revision's run by how much; empty if it does not."""
-    config = run.config()
-    # No code is run from the records: a plug-in's answers are inputs, as the readings are.
-    own = (
-        StepPlanner(config, lambda *_: None, run.settings["past"], run.settings["horizon"])
-        if "plugin" in run.settings
-        else None
-    )
-    loop = build_loop(config, history.data(run), own)
-    learner = learner_for(loop, unpack_learnt(run.learnt, f"run {run.id}")[0] if run.learnt else None)
-    first, count, other_modes = "", 0, 0
-    largest, squares = np.zeros((2, len(run.actuators)))
-    for recorded, again, _ in replay(loop, run.saved, history.rows(run), learner):
-        if not first and (how := difference(loop, recorded, again)):
-            first = f"run {run.id} first differs at cycle {again.cycle} ({recorded.inputs.tick * run.sample_time:g} s)"
-            first += f": {how}."
-            if run.revision == REVISION or recorded.cycle != again.cycle:
-                return first
+class _DifferenceSizes:
+    """Adds up how far the replayed commands lie from the recorded ones. Its text is one sentence that says so."""
+
+    def __init__(self, config: Config) -> None:
+        self._actuators = config.actuators
+        self._cycles = self._other_modes = 0
+        self._largest = np.zeros(len(config.actuators))
+        self._sum_of_squares = np.zeros(len(config.actuators))
+
+    def add(self, recorded: CycleRecord, again: CycleRecord) -> None:
         gaps = np.abs(np.subtract(recorded.commands, again.commands))
-        largest, squares = np.maximum(largest, gaps), squares + gaps**2
-        count, other_modes = count + 1, other_modes + (recorded.mode != again.mode)
-    if not first:
-        return ""
-    sizes = "; ".join(
-        f"{name} differs by at most {most:.3g} {actuator.unit}".rstrip() + f" (root mean square {rms:.3g})"
-        for (name, actuator), most, rms in zip(
-            loop.config.actuators.items(), largest, np.sqrt(squares / count), strict=True
+        self._largest = np.maximum(self._largest, gaps)
+        self._sum_of_squares += gaps**2
+        self._cycles += 1
+        if recorded.mode != again.mode:
+            self._other_modes += 1
+
+    def __str__(self) -> str:
+        root_mean_squares = np.sqrt(self._sum_of_squares / self._cycles)
+        sizes = "; ".join(
+            f"{name} differs by at most {amount(largest, actuator.unit)} (root mean square {rms:.3g})"
+            for (name, actuator), largest, rms in zip(
+                self._actuators.items(), self._largest, root_mean_squares, strict=True
+            )
         )
-    )
-    then = run.versions["weight-dpc"]
-    return (
-        f"{first} The controller has changed: weight-dpc {then} recorded the run with revision {run.revision}, and "
-        f"this is revision {REVISION}. Over its {count} cycles, {sizes}, and the mode differs in {other_modes}. "
-        f"To repeat it exactly, replay it with weight-dpc {then}."
-    )
+        return f"Over its {self._cycles} cycles, {sizes}, and the mode differs in {self._other_modes}."

@@ -1,4 +1,4 @@
-"""The historian's file and its format. A later format adds a migration here and never edits an earlier one."""
+"""The tables of records.sqlite, and how the file is opened, shared between users, and put aside when it is damaged."""
 
 import os
 import shutil
@@ -12,10 +12,11 @@ from controller.errors import JobError, UserError
 from controller.files import replacing, share, spare_name
 
 FILE_NAME = "records.sqlite"
-_BUSY = 2.0  # seconds to wait for another writer
+_BUSY_SECONDS = 2.0  # How long a connection waits for another writer.
 
 # Entry n takes a file from version n to n + 1. SQLite's `user_version` holds the version.
-# Only a writer migrates, so History must go on reading every earlier version.
+# A new format adds an entry, and never edits an earlier one. Only a writer migrates, so `History` must go on reading
+# every earlier version.
 _MIGRATIONS = (
     """
     CREATE TABLE datasets (
@@ -65,10 +66,13 @@ VERSION = len(_MIGRATIONS)
 
 
 def connect(path: Path) -> sqlite3.Connection:
-    """For writing. Raises UserError for a later release's file, and sqlite3.Error for damage or a bad moment."""
+    """Open the file for writing, and create or migrate its tables.
+
+    Raises UserError if a later release wrote it, and sqlite3.Error if it is damaged, locked or on a failing disk.
+    """
     database = _open(path, "mode=rwc")
     try:
-        share(path)  # SQLite gives its -wal and -shm files the mode that this one has
+        share(path)  # SQLite gives its -wal and -shm files the same permissions as this one.
         # With a write-ahead log no reader can hold up the daemon, and a kill leaves the file whole.
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = FULL")
@@ -84,18 +88,27 @@ def connect(path: Path) -> sqlite3.Connection:
 
 @contextmanager
 def reading(path: Path) -> Iterator[sqlite3.Connection]:
-    """Makes no file, and needs no right to write. SQLite's own way leaves -wal and -shm files of the reader's."""
+    """Open the file for reading, without creating any file and without needing the right to write.
+
+    An ordinary read-only connection would leave -wal and -shm files that belong to the reader, which the daemon's user
+    might then be unable to write.
+    """
     _, log, index = files(path)
-    written = path.stat().st_mtime_ns
+    last_written = path.stat().st_mtime_ns
     try:
         at_rest = not log.stat().st_size
     except FileNotFoundError:
         at_rest = True
-    # A log without its index is a copy's, which nobody writes. With no locking, the index is built in memory.
-    options = "&immutable=1" if at_rest else "" if os.access(index, os.R_OK) else "&vfs=unix-none"
-    with closing(_open(path, f"mode=ro{options}")) as database:
+    if at_rest:
+        options = "mode=ro&immutable=1"
+    elif os.access(index, os.R_OK):
+        options = "mode=ro"
+    else:
+        # A log without its index belongs to a copy, which nobody writes. Without locks, SQLite indexes it in memory.
+        options = "mode=ro&vfs=unix-none"
+    with closing(_open(path, options)) as database:
         yield database
-    if at_rest and path.stat().st_mtime_ns != written:
+    if at_rest and path.stat().st_mtime_ns != last_written:
         raise JobError(f"{path}: a run began to write it while it was being read. Try again.")
 
 
@@ -103,7 +116,7 @@ def take_over(path: Path) -> None:
     """Replace each file that another user left unwritable by a copy. The caller holds the rig's lock."""
     for file in files(path):
         if file.exists() and not os.access(file, os.R_OK | os.W_OK):
-            if file.name.endswith("-shm") or not file.stat().st_size:  # nothing is lost with these
+            if file.name.endswith("-shm") or not file.stat().st_size:  # These hold nothing that could be lost.
                 file.unlink()
             else:
                 with replacing(file) as copy:
@@ -112,14 +125,15 @@ def take_over(path: Path) -> None:
 
 def is_damage(error: Exception) -> bool:
     """Whether the file's content is at fault, rather than the disk, a permission or another writer."""
-    # SQLITE_CORRUPT and SQLITE_NOTADB have no subclass. A text that is no UTF-8 is reported by Python, with no code.
+    # Python itself reports a text that is not UTF-8, so that error has no SQLite code.
     garbled = isinstance(error, sqlite3.OperationalError) and not hasattr(error, "sqlite_errorcode")
+    # SQLITE_CORRUPT and SQLITE_NOTADB are the errors that get no subclass of DatabaseError.
     return garbled or type(error) is sqlite3.DatabaseError
 
 
 @contextmanager
 def decoding(what: str) -> Iterator[None]:
-    """SQLite checks how its pages are linked, but not what they hold. Content that cannot be decoded is damage too."""
+    """Report a failure to decode `what` as damage. SQLite checks how its pages are linked, but not what they hold."""
     try:
         yield
     except (ValueError, TypeError, LookupError, struct.error):
@@ -136,16 +150,18 @@ def put_aside(path: Path) -> Path:
 
 
 def files(path: Path) -> list[Path]:
+    """Return the paths of the database, its write-ahead log, and the index of that log."""
     return [path.with_name(path.name + ending) for ending in ("", "-wal", "-shm")]
 
 
 def version(database: sqlite3.Connection) -> int:
+    """Return the version of the file's format, which is 0 while it has no tables."""
     return int(database.execute("PRAGMA user_version").fetchone()[0])
 
 
 def _open(path: Path, options: str) -> sqlite3.Connection:
     database = sqlite3.connect(
-        f"{path.absolute().as_uri()}?{options}", uri=True, timeout=_BUSY, check_same_thread=False
+        f"{path.absolute().as_uri()}?{options}", uri=True, timeout=_BUSY_SECONDS, check_same_thread=False
     )
     try:
         if "unix-none" in options:

@@ -1,4 +1,7 @@
-"""The file that carries the trip, the operator's choices and the guards' memory across restarts and power loss."""
+"""Reads and writes state.json, which carries a trip, the operator's choices and the last levels across restarts.
+
+A part of the state that an edit of the configuration has made meaningless is dropped when the file is read.
+"""
 
 import contextlib
 import hashlib
@@ -10,16 +13,21 @@ from typing import Any
 
 from controller.config.model import Config
 from controller.errors import UserError
+from controller.faults import Code, Fault
 from controller.files import replacing, share
 from controller.loop.state import Bookmark, SavedState
 from controller.records.codec import pack_state, unpack_state
 
 FILE_NAME = "state.json"
 VERSION = 1
-_BLOCK = 4096  # bytes; a save of this size needs no new room on the disk
+_RESERVED_BYTES = 4096  # The file is padded to this size, so that the next save needs no new room on the disk.
 
 
 def load_state(config: Config) -> SavedState:
+    """Return the saved state. A file that cannot be read may have held a trip, so it counts as one.
+
+    Raises UserError if a later release wrote the file.
+    """
     path = config.state_dir / FILE_NAME
     try:
         stored = json.loads(path.read_bytes())
@@ -28,71 +36,80 @@ def load_state(config: Config) -> SavedState:
                 f"{path}: its format is version {stored['version']}, and this release knows up to {VERSION}. "
                 "Upgrade weight-dpc."
             )
-        setpoints = {
-            name: entry["value"]
-            for name, entry in stored["setpoints"].items()
-            # Whoever edits the configured setpoint means it to hold.
-            if name in config.controlled
-            and entry["instead_of"] == _configured(config, name)
-            and not config.sensors[name].refuse_setpoint(entry["value"])
-        }
-        # After a new calibration, a level that was remembered would make the first reading look like a jump.
-        handover = stored.get("handover") if stored.get("scaling") == _scaling(config) else None
-        saved = unpack_state(stored | {"setpoints": setpoints, "handover": handover})
-        saved = replace(saved, bookmark=_unpack_bookmark(config, stored.get("bookmark")))
-        return replace(saved, stuck={name: value for name, value in saved.stuck.items() if name in config.sensors})
+        return _still_valid(config, stored)
     except (FileNotFoundError, NotADirectoryError):
         return SavedState()
     except OSError as error:
-        return SavedState(trip=f"{path} cannot be read ({error.strerror}), and may hold a trip; check the rig")
+        problem = f"cannot be read ({error.strerror}), and may hold a trip"
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        return SavedState(trip=f"{path} is damaged, and may have held a trip; check the rig")
+        problem = "is damaged, and may have held a trip"
+    return SavedState(trip=Fault(Code.STATE_UNREADABLE, f"{path} {problem}; check the rig"))
+
+
+def _still_valid(config: Config, stored: dict[str, Any]) -> SavedState:
+    """Return those parts of the stored state that still apply under this configuration."""
+    # Whoever edits a configured setpoint means it to hold, so the operator's value for that sensor is dropped.
+    setpoints = {
+        name: entry["value"]
+        for name, entry in stored["setpoints"].items()
+        if name in config.controlled
+        and entry["instead_of"] == _configured_schedule(config, name)
+        and not config.sensors[name].refuse_setpoint(entry["value"])
+    }
+    # After a new calibration, a remembered level would make the first reading look like a jump.
+    handover = stored.get("handover") if stored.get("scaling") == _scaling_digest(config) else None
+    saved = unpack_state(stored | {"setpoints": setpoints, "handover": handover})
+    # A schedule that has been edited is a new one, and begins at its start.
+    bookmark, mark = None, stored.get("bookmark")
+    if mark and mark["schedules"] == _schedules_digest(config):
+        bookmark = Bookmark(float(mark["seconds"]), None if mark["clock"] is None else float(mark["clock"]))
+    stuck = {name: value for name, value in saved.stuck.items() if name in config.sensors}
+    return replace(saved, bookmark=bookmark, stuck=stuck)
 
 
 def save_state(config: Config, saved: SavedState) -> None:
-    """Whole or not at all. Raises OSError."""
-    setpoints = {name: {"value": v, "instead_of": _configured(config, name)} for name, v in saved.setpoints.items()}
-    stored = {"version": VERSION, **pack_state(saved), "setpoints": setpoints, "scaling": _scaling(config)}
+    """Write the file, whole or not at all. Raises OSError."""
+    setpoints = {
+        name: {"value": value, "instead_of": _configured_schedule(config, name)}
+        for name, value in saved.setpoints.items()
+    }
+    stored = {"version": VERSION, **pack_state(saved), "setpoints": setpoints, "scaling": _scaling_digest(config)}
     if mark := saved.bookmark:
-        stored["bookmark"] = {"seconds": mark.seconds, "clock": mark.clock, "schedules": _schedules(config)}
-    content = json.dumps(stored)
+        stored["bookmark"] = {"seconds": mark.seconds, "clock": mark.clock, "schedules": _schedules_digest(config)}
     path = config.state_dir / FILE_NAME
     spare = path.with_suffix(".spare")
-    config.state_dir.stat()  # a folder that has gone is a failure of the disk, and no mistake of the user's
-    if not os.access(spare, os.R_OK | os.W_OK):  # another user's
+    # A folder that has gone must raise OSError here. `replacing` would take it for a mistake of the user's.
+    config.state_dir.stat()
+    if not os.access(spare, os.R_OK | os.W_OK):  # Another user may have left the spare file.
         spare.unlink(missing_ok=True)
     with replacing(path, spare):
-        _overwrite(spare, content.encode())
-    # Room for the next save is taken at once, so that a trip latches on a full disk too.
+        _overwrite(spare, json.dumps(stored).encode())
+    # The room for the next save is reserved at once, so that a trip is saved even if the disk fills up meanwhile.
     with contextlib.suppress(OSError):
         _overwrite(spare, b"")
         share(spare)
 
 
 def _overwrite(path: Path, content: bytes) -> None:
+    """Write over the file without emptying it first, which would give its room on the disk away."""
     with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666), "wb") as file:
-        file.write(content.ljust(_BLOCK - 1) + b"\n")
+        file.write(content.ljust(_RESERVED_BYTES - 1) + b"\n")
         file.truncate()
 
 
-def _scaling(config: Config) -> str:
-    """A digest of what each channel's numbers mean."""
+def _scaling_digest(config: Config) -> str:
+    """Return a digest of the settings that say what each channel's numbers mean."""
     channels = sorted((config.sensors | config.actuators).items())
-    meanings = [(name, each.unit, each.scale, each.offset, each.calibration) for name, each in channels]
-    return hashlib.sha256(json.dumps(meanings).encode()).hexdigest()[:16]
+    return _digest([(name, each.unit, each.scale, each.offset, each.calibration) for name, each in channels])
 
 
-def _unpack_bookmark(config: Config, stored: Any) -> Bookmark | None:
-    """A schedule that has been edited since is a new one, and begins at its start."""
-    if not stored or stored["schedules"] != _schedules(config):
-        return None
-    return Bookmark(float(stored["seconds"]), None if stored["clock"] is None else float(stored["clock"]))
+def _schedules_digest(config: Config) -> str:
+    return _digest({name: _configured_schedule(config, name) for name in config.controlled})
 
 
-def _schedules(config: Config) -> str:
-    points = {name: _configured(config, name) for name in config.controlled}
-    return hashlib.sha256(json.dumps(points, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def _configured(config: Config, name: str) -> Any:
+def _configured_schedule(config: Config, name: str) -> list[list[float]]:
     return [list(point) for point in config.sensors[name].setpoint or ()]
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]

@@ -17,7 +17,7 @@ import numpy as np
 
 from controller.config.model import Config
 from controller.records.export import cell
-from controller.records.history import Run, Series
+from controller.records.history import RecordedRun, RunSeries
 from controller.report import scores
 from controller.report.document import TextTable, render_document
 from controller.report.formatting import format_count, format_duration, format_number, format_pace, time_unit
@@ -40,8 +40,8 @@ class CampaignRun:
 
     controller: str
     repeat: int  # Repeats count from 1.
-    record: Run
-    series: Series  # These are the cycles of the schedule, without the lead-in.
+    record: RecordedRun
+    series: RunSeries  # These are the cycles of the schedule, without the lead-in.
     config: Config
 
     @cached_property

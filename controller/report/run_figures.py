@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.records.history import Series
+from controller.records.history import RunSeries
 from controller.report import plots
 from controller.report.formatting import time_unit
 from controller.report.plots import GREY, INK, PALE_GREY, Figure, Panel, PlotRow, StackedPlot, Style, with_unit
@@ -45,17 +45,17 @@ _HEAT_MAP_ROWS = 250
 _DARKEST_PERCENTILE = 75
 
 
-def controlled_levels(config: Config, series: Series) -> Array:
+def controlled_levels(config: Config, series: RunSeries) -> Array:
     """Return the levels of the sensors that have a setpoint, with shape (cycles, controlled sensors)."""
     return series.levels[:, [list(config.sensors).index(name) for name in config.controlled]]
 
 
-def tracking_errors(config: Config, series: Series) -> Array:
+def tracking_errors(config: Config, series: RunSeries) -> Array:
     """Return each level minus its setpoint, with shape (cycles, controlled sensors)."""
     return controlled_levels(config, series) - series.references
 
 
-def with_gaps(series: Series, sample_time: float) -> Series:
+def with_gaps(series: RunSeries, sample_time: float) -> RunSeries:
     """Insert empty rows for the cycles that did not run or were not recorded, so that no line is drawn across them."""
     missed = np.rint(np.diff(series.time) / sample_time).astype(int) - 1
     if not missed.any():
@@ -74,7 +74,7 @@ def with_gaps(series: Series, sample_time: float) -> Series:
         longer[is_inserted] = False if column.dtype == bool else np.nan
         return longer
 
-    spaced = Series(*(with_empty_rows(getattr(series, field.name)) for field in fields(series)))
+    spaced = RunSeries(*(with_empty_rows(getattr(series, field.name)) for field in fields(series)))
     return replace(spaced, time=series.time[source] + cycles_after_source * sample_time)
 
 
@@ -87,7 +87,7 @@ def channel_rows(config: Config) -> list[PlotRow]:
     return sensors + [PlotRow(with_unit(name, actuator.unit)) for name, actuator in config.actuators.items()]
 
 
-def draw_channels(plot: StackedPlot, config: Config, series: Series, time: Array, cycle_length: float) -> None:
+def draw_channels(plot: StackedPlot, config: Config, series: RunSeries, time: Array, cycle_length: float) -> None:
     """Draw the modes, the readings with their setpoints and limits, and the commands.
 
     Args:
@@ -116,7 +116,7 @@ def draw_channels(plot: StackedPlot, config: Config, series: Series, time: Array
         plot.fit_axis(row, actuator.range)
 
 
-def _draw_sensor(plot: StackedPlot, row: int, name: str, config: Config, series: Series, time: Array) -> None:
+def _draw_sensor(plot: StackedPlot, row: int, name: str, config: Config, series: RunSeries, time: Array) -> None:
     sensor, level = config.sensors[name], series.levels[:, row]
     plot.line(row, time, level, "reading", width=2)
     setpoint = np.empty(0)
@@ -137,7 +137,7 @@ def _draw_sensor(plot: StackedPlot, row: int, name: str, config: Config, series:
     plot.fit_axis(row, level, setpoint, crosses, limits, [low])
 
 
-def channels_figure(config: Config, series: Series) -> Figure:
+def channels_figure(config: Config, series: RunSeries) -> Figure:
     """Draw every channel of a whole run, and below them each controlled level's error."""
     series = with_gaps(series, config.rig.sample_time)
     unit = time_unit(series.time[-1])
@@ -152,7 +152,7 @@ def channels_figure(config: Config, series: Series) -> Figure:
     return plot.figure()
 
 
-def timing_figure(config: Config, series: Series) -> Figure:
+def timing_figure(config: Config, series: RunSeries) -> Figure:
     """Draw how long each cycle and each solve took, against the solver's deadline."""
     series = with_gaps(series, config.rig.sample_time)
     unit = time_unit(series.time[-1])
@@ -166,7 +166,7 @@ def timing_figure(config: Config, series: Series) -> Figure:
     return plot.figure()
 
 
-def heat_map_cycles(series: Series) -> dict[int, int]:
+def heat_map_cycles(series: RunSeries) -> dict[int, int]:
     """Choose the cycles whose plans the heat map shows, and return the heat map's column for each.
 
     Each column stands for an equal part of the run, and shows the middle one of that part's cycles with a solve.
@@ -180,14 +180,14 @@ def heat_map_cycles(series: Series) -> dict[int, int]:
     return columns
 
 
-def _heat_map_edges(series: Series) -> NDArray[np.intp]:
+def _heat_map_edges(series: RunSeries) -> NDArray[np.intp]:
     """Return the row of the series at which each column of the heat map begins, and then the number of rows."""
     cycles = len(series.cycle)
     columns = min(cycles, _HEAT_MAP_COLUMNS) if cycles <= _LONG_RUN else _LONG_RUN_HEAT_MAP_COLUMNS
     return np.linspace(0, cycles, columns + 1).astype(np.intp)
 
 
-def heat_map_figure(config: Config, data: Dataset, series: Series, plans: Mapping[int, ColumnWeights]) -> Figure:
+def heat_map_figure(config: Config, data: Dataset, series: RunSeries, plans: Mapping[int, ColumnWeights]) -> Figure:
     """Draw which parts of the data the plans were made of, as a heat map of |g|.
 
     The run's time goes to the right and the data's time goes up. The data's first controlled level stands beside the

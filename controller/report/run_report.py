@@ -17,8 +17,8 @@ from controller.config.model import Config
 from controller.controllers.learning.words import SUMMARY
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
-from controller.loop.build import build_loop
-from controller.records.history import History, Logged, Run, Series
+from controller.loop.step import build_loop
+from controller.records.history import History, RecordedEvent, RecordedRun, RunSeries
 from controller.report import run_figures, scores
 from controller.report.document import TextTable, render_document
 from controller.report.formatting import format_count, format_duration, format_number, format_pace, format_time_in_run
@@ -46,7 +46,7 @@ class Headline(NamedTuple):
     remark: str
 
 
-def render_run_report(history: History, run: Run) -> str:
+def render_run_report(history: History, run: RecordedRun) -> str:
     """Return the HTML of a run's report. Raises JobError if the run has no recorded cycles."""
     config, series, data = run.config(), history.series(run), history.data(run)
     if not len(series.time):
@@ -90,7 +90,7 @@ def render_run_report(history: History, run: Run) -> str:
     )
 
 
-def holds_by_sensor(config: Config, series: Series) -> HoldsBySensor:
+def holds_by_sensor(config: Config, series: RunSeries) -> HoldsBySensor:
     """Find the holds of each sensor that has a setpoint."""
     levels, in_control = controlled_levels(config, series), _in_control(series)
     holds = {}
@@ -100,7 +100,7 @@ def holds_by_sensor(config: Config, series: Series) -> HoldsBySensor:
     return holds
 
 
-def events_table(events: list[Logged], run_length: float) -> TextTable:
+def events_table(events: list[RecordedEvent], run_length: float) -> TextTable:
     """List a run's events. If there are too many, keep the gravest, and among equals those nearest to either end."""
 
     def priority(index: int) -> tuple[int, int]:
@@ -117,12 +117,12 @@ def events_table(events: list[Logged], run_length: float) -> TextTable:
     return TextTable(["In the run", "Clock", "Level", "Event"], rows, note)
 
 
-def _in_control(series: Series) -> NDArray[np.bool_]:
+def _in_control(series: RunSeries) -> NDArray[np.bool_]:
     return np.array([mode in _CONTROLLED_MODES for mode in series.mode], dtype=bool)
 
 
 def _plans_for_heat_map(
-    history: History, run: Run, config: Config, data: Dataset | None, series: Series
+    history: History, run: RecordedRun, config: Config, data: Dataset | None, series: RunSeries
 ) -> tuple[dict[int, ColumnWeights], str]:
     """Return the plans' weights by their column of the heat map, and the sentence to show if there are none."""
     no_plan = "No plan was made in this run, so there are no weights to show."
@@ -139,7 +139,7 @@ def _plans_for_heat_map(
         return {}, f"The weights cannot be computed again: {error}"
 
 
-def _headlines(config: Config, series: Series, holds: HoldsBySensor) -> list[Headline]:
+def _headlines(config: Config, series: RunSeries, holds: HoldsBySensor) -> list[Headline]:
     headlines = []
     if holds:
         remark = "Σ (reading − setpoint)² over all cycles"
@@ -176,7 +176,7 @@ def _overshoot_headline(name: str, unit: str, holds: list[Hold]) -> Headline:
     return Headline(title, format_number(worst.overshoot_percent, "%"), remark)
 
 
-def _channels_table(config: Config, series: Series, has_controller: bool) -> TextTable:
+def _channels_table(config: Config, series: RunSeries, has_controller: bool) -> TextTable:
     rms_errors = {}
     if has_controller:
         errors = tracking_errors(config, series)[_in_control(series)]
@@ -191,7 +191,7 @@ def _channels_table(config: Config, series: Series, has_controller: bool) -> Tex
     return TextTable(headings, rows)
 
 
-def _holds_table(config: Config, series: Series, holds: HoldsBySensor) -> TextTable:
+def _holds_table(config: Config, series: RunSeries, holds: HoldsBySensor) -> TextTable:
     rows = []
     for name, sensor_holds in holds.items():
         unit = config.sensors[name].unit
@@ -217,7 +217,7 @@ def _holds_table(config: Config, series: Series, holds: HoldsBySensor) -> TextTa
     return TextTable(["Sensor", "From", "For", "Setpoint", "Move", "Overshoot", "Offset"], rows, note)
 
 
-def _timing_table(config: Config, series: Series) -> TextTable:
+def _timing_table(config: Config, series: RunSeries) -> TextTable:
     durations = {"Solve": series.solve_ms, "Whole cycle": series.cycle_ms, "Lateness of the start": series.late_ms}
     rows = [
         [name, *(format_number(value, "ms") for value in scores.summarise_durations(values))]
@@ -254,7 +254,7 @@ def _model_errors(config: Config, data: Dataset) -> list[str]:
     return sentences
 
 
-def _controller_settings(config: Config, run: Run) -> dict[str, object]:
+def _controller_settings(config: Config, run: RecordedRun) -> dict[str, object]:
     if config.controller.plugin:
         return run.settings
     return {"preset": config.controller.preset} | run.settings

@@ -18,12 +18,12 @@ from controller.config.model import Config
 from controller.controllers.planner import Query
 from controller.data.dataset import Dataset
 from controller.dpc import SolveError
-from controller.loop.cycle import Row
+from controller.loop.cycle import CycleRecord
 from controller.loop.modes import Mode
 from controller.loop.setpoints import Setpoints
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
-from controller.records.history import History, Run
+from controller.records.history import History, RecordedRun
 from controller.records.replay import replay
 
 # A replay that begins in mid-run first makes this many plans, so that the controller's estimate of the offset settles.
@@ -47,7 +47,7 @@ class DataBins(NamedTuple):
     largest: Array
 
 
-def recompute_weights(history: History, run: Run, loop: Loop, cycles: Sequence[int]) -> Iterator[ColumnWeights]:
+def recompute_weights(history: History, run: RecordedRun, loop: Loop, cycles: Sequence[int]) -> Iterator[ColumnWeights]:
     """Solve some cycles of a recorded run again, and yield the weights of those that have a plan.
 
     The result is exact as long as the cycles lie close together from the start of the run. After a longer gap the
@@ -103,7 +103,7 @@ def _stretches_to_replay(cycles: Sequence[int], lead: int) -> list[tuple[int, in
 
 
 def _replayed_queries(
-    history: History, run: Run, loop: Loop, first: int, last: int
+    history: History, run: RecordedRun, loop: Loop, first: int, last: int
 ) -> Iterator[tuple[int, Query | None]]:
     """Yield the number of each cycle from `first` to `last`, with what the planner was asked in it."""
     rows = islice(history.rows(run, first), last - first + 1)
@@ -115,7 +115,7 @@ def _replayed_queries(
         yield recorded.cycle, query
 
 
-def _saved_state_at(config: Config, row: Row) -> SavedState:
+def _saved_state_at(config: Config, row: CycleRecord) -> SavedState:
     """Rebuild the mode, the trip and the operator's setpoints that were in force in a recorded cycle."""
     trip = row.reason if row.mode is Mode.TRIPPED else ""
     return SavedState(row.asked, trip, operator_setpoints(config, row.inputs.schedule_tick, row.references))

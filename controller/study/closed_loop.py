@@ -15,9 +15,8 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
-from controller.lab.own_plant import OwnPlant
-from controller.lab.rollout import Trace, rollout
-from controller.loop.cycle import Row
+from controller.lab.rollout import OwnPlant, Trace, rollout
+from controller.loop.cycle import CycleRecord
 from controller.loop.modes import Mode
 from controller.report import scores
 from controller.report.formatting import format_number
@@ -101,7 +100,7 @@ def score_tour(tour: Tour, data: Dataset, trace: Trace) -> TourScore:
     )
 
 
-def stop_at_a_trip(row: Row) -> tuple[()] | None:
+def stop_at_a_trip(row: CycleRecord) -> tuple[()] | None:
     """Serve as the `steer` of a rollout that makes no requests, and ends when the rig trips."""
     return None if row.mode is Mode.TRIPPED else ()
 
@@ -176,7 +175,7 @@ def rehearse(tour: Tour, data: Dataset, planner: Planner | None = None, time_lim
     rig = _FittedRig(config, data, start.tolist())
     deadline = time.monotonic() + time_limit
 
-    def steer(row: Row) -> tuple[()] | None:
+    def steer(row: CycleRecord) -> tuple[()] | None:
         return stop_at_a_trip(row) if time.monotonic() < deadline else None
 
     trace = rollout(config, data, tour.cycles, steady=True, planner=planner, rig=rig, steer=steer)

@@ -15,7 +15,7 @@ from controller.data.dataset import Dataset
 from controller.experiment.excitation import Excitation
 from controller.files import shipped_path
 from controller.lab.rollout import Trace, rollout
-from controller.loop.cycle import Request, Row
+from controller.loop.cycle import CycleRecord, Request
 from controller.loop.modes import Mode
 from controller.study.tasks import vary
 from sim.rig import SimulatedRig
@@ -78,7 +78,7 @@ def collect(config: Config, rig: SimulatedRig | None = None) -> tuple[Excitation
     """
     excitation = Excitation(config)
 
-    def next_requests(row: Row) -> list[Request] | None:
+    def next_requests(row: CycleRecord) -> list[Request] | None:
         commands = None if row.mode is Mode.TRIPPED else excitation.next(row)
         if commands is None:
             return None

@@ -10,7 +10,7 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.loop.setpoints import Setpoints
-from controller.records.history import Series
+from controller.records.history import RunSeries
 from controller.report.formatting import format_number, time_unit
 from controller.report.plots import GREY, INK, Figure, PlotRow, StackedPlot, Style, with_unit
 from controller.report.run_figures import SETPOINT_STYLE, channel_rows, draw_channels, with_gaps
@@ -29,7 +29,7 @@ _LARGEST_LAG_FRACTION = 1 / 3
 _PLAN_STYLE: Style = {"color": "#4a6785", "width": 3, "dash": "3px,2px"}
 
 
-def trend_figure(config: Config, series: Series, span: int, status: Status | None, end_name: str) -> Figure:
+def trend_figure(config: Config, series: RunSeries, span: int, status: Status | None, end_name: str) -> Figure:
     """Draw the recent cycles up to time 0, and the controller's plan beyond it.
 
     Args:
@@ -62,7 +62,7 @@ def trend_figure(config: Config, series: Series, span: int, status: Status | Non
     return plot.figure()
 
 
-def _with_live_cycle(config: Config, series: Series, status: Status) -> Series:
+def _with_live_cycle(config: Config, series: RunSeries, status: Status) -> RunSeries:
     """Append the cycle of the status, since the records are written about half a second behind the daemon.
 
     It is left out if a cycle was missed since the last record, because no line may be drawn across a missed cycle.

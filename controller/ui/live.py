@@ -11,9 +11,8 @@ from controller.config.model import Config
 from controller.daemon.client import NoAnswer, NoDaemon, ask_rig
 from controller.daemon.lock import in_use
 from controller.daemon.offline import absence
-from controller.daemon.request_queue import OFF
 from controller.errors import JobError, UserError
-from controller.loop.cycle import Request
+from controller.loop.cycle import OFF, Request
 from controller.records.ending import clock, last_ending, safe_event
 from controller.report.formatting import format_duration
 

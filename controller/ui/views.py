@@ -13,10 +13,9 @@ import numpy as np
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
-from controller.loop.build import build_loop
-from controller.loop.step import Loop
+from controller.loop.step import Loop, build_loop
 from controller.records.ending import clock
-from controller.records.history import History, Logged, Run, Series, open_history
+from controller.records.history import History, RecordedEvent, RecordedRun, RunSeries, open_history
 from controller.records.state_file import load_state
 from controller.report.formatting import format_duration
 from controller.report.weights import recompute_weights
@@ -38,9 +37,9 @@ class _BeforeTrip:
     """The cycles and the events that led to a trip in an earlier run."""
 
     tripped_at: float  # This is a Unix time.
-    run: Run
-    series: Series
-    events: list[Logged]
+    run: RecordedRun
+    series: RunSeries
+    events: list[RecordedEvent]
 
 
 class RecordViews:
@@ -56,7 +55,7 @@ class RecordViews:
     def rig(self) -> View:
         """Describe the channels, and list the newest events with the latest first."""
 
-        def make(history: History, run: Run) -> View:
+        def make(history: History, run: RecordedRun) -> View:
             entries = history.events(run, _EVENTS_SHOWN)
             if before_trip := self._before_standing_trip(history, run):
                 entries = before_trip.events + entries
@@ -73,7 +72,7 @@ class RecordViews:
     def trend(self, span: int, status: Status | None) -> View:
         """Draw the last `span` cycles or, while a trip from an earlier run stands, those that led to it."""
 
-        def make(history: History, run: Run) -> View:
+        def make(history: History, run: RecordedRun) -> View:
             if before_trip := self._before_standing_trip(history, run):
                 series = _rows_of(before_trip.series, slice(-span - 1, None))
                 figure = trend_figure(before_trip.run.config(), series, span, None, "the trip")
@@ -90,7 +89,7 @@ class RecordViews:
     def weights(self, status: Status | None) -> View:
         """Draw which parts of the data the newest recorded plan was made of."""
 
-        def make(history: History, run: Run) -> View:
+        def make(history: History, run: RecordedRun) -> View:
             config, data = self._config_of(run), history.data(run)
             if not data:
                 cause = "has no data file" if run.kind == "run" else "is an experiment"
@@ -106,7 +105,7 @@ class RecordViews:
 
         return self._from_latest_run(make)
 
-    def _from_latest_run(self, make: Callable[[History, Run], View]) -> View:
+    def _from_latest_run(self, make: Callable[[History, RecordedRun], View]) -> View:
         state_dir = self._file_config.state_dir
         try:
             with open_history(state_dir) as history:
@@ -115,20 +114,20 @@ class RecordViews:
         except (JobError, UserError, OSError) as error:
             return {"note": str(error).removeprefix(f"{state_dir}/")}
 
-    def _config_of(self, run: Run) -> Config:
+    def _config_of(self, run: RecordedRun) -> Config:
         config = self._run_config
         if (config.text, config.entrant) != (run.config_text, run.entrant):
             config = self._run_config = run.config()
         return config
 
-    def _loop_of(self, run: Run, data: Dataset) -> Loop:
+    def _loop_of(self, run: RecordedRun, data: Dataset) -> Loop:
         source = (run.config_text, run.entrant, run.dataset)
         if self._loop is None or self._loop_source != source:
             self._loop = build_loop(self._config_of(run), data)
             self._loop_source = source
         return self._loop
 
-    def _before_standing_trip(self, history: History, latest: Run) -> _BeforeTrip | None:
+    def _before_standing_trip(self, history: History, latest: RecordedRun) -> _BeforeTrip | None:
         """Return what led to the trip, if one stands that happened before the latest run began."""
         if not latest.saved.trip:
             return None
@@ -159,12 +158,12 @@ def _read_before_trip(history: History, tripped_at: float) -> _BeforeTrip | None
     return _BeforeTrip(tripped_at, run, _rows_of(series, slice(rows_up_to_trip)), events)
 
 
-def _rows_of(series: Series, rows: slice) -> Series:
+def _rows_of(series: RunSeries, rows: slice) -> RunSeries:
     """Copy some rows of a series. A mere slice would keep all of a long run in memory."""
-    return Series(*(getattr(series, field.name)[rows].copy() for field in fields(series)))
+    return RunSeries(*(getattr(series, field.name)[rows].copy() for field in fields(series)))
 
 
-def _records_are_live(run: Run, status: Status | None) -> bool:
+def _records_are_live(run: RecordedRun, status: Status | None) -> bool:
     """Say whether the records keep up with the daemon. On a full disk it goes on running, and they grow old."""
     if not status or status["run"] != run.id:
         return False

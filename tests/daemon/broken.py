@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partialmethod
 
 from controller.controllers.rig_planner import RigPlanner
-from controller.daemon.counters import Counters
+from controller.daemon.status import Counters
 from controller.dpc import SolveError
 
 sound, calls = RigPlanner.plan, itertools.count()

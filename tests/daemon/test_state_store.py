@@ -1,5 +1,5 @@
-from controller.daemon import state_store
-from controller.daemon.state_store import StateStore
+from controller.daemon import stores
+from controller.daemon.stores import StateStore
 from controller.guards import Handover
 from controller.loop.state import SavedState
 from tests.support import wait_for

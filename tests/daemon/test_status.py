@@ -3,8 +3,8 @@
 import pytest
 
 from controller.daemon.status import describe
-from controller.loop.build import build_loop
 from controller.loop.state import SavedState
+from controller.loop.step import build_loop
 from controller.study.rigs import small_rig
 
 

@@ -8,8 +8,8 @@ import pytest
 
 from controller.controllers.planner import answer
 from controller.lab.rollout import rollout, simulated_rig
-from controller.loop.build import build_loop
-from controller.loop.cycle import Inputs
+from controller.loop.cycle import CycleInputs
+from controller.loop.step import build_loop
 from controller.study.tasks import at_rest
 from tests.guards.rigs import rig
 
@@ -35,7 +35,7 @@ def after(gap, cycles, *, zero, stops=False):
     tanks.advance(cycles - lost)
     for cycle in range(150):
         reading = math.nan if cycle < lost else 0.0 if zero else tanks.read()["level"]
-        seen = loop().observe(state, Inputs(tick + cycle, (reading,), since=since))
+        seen = loop().observe(state, CycleInputs(tick + cycle, (reading,), since=since))
         decision = loop().decide(seen, seen.query and answer(loop().automatic.planner, seen.query))
         state, *_ = loop().confirm(decision, "no reply" if cycle < lost else decision.commands)
         if cycle >= lost:

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from controller.controllers.planner import Proposal
-from controller.loop.cycle import Inputs
+from controller.loop.cycle import CycleInputs
 from controller.loop.state import SavedState
 from controller.loop.step import Automatic, Loop
 from controller.study.tasks import paper_rig, vary
@@ -58,7 +58,7 @@ class Stepper:
 
     def cycle(self, level=10.0, *requests, solve=None, write=None, skip=0, link="", faults=None, interlocks=()):
         self.tick += 1 + skip
-        seen = self.loop.observe(self.state, Inputs(self.tick, (level,), faults or {}, link, requests, interlocks))
+        seen = self.loop.observe(self.state, CycleInputs(self.tick, (level,), faults or {}, link, requests, interlocks))
         self.query = seen.query
         plan = Proposal(self.planned + 0.01 * np.arange(HORIZON)[:, None], np.zeros((HORIZON, 1)), memory=self.tick)
         decision = self.loop.decide(seen, (solve or plan) if seen.query else None)

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from controller.loop.revision import REVISION
+from controller.loop import REVISION
 from controller.records.history import open_history
 from controller.records.replay import disagreement
 from tests.records.pin import PINNED, RUNS

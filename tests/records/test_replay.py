@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from controller.cli.main import main
-from controller.loop.build import build_loop
+from controller.loop.step import build_loop
 from controller.records.history import open_history
 from controller.records.replay import replay
 from tests.records.made import make_rig, record

@@ -12,7 +12,7 @@ import pytest
 
 from controller.faults import Event
 from controller.loop.cycle import Request
-from controller.records.history import Logged, open_history
+from controller.records.history import RecordedEvent, open_history
 from controller.report.formatting import time_unit
 from controller.report.run_report import events_table, render_run_report
 from tests.report.recorded_runs import MARKUP, lengthen, make_rig, record, recorder_for
@@ -145,8 +145,8 @@ def test_a_run_without_a_plan_is_reported(tmp_path, kind):
 
 
 def test_a_flood_of_events_does_not_hide_a_trip():
-    events = [Logged(i, i, 0, Event("request", "info", f"number {i}")) for i in range(5000)]
-    events[2500] = Logged(2500, 2500, 0, Event("trip", "error", "tripped"))
+    events = [RecordedEvent(i, i, 0, Event("request", "info", f"number {i}")) for i in range(5000)]
+    events[2500] = RecordedEvent(2500, 2500, 0, Event("trip", "error", "tripped"))
     table = events_table(events, 5000)
     texts = [row[-1] for row in table.rows]
     assert (len(texts), texts[0], texts[-1]) == (500, "number 0", "number 4999")

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from controller.loop.build import build_loop
 from controller.loop.cycle import Request
+from controller.loop.step import build_loop
 from controller.records.history import open_history
 from controller.report.weights import recompute_weights
 from tests.report.recorded_runs import make_rig, record

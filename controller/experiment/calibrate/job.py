@@ -13,8 +13,8 @@ from pathlib import Path
 
 from controller.config.model import Config
 from controller.config.source import read_text
+from controller.daemon.host import stop_on_signals
 from controller.daemon.lock import own_rig
-from controller.daemon.signals import stop_on_signals
 from controller.errors import JobError, UserError
 from controller.experiment.calibrate import points
 from controller.experiment.calibrate.dialogue import calibrate_by_dialogue

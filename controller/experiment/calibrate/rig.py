@@ -19,8 +19,8 @@ from controller.experiment import refuse_if_tripped
 from controller.experiment.calibrate import bursts
 from controller.experiment.calibrate.points import RawSample, summarise_readings
 from controller.faults import amount
-from controller.loop.cycle import Inputs, Request
-from controller.loop.readings import open_interlock
+from controller.guards.readings import open_interlock
+from controller.loop.cycle import CycleInputs, Request
 from controller.loop.requests import Refused
 from controller.tank.ruler import ruler_problem
 
@@ -153,7 +153,7 @@ class CalibrationRig:
         raise Refused("`wdpc calibrate` is using this rig; `wdpc safe` ends it", mistake=False)
 
 
-def _reason_not_to_pump(inputs: Inputs, config: Config) -> str:
+def _reason_not_to_pump(inputs: CycleInputs, config: Config) -> str:
     """Return why the pumps may not run, or "" if they may. A sensor's limit counts once it is known to read true."""
     for (name, sensor), raw in zip(config.sensors.items(), inputs.readings, strict=True):
         level = sensor.from_raw(raw)

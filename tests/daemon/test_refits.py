@@ -3,11 +3,12 @@
 import threading
 from dataclasses import replace
 
+from controller.daemon.learning import Learning
+
 from controller.controllers.learning.refit import Refitter
 from controller.controllers.planner import answer
-from controller.daemon.learning import Learning
 from controller.lab.rollout import simulated_rig
-from controller.loop.cycle import Inputs
+from controller.loop.cycle import CycleInputs
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
 from controller.records.learnt_file import learnt_path
@@ -27,7 +28,7 @@ class Run:
 
     def cycles(self, count):
         for _ in range(count):
-            inputs, _ = self.learning.begin(Inputs(len(self.rows), tuple(self.rig.read().values())))
+            inputs, _ = self.learning.begin(CycleInputs(len(self.rows), tuple(self.rig.read().values())))
             seen = self.loop.observe(self.state, inputs)
             decision = self.loop.decide(seen, seen.query and answer(self.learning.learner.planner, seen.query))
             self.rig.write({"pump": decision.commands[0]})
