@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controller.lab.rollout import rollout, simulated_rig
-from controller.loop.cycle import CycleInputs
+from controller.loop.cycle import CycleInputs, Refit
 from controller.loop.modes import Mode
 from controller.loop.runner import Learner
 from controller.loop.state import SavedState
@@ -44,7 +44,7 @@ class Runs:
         """From rest. `number` chooses the noise, and `learner` is None for a run without learning."""
         config = tasks.vary(self.config, sim={"seed": self.config.sim.seed + 1000 * number})
         config = tasks.at_rest(config, setpoint, *faults)
-        loop = Loop(config, self.loop._guards, self.loop.automatic)
+        loop = Loop(config, self.loop.guards, self.loop.automatic)
         return rollout(config, self.data, steps, steady=True, loop=loop, learner=learner, **options)
 
     def after(self, learnt, number, *faults, **options):
@@ -81,7 +81,7 @@ def month():
     queries = [query for query in runs.run(None, 1).queries if query]
     state = runs.loop.start(SavedState())
     seen = runs.loop.observe(state, CycleInputs(0, tuple(simulated_rig(runs.config).read().values())))
-    refit, refitted, off = 0.0, CycleInputs(0, (), refitted=True), replace(rest[0], mode=Mode.OFF)
+    refit, refitted, off = 0.0, CycleInputs(0, (), refitted=(Refit.LEARNING,)), replace(rest[0], mode=Mode.OFF)
     print("\n| day | samples | file, kB | peak memory, MB | solve, ms | longest refit, ms |\n" + "|---" * 6 + "|")
     for day in range(31):
         if day in (0, 10, 30):

@@ -15,7 +15,7 @@ from controller.controllers.planner import Proposal, Query
 from controller.data.dataset import Dataset
 from controller.dpc import Settings, SolveError
 from controller.dpc.hankel import hankel
-from controller.lab.rollout import INPUT_COST, rollout, simulated_rig
+from controller.lab.rollout import rollout, simulated_rig
 from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest, standard_data
 
 NOT_INSTALLED = "not installed: pip install 'weight-dpc[bench]'"
@@ -89,7 +89,7 @@ class Deepctools(_Peer):
         with contextlib.redirect_stdout(io.StringIO()):
             self._dpc = deepctools.deepctools(
                 u_dim=1, y_dim=1, T=samples, Tini=self.past, Np=self.horizon, ud=data.u, yd=data.y,
-                Q=future, R=INPUT_COST * future, lambda_g=60 * np.eye(samples), lambda_y=1e4 * np.eye(self.past),
+                Q=future, R=1e-5 * future, lambda_g=60 * np.eye(samples), lambda_y=1e4 * np.eye(self.past),
                 sp_change=True, ineqconidx={"u": [0]}, ineqconbd={"lbu": [0.0], "ubu": [_VOLTS]}, svd=True,
             )  # fmt: skip
             constant = dict.fromkeys(("ipopt.hessian_constant", "ipopt.jac_c_constant", "ipopt.jac_d_constant"), "yes")
@@ -117,7 +117,7 @@ def do_mpc_tour(config: Config, horizon: int = 15) -> float:
     model.setup()
     mpc = do_mpc.controller.MPC(model)
     mpc.set_param(n_horizon=horizon, t_step=1.0, nlpsol_opts=_QUIET_IPOPT)
-    mpc.set_objective(mterm=(lower - wanted) ** 2, lterm=(lower - wanted) ** 2 + INPUT_COST * pump**2)
+    mpc.set_objective(mterm=(lower - wanted) ** 2, lterm=(lower - wanted) ** 2 + 1e-5 * pump**2)
     mpc.set_rterm(pump=0.0)
     mpc.bounds["lower", "_u", "pump"], mpc.bounds["upper", "_u", "pump"] = 0.0, _VOLTS
     mpc.bounds["lower", "_x", "upper"] = mpc.bounds["lower", "_x", "lower"] = 1e-4  # √x has no slope at 0

@@ -11,7 +11,6 @@ from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from controller.config.model import Config
-from controller.guards.readings import unusable
 from controller.loop.cycle import CycleInputs, Values
 from drivers.base import LinkError, NotReady
 from drivers.channel import Reading
@@ -168,7 +167,7 @@ class RigLink:
         """
         self._first_answer_at = min(self._first_answer_at, time.monotonic())
         early = time.monotonic() < self._first_answer_at + _WARM_UP_SECONDS
-        faults = unusable(self._config.sensors, inputs)
+        faults = inputs.unusable(self._config.sensors)
         return next((why for name, why in faults.items() if early or readings[name].starting), "")
 
     def _next_call(self) -> asyncio.Event:

@@ -26,8 +26,6 @@ from controller.loop.state import LoopState, SavedState
 from controller.loop.step import Loop, build_loop
 from sim.rig import SimulatedRig
 
-INPUT_COST = 1e-5  # the paper's R
-
 # This takes each finished cycle, and returns the requests for the next one, or None to end the run.
 Steer = Callable[[CycleRecord], Sequence[Request] | None]
 
@@ -51,10 +49,6 @@ class Trace:
     @property
     def modes(self) -> list[Mode]:
         return [row.mode for row in self.rows]
-
-    @property
-    def stage_costs(self) -> Array:
-        return np.asarray((self.errors**2).sum(axis=1) + INPUT_COST * (self.u**2).sum(axis=1))
 
     @property
     def cost(self) -> float:

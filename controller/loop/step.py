@@ -16,6 +16,7 @@ import numpy as np
 
 from controller.config.model import Config
 from controller.controllers.build import build_planner
+from controller.controllers.fallback import PIController
 from controller.controllers.planner import Planner, Proposal, Query
 from controller.data.dataset import Dataset
 from controller.faults import Code, Event, Fault, code_of, reworded
@@ -26,7 +27,6 @@ from controller.loop.commands import Bounds
 from controller.loop.cycle import HELD_BACK_MARK, CycleInputs, CycleRecord, Request, Values
 from controller.loop.events import mode_events, present_conditions
 from controller.loop.modes import REASONS, TRANSITIONS, Mode, Source, classify
-from controller.loop.pi import PIController
 from controller.loop.requests import Refused, grant
 from controller.loop.setpoints import Setpoints
 from controller.loop.state import LoopState, SavedState, Window
@@ -34,7 +34,7 @@ from controller.loop.state import LoopState, SavedState, Window
 # This many bad cycles in a row are ridden through, and one more trips the rig. That is enough for a link to retry, and
 # too short for a tank to run over.
 MOST_BAD_CYCLES = 3
-# When a controller takes over the pumps, its first moves are limited to these shares of their range, one for each cycle.
+# When a controller takes over the pumps, its first moves are limited to these shares of their range, in turn.
 _TAKEOVER_MOVES = (0.02, 0.04, 0.08, 0.16)
 
 _SAFE_SOURCES = (Source.SAFE, Source.PAUSE)
@@ -112,7 +112,7 @@ class Loop:
         return state._replace(mode=Mode.TRIPPED, reason=saved.trip) if saved.trip else state
 
     def handover(self, state: LoopState, clock: float | None, *, stopped: bool = False) -> Handover:
-        """Return what the next run's guards should know. `stopped` says that the safe values have been written since."""
+        """Return what the next run's guards should know. `stopped` says that the pumps have been made safe."""
         return self.guards.handover(state.guards, self.bounds.safe if stopped else state.applied, clock)
 
     def grant(self, state: LoopState, request: Request) -> LoopState:

@@ -16,8 +16,8 @@ from importlib.metadata import version
 from platform import python_version
 from typing import Any
 
-from controller.config.alerts import without_secrets
 from controller.config.model import Config
+from controller.config.source import without_secrets
 from controller.data.dataset import Dataset
 from controller.faults import Code, Event, Fault
 from controller.files import how_to_share

@@ -160,4 +160,4 @@ def _reason_not_to_pump(inputs: CycleInputs, config: Config) -> str:
         if not ruler_problem(name, sensor) and level >= (sensor.trip or sensor.rim or math.inf):
             return f"{name} reads {amount(level, sensor.unit)}, which is too near its rim; let it drain"
     sensor_faults = (f"{name} has no reading: {cause}" for name, cause in inputs.faults.items())
-    return open_interlock(inputs) or inputs.link_fault or next(sensor_faults, "")
+    return open_interlock(inputs.interlocks) or inputs.link_fault or next(sensor_faults, "")

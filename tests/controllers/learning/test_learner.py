@@ -52,7 +52,7 @@ def test_it_learns_what_the_device_held_and_no_window_spans_a_missed_cycle():
     rows = [replace(row, written=(round(row.commands[0], 1),)) for row in trace.rows if row.inputs.tick != 45]
     for row in rows:
         learner.end(replace(seen, before=state), row)
-        state = replace(state, tick=row.inputs.tick)
+        state = state._replace(tick=row.inputs.tick)
     learner.finish()
     assert learner.learnt.rows.u.tolist() == [list(row.written) for row in rows]
     assert np.flatnonzero(np.diff(learner.learnt.rows.ticks) > 1).tolist() == [44]
