@@ -1,3 +1,5 @@
+"""Files are replaced whole and shared with their folder's group, and messages are safe to show and to paste."""
+
 import os
 
 import pytest

@@ -1,3 +1,5 @@
+"""The words of a progress line."""
+
 import pytest
 
 from controller.progress import describe

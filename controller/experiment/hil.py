@@ -143,7 +143,7 @@ class AcceptanceTest:
         if usual > limit:
             raise Failed(f"{detail}. Raise rig.sample_time, or make the link faster.")
         assert row.guards
-        bands = [track.profile.band for track in row.guards.tracks]
+        bands = [tank.noise_band for tank in row.guards.outlook()]
         self._band = np.maximum(_ANSWER * (self._ceiling - self._floor), bands)
         return detail
 

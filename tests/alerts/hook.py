@@ -8,7 +8,11 @@ SECRET = "T0KEN-9f8e7d"
 
 
 class Hook(ThreadingHTTPServer):
-    """`statuses` are its next answers, each with `retry_after`. It holds an answer back while `open` is clear."""
+    """A webhook that stores each alert in `got`, and its HTTP headers in `headers`.
+
+    It answers with the next status in `statuses`, or 204 if there is none, and adds `retry_after` as a header if that
+    is set. While the event `open` is clear, it holds its answer back.
+    """
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)

@@ -1,4 +1,4 @@
-"""Each condition is told once when it begins and once when it ends, by a real daemon."""
+"""A real daemon sends one alert when a condition begins, and one when it ends."""
 
 import sqlite3
 from contextlib import closing
@@ -14,7 +14,7 @@ def stop(daemon):
     return daemon.wait(60)
 
 
-def test_a_trip_is_told_once_across_restarts_and_the_secret_stays_out(benches, hook):  # noqa: F811
+def test_a_trip_is_sent_once_across_restarts_and_the_secret_stays_out(benches, hook):  # noqa: F811
     bench = benches(hook.table).plug()
     bench.device.forced = 80.0
     hook.statuses.append(404)
@@ -48,7 +48,7 @@ def test_a_webhook_that_hangs_delays_no_cycle_and_no_safe_write(benches, hook): 
     assert list(dict.fromkeys(hook.kinds)) == ["trip", "safe-write", "safe-write-ended", "trip-ended"]
 
 
-def test_lost_recording_and_a_lasting_fallback(benches, hook):  # noqa: F811
+def test_a_lasting_fallback_and_locked_records_each_send_an_alert_and_its_end(benches, hook):  # noqa: F811
     bench = benches(hook.table + "[controller]\ndeadline = 1e-9\n").plug()
     daemon = bench.daemon()
     bench.wait(lambda status: "no usable plan" in str(status["warnings"]))
@@ -62,7 +62,7 @@ def test_lost_recording_and_a_lasting_fallback(benches, hook):  # noqa: F811
     assert hook.kinds == ["fallback", "fallback-ended", "records", "records-ended"]
 
 
-def test_restarts_after_crashes_are_told_ever_more_rarely(benches, hook):  # noqa: F811
+def test_restarts_after_crashes_are_sent_ever_more_rarely(benches, hook):  # noqa: F811
     bench = benches(hook.table).plug()
     for told in (0, 1, 2):
         daemon = bench.daemon("--speed", 1)
@@ -75,5 +75,8 @@ def test_restarts_after_crashes_are_told_ever_more_rarely(benches, hook):  # noq
     assert "2 crashes in a row" in hook.got[1]["text"]
 
 
-def test_a_short_fallback_is_no_news_at_any_sample_time():
-    assert [bool(fallback("", *case)) for case in [(3, 60), (5, 60), (200, 0.1), (300, 0.1)]] == [False, True] * 2
+def test_a_short_fallback_sends_no_alert_at_any_sample_time():
+    assert not fallback("", cycles=3, sample_time=60)
+    assert fallback("", cycles=5, sample_time=60)
+    assert not fallback("", cycles=200, sample_time=0.1)
+    assert fallback("", cycles=300, sample_time=0.1)

@@ -1,3 +1,5 @@
+"""Alerts are delivered to a real webhook on loopback and to a real program, in order and with bounded retries."""
+
 import json
 import sys
 from email.utils import formatdate
@@ -13,7 +15,8 @@ from tests.alerts.hook import SECRET
 from tests.daemon.bench import CONFIG, write_rig
 from tests.support import wait_for, wdpc
 
-KEEP = "import signal, sys; assert not signal.pthread_sigmask(0, []); open('got', 'a').write(sys.stdin.read())"
+# This program appends its input to the file "got", after checking that it inherited no blocked signal.
+SAVE_INPUT = "import signal, sys; assert not signal.pthread_sigmask(0, []); open('got', 'a').write(sys.stdin.read())"
 
 
 def command(*words):
@@ -22,12 +25,12 @@ def command(*words):
 
 @pytest.fixture
 def send(tmp_path, monkeypatch):
-    """Sends alerts of these kinds, and returns what was given up."""
+    """Give a function that sends alerts of some kinds, and returns the messages about those that were given up."""
     monkeypatch.setattr(sender, "_RETRY_PAUSES", (0, 0))
     monkeypatch.setattr(sender, "_CLOSING_RETRY_PAUSE", 0)
     monkeypatch.setattr(sender, "_CLOSING_SECONDS", 60)
 
-    def do(table, *kinds):
+    def send_alerts(table, *kinds):
         failures = []
         alerts = Alerts(parse_config(CONFIG.format(port=1) + table, tmp_path / "rig.toml"), failures.append)
         for kind in kinds:
@@ -36,11 +39,11 @@ def send(tmp_path, monkeypatch):
         assert SECRET not in str(failures)
         return failures
 
-    return do
+    return send_alerts
 
 
 def test_both_destinations_get_the_same_json_in_order(send, hook, tmp_path):
-    assert send(hook.table + command(KEEP) + '[rig]\nname = "Bänk 2"', "trip", "trip-ended") == []
+    assert send(hook.table + command(SAVE_INPUT) + '[rig]\nname = "Bänk 2"', "trip", "trip-ended") == []
     assert hook.kinds == ["trip", "trip-ended"]
     assert hook.got[0]["text"] == hook.got[0]["content"] == f"Bänk 2: use `wdpc reset {tmp_path}/rig.toml`"
     piped = [json.loads(line) for line in (tmp_path / "got").read_text().splitlines()]
@@ -108,7 +111,7 @@ def test_a_silent_webhook_holds_up_neither_the_command_nor_the_end(hook, tmp_pat
     monkeypatch.setattr(sender, "_CLOSING_SECONDS", 0.05)
     hook.open.clear()
     failures = []
-    config = parse_config(CONFIG.format(port=1) + hook.table + command(KEEP), tmp_path / "rig.toml")
+    config = parse_config(CONFIG.format(port=1) + hook.table + command(SAVE_INPUT), tmp_path / "rig.toml")
     alerts = Alerts(config, failures.append)
     alerts.send("trip", "text")
     wait_for(lambda: (tmp_path / "got").exists() and hook.got, "the command")
@@ -116,7 +119,7 @@ def test_a_silent_webhook_holds_up_neither_the_command_nor_the_end(hook, tmp_pat
     assert "alerts.url: an alert (trip) could not be sent" in failures[0]
 
 
-def test_a_trial(hook, tmp_path):
+def test_wdpc_alert_sends_a_trial_and_reports_a_refusal(hook, tmp_path):
     assert wdpc("alert", write_rig(tmp_path / "Bench 2")).returncode == 2
     path = write_rig(tmp_path / "Bench 2", hook.table)
     assert wdpc("alert", path).returncode == 0

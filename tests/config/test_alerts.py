@@ -1,3 +1,5 @@
+"""The secrets in `[alerts]` reach neither the records nor a message."""
+
 import tomllib
 from pathlib import Path
 
@@ -19,6 +21,7 @@ RIG = CONFIG.format(port=1)
         'alerts = { url = "https://chat.example/\\u0053ECRET", command = ["mail", "cm", "SECRET", "url"] }',
         '[alerts]\n"url" = """\nhttps://a/\\\n  SECRET"""\ncommand = [\n"a", # it\'s\n"url", \'\'\'SECRET\'\'\']',
         '# [alerts]\n# url = "https://chat.example/SECRET"',
+        '[alerts]\ncommand = ["mail"]\n# command = ["mail", "--password", "SECRET"]',
     ],
 )
 def test_the_recorded_text_has_no_secret_and_the_same_rig(table):
@@ -29,13 +32,23 @@ def test_the_recorded_text_has_no_secret_and_the_same_rig(table):
     parse_config(text, Path("rig.toml"))
 
 
-def test_tables_may_come_in_any_order():
+def test_redaction_keeps_tables_that_are_split_up():
     text = "[sim]\n[a]\n[[sim.faults]]\nat = 1\n[b]\n[[sim.faults]]\nat = 2\n[alerts]\n"
     assert tomllib.loads(without_secrets(text)) == tomllib.loads(text)
 
 
-def test_an_address_within_a_value_is_no_comment():
+def test_redaction_keeps_a_value_that_holds_a_hash_and_an_address():
     text = 'alerts.command = ["mail"]\nnode = "nsu=urn:plc#2;s=http://plc/level"\n'
+    assert tomllib.loads(without_secrets(text)) == tomllib.loads(text)
+
+
+def test_redaction_keeps_the_order_of_the_channels():
+    text = "[sensors.z]\nregister.address = 1\n[alerts]\n[sensors.a]\nunit = 'cm'\n[sensors.m]"
+    assert list(tomllib.loads(without_secrets(text))["sensors"]) == ["z", "a", "m"]
+
+
+def test_redaction_keeps_any_options_of_a_plug_in():
+    text = r'controller.options = { a = "\u001b\u007f\n", "b.c" = [{ d = 1e-9 }, 2], e = 2024-01-31 }' + "\n[alerts]"
     assert tomllib.loads(without_secrets(text)) == tomllib.loads(text)
 
 

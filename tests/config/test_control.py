@@ -1,3 +1,5 @@
+"""The `[controller]` table, and the `[campaign.NAME]` tables that override it."""
+
 from pathlib import Path
 
 import pytest

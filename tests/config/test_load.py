@@ -1,3 +1,5 @@
+"""A configuration file reads the same however it was saved, and each mistake is refused with its key."""
+
 import re
 from pathlib import Path
 
@@ -18,6 +20,7 @@ def saved(folder, content):
 
 
 def refusal(text):
+    """Return the error for this text, after checking that each of its lines names the file."""
     with pytest.raises(UserError) as caught:
         parse_config(text, Path("rig.toml"))
     assert all(line.startswith("rig.toml: ") for line in str(caught.value).split("\n"))
@@ -30,19 +33,32 @@ def changed(old, new):
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
-def test_survives_a_windows_editor(tmp_path, encoding, ending):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_any_unicode_encoding_and_line_ending_reads_the_same(tmp_path, encoding, ending):
     config = load_config(saved(tmp_path, WHOLE.replace("\n", ending).encode(encoding)))
     assert config == parse_config(WHOLE, tmp_path / "rig.toml")
     assert (config.rig.sample_time, config.sensors["level"].unit) == (0.5, "°cm")
 
 
-def test_a_stray_byte_spoils_nothing_else(tmp_path):
-    content = b"\xef\xbb\xbf" + WHOLE.encode().replace("ä".encode(), b"\xe4") + b"\x1a"
-    assert load_config(saved(tmp_path, content)).text == WHOLE
+def test_a_windows_code_page_is_harmless_in_a_comment(tmp_path):
+    content = f"# Behälter\n{RIG}\x1a".encode("cp1252")
+    assert load_config(saved(tmp_path, content)).sensors == parse_config(RIG, tmp_path / "rig.toml").sensors
 
 
-def test_paths_start_at_the_file(tmp_path):
+@pytest.mark.parametrize(
+    ("text", "key"),
+    [
+        ('[rig]\nstate_dir = "Zustände"\n' + RIG, "rig.state_dir"),
+        (changed("sensors.level", 'sensors."Höhe"'), "sensors.H"),
+    ],
+    ids=["value", "name"],
+)
+def test_a_windows_code_page_is_refused_where_a_lost_letter_would_matter(tmp_path, text, key):
+    with pytest.raises(UserError, match=f"{key}.*UTF-8"):
+        load_config(saved(tmp_path, text.encode("cp1252")))
+
+
+def test_relative_paths_start_at_the_files_folder(tmp_path):
     config = load_config(saved(tmp_path, RIG.encode()))
     assert (config.data_paths, config.state_dir) == ([tmp_path / "data.csv"], tmp_path / "state")
 
@@ -66,7 +82,7 @@ def test_paths_start_at_the_file(tmp_path):
     ],
     ids=range(13),
 )  # fmt: skip
-def test_an_unknown_key_names_the_nearest(text, message):
+def test_an_unknown_key_gets_a_suggestion(text, message):
     assert message in refusal(text)
 
 
@@ -136,13 +152,13 @@ def test_a_recorded_run_opens_with_what_is_refused_today():
     assert parse_config(text, Path("rig.toml"), recorded=True).sensors["level"].rim == 1e30
 
 
-def test_a_long_schedule_fits(tmp_path):
+def test_a_schedule_of_12000_points_is_within_the_size_limit(tmp_path):
     points = [[second * 10, 20.25] for second in range(12_000)]
     config = load_config(saved(tmp_path, changed("setpoint = 20", f"setpoint = {points}").encode()))
     assert len(config.sensors["level"].setpoint) == 12_000
 
 
-def test_what_is_no_configuration(tmp_path):
+def test_a_missing_file_a_folder_and_a_huge_file_are_refused(tmp_path):
     for path, message in [
         (tmp_path / "absent.toml", "wdpc init"),
         (tmp_path, "directory"),
@@ -152,10 +168,24 @@ def test_what_is_no_configuration(tmp_path):
             load_config(path)
 
 
-ODD = ["0", "-1", "1e400", "9" * 400, "nan", "true", '""', "[]", "[[]]", "{}", "[[0, 1e400]]", "[1, 2]", "2024-01-31"]
+ODD_VALUES = [
+    "0",
+    "-1",
+    "1e400",
+    "9" * 400,
+    "nan",
+    "true",
+    '""',
+    "[]",
+    "[[]]",
+    "{}",
+    "[[0, 1e400]]",
+    "[1, 2]",
+    "2024-01-31",
+]
 
 
-@given(st.sampled_from(list(re.finditer(r"(?<= = )[^,\n{}\[]+|(?<= = )\[.*", WHOLE))), st.sampled_from(ODD))
+@given(st.sampled_from(list(re.finditer(r"(?<= = )[^,\n{}\[]+|(?<= = )\[.*", WHOLE))), st.sampled_from(ODD_VALUES))
 def test_any_value_is_taken_or_refused_by_name(place, value):
     text = WHOLE[: place.start()] + value + WHOLE[place.end() :]
     try:

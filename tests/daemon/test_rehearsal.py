@@ -1,3 +1,5 @@
+"""A rig counts as simulated only while a `wdpc sim` serves its very file, at its present address."""
+
 import shutil
 import socket
 

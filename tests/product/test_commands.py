@@ -1,3 +1,5 @@
+"""What holds for the command line as a whole: its help, its templates and its speed of starting."""
+
 import subprocess
 import sys
 
@@ -38,7 +40,11 @@ def test_only_a_local_link_may_be_sped_up(tmp_path, command, flags):
 
 @pytest.mark.parametrize(
     ("command", "heavy"),
-    [*[(name, "pydantic") for name in ("status", "set", "mode", "reset")], ("safe", "scipy"), ("safe", "asyncua")],
+    [
+        *[(name, "pydantic") for name in ("status", "set", "mode", "reset", "forget")],
+        ("safe", "scipy"),
+        ("safe", "asyncua"),
+    ],
 )
 def test_quick_commands_import_nothing_heavy(command, heavy):
     code = f"import sys, controller.cli.main as cli; cli.build_parser({command!r}); print({heavy!r} in sys.modules)"

@@ -20,10 +20,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
+    """Return the text of each fenced code block in this language."""
     return re.findall(rf"(?ms)^ *```{language}\n(.*?)^ *```", page.read_text())
 
 
 def shell(script, folder):
+    """Run a script with bash, which must succeed, and return what it printed."""
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     done = subprocess.run(
         ["bash", "-ec", script],
@@ -40,6 +42,7 @@ def shell(script, folder):
 def test_every_command_line_parses():
     examples = [build_parser(name)._subparsers._group_actions[0].choices[name].epilog for name in COMMANDS]
     scripts = "\n".join(examples + [block for page in PAGES for block in blocks(page, "(?:sh|bash)")])
+    # A comment, an & or a redirection at the end of a line is the shell's, and is left out.
     lines = re.findall(r"(?m)^ *wdpc (.*?)(?: +(?:#|&|\|\|?|2?>>?)(?: .*)?)?$", scripts)
     assert len(lines) > 40
     for line in lines:
@@ -71,7 +74,7 @@ def test_every_link_leads_somewhere(page):
     assert page.name == "README.md" or f"docs/{page.name}" in (ROOT / "README.md").read_text()
 
 
-def test_the_readmes_own_rig(tmp_path):
+def test_the_readmes_commands_for_a_new_rig_work_as_printed(tmp_path):
     (script,) = [block for block in blocks(ROOT / "README.md", "sh") if "wdpc init" in block]
     first, rest = script.split("\n", 1)
     moved = f"sed -i s/5020/{free_port()}/ */rig.toml"
@@ -79,7 +82,7 @@ def test_the_readmes_own_rig(tmp_path):
     assert list(tmp_path.rglob("*.html"))
 
 
-def test_the_trial_for_ones_own_ci(tmp_path):
+def test_the_simulator_pages_script_for_ci_works_as_printed(tmp_path):
     write_rig(tmp_path, '[[sim.faults]]\nkind = "zero"\nat = 60\n')
     (script,) = blocks(ROOT / "docs/simulator.md", "bash")
     shell(script, tmp_path)

@@ -19,7 +19,7 @@ TRIP_SOURCES = ("guards/*.py", "loop/readings.py", "loop/modes.py", "records/sta
 
 
 def quoted(*pages):
-    """What stands between backticks in the first cell of a table's row."""
+    """Return each text that stands between backticks in the first cell of a row, in any table of these pages."""
     text = "".join((ROOT / f"docs/{page}.md").read_text() for page in pages)
     return [word for cell in re.findall(r"(?m)^\|(.*?)\|", text) for word in re.findall(r"`(.+?)`", cell)]
 
@@ -31,7 +31,7 @@ def tables_in(annotation):
 
 
 def keys(table):
-    """Its own, and those of the tables within it."""
+    """Return the keys of a table's model, with those of the tables within it."""
     own = {field.alias or name for name, field in table.model_fields.items()}
     inner = {key for field in table.model_fields.values() for each in tables_in(field.annotation) for key in keys(each)}
     return own | inner

@@ -28,7 +28,7 @@ StandardOutput=tty
 StandardError=tty
 TTYPath=/dev/ttyS0
 """
-LONGEST = 3600  # seconds of the host's
+TIMEOUT_SECONDS = 3600  # The virtual machine is ended after this long, by the host's clock.
 
 
 def run(*words, **options):
@@ -36,10 +36,12 @@ def run(*words, **options):
 
 
 def inside(root, script):
+    """Run a shell script in a chroot."""
     run(shutil.which("chroot"), root, "bash", "-ec", script, env=INSIDE)
 
 
 def cached(name, build):
+    """Return the cache's folder of this name. If it is not there yet, `build(folder)` makes it first."""
     if not (CACHE / name).exists():
         partial = CACHE / f"{name}.partial"
         shutil.rmtree(partial, ignore_errors=True)
@@ -50,7 +52,7 @@ def cached(name, build):
 
 
 def base():
-    """Debian, with the product's libraries already in /opt/wdpc."""
+    """Return the cached root folder of a Debian system that has the product's libraries in /opt/wdpc."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     libraries = project["project"]["dependencies"]
 
@@ -68,7 +70,7 @@ def base():
 
 
 def bring_up(rig):
-    """The rig's folder, as a user has it before installing the service."""
+    """Make the rig's folder as a user has it before installing the service, with a configuration and data."""
     run(*WDPC, "init", rig, stdout=subprocess.DEVNULL)
     config = rig / "rig.toml"
     text = config.read_text()
@@ -84,6 +86,7 @@ def bring_up(rig):
 
 
 def install(root):
+    """Copy the base system to `root`, and run the manual's steps in it as far as they need no running systemd."""
     run("cp", "-al", base(), root)
     shutil.copytree(ROOT, root / "checkout", ignore=shutil.ignore_patterns(".*", "node_modules", "__pycache__"))
     bring_up(root / "checkout/myrig")
@@ -91,7 +94,7 @@ def install(root):
     before, enable, after = steps.partition("sudo systemctl")
     (root / "enable.sh").write_text(enable + after)
     for name, content in {"hostname": "localhost\n", "hosts": f"127.0.0.1 localhost {os.uname().nodename}\n"}.items():
-        (root / "etc" / name).unlink(missing_ok=True)  # it is the cache's file too
+        (root / "etc" / name).unlink(missing_ok=True)  # It is a hard link, so writing to it would change the cache.
         (root / "etc" / name).write_text(content)
     # sudo drops the variables that keep pip off the network.
     (root / "etc/pip.conf").write_text("[global]\nno-index = true\nfind-links = /wheels\nquiet = 1\n")
@@ -103,10 +106,11 @@ def install(root):
 
 
 def boot(root, disk):
+    """Boot the system in QEMU, show its console, and return whether the trial passed."""
     run("mke2fs", "-q", "-t", "ext4", "-d", root, disk, "3G")
     (kernel,), (initrd,) = root.glob("boot/vmlinuz-*"), root.glob("boot/initrd.img-*")
     machine = [
-        "timeout", str(LONGEST), "qemu-system-x86_64", "-accel", "tcg", "-icount", "shift=0,sleep=off",
+        "timeout", str(TIMEOUT_SECONDS), "qemu-system-x86_64", "-accel", "tcg", "-icount", "shift=0,sleep=off",
         "-cpu", "Nehalem", "-m", "2G", "-rtc", "clock=host", "-nic", "none", "-nographic", "-no-reboot",
         "-kernel", kernel, "-initrd", initrd,
         "-drive", f"file={disk},format=raw,if=virtio,cache=unsafe",

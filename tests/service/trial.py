@@ -1,4 +1,7 @@
-"""Runs as root inside the machine that boot.py starts, and nowhere else. It has only the standard library."""
+"""The trial of the installed service: it starts, freezes, kills and trips the daemon, and checks the pump each time.
+
+It runs as root inside the virtual machine that boot.py starts, and nowhere else. It has only the standard library.
+"""
 
 import csv
 import errno
@@ -34,6 +37,7 @@ def run(*words, status=0):
 
 
 def operator(command, *words, status=0):
+    """Run a `wdpc` command as an ordinary user who is in the service's group."""
     return run(
         "runuser", "-u", "olga", "--", "/usr/local/bin/wdpc", command, FOLDER / "rig.toml", *words, status=status
     )
@@ -44,7 +48,7 @@ def unit(key):
 
 
 def daemon():
-    """Its status, without the cost of starting a command."""
+    """Return the daemon's status, straight from its socket, since starting a command is slow in this machine."""
     try:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.connect(str(FOLDER / "state/control.sock"))
@@ -55,7 +59,7 @@ def daemon():
 
 
 def pump():
-    """As the simulated device holds it."""
+    """Return the pump's command as the simulated device holds it, read over Modbus TCP."""
     try:
         with socket.create_connection(("127.0.0.1", 5020)) as device:
             device.sendall(struct.pack(">3H2B2H", 1, 0, 6, 1, 3, 0, 2))
@@ -65,6 +69,7 @@ def pump():
 
 
 def until(condition, what, began=None):
+    """Wait for a condition, and print how long it took."""
     began = began or time.monotonic()
     while not condition():
         assert time.monotonic() < began + 300, f"gave up: {what}"
@@ -83,7 +88,7 @@ def exported():
 
 
 def kept_awake():
-    """By logind's own account."""
+    """Whether logind says that suspend and the lid switch are blocked."""
     manager = "org.freedesktop.login1", "/org/freedesktop/login1", "org.freedesktop.login1.Manager"
     blocked = run("busctl", "get-property", *manager, "BlockInhibited")
     return "sleep" in blocked and "handle-lid-switch" in blocked
@@ -94,7 +99,7 @@ def simulate(config):
     until(lambda: pump() == 0, "the simulator answers")
 
 
-def refusal():
+def check_uncalibrated_rig_is_refused():
     """A simulator that serves a copy of the file counts as a real rig, and this one has not been calibrated."""
     simulate("/checkout/myrig/rig.toml")
     subprocess.run(["sh", "/enable.sh"], capture_output=True, check=False)
@@ -104,7 +109,7 @@ def refusal():
     run("systemctl", "stop", "sim")
 
 
-def control():
+def check_control():
     simulate(FOLDER / "rig.toml")
     began = time.monotonic()
     run("systemctl", "start", UNIT)
@@ -122,7 +127,7 @@ def control():
     assert "kept awake" not in run("journalctl", "--unit", UNIT)
 
 
-def serial_ports():
+def check_serial_ports():
     """No adapter is plugged in, so a port that the sandbox allows fails for want of a device."""
     enter = f"echo $$ > /sys/fs/cgroup{unit('ControlGroup')}/cgroup.procs; exec cat $0"
     for name, major, error in (
@@ -135,7 +140,7 @@ def serial_ports():
     print("the sandbox allows USB serial ports that appear after the start")
 
 
-def crashes():
+def check_crashes():
     for count, number in enumerate((signal.SIGSTOP, signal.SIGKILL), 1):
         began, place = time.monotonic(), daemon()["schedule_tick"]
         os.kill(int(unit("MainPID")), number)
@@ -148,7 +153,7 @@ def crashes():
         assert unit("NRestarts") == str(count)
 
 
-def trip():
+def check_trip():
     operator("mode", "manual")
     operator("set", "pump", 22)
     until(lambda: daemon()["mode"] == "tripped" and pump() == 0, "full power has tripped the rig")
@@ -172,14 +177,14 @@ def trip():
     assert (pump(), daemon()["asked"]) == (0, "off")
 
 
-def alerts():
+def check_alerts():
     piped = [json.loads(line)["kind"] for line in (FOLDER / "alerts.log").read_text().splitlines()]
     print("alerts:", *posted)
     assert piped == posted
     assert [posted.count(kind) for kind in ("restart", "trip", "trip-ended")] == [2, 1, 1]
 
 
-def by_hand():
+def check_suspend_outside_the_service():
     """Outside the unit the daemon takes the lock itself. Root can suspend in spite of it."""
     run("systemctl", "stop", UNIT)
     until(lambda: not kept_awake(), "the service has stopped")
@@ -200,7 +205,15 @@ if __name__ == "__main__":
     threading.Thread(target=HTTPServer(("127.0.0.1", 8080), Hook).serve_forever, daemon=True).start()
     print(run("systemctl", "--version").splitlines()[0])
     try:
-        for part in (refusal, control, serial_ports, crashes, trip, alerts, by_hand):
+        for part in (
+            check_uncalibrated_rig_is_refused,
+            check_control,
+            check_serial_ports,
+            check_crashes,
+            check_trip,
+            check_alerts,
+            check_suspend_outside_the_service,
+        ):
             part()
     except BaseException:
         print(run("journalctl", "--unit", UNIT, "--no-pager", "--output", "cat"), run("ls", "-lR", FOLDER))

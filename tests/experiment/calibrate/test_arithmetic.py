@@ -1,3 +1,5 @@
+"""The parts of `wdpc calibrate` that need no rig: the points, the bursts, and the rewriting of the file."""
+
 import random
 import re
 from pathlib import Path
@@ -16,6 +18,7 @@ from controller.tank.ruler import unchecked
 from drivers.links import LINKS
 from tests.support import ROOT
 
+# These are the rulers of two sensors, of which one gives volts and the other gives true centimetres.
 VOLTS = [(0.5, 0), (2.5, 16)]
 TRUE = [(0, 0), (16, 16)]
 LINK = '[link]\ntype = "serial"\ndevice = "rig.tty"\n'
@@ -30,7 +33,8 @@ def template(link="modbus-tcp"):
     return parsed((ROOT / "config" / f"{link}.toml").read_text())
 
 
-def own(keys, extra=""):
+def with_sensor(keys, extra=""):
+    """Return a configuration whose sensor has these keys."""
     return parsed(f"{LINK}{PUMP}[sensors.level]\n{keys}\n{extra}")
 
 
@@ -56,7 +60,7 @@ def test_a_template_gets_the_limits_of_a_30_cm_tank_and_keeps_its_comments(link)
     low=st.floats(0, 0.6),
     errors=st.tuples(st.floats(-0.01, 0.01), st.floats(-0.01, 0.01)),
 )
-def test_any_tank_passes_the_gate_and_reads_within_range_when_empty(rim, gain, bias, low, errors):
+def test_any_tank_may_be_pumped_after_calibration_and_reads_within_range_when_empty(rim, gain, bias, low, errors):
     def raw(share):
         return gain * rim * (share + bias)
 
@@ -70,29 +74,31 @@ def test_any_tank_passes_the_gate_and_reads_within_range_when_empty(rim, gain, b
     assert calibrated(after, "level", rim, ruler).text == after.text
 
 
-def test_what_already_suits_is_kept():
-    before = own("range = [-2, 32]\ntrip = 20\nmax = 18\nmin = 2\nsetpoint = 17\nscale = 8.1\noffset = -4.2")
+def test_limits_and_a_scaling_that_suit_the_tank_are_kept():
+    before = with_sensor("range = [-2, 32]\ntrip = 20\nmax = 18\nmin = 2\nsetpoint = 17\nscale = 8.1\noffset = -4.2")
     after = calibrated(before, "level", 30, VOLTS)
     assert level(after).model_copy(update={"rim": None, "ruler": None}).model_dump() == level(before).model_dump()
 
 
 def test_a_low_limit_is_raised_only_where_the_range_was_not_made_for_this_tank():
-    mine = level(calibrated(own("range = [-1, 33]\ntrip = 10\nmax = 4"), "level", 30, VOLTS))
+    mine = level(calibrated(with_sensor("range = [-1, 33]\ntrip = 10\nmax = 4"), "level", 30, VOLTS))
     assert (mine.trip, mine.max) == (10, 4)
-    assert level(calibrated(own("range = [0, 5]\ntrip = 4"), "level", 30, VOLTS)).trip == 25
+    assert level(calibrated(with_sensor("range = [0, 5]\ntrip = 4"), "level", 30, VOLTS)).trip == 25
 
 
 def test_a_trip_stays_within_what_the_sensor_can_read():
-    assert level(calibrated(own("range = [-1, 24]"), "level", 30, TRUE)).trip == 20
+    assert level(calibrated(with_sensor("range = [-1, 24]"), "level", 30, TRUE)).trip == 20
 
 
 def test_a_noisy_sensor_gets_more_room_below_empty():
     assert level(calibrated(template(), "level", 30, VOLTS, noise=0.05)).range[0] == -3
 
 
-def test_what_was_made_for_a_taller_tank_is_put_aside():
+def test_keys_that_were_made_for_a_taller_tank_are_lowered_or_commented_out():
     keys = "range = [-1, 90]\nrim = 80\ntrip = 75\nmin = 30 # mine\nsetpoint = [\n [0, 3], # fill\n [9, 60],\n]"
-    after = calibrated(own(keys, "[collect]\nlevels = [\n 5,\n 15] # in turn\namplitude = 2"), "level", 12, TRUE[:1])
+    after = calibrated(
+        with_sensor(keys, "[collect]\nlevels = [\n 5,\n 15] # in turn\namplitude = 2"), "level", 12, TRUE[:1]
+    )
     assert (after.collect.levels, after.collect.amplitude, level(after).min) == (None, None, None)
     assert level(after).setpoint == ((0, 3), (9, 6))
     assert all(comment in after.text for comment in ("# mine", "# fill", "# in turn"))
@@ -112,19 +118,20 @@ def test_what_was_made_for_a_taller_tank_is_put_aside():
     ],
     ids=["dotted", "inline", "dotted in a table", "split", "quoted", "with a table of its own"],
 )
-def test_every_way_to_write_the_table(text):
+def test_the_sensors_table_is_edited_in_whichever_toml_style_it_is_written(text):
     after = with_fill_time(calibrated(parsed(text), "level", 30, VOLTS), 3)
     assert (level(after).from_raw(3), level(after).trip, after.guards.fill_time) == (20, 25, 3)
 
 
 def test_a_curve_is_kept_if_it_agrees_and_is_never_replaced_by_a_line():
-    curve = own("range = [-1, 33]\ncalibration = [[0.5, 0], [1, 8], [2.5, 16], [5, 33]]")
+    curve = with_sensor("range = [-1, 33]\ncalibration = [[0.5, 0], [1, 8], [2.5, 16], [5, 33]]")
     assert level(calibrated(curve, "level", 30, VOLTS)).calibration == level(curve).calibration
     with pytest.raises(UserError, match="cannot mend a curve"):
         calibrated(curve, "level", 30, TRUE)
 
 
-def stepped(*points, rim=30, same_sitting=True):
+def give_points(*points, rim=30, same_sitting=True):
+    """Give these points one at a time. Return the levels that stay in the ruler, and whether pumps may now run."""
     config = template()
     for point in points:
         ruler = add_point("level", level(config), point, rim, noise=0.005, same_sitting=same_sitting)
@@ -147,18 +154,18 @@ def stepped(*points, rim=30, same_sitting=True):
     ],
     ids=["one", "repeat", "down", "repeat last", "third", "wrong third", "moved", "moved, again", "lost gain, again"],
 )
-def test_later_points(points, levels, done):
-    assert stepped(*points) == (levels, done)
+def test_each_point_joins_or_replaces_the_earlier_ones(points, levels, done):
+    assert give_points(*points) == (levels, done)
 
 
 def test_an_old_point_is_never_paired_with_one_from_a_sensor_that_has_changed():
-    assert stepped(*VOLTS, (0.5, 0), (1.7, 16), same_sitting=False) == ([16], False)
+    assert give_points(*VOLTS, (0.5, 0), (1.7, 16), same_sitting=False) == ([16], False)
 
 
 @pytest.mark.parametrize(("point", "says"), [((1.5, 8), "10 cm or more"), ((0.52, 16), "did not move")])
-def test_a_second_point_that_tells_nothing(point, says):
+def test_a_second_point_is_refused_if_it_is_too_near_or_the_sensor_did_not_move(point, says):
     with pytest.raises(UserError, match=says):
-        stepped(VOLTS[0], point)
+        give_points(VOLTS[0], point)
 
 
 @pytest.mark.parametrize("drift", [0, -0.2])

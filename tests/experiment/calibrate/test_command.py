@@ -19,12 +19,14 @@ from tests.experiment.served import write_config
 from tests.links.rigs import in_thread, servers
 from tests.support import wait_for, wdpc
 
-FULL_FLOW = 6.0  # cm a second, so full power fills the 30 cm in 5 s
+FULL_FLOW = 6.0  # At full power the level rises by this many cm a second, so it fills the 30 cm in 5 s.
 FLOAT = '[interlocks.float]\nok = 1\nregister = { table = "discrete", address = 0 }\n'
 SECOND = '[sensors.second]\nrange = [0, 5]\ntrip = 4\nregister = { table = "input", address = 2, type = "float32" }\n'
 
 
 class Tank(Device):
+    """A device whose level a test can set. It fills in real time, and `sense` turns the level into a raw value."""
+
     def __init__(self, config):
         super().__init__(simulated_rig(config), {"pump": 0.0}, 1.0, 1.0)
         self.level, self.leak, self.forced, self.writes, self.refusing = 0.0, 0.0, {}, [], False
@@ -84,7 +86,7 @@ class Person:
 
 @pytest.mark.sweep(1)
 @pytest.mark.parametrize("link", LINKS)
-def test_two_steps_open_the_gate_for_a_sensor_that_counts_down_from_beyond_its_range(tmp_path, link):
+def test_two_typed_points_calibrate_a_sensor_that_counts_down_from_beyond_its_range(tmp_path, link):
     with rig(tmp_path, link) as (path, tank):
         tank.sense, original = lambda level: 900 - 20 * level, path.read_bytes()
         path.chmod(0o640)
@@ -99,7 +101,7 @@ def test_two_steps_open_the_gate_for_a_sensor_that_counts_down_from_beyond_its_r
     assert {file.stat().st_mode & 0o777 for file in tmp_path.glob("*.toml")} == {0o640}
 
 
-def test_a_rim_that_came_with_the_file_does_not_open_the_gate(tmp_path):
+def test_a_rim_that_came_with_the_file_is_not_trusted(tmp_path):
     with rig(tmp_path, max="70\nrim = 80") as (path, tank):
         assert "rim is put aside" in wdpc("calibrate", path, "level", 0).stdout
         tank.level = 28
@@ -114,7 +116,7 @@ def test_a_dead_zone_asks_for_the_pump_before_the_first_answer(tmp_path):
         assert "with the pump, not a jug" in wdpc("calibrate", path, input="").stderr
 
 
-def test_a_step_that_cannot_be_right_changes_nothing(tmp_path):
+def test_a_typed_point_that_cannot_be_right_changes_nothing(tmp_path):
     with rig(tmp_path, max="70\ndead_zone = 2\nrim = 30\nruler = [[1, 4]]") as (path, tank):
         original, tank.level = path.read_text(), 4
         for words, says in [
@@ -136,7 +138,7 @@ def test_a_step_that_cannot_be_right_changes_nothing(tmp_path):
     assert (path.read_text(), len(list(tmp_path.glob("*.toml")))) == (original, 1)
 
 
-def test_a_linked_file_from_windows_stays_so_and_every_copy_is_kept(tmp_path):
+def test_a_symlink_windows_line_endings_and_older_backups_survive(tmp_path):
     with rig(tmp_path) as (path, tank):
         path.write_bytes(original := path.read_bytes().replace(b"\n", b"\r\n"))
         (link := tmp_path / "link.toml").symlink_to(path)
@@ -201,7 +203,7 @@ def test_a_stop_during_a_burst_leaves_the_pump_safe(tmp_path, start, how):
     assert (tank.writes[-1], path.read_text()) == (0, original)
 
 
-def test_a_trip_or_an_open_interlock_bars_a_burst_and_a_failed_stop_is_told(tmp_path, start):
+def test_a_trip_or_an_open_interlock_bars_a_burst_and_a_failed_stop_is_reported(tmp_path, start):
     with rig(tmp_path, extra=FLOAT, safe="0\nsustained = 11") as (path, tank):
         config, person = load_config(path), Person(start, path)
         person.answer(30, 0)

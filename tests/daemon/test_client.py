@@ -1,9 +1,13 @@
 """An edit of the file under a running daemon is named, and never keeps the operator from the pump."""
 
 import json
+import socketserver
+import threading
 
 import pytest
 
+from controller.daemon.client import SOCKET_NAME, socket_address
+from controller.daemon.lock import own_rig
 from tests.support import wdpc
 
 
@@ -65,3 +69,31 @@ def test_a_mistake_does_not_hide_that_a_killed_daemon_left_the_pump_running(benc
     error = bench.wdpc("status").stderr
     assert "not valid TOML" in error
     assert "may still be running" in error
+
+
+def test_a_daemon_of_an_earlier_release_is_named_and_its_pump_can_still_be_stopped(bench):
+    daemon = bench.pumping()
+    daemon.kill()
+    daemon.wait()
+    requests = []
+
+    class EarlierDaemon(socketserver.StreamRequestHandler):
+        def handle(self):
+            requests.append(json.loads(self.rfile.readline()))
+            self.wfile.write(b'{"mode": "auto", "warnings": []}\n')
+
+    state_dir = bench.config.state_dir
+    (state_dir / SOCKET_NAME).unlink()
+    with (
+        own_rig(bench.config),
+        socket_address(state_dir) as address,
+        socketserver.UnixStreamServer(address, EarlierDaemon) as server,
+    ):
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        status = bench.wdpc("status")
+        assert bench.writes[-1] > 0
+        bench.wdpc("safe")
+        server.shutdown()
+    assert (status.returncode, "restart the service" in status.stderr) == (1, True)
+    assert {"do": "mode", "name": "off"} in requests
+    assert bench.writes[-1] == 0
