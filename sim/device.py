@@ -46,9 +46,13 @@ class Device:
         self.rig = rig
         # These are the commands as last written, which is what a client reads back.
         self.commands = dict(rig.commands)
-        self._safe, self._sample_time, self._speed, self._clock = dict(safe), sample_time, speed, clock
+        self._safe = dict(safe)
+        self._sample_time = sample_time
+        self._speed = speed
+        self._clock = clock
         self._ticked_at = clock()
-        self._started = self._written = False
+        self._started = False
+        self._written_since_read = False
         self._disabled: set[str] = set()
         # The watchdog has stopped these actuators.
         self._timed_out: set[str] = set()
@@ -74,8 +78,8 @@ class Device:
         self.tick()
         if self._speed < math.inf:
             self._sample = self.rig.read()
-        elif self._written:
-            self._written = False
+        elif self._written_since_read:
+            self._written_since_read = False
             self._advance(self._sample_time)
             self._sample = self.rig.read()
         return self._sample
@@ -83,7 +87,7 @@ class Device:
     def write(self, name: str, value: float) -> bool:
         """Set one actuator. Return False if the device refuses the write."""
         self.tick()
-        self._started = self._written = True
+        self._started = self._written_since_read = True
         if self._has_link_fault(name, "write-refused") or not math.isfinite(value):
             return False
         self.commands[name] = value
@@ -123,7 +127,8 @@ class Device:
     def tick(self) -> None:
         """Catch up with the real time that has passed since the last tick. Call it several times a second."""
         now = self._clock()
-        passed, self._ticked_at = now - self._ticked_at, now
+        passed = now - self._ticked_at
+        self._ticked_at = now
         if self._started and self._speed < math.inf:
             self._advance(min(passed * self._speed, _MAX_TICK_SECONDS))
         elif self._started and self.absent:
@@ -132,6 +137,7 @@ class Device:
             self._sample = self.rig.read()
 
     def _advance(self, seconds: float) -> None:
+        """Advance the rig, and make safe any actuator whose watchdog expires or whose device restarts meanwhile."""
         watchdog = self.rig.table.watchdog
         slices = max(1, math.ceil(seconds / _FAULT_CHECK_SECONDS)) if watchdog or self.rig.table.faults else 1
         if watchdog and watchdog > REPEAT_WRITE_SECONDS and self._speed == math.inf:
@@ -155,6 +161,7 @@ class Device:
         self._timed_out.discard(name)
 
     def _drive(self) -> None:
+        """Pass the commands to the rig, with the safe value for each actuator that is disabled or timed out."""
         self.rig.write(self.commands | {name: self._safe[name] for name in self._timed_out | self._disabled})
 
 
@@ -181,6 +188,7 @@ class IoModule:
             return None
         opened = self._device.rig.open_interlocks()
         raw_values = {name: sensor.to_raw(sample[name]) for name, sensor in wiring.sensors.items()}
+        # An open interlock reads 1 if its normal value is 0, and otherwise reads 0.
         raw_values |= {
             name: float(not each.ok) if name in opened else each.ok for name, each in wiring.interlocks.items()
         }

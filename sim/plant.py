@@ -73,10 +73,10 @@ class Pump:
         return self.flow
 
     def _steady_flow(self) -> float:
+        """Return the flow that the present voltage gives once lag and priming are over."""
         dead_band = self._table.dead_band
-        return float(
-            RATED_VOLTS * (max(self._volts - dead_band, 0) / (RATED_VOLTS - dead_band)) ** self._table.pump_curve
-        )
+        drive = max(self._volts - dead_band, 0) / (RATED_VOLTS - dead_band)
+        return float(RATED_VOLTS * drive**self._table.pump_curve)
 
 
 def tank_names(table: SimTable) -> tuple[list[str], list[str]]:
@@ -105,6 +105,7 @@ class SimulatedPlant:
         self._table = table
         self._pairs = list(zip(*tank_names(table), strict=True))
         count = len(self._pairs)
+        # Each pair of tanks has two outflow coefficients: the upper tank's, and the lower tank's.
         if count == 1:
             self._outflow_coefficients = [(table.upper_outflow, table.lower_outflow)]
         else:
@@ -172,11 +173,9 @@ class SimulatedPlant:
             return
         self.time = time
         table = self._table
-        pieces = (
-            max(1, round(seconds / (_EULER_STEPS_PER_PUMP_STEP * table.step)))
-            if table.pump_lag or table.prime_time
-            else 1
-        )
+        pieces = 1
+        if table.pump_lag or table.prime_time:
+            pieces = max(1, round(seconds / (_EULER_STEPS_PER_PUMP_STEP * table.step)))
         for _ in range(pieces):
             self._integrate(seconds / pieces, [pump.run(seconds / pieces) for pump in self.pumps])
 
@@ -209,6 +208,7 @@ class SimulatedPlant:
                     upper_level, self.upper_spilled = upper_rim, True
                 elif upper_level < 0:
                     upper_level = 0.0
+                # The width is a fraction of the width at the rim. It is 1 unless the tank is a cone.
                 width = bottom_width + width_per_cm * lower_level
                 lower_level += (lower_feed + transfer - drain_gain * sqrt(lower_level)) / (width * width)
                 if lower_level > lower_rim:

@@ -26,7 +26,7 @@ from drivers.port import close_port, open_port
 # during a stall of three cycles (six calls), which a run rides through.
 _MAX_FAILURES = 6
 # The board may apply a value outside an actuator's range by this fraction of it, which is over one step of 8-bit PWM.
-_ROUNDING = 0.01
+_RANGE_TOLERANCE = 0.01
 # While connecting, a request is repeated after this many seconds. That is longer than a bootloader waits for a
 # programmer, because steady input can keep a board in its bootloader.
 _REPEAT_SECONDS = 1.1
@@ -89,7 +89,8 @@ class LineDriver(Driver):
     async def write(
         self, commands: Mapping[str, float], *, enable: bool, timeout: float, beat: bool = True
     ) -> dict[str, float]:
-        wiring, end = self._wiring, time.monotonic() + timeout
+        wiring = self._wiring
+        end = time.monotonic() + timeout
         values = {wiring.key(name): (channel, commands[name]) for name, channel in wiring.actuators.items()}
         switches = {dotted_key: (each.channel, each.state(enable)) for dotted_key, each in wiring.enables.items()}
         # The enables go off before the safe values, and on only after the commands have been accepted.
@@ -161,8 +162,8 @@ class LineDriver(Driver):
         self._failures += 1
         try:
             for done, batch in enumerate(batches):
-                # If the reply to one `set` is lost, the other commands still need time. A read fails with any of its
-                # parts.
+                # If the reply to one `set` is lost, the other commands must still get their share of the time. A `get`
+                # needs no such reserve, because one lost reply fails the whole read.
                 shares = len(batches) - done if verb == "set" else 1
                 try:
                     async with asyncio.timeout((end - time.monotonic()) / shares):
@@ -181,6 +182,7 @@ class LineDriver(Driver):
 
 
 def _batches(fields: Mapping[str, str]) -> list[dict[str, str]]:
+    """Split the fields into groups that each fit in one request."""
     items = list(fields.items())
     return [dict(items[start : start + MAX_FIELDS]) for start in range(0, len(items), MAX_FIELDS)]
 
@@ -196,7 +198,7 @@ def _applied_value(answer: str, channel: Channel, command: float) -> float:
         )
     low, high = channel.range
     within = min(max(value, low), high)
-    if abs(value - within) > _ROUNDING * (high - low):
+    if abs(value - within) > _RANGE_TOLERANCE * (high - low):
         raise ValueError(f"the board applied {value:g} when sent {command:g}; check range and scale against its sketch")
     return within
 

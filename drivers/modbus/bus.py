@@ -34,7 +34,7 @@ BUSY = 6
 NO_PATH = 10
 NO_TARGET = 11
 # A device sets this bit in the function code of a reply that reports an exception.
-_EXCEPTION_BIT = 0x80
+EXCEPTION_BIT = 0x80
 REPLIES = DecodePDU(is_server=False)
 # These functions read coils, discrete inputs, holding registers and input registers, in that order.
 READ_FUNCTIONS = (1, 2, 3, 4)
@@ -161,6 +161,7 @@ class Bus(ABC):
         self.reopenings += 1
 
     async def _ask_once(self, request: ModbusPDU, deadline: float) -> bytes:
+        """Make one attempt, keep track of which devices are silent, and check the form of the reply."""
         unit = request.dev_id
         bus_was_quiet = not self.seconds_until_quiet
         try:
@@ -179,7 +180,7 @@ class Bus(ABC):
             self.silent.remove(unit)
         if wrong := describe_mismatch(request, payload):
             raise MalformedReply(wrong)
-        if payload[0] & _EXCEPTION_BIT:
+        if payload[0] & EXCEPTION_BIT:
             raise Refused(payload[1])
         return payload
 
@@ -272,12 +273,12 @@ def describe_mismatch(request: ModbusPDU, payload: bytes) -> str:
 
 
 def _difference(request: ModbusPDU, payload: bytes) -> str:
-    function = payload[0] & ~_EXCEPTION_BIT
+    function = payload[0] & ~EXCEPTION_BIT
     if function != request.function_code:
         return f"it has function {function}, not {request.function_code}"
     # After the function code, an exception has its own code, and a read has a byte count and the data. The reply to a
     # write repeats the address, and then the value or the count, in two bytes each.
-    is_exception = payload[0] & _EXCEPTION_BIT
+    is_exception = payload[0] & EXCEPTION_BIT
     data_bytes = reply_bytes(request)
     normal_length = 2 + data_bytes if data_bytes else 5
     length = 2 if is_exception else normal_length
@@ -304,6 +305,7 @@ def wrong_device_message(device_id: int, request: ModbusPDU) -> str:
 _FRAMER = FramerSocket(REPLIES)
 # A Modbus TCP header holds the transaction id, the protocol id, and the length of the rest of the frame.
 _HEADER = struct.Struct(">HHH")
+# That length covers the device id and a payload of 1 to 253 bytes.
 _VALID_LENGTHS = range(2, 255)
 # The ids of this many unanswered requests are kept, so that a reply to one of them is recognised as late.
 _MAX_UNANSWERED_IDS = 100

@@ -19,6 +19,7 @@ from pymodbus.pdu import DecodePDU, ModbusPDU
 
 from drivers.base import LinkError
 from drivers.modbus.bus import (
+    EXCEPTION_BIT,
     LATE_REPLY_MESSAGE,
     READ_FUNCTIONS,
     REPLIES,
@@ -181,15 +182,15 @@ def find_frame(data: bytes, decoder: DecodePDU, functions: Collection[int]) -> t
     The standard separates frames by pauses, but USB adapters blur those. So every position is tried as a start.
     """
     for start in range(len(data) - 3):
-        if data[start + 1] & 0x7F in functions:
+        if data[start + 1] & ~EXCEPTION_BIT in functions:
             try:
                 end = start + decoder.calculateRtuFrameSize(data[start:])
             except IndexError:
                 continue
-            if start < end <= len(data) and FramerRTU.check_CRC(
-                data[start : end - 2], int.from_bytes(data[end - 2 : end])
-            ):
-                return start, end
+            if start < end <= len(data):
+                checksum = int.from_bytes(data[end - 2 : end])
+                if FramerRTU.check_CRC(data[start : end - 2], checksum):
+                    return start, end
     return None
 
 

@@ -22,7 +22,7 @@ from drivers.opcua.session import Session, ends_session, explain_connect_error, 
 # calls), and the fourth cycle must not have to wait for a new handshake.
 _MAX_FAILURES = 6
 # It is also dropped after this many failed calls in all, because asyncua keeps some memory for each until then.
-_MAX_UNANSWERED = 1000
+_MAX_TOTAL_FAILURES = 1000
 # A call gets at least this many seconds while the secure channel is renewed, which can stall a small PLC for 5 s. The
 # three bad cycles that a run tolerates then last for over 8 s at any sample time, and no single cycle lasts long enough
 # for systemd's watchdog to act.
@@ -41,10 +41,13 @@ class OpcUaDriver(Driver):
         # These two hold the actuators and the enables, by dotted key.
         self._actuators = {wiring.key(name): each for name, each in wiring.actuators.items()}
         self._enables = {key: each.channel for key, each in wiring.enables.items()}
-        self._ready = self._nodes_changed = False
+        self._ready = False
+        self._nodes_changed = False
         # This is set when a status in the present call says that the server is starting.
         self._starting = False
-        self._failures = self._unanswered = self._beats = 0
+        self._failures_in_a_row = 0
+        self._total_failures = 0
+        self._beats = 0
 
     @property
     def connected(self) -> bool:
@@ -61,7 +64,8 @@ class OpcUaDriver(Driver):
                         raise
                     # The second attempt asks for a session that lasts longer.
                     await self._open()
-            self._ready, self._failures, self._unanswered = True, 0, 0
+            self._ready = True
+            self._failures_in_a_row = self._total_failures = 0
         except LinkError:
             raise
         except Exception as error:
@@ -82,7 +86,8 @@ class OpcUaDriver(Driver):
     async def write(
         self, commands: Mapping[str, float], *, enable: bool, timeout: float, beat: bool = True
     ) -> dict[str, float]:
-        wiring, heartbeat = self._wiring, self._link.heartbeat if beat else None
+        wiring = self._wiring
+        heartbeat = self._link.heartbeat if beat else None
         values = {wiring.key(name): (channel, commands[name]) for name, channel in wiring.actuators.items()}
         switches = {key: (each.channel, each.state(enable)) for key, each in wiring.enables.items()}
         async with self._call("write", timeout):
@@ -152,14 +157,17 @@ class OpcUaDriver(Driver):
                 await self._find_nodes()
             nodes = {name: self._node(channel) for name, channel in channels.items()}
             asked = {name: (node.id, ua.AttributeIds.Value) for name, node in nodes.items() if not node.problem}
-            answers = dict(zip(asked, await self._session.read(list(asked.values())) if asked else (), strict=True))
+            results = await self._session.read(list(asked.values())) if asked else []
+            answers = dict(zip(asked, results, strict=True))
         readings = {}
         for name, channel in channels.items():
             status = status_of(answers[name]) if name in answers else ua.StatusCode()
             try:
-                if fault := nodes[name].problem or self._check_status(status, "" if outputs else "GoodLocalOverride"):
+                fault = nodes[name].problem or self._check_status(status, "" if outputs else "GoodLocalOverride")
+                if fault:
                     raise ValueError(fault)
-                if not math.isfinite(raw := nodes[name].pick(answers[name])):
+                raw = nodes[name].pick(answers[name])
+                if not math.isfinite(raw):
                     raise ValueError(f"the server gives {raw}; check the sensor and its wiring")
                 readings[name] = channel.reading(raw)
             except ValueError as error:
@@ -211,15 +219,16 @@ class OpcUaDriver(Driver):
                 lost, cause = ends_session(status), f"{what} refused: {explain_status(status)}"
                 self._starting = is_starting(status)
             else:
-                lost, cause = True, f"the connection was lost in a {what}; check the server and the cable"
+                lost, cause = True, f"the connection was lost during a {what}; check the server and the cable"
             self._count_failure(lost=lost)
             raise (NotReady if self._starting else LinkError)(f"{self._link.endpoint}: {cause}") from None
-        self._failures = 0
+        self._failures_in_a_row = 0
 
     def _count_failure(self, *, lost: bool) -> None:
-        self._failures += 1
-        self._unanswered += 1
-        if lost or self._failures > _MAX_FAILURES or self._unanswered > _MAX_UNANSWERED:
+        """Count a failed call, and drop the connection if it is `lost` or has failed too often."""
+        self._failures_in_a_row += 1
+        self._total_failures += 1
+        if lost or self._failures_in_a_row > _MAX_FAILURES or self._total_failures > _MAX_TOTAL_FAILURES:
             self._session.drop()
 
     async def _find_nodes(self) -> None:
@@ -240,17 +249,18 @@ class OpcUaDriver(Driver):
         (status,) = await self._session.write([_write_item(node, next_beat(self._beats, node.kind))])
         return self._check_status(status)
 
-    def _check_status(self, status: Any, not_good: str = "") -> str:
-        """Return what is wrong according to a status, or an empty string. `not_good` names a Good status to reject.
+    def _check_status(self, status: Any, also_reject: str = "") -> str:
+        """Return what is wrong according to a status, or an empty string. `also_reject` names a Good status.
 
         This also notes whether the status means that the nodes have changed, or that the server is starting.
         """
         self._nodes_changed |= status.name in _NODE_CHANGED
         self._starting |= is_starting(status)
-        return "" if status.is_good() and status.name != not_good else explain_status(status)
+        return "" if status.is_good() and status.name != also_reject else explain_status(status)
 
 
 def _write_item(node: Node, raw: float) -> tuple[Any, int | None, Any]:
+    """Return the node id, the array index and the Variant that `Session.write` takes."""
     return node.id, node.index, ua.Variant(raw if node.index is None else [raw], ua.VariantType[node.kind])
 
 

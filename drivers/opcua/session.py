@@ -68,6 +68,7 @@ class Session:
 
     @property
     def alive(self) -> bool:
+        """Whether the TCP connection is open."""
         protocol = self._client and self._client.uaclient.protocol
         return bool(protocol and protocol.transport and not protocol.transport.is_closing())
 
@@ -96,7 +97,7 @@ class Session:
 
         With `index`, only that element of an array is asked for.
         """
-        nodes = [ua.ReadValueId(NodeId=node, AttributeId=what, IndexRange=_range(index)) for node, what in items]
+        nodes = [ua.ReadValueId(NodeId=node, AttributeId=what, IndexRange=_index_range(index)) for node, what in items]
         request = ua.ReadParameters(MaxAge=0, TimestampsToReturn=ua.TimestampsToReturn.Neither, NodesToRead=nodes)
         return _one_each(items, await self._client.uaclient.read(request))
 
@@ -106,7 +107,7 @@ class Session:
         Only the value is sent, because PLCs refuse a write that carries a timestamp or a status.
         """
         nodes = [
-            ua.WriteValue(node, ua.AttributeIds.Value, _range(index), ua.DataValue(value, StatusCode=None))
+            ua.WriteValue(node, ua.AttributeIds.Value, _index_range(index), ua.DataValue(value, StatusCode=None))
             for node, index, value in items
         ]
         statuses = await self._client.uaclient.write(ua.WriteParameters(NodesToWrite=nodes))
@@ -143,6 +144,7 @@ class Session:
         return client
 
     async def _connect(self, client: Any, keys: Credentials | None = None, endpoint: Any = None) -> None:
+        """Open a TCP connection and a secure channel with this client. It is encrypted if there are `keys`."""
         self._client = client
         if keys:
             client.security_policy = POLICIES[endpoint.SecurityPolicyUri](
@@ -161,7 +163,10 @@ class Session:
         self._client.disconnect_socket()
 
     async def _create(self, endpoint: Any, password: str | None) -> None:
-        began, mode, lasts = time.monotonic(), endpoint.SecurityMode, self._client.session_timeout / 1000
+        """Create a new session, and log in to it."""
+        began = time.monotonic()
+        mode = endpoint.SecurityMode
+        lifetime = self._client.session_timeout / 1000
         try:
             offered = (await self._client.create_session()).ServerEndpoints
             self._session_owner = self._client
@@ -175,7 +180,7 @@ class Session:
             await self._activate(password)
         finally:
             self._creation_seconds = time.monotonic() - began
-            self.expired_while_opening = self._creation_seconds > lasts
+            self.expired_while_opening = self._creation_seconds > lifetime
 
     async def _resume(self, keys: Credentials | None, endpoint: Any, password: str | None) -> bool:
         """Try to resume the earlier session, and return whether that worked. Only the old client knows its token."""
@@ -212,6 +217,7 @@ class Session:
             self.drop()
 
     async def _renew(self) -> None:
+        """Renew the secure channel's keys before they expire."""
         # asyncua rejects a reply under the old token if that token seems too old. It compares the server's clock with
         # the PC's, so a server whose clock is behind would lose its connection here. Resetting the token's age avoids
         # that.
@@ -250,7 +256,7 @@ def _without_details(status: Any) -> Any:
     return ua.StatusCode(status.value & 0xFFFF0000)
 
 
-def _range(index: int | None) -> str | None:
+def _index_range(index: int | None) -> str | None:
     return None if index is None else str(index)
 
 
@@ -302,6 +308,7 @@ _ENDS_SESSION = ("BadSession", "BadSecur", "BadConnection", "BadTcp", "BadServer
 
 
 def explain_status(status: ua.StatusCode) -> str:
+    """Return the cause of a failed read or write and its remedy, followed by the name of the status."""
     return f"{_NODE_ADVICE.get(status.name, status.doc.rstrip('.'))} ({status.name})"
 
 
@@ -322,7 +329,7 @@ def explain_connect_error(error: Exception, timeout: float, *, reached: bool, se
         return f"no encrypted channel could be opened, most likely because {_TRUST}"
     if isinstance(error, TimeoutError) and reached:
         return (
-            f"it took the connection, but gave no answer within {timeout:.3g} s to the handshake; "
+            f"it accepted the connection, but gave no answer within {timeout:.3g} s to the handshake; "
             "check the server's load, and that link.url is an OPC UA server"
         )
     if isinstance(error, TimeoutError):

@@ -8,8 +8,6 @@ import asyncio
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
-from functools import reduce
-from operator import or_
 from typing import cast
 
 from pymodbus.exceptions import ModbusException
@@ -22,6 +20,7 @@ from drivers.channel import Address, Channel
 from drivers.modbus import ModbusLink, RtuLink, TcpLink
 from drivers.modbus.bus import (
     DEVICE_FAILURE,
+    EXCEPTION_BIT,
     ILLEGAL_ADDRESS,
     ILLEGAL_FUNCTION,
     ILLEGAL_VALUE,
@@ -59,15 +58,16 @@ class Registers:
         self._words: dict[Cell, dict[str, int]] = {}
         # This holds the words of each output so far, since function 6 writes them one at a time.
         self._partial: dict[str, list[int]] = {}
-        self._beat = self._beats = 0
+        self._heartbeat_word = 0
+        self._heartbeat_count = 0
         for key, channel in self._channels.items():
             register = register_of(channel)
             device_id = register.device(link.device_id)
             for index, address in enumerate(register.addresses):
                 self._words.setdefault((device_id, register.table, address), {})[key] = index
         beat = link.heartbeat
-        self._heartbeat = (beat.device(link.device_id), beat.table, beat.address) if beat else None
-        self.device_ids = {cell[0] for cell in (*self._words, self._heartbeat) if cell}
+        self._heartbeat_cell = (beat.device(link.device_id), beat.table, beat.address) if beat else None
+        self.device_ids = {cell[0] for cell in (*self._words, self._heartbeat_cell) if cell}
 
     def answer(self, device_id: int, payload: bytes) -> bytes | None:
         """Return the function code and data of the reply to a request, or None if the device stays silent."""
@@ -76,9 +76,10 @@ class Registers:
         try:
             return self._answer(device_id, payload)
         except Refused as refusal:
-            return bytes([payload[0] | 0x80, refusal.code])
+            return bytes([payload[0] | EXCEPTION_BIT, refusal.code])
 
     def _answer(self, device_id: int, payload: bytes) -> bytes | None:
+        """Carry out one request. Raise `Refused` to answer it with a Modbus exception."""
         function = payload[0]
         if device_id not in self.device_ids:
             raise Refused(NO_TARGET)
@@ -93,10 +94,11 @@ class Registers:
         if not 1 <= count <= MAX_WORDS_PER_READ or (function > 4 and len(values) < count):
             raise Refused(ILLEGAL_VALUE)
         cells = [(device_id, _TABLES[function], request.address + i) for i in range(count)]
-        if not all(cell in self._words or cell == self._heartbeat for cell in cells):
+        if not all(cell in self._words or cell == self._heartbeat_cell for cell in cells):
             raise Refused(ILLEGAL_ADDRESS)
         if function > 4:
             self._write(cells, values)
+            # The reply to a write repeats its function, its address, and its value or count.
             return payload[:5]
         if (words := self._read(cells)) is None:
             return None
@@ -117,12 +119,16 @@ class Registers:
                 return None
             raw_values |= inputs
         encoded = {key: _encode(self._channels[key], raw_values[key]) for key in keys}
-        return [
-            self._beat
-            if cell == self._heartbeat
-            else reduce(or_, (encoded[key][index] for key, index in self._words[cell].items()))
-            for cell in cells
-        ]
+        return [self._word_in(cell, encoded) for cell in cells]
+
+    def _word_in(self, cell: Cell, encoded: dict[str, list[int]]) -> int:
+        """Return one cell's word, given each channel's words. The bits of a status word are combined."""
+        if cell == self._heartbeat_cell:
+            return self._heartbeat_word
+        word = 0
+        for key, index in self._words[cell].items():
+            word |= encoded[key][index]
+        return word
 
     def _write(self, cells: list[Cell], values: Sequence[int]) -> None:
         if any(key not in self._module.wiring.written for cell in cells for key in self._words.get(cell, ())):
@@ -136,10 +142,10 @@ class Registers:
 
     def _write_heartbeat(self, value: int, expected: list[int] | None) -> None:
         """Feed the watchdog. If the device expects fixed words, each of those feeds it; otherwise any change does."""
-        self._beat = value
+        self._heartbeat_word = value
         if expected and value in expected:
-            self._beats += 1
-        self._module.beat(self._beats if expected else value)
+            self._heartbeat_count += 1
+        self._module.beat(self._heartbeat_count if expected else value)
 
     def _write_word(self, key: str, index: int, word: int) -> None:
         """Store one word of an output. The value takes effect when its last word is written."""

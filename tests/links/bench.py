@@ -15,11 +15,15 @@ from sim.rig import SimulatedRig
 from sim.servers import Pty, serve
 from tests.support import free_port
 
-AMPLE = 20.0  # a time-out that only a broken link reaches
-BRIEF = 0.1  # for calls that are meant to time out
+# Only a broken link reaches this time-out, in seconds.
+AMPLE = 20.0
+# This time-out is for calls that are meant to time out.
+BRIEF = 0.1
 
 
 def in_loop(test):
+    """Run an asynchronous test in an event loop of its own."""
+
     @functools.wraps(test)
     def run(*args, **options):
         asyncio.run(test(*args, **options))
@@ -33,7 +37,7 @@ def link_table(kind, place):
 
 
 def rig_text(kind, place, link=""):
-    """Two sensors and two actuators, the second of each scaled."""
+    """Return a configuration with two sensors and two actuators. The second of each is scaled."""
 
     def at(name, table, address):
         if kind.startswith("modbus"):
@@ -64,7 +68,7 @@ offset = 10
 """
 
 
-class Puppet(Device):
+class ScriptedDevice(Device):
     """A device whose readings and faults the test sets."""
 
     silent = absent = False
@@ -72,7 +76,8 @@ class Puppet(Device):
     def __init__(self, config):
         rig = SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled, config.interlocks)
         super().__init__(rig, {name: one.safe for name, one in config.actuators.items()}, 1.0, math.inf)
-        self.only = None  # a channel: `silent` and `absent` then strike its link alone
+        # If this names a channel, `silent` and `absent` affect only that channel's link.
+        self.only = None
         self.levels = dict.fromkeys(config.sensors, 12.5)
         self.refused, self.writes, self.beats, self.opened = set(), [], [], ()
         rig.open_interlocks = lambda: self.opened
@@ -93,13 +98,17 @@ class Puppet(Device):
 
 
 class Relay:
-    """Passes bytes on. While `holding` it keeps the replies back, and lets them go just before the next request."""
+    """Passes bytes between a driver and a server, and can lose, damage, echo or delay them.
+
+    While `holding` is true it keeps the replies back. It then releases them just before the next request.
+    """
 
     def __init__(self):
         self.holding = self.deaf = self.echo = self.hangs_up = False
         self.spoil = lambda reply: reply
         self.requests, self.held = [], []
-        self.rest = self.deaf_for = 0.0  # seconds for which requests are ignored: after a reply; on a new connection
+        # Requests are ignored for `rest` seconds after a reply, and for `deaf_for` seconds on a new connection.
+        self.rest = self.deaf_for = 0.0
         self._listens_at = 0.0
 
     def request(self, data, to_server, to_client):
@@ -169,13 +178,15 @@ class Relay:
 
 
 class Bench:
+    """A simulated rig on one kind of link, which a driver can reach directly or through a relay."""
+
     def __init__(self, kind, folder, link="", edit=lambda text: text):
         self._kind, self._on_tcp = kind, kind in ("modbus-tcp", "opcua")
         self._places = (free_port(), free_port()) if self._on_tcp else (folder / "near.tty", folder / "far.tty")
         self.relayed_config, self.config = (
             parse_config(edit(rig_text(kind, place, link)), folder / "rig.toml") for place in self._places
         )
-        self.device, self.relay = Puppet(self.config), Relay()
+        self.device, self.relay = ScriptedDevice(self.config), Relay()
 
     def served(self):
         return serve(self.config.link, self.config.wiring, self.device)

@@ -13,7 +13,7 @@ from tests.support import ROOT, need, need_program
 
 @pytest.fixture(scope="session")
 def libmodbus(tmp_path_factory):
-    """The program in tests/peers/modbus."""
+    """Build the libmodbus device in tests/peers/modbus, and return the program's path."""
     flags = subprocess.run([need_program("pkg-config"), "--cflags", "--libs", "libmodbus"], capture_output=True)
     need(flags.returncode == 0, "libmodbus-dev")
     built = tmp_path_factory.mktemp("libmodbus") / "device"
@@ -38,7 +38,8 @@ def standard_nodes():
         if not nodes:
             await build(server)
             nodes.update({key: server.aspace[key] for key in server.aspace.keys()})  # noqa: SIM118
-        server.disabled_clock = True  # it takes a second to stop
+        # The server's clock task would take a second to stop.
+        server.disabled_clock = True
         for key, node in nodes.items():
             server.aspace[key] = node
 
@@ -49,7 +50,7 @@ def standard_nodes():
 
 @pytest.fixture
 def no_quiet_time(monkeypatch):
-    """Only a bus of several libmodbus devices needs that silence."""
+    """Skip the silence after an unanswered RTU request. Only a bus of several libmodbus devices needs it."""
     monkeypatch.setattr(RtuBus, "quiet_time", 0)
 
 

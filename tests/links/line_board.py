@@ -1,4 +1,4 @@
-"""A board on a pty whose every byte a test decides, and drivers for it."""
+"""A scripted board on a pty, whose every byte a test decides, and a serial driver to talk to it."""
 
 import asyncio
 
@@ -9,11 +9,12 @@ from drivers.line.protocol import Frame, LineSplitter, decode, encode
 from drivers.links import make_driver
 from sim.servers import Pty
 
-PATIENCE = 30  # seconds, for a call that should succeed
+# A call that should succeed gets this many seconds.
+PATIENCE = 30
 
 
 def line_driver(path, sensors=None, actuators=None):
-    """Channels are given by their keys; a level and a pump by default."""
+    """Return a driver for these channels, each given as a dictionary of keys. The default is a level and a pump."""
     wiring = Wiring(
         {name: Channel(**{"range": (-1, 90), **table}) for name, table in (sensors or {"level": {}}).items()},
         {name: ActuatorChannel(**{"range": (0, 22), **table}) for name, table in (actuators or {"pump": {}}).items()},

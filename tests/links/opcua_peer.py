@@ -13,7 +13,8 @@ from tests.support import ROOT, free_port, need, need_program
 
 PEER = ROOT / "tests" / "peers" / "opcua"
 PASSWORD = "s3cret wörd"
-PATIENCE = 30  # seconds, for a call that should succeed
+# A call that should succeed gets this many seconds.
+PATIENCE = 30
 
 
 def node(name):

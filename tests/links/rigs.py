@@ -1,4 +1,4 @@
-"""Whole rigs for the commands to work on: served from a thread, so that a test sees and sets what the device does."""
+"""Helpers that run wdpc's commands against a rig served from a thread, so that a test can watch and set the device."""
 
 import asyncio
 import threading
@@ -50,8 +50,9 @@ def saved(folder, text):
 
 
 def side_by_side(folder, *scenarios):
-    """Scenarios that mostly wait for real time-outs share that wait. Each gets a thread and a folder."""
-    wdpc("--version")  # starts the fork server, once
+    """Run the scenarios at once, each in its own thread and folder, so that their real time-outs overlap."""
+    # This starts the fork server before several threads can race to do so.
+    wdpc("--version")
     with ThreadPoolExecutor(len(scenarios)) as pool:
         jobs = [pool.submit(scenario, Path(mkdtemp(dir=folder))) for scenario in scenarios]
     if failures := [job.exception() for job in jobs if job.exception()]:
@@ -65,7 +66,7 @@ def probed(path):
 
 @contextmanager
 def by_hand(config, *flags, mode="manual", **commands):
-    """A daemon that has been given these commands. It needs no data."""
+    """Run a daemon in manual mode with these actuator commands. It needs no recorded data."""
     with (config.folder / "daemon.log").open("ab") as log:
         daemon = launch(["run", config.path, "--mode", mode, *(flags or ("--speed", 1))], log, log)
     try:
@@ -85,7 +86,7 @@ def stopped(daemon):
 
 
 def command(capsys, *words):
-    """Runs it in this process. Returns its exit status, and all that it printed."""
+    """Run a wdpc command in this process. Return its exit status and everything that it printed."""
     status = main(list(map(str, words)))
     return status, "".join(capsys.readouterr())
 

@@ -53,7 +53,7 @@ async def test_a_busy_device_is_asked_again_within_the_call(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("link", ["", 'framer = "rtu"', 'framer = "rtu"\nwrite_function = 6'])
 @in_loop
-async def test_a_server_that_hangs_up_after_each_reply_gets_every_request(tmp_path, link):
+async def test_a_server_that_disconnects_after_each_reply_gets_every_request(tmp_path, link):
     bench = Bench("modbus-tcp", tmp_path, link + "\nheartbeat = { address = 9 }")
     bench.relay.hangs_up = True
     async with bench.relayed() as driver:
@@ -93,7 +93,7 @@ async def test_a_device_that_says_it_is_starting_is_waited_for_longest(tmp_path,
 @pytest.mark.parametrize("kind", LINKS)
 @pytest.mark.parametrize("first", [math.nan, 500.0])
 @in_loop
-async def test_first_readings_that_cannot_be_used_are_waited_out(tmp_path, monkeypatch, kind, first):
+async def test_unusable_first_readings_delay_the_start(tmp_path, monkeypatch, kind, first):
     monkeypatch.setattr(rig_link, "_WARM_UP_SECONDS", math.inf)
     bench = Bench(kind, tmp_path)
     async with bench.served():
@@ -181,7 +181,7 @@ async def test_a_command_that_would_tear_is_not_sent_but_its_safe_value_is(tmp_p
         ),
     ],
 )
-def test_what_cannot_work_is_refused_by_name(tmp_path, kind, link, more, says):
+def test_an_impossible_setting_is_refused_with_its_key(tmp_path, kind, link, more, says):
     with pytest.raises(UserError, match=says):
         parse_config(wide(rig_text(kind, 502, link)) + more, tmp_path / "rig.toml")
 

@@ -14,7 +14,7 @@ FALLING = [[1023, -1], [400, 12.5], [0, 31]]  # as an ultrasonic sensor above th
 
 @pytest.mark.parametrize("points", [RISING, FALLING])
 @given(raw=st.floats(0, 1023))
-def test_it_joins_its_points_by_straight_lines_both_ways(points, raw):
+def test_a_calibration_interpolates_linearly_in_both_directions(points, raw):
     channel = Channel(range=(-5, 40), calibration=points)
     value = channel.reading(raw).value
     assert value == pytest.approx(np.interp(raw, *zip(*sorted(points), strict=True)))
@@ -23,7 +23,7 @@ def test_it_joins_its_points_by_straight_lines_both_ways(points, raw):
 
 @pytest.mark.parametrize("points", [RISING, FALLING])
 @pytest.mark.parametrize("raw", [-30000, -11, 1034, 1100, 65535])
-def test_a_raw_value_beyond_its_ends_is_no_level(points, raw):
+def test_a_raw_value_beyond_the_calibration_is_a_fault(points, raw):
     reading = Channel(range=(-5, 40), calibration=points).reading(raw)
     assert not -5 <= reading.value <= 40
     assert math.isnan(reading.value) == ("beyond its calibration" in reading.fault)

@@ -1,4 +1,4 @@
-"""What the daemon relies on, for every kind of link."""
+"""Tests that every kind of driver keeps the promises of `drivers.base.Driver`, on which the daemon relies."""
 
 import asyncio
 import math
@@ -100,7 +100,7 @@ async def test_an_absent_device_is_named_and_every_call_fails_cleanly(bench):
 
 
 @in_loop
-async def test_three_unanswered_reads_cost_three_cycles_and_no_write(bench):
+async def test_writes_still_succeed_during_three_unanswered_reads(bench):
     async with bench.direct() as driver:
         bench.device.silent = True
         for _ in range(3):

@@ -19,7 +19,7 @@ async def level(driver, timeout=PATIENCE):
     return (await driver.read(timeout))["level"].value
 
 
-def test_start_up_waits_for_a_board_that_resets_and_its_banner_is_no_reading(tmp_path):
+def test_start_up_waits_for_a_board_that_resets_and_ignores_its_banner(tmp_path):
     async def job(banner, board, driver):
         awake = time.monotonic() + 2
         board.script = lambda request: board.healthy(request) if time.monotonic() > awake else b""
@@ -75,7 +75,7 @@ def test_a_failed_start_names_its_cause(tmp_path, script, cause):
     on_board(tmp_path, job, connect=False)
 
 
-def test_no_write_counts_as_done_on_its_echo(tmp_path):
+def test_an_echo_does_not_acknowledge_a_write(tmp_path):
     async def job(board, driver):
         board.script = encode
         with pytest.raises(LinkError, match="no answer"):
@@ -87,7 +87,7 @@ def test_no_write_counts_as_done_on_its_echo(tmp_path):
 
 
 @pytest.mark.parametrize("text", ["nan", "inf", "ovf", "1e999", "12,5", "1_2", "unknown"])
-def test_what_is_no_number_is_a_sensor_fault(tmp_path, text):
+def test_an_answer_that_is_not_a_number_is_a_sensor_fault(tmp_path, text):
     async def job(board, driver):
         board.level = text
         reading = (await driver.read(PATIENCE))["level"]
@@ -131,7 +131,7 @@ def test_many_channels_take_several_lines_and_one_lost_reply_keeps_no_command_ba
     on_board(tmp_path, job, sensors=sensors, actuators=actuators)
 
 
-def test_three_silent_cycles_keep_the_port_and_a_fourth_gives_it_up(tmp_path):
+def test_the_port_is_closed_only_after_a_fourth_silent_cycle(tmp_path):
     async def job(board, driver):
         board.script = lambda request: b""
         for _ in range(7):

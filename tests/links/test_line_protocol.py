@@ -42,7 +42,7 @@ def test_no_lost_or_changed_byte_gives_another_reading():
             assert frames(REPLY[:place] + other + REPLY[place + 1 :]) in ([], frames(REPLY))
 
 
-def test_an_overlong_line_or_a_key_given_twice_is_no_frame():
+def test_an_overlong_line_or_a_repeated_key_is_rejected():
     longest = sealed(b"1 ok a=".ljust(MAX_LINE_BYTES - 5, b"0"))
     assert frames(longest)
     assert not frames(longest[:-1], b"0\n")

@@ -118,7 +118,7 @@ def test_the_pump_stops_when_commands_stop_and_starts_with_the_next(board):
     ],
     ids=lambda line: line.strip().decode()[:20],
 )
-def test_nothing_but_a_sound_command_moves_the_pump_or_keeps_it_going(board, line):
+def test_only_a_valid_command_moves_the_pump_or_feeds_the_watchdog(board, line):
     board.send(sealed(b"1 set pump=11"))
     board.duty(after=4000)
     board.send(line)
@@ -126,7 +126,7 @@ def test_nothing_but_a_sound_command_moves_the_pump_or_keeps_it_going(board, lin
     assert board.duty(after=1001) == 0
 
 
-def test_a_key_that_it_lacks_is_known_before_any_write_and_stops_no_other(board):
+def test_an_unknown_key_is_reported_on_connecting_and_other_keys_still_work(board):
     async def problems(driver):
         return driver.write_problems()
 

@@ -44,7 +44,7 @@ async def test_an_echoing_adapter_works_unconfigured(tmp_path, function):
 @pytest.mark.parametrize("function", [6, 16])
 @pytest.mark.parametrize("read_first", [False, True])
 @in_loop
-async def test_no_write_counts_as_done_on_its_echo(tmp_path, function, read_first):
+async def test_an_echo_does_not_acknowledge_a_write(tmp_path, function, read_first):
     bench = Bench("modbus-rtu", tmp_path, f"write_function = {function}")
     bench.relay.echo = True
     async with bench.relayed() as driver:
@@ -164,7 +164,7 @@ async def test_a_healthy_cycle_is_one_read_and_a_write_for_each_actuator(tmp_pat
     ],
 )
 @in_loop
-async def test_a_malformed_tcp_reply_is_no_reading(tmp_path, spoil, cause):
+async def test_a_malformed_tcp_reply_gives_no_reading(tmp_path, spoil, cause):
     bench = Bench("modbus-tcp", tmp_path)
     bench.relay.spoil = spoil
     async with bench.relayed() as driver:
@@ -189,7 +189,7 @@ async def test_a_dead_tcp_connection_is_given_up(tmp_path, monkeypatch):
 
 
 @in_loop
-async def test_a_silent_device_starves_no_other_on_its_bus(tmp_path):
+async def test_a_silent_device_leaves_time_for_the_others_on_its_bus(tmp_path):
     bench = Bench("modbus-rtu", tmp_path, edit=lambda text: text.replace("address = 2,", "address = 0, device_id = 7,"))
     bench.relay.spoil = lambda reply: b"" if reply[0] == 1 else reply
     async with bench.relayed() as driver:
@@ -261,7 +261,7 @@ async def test_a_heartbeat_of_set_values_writes_them_all_in_each_cycle(tmp_path)
 
 
 @in_loop
-async def test_a_command_that_is_no_number_is_not_sent(tmp_path):
+async def test_a_command_that_is_not_a_number_is_not_sent(tmp_path):
     bench = Bench("modbus-tcp", tmp_path)
     async with bench.direct() as driver:
         with pytest.raises(LinkError, match="pump"):

@@ -114,7 +114,7 @@ def test_the_heartbeat_counter_skips_zero_and_stays_positive():
         ("port = 5020", "write_function = 5", "link.write_function"),
     ],
 )
-def test_what_cannot_work_is_refused(old, new, says):
+def test_an_impossible_register_is_refused(old, new, says):
     with pytest.raises(UserError, match=re.escape(says)):
         parse(old, new)
 
@@ -133,7 +133,7 @@ def test_a_broadcast_id_is_refused_on_a_serial_line():
         (PUMP.replace("0,", "0, device_id = 2,"), 0),
     ],
 )
-def test_what_can_work_is_accepted(new, address):
+def test_a_workable_register_is_accepted(new, address):
     assert parse(LEVEL, new).sensors["level"].modbus.address == address
 
 
@@ -141,6 +141,6 @@ def test_what_can_work_is_accepted(new, address):
     ("host", "address", "local"),
     [("LocalHost", "127.0.0.1:502", True), ("::1", "[::1]:502", True), ("127.example", "127.example:502", False)],
 )
-def test_where_a_host_is(host, address, local):
+def test_a_host_has_one_address_and_is_local_only_on_loopback(host, address, local):
     link = parse("port = 5020", f'host = "{host}"').link
     assert (link.address(Path()), link.is_local(Path())) == (address, local)

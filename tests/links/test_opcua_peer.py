@@ -58,11 +58,11 @@ def test_reads_by_uri_and_by_index_and_leaves_nothing_behind(peer):
         ({"level": "Infinity"}, node("Level"), "gives inf"),
         ({}, node("Levle"), "no such node"),
         ({}, "nsu=urn:wrong;s=Level", "no such namespace.*urn:test:plc"),
-        ({}, node("Rig"), "no variable"),
+        ({}, node("Rig"), "not a variable"),
         ({}, node("Text"), "one number"),
         ({}, node("Array"), r"one number in it, by adding an index such as \[0\]"),
         ({}, node("Array[3]"), "has 3 elements"),
-        ({}, node("Level[0]"), "no array"),
+        ({}, node("Level[0]"), "not an array"),
         ({"status": "GoodLocalOverride"}, node("Level"), "forced"),
         ({}, node("Tank"), "is a structure"),
         ({}, node("Tank.Upper probe"), "is a structure"),
@@ -71,7 +71,7 @@ def test_reads_by_uri_and_by_index_and_leaves_nothing_behind(peer):
         ({}, node("Level.Value"), "no such node"),
     ],
 )
-def test_a_bad_reading_is_that_sensors_fault_alone(peer, change, address, cause):
+def test_a_bad_reading_affects_only_its_own_sensor(peer, change, address, cause):
     peer.state(**change)
     readings = read(peer.driver({"level": {"node": address}, "upper": {"node": "ns=2;i=7"}}))
     assert math.isnan(readings["level"].value)
@@ -236,7 +236,7 @@ def test_another_kind_of_server_is_named(peer, answer):
     asyncio.run(job())
 
 
-def test_a_stall_of_three_cycles_costs_no_fourth_and_its_replies_are_dropped(peer):
+def test_the_cycle_after_a_stall_succeeds_and_late_replies_are_dropped(peer):
     async def job():
         async with Cable(peer.port) as cable, connected(peer.driver(port=cable.port)) as driver:
             cable.flowing.clear()

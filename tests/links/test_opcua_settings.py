@@ -1,4 +1,4 @@
-"""What OPC UA needs no server for: its table, its node ids and its types."""
+"""Tests the parts of OPC UA that need no server: the link's table, node ids and data types."""
 
 import struct
 import subprocess
@@ -83,12 +83,12 @@ def test_reading_the_table_does_not_import_asyncua():
         ("ns=1;b=AQI=", 1, b"\1\2"),
     ],
 )
-def test_node_ids(text, namespace, identifier):
+def test_node_ids_are_parsed(text, namespace, identifier):
     assert parse_node(text) == NodeName(namespace, identifier)
 
 
 @pytest.mark.parametrize("text", ["", "Level", "ns=2;s=", "ns=65536;i=1", "i=-1", "i=4294967296", "g=1", "b=!", "ns=2"])
-def test_what_is_no_node_id(text):
+def test_an_invalid_node_id_is_refused(text):
     with pytest.raises(ValueError, match="is not a node id"):
         parse_node(text)
 
@@ -111,6 +111,6 @@ def test_rounding_is_near_and_never_leaves_the_range(kind, low, scale, share):
 
 
 @pytest.mark.parametrize(("value", "kind"), [(-1, "UInt16"), (256, "Byte"), (float("nan"), "Double"), (301, "Float")])
-def test_what_does_not_fit_is_refused(value, kind):
+def test_a_command_that_does_not_fit_the_type_is_refused(value, kind):
     with pytest.raises(ValueError, match=r"cannot hold|outside range"):
         fit_to_type(value, Channel(range=(-1, 300)), kind)

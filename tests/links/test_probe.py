@@ -113,7 +113,7 @@ def test_a_port_is_held_by_one_program_at_a_time(pty):
     close_port(second)
 
 
-def test_a_file_is_no_port(pty, tmp_path):
+def test_an_ordinary_file_is_refused_as_a_port(pty, tmp_path):
     (tmp_path / "file").write_text("")
     assert [is_pty(path) for path in (pty, tmp_path / "file", tmp_path / "missing")] == [True, False, False]
     with pytest.raises(LinkError, match="not a serial port"):

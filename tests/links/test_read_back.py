@@ -1,4 +1,4 @@
-"""A device that takes a write and holds something else is found out. One that rounds, clamps or lags is not blamed."""
+"""Tests that a device which ignores a write is detected, and that one which rounds, clamps or lags is accepted."""
 
 import asyncio
 import math
@@ -35,13 +35,13 @@ def follow(device, commands=MOVES, found=0.0):
 @pytest.mark.parametrize(
     "habit", [float, round, math.floor, lambda value: min(value, 10), lambda value: min(math.floor(value), 15)]
 )
-def test_rounding_clamping_and_lag_are_no_fault(habit, lag):
+def test_rounding_clamping_and_lag_are_accepted(habit, lag):
     monitor, verdicts = follow(lambda sent: habit(sent[-1 - lag]))
     assert (any(verdicts), monitor.proof) == (False, Proof.CONFIRMED)
 
 
 @pytest.mark.parametrize("held", [5, 12, 22, 30])
-def test_a_value_that_stood_before_the_run_and_never_moves_is_no_clamp(held):
+def test_a_value_that_stood_before_the_run_and_never_moves_is_not_taken_for_a_clamp(held):
     _, verdicts = follow(lambda sent: held, [15.0] * 5, found=held)
     assert verdicts == [False, False, True, True, True]
 
@@ -52,12 +52,12 @@ def test_a_takeover_in_a_run_is_seen_once_no_lag_explains_it(held, wanted):
     assert verdicts[-2:] == [True, True]
 
 
-def test_a_command_that_passes_near_the_held_value_clears_nothing():
+def test_a_command_that_passes_near_a_stuck_value_does_not_clear_the_fault():
     _, verdicts = follow(lambda sent: 12.0, [22, 22, 22, 12.8, 11.5, 8], found=12.0)
     assert verdicts[2:] == [True] * 4
 
 
-def test_a_clamp_is_recorded_and_told_of_until_it_is_lifted():
+def test_a_clamp_is_recorded_and_reported_until_it_is_lifted():
     monitor, _ = follow(lambda sent: min(sent[-1], 10))
     assert ([monitor.applied(value) for value in (4, 22)], "reads back as 10" in monitor.warning) == ([4, 10], True)
     monitor.sent(22)
@@ -65,7 +65,7 @@ def test_a_clamp_is_recorded_and_told_of_until_it_is_lifted():
     assert (monitor.applied(22), monitor.warning) == (22, "")
 
 
-def test_a_register_that_always_reads_0_confirms_nothing_and_hides_no_water():
+def test_a_register_that_always_reads_0_confirms_nothing_and_the_command_is_recorded():
     monitor, verdicts = follow(lambda sent: 0.0)
     assert (any(verdicts), monitor.proof, monitor.applied(22)) == (False, Proof.ACKNOWLEDGED, 22)
 
@@ -150,7 +150,7 @@ async def test_the_heartbeat_stops_while_the_device_does_not_follow(tmp_path):
 
 @pytest.mark.usefixtures("brief")
 @in_loop
-async def test_an_enable_that_stays_on_is_no_safe_state(tmp_path):
+async def test_an_enable_that_stays_on_fails_the_safe_write(tmp_path):
     enable = 'safe = 0\nenable = { on = 18, off = 1, register = { table = "holding", address = 9 } }'
     bench = Bench("modbus-tcp", tmp_path, edit=lambda text: text.replace("safe = 0", enable))
     async with rig_link(bench, relayed=True) as link:
@@ -189,7 +189,7 @@ def spoiled(way):
 
 @pytest.mark.parametrize("way", ["refusing", "write_only"])
 @pytest.mark.usefixtures("brief_probe")
-def test_probe_and_safe_tell_of_such_a_device(tmp_path, capsys, way):
+def test_probe_and_safe_report_a_device_that_cannot_be_read_back(tmp_path, capsys, way):
     bench = Bench("modbus-tcp", tmp_path)
     bench.relay.spoil, path = spoiled(way), bench.saved()
     path.write_text(unreadable(way)(path.read_text()))

@@ -1,4 +1,7 @@
-"""Two libmodbus devices on one bus. Each takes the frame after another's unanswered request for that one's reply."""
+"""Tests two libmodbus devices on one RS-485 bus, when one of them dies.
+
+After an unanswered request to one device, the other takes the next frame for the missing reply, and ignores it.
+"""
 
 import os
 import select
@@ -128,7 +131,7 @@ async def a_dead_actuator_keeps_no_other_from_its_safe_value(bus):
     assert ("valve" in failure, "pump" in failure, bus.pump()) == (True, False, (0, 0))
 
 
-def test_when_one_module_on_the_bus_dies(libmodbus, tmp_path):
+def test_the_pump_is_made_safe_when_another_module_on_the_bus_dies(libmodbus, tmp_path):
     def on_a_bus(scenario, *arguments):
         def run(folder):
             with closing(Bus(libmodbus, folder)) as bus:

@@ -23,7 +23,7 @@ def example(folder, kind, old="", new=""):
 
 
 @pytest.mark.parametrize(("kind", "stop"), [("modbus-tcp", signal.SIGINT), ("modbus-rtu", signal.SIGTERM)])
-def test_it_serves_alone_and_ends_cleanly(start, tmp_path, kind, stop):
+def test_a_second_simulator_is_refused_and_the_first_ends_cleanly(start, tmp_path, kind, stop):
     path, port = example(tmp_path, kind)
     first = start("sim", path, "--speed", 1e9)
     wait_for(lambda: "serving" in first.output(), "the simulator")

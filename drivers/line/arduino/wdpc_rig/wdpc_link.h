@@ -1,4 +1,5 @@
-// The board's side of wdpc's serial protocol, version 1. See docs/serial-protocol.md.
+// This is the board's side of wdpc's serial protocol, version 1, which docs/serial-protocol.md specifies.
+// It answers the PC's requests, and stops each actuator when its commands stop arriving.
 #pragma once
 
 #include <Arduino.h>
@@ -18,18 +19,18 @@ struct Sensor {
 
 struct Actuator {
   const char *key;
-  float (*drive)(float);  // returns the value as applied
+  float (*drive)(float);  // This sets the output, and returns the value that was really applied.
   float lowest, highest, safe;
 };
 
-// CRC-16/CCITT-FALSE, a byte at a time, from 0xFFFF.
+// Adds one byte to a CRC-16/CCITT-FALSE checksum, which starts at 0xFFFF.
 inline uint16_t addToCrc(uint16_t crc, uint8_t byte) {
   crc ^= uint16_t(byte) << 8;
   for (int bit = 0; bit < 8; bit++) crc = crc & 0x8000 ? (crc << 1) ^ 0x1021 : crc << 1;
   return crc;
 }
 
-// Sends one line, and its checksum when it goes out of scope.
+// Sends one line of a reply. The checksum and the line end follow when the object goes out of scope.
 class Reply : public Print {
  public:
   explicit Reply(Print &port) : port_(port) { port_.write('\n'); }
@@ -50,6 +51,7 @@ class Reply : public Print {
   uint16_t crc_ = 0xFFFF;
 };
 
+// Serves the sketch's sensors and actuators on a serial port. Call begin() once, and then poll() continuously.
 template <size_t SENSORS, size_t ACTUATORS>
 class Link {
  public:
@@ -60,7 +62,7 @@ class Link {
     for (size_t i = 0; i < ACTUATORS; i++) stop(i);
   }
 
-  // Takes one byte at most, so that a flood of input cannot keep the time-out from being seen.
+  // Checks the time-outs, and then reads at most one byte, so that a flood of input cannot delay the next check.
   void poll() {
     for (size_t i = 0; i < ACTUATORS; i++) {
       // The unsigned difference is right when millis() wraps, after 49 days.
@@ -84,7 +86,7 @@ class Link {
     commanded_[i] = false;
   }
 
-  // Checks the line, and cuts its checksum off.
+  // Returns whether the line's checksum is right, and removes the checksum from the line.
   bool intact() {
     if (length_ < 6 || length_ > MOST_BYTES || line_[length_ - 5] != '*') return false;
     uint16_t crc = 0xFFFF;
@@ -97,7 +99,7 @@ class Link {
   void answer() {
     const char *tag = strtok(line_, " ");
     const char *verb = strtok(nullptr, " ");
-    // A line that echoes brings the board's own replies back.
+    // A port that echoes sends the board's own replies back to it. They must not be answered.
     if (!verb || is(verb, "ok") || is(verb, "error")) return;
     Reply reply(port_);
     reply.print(tag);
@@ -133,8 +135,8 @@ class Link {
     char *end = text;
     float value = text ? strtod(text, &end) : NAN;
     const float lowest = actuators_[i].lowest, highest = actuators_[i].highest;
-    const float slack = (highest - lowest) * 1e-5f;  // an AVR's strtod can be out in the last digit
-    // Written so that NaN is refused too.
+    const float slack = (highest - lowest) * 1e-5f;  // An AVR's strtod can be wrong in the last digit.
+    // The range test is negated, so that it refuses NaN too.
     if (end == text || *end || !(value >= lowest - slack && value <= highest + slack)) {
       reply.print("refused");
       return;

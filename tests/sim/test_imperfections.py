@@ -1,4 +1,4 @@
-"""The habits of real sensors, pumps and tanks, and faults that creep."""
+"""Tests the simulated imperfections of sensors, pumps and tanks, and the faults that develop gradually."""
 
 import math
 
@@ -67,7 +67,7 @@ def test_a_hose_primes_after_each_rest():
     assert readings(quiet(prime_time=15), 20) == pytest.approx(AT_10_V)
 
 
-def test_a_lagging_pump_withholds_its_time_constant_of_flow():
+def test_a_lagging_pump_loses_one_time_constant_of_flow_at_its_start():
     filling = {"process": "single-tank", "start_input": 0, "lower_outflow": 1e-9}
     assert readings(quiet(**filling, pump_lag=1.5), 30)[-1] == pytest.approx(2.58 * 27.5, abs=0.01)
 

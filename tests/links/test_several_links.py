@@ -1,4 +1,4 @@
-"""One rig over four links of four types, with interlocks and enables, through the commands."""
+"""Tests a rig that has four links of four different types, with interlocks and enables, through the commands."""
 
 import asyncio
 import math
@@ -9,7 +9,7 @@ import pytest
 from controller.config.load import parse_config
 from controller.daemon.link import RigLink
 from controller.errors import UserError
-from tests.links.bench import Puppet, in_loop
+from tests.links.bench import ScriptedDevice, in_loop
 from tests.links.rigs import (
     after_cycles,
     by_hand,
@@ -73,7 +73,7 @@ FAST = ("--speed", 20)
 @contextmanager
 def cabinet(folder, more=""):
     config = saved(folder, (CABINET + more).format(drive=free_port(), plc=free_port()))
-    device = Puppet(config)
+    device = ScriptedDevice(config)
     with in_thread(*servers(config, device)):
         yield config, device
 
@@ -83,7 +83,7 @@ def tripped(config):
 
 
 @pytest.mark.usefixtures("brief_probe")
-def test_an_interlock_trips_by_name_in_its_cycle_and_bars_a_reset(tmp_path, capsys):
+def test_an_open_interlock_trips_at_once_and_prevents_a_reset(tmp_path, capsys):
     with cabinet(tmp_path, PLC) as (config, device):
         status, said = command(capsys, "probe", config.path)
         assert (status, said.count("round trip"), device.writes) == (0, 4, []), said

@@ -1,4 +1,4 @@
-"""Devices that bend the standard: each works or has its cause named, and the probe says so beforehand."""
+"""Tests Modbus devices that depart from the standard. Each must work, or be diagnosed by the probe."""
 
 import re
 import time
@@ -48,7 +48,7 @@ def patched(at, new, functions=(4,)):
     ],
 )
 @in_loop
-async def test_a_wrong_reply_is_no_reading_and_is_never_called_no_reply(tmp_path, kind, spoil, cause):
+async def test_a_wrong_reply_is_reported_as_wrong_and_not_as_missing(tmp_path, kind, spoil, cause):
     bench = Bench(kind, tmp_path)
     bench.relay.spoil = spoil
     async with bench.relayed() as driver:
