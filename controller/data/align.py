@@ -29,6 +29,7 @@ _REPEATING_SHARE = 0.2  # An input is logged by the clock, and not on change, if
 _REGULAR_SHARE = 0.9  # A signal is logged by the clock if this share of its steps are even.
 _SKIPPING_SHARE = 0.02  # A logger that writes only on change skips a row at this share of its steps or more.
 _FEWEST_VALUES = 25  # It takes this many values to show how a signal was logged.
+_SMALL_CHANGE = 2.3  # A change is small if it is one or two of the least changes, with room for rounding.
 _LONGEST_REST = 300  # A reading that is logged on change may rest for this many steps. A longer pause is a gap.
 _MOST_INTERPOLATED = 5.5  # The grid has at most this many steps between two readings of an output.
 _MOST_SPAN_RATIO = 50  # If one clock runs this many times as long as another, they must be in different units.
@@ -57,7 +58,7 @@ def is_logged_on_change(series: TimeSeries, inputs: int) -> bool:
     if len(at_steady_input) < _FEWEST_VALUES or not _SKIPPING_SHARE <= skips.mean() < 1:
         return False
     least = at_steady_input.min()
-    if least == 0 or np.count_nonzero(at_steady_input < 2.3 * least) < _FEWEST_VALUES:  # That is two least amounts.
+    if least == 0 or np.count_nonzero(at_steady_input < _SMALL_CHANGE * least) < _FEWEST_VALUES:
         return False
     return bool(np.nanmedian(output_changes[skips]) <= SKIPPED * max(np.nanmedian(output_changes[~skips]), least))
 

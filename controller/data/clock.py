@@ -45,8 +45,22 @@ _UNITS |= {"minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 _UNIX_TIME = 5e8, 5e9  # The seconds since 1970 lie between these from 1985 to 2128.
 _LONGEST_DAY_STEP = 9e-4  # A day number steps by less than this, which is about 80 s.
 _LONG_STEP = 95  # Steps from this size up are unlikely to be seconds, unless they are one of `_USUAL_MINUTES`.
-_USUAL_MINUTES = (2, 3, 5, 10, 15, 30, 60)
-_USUAL_SECONDS = (0.1, 0.2, 0.25, 0.5, 1, 2, 4, 5, 10, 20, 30, 60)  # These are the sample times that people choose.
+_SLOW_STEP = 10  # Whole steps from this size up could be seconds or milliseconds.
+_USUAL_MINUTES = (2, 3, 5, 10, 15, 30, 60)  # These are the sample times that people choose for a slow logger.
+_USUAL_SECONDS = (
+    0.1,
+    0.2,
+    0.25,
+    0.5,
+    1,
+    2,
+    4,
+    5,
+    10,
+    20,
+    30,
+    60,
+)  # These are the sample times that people choose otherwise.
 
 
 @dataclass(frozen=True)
@@ -106,6 +120,7 @@ def find_time_columns(channel: FoundChannel, channels: list[FoundChannel], optio
 
 
 def _as_the_user_says(channel: FoundChannel, own_times: list[Signal], options: ReadOptions) -> TimeColumns:
+    """Return the column that the user names as the time, with the column of dates if it holds times of day."""
     table, signal, wanted = channel.table, channel.signal, str(options.time_column)
     # A name that several columns share means the channel's own.
     hidden = [time for time in table.hidden_times if time.group == signal.group]
@@ -193,10 +208,12 @@ def _is_sample_time(signal: Signal) -> bool:
 
 
 def _own_name(signal: Signal) -> str:
+    """Return "level" for `log.level`."""
     return signal.name.removeprefix(".".join(signal.group) + ".")
 
 
 def _name_parts(signal: Signal) -> set[str]:
+    """Return the words and the numbers in a signal's own name."""
     return {part for word in words(_own_name(signal)) for part in re.findall(r"\d+|\D+", word)}
 
 
@@ -294,6 +311,7 @@ def read_clocks(channels: list[FoundChannel], columns: list[TimeColumns], option
 
 
 def _read_clock(table: Table, rows: int, columns: TimeColumns, options: ReadOptions) -> Clock:
+    """Use a column that is marked as a time, else one that rises evenly, else count the rows at a sample time."""
     times = [_read_column(table, signal, options) for signal in _with_dates_joined(columns.times)]
     unmarked = [_read_column(table, signal, options) for signal in columns.unmarked]
     unmarked = [clock for clock in unmarked if _moves_one_way(clock.known) and is_even(clock.known)]
@@ -384,6 +402,7 @@ def _read_sample_times(table: Table, signals: tuple[Signal, ...]) -> dict[Signal
 
 
 def _ticks(clock: Clock) -> int:
+    """Count the rows at which a clock moves."""
     return int(np.count_nonzero(np.diff(clock.known)))
 
 
@@ -471,11 +490,11 @@ def _settle_units(table: Table, clocks: list[Clock], options: ReadOptions) -> No
     step, (unit, *other_units) = fullest.step, _likely_units(fullest.known, options)
     is_confirmed = alike(step * _UNITS[unit], known_step)
     if other_units or (fullest.signal and _may_have_an_unknown_unit(fullest.signal) and not is_confirmed):
-        examples = unit, other_units[0] if other_units else "minutes" if unit == "seconds" else "seconds"
+        examples = list(dict.fromkeys([unit, *other_units, "seconds", "minutes"]))[:2]
         readings = ", or ".join(f"{step * _UNITS[name]:g} s if it counts {name}" for name in examples)
         cause = f"{fullest.source} states no unit that wdpc knows. The sample time is {readings}."
         raise table.refusal(table.header_line, f"{cause} {remedy}")
-    if unit != "seconds" or (step >= 10 and not is_confirmed):
+    if unit != "seconds" or (step >= _SLOW_STEP and not is_confirmed):
         table.note(f"{fullest.source} states no unit and is read as {unit}; {setting} states it")
     for clock in bare:
         clock.unit = _UNITS[unit]
@@ -508,7 +527,7 @@ def _likely_units(times: Array, options: ReadOptions) -> list[str]:
         return fitting
     if step >= _LONG_STEP:
         return ["seconds"] if any(alike(step, 60 * minutes) for minutes in _USUAL_MINUTES) else ["milliseconds"]
-    if step >= 10 and (times == np.round(times)).all() and is_even(times):
+    if step >= _SLOW_STEP and (times == np.round(times)).all() and is_even(times):
         # This may be Arduino's millis(). A logger that counts seconds steps by a part of a minute, from a whole step.
         counts_seconds = (60 % step == 0 or step % 15 == 0) and start % step == 0
         return ["seconds"] if counts_seconds else ["seconds", "milliseconds"]

@@ -23,6 +23,10 @@ COARSE_SHARE = 0.15  # If more than this share of the rows repeat a time, the cl
 _ALIKE = 0.03  # Sample times that differ by at most this share are the same for control.
 _UNEVEN = 0.4  # A step is uneven if it differs from the typical one by more than this.
 _CERTAIN_GAP = 2.5  # Rows that are more steps apart than this have a gap between them, whatever the jitter.
+_NEWEST_FIRST = 10  # A file is in reverse order if its time steps back this many times for each step forward.
+_RESTART_SHARE, _RESTARTS = 0.03, 2  # Time may start again at this share of the rows, or this often in any case.
+_COPY_SHARE = 0.9  # If this share of the rows that repeat a time also repeat the values, they were written twice.
+_BLOCK_ROWS, _OTHER_RATE = 20, 0.15  # Jitter cancels out over this many rows, so their mean step is off by less.
 _LOST_TIME = 0.6  # If the rows after some point all come this many steps late, a sample was lost there.
 _LATENESS_ROWS = 5  # That lateness is the median over this many rows on each side.
 
@@ -76,12 +80,12 @@ class TimeSeries:
         """Put the oldest row first. Time may start again here and there, as it does between runs, but not often."""
         self.leave_out(np.isnan(self.time), "with no time")
         steps = np.diff(self.time)
-        if np.count_nonzero(steps < 0) > 10 * np.count_nonzero(steps > 0):
+        if np.count_nonzero(steps < 0) > _NEWEST_FIRST * np.count_nonzero(steps > 0):
             self.table.note("its newest row comes first, so it is read from the bottom up")
             self.keep(slice(None, None, -1))
             self.breaks = np.roll(self.breaks, 1)
         restarts = np.flatnonzero(np.diff(self.time) < 0) + 1
-        if len(restarts) > max(2, 0.03 * len(steps)):
+        if len(restarts) > max(_RESTARTS, _RESTART_SHARE * len(steps)):
             cause = f"time runs backwards here, and at {len(restarts) - 1} more places. Sort the rows by time."
             raise self.table.refusal(self.lines[restarts[0]], cause)
 
@@ -113,7 +117,7 @@ class TimeSeries:
         keeps_pace = tick > 0 and np.ptp(self.time - row_numbers * tick) < 1.01 * tick
         if keeps_pace and copies.sum() < same_time.sum():
             self.time = row_numbers * tick  # There is one row for each tick, and jitter was cut to whole ticks.
-        elif copies.sum() < 0.9 * same_time.sum() and (even_time := _spread_over_ticks(self.time)) is not None:
+        elif copies.sum() < _COPY_SHARE * same_time.sum() and (even_time := _spread_over_ticks(self.time)) is not None:
             self.table.note("its clock is coarser than its rows, which are taken to be evenly spaced")
             self.time = even_time
         elif (same_time & ~copies).mean() > COARSE_SHARE:
@@ -147,6 +151,7 @@ def typical_step(time: Array, quantile: float = 0.5) -> float:
     nearly_usual = np.abs(steps - usual) < 0.05 * usual
     if _jitter(steps / usual) < 0.01 and nearly_usual.mean() > 0.9:
         steps = steps[nearly_usual]  # The clock is precise, so its few odd steps are faults and not jitter.
+    # The mean is known to three standard errors, but to no better than a millionth.
     mean = float(steps.mean())
     standard_error = float(steps.std()) / len(steps) ** 0.5
     tolerance = min(max(3 * standard_error, 1e-6 * mean), _ALIKE * mean)
@@ -170,7 +175,8 @@ def find_gaps(time: Array, step: float) -> Flags:
     steps = np.diff(time) / step
     gaps = (steps < 0) | (steps > _CERTAIN_GAP)
     if len(steps) and not _is_irregular(time, step):
-        # A late stamp is made up for by the next ones, but after a lost sample all the later rows stay late.
+        # A step is suspect if it is well beyond the jitter. A late stamp is made up for by the next ones, but after a
+        # lost sample all the later rows stay late.
         suspects = np.flatnonzero(~gaps & (np.abs(steps - 1) > np.clip(4 * _jitter(steps), 0.2, _UNEVEN)))
         lateness = np.append(0, np.cumsum(np.where(gaps, 0, steps - 1)))
         windows = sliding_window_view(np.pad(lateness, _LATENESS_ROWS - 1, mode="edge"), _LATENESS_ROWS)
@@ -194,9 +200,9 @@ def _is_irregular(time: Array, step: float) -> bool:
     steps = steps[(steps > 0) & (steps < 1.9)]  # A longer step may be a gap, which is no irregularity.
     if not len(steps):
         return False
-    # Jitter cancels out over 20 rows, so a block whose mean step is still off was logged at another rate.
-    block_means = steps[: len(steps) // 20 * 20].reshape(-1, 20).mean(axis=1)
-    changes_rate = np.count_nonzero(np.abs(block_means - 1) > 0.15) > 0.1 * len(block_means)
+    # The rate has changed if the mean step is off in over a tenth of the blocks.
+    block_means = steps[: len(steps) // _BLOCK_ROWS * _BLOCK_ROWS].reshape(-1, _BLOCK_ROWS).mean(axis=1)
+    changes_rate = np.count_nonzero(np.abs(block_means - 1) > _OTHER_RATE) > 0.1 * len(block_means)
     return bool(changes_rate or _jitter(steps) > _UNEVEN or np.mean(steps < 0.5) > 0.15)
 
 

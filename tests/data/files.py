@@ -1,5 +1,6 @@
 """A clean recording, and the means to write it again in other ways."""
 
+from datetime import datetime, timedelta
 from functools import cache
 
 import numpy as np
@@ -75,6 +76,7 @@ def configured(folder, more="", rig=RIG):
 
 
 def assert_twin(data, u, y, step=1.0):
+    """Assert that `data` holds just these inputs and outputs, at this sample time."""
     assert data.sample_time == step
     np.testing.assert_allclose(data.u[:, 0], u, rtol=1e-12)
     np.testing.assert_allclose(data.y[:, 0], y, rtol=1e-12)
@@ -86,3 +88,7 @@ def gapped(column, *cuts):
     for first, end in sorted(cuts, reverse=True):
         column = np.concatenate([column[:first], [np.nan], column[end:]])
     return column
+
+
+def stamps(form, start=datetime(2024, 3, 4, 23, 58, 30), step=1.0):
+    return [(start + timedelta(seconds=i * step)).strftime(form) for i in range(200)]

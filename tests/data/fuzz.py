@@ -19,11 +19,11 @@ import numpy as np
 
 from controller.config.load import load_config
 from controller.errors import UserError
-from tests.data.files import RIG, read, text, write
+from tests.data.files import RIG, read, stamps, text, write
 from tests.data.saved import WRITERS, Run
-from tests.data.test_formats import SHEETS, VECTORS, U, Y, labview, matlab, repacked, workbook
+from tests.data.test_formats import SHEETS, VECTORS, U, Y, matlab, repacked, workbook
+from tests.data.test_loggers import labview
 from tests.data.test_text import TWINS
-from tests.data.test_timing import stamps
 
 PIECES = [
     *(bytes([byte]) for byte in b"\0\n\r\t ,;|\"'.-+eE:/#%([_09\xff\x1a"),

@@ -5,12 +5,13 @@ import pytest
 
 from controller.data.load import load_data
 from controller.errors import UserError
-from tests.data.files import assert_twin, clean, configured, read
+from tests.data.files import assert_twin, clean, configured, gapped, read, stamps, text, write
 from tests.data.saved import WRITERS, Run, rows
 
 pytestmark = pytest.mark.usefixtures("in_process")
 U, Y = clean()
-T = np.arange(len(U), dtype=float)
+COUNT = np.arange(len(U))
+T = COUNT.astype(float)
 MATRIX, COLUMNS = np.column_stack([T, U, Y]), {"pump": "data(:,2)", "level": "data(:,3)"}
 
 
@@ -77,7 +78,7 @@ def test_dates_settle_the_unit_of_a_bare_time(run):
     assert_twin(read(run.lines("time,logged,pump,level", rows(T * 50 + 3, fast.stamps(), U, Y))), U, Y, 0.05)
 
 
-def text(header, *columns):
+def csv_with(header, *columns):
     return lambda run: run.lines(header, rows(*(run.stamps() if c is None else c for c in columns), U, Y))
 
 
@@ -87,36 +88,36 @@ def mat(**variables):
 
 OPEN = {  # the file, how it is read, what the message says, and what settles it at a step of 1 s or as given
     "two clocks": (
-        text("time,stamp,pump,level", T * 4, None),
+        csv_with("time,stamp,pump,level", T * 4, None),
         {},
         "disagree.*'time'.*'stamp'",
         {"time_column": "stamp"},
     ),
     "minutes or seconds": (
-        text("time,pump,level", T / 60),
+        csv_with("time,pump,level", T / 60),
         {},
         "1 s if .* minutes.*--time-unit",
         {"time_unit": "min"},
     ),
-    "an unknown unit": (text("time (dakika),pump,level", T / 60), {}, "--time-unit", {"given": 1.0}),
+    "an unknown unit": (csv_with("time (dakika),pump,level", T / 60), {}, "--time-unit", {"given": 1.0}),
     "one in a row of units": (
-        text("time,pump,level\ndakika,V,cm", T),
+        csv_with("time,pump,level\ndakika,V,cm", T),
         {},
         "no unit that wdpc knows",
         {"time_unit": "s"},
     ),
     "no time": (lambda run: run.lines("pump,level", rows(U, Y)), {"expected": 1.0}, "--sample-time", {"given": 1.0}),
-    "numbered rows": (text("", T + 1), {"pump": 2, "level": 3, "expected": 1.0}, "--sample-time", {"given": 1.0}),
+    "numbered rows": (csv_with("", T + 1), {"pump": 2, "level": 3, "expected": 1.0}, "--sample-time", {"given": 1.0}),
     "seconds called millis": (
-        text("millis,pump,level", T),
+        csv_with("millis,pump,level", T),
         {"expected": 1.0},
         "0.001 s.*--time-unit",
         {"time_unit": "s"},
     ),
-    "millis called seconds": (text("time_s,pump,level", T * 1000), {}, "1000 s.*--time-unit", {"time_unit": "ms"}),
-    "seconds called hours": (text("time (h),pump,level", T), {}, "3600 s.*--time-unit", {"time_unit": "s"}),
+    "millis called seconds": (csv_with("time_s,pump,level", T * 1000), {}, "1000 s.*--time-unit", {"time_unit": "ms"}),
+    "seconds called hours": (csv_with("time (h),pump,level", T), {}, "3600 s.*--time-unit", {"time_unit": "s"}),
     "hours or minutes": (
-        text("time,pump,level", [f"{t // 60:.0f}:{t % 60:02.0f}" for t in T]),
+        csv_with("time,pump,level", [f"{t // 60:.0f}:{t % 60:02.0f}" for t in T]),
         {"expected": 1.0},
         "or minutes and seconds.*--time-unit",
         {"time_unit": "s"},
@@ -127,8 +128,19 @@ OPEN = {  # the file, how it is read, what the message says, and what settles it
         "--sheet: 'log.a', 'log.b'",
         {"sheet": "b"},
     ),
-    "a count called time": (text("time,pump,level", T * 4), {"given": 1.0}, "4 s, but.*none", {"time_column": "none"}),
+    "a count called time": (
+        csv_with("time,pump,level", T * 4),
+        {"given": 1.0},
+        "4 s, but.*none",
+        {"time_column": "none"},
+    ),
     "t beside time": (mat(t=T, time=T / 10, pump=U, level=Y), {}, "disagree.*--time", {"time_column": "t"}),
+    "a ramp or the sample time": (
+        lambda run: run.lines("Ts,pump,level,setpoint", rows([1] * len(U), U, Y, T / 10)),
+        {},
+        "'setpoint'.*'Ts'.*--time",
+        {"time_column": "Ts"},
+    ),
     "a count or seconds": (mat(Ts=0.1, data=MATRIX), COLUMNS, "disagree.*'Ts'", {"time_column": "data(:,1)"}),
     "another's tout": (mat(tout=T / 100, data=MATRIX), COLUMNS, "disagree.*'tout'", {"time_column": "data(:,1)"}),
     "another length": (mat(pump=U, level=Y, tout=T[:9]), {"expected": 1.0}, "no time column", {"given": 1.0}),
@@ -154,7 +166,7 @@ def test_what_a_file_leaves_open_is_refused_until_a_flag_settles_it(run, kind):
     assert_twin(read(save(run), **choices | settled), U, Y)
 
 
-def test_a_flag_wins_over_a_workspace_s_step_and_over_a_guessed_unit(run):
+def test_a_flag_overrules_a_stored_sample_time_and_a_guessed_unit(run):
     assert_twin(read(run.mat(Ts=0.01, pump=U, level=Y), given=2.0), U, Y, 2)
     assert_twin(read(run.lines("time,pump,level", rows(T * 100, U, Y)), time_unit="s"), U, Y, 100)
 
@@ -171,7 +183,7 @@ def test_a_sample_time_that_is_named_after_a_run_must_agree_with_the_general_one
     assert_twin(read(path, pump="uSlow", level="ySlow", time_column="Ts_slow"), U, Y, 2)
 
 
-def test_a_workspace_s_step_is_taken_with_a_notice(run):
+def test_a_variable_named_ts_is_taken_for_the_sample_time_with_a_notice(run):
     data = read(run.mat(Ts=0.5, log={"pump": U, "level": Y}))
     assert_twin(data, U, Y, 0.5)
     assert "'Ts' (0.5 s) is taken for the sample time" in data.notices[0]
@@ -182,9 +194,72 @@ def test_a_solver_s_step_does_not_make_seconds_milliseconds(run):
     assert_twin(data, U, Y)
 
 
-def test_a_configuration_settles_the_same_and_its_messages_name_its_keys(run):
+def test_the_keys_of_a_configuration_work_like_the_flags_and_are_named_in_errors(run):
     WRITERS["a_sheet_for_each_run"](Run(run.folder, U, Y, 1000))
     keys = '[controller]\ndata = "data.xlsx"\ndata_time = 1\ndata_time_unit = "ms"\ndata_sheet = '
     assert_twin(load_data(configured(run.folder, keys + '"Friday"')), U, Y)
     with pytest.raises(UserError, match=r"no sheet 'Sunday'.*controller\.data_sheet.*'Monday', 'Friday'"):
         load_data(configured(run.folder, keys + '"Sunday"'))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%fZ", "%Y-%m-%dT%H:%M:%S+01:00", "%Y/%m/%d %H:%M:%S"),
+        *("%d/%m/%Y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M:%S,%f", "%d.%m.%y %H:%M:%S"),
+        *("%d-%b-%Y %H:%M:%S", "%b %d, %Y %I:%M:%S %p", "%a %b %d %H:%M:%S %Y", "%Y-%m-%d %H:%M:%S UTC"),
+        *("%Y%m%d_%H%M%S", "%Y%m%dT%H%M%S", "%H:%M:%S", "%I:%M:%S %p", "%M:%S.0", "%H:%M:%S:000"),
+        *("%Y%m%d%H%M%S", "%H:%M:%S %d/%m/%Y", "%-m/%-d/%y %-H:%M:%S"),
+    ],
+)  # fmt: skip
+def test_dates_run_on_over_midnight(tmp_path, form):
+    content = text(U, Y, stamps(form), "Timestamp;pump;level", "{t};{u};{y}")
+    assert_twin(read(write(tmp_path, content)), U, Y)
+
+
+@pytest.mark.parametrize("header", ["Date,Time,pump,level", "Datum,Uhrzeit,pump,level", "Date Time pump level"])
+def test_date_and_time_in_two_columns(tmp_path, header):
+    content = text(U, Y, stamps("%d/%m/%Y,%H:%M:%S"), header)
+    assert_twin(read(write(tmp_path, content if "," in header else content.replace(",", " "))), U, Y)
+
+
+@pytest.mark.parametrize(
+    ("name", "time", "step"),
+    [
+        ("time_ms", COUNT * 1000, 1),
+        ("Time [ms]", COUNT * 50, 0.05),
+        ("millis", COUNT * 500 + 1234, 0.5),
+        ("timeMs", COUNT * 20, 0.02),
+        ("time", COUNT * 1000, 1),
+        ("time", COUNT * 300, 300),
+        ("time (s)", COUNT * 600, 600),
+        ("Time (min)", np.round(COUNT / 60, 4), 1),
+        ("t", COUNT * 0.1, 0.1),
+        ("ts", COUNT * 2 + 1_700_000_000, 2),
+        ("timestamp", COUNT * 20 + 1_700_000_000_000, 0.02),
+        ("timestamp", COUNT * 10**9 + 17 * 10**17, 1),
+        ("time", 45355.5 + COUNT / 86400, 1),
+        ("time", 739315.5 + COUNT * 4 / 86400, 4),
+        ("Elapsed Time", COUNT * 4, 4),
+        ("Czas", COUNT * 0.5, 0.5),
+        ("Ts", [4] + [""] * 199, 4),
+    ],
+)
+def test_a_numeric_time_takes_its_unit_from_its_heading_or_its_size(tmp_path, name, time, step):
+    assert_twin(read(write(tmp_path, text(U, Y, time, f"{name},pump,level"))), U, Y, step)
+
+
+def test_a_units_row_gives_the_unit_and_a_guess_is_announced(tmp_path):
+    stated = read(write(tmp_path, text(U, Y, COUNT * 50, "time,pump,level\nms,V,cm")))
+    assert (stated.sample_time, stated.notices) == (0.05, ())
+    assert "read as milliseconds" in read(write(tmp_path, text(U, Y, COUNT * 1000))).notices[0]
+
+
+def test_a_counter_shows_lost_rows(tmp_path):
+    path = write(tmp_path, text(U, Y, COUNT + (COUNT >= 120), "sample,pump,level"))
+    assert_twin(read(path, given=2.0), gapped(U, (120, 120)), gapped(Y, (120, 120)), 2.0)
+
+
+@pytest.mark.parametrize(("header", "row"), [("i,Czas,pump,level", "{i},{t},{u},{y}"), ("pump,level,x", "{u},{y},{t}")])
+def test_a_time_under_an_unknown_name_is_not_overlooked(tmp_path, header, row):
+    assert len(read(write(tmp_path, text(U, Y, COUNT / 2, header, row)), expected=1.0).u) == 100

@@ -146,36 +146,6 @@ def test_damaged_swollen_and_hdf5_mat_files(tmp_path):
             read(write(tmp_path, content, "data.mat"))
 
 
-def labview(x_columns, segments, separator="\t", decimal="."):
-    """`segments` holds each one's (first row, end, seconds on the wall clock, X0)."""
-    lines = ["LabVIEW Measurement|", f"Separator|{'Tab' if separator == chr(9) else 'Comma'}", "***End_of_Header***|"]
-    twice = "||" if x_columns == "Multi" else "|"
-    for first, end, wall, origin in segments:
-        fields = {"Date": "2024/01/31", "Time": f"10:{wall // 60:02}:{wall % 60:02}.5", "X0": origin, "Delta_X": "1.0"}
-        lines += ["|", "Channels|2|", *(f"{tag}|{value}{twice}{value}|" for tag, value in fields.items())]
-        lines += ["***Start_Special***", "1|2|3", "***End_Special***", "***End_of_Header***"]
-        lines.append(f"X_Value|pump|{'X_Value|' * (x_columns == 'Multi')}level|Comment")
-        for row in range(first, end):
-            x = "" if x_columns == "No" else f"{origin + row - first:.3f}"
-            lines.append(f"{x}|{U[row]}|{f'{x}|' * (x_columns == 'Multi')}{Y[row]}{'|opened' * (row == 5)}")
-    return "\r\n".join(lines).replace(".", decimal).replace("|", separator)
-
-
-@pytest.mark.parametrize("x_columns", ["No", "One", "Multi"])
-@pytest.mark.parametrize("marks", [("\t", "."), ("\t", ","), (",", ".")])
-@pytest.mark.parametrize("origin", [0, 100])
-def test_labview_segments_run_on_or_leave_a_gap(tmp_path, x_columns, marks, origin):
-    segments = [(0, 100, 0, 0), (100, 150, 100, origin), (150, 200, 400, 4 * origin)]
-    data = read(write(tmp_path, labview(x_columns, segments, *marks), "data.lvm"))
-    assert_twin(data, gapped(U, (150, 150)), gapped(Y, (150, 150)))
-
-
-def test_a_labview_segment_with_other_channels_is_refused(tmp_path):
-    before, _, after = labview("One", [(0, 100, 0, 0), (100, 200, 100, 100)]).rpartition("pump")
-    with pytest.raises(UserError, match=r"line \d+: this segment has other channels"):
-        read(write(tmp_path, f"{before}valve{after}", "data.lvm"))
-
-
 def test_the_content_decides_the_format(tmp_path):
     assert_twin(read(write(tmp_path, text(U, Y), "text.xlsx")), U, Y)
     assert_twin(read(workbook(tmp_path, Log=[NAMES, *ROWS]).rename(tmp_path / "book.csv")), U, Y)

@@ -1,4 +1,4 @@
-"""Through the real worker process."""
+"""Binary formats, read through the real unpacking process and under its limits."""
 
 import os
 import pickle
@@ -61,7 +61,8 @@ def test_nothing_is_unpickled(tmp_path):
 def swollen_hdf5(run):
     path = WRITERS["matlab_73"](run)[0]
     with h5py.File(path, "r+") as file:
-        file.create_dataset("more", (10**10,), "f8", chunks=(1000,), compression="gzip")
+        huge = file.create_dataset("more", (1, 10**10), "f8", chunks=(1, 1000), compression="gzip")
+        huge.attrs["MATLAB_class"] = np.bytes_("double")
     return path
 
 

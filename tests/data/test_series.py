@@ -1,70 +1,13 @@
-from datetime import datetime, timedelta
+"""Jitter, gaps, coarse clocks and resampling."""
 
 import numpy as np
 import pytest
 
 from controller.errors import UserError
-from tests.data.files import assert_twin, clean, excited, gapped, levels, read, text, write
+from tests.data.files import assert_twin, clean, excited, gapped, levels, read, stamps, text, write
 
 U, Y = clean()
 COUNT = np.arange(len(U))
-
-
-def stamps(form, start=datetime(2024, 3, 4, 23, 58, 30), step=1.0):
-    return [(start + timedelta(seconds=i * step)).strftime(form) for i in range(len(U))]
-
-
-@pytest.mark.parametrize(
-    "form",
-    [
-        *("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%fZ", "%Y-%m-%dT%H:%M:%S+01:00", "%Y/%m/%d %H:%M:%S"),
-        *("%d/%m/%Y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p", "%d.%m.%Y %H:%M:%S,%f", "%d.%m.%y %H:%M:%S"),
-        *("%d-%b-%Y %H:%M:%S", "%b %d, %Y %I:%M:%S %p", "%a %b %d %H:%M:%S %Y", "%Y-%m-%d %H:%M:%S UTC"),
-        *("%Y%m%d_%H%M%S", "%Y%m%dT%H%M%S", "%H:%M:%S", "%I:%M:%S %p", "%M:%S.0", "%H:%M:%S:000"),
-        *("%Y%m%d%H%M%S", "%H:%M:%S %d/%m/%Y", "%-m/%-d/%y %-H:%M:%S"),
-    ],
-)  # fmt: skip
-def test_dates_run_on_over_midnight(tmp_path, form):
-    content = text(U, Y, stamps(form), "Timestamp;pump;level", "{t};{u};{y}")
-    assert_twin(read(write(tmp_path, content)), U, Y)
-
-
-@pytest.mark.parametrize("header", ["Date,Time,pump,level", "Datum,Uhrzeit,pump,level", "Date Time pump level"])
-def test_date_and_time_in_two_columns(tmp_path, header):
-    content = text(U, Y, stamps("%d/%m/%Y,%H:%M:%S"), header)
-    assert_twin(read(write(tmp_path, content if "," in header else content.replace(",", " "))), U, Y)
-
-
-@pytest.mark.parametrize(
-    ("name", "time", "step"),
-    [
-        ("time_ms", COUNT * 1000, 1),
-        ("Time [ms]", COUNT * 50, 0.05),
-        ("millis", COUNT * 500 + 1234, 0.5),
-        ("timeMs", COUNT * 20, 0.02),
-        ("time", COUNT * 1000, 1),
-        ("time", COUNT * 300, 300),
-        ("time (s)", COUNT * 600, 600),
-        ("Time (min)", np.round(COUNT / 60, 4), 1),
-        ("t", COUNT * 0.1, 0.1),
-        ("ts", COUNT * 2 + 1_700_000_000, 2),
-        ("timestamp", COUNT * 20 + 1_700_000_000_000, 0.02),
-        ("timestamp", COUNT * 10**9 + 17 * 10**17, 1),
-        ("time", 45355.5 + COUNT / 86400, 1),
-        ("time", 739315.5 + COUNT * 4 / 86400, 4),
-        ("Elapsed Time", COUNT * 4, 4),
-        ("Czas", COUNT * 0.5, 0.5),
-        ("Ts", [4] + [""] * 199, 4),
-    ],
-)
-def test_numeric_times(tmp_path, name, time, step):
-    assert_twin(read(write(tmp_path, text(U, Y, time, f"{name},pump,level"))), U, Y, step)
-
-
-def test_a_units_row_gives_the_unit_and_a_guess_is_announced(tmp_path):
-    stated = read(write(tmp_path, text(U, Y, COUNT * 50, "time,pump,level\nms,V,cm")))
-    assert (stated.sample_time, stated.notices) == (0.05, ())
-    assert "read as milliseconds" in read(write(tmp_path, text(U, Y, COUNT * 1000))).notices[0]
 
 
 @pytest.mark.parametrize("jitter", [0.002, 0.02, 0.1, 0.2, 0.3])
@@ -102,11 +45,6 @@ def test_a_leap_in_time_is_a_gap(tmp_path, leap):
     assert "before line 122" in data.notices[0]
 
 
-def test_a_counter_shows_lost_rows(tmp_path):
-    path = write(tmp_path, text(U, Y, COUNT + (COUNT >= 120), "sample,pump,level"))
-    assert_twin(read(path, given=2.0), gapped(U, (120, 120)), gapped(Y, (120, 120)), 2.0)
-
-
 def test_a_change_of_rate_is_never_used_as_it_is(tmp_path):
     data = read(write(tmp_path, text(U, Y, np.minimum(COUNT, 180) + 0.7 * np.maximum(COUNT - 180, 0))))
     assert np.isnan(data.y[183:]).sum() >= 15
@@ -116,11 +54,6 @@ def test_two_rates_in_one_file_are_resampled(tmp_path):
     time = np.minimum(COUNT, 120) + 0.5 * np.maximum(COUNT - 120, 0)
     data = read(write(tmp_path, text(U, time / 10, time)), expected=1.0)
     np.testing.assert_allclose(np.diff(data.y[:, 0]), 0.1)
-
-
-@pytest.mark.parametrize(("header", "row"), [("i,Czas,pump,level", "{i},{t},{u},{y}"), ("pump,level,x", "{u},{y},{t}")])
-def test_a_time_under_an_unknown_name_is_not_overlooked(tmp_path, header, row):
-    assert len(read(write(tmp_path, text(U, Y, COUNT / 2, header, row)), expected=1.0).u) == 100
 
 
 def test_faster_data_is_resampled_to_what_the_slower_rate_would_have_seen(tmp_path):

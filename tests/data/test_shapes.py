@@ -1,4 +1,4 @@
-"""Whole files, in every shape."""
+"""One recording, saved in the shape of each program, must read like the clean one."""
 
 import random
 import re
