@@ -79,7 +79,7 @@ class Technician:
             return bursts.fill_time([made], None)
         sim = self._rig.sim
         flow = 10 * sim.pump_gain * ((22 - sim.dead_band) / (10 - sim.dead_band)) ** sim.pump_curve
-        return self._rim * sim.slowdown * sim.cone / flow / 2
+        return self._rim * sim.slowdown * sim.cone / flow * 0.8
 
     def _on_the_rig(self, config: Config) -> Config:
         """With the drawn rig behind the file, read through the file's scaling, and with that rig's schedule."""

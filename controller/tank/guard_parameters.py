@@ -49,6 +49,8 @@ _PRIME_MARGIN = 1.5
 # this many seconds, and this share of the pumps' range keeps it full.
 _DEFAULT_FILL_SECONDS = 2.0
 _SMALL_TANK_HOLDING_DRIVE = 0.145
+# A `fill_time` under this share of the default belongs to a pump that is stronger still.
+_QUICK_TANK = 0.7
 
 # Thresholds scale with the tank's height. Where the range is far wider than the tank, this multiple of the highest
 # recorded level is used instead.
@@ -345,9 +347,8 @@ def _small_tank(config: Config, sensor: Sensor, limit: float) -> Tank:
     default_seconds = _DEFAULT_FILL_SECONDS * max(period, 1)
     fill_seconds = config.guards.fill_time or default_seconds
     full_flow = (limit - sensor.zero) * period / fill_seconds
-    # A stated time is at most half the true one. A tank that is even quicker than the default overflows at a lower
-    # drive, but a slower tank is not assumed to bear a higher one.
-    holding_drive = _SMALL_TANK_HOLDING_DRIVE * min(2 * fill_seconds / default_seconds, 1)
+    # A very quick tank overflows at a lower drive, but a slow tank is not assumed to bear a higher one.
+    holding_drive = _SMALL_TANK_HOLDING_DRIVE * min(fill_seconds / (_QUICK_TANK * default_seconds), 1)
     return Tank(
         gains=tuple(full_flow / len(spans) / span for span in spans),
         dead_bands=_idle_commands(config),

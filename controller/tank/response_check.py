@@ -15,6 +15,7 @@ from controller.faults import Code, Fault
 from controller.tank import TankState
 from controller.tank.guard_parameters import GuardParameters, Values
 from controller.tank.observer import LevelBounds, highest_steady_level, predict_level, raised_to
+from controller.tank.ruler import FILL_TIME_RULE
 
 # A stuck reading may still creep by this share of the move that the model expects.
 _CREEP = 0.03
@@ -37,9 +38,7 @@ FULL_WITHOUT_MODEL = 0.92
 # Without a model, water that is on its way is assumed to go on raising the level for at most this many cycles.
 LOOKAHEAD_CYCLES = 30
 
-SLOW_TANK_ADVICE = (
-    "a slow tank or a large dead band, raise guards.fill_time, to at most half the seconds in which full power fills it"
-)
+SLOW_TANK_ADVICE = f"a slow tank or a large dead band, raise guards.fill_time, to {FILL_TIME_RULE}"
 
 
 class Standstill(NamedTuple):

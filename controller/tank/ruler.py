@@ -20,6 +20,9 @@ LEAST_SPAN = 1 / 3
 # Limits are widened by this share of the rim, so that a figure that is exactly at a limit passes.
 _ROUNDING = 1e-9
 
+# A dose of `fill_time` seconds at full power must fit into the tank, even if none of it drains away.
+FILL_TIME_RULE = "at most 80 % of the seconds in which the pump at full power delivers one tankful"
+
 
 def unchecked(config: Config, *, has_data: bool) -> list[str]:
     """List the reasons why no pump may run on a real rig. `wdpc calibrate` mends each of them."""
@@ -27,7 +30,7 @@ def unchecked(config: Config, *, has_data: bool) -> list[str]:
     if not has_data and config.guards.fill_time is None:
         problems += [
             f"sensors.{name} has a dead_zone, so without data the pump would at first fill the tank unseen. Calibrate "
-            "with bursts of the pump, or set guards.fill_time to at most half the seconds in which full power fills it"
+            f"with bursts of the pump, or set guards.fill_time to {FILL_TIME_RULE}"
             for name in config.tanks
             if (zone := config.sensors[name].dead_zone) is not None and zone > config.sensors[name].zero
         ]

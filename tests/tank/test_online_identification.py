@@ -228,8 +228,17 @@ def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
     assert len(rows) < 500
 
 
+@pytest.mark.parametrize(("pump_gain", "seconds"), [(0.2126, 4.7), (0.5, 2.0), (0.9, 1.1)])
+@pytest.mark.parametrize("process", ["single-tank", "two-tank"])
+def test_the_longest_fill_time_that_the_manual_allows_floods_nothing_with_a_dead_sensor(process, pump_gain, seconds):
+    config = small_rig(process=process, pump_gain=pump_gain)
+    why, peak, _ = failing(vary(config, guards={"fill_time": seconds}, collect={"levels": [22.0]}), "blocked", 0)
+    assert why.code is Code.NO_RISE
+    assert peak < 0.9
+
+
 @pytest.mark.parametrize(("slowdown", "seconds"), [(1.0, 12), (6.0, 80)])
-def test_a_fill_time_of_half_the_true_one_floods_nothing_with_a_dead_sensor(slowdown, seconds):
+def test_half_the_time_that_filling_takes_with_the_outlet_open_floods_nothing_either(slowdown, seconds):
     config = vary(small_rig(pump_gain=0.2126, slowdown=slowdown), guards={"fill_time": seconds})
     why, peak, _ = failing(config, "blocked", 0)
     assert "guards.fill_time" in why
