@@ -184,10 +184,6 @@ class Guards:
         pairs = zip(state.monitors, fits, strict=True)
         return state._replace(monitors=tuple(monitor.adopt(new) if new else monitor for monitor, new in pairs))
 
-    def learn(self, state: GuardState) -> GuardState:
-        job = self.fit_due(state)
-        return self.adopt(state, job()) if job else state
-
     def standing(self, state: GuardState) -> dict[str, str]:
         """Say, by sensor, why a reset must be refused."""
         return {monitor.parameters.name: why for monitor in state.monitors if (why := monitor.reset_refusal())}
@@ -199,6 +195,3 @@ class Guards:
 
 def _fit(config: Config, monitors: list[SensorMonitor | None]) -> Fits:
     return tuple(monitor.fit(config) if monitor else None for monitor in monitors)
-
-
-State = GuardState
