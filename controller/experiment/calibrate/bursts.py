@@ -28,9 +28,9 @@ _MAX_BURST_SECONDS = 5.0
 # After a burst that raised the level by less than this share of the rim, the next one is twice as long.
 _SMALL_RISE = 1 / 8
 
-# `fill_time` is set to this share of the measured time to fill the tank. The guards allow a half at most. The rest is a
-# margin for the ruler's error, and for water that stays in the hose.
-_FILL_TIME_SHARE = 0.45
+# `fill_time` is set to this share of the time in which full power delivers one tankful. The rest is a margin for the
+# ruler's error, and for water that stays in the hose.
+_FILL_TIME_SHARE = 0.8
 
 # A pump's flow is assumed to grow no faster than its power raised to this exponent. It is steepest past a dead band.
 _MAX_FLOW_EXPONENT = 3

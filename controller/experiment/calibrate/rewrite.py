@@ -47,7 +47,7 @@ _RULER_ERROR = 0.01
 _COMMENTS = {
     "rim": "where the tank runs over",
     "ruler": "raw values, and what the ruler showed",
-    "fill_time": "seconds: at most half the time in which full power fills a tank",
+    "fill_time": "seconds: at most 80 % of the time in which full power delivers one tankful",
 }
 
 

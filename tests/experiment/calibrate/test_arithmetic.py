@@ -180,20 +180,20 @@ def test_a_sample_ignores_spikes_and_traces_a_drift_back(drift):
 
 @pytest.mark.parametrize("seconds", [2, 5, 20, 200])
 @pytest.mark.parametrize("starting", [0, 0.3, 1.5])
-def test_bursts_never_overfill_and_give_at_most_half_the_true_fill_time(seconds, starting):
+def test_bursts_never_overfill_and_give_at_most_four_fifths_of_the_true_fill_time(seconds, starting):
     bursts = []
     while sum(burst.rise for burst in bursts) < 1 / 3:
         length = next_length(bursts)
         bursts.append(Burst(length, length, max(length - starting, 0) / seconds, settled=True))
     assert sum(burst.rise for burst in bursts) < 0.7
-    assert seconds / 4 < fill_time([bursts], None) <= seconds / 2 or starting > seconds / 2
+    assert 0.45 * seconds < fill_time([bursts], None) <= 0.8 * seconds or starting > seconds / 2
 
 
 def test_water_that_drains_or_a_tank_filled_by_jug_cannot_raise_the_fill_time():
     kept, draining = [Burst(2, 2, 0.1, settled=True)], [Burst(2, 2, 0.1, settled=False)]
-    assert (fill_time([kept], 4), next_length(kept)) == (9, 4)
+    assert (fill_time([kept], 4), next_length(kept)) == (16, 4)
     assert (fill_time([draining], None), next_length(draining)) == (2, 2)
-    assert (fill_time([kept, []], 4), fill_time([kept, []], 60)) == (4, 9)
+    assert (fill_time([kept, []], 4), fill_time([kept, []], 60)) == (4, 16)
 
 
 def pumps(keys):
@@ -216,6 +216,6 @@ def test_a_burst_is_longer_by_what_its_ramp_takes_away(keys, seconds, power):
     assert average_power(pumps(keys), seconds) == pytest.approx(power, abs=0.01)
 
 
-@pytest.mark.parametrize(("rise", "stated", "seconds"), [(0.15, None, 2), (0.15, 1, 1), (0.45, 9, 1), (0.03, 1, 3.75)])
+@pytest.mark.parametrize(("rise", "stated", "seconds"), [(0.15, None, 2), (0.25, 1, 1), (0.8, 9, 1), (0.04, 1, 5)])
 def test_bursts_at_half_power_lower_the_fill_time_only_by_the_flow_that_they_show(rise, stated, seconds):
     assert fill_time([[Burst(2, 1, rise, settled=True, power=0.5)]], stated) == seconds

@@ -161,7 +161,7 @@ def test_bursts_calibrate_the_tank_and_measure_its_fill_time(tmp_path, start):
         assert person.status() == 0, person.process.output()
     config = load_config(path)
     assert config.sensors["level"].from_raw(3.5) == pytest.approx(24, abs=0.1)
-    assert config.guards.fill_time <= 30 / FULL_FLOW / 2
+    assert config.guards.fill_time < 30 / FULL_FLOW
     assert tank.level < 25
 
 
