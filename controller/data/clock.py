@@ -261,16 +261,17 @@ def _is_stamped(signal: Signal) -> bool:
     return 2 * sum(is_stamp(cell) and (cell.isdigit() or not is_number(cell)) for cell in filled) > len(filled)
 
 
-def _first_stamp(signal: Signal) -> str:
-    return next(filter(is_stamp, signal.preview)).strip() if _is_stamped(signal) else ""
+def _stamps_match(signal: Signal, pattern: str) -> bool:
+    return _is_stamped(signal) and all(re.fullmatch(pattern, cell.strip()) for cell in signal.preview if is_stamp(cell))
 
 
 def _holds_dates(signal: Signal) -> bool:
-    return bool(re.fullmatch(r"[^:]{6,12}( 00:00:00)?", _first_stamp(signal)))
+    """Whether a signal holds dates alone. A spreadsheet may write each of them as that day's midnight."""
+    return _stamps_match(signal, r"[^:]{6,12}( 00:00:00)?")
 
 
 def _holds_times_of_day(signal: Signal) -> bool:
-    return bool(re.match(r"\d\d?:", _first_stamp(signal)))
+    return _stamps_match(signal, r"\d\d?:.*")
 
 
 def _runs_on(signal: Signal) -> bool:

@@ -5,6 +5,8 @@ import unicodedata
 from enum import IntEnum
 from typing import NamedTuple
 
+from controller.encoding import LOST_LETTER
+
 
 class Unit(NamedTuple):
     quantity: str
@@ -78,6 +80,8 @@ class Likeness(IntEnum):
 
 def likeness(wanted: str, heading: str) -> Likeness:
     heading = heading[:_LONGEST_HEADING]
+    if LOST_LETTER in heading:  # The heading lost its accents in decoding, so the wanted name must lose the same.
+        wanted = wanted.encode("cp1252", "replace").decode("utf-8", "replace")
     # `wdpc export` puts an apostrophe before a name that a spreadsheet would take for a formula.
     if wanted.strip() in (heading.strip(), heading.strip().removeprefix("'")):
         return Likeness.EXACT

@@ -1,5 +1,7 @@
 """Which clock belongs to a signal, and what is said where the file leaves it open."""
 
+from datetime import datetime
+
 import numpy as np
 import pytest
 
@@ -71,6 +73,11 @@ def test_a_heading_that_lost_its_letters_may_have_lost_its_unit(run):
 @pytest.mark.parametrize("name", ["pump time (s)", "total"])
 def test_a_running_total_is_no_clock(run, name):
     assert_twin(read(run.lines(f"time,pump,{name},level", rows(T, U, np.cumsum(U / 22), Y))), U, Y)
+
+
+def test_dates_that_start_at_midnight_are_a_time(run):
+    midnight = stamps("%d.%m.%Y %H:%M:%S", datetime(2025, 3, 14))
+    assert_twin(read(run.lines("time,pump,level", rows(midnight, U, Y))), U, Y)
 
 
 def test_dates_settle_the_unit_of_a_bare_time(run):

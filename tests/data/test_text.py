@@ -67,14 +67,17 @@ def test_reads_as_its_clean_twin(tmp_path, kind):
     assert_twin(read(write(tmp_path, TWINS[kind])), U, Y)
 
 
+def test_a_name_with_an_accent_is_found_in_windows_1252(tmp_path):
+    path = write(tmp_path, CLEAN.replace("level", "Füllstand (cm)").encode("cp1252"))
+    assert_twin(read(path, level="Füllstand"), U, Y)
+
+
 def test_a_clean_file_needs_no_notice(tmp_path):
     assert read(write(tmp_path, CLEAN)).notices == ()
 
 
-@pytest.mark.parametrize(
-    ("name", "encoding"), [("Füllstand", "cp1252"), ("уровень", "cp1251"), ("液位", "gbk"), ("水位", "cp932")]
-)
-def test_a_name_in_a_windows_code_page_can_be_chosen_by_number(tmp_path, name, encoding):
+@pytest.mark.parametrize(("name", "encoding"), [("уровень", "cp1251"), ("液位", "gbk"), ("水位", "cp932")])
+def test_a_name_in_another_code_page_can_be_chosen_by_number(tmp_path, name, encoding):
     path = write(tmp_path, CLEAN.replace("level", name).encode(encoding))
     with pytest.raises(UserError, match=f"no column '{name}'"):
         read(path, level=name)
