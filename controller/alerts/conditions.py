@@ -3,6 +3,7 @@
 The daemon asks for these in every cycle. A function returns None while its condition does not hold.
 """
 
+from controller.faults import Code, Fault, reworded
 from controller.loop.alarms import Condition
 
 # A daemon that was restarted after a crash counts as running steadily again once it has finished this many cycles.
@@ -22,7 +23,7 @@ def trip(cause: str) -> Condition:
         f"tripped: {cause.rstrip('.')}. Control has stopped. Look at the rig, and once the cause has gone, "
         "clear the trip with `wdpc reset`."
     )
-    return Condition(text, "the trip has been reset", calm=0, level="error")
+    return Condition(reworded(cause, text), "the trip has been reset", calm=0, level="error")
 
 
 def safe_write(cause: str) -> Condition:
@@ -31,7 +32,7 @@ def safe_write(cause: str) -> Condition:
         "the pump may still be running: the safe values could not be written. Go and check the pump, and cut its "
         f"power if it runs. The cause: {cause}"
     )
-    return Condition(text, "the device takes writes again", calm=0, level="error")
+    return Condition(Fault(Code.SAFE_WRITE_FAILED, text), "the device takes writes again", calm=0, level="error")
 
 
 def fallback(reason: str, cycles: int, sample_time: float) -> Condition | None:

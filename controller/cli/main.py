@@ -10,6 +10,7 @@ wants to stop the pump should not have to wait. For the same reason, commands im
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import textwrap
@@ -59,6 +60,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Our matrices are small, so more BLAS threads would only add jitter. numpy reads these when it is first imported.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A rig's name or a unit may hold a letter that the terminal's encoding lacks, which must not end the command.
+        sys.stdout.reconfigure(errors="backslashreplace")
 
     words = list(sys.argv[1:] if argv is None else argv)
     args = None

@@ -1,5 +1,6 @@
 """What holds for the command line as a whole: its help, its templates and its speed of starting."""
 
+import os
 import subprocess
 import sys
 
@@ -7,7 +8,7 @@ import pytest
 
 from controller.cli.main import COMMANDS, main
 from controller.config.load import load_config
-from tests.support import ROOT, wdpc
+from tests.support import ROOT, WDPC, wdpc
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -49,3 +50,9 @@ def test_only_a_local_link_may_be_sped_up(tmp_path, command, flags):
 def test_quick_commands_import_nothing_heavy(command, heavy):
     code = f"import sys, controller.cli.main as cli; cli.build_parser({command!r}); print({heavy!r} in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_a_letter_that_the_terminal_lacks_does_not_end_a_command(tmp_path):
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    output = subprocess.check_output([*WDPC, "init", tmp_path / "Behälter"], env=environment)
+    assert rb"Beh\xe4lter" in output

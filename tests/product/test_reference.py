@@ -14,8 +14,6 @@ from tests.support import ROOT
 
 TABLES = TABLE_MODELS | {f"[link] of type {kind}": link for kind, link in LINKS.items()}
 OWN_PAGES = {"[link]": "links", "[interlocks.NAME]": "links", "[sim]": "simulator", "[controller]": "control"}
-# Here, text of the form "cause; remedy" is a trip, the reason for a refused reset, or a warning.
-TRIP_SOURCES = ("guards/*.py", "loop/readings.py", "loop/modes.py", "records/state_file.py")
 
 
 def quoted(*pages):
@@ -64,26 +62,38 @@ def test_every_row_of_the_commands_is_a_command():
     assert {row.split()[1] for row in quoted("commands")} <= set(COMMANDS)
 
 
-def messages(node):
-    """Its f-strings, with … for each value."""
+def strings_in(node):
+    """Yield each string within a piece of source code. In an f-string, … stands for each value."""
     if isinstance(node, ast.JoinedStr):
         yield "".join(part.value if isinstance(part, ast.Constant) else "…" for part in node.values)
+    elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+        yield node.value
     else:
         for child in ast.iter_child_nodes(node):
-            yield from messages(child)
+            yield from strings_in(child)
 
 
-def test_every_trip_message_has_a_remedy_and_every_remedy_a_message():
-    files = [file for pattern in TRIP_SOURCES for file in (ROOT / "controller").glob(pattern)]
-    files.remove(review := ROOT / "controller/guards/review.py")  # most of its advice comes before anything runs
-    texts = [text for file in files for text in messages(ast.parse(file.read_text()))]
-    patterns = {row: ".*".join(map(re.escape, row.split(" … "))) for row in quoted("trips")}
-    advised = [text for text in texts if re.search(r"\w.*; ", text)]
-    assert len(advised) > 8
-    unlisted = [text for text in advised if not any(re.search(pattern, text) for pattern in patterns.values())]
-    assert not unlisted, f"add a row to docs/trips.md, with some of its words in backticks, for each of {unlisted}"
-    others = [review, ROOT / "controller/loop/events.py", *(ROOT / "drivers").rglob("*.py")]
-    texts += [text for file in others for text in messages(ast.parse(file.read_text()))]
-    texts += [file.read_text() for file in others]
-    stale = [row for row, pattern in patterns.items() if not any(re.search(pattern, text) for text in texts)]
+def strings_in_files(*patterns):
+    files = [file for pattern in patterns for file in ROOT.glob(pattern)]
+    return [text for file in files for text in strings_in(ast.parse(file.read_text()))]
+
+
+def trip_page_patterns():
+    """Return a regular expression for each phrase that docs/trips.md quotes from a message."""
+    return {phrase: ".*".join(map(re.escape, phrase.split(" … "))) for phrase in quoted("trips")}
+
+
+def test_every_phrase_on_the_trips_page_comes_from_a_message():
+    texts = "\n".join(strings_in_files("controller/**/*.py", "drivers/**/*.py"))
+    stale = [phrase for phrase, pattern in trip_page_patterns().items() if not re.search(pattern, texts)]
     assert not stale, f"no message says {stale} any more; mend docs/trips.md"
+
+
+def test_every_message_of_a_guard_that_gives_advice_is_on_the_trips_page():
+    # A guard's message has the form "cause; remedy", and holds a value.
+    texts = strings_in_files("controller/guards/*.py", "controller/tank/*.py", "controller/records/state_file.py")
+    advice = [text for text in texts if "…" in text and re.search(r"\w.*; ", text)]
+    assert len(advice) > 8
+    patterns = trip_page_patterns().values()
+    unlisted = [text for text in advice if not any(re.search(pattern, text) for pattern in patterns)]
+    assert not unlisted, f"add a row to docs/trips.md, with some of its words in backticks, for each of {unlisted}"
