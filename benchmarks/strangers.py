@@ -10,13 +10,13 @@ from functools import cache
 from unittest.mock import patch
 
 import numpy as np
+from controller.dpc.rig.observer import DisturbanceObserver
 from threadpoolctl import threadpool_limits
 
 from benchmarks.table import print_header, print_row
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.dpc.rig.blocking import PAST
-from controller.dpc.rig.observer import DisturbanceObserver
+from controller.dpc.rig.windows import PAST
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.study import tasks

@@ -1,6 +1,11 @@
-"""A minimum flow, since a hose may run empty in a rest. No plan foresees the wait for water after a stop."""
+"""Keeps a pump running at a trickle, so that its hose does not run empty.
+
+After a stop, water takes a while to refill the hose (priming), and no plan foresees that wait. Data in which the pump
+never rests cannot rule priming out, so a single pump that must lift its water gets a smaller trickle as a precaution.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,48 +15,71 @@ from controller.controllers import presets
 from controller.controllers.planner import Query
 from controller.data.dataset import Dataset
 
-# Shares of the highest level in the data: what the minimum flow keeps in the tank, and the lowest setpoint that has it
-_PRIMING = 0.005, 0.05
-_IN_CASE = 0.0007, 0.2  # where no priming is known: so little that a falling level hardly feels it
-_ABOVE = 0.05  # The pump may stop once the level is above its setpoint by this share of the data's highest level.
-_FELT = 2  # samples: a hose that primes sooner does no harm
+
+class _Trickle(NamedTuple):
+    """The level that the minimum flow holds, and the lowest setpoint that gets it, as shares of the data's highest."""
+
+    holds: float
+    lowest_setpoint: float
+
+
+_FOR_PRIMING = _Trickle(holds=0.005, lowest_setpoint=0.05)
+# The precaution is so small that a falling level hardly feels it.
+_AS_PRECAUTION = _Trickle(holds=0.0007, lowest_setpoint=0.2)
+# The pump may stop once the level is above its setpoint by this share of the data's highest level.
+_TOO_FULL = 0.05
+# A hose that primes within this many samples does no harm.
+_HARMLESS_PRIMING = 2
 
 
 class MinimumFlow:
-    """Data in which the pump never rests cannot rule priming out, so a single pump may have one just in case."""
+    """Gives the minimum flow as limits on a plan. `outputs` names the sensors in a query.
+
+    Attributes:
+        least: (actuators,). Each pump's command at the minimum flow, or None if this rig needs none.
+    """
 
     def __init__(self, config: Config, data: Dataset, outputs: Sequence[str]) -> None:
+        self.least: Array | None = None
         columns = [data.outputs.index(name) for name in config.controlled]
         tanks = [tank for i in columns if (tank := data.plant.models[i].tank)]
-        self._primes = bool(config.guards.prime_time) or any(tank.prime > _FELT for tank in tanks)
-        self.least: Array | None = None  # each pump's value at the minimum flow, if there is one
-        if len(tanks) == len(columns) and (self._primes or len(data.inputs) == 1):
-            bottoms, self._highest = np.array([tank.bottom for tank in tanks]), np.nanmax(data.y[:, columns], axis=0)
-            (holds, lowest), span = _PRIMING if self._primes else _IN_CASE, self._highest - bottoms
-            self.least = data.plant.steady_input(bottoms + holds * span, columns)
-            self._empty, self._above = bottoms + lowest * span, _ABOVE * span
-            self._max = presets.limits(config, config.controlled).y_max
-            self._signs, self._columns = np.sign(tanks[0].gains), [outputs.index(name) for name in config.controlled]
-            if not (self._primes or _lifts(config, tanks[0].dead_bands[0], self.least)):
-                self.least = None
+        self._primes = bool(config.guards.prime_time) or any(tank.prime > _HARMLESS_PRIMING for tank in tanks)
+        if len(tanks) < len(columns) or not (self._primes or len(data.inputs) == 1):
+            return
+        trickle = _FOR_PRIMING if self._primes else _AS_PRECAUTION
+        bottoms = np.array([tank.bottom for tank in tanks])
+        self._highest = np.nanmax(data.y[:, columns], axis=0)
+        depths = self._highest - bottoms
+        self._lowest_setpoints = bottoms + trickle.lowest_setpoint * depths
+        self._too_full_by = _TOO_FULL * depths
+        self._sensor_max = presets.limits(config, config.controlled).y_max
+        self._query_columns = [outputs.index(name) for name in config.controlled]
+        least = data.plant.steady_input(bottoms + trickle.holds * depths, columns)
+        if least is None or not (self._primes or _must_lift(config, tanks[0].dead_bands[0], least[0])):
+            return
+        self.least = least
+        higher_fills = np.array(tanks[0].gains) > 0
+        self._limits = np.where(higher_fills, least, -np.inf), np.where(higher_fills, np.inf, least)
 
-    def floor(self, query: Query) -> Array | None:
-        """The minimum flow as a lower limit on this step's plan, for pumps that give more at a higher value."""
-        least = self._in_force(query)
-        return None if least is None else np.where(self._signs > 0, least, -np.inf)
+    def limits(self, query: Query) -> tuple[Array, Array] | None:
+        """Return the lower and upper limits that keep the minimum flow in this cycle, or None if the pumps may stop.
 
-    def _in_force(self, query: Query) -> Array | None:
-        """The pumps may still stop for a tank that is to be emptied, or one that is too full."""
+        They may stop for a tank that is to be emptied, or is too full. The upper limits are for pumps that work in
+        reverse, giving more water at a lower command.
+        """
         if self.least is None:
             return None
-        levels, setpoints = query.y[-1, self._columns], query.reference[:, self._columns]
-        full = setpoints[0] + self._above
-        if self._primes:  # A stop is then so costly that it is kept for a level that is also beyond the data.
-            full = np.minimum(np.maximum(full, self._highest), self._max)
-        return None if (setpoints[-1] < self._empty).any() or (levels > full).any() else self.least
+        levels, setpoints = query.y[-1, self._query_columns], query.reference[:, self._query_columns]
+        too_full = setpoints[0] + self._too_full_by
+        if self._primes:
+            # A stop is then so costly that the level must also be above all of the data, or above its `max`.
+            too_full = np.minimum(np.maximum(too_full, self._highest), self._sensor_max)
+        if np.count_nonzero(setpoints[-1] < self._lowest_setpoints) or np.count_nonzero(levels > too_full):
+            return None
+        return self._limits
 
 
-def _lifts(config: Config, dead_band: float, least: Array | None) -> bool:
-    """A hose runs back only where the pump must lift the water, which shows as a dead band that is not negligible."""
+def _must_lift(config: Config, dead_band: float, least: float) -> bool:
+    """A hose runs back only if the pump lifts the water, which shows as a dead band wider than the trickle's command."""
     (pump,) = config.actuators.values()
-    return least is not None and bool((dead_band - pump.safe) / (least[0] - dead_band) > 1)
+    return bool((dead_band - pump.safe) / (least - dead_band) > 1)

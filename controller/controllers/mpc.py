@@ -19,8 +19,8 @@ from controller.controllers.minimum_flow import MinimumFlow
 from controller.controllers.planner import Proposal, Query, Unweighted
 from controller.data.dataset import Dataset
 from controller.dpc import DataError
+from controller.dpc.limits import AverageLimits
 from controller.dpc.qp import DenseQP
-from controller.dpc.sustained import AverageLimits
 from controller.tank import Tank, TankModel, TankState
 from controller.tank.observer import correct_level, predict_level
 

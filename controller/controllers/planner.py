@@ -97,6 +97,7 @@ def answer(planner: Planner, query: Query, time_limit: float | None = None) -> P
     try:
         return planner.plan(query, time_limit)
     except NoPlan as why:
-        return str(why)
+        reason: str = why.args[0]  # Unlike str(why), this keeps the code of a Fault.
+        return reason
     except (SolveError, ArithmeticError, np.linalg.LinAlgError) as error:
         return f"the solver failed: {error}"

@@ -1,7 +1,7 @@
-"""The `rig` preset, behind the step's planner interface."""
+"""Runs the `rig` preset, the default controller, from a configuration. Its mathematics is in `controller.dpc.rig`."""
 
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,71 +12,99 @@ from controller.controllers.minimum_flow import MinimumFlow
 from controller.controllers.planner import Proposal, Query
 from controller.data.dataset import Dataset
 from controller.dpc.arguments import weight_matrix
-from controller.dpc.rig.control import RigControl, Step
-from controller.dpc.rig.settings import DEFAULT_R, RigSettings, Weighting
+from controller.dpc.rig.control import DEFAULT_R, ControlMemory, RigControl, RigPlan, RigSettings
+from controller.dpc.rig.predictor import Weighting
+
+
+class _PlannerMemory(NamedTuple):
+    """The controller's own memory, and whether a level was outside the data at the last cycle."""
+
+    control: ControlMemory | None = None
+    outside: bool = False
 
 
 class RigPlanner:
+    """The `Planner` of the `rig` preset. Raises DataError if the data cannot serve, and ValueError for a bad setting.
+
+    Attributes:
+        control: The controller itself. Learning replaces it, in a copy of the planner, by one with more data.
+        dead_bands: (actuators,). The command below which each pump gives no water, or −∞ if the data shows none.
+    """
+
     def __init__(self, config: Config, data: Dataset) -> None:
-        self.outputs, self.notices = _choose_outputs(config, data)
-        table, limits = config.controller, presets.limits(config, self.outputs)
+        table = config.controller
         if table.distance not in (None, "euclidean"):
             raise ValueError('distance belongs to the paper preset; set preset = "paper", or leave distance out')
-        given = {field.name: value for field in fields(Weighting) if (value := getattr(table, field.name)) is not None}
-        weighting, q, r = (
-            Weighting(**given),
-            1.0 if table.q is None else table.q,
-            DEFAULT_R if table.r is None else table.r,
+        self.outputs, self.notices = _choose_outputs(config, data)
+        penalties = {field.name: getattr(table, field.name) for field in fields(Weighting)}
+        q = 1.0 if table.q is None else table.q
+        r = DEFAULT_R if table.r is None else table.r
+        settings = RigSettings(
+            weighting=Weighting(**_without_none(penalties)),
+            limits=presets.limits(config, self.outputs),
+            controlled=[self.outputs.index(name) for name in config.controlled],
+            q=weight_matrix("q", q, len(config.controlled)),
+            r=weight_matrix("r", r, len(data.inputs)),
+            past=table.past,
+            horizon=table.horizon,
+            deadline=config.deadline,
         )
-        controlled = [self.outputs.index(name) for name in config.controlled]
-        weights = weight_matrix("q", q, len(controlled)), weight_matrix("r", r, len(data.inputs))
-        settings = RigSettings(weighting, limits, controlled, *weights, table.past, table.horizon, config.deadline)
         y = presets.readings(config, data, self.outputs)
         response = data.plant.response.of([data.outputs.index(name) for name in self.outputs])
         self.control = RigControl(data.u, y, response, settings, (data.inputs, self.outputs))
-        self.past, self.horizon = self.control.blocking.past, self.control.blocking.horizon
-        self.settings: dict[str, Any] = {"preset": "rig", "past": self.past, "horizon": self.horizon}
-        self.settings |= {key: value for key, value in asdict(weighting).items() if value is not None} | {
+        self.dead_bands: Array = response.dead_band.min(axis=0)
+        self.past, self.horizon = self.control.windows.past, self.control.windows.horizon
+        self.settings: dict[str, Any] = {
+            "preset": "rig",
+            "past": self.past,
+            "horizon": self.horizon,
+            **_without_none(asdict(settings.weighting)),
             "q": q,
             "r": r,
         }
-        self._minimum = MinimumFlow(config, data, self.outputs)
-        self._range, predictor = presets.DataRange(y, controlled), self.control.predictor
+        predictor = self.control.predictor
         self.notices += presets.thinning_notices(config, data, predictor.available, len(predictor.rows))
+        self._minimum_flow = MinimumFlow(config, data, self.outputs)
+        self._data_range = presets.DataRange(y, settings.controlled)
 
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
-        step = self._solve(query, time_limit)
-        outside = self._range.outside(query.y[-1], bool(query.memory and query.memory[1]))
-        return Proposal(step.u, step.y, (step.memory, outside), outside)
+        memory = query.memory or _PlannerMemory()
+        plan = self._solve(query, memory.control, time_limit)
+        outside = self._data_range.outside(query.y[-1], memory.outside)
+        return Proposal(plan.u, plan.y, _PlannerMemory(plan.memory, outside), outside)
 
     def explain(self, query: Query) -> tuple[Indices, Array, Array]:
-        step = self._solve(query, None)
-        return self.control.predictor.rows, step.shares, self.control.combination(step)
+        memory = query.memory or _PlannerMemory()
+        plan = self._solve(query, memory.control, time_limit=None)
+        return self.control.predictor.rows, plan.weights, self.control.column_selector(plan)
 
-    def _solve(self, query: Query, time_limit: float | None) -> Step:
-        memory = query.memory[0] if query.memory else None
+    def _solve(self, query: Query, memory: ControlMemory | None, time_limit: float | None) -> RigPlan:
         return self.control.solve(
             query.u,
             query.y[1:],
             query.reference,
             memory,
             query.active,
-            query.average,
-            time_limit,
-            self._minimum.floor(query),
+            average=query.average,
+            u_range=self._minimum_flow.limits(query),
+            time_limit=time_limit,
         )
 
 
+def _without_none(settings: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if value is not None}
+
+
 def _choose_outputs(config: Config, data: Dataset) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The sensors to predict, and a notice for each limit that cannot be planned for."""
+    """Return the sensors to predict, and a notice for each sensor whose limits the data gives no means to keep."""
     outputs, notices = [], []
     for name, sensor in config.sensors.items():
         if name in config.controlled:
             outputs.append(name)
         elif sensor.min is not None or sensor.max is not None:
-            seen = data.y[:, data.outputs.index(name)] if name in data.outputs else np.zeros(0)
-            seen = seen[np.isfinite(seen)]
-            if len(seen) and np.ptp(seen) > 0:
+            readings = data.y[:, data.outputs.index(name)] if name in data.outputs else np.zeros(0)
+            readings = readings[np.isfinite(readings)]
+            if len(readings) and np.ptp(readings) > 0:
                 outputs.append(name)
             else:
                 notices.append(

@@ -91,7 +91,7 @@ class DenseQP:
             raise SolveError("the problem is not strictly convex, or holds values that are not finite")
         inverse = dtrtri(factor, 1)[0] * self._triangle
         normals, at, bottom, top = inverse, free, lower, upper
-        if rows or a is not None:
+        if rows or (a is not None and len(a)):
             if a is None or low is None or high is None or a.shape != (rows, size) or {len(low), len(high)} != {rows}:
                 raise ValueError(f"the problem was set up for {rows} rows of limits")
             normals, at = np.concatenate([inverse, inverse.dot(a.T)], axis=1), np.concatenate([free, a.dot(free)])

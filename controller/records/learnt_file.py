@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.config.model import Config
-from controller.controllers.learning.learnt import Learnt, Rows
+from controller.controllers.learning.learnt import Learnt, LearntRows
 from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.files import replacing
@@ -110,7 +110,7 @@ def unpack_learnt(content: bytes, source: object) -> tuple[Learnt, Basis]:
                 "Upgrade weight-dpc, or discard what was learnt with `wdpc forget`."
             )
         u, y, gains, gain, squares = (stored[key].astype(float) for key in ("u", "y", "gains", "gain", "squares"))
-        rows = Rows(stored["ticks"].astype(np.intp), u, y, gains)
+        rows = LearntRows(stored["ticks"].astype(np.intp), u, y, gains)
         learnt = Learnt(rows, gain, squares, float(stored["batches"]), int(stored["doubts"]), bool(stored["outdated"]))
         stored_basis = dict(json.loads(str(stored["basis"])))
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, TypeError, RuntimeError) as error:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from controller.arrays import Array
 from controller.config.model import Config
-from controller.controllers.learning.words import SUMMARY
+from controller.controllers.learning.learner import SUMMARY
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 from controller.loop.step import build_loop

@@ -15,9 +15,9 @@ from scipy.special import fdtrc
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.controllers.forecast import forecast_errors
 from controller.data.dataset import Dataset
 from controller.dpc.errors import DataError, SolveError
-from controller.dpc.rig.forecast import forecast_errors
 from controller.tank.sensor_properties import clipped_ends
 
 # A forecast starts from this many past samples and the present one, and looks this many samples ahead.

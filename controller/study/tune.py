@@ -15,7 +15,7 @@ from controller.config.model import Config
 from controller.controllers.build import build_planner
 from controller.data.dataset import Dataset
 from controller.dpc import Settings
-from controller.dpc.rig.blocking import LONGEST
+from controller.dpc.rig.windows import LONGEST
 from controller.errors import JobError, UserError
 from controller.lab.rollout import rollout, simulated_rig
 from controller.study import closed_loop

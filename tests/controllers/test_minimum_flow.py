@@ -42,7 +42,7 @@ def test_the_minimum_flow_is_kept_at_a_setpoint_above_the_data(level, setpoint, 
     assert np.nanmax(data().y) < 21
     minimum = MinimumFlow(PRIMING, data(), ["level"])
     query = Query(np.zeros((1, 1)), np.full((2, 1), level), np.full((5, 1), setpoint), None, active=True)
-    assert (minimum.floor(query) is not None) == kept
+    assert (minimum.limits(query) is not None) == kept
 
 
 def planned(trace):

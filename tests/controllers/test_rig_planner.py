@@ -46,7 +46,7 @@ def test_the_direction_of_action_changes_nothing():
     data, control = recorded()[1], planner_with().control
     response = replace(control.response, gain=-control.response.gain, early=-control.response.early)
     mirrored = RigControl(data.u, 4 - data.y, response, control.settings, (data.inputs, data.outputs))
-    query = resting_query(control.blocking, 10, 25.8, 27)
+    query = resting_query(control.windows, 10, 25.8, 27)
     expected = control.solve(query.u, query.y[1:], query.reference, None, True).u
     plan = mirrored.solve(query.u, 4 - query.y[1:], 4 - query.reference, None, True).u
     assert plan == pytest.approx(expected, abs=0.01)
@@ -61,9 +61,9 @@ def test_a_sensor_that_reads_less_as_the_tank_fills_controls_too():
 
 def test_the_weights_prefer_near_columns_unless_told_otherwise():
     query = resting_query(planner_with(), 10, 25.8, 25.8)
-    rows, shares, g = planner_with().explain(query)
-    assert shares[(rows > 340) & (rows < 660)].sum() > 0.95
-    assert shares.sum() == pytest.approx(1)
+    rows, weights, g = planner_with().explain(query)
+    assert weights[(rows > 340) & (rows < 660)].sum() > 0.95
+    assert weights.sum() == pytest.approx(1)
     assert g.sum() == pytest.approx(1, abs=1e-3)
     assert np.ptp(planner_with(lambda_w=0).explain(query)[1]) == 0
     assert np.count_nonzero(planner_with(keep=300).explain(query)[1]) == 300
@@ -72,8 +72,8 @@ def test_the_weights_prefer_near_columns_unless_told_otherwise():
 def test_the_settings_in_force_give_the_same_planner_again():
     config, data = catalogued("slow")
     first = RigPlanner(config, data)
-    assert first.control.blocking.stride > 1
-    assert RigPlanner(tasks.vary(config, controller=first.settings), data).control.blocking == first.control.blocking
+    assert first.control.windows.stride > 1
+    assert RigPlanner(tasks.vary(config, controller=first.settings), data).control.windows == first.control.windows
 
 
 @pytest.mark.parametrize("settings", [{"past": 1, "horizon": 1}, {"past": 60, "horizon": 100}, {"r": 0}])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from controller.controllers.build import build_planner
-from controller.dpc.sustained import AverageLimits, Sustained
+from controller.dpc.limits import AverageLimits, Sustained
 from controller.study import tasks
 from tests.rigs import hold, recorded, resting_query
 

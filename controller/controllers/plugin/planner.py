@@ -18,6 +18,7 @@ from controller.controllers.plugin.process import PluginProcess, ProcessEnded
 from controller.controllers.step_planner import StepPlanner, recording
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
+from controller.faults import Code, Fault
 
 # A plug-in has this many seconds for its imports and its constructor. systemd gives the daemon's whole start 120.
 START_TIMEOUT = 60.0
@@ -160,7 +161,8 @@ class PluginPlanner(StepPlanner):
         self._starting = False
 
     def _late_message(self) -> str:
-        return f"the plug-in was late, past its deadline of {self._deadline * 1e3:.4g} ms; make its step quicker"
+        text = f"the plug-in was late, past its deadline of {self._deadline * 1e3:.4g} ms; make its step quicker"
+        return Fault(Code.SOLVE_LATE, text)
 
     def _report_exception(self, answer: dict[str, Any]) -> str:
         """Return a short account of an exception. Its traceback is logged once for each type and line of code."""

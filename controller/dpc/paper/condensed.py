@@ -18,9 +18,9 @@ from controller.dpc.arguments import weight_matrix
 from controller.dpc.distances import Distances
 from controller.dpc.errors import SolveError
 from controller.dpc.hankel import Hankel, whiten
+from controller.dpc.limits import AverageLimits, Sustained
 from controller.dpc.paper.settings import Settings, limits
 from controller.dpc.qp import DenseQP
-from controller.dpc.sustained import AverageLimits, Sustained
 from controller.dpc.weights import gram, inverse_weights
 
 _LOST_RANK = 1e-6  # a pivot of the whitened M, whose pivots are near 1 otherwise

@@ -1,8 +1,19 @@
-"""The rig preset's predictor: the paper's weighted least-norm trajectory, made affine and causal."""
+"""The rig preset's predictor: the paper's weighted least-norm trajectory, made affine and causal.
+
+At each step the Hankel columns get weights W that fall with their distance from the present. Each output's future Yf
+is then regressed on Z = [1; Up; its own Yp; Uf] with those weights:
+
+    LLᵀ = ZWZᵀ + N          N is noise that the regressors are assumed to hold
+    ŷ   = causal(YfWZᵀL⁻ᵀ)·L⁻¹·[1; u_past; y_past; u]
+
+`causal` zeroes the terms by which an output would depend on a later input. No output is predicted from another
+output's past, so a disturbance of one does not mislead the forecast of the others.
+"""
 
 import math
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,242 +23,298 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from controller.arrays import Array
 from controller.dpc.errors import SolveError
 from controller.dpc.hankel import Hankel, check_usable, hankel
-from controller.dpc.rig.blocking import Blocking, averaging
-from controller.dpc.rig.settings import Weighting
+from controller.dpc.rig.windows import Windows, block_means
 from controller.dpc.weights import affordable_columns, gram, inverse_weights
 
-Names = tuple[Sequence[str], Sequence[str]]  # of the inputs and the outputs, for messages
+# The names of the inputs and of the outputs, for messages.
+ChannelNames = tuple[Sequence[str], Sequence[str]]
+
+# This variance on every row keeps the Gram matrix of noise-free data positive definite.
+_RIDGE = 1e-8
+# The inputs are assumed to hold white noise of this variance. More answers a disturbance sooner, but moves them more.
+_INPUT_NOISE = 0.006
+# Inputs count as smooth to the degree that the variance of their second difference is below this. A PRBS has more.
+_LIVELY_VARIANCE = 0.35
+# Wholly smooth inputs are also assumed to hold differenced noise of this variance.
+_SMOOTH_INPUT_NOISE = 0.07
+# Their columns repeat each other, which adds this many times its own size to the variance of a forecast.
+_SMOOTH_EXTRA_VARIANCE = 1.5
+# Their nearest columns may hold no move at all, so this share of the weight is spread evenly over all columns.
+_SMOOTH_EVEN_SHARE = 0.03
 
 _ONE = np.ones(1)
-_RIDGE = 1e-8  # This keeps the Gram matrix of noise-free data positive definite.
-_PARTS_BEHIND, _PARTS_AHEAD = 2, 3  # Distances compare long means, since single samples differ mostly by chance.
-_LEAST_KEPT = 2  # A fit needs at least this many columns for each regressor.
-
-# Inputs are smooth to the degree that the variance of their second difference falls short of this. A PRBS has more.
-_LIVELY = 0.35
-_ROUGHNESS = 0.07  # Wholly smooth inputs are taken to hold differenced noise of this variance.
-_EVERYWHERE = 0.1  # They also spread this share of the weight evenly, since the nearest columns may hold no move.
-_MORE_ALIKE = 1.5  # And their columns repeat each other, which makes a forecast's variance larger by this share.
-_INPUT_NOISE = 0.004  # Any inputs are taken to hold white noise of this variance.
-_SLACK = 0.4  # Past outputs are taken to hold this share of the variance of the sensor's noise, and more if smooth.
 
 
-class Metric(NamedTuple):
-    """How the columns are weighted. The first three are shares of the squared distance."""
+@dataclass(frozen=True)
+class Weighting:
+    """The paper's penalties, with defaults for standardised data. docs/control.md explains them to users.
 
-    past_inputs: float = 0.9  # The past outputs have a share of 1.
-    outputs_ahead: float = 8.0  # Where the level is going matters more than where it was.
-    inputs_ahead: float = 0.0  # These are unknown until there is a plan.
-    neighbours: int = 4  # This many columns for each regressor count as about equally near.
+    `lambda_w` is so large that the distances alone shape the weights. `lambda_sigma` is large too, because the data's
+    own noise already regularises the fit.
+    """
 
-
-class Fit(NamedTuple):
-    """One output's local model. Its regressors are its history, and then the planned inputs."""
-
-    future: Array  # takes the regressors to the blocks ahead
-    innovation: Array  # takes them to the newest block's departure from what the rest of the history predicts
-    variance: Array  # the forecast's summed variance, as a quadratic form in the planned inputs, for one column
+    lambda_g: float = 1.0
+    lambda_w: float = 1e10
+    lambda_sigma: float = 1e6
+    keep: int | None = None
 
 
-class Units(NamedTuple):
-    """Takes each channel to zero mean and unit spread in the data."""
+class DistanceMetric(NamedTuple):
+    """What each part of a column counts for in its squared distance, where the past outputs count 1.
+
+    In control, where the outputs are going matters most, and the inputs ahead are not known yet.
+    For each regressor, the `neighbours` nearest columns count as about equally near.
+    """
+
+    past_inputs: float = 0.9
+    outputs_ahead: float = 8.0
+    inputs_ahead: float = 0.0
+    neighbours: int = 4
+
+
+class LocalModel(NamedTuple):
+    """One output's regression at one step. Its regressors are [1; u_past; y_past], the history, and then the plan.
+
+    Attributes:
+        forecast: (blocks, regressors). Takes the regressors to the output's block means ahead.
+        innovation: (regressors,). Takes them to the part of the newest past block that the older ones do not explain.
+        variance: (plan, plan). The variance that a change of plan adds to the forecast, if one column were the data.
+    """
+
+    forecast: Array
+    innovation: Array
+    variance: Array
+
+
+class Scaling(NamedTuple):
+    """Each channel's mean and standard deviation in the data."""
 
     mean: Array
     spread: Array
 
     @classmethod
-    def of(cls, signal: Array) -> "Units":
+    def of(cls, signal: Array) -> "Scaling":
         whole = signal[np.isfinite(signal).all(axis=1)]
         return cls(whole.mean(axis=0), np.where(np.ptp(whole, axis=0) > 0, whole.std(axis=0), 1))
 
-    def remove(self, values: Array) -> Array:
+    def standardise(self, values: Array) -> Array:
         return (values - self.mean) / self.spread
 
 
 class Predictor:
-    """Predicts block means of the outputs from block means of the past window and of the planned inputs.
+    """Predicts block means of the outputs. It is built from raw data, but its methods take standardised values.
 
-    It is built from data in the rig's units; its methods work without them. All outputs share the weights and the Gram
-    matrix, but each is predicted from the inputs and its own past, so that a leak in one tank misleads no other.
+    Args:
+        u: (samples, inputs). The recorded inputs. A row with NaN is a gap.
+        y: (samples, outputs). The recorded outputs.
+        windows: The blocks of the past window and of the horizon.
+        weighting: The paper's penalties.
+        controlled: The outputs whose destination is known when the weights are chosen.
+        deadline: The seconds that a step may take. Long data is thinned to suit it.
+        names: The channels' names, for a DataError.
+        metric: How distances are measured, if not as for control.
+        noise: (outputs,). The sensors' standard deviations. With them, the fit is regularised so that no plan can
+            exploit its errors. Without them it is plain weighted least squares.
+
+    Attributes:
+        rows: (columns,). The data row at which each column's future begins.
+        available: How many columns the data had before it was thinned.
+        history_size: How many of the regressors the past window gives.
+        smoothness: 0 for inputs as lively as a PRBS, rising to 1 for smooth ones or a few steps.
     """
 
     def __init__(
         self,
         u: Array,
         y: Array,
-        blocking: Blocking,
+        windows: Windows,
         weighting: Weighting,
         controlled: Sequence[int],
         deadline: float,
-        names: Names = ((), ()),
-        metric: Metric | None = None,
+        names: ChannelNames = ((), ()),
+        metric: DistanceMetric | None = None,
         noise: Array | None = None,
     ) -> None:
-        """`controlled` are the outputs whose destination is known when the weights are chosen.
-
-        A predictor for control is given each sensor's `noise`, and is then regularised so that no plan can exploit its
-        errors. Without that it is plain weighted least squares.
-        """
-        inputs, outputs, back, forth = u.shape[1], y.shape[1], len(blocking.behind), len(blocking.ahead)
-        self.blocking, self.weighting, self.controlled = blocking, weighting, list(controlled)
-        self.metric = metric or Metric()
-        most = affordable_columns((blocking.past + blocking.horizon) * (inputs + outputs), deadline)
-        data = hankel(u, y, blocking.past, blocking.horizon, lead=1, most=most)
+        inputs, outputs = u.shape[1], y.shape[1]
+        most = affordable_columns((windows.past + windows.horizon) * (inputs + outputs), deadline)
+        data = hankel(u, y, windows.past, windows.horizon, lead=1, most=most)
         check_usable(data, *names)
-        self.u_units, self.y_units = Units.of(u), Units.of(y)
-        self.behind, self.ahead = averaging(blocking.behind), averaging(blocking.ahead)
-        self.outcome = self.ahead @ blocking.unheld()  # takes the readings ahead to the levels that are predicted
-        self._view = self._distance_view(inputs, outputs)
-
-        # The matrix's rows are 1 and then the block means of Up, Yp, Uf and Yf.
-        ends = np.cumsum([back * inputs, back * outputs, forth * inputs, forth * outputs])
-        up, yp, uf, yf = np.split(np.arange(ends[-1]) + 1, ends[:-1])
-        self.known = 1 + len(up) + back  # how many regressors the past window gives
-        self._regressors = np.array([np.r_[0, up, yp[i::outputs], uf] for i in range(outputs)])
-        size = self._regressors.shape[1]
-        if weighting.keep is not None and weighting.keep < _LEAST_KEPT * size:
+        self.windows, self.controlled = windows, list(controlled)
+        self._weighting, self._metric = weighting, metric or DistanceMetric()
+        self.u_scaling, self.y_scaling = Scaling.of(u), Scaling.of(y)
+        self.means_behind, self.means_ahead = block_means(windows.behind), block_means(windows.ahead)
+        self.targets_ahead = self.means_ahead @ windows.undo_hold()
+        self._to_point = self._distance_map(inputs, outputs)
+        self._lay_out_rows(inputs, outputs)
+        fewest = 2 * self._regressor_count
+        if weighting.keep is not None and weighting.keep < fewest:
             raise ValueError(
                 f"keep = {weighting.keep} is too few columns to fit a predictor to; "
-                f"make it at least {_LEAST_KEPT * size}, or leave it out"
+                f"make it at least {fewest}, or leave it out"
             )
-        means = block_diag(1.0, np.kron(self.behind, np.eye(inputs)), np.kron(self.behind, np.eye(outputs)))
-        self._means: Array = means[self._regressors[:, : self.known].ravel()]  # takes [1; u; y] to the histories
-        own = np.array([np.r_[regressors, yf[i::outputs]] for i, regressors in enumerate(self._regressors)])
-        self._cells = [np.add.outer(rows * (ends[-1] + 1), rows) for rows in own]  # of each output's Gram matrix
 
-        # A block ahead may depend on the history, and on the inputs up to that block. The rest is its residual.
-        upto = np.repeat(np.tri(forth), inputs, axis=1)
-        self._causal = np.hstack([np.ones((forth, self.known)), upto])
-        residual = np.hstack([1 - self._causal, np.ones((forth, forth))])
-        # Each planned input is charged with the residual variance of every sample that it can affect.
-        self._charges = np.einsum("bi,b,bc->ibc", upto, blocking.worth, residual).reshape(len(uf), -1)
-        self.smoothness, white, slacks = 0.0, 0.0, np.full(outputs, 1 / weighting.lambda_sigma)
+        self.smoothness, input_noise = 0.0, 0.0
+        output_noises = np.full(outputs, 1 / weighting.lambda_sigma)
         if noise is not None:
-            planned = np.tensordot(self.ahead, data.uf.reshape(blocking.horizon, inputs, -1), 1)
-            self.smoothness, white = _smoothness(planned / self.u_units.spread[:, None]), _INPUT_NOISE
-            slacks += (_SLACK + self.smoothness) * (noise / self.y_units.spread) ** 2
-        self._ridges = [self._assumed_noise(white, slack) for slack in slacks]
+            self.smoothness, input_noise = self._smoothness_of(data), _INPUT_NOISE
+            output_noises += self.smoothness * (noise / self.y_scaling.spread) ** 2
+        self._assumed_noises = [self._assumed_noise(input_noise, each) for each in output_noises]
         self._load(data, np.ones(len(u)))
 
-    def _distance_view(self, inputs: int, outputs: int) -> Array:
-        """The matrix that takes the windows to a point, whose distance from a column's decides that column's weight."""
-        metric, blocking = self.metric, self.blocking
-        halves, thirds = _equal_parts(blocking.past, _PARTS_BEHIND), _equal_parts(blocking.horizon, _PARTS_AHEAD)
-        views = [
-            (halves, inputs, metric.past_inputs),
-            (halves, outputs, 1),
-            (thirds, len(self.controlled), metric.outputs_ahead),
-        ]
-        views += [(thirds, inputs, metric.inputs_ahead)] if metric.inputs_ahead else []
-        parts = (np.kron(means, np.eye(n)) * (share / len(means) / n) ** 0.5 for means, n, share in views)
-        return np.asarray(block_diag(*parts))
+    def weights(self, u: Array, y: Array, *ahead: Array) -> Array:
+        """Return the columns' weights W, which are the diagonal of Λ⁻¹ scaled to a sum of 1.
 
-    def _assumed_noise(self, white: float, slack: float) -> Array:
-        """The covariance of noise that one output's rows are taken to hold.
-
-        The paper's slack σ acts as noise on the past outputs. Smooth inputs leave open what a quick move does, and
-        differenced noise on them picks the smoothest impulse response that fits, which is what a tank has.
+        `u` holds u(k−past … k−1), and `y` holds y(k−past+1 … k). `ahead` holds where the controlled outputs are going
+        and then, if the metric counts them, the inputs to come.
         """
-        means, size = block_diag(self.behind, self.ahead), self._regressors.shape[1]
-        differences = np.diff(means, axis=1, append=0) * self.blocking.stride
-        on_inputs = white * means @ means.T + _ROUGHNESS * self.smoothness * differences @ differences.T
-        levels = np.arange(self.known - len(self.behind), self.known)
-        inputs = np.setdiff1d(np.arange(1, size), levels)
-        noise = _RIDGE * np.eye(size + len(self.ahead))
-        noise[np.ix_(inputs, inputs)] += np.kron(on_inputs, np.eye(len(self.u_units.mean)))
-        noise[np.ix_(levels, levels)] += slack * self.behind @ self.behind.T
-        return noise
-
-    def with_data(self, u: Array, y: Array, priors: Array) -> "Predictor":
-        """With the same units and blocks. Each column has the prior weight of its present's row, and none has 0."""
-        other = copy(self)
-        other._load(hankel(u, y, self.blocking.past, self.blocking.horizon, lead=1, among=priors > 0), priors)
-        return other
-
-    def _load(self, data: Hankel, priors: Array) -> None:
-        self.rows, self.available, self.priors = data.rows, data.available, priors[data.rows]
-        count, of_u, of_y = len(data.rows), self.u_units, self.y_units
-
-        def unitless(block: Array, units: Units) -> Array:  # as [time, channel, column]
-            return units.remove(block.reshape(-1, len(units.mean), count).mT).mT
-
-        up, yp, uf, yf = map(unitless, (data.up, data.yp, data.uf, data.yf), (of_u, of_y) * 2)
-        blocks = (self.behind, up), (self.behind, yp), (self.ahead, uf), (self.outcome, yf)
-        self._matrix = np.vstack([np.ones(count), *(np.tensordot(*pair, 1).reshape(-1, count) for pair in blocks)])
-        windows = np.vstack([block.reshape(-1, count) for block in (up, yp, yf[:, self.controlled], uf)])
-        places = self._view @ windows[: self._view.shape[1]]
-        self._places = np.vstack([-2 * places, (places**2).sum(axis=0)])
-        # Columns that begin within one stride are nearly the same, and count as one.
-        self._alike = max(self.blocking.stride * count / data.available, 1)
-        near = self.metric.neighbours * self._regressors.shape[1] * self._alike * (1 + self.smoothness)
-        self._neighbours = min(int(near), count - 1)
-
-    def shares(self, u: Array, y: Array, *ahead: Array) -> Array:
-        """Λ⁻¹, scaled to sum to 1, for the windows u(k−past … k−1) and y(k−past+1 … k).
-
-        `ahead` holds where the controlled outputs are going and then, if the metric counts them, the inputs to come.
-        """
-        place, settings = self._view.dot(np.concatenate([u, y, *ahead], axis=None)).tolist(), self.weighting
-        if not math.isfinite(length := math.hypot(*place)):
+        point = self._to_point.dot(np.concatenate([u, y, *ahead], axis=None)).tolist()
+        length = math.hypot(*point)
+        if not math.isfinite(length):
             raise SolveError("the window or the setpoint holds values that are not finite")
-        # These are the squared distances less ‖place‖², which all columns share.
-        squares = np.array([*place, 1.0]).dot(self._places)
-        # Adding a near column's distance to all of them makes enough columns count for the fit to be a fit.
+        # One product gives ‖column‖² − 2·column·point, which is the squared distance D less ‖point‖².
+        squares = np.array([*point, 1.0]).dot(self._column_points)
+        # Adding the D of a near column to every D makes enough columns count for a sound regression.
         ranked = squares.copy()
         ranked.partition(self._neighbours)
         squares += 2 * length * length + ranked.item(self._neighbours)
+        penalties = self._weighting
         distances = np.abs(squares * squares * squares)
-        shares = inverse_weights(distances, settings.lambda_g, settings.lambda_w, settings.keep)
-        shares *= self.priors * (1 / float(shares.dot(self.priors)))
-        if self.smoothness and settings.keep is None:
-            shares += _EVERYWHERE * self.smoothness * (self.priors / self.priors.sum() - shares)
-        return shares
+        weights = inverse_weights(distances, penalties.lambda_g, penalties.lambda_w, penalties.keep)
+        weights *= self.priors * (1 / float(weights.dot(self.priors)))
+        if self.smoothness and penalties.keep is None:
+            weights += _SMOOTH_EVEN_SHARE * self.smoothness * (self.priors / self.priors.sum() - weights)
+        return weights
 
-    def effective_columns(self, shares: Array) -> float:
-        """How many independent columns these weights amount to."""
-        return 1 / (float(shares.dot(shares)) * self._alike * (1 + _MORE_ALIKE * self.smoothness))
-
-    def histories(self, u: Array, y: Array) -> Array:
-        """[output, regressor]: those that are known, which are 1, the past inputs and its own past."""
-        histories: Array = self._means.dot(np.concatenate([_ONE, u, y], axis=None)).reshape(-1, self.known)
-        return histories
-
-    def fit(self, shares: Array | None = None) -> list[Fit]:
-        """For each output. Without `shares`, the weights are uniform."""
-        moments = gram(self._matrix, self.priors / self.priors.sum() if shares is None else shares)
-        fits, known, size = [], self.known, self._regressors.shape[1]
-        for cells, ridge in zip(self._cells, self._ridges, strict=True):
-            # With Z the regressors, the Cholesky factor of the moments of [Z; Yf] is [L, 0; YfΛ⁻¹ZᵀL⁻ᵀ, residual].
-            factor, failed = dpotrf((moments.take(cells) + ridge).T, 1, 1, 1)
+    def fit(self, weights: Array | None = None) -> list[LocalModel]:
+        """Return each output's regression under these weights, or under uniform ones."""
+        moments = gram(self._matrix, self.priors / self.priors.sum() if weights is None else weights)
+        history, size, models = self.history_size, self._regressor_count, []
+        for cells, assumed_noise in zip(self._gram_cells, self._assumed_noises, strict=True):
+            # The Cholesky factor of the moments of [Z; Yf] is [L, 0; YfWZᵀL⁻ᵀ, the residuals' factor].
+            factor, failed = dpotrf((moments.take(cells) + assumed_noise).T, 1, 1, 1)
             if failed:
                 raise SolveError("the window or the setpoint holds values that are not finite")
-            inverse, ahead = dtrtri(factor[:size, :size], 1)[0], factor[size:]
-            future = (ahead[:, :size] * self._causal).dot(inverse)
-            innovation = inverse[known - 1] * factor.item(known - 1, known - 1)
-            # This block of L⁻¹ is large in the directions in which the data says little about the planned inputs.
-            unexplored = inverse[known:, known:]
-            variance = (unexplored.T * self._charges.dot((ahead * ahead).ravel())).dot(unexplored)
-            fits.append(Fit(future, innovation, variance))
-        return fits
+            inverse, future_rows = dtrtri(factor[:size, :size], 1)[0], factor[size:]
+            forecast = (future_rows[:, :size] * self._causal).dot(inverse)
+            innovation = inverse[history - 1] * factor.item(history - 1, history - 1)
+            # This block of L⁻¹ is large in the directions in which the nearby data says little about the plan.
+            unexplored = inverse[history:, history:]
+            residual_variances = self._sum_residuals.dot((future_rows * future_rows).ravel())
+            models.append(LocalModel(forecast, innovation, (unexplored.T * residual_variances).dot(unexplored)))
+        return models
 
-    def step_response(self) -> Array:
-        """[output, input]: what a unit step at the present adds to the last block ahead, with uniform weights."""
-        blocks = len(self.blocking.ahead)
-        return np.array([fit.future[-1, self.known :].reshape(blocks, -1).sum(axis=0) for fit in self.fit()])
+    def histories(self, u: Array, y: Array) -> Array:
+        """Return the (outputs, history_size) regressors that the past windows give: 1, u_past and that output's past."""
+        histories: Array = self._to_histories.dot(np.concatenate([_ONE, u, y], axis=None))
+        return histories.reshape(-1, self.history_size)
 
-    def combination(self, shares: Array, output: int, regressors: Array) -> Array:
-        """g: the mix of columns with the least ‖g‖²_Λ that reproduces one output's regressors."""
-        matrix = self._matrix[self._regressors[output]]
-        moments = gram(matrix, shares) + self._ridges[output][: len(matrix), : len(matrix)]
-        return np.asarray(shares * (np.linalg.solve(moments, regressors) @ matrix))
+    def predict(self, models: list[LocalModel], u_past: Array, y_past: Array, u_ahead: Array) -> Array:
+        """Return the (blocks, outputs) forecast for given inputs ahead, without any correction by feedback."""
+        plan, histories = self.means_ahead.dot(u_ahead).ravel(), self.histories(u_past, y_past)
+        pairs = zip(models, histories, strict=True)
+        return np.array([model.forecast.dot(np.concatenate([history, plan])) for model, history in pairs]).T
+
+    def effective_columns(self, weights: Array) -> float:
+        """Return how many independent columns these weights amount to."""
+        repeats = self._columns_per_stride * (1 + _SMOOTH_EXTRA_VARIANCE * self.smoothness)
+        return 1 / (float(weights.dot(weights)) * repeats)
+
+    def column_selector(self, weights: Array, output: int, regressors: Array) -> Array:
+        """Return the paper's g: the mix of columns with the least gᵀΛg that reproduces one output's regressors."""
+        matrix, size = self._matrix[self._regressor_rows[output]], self._regressor_count
+        moments = gram(matrix, weights) + self._assumed_noises[output][:size, :size]
+        return np.asarray(weights * (np.linalg.solve(moments, regressors) @ matrix))
+
+    def with_data(self, u: Array, y: Array, priors: Array) -> "Predictor":
+        """Return a predictor on other data, with the same scaling and windows.
+
+        `priors` has an entry for each row, which multiplies the weight of the column whose future begins there.
+        """
+        other = copy(self)
+        other._load(hankel(u, y, self.windows.past, self.windows.horizon, lead=1, among=priors > 0), priors)
+        return other
+
+    def _distance_map(self, inputs: int, outputs: int) -> Array:
+        """Return the matrix that takes a column, or the present, to the point by which distances are measured.
+
+        Single samples differ mostly by chance, so the point holds the means of the past's halves and the future's thirds.
+        """
+        halves, thirds = _equal_block_means(self.windows.past, 2), _equal_block_means(self.windows.horizon, 3)
+        parts = [
+            (halves, inputs, self._metric.past_inputs),
+            (halves, outputs, 1),
+            (thirds, len(self.controlled), self._metric.outputs_ahead),
+        ]
+        if self._metric.inputs_ahead:
+            parts.append((thirds, inputs, self._metric.inputs_ahead))
+        maps = [np.kron(means, np.eye(count)) * math.sqrt(share / len(means) / count) for means, count, share in parts]
+        return np.asarray(block_diag(*maps))
+
+    def _lay_out_rows(self, inputs: int, outputs: int) -> None:
+        """Work out where each output's regressors lie in the matrix [1; Up; Yp; Uf; Yf] of block means."""
+        behind, ahead = len(self.windows.behind), len(self.windows.ahead)
+        ends = np.cumsum([1, behind * inputs, behind * outputs, ahead * inputs, ahead * outputs])
+        one, up, yp, uf, yf = np.split(np.arange(ends[-1]), ends[:-1])
+        self._regressor_rows = np.array([np.r_[one, up, yp[i::outputs], uf] for i in range(outputs)])
+        self._regressor_count = self._regressor_rows.shape[1]
+        self.history_size = self._regressor_count - len(uf)
+        means = block_diag(1.0, np.kron(self.means_behind, np.eye(inputs)), np.kron(self.means_behind, np.eye(outputs)))
+        self._to_histories = means[self._regressor_rows[:, : self.history_size].ravel()]
+        # All outputs share one Gram matrix. These flat indices pick each one's [Z; Yf] out of it.
+        own_rows = [np.r_[rows, yf[i::outputs]] for i, rows in enumerate(self._regressor_rows)]
+        self._gram_cells = [np.add.outer(rows * ends[-1], rows) for rows in own_rows]
+        # A block ahead may depend on the history, and on the inputs up to that block. The rest is its residual.
+        affects = np.repeat(np.tri(ahead), inputs, axis=1)
+        self._causal = np.hstack([np.ones((ahead, self.history_size)), affects])
+        residual = np.hstack([1 - self._causal, np.ones((ahead, ahead))])
+        # For each planned input, this sums the squared residuals of all the samples that it can affect.
+        self._sum_residuals = np.einsum("bi,b,bc->ibc", affects, self.windows.ahead, residual).reshape(len(uf), -1)
+
+    def _smoothness_of(self, data: Hankel) -> float:
+        if len(self.windows.ahead) < 3:
+            return 0.0
+        first_blocks = np.tensordot(self.means_ahead[:3], data.uf.reshape(data.horizon, -1, len(data.rows)), 1)
+        bends = np.diff(first_blocks, 2, axis=0)[0] / self.u_scaling.spread[:, None]
+        return max(1 - float(bends.var(axis=1).min()) / _LIVELY_VARIANCE, 0.0)
+
+    def _assumed_noise(self, input_noise: float, output_noise: float) -> Array:
+        """Return N, for one output's rows [Z; Yf]. The paper's slack σ acts as `output_noise` on the past outputs.
+
+        Smooth inputs leave open what a quick move does. Differenced noise on them picks the smoothest impulse response
+        that fits the data.
+        """
+        means = block_diag(self.means_behind, self.means_ahead)
+        differences = np.diff(means, axis=1, append=0) * self.windows.stride
+        on_inputs = input_noise * means @ means.T + _SMOOTH_INPUT_NOISE * self.smoothness * differences @ differences.T
+        output_rows = np.arange(self.history_size - len(self.means_behind), self.history_size)
+        input_rows = np.setdiff1d(np.arange(1, self._regressor_count), output_rows)
+        noise = _RIDGE * np.eye(self._regressor_count + len(self.means_ahead))
+        noise[np.ix_(input_rows, input_rows)] += np.kron(on_inputs, np.eye(len(self.u_scaling.mean)))
+        noise[np.ix_(output_rows, output_rows)] += output_noise * self.means_behind @ self.means_behind.T
+        return noise
+
+    def _load(self, data: Hankel, priors: Array) -> None:
+        """Standardise the Hankel columns, and store their block means and their points for measuring distances."""
+        self.rows, self.available, self.priors = data.rows, data.available, priors[data.rows]
+        count = len(data.rows)
+
+        def standardise(block: Array, scaling: Scaling) -> Array:
+            """Return the block as (time, channel, column)."""
+            return scaling.standardise(block.reshape(-1, len(scaling.mean), count).mT).mT
+
+        up, uf = standardise(data.up, self.u_scaling), standardise(data.uf, self.u_scaling)
+        yp, yf = standardise(data.yp, self.y_scaling), standardise(data.yf, self.y_scaling)
+        pairs = (self.means_behind, up), (self.means_behind, yp), (self.means_ahead, uf), (self.targets_ahead, yf)
+        means = [np.tensordot(averaging, block, 1).reshape(-1, count) for averaging, block in pairs]
+        self._matrix = np.vstack([np.ones(count), *means])
+        samples = np.vstack([block.reshape(-1, count) for block in (up, yp, yf[:, self.controlled], uf)])
+        points = self._to_point @ samples[: self._to_point.shape[1]]
+        self._column_points = np.vstack([-2 * points, (points**2).sum(axis=0)])
+        # Columns that begin within one stride are nearly the same, and count as one. Smooth data needs more of them.
+        self._columns_per_stride = max(self.windows.stride * count / data.available, 1)
+        near = self._metric.neighbours * self._regressor_count * self._columns_per_stride * (1 + self.smoothness)
+        self._neighbours = min(int(near), count - 1)
 
 
-def _smoothness(planned: Array) -> float:
-    """From 0 for lively inputs to 1 for smooth ones or a few steps. `planned` is Uf, as [block, input, column]."""
-    if len(planned) < 3:
-        return 0.0
-    return max(1 - float(np.diff(planned[:3], 2, axis=0).var(axis=-1).min()) / _LIVELY, 0.0)
-
-
-def _equal_parts(length: int, count: int) -> Array:
-    return averaging([len(part) for part in np.array_split(np.arange(length), min(count, length))])
+def _equal_block_means(length: int, count: int) -> Array:
+    return block_means([len(part) for part in np.array_split(np.arange(length), min(count, length))])

@@ -1,125 +1,159 @@
-"""The rig preset's quadratic program, in the block means of the planned inputs."""
+"""The rig preset's quadratic program. Its variables are the block means u of the planned inputs, standardised.
+
+With the forecast ŷ = free + forced·u, its error e = ŷ − r, and the amounts ε by which it passes its soft limits:
+
+    minimise    Σ ‖e‖²_Q + damping·‖Δe‖²_Q + move·‖Δu‖²_R + ‖u − u(k−1)‖²_V + Σ price·ε²
+    subject to  the inputs' ranges, rate limits and continuous ratings
+
+Inputs are ordered by block and then by channel. Outputs are ordered by channel and then by block.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.arrays import Array
+from controller.dpc.limits import AverageLimits, ChannelLimits
 from controller.dpc.qp import DenseQP
-from controller.dpc.rig.blocking import Blocking
-from controller.dpc.rig.settings import Limits
-from controller.dpc.sustained import AverageLimits
+from controller.dpc.rig.windows import Windows
 
-_FUNNEL = 8.0  # A level closes the gap to a limit no faster than with a time constant of this many strides.
+# An output may close the gap to a limit no faster than with a time constant of this many strides. That leaves time to
+# find out that the forecast was wrong.
+_APPROACH_STRIDES = 8.0
 
 
-class Prices(NamedTuple):
-    """Those that change from step to step."""
+class Objective(NamedTuple):
+    """The parts of the cost that change from step to step, under their names in this module's equations."""
 
+    free: Array
+    forced: Array
+    reference: Array
     damping: float
-    suppression: float
-    variance: Array  # V
+    move: float
+    variance: Array
 
 
-class Problem:
-    """min Σ ‖e‖²_Q + damping·‖ė‖²_Q + suppression·‖u̇‖²_R + ‖u − u(k−1)‖²_V + Σ price·slack², where e = y − r.
+class Situation(NamedTuple):
+    """What the limits of one step depend on. Each array has an entry for each channel.
 
-    Inputs are ordered by block and then by channel; outputs by channel and then by block. Nothing here has units.
+    Attributes:
+        y: The outputs y(k).
+        u: The inputs u(k−1).
+        average: The inputs' exponential averages.
+        u_min: The inputs' lower limits at this step.
+        u_max: Their upper limits at this step.
     """
 
-    def __init__(self, blocking: Blocking, q: Array, r: Array, limits: Limits, prices: Array, delays: Array) -> None:
-        spans = np.array(blocking.ahead, dtype=float)
-        blocks = len(spans)
-        inputs = len(r)
-        self._size = size = blocks * inputs
-        gaps = (spans + np.r_[1, spans[:-1]]) / 2  # samples between the middles of blocks
-        slopes = np.eye(blocks) - np.eye(blocks, k=-1)
-        self._tracking = np.kron(q, np.diag(blocking.worth))
-        self._damping = np.kron(q, slopes[1:].T @ (slopes[1:] / gaps[1:, None]))
-        self._moves = np.kron(slopes.T @ (slopes / gaps[:, None]), r)
-        self._first_move = np.eye(size, inputs) @ r / gaps[0]
-        self._upper = np.tile(limits.u_max, blocks)
-        self._channel = np.tile(np.arange(inputs), blocks)
+    y: Array
+    u: Array
+    average: Array
+    u_min: Array
+    u_max: Array
 
-        rate = np.outer(gaps, limits.u_move).ravel()
-        rated = np.isfinite(rate)
-        self._rate, self._rate_from = rate[rated], np.eye(size, inputs)[rated]
-        self._reach = np.outer(np.cumsum(gaps), limits.u_move).ravel()
-        self._averages = AverageLimits(limits.sustained, blocking.ahead) if limits.sustained else None
-        moves = np.kron(slopes, np.eye(inputs))[rated]
-        self._rows = np.vstack([moves, *([self._averages.rows] if self._averages else [])], dtype=np.float64)
-        self._plain = DenseQP(size, len(self._rows))
 
-        # No input can change what happens within the delay, so a limit there could only mislead.
-        reachable = (np.cumsum(spans) > delays[:, None]).ravel()
-        bottom, top = np.repeat(limits.y_min, blocks), np.repeat(limits.y_max, blocks)
-        self._limited = np.flatnonzero((np.isfinite(bottom) | np.isfinite(top)) & reachable)
-        self._bottom, self._top = bottom[self._limited], top[self._limited]
-        self._prices = np.outer(prices, spans).ravel()[self._limited]
-        self._owner = self._limited // blocks
-        fading = np.exp(-(np.cumsum(spans) - (spans - 1) / 2) / (_FUNNEL * blocking.stride + blocking.delay))
-        self._fading = np.tile(fading, len(q))[self._limited]
-        slacks = len(self._limited)
-        self._soft = DenseQP(size + slacks, len(self._rows) + slacks) if slacks else None
+class _LinearLimits(NamedTuple):
+    """The limits lower ≤ u ≤ upper and low ≤ rows·u ≤ high, in the order in which `DenseQP.solve` takes them."""
 
-    def solve(
-        self,
-        free: Array,
-        forced: Array,
-        target: Array,
-        prices: Prices,
-        now: Array,
-        last: Array,
-        average: Array,
-        floor: Array,
-        time_limit: float | None,
-    ) -> Array:
-        """The outputs are free + forced·u. `now` are the outputs at present, and `last` and `average` the inputs.
+    lower: Array
+    upper: Array
+    rows: Array
+    low: Array
+    high: Array
 
-        `floor` stands in for the inputs' lower limits.
-        """
-        damping, suppression, variance = prices
-        start = last.take(self._channel)
-        weighted = forced.T.dot(self._tracking + damping * self._damping)
-        p = weighted.dot(forced) + suppression * self._moves + variance
-        q = weighted.dot(free - target) - suppression * self._first_move.dot(last) - variance.dot(start)
-        lower, upper = floor.take(self._channel), self._upper
-        low = high = self._rate
-        if len(self._rows):
-            # An input that starts beyond its bounds gets the time that it needs to return.
-            origin = self._rate_from.dot(last)
-            lower, upper = np.minimum(lower, start + self._reach / 2), np.maximum(upper, start - self._reach / 2)
-            low, high = origin - self._rate, origin + self._rate
-            if self._averages:
-                most = self._averages.high(average, np.maximum(lower, start - self._reach / 2))
-                low, high = np.concatenate([low, np.full(len(most), -np.inf)]), np.concatenate([high, most])
-        plan = self._plain.solve(
-            p, q, lower, upper, *((self._rows, low, high) if len(low) else ()), time_limit=time_limit
+
+class PlanProblem:
+    """Sets up all that stays the same from step to step.
+
+    Args:
+        windows: The blocks of the horizon.
+        q: (outputs, outputs). The price of an error.
+        r: (inputs, inputs). The price of a move.
+        limits: The standardised limits.
+        limit_prices: (outputs,). The price of passing each output's limits.
+        unlimited_samples: (outputs,). For how many samples no input can move each output, so that no limit applies.
+    """
+
+    def __init__(
+        self, windows: Windows, q: Array, r: Array, limits: ChannelLimits, limit_prices: Array, unlimited_samples: Array
+    ) -> None:
+        widths = np.array(windows.ahead, dtype=float)
+        blocks, inputs = len(widths), len(r)
+        size = blocks * inputs
+        self._input_of_variable = np.tile(np.arange(inputs), blocks)
+
+        # A change from block to block is spread over the samples between their middles.
+        gaps = (widths + np.r_[1, widths[:-1]]) / 2
+        difference = np.eye(blocks) - np.eye(blocks, k=-1)
+        self._error_cost = np.kron(q, np.diag(widths))
+        self._slope_cost = np.kron(q, difference[1:].T @ (difference[1:] / gaps[1:, None]))
+        self._move_cost = np.kron(difference.T @ (difference / gaps[:, None]), r)
+        self._first_move_cost = np.eye(size, inputs) @ r / gaps[0]
+
+        largest_moves = np.outer(gaps, limits.u_move).ravel()
+        rated = np.isfinite(largest_moves)
+        self._largest_moves = largest_moves[rated]
+        self._first_move_rows = np.eye(size, inputs)[rated]
+        self._half_reach = np.outer(np.cumsum(gaps), limits.u_move).ravel() / 2
+        self._rows = np.kron(difference, np.eye(inputs))[rated].astype(np.float64)
+        self._averages = AverageLimits(limits.sustained, windows.ahead) if limits.sustained else None
+        if self._averages:
+            self._rows = np.vstack([self._rows, self._averages.rows])
+        self._qp = DenseQP(size, len(self._rows))
+
+        y_min, y_max = np.repeat(limits.y_min, blocks), np.repeat(limits.y_max, blocks)
+        movable = (np.cumsum(widths) > unlimited_samples[:, None]).ravel()
+        self._limited = limited = np.flatnonzero((np.isfinite(y_min) | np.isfinite(y_max)) & movable)
+        self._output_of_limit = limited // blocks
+        self._y_min, self._y_max = y_min[limited], y_max[limited]
+        self._limit_prices = np.outer(limit_prices, widths).ravel()[limited]
+        middles = np.cumsum(widths) - (widths - 1) / 2
+        self._gap_left = np.exp(-middles / (_APPROACH_STRIDES * windows.stride + windows.delay))[limited % blocks]
+        self._soft_qp = DenseQP(size + len(limited), len(self._rows) + len(limited)) if len(limited) else None
+
+    def solve(self, objective: Objective, now: Situation, time_limit: float | None = None) -> Array:
+        """Return the optimal block means of the inputs. Raises SolveError if there are none within the time limit."""
+        free, forced, reference, damping, move, variance = objective
+        held = now.u.take(self._input_of_variable)
+        weighted = forced.T.dot(self._error_cost + damping * self._slope_cost)
+        p = weighted.dot(forced) + move * self._move_cost + variance
+        q = weighted.dot(free - reference) - move * self._first_move_cost.dot(now.u) - variance.dot(held)
+        limits = self._input_limits(now, held)
+        plan = self._qp.solve(p, q, *limits, time_limit=time_limit)
+        if self._soft_qp is None:
+            return plan
+
+        # A plan that keeps the output limits unasked is also the optimum of the larger problem that has them.
+        present, gap_closed = now.y.take(self._output_of_limit) * self._gap_left, 1 - self._gap_left
+        bottom = np.maximum(self._y_min, present + self._y_min * gap_closed)
+        top = np.minimum(self._y_max, present + self._y_max * gap_closed)
+        outputs = (free + forced.dot(plan)).take(self._limited)
+        if np.count_nonzero((bottom <= outputs) & (outputs <= top)) == len(outputs):
+            return plan
+
+        # The larger problem has one more variable, ε, and one more row for each limited block of an output.
+        slacks, unbounded = len(outputs), np.full(len(outputs), np.inf)
+        wide_p = np.diag(np.r_[np.zeros(len(q)), self._limit_prices])
+        wide_p[: len(q), : len(q)] = p
+        wide_limits = _LinearLimits(
+            np.concatenate([limits.lower, -unbounded]),
+            np.concatenate([limits.upper, unbounded]),
+            np.block([[limits.rows, np.zeros((len(limits.rows), slacks))], [forced[self._limited], -np.eye(slacks)]]),
+            np.concatenate([limits.low, bottom - free[self._limited]]),
+            np.concatenate([limits.high, top - free[self._limited]]),
         )
-        if self._soft is None:
-            return plan
-        levels = (free + forced.dot(plan)).take(self._limited)
-        # Approaching slowly leaves time to find that the forecast was wrong. The limit itself is never relaxed.
-        kept, share = now.take(self._owner) * self._fading, 1 - self._fading
-        bottom = np.maximum(self._bottom, kept + self._bottom * share)
-        top = np.minimum(self._top, kept + self._top * share)
-        # A plan that keeps these limits is also the optimum of the larger problem that has them.
-        if np.count_nonzero((bottom <= levels) & (levels <= top)) == len(levels):
-            return plan
-        size, slacks = self._size, len(levels)
-        whole = np.diag(np.r_[np.zeros(size), self._prices])
-        whole[:size, :size] = p
-        rows = np.zeros((len(low) + slacks, size + slacks))
-        rows[: len(low), :size] = self._rows
-        rows[len(low) :] = np.hstack([forced[self._limited], -np.eye(slacks)])
-        unbounded, coasting = np.full(slacks, np.inf), free[self._limited]
-        return self._soft.solve(
-            whole,
-            np.concatenate([q, np.zeros(slacks)]),
-            np.concatenate([lower, -unbounded]),
-            np.concatenate([upper, unbounded]),
-            rows,
-            np.concatenate([low, bottom - coasting]),
-            np.concatenate([high, top - coasting]),
-            time_limit=time_limit,
-        )[:size]
+        wide_q = np.concatenate([q, np.zeros(slacks)])
+        return self._soft_qp.solve(wide_p, wide_q, *wide_limits, time_limit=time_limit)[: len(q)]
+
+    def _input_limits(self, now: Situation, held: Array) -> _LinearLimits:
+        """`held` is the plan that keeps every input at u(k−1)."""
+        lower, upper = now.u_min.take(self._input_of_variable), now.u_max.take(self._input_of_variable)
+        if not len(self._rows):
+            return _LinearLimits(lower, upper, self._rows, self._largest_moves, self._largest_moves)
+        # An input that starts outside its range need only return at half its rate limit, so a plan always exists.
+        lower, upper = np.minimum(lower, held + self._half_reach), np.maximum(upper, held - self._half_reach)
+        start = self._first_move_rows.dot(now.u)
+        low, high = start - self._largest_moves, start + self._largest_moves
+        if self._averages:
+            most = self._averages.high(now.average, np.maximum(lower, held - self._half_reach))
+            low, high = np.concatenate([low, np.full(len(most), -np.inf)]), np.concatenate([high, most])
+        return _LinearLimits(lower, upper, self._rows, low, high)

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from controller.controllers.learning import limits
+from controller.controllers.learning.learner import BATCH_SPANS, HELD_BACK
 from controller.errors import JobError
 from controller.records.history import open_history
 from controller.records.learnt_file import learnt_path, unpack_learnt
@@ -65,7 +65,7 @@ def test_lockstep_runs_learn_at_fixed_cycles_and_other_data_starts_afresh(bench,
     assert bench.wdpc("run", *ONE_BATCH).returncode == 0
     with open_history(bench.config.state_dir) as history:
         span = history.run().settings["past"] + history.run().settings["horizon"] + 1
-    assert [row.cycle for row in recorded(bench) if row.inputs.refitted] == [limits.BATCH * span + limits.HELD_BACK]
+    assert [row.cycle for row in recorded(bench) if row.inputs.refitted] == [BATCH_SPANS * span + HELD_BACK]
     assert bench.wdpc("report", tmp_path / "run.html").returncode == 0
     assert f"{stored(bench)} samples learnt" in (tmp_path / "run.html").read_text()
     shutil.copy(learnt_path(bench.config), tmp_path / "kept")

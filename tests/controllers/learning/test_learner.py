@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.learning import WEAK_PUMP
-from controller.controllers.learning import limits
+from controller.controllers.learning.learner import HELD_BACK
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
 from controller.study import tasks
@@ -40,7 +40,7 @@ def test_a_rest_changes_nothing():
 def test_a_bad_cycle_and_those_before_it_are_left_out(kind):
     trace, learnt = runs().after(None, 1, ScheduledFault(kind=kind, at=60, duration=2), setpoint=RAMP, steps=100)
     cycles = learnt.rows.ticks - 2
-    assert cycles.tolist() == [*range(60 - limits.HELD_BACK), *range(62, 100)]
+    assert cycles.tolist() == [*range(60 - HELD_BACK), *range(62, 100)]
     assert learnt.rows.y[:, 0].tolist() == [trace.rows[k].levels[0] for k in cycles]
 
 
@@ -82,7 +82,7 @@ def test_nothing_is_learnt_around_a_warning_of_missing_water():
 def test_a_lost_link_takes_back_only_its_last_cycles():
     trace, learnt = runs().after(None, 1, ScheduledFault(kind="link-lost", at=90), setpoint=RAMP, steps=110)
     assert trace.modes[-1] is Mode.TRIPPED
-    assert (learnt.rows.ticks - 2).tolist() == list(range(90 - limits.HELD_BACK))
+    assert (learnt.rows.ticks - 2).tolist() == list(range(90 - HELD_BACK))
 
 
 def test_old_data_gives_way_to_a_weaker_pump_and_returns_with_a_mended_one():

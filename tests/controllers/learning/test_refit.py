@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.controllers.learning import limits
-from controller.controllers.learning.learnt import Rows
-from controller.controllers.learning.refit import Refitter
-from controller.controllers.learning.selection import thinned
+from controller.controllers.learning.learnt import OUTDATED_WEIGHT, LearntRows
+from controller.controllers.learning.refit import MOST_DOUBTS, Refitter
+from controller.controllers.learning.windows import MOST_SPANS, thinned
 from tests.controllers.learning.rigs import runs, toured
 
 FIRST = 10_000  # a tick after all that the tours have
@@ -22,7 +21,7 @@ def batch(start=20, end=115, first=FIRST):
     """Of the third tour."""
     rows = toured(3)[0].rows[start:end]
     u, y = np.array([row.written for row in rows]), np.array([row.levels for row in rows])
-    return Rows(first + np.arange(len(rows)), u, y, np.ones_like(u))
+    return LearntRows(first + np.arange(len(rows)), u, y, np.ones_like(u))
 
 
 def refit(learnt, rows):
@@ -54,26 +53,26 @@ def test_a_batch_that_spoils_the_forecasts_is_refused():
 
 
 def test_when_batch_after_batch_is_refused_the_old_data_gives_way():
-    learnt = refit(replace(toured(2)[1], doubts=limits.MOST_DOUBTS - 1), delayed()).learnt
+    learnt = refit(replace(toured(2)[1], doubts=MOST_DOUBTS - 1), delayed()).learnt
     assert (learnt.outdated, len(learnt.rows.ticks)) == (True, 0)
     predictor = refit(learnt, delayed()).data.control.predictor
-    assert predictor.priors[0] == pytest.approx(limits.GIVING_WAY * predictor.priors[-1])
+    assert predictor.priors[0] == pytest.approx(OUTDATED_WEIGHT * predictor.priors[-1])
     assert not learnt.before(FIRST)
 
 
 def test_rows_that_forecast_far_worse_than_the_data_file_are_discarded():
     sound = toured(2)[1]
-    wrong = replace(sound, rows=sound.rows._replace(u=np.roll(sound.rows.u, 8)), doubts=limits.MOST_DOUBTS - 1)
+    wrong = replace(sound, rows=sound.rows._replace(u=np.roll(sound.rows.u, 8)), doubts=MOST_DOUBTS - 1)
     result = refit(replace(wrong, outdated=True), batch())
     assert result.afresh
     assert not result.learnt
 
 
 def test_a_move_that_is_repeated_for_ever_pushes_out_only_its_like():
-    span = control().blocking.past + control().blocking.horizon + 1
+    span = control().windows.past + control().windows.horizon + 1
     rows = rare = batch(135, 225)
     for repeat in range(1, 60):
         rows = thinned(control(), rows.joined(batch(20, 65, FIRST + 100 * repeat)), np.ones(1))
-        assert len(rows.ticks) <= limits.MOST_SPANS * span
+        assert len(rows.ticks) <= MOST_SPANS * span
     assert np.isin(rare.ticks, rows.ticks).mean() > 0.9
     assert rows.ticks[-1] > FIRST + 100 * repeat

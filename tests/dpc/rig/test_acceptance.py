@@ -6,10 +6,9 @@ import pytest
 from controller.controllers.fallback import PIController
 from controller.controllers.rig_planner import RigPlanner
 from controller.dpc import DataError
-from controller.dpc.rig.acceptance import agreement
 from controller.study import tasks
 from sim.settings import ScheduledFault
-from tests.rigs import hold, recorded
+from tests.rigs import hold, recorded, resting_query
 from tests.support import shared_data
 
 
@@ -52,4 +51,5 @@ def test_the_smooth_input_of_a_real_recording_gives_a_plan_that_pushes_the_right
     table = np.genfromtxt(shared_data("cascaded_tanks.csv"), delimiter=",", skip_header=1, usecols=(0, 2))
     config, data = recorded()
     planner = RigPlanner(config, replace(data, u=table[:, :1], y=table[:, 1:]))
-    assert agreement(planner.control.predictor, planner.control.response, 0) == pytest.approx(1, abs=0.4)
+    hold_at, raise_to = (planner.plan(resting_query(planner, 2.8, 5.5, setpoint)).u[0, 0] for setpoint in (5.5, 6.5))
+    assert raise_to > hold_at + 0.5

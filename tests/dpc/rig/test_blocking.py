@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.dpc.rig.blocking import Blocking, choose_blocking
+from controller.dpc.rig.windows import Windows, choose_windows
 from tests.rigs import recorded
 
 
@@ -12,10 +12,10 @@ from tests.rigs import recorded
 def test_default_windows_fit_the_data_whatever_the_fit_says(rows, slow, delay):
     data = recorded()[1]
     fit = replace(data.plant.response, time_constant=np.array([slow]), delay=np.array([delay]))
-    blocking = choose_blocking(fit, np.hstack([data.u, data.y])[:rows])
-    assert rows - (blocking.past + blocking.horizon) >= 2 * (blocking.past + blocking.horizon)
+    windows = choose_windows(fit, data.u[:rows], data.y[:rows])
+    assert rows - (windows.past + windows.horizon) >= 2 * (windows.past + windows.horizon)
 
 
 def test_held_readings_of_a_ramp_average_to_the_ramp():
     held = np.arange(1, 16) // 3 * 3
-    assert (Blocking.of(13, 15, interval=3).unheld() @ held)[:-2] == pytest.approx(np.arange(1, 14))
+    assert (Windows.of(13, 15, interval=3).undo_hold() @ held)[:-2] == pytest.approx(np.arange(1, 14))

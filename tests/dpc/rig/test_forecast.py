@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controller.dpc.rig.forecast import forecast_errors
+from controller.controllers.forecast import forecast_errors
 from tests.rigs import recorded
 from tests.support import shared_data
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controller.dpc.rig.idle import without_idle
+from controller.dpc.rig.windows import without_idle
 from controller.study import tasks
 from tests.rigs import hold, recorded
 

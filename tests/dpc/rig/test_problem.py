@@ -2,25 +2,25 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from controller.dpc.rig.blocking import Blocking
-from controller.dpc.rig.problem import Prices, Problem
-from controller.dpc.rig.settings import Limits
+from controller.dpc.limits import ChannelLimits
+from controller.dpc.rig.problem import Objective, PlanProblem, Situation
+from controller.dpc.rig.windows import Windows
 
 
 @pytest.mark.parametrize("top", [np.inf, 0.6])
 def test_the_plan_is_the_optimum_of_the_stated_cost(top):
     steps, r, price, damping, suppression, last, now = 6, 0.01, 30.0, 2.0, 3.0, 0.1, 0.05
     forced, free = np.tril(0.3 * 0.8 ** np.subtract.outer(range(steps), range(steps))), np.full(steps, now)
-    limits = Limits(*np.array([[-1], [1.2], [0.5], [-np.inf], [top]]))
-    blocking, variance = Blocking(1, 0, (1,), (1,) * steps), 0.02 * (np.eye(steps) + 0.5)
-    problem = Problem(blocking, np.eye(1), r * np.eye(1), limits, np.array([price]), np.zeros(1))
-    prices, others = Prices(damping, suppression, variance), np.array([[now], [last], [last], [-1]])
-    plan = problem.solve(free, forced, np.ones(steps), prices, *others, None)
+    limits = ChannelLimits(*np.array([[-1], [1.2], [0.5], [-np.inf], [top]]))
+    windows, variance = Windows(1, 0, (1,), (1,) * steps), 0.02 * (np.eye(steps) + 0.5)
+    problem = PlanProblem(windows, np.eye(1), r * np.eye(1), limits, np.array([price]), np.zeros(1))
+    objective = Objective(free, forced, np.ones(steps), damping, suppression, variance)
+    plan = problem.solve(objective, Situation(*np.array([[now], [last], [last], [-1], [1.2]])))
     allowed = top * (1 - (fading := np.exp(-np.arange(1, steps + 1) / 8))) + now * fading
 
     def cost(u):
         y = free + forced @ u
-        tracking = blocking.worth @ (y - 1) ** 2 + damping * np.sum(np.diff(y) ** 2)
+        tracking = np.sum((y - 1) ** 2) + damping * np.sum(np.diff(y) ** 2)
         return (
             tracking
             + (u - last) @ variance @ (u - last)

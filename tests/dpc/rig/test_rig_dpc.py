@@ -30,8 +30,8 @@ def own_loop(dpc, config, reference):
 
 def test_a_loop_of_ones_own_has_the_daemons_cost_on_the_tour():
     (config, data), reference = recorded(), np.interp(range(tasks.TOUR_SECONDS), *zip(*tasks.TOUR, strict=True))
-    levels, u = own_loop(control(), tasks.at_rest(config, tasks.TOUR), reference)
-    assert np.sum((levels - reference) ** 2) + 1e-5 * u @ u == pytest.approx(tasks.tour(config, data).cost, rel=0.01)
+    levels, _ = own_loop(control(), tasks.at_rest(config, tasks.TOUR), reference)
+    assert np.sum((levels - reference) ** 2) == pytest.approx(np.sum(tasks.tour(config, data).errors ** 2), rel=0.01)
 
 
 def test_minutes_with_a_dead_pump_leave_no_wind_up():
