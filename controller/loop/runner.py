@@ -28,23 +28,21 @@ class Learner(RunLearner):
 
     def begin(self, inputs: CycleInputs) -> list[Event]:
         """Call this before the cycle's solve."""
-        notices = self.begin_cycle(forget=FORGET in inputs.requests, refitted=Refit.LEARNING in inputs.refitted)
-        return [Event(*notice) for notice in notices]
+        return self.begin_cycle(forget=FORGET in inputs.requests, refitted=Refit.LEARNING in inputs.refitted)
 
     def end(self, observation: Observation, row: CycleRecord) -> list[Event]:
         """Call this after the cycle's write."""
         last_tick = observation.before.tick
         elapsed = 1 if last_tick is None else row.inputs.tick - last_tick
-        notices = self.end_cycle(elapsed, _health(observation, row), row.written, row.levels)
-        return [Event(*notice) for notice in notices]
+        return self.end_cycle(elapsed, _health(observation, row), row.written, row.levels)
 
     def finish(self) -> list[Event]:
         """Call this after the run's last cycle."""
-        return [Event(*notice) for notice in self.finish_run()]
+        return self.finish_run()
 
     def summary(self) -> Event:
         """Say what has been learnt so far."""
-        return Event(*self.summary_notice())
+        return self.summary_notice()
 
 
 def learner_for(loop: Loop, learnt: Learnt | None = None, pause: Callable[[], object] = bool) -> Learner | None:
