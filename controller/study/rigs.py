@@ -55,14 +55,14 @@ def with_fresh_noise(config: Config) -> Config:
 def with_dead_zone(config: Config) -> Config:
     """Add the keys that a person must enter if the simulated sensor of a `small_rig` has a blind zone.
 
-    They are the sensor's `dead_zone`, and the `fill_time` that `wdpc calibrate` would find, which is a little under
-    half of the time in which the pump at its full 22 V would fill a tank with no outlet.
+    They are the sensor's `dead_zone`, and the `fill_time` that `wdpc calibrate` would find, which is four fifths
+    of the time in which the pump at its full 22 V would fill a tank with no outlet.
     """
     sim = config.sim
     if not sim.blind_zone:
         return config
     full_flow = 10 * sim.pump_gain * ((22 - sim.dead_band) / (10 - sim.dead_band)) ** sim.pump_curve
-    fill_time = 0.45 * sim.lower_height * sim.slowdown / full_flow
+    fill_time = 0.8 * sim.lower_height * sim.slowdown / full_flow
     return vary(config, sensors={"level": {"dead_zone": sim.blind_zone}}, guards={"fill_time": fill_time})
 
 
