@@ -17,7 +17,10 @@ from controller.study.tasks import paper_rig, standard_data
 
 
 def make_rig(folder, link="modbus-tcp", sample_time=1.0, extra=""):
-    """The example of `wdpc init`, holding 20 cm. The plant's speed follows the sample time, so control is the same."""
+    """Write the example rig of `wdpc init` and its data into a folder, with a setpoint of 20 cm, and load it.
+
+    The plant is slowed in step with the sample time, so that the control problem is always the same.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -44,6 +47,7 @@ def daemon(config, *flags):
 
 
 def status_when(config, running, holds=lambda status: status["cycle"] > 0):
+    """Return the first status for which `holds` is true. Raises if the daemon ends before that."""
     while True:
         try:
             if holds(status := ask(config.state_dir, {"do": "status"})):
@@ -55,16 +59,17 @@ def status_when(config, running, holds=lambda status: status["cycle"] > 0):
 
 
 def recorded(config):
+    """Return the cycles of the rig's latest run."""
     with open_history(config.state_dir) as history:
         return history.series(history.run())
 
 
 def spread(milliseconds):
-    """Median, 99.9th percentile and worst."""
+    """Write the median, the 99.9th percentile and the worst value as three columns."""
     return "".join(f"{value:9.2f}" for value in np.nanquantile(milliseconds, [0.5, 0.999, 1]))
 
 
 def missed(config, series):
-    """Cycles that were skipped, and cycles that had no fresh plan."""
+    """Count the cycles that were skipped, and the cycles that had no fresh plan."""
     skipped = round(series.time[-1] / config.rig.sample_time) + 1 - len(series.time)
     return skipped, series.mode.count("fallback") + series.mode.count("tripped")

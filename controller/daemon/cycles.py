@@ -21,7 +21,7 @@ from controller.daemon.request_queue import RequestQueue
 from controller.daemon.schedule import Schedule, uptime
 from controller.daemon.status import Counters, describe, fault_codes
 from controller.daemon.stores import LearningStore
-from controller.daemon.workers import Refitter, Solver
+from controller.daemon.workers import BackgroundRefits, Solver
 from controller.errors import JobError
 from controller.faults import Code, Event, Fault
 from controller.loop.cycle import FORGET, OFF, CycleInputs, CycleRecord, Request
@@ -105,13 +105,13 @@ class Cycles:
         link: RigLink,
         reporter: Reporter,
         notifier: SystemdNotifier,
-        refitter: Refitter,
+        refits: BackgroundRefits,
         learning: LearningStore | None,
     ) -> None:
         self.stopped_by = ""  # Once the run has been told to stop, this names the signal or "the operator".
         self._loop, self._config, self._options = loop, loop.config, options
         self._link, self._reporter, self._notifier = link, reporter, notifier
-        self._refitter, self._learning = refitter, learning
+        self._refits, self._learning = refits, learning
         self._runner = CycleRunner(loop, loop.start(start), learning.learner if learning else None)
         operators_choices = saved if options.sequencer else None
         self._requests = RequestQueue(loop, self.state, reporter.store, reporter.tell, operators_choices)
@@ -195,7 +195,7 @@ class Cycles:
 
     def _all_warnings(self, loop_warnings: list[str]) -> list[str]:
         """Put a pump that may be running first, and leave out any warning that its message already quotes."""
-        learning_warnings = [self._learning.trouble, self._refitter.learning_fault] if self._learning else []
+        learning_warnings = [self._learning.trouble, self._refits.learning_fault] if self._learning else []
         warnings = [*loop_warnings, *self._link.warnings, *learning_warnings, *self._reporter.warnings()]
         danger = self._pumps.danger()
         others = [warning for warning in warnings if warning and warning not in danger]
@@ -299,7 +299,7 @@ class Cycles:
         return self.state.cycle != self._options.steps
 
     async def _wait_for_next_cycle(self, row: CycleRecord) -> None:
-        while self._refitter.holds_up_cycle and not (self.stopped_by or (self._stopping and self._pumps.may_run)):
+        while self._refits.holds_up_cycle and not (self.stopped_by or (self._stopping and self._pumps.may_run)):
             await asyncio.sleep(_REFIT_LOOK_SECONDS)
         if row.inputs.link_fault:
             # A failed read lasts for a whole time-out at any speed, even if the connection was refused at once.
@@ -327,7 +327,7 @@ class Cycles:
         requests = self._requests.take()
         if self._learning and self._learning.take_forget_request():
             requests += (FORGET,)
-        inputs = replace(inputs, requests=requests, refitted=self._refitter.begin_cycle())
+        inputs = replace(inputs, requests=requests, refitted=self._refits.begin_cycle())
         is_first, could_run = self._row is None, self._pumps.may_run
         if is_first:
             self._pumps.may_run = True  # Whatever the device held before this run, it may hold still.
@@ -366,7 +366,7 @@ class Cycles:
         self._report_alive()
         if self._learning:
             self._learning.save()
-        self._refitter.end_cycle(self._runner.due_refits())
+        self._refits.end_cycle(self._runner.due_refits())
 
     async def _write_safe(self) -> None:
         written = await self._link.write(self._loop.bounds.safe, enable=False)

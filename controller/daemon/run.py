@@ -29,7 +29,7 @@ from controller.daemon.reporter import Reporter
 from controller.daemon.safe import stop_earlier_wiring
 from controller.daemon.server import serve, signpost
 from controller.daemon.stores import LearningStore, StateStore
-from controller.daemon.workers import Refitter
+from controller.daemon.workers import BackgroundRefits
 from controller.data.dataset import Dataset
 from controller.errors import JobError
 from controller.faults import Event
@@ -137,11 +137,11 @@ class _Session:
         # This must be read before the recorder adds the present run to the records.
         earlier = last_ending(config.state_dir, self._saved.trip, STEADY)
 
-        self._refitter = Refitter(_awaited_refits(options.speed))
+        self._refits = BackgroundRefits(_awaited_refits(options.speed))
         self._learning = None
         # Of the experiments, only a campaign runs the controller, and so only a campaign learns.
         if data and config.controller.learn and (not options.sequencer or config.entrant is not None):
-            self._learning = LearningStore(self._loop, data, self._refitter.give_way)
+            self._learning = LearningStore(self._loop, data, self._refits.give_way)
 
         kind = options.sequencer.kind if options.sequencer else "run"
         settings = planner.settings if planner else {}
@@ -174,7 +174,7 @@ class _Session:
         with closing(SystemdNotifier(config.rig.sample_time / options.speed)) as notifier:
             cycles = Cycles(
                 self._loop, self._saved, self._start, options, link,
-                self.reporter, notifier, self._refitter, self._learning,
+                self.reporter, notifier, self._refits, self._learning,
             )  # fmt: skip
             event_loop = asyncio.get_running_loop()
             stop.deliver = lambda cause: event_loop.call_soon_threadsafe(cycles.stop, cause)
@@ -203,7 +203,7 @@ class _Session:
     def _finish_learning(self, outcome: Outcome) -> None:
         if not self._learning:
             return
-        fault = self._refitter.learning_fault
+        fault = self._refits.learning_fault
         for event in self._learning.close(failed=bool(outcome.failure or fault)):
             self.reporter.tell(event)
         if fault:

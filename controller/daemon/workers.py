@@ -73,7 +73,7 @@ class Solver:
         )
 
 
-class Refitter:
+class BackgroundRefits:
     """Runs the refits that are due on a thread, and tells each cycle which of them are ready to take over.
 
     In real time the cycles go on while a refit runs. The `awaited` kinds of refit hold up the next cycle instead, so

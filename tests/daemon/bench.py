@@ -3,6 +3,7 @@
 import asyncio
 import csv
 import functools
+import json
 import math
 import threading
 
@@ -51,13 +52,22 @@ def write_rig(folder, extra=""):
     return folder / "rig.toml"
 
 
+def logged_codes(log):
+    """Return the code of each fault that a daemon's log reports."""
+    entries = [json.loads(line) for line in log.splitlines() if line.startswith("{")]
+    return [entry["code"] for entry in entries if "code" in entry]
+
+
 class Watched(Device):
-    """In lockstep whatever the daemon's pace, so that a busy machine cannot change what the water does."""
+    """A device that notes each write, and whose reading a test can force.
+
+    Its water moves in lockstep whatever the daemon's pace, so that a busy machine cannot change what it does.
+    """
 
     def __init__(self, config):
         super().__init__(simulated_rig(config), {"pump": 0.0}, 1.0, math.inf)
         self.writes, self.forced, self.refusing = [], None, False
-        self.peak = 0.0  # of the true level
+        self.peak = 0.0  # The highest true level so far.
 
     def read(self):
         readings = super().read()
@@ -72,6 +82,8 @@ class Watched(Device):
 
 
 class Bench:
+    """A rig's folder and its device. `plug` serves the device, and `daemon` starts `wdpc run` against it."""
+
     def __init__(self, folder, start, extra=""):
         self.path = write_rig(folder, extra)
         self.config = load_config(self.path)
@@ -107,7 +119,7 @@ class Bench:
         return self._start("run", self.path, *(flags or PACE), **options)
 
     def pumping(self, *flags, **options):
-        """A daemon in auto, with the pump running."""
+        """Start a daemon, and wait until it is in auto with the pump running."""
         process = self.daemon(*flags, **options)
         self.wait(lambda status: status["mode"] == "auto" and (status["actuators"]["pump"] or 0) > 0)
         return process
@@ -116,6 +128,8 @@ class Bench:
         return ask(self.config.state_dir, {"do": "status"})
 
     def wait(self, holds):
+        """Return the first status for which `holds` is true."""
+
         def look():
             try:
                 status = self.status()

@@ -7,6 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from controller.faults import Code
+from tests.daemon.bench import logged_codes
+from tests.daemon.broken import LATE_CYCLES
 from tests.support import WDPC, wait_for, wdpc
 
 
@@ -28,7 +31,7 @@ def test_a_bounded_run_controls_records_and_ends_safe(bench):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT])
-def test_signals(bench, number):
+def test_a_signal_ends_the_run_safely(bench, number):
     daemon = bench.pumping()
     daemon.send_signal(number)
     assert daemon.wait(60) == 0
@@ -37,7 +40,7 @@ def test_signals(bench, number):
     assert number.name in bench.events("end")[0].text
 
 
-def test_sigint_during_a_solve(bench):
+def test_a_sigint_during_a_solve_is_not_lost(bench):
     assert bench.daemon("--lockstep", first=broken("interrupted")).wait(60) == 0
     assert bench.writes[-1] == 0
     assert "SIGINT" in bench.events("end")[0].text
@@ -51,7 +54,7 @@ def test_a_crash_while_tripped_is_a_failure(bench):
     assert "did not stop cleanly" in bench.wdpc("status").stderr
 
 
-def test_an_exception(bench):
+def test_a_bug_ends_the_run_safely_and_shows_no_traceback(bench):
     daemon = bench.daemon("--lockstep", first=broken("bug"))
     assert daemon.wait(60) == 1
     assert bench.writes[-1] == 0
@@ -63,12 +66,15 @@ def test_an_exception(bench):
 @pytest.mark.parametrize("how", ["infeasible", "nan", "late", "stuck"])
 def test_a_failing_solver_is_ridden_out_and_replays(bench, how):
     daemon = bench.daemon("--lockstep", first=broken(how))
-    bench.wait(lambda status: status["counts"]["failed_solves"] >= 3 and status["cycle"] > 100)
+    late = how in ("late", "stuck")
+    counted = "missed_deadlines" if late else "failed_solves"
+    bench.wait(lambda status: status["counts"][counted] >= LATE_CYCLES and status["cycle"] > 100)
     bench.wait(lambda status: status["mode"] == ("fallback" if how == "stuck" else "auto"))
     daemon.terminate()
     assert daemon.wait(60) == 0
     rows = bench.rows()
     assert {row["mode"] for row in rows} == {"warmup", "auto", "fallback"}
+    assert (Code.SOLVE_LATE if late else Code.SOLVE_FAILED) in logged_codes(daemon.output())
     assert bench.writes[-1] == 0
     assert bench.wdpc("replay").returncode == 0
 
@@ -102,7 +108,7 @@ def test_a_second_driver_is_refused_before_it_writes(bench, command):
     first.send_signal(signal.SIGSTOP)
     copy = bench.path.with_name("copy.toml")
     copy.write_text('[rig]\nstate_dir = "elsewhere"\n' + bench.path.read_text())
-    wdpc("--version")  # by its end, a write that was under way has landed
+    wdpc("--version")  # By the time that this ends, any write that was under way has arrived.
     before = len(bench.writes)
     for path in (bench.path, copy):
         done = wdpc(command, path, "--lockstep")

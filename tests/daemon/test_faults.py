@@ -1,4 +1,4 @@
-"""The fault table, over a real socket and with the daemon as a real process."""
+"""Faults of the rig and of the computer, over a real socket and with the daemon as a real process."""
 
 import contextlib
 import os
@@ -7,7 +7,9 @@ import sqlite3
 
 import pytest
 
+from controller.faults import Code
 from controller.records.history import open_history
+from tests.daemon.bench import logged_codes
 from tests.support import wait_for
 
 
@@ -37,7 +39,10 @@ def test_a_lasting_fault_trips(benches, kind):
     bench.path.write_text(bench.path.read_text().replace("setpoint = 20", "setpoint = [[85, 20], [90, 25]]"))
     done = bench.wdpc("run", "--lockstep", "--steps", 200)
     unconfirmed = kind == "write-refused"
-    assert (done.returncode, "pump may still be running" in done.stderr) == (1 if unconfirmed else 3, unconfirmed)
+    assert (done.returncode, Code.SAFE_WRITE_FAILED in logged_codes(done.stderr)) == (
+        1 if unconfirmed else 3,
+        unconfirmed,
+    )
     assert len(bench.events("trip")) == 1
     assert not bench.device.rig.plant.spilled
     assert bench.writes[-1] == 0 or kind == "write-refused"
@@ -46,7 +51,8 @@ def test_a_lasting_fault_trips(benches, kind):
 def test_a_trip_is_safe_in_its_own_cycle_and_latches_across_restarts(bench):
     daemon = bench.pumping()
     bench.device.forced = 75.0
-    tripped_at = bench.wait(lambda status: status["mode"] == "tripped")["tripped_at"]
+    tripped = bench.wait(lambda status: status["mode"] == "tripped")
+    assert tripped["codes"]["trip"] == Code.HIGH_LEVEL
     assert "would be refused: the trip stands" in bench.wdpc("status").stdout
     refused = bench.wdpc("reset")
     assert (refused.returncode, "75 cm" in refused.stderr) == (1, True)
@@ -59,8 +65,8 @@ def test_a_trip_is_safe_in_its_own_cycle_and_latches_across_restarts(bench):
     bench.writes.clear()
     bench.daemon()
     status = bench.wait_cycles(30)
-    assert (status["mode"], status["reset_refusal"]) == ("tripped", "")
-    assert status["tripped_at"] == pytest.approx(tripped_at, abs=0.5)
+    assert (status["mode"], status["codes"]["trip"], status["reset_refusal"]) == ("tripped", Code.HIGH_LEVEL, "")
+    assert status["tripped_at"] == pytest.approx(tripped["tripped_at"], abs=0.5)
     assert set(bench.writes) == {0}
     assert bench.wdpc("reset").returncode == 0
     bench.wait(lambda status: status["mode"] == "auto")
@@ -91,7 +97,7 @@ def test_a_trip_can_be_reset_with_no_daemon(bench):
 def test_after_a_long_loss_the_first_write_is_safe_and_the_trip_stands(bench):
     bench.pumping()
     bench.unplug()
-    bench.wait(lambda status: status["mode"] == "tripped")
+    bench.wait(lambda status: status["codes"]["trip"] in (Code.READ_FAILED, Code.WRITE_FAILED))
     assert bench.wdpc("reset").returncode == 1
     bench.writes.clear()
     bench.plug()
@@ -123,7 +129,7 @@ def test_a_pause_skips_cycles_and_says_so(bench):
     # This rig's water waits for the daemon, which is true to life only while the level is steady.
     bench.wait(lambda status: status["cycle"] > 40 and abs(status["sensors"]["level"] - 20) < 0.3)
     daemon.send_signal(signal.SIGSTOP)
-    assert bench.wdpc("status").returncode == 1  # which takes its whole time-out
+    assert bench.wdpc("status").returncode == 1  # This waits for its whole time-out.
     daemon.send_signal(signal.SIGCONT)
     bench.wait(lambda status: status["counts"]["missed_cycles"] >= 40 and status["mode"] == "auto")
     daemon.terminate()
@@ -145,11 +151,11 @@ def test_a_blocked_log_pipe_holds_nothing_up(bench):
     os.close(writer)
 
 
-def test_a_locked_historian_holds_nothing_up_and_loses_nothing(bench):
+def test_locked_records_hold_nothing_up_and_lose_nothing(bench):
     daemon = bench.pumping()
     with contextlib.closing(sqlite3.connect(bench.config.state_dir / "records.sqlite", timeout=60)) as other:
         other.execute("BEGIN IMMEDIATE")
-        bench.wait(lambda status: "cannot record" in str(status["warnings"]))
+        bench.wait(lambda status: Code.CANNOT_SAVE in status["codes"]["warnings"])
         bench.wait_cycles(10)
     daemon.terminate()
     assert daemon.wait(60) == 0

@@ -7,9 +7,12 @@ from dataclasses import replace
 
 import pytest
 
+from controller.faults import Code
 from controller.records.history import open_history
 from controller.records.state_file import load_state, save_state
 from tests.support import wait_for
+
+CRAWL = 1e-4  # At this speed, a run's second cycle is hours away.
 
 
 def holding(bench, *flags):
@@ -23,10 +26,10 @@ def since(bench):
         return next(history.rows(history.run())).inputs.since
 
 
-def test_a_stall(bench):
+def test_a_sensor_that_falls_to_zero_during_a_stall_trips_the_rig(bench):
     daemon = holding(bench)
     daemon.send_signal(signal.SIGSTOP)
-    time.sleep(0.1)  # five samples
+    time.sleep(0.1)  # At the bench's pace this is five samples.
     bench.device.forced, bench.device.peak = 0.0, 0.0
     daemon.send_signal(signal.SIGCONT)
     status = bench.wait(lambda status: status["mode"] == "tripped")
@@ -40,35 +43,39 @@ def test_a_stall(bench):
 
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
 def test_a_restart(bench, ending):
-    if ending == signal.SIGTERM:
-        # A stop is handed over only if it comes within its cycle, so the last cycles must be long ones.
-        assert bench.wdpc("run", "--lockstep", "--steps", 60).returncode == 0
-        daemon = bench.pumping("--speed", 0.5)
-        bench.wait(lambda status: status["cycle"] >= 3)
-    else:
-        daemon = holding(bench)
-        wait_for(lambda: load_state(bench.config).handover.levels["level"][0] > 10, "a periodic save")
+    daemon = holding(bench, "--lockstep")
+    wait_for(lambda: (saved := load_state(bench.config).handover) and saved.levels["level"][0] > 15, "a periodic save")
     daemon.send_signal(ending)
     daemon.wait(60)
     saved = load_state(bench.config)
     assert (saved.handover.commands["pump"][0] == 0) is (ending == signal.SIGTERM)
-    assert 0 < time.time() - saved.handover.clock < 60
 
-    def restart():
-        """At this pace its first cycle comes within a few of the rig's seconds, however busy the computer is."""
-        save_state(bench.config, replace(saved, handover=replace(saved.handover, clock=time.time())))
-        daemon = bench.daemon("--speed", 0.1)
+    def restart_one_second_later():
+        """The rig's clock runs so slowly that the time which the daemon takes to start does not count."""
+        save_state(bench.config, replace(saved, handover=replace(saved.handover, clock=time.time() - 1 / CRAWL)))
+        daemon = bench.daemon("--speed", CRAWL)
         status = bench.wait(lambda status: status["cycle"])
         daemon.terminate()
         daemon.wait(60)
-        assert 0 < since(bench) < 6
+        assert since(bench) == pytest.approx(1, abs=0.1)
         return status
 
-    assert restart()["rejected"] == {}
+    assert restart_one_second_later()["rejected"] == {}
     bench.device.forced = 0.0
-    status = restart()
-    assert (status["rejected"], status["actuators"]) == ({"level": 0}, {"pump": 0})
+    status = restart_one_second_later()
+    assert (status["codes"]["rejected"], status["actuators"]) == ({"level": Code.JUMP}, {"pump": 0})
     assert bench.wdpc("replay").returncode == 0
+
+
+def test_a_stop_in_real_time_saves_when_the_pump_stopped(bench):
+    began = time.time()
+    daemon = bench.daemon("--speed", CRAWL)
+    assert bench.wait(lambda status: status["cycle"])["actuators"]["pump"] > 0
+    daemon.terminate()
+    assert daemon.wait(60) == 0
+    handover = load_state(bench.config).handover
+    assert handover.commands["pump"][0] == 0
+    assert began < handover.clock < time.time()
 
 
 def test_without_a_clock_the_level_still_hardly_rises(bench):

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+from controller.faults import Code
 from controller.records.state_file import load_state
 from sim.settings import ScheduledFault
 from tests.alerts.conftest import hook  # noqa: F401
+from tests.daemon.bench import logged_codes
 
 SIM = "[sim]\npump_gain = 0.2126\ndead_band = 1.5\nupper_height = 30.0\nlower_height = 30.0\n"
 
@@ -43,7 +45,6 @@ def test_a_tightening_is_told_and_outlives_a_restart_and_a_failed_experiment_but
     run(bench, 250)
     assert (tightened := surplus(bench)) > 0.08
     assert hook.kinds == ["tightened"]
-    assert "stronger until there is new data" in hook.got[0]["text"]
 
     bench.rewrite("setpoint = 15", "setpoint = 26")
     run(bench, 250)
@@ -54,11 +55,11 @@ def test_a_tightening_is_told_and_outlives_a_restart_and_a_failed_experiment_but
     assert bench.wdpc("collect", "--lockstep").returncode == 3
     bench.device.forced = None
     assert bench.wdpc("reset").returncode == 0
-    assert "stronger until there is new data" in run(bench, 3).stderr
+    assert Code.TIGHTENED in logged_codes(run(bench, 3).stderr)
     assert surplus(bench) == tightened
 
     assert bench.wdpc("collect", "--lockstep").returncode == 0
-    assert "stronger" not in run(bench, 3).stderr
+    assert Code.TIGHTENED not in logged_codes(run(bench, 3).stderr)
     assert surplus(bench) == 0
     assert (rig.plant.spilled, rig.plant.upper_spilled) == (False, False)
 

@@ -1,16 +1,19 @@
-"""The daemon's side, in real time: cycles never wait for a refit or a disk."""
+"""In real time, no cycle waits for a refit or for a disk, and the run still replays exactly."""
 
 import threading
 from dataclasses import replace
 
-from controller.daemon.learning import Learning
-
 from controller.controllers.learning.refit import Refitter
 from controller.controllers.planner import answer
+from controller.daemon.stores import LearningStore
+from controller.daemon.workers import BackgroundRefits
+from controller.faults import Code
 from controller.lab.rollout import simulated_rig
-from controller.loop.cycle import CycleInputs
+from controller.loop.cycle import CycleInputs, Refit
+from controller.loop.runner import CycleRunner
 from controller.loop.state import SavedState
 from controller.loop.step import Loop
+from controller.records.history import open_history
 from controller.records.learnt_file import learnt_path
 from controller.records.replay import replay
 from controller.study import tasks
@@ -18,66 +21,105 @@ from tests.controllers.learning.rigs import runs
 from tests.support import wait_for
 
 
-class Run:
+class LearningRun:
+    """The daemon's learning, refits and runner on a simulated rig, with cycles that run when the test says so."""
+
     def __init__(self, folder):
         config = tasks.vary(runs().config, rig={"state_dir": str(folder)}, controller={"learn": True})
         self.config = tasks.at_rest(config, ((0, 8), (150, 50)))
-        self.loop, self.rig = Loop(self.config, runs().loop._guards, runs().loop.automatic), simulated_rig(self.config)
-        self.learning = Learning(self.loop, runs().data, lockstep=False)
-        self.state, self.rows = self.loop.start(SavedState()), []
+        self.loop = Loop(self.config, runs().loop.guards, runs().loop.automatic)
+        self.rig = simulated_rig(self.config)
+        self.refits = BackgroundRefits(awaited=[Refit.LEARNING])
+        self.store = LearningStore(self.loop, runs().data, self.refits.give_way)
+        self.runner = CycleRunner(self.loop, self.loop.start(SavedState()), self.store.learner)
+        self.rows = []
 
     def cycles(self, count):
         for _ in range(count):
-            inputs, _ = self.learning.begin(CycleInputs(len(self.rows), tuple(self.rig.read().values())))
-            seen = self.loop.observe(self.state, inputs)
-            decision = self.loop.decide(seen, seen.query and answer(self.learning.learner.planner, seen.query))
-            self.rig.write({"pump": decision.commands[0]})
-            self.rig.advance(1)
-            self.state, row, _ = self.loop.confirm(decision, decision.commands)
-            self.learning.end(seen, row)
-            self.rows.append(row)
+            inputs = CycleInputs(len(self.rows), tuple(self.rig.read().values()), refitted=self.refits.begin_cycle())
+            self.rows.append(self.runner.run_cycle(inputs, answer, self._write)[0])
+            self.store.save()
+            self.refits.end_cycle(self.runner.due_refits())
 
-    def until_taken_over(self):
-        wait_for(lambda: self.learning.learner.job.result, "the refit")
+    def finish_refit(self):
+        wait_for(lambda: not self.refits.holds_up_cycle, "the refit")
         self.cycles(1)
+
+    def _write(self, commands):
+        self.rig.write({"pump": commands[0]})
+        self.rig.advance(1)
+        return commands
 
 
 def test_a_slow_refit_takes_over_late_and_the_run_replays(tmp_path, monkeypatch):
     allowed, refit = threading.Event(), Refitter.refit
     monkeypatch.setattr(Refitter, "refit", lambda *arguments: allowed.wait(90) and refit(*arguments))
-    run = Run(tmp_path)
+    run = LearningRun(tmp_path)
     run.cycles(100)
     allowed.set()
-    run.until_taken_over()
+    run.finish_refit()
     run.cycles(10)
-    run.learning.close(failed=False)
+    run.store.close(failed=False)
     assert [row.cycle for row in run.rows if row.inputs.refitted] == [100]
 
-    def again(rows):
+    def replayed(rows):
         return [row.commands for _, row, _ in replay(run.loop, SavedState(), rows, runs().learner())]
 
-    assert again(run.rows) == [row.commands for row in run.rows]
-    assert again([replace(row, inputs=replace(row.inputs, refitted=False)) for row in run.rows]) != again(run.rows)
+    unmarked = [replace(row, inputs=replace(row.inputs, refitted=())) for row in run.rows]
+    assert replayed(run.rows) == [row.commands for row in run.rows] != replayed(unmarked)
 
 
 def test_a_failing_disk_is_a_warning_and_a_request_to_forget_needs_no_cycle(tmp_path):
-    run = Run(tmp_path / "gone")
+    run = LearningRun(tmp_path / "gone")
     run.cycles(80)
-    run.until_taken_over()
-    assert "cannot save" in wait_for(run.learning.warnings, "the warning")[0]
+    run.finish_refit()
+    assert wait_for(lambda: run.store.trouble, "the warning").code is Code.CANNOT_SAVE
     run.config.state_dir.mkdir()
-    run.cycles(62)
     wait_for(learnt_path(run.config).exists, "the file")
-    run.learning.forget()
-    assert run.learning.close(failed=False) == []
+    run.store.forget()
+    assert run.store.close(failed=False) == []
     assert not learnt_path(run.config).exists()
 
 
 def test_a_bug_in_a_refit_stops_learning_and_not_control(tmp_path, monkeypatch):
     monkeypatch.setattr(Refitter, "refit", lambda *_: [][0])
-    run = Run(tmp_path)
+    run = LearningRun(tmp_path)
     run.cycles(80)
-    assert "learning has stopped" in wait_for(run.learning.warnings, "the warning")[0]
+    run.finish_refit()
     run.cycles(5)
-    assert run.state.mode == "auto"
-    assert "IndexError" in run.learning.close(failed=False)[0].text
+    assert run.runner.state.mode == "auto"
+    assert run.refits.learning_fault.code is Code.LEARNING_STOPPED
+    assert "IndexError" in run.refits.learning_fault
+
+
+def collect_with_held_fits(bench, start, folder):
+    """Start `wdpc collect`, and return once the guards' first fit is under way."""
+    bench.path.with_name("data.csv").unlink()
+    first = f"from tests.daemon.broken import hold_guard_fits; hold_guard_fits({str(folder)!r})"
+    experiment = start("collect", bench.path, "--lockstep", first=first)
+    wait_for((folder / "began").exists, "the fit")
+    return experiment
+
+
+def test_stop_does_not_wait_for_a_fit_of_the_guards(bench, start, tmp_path):
+    experiment = collect_with_held_fits(bench, start, tmp_path)
+    bench.wait_cycles(3)
+    assert bench.wdpc("mode", "off").returncode == 0
+    experiment.wait(60)
+    assert bench.writes[-1] == 0
+    assert "the operator" in bench.events("end")[0].text
+
+
+def test_a_late_fit_of_the_guards_is_recorded_where_it_took_over_and_replays(bench, start, tmp_path):
+    def takeovers():
+        with open_history(bench.config.state_dir) as history:
+            return [row.cycle for row in history.rows(history.runs()[-1]) if Refit.GUARDS in row.inputs.refitted]
+
+    experiment = collect_with_held_fits(bench, start, tmp_path)
+    still_waiting = bench.wait_cycles(3)["cycle"]
+    (tmp_path / "release").touch()
+    wait_for(lambda: len(takeovers()) >= 3, "three fits")
+    experiment.terminate()
+    experiment.wait(60)
+    assert takeovers()[0] >= still_waiting
+    assert bench.wdpc("replay").returncode == 0

@@ -1,3 +1,5 @@
+"""Cycles keep to their times, and missed ones are not made up."""
+
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -7,8 +9,8 @@ from controller.daemon.schedule import Schedule
 def test_a_week_does_not_drift():
     schedule, tick, now = Schedule(0.1, 1000.0), 0, 1000.0
     for _ in range(20_000):
-        now += 0.013  # the cycle's work
-        now += schedule.wait(tick, now) + 0.002  # sleeps overrun
+        now += 0.013  # The cycle's work takes this long.
+        now += schedule.wait(tick, now) + 0.002  # Every sleep overruns a little.
         tick = schedule.tick(tick, now)
     assert tick == 20_000
     assert abs(schedule.lateness(tick, now) - 0.002) < 1e-6

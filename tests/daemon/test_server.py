@@ -1,3 +1,5 @@
+"""Bad input on the control socket changes nothing, and holds up nobody else."""
+
 import contextlib
 import json
 import random

@@ -1,7 +1,11 @@
+"""The operator's commands, against a running daemon."""
+
 import json
 
 import pytest
 
+from controller.faults import code_of
+from controller.records.history import open_history
 from controller.records.state_file import load_state
 
 
@@ -35,7 +39,7 @@ def test_an_operator_steers_and_the_run_replays_without_its_files(benches):
 
 
 @pytest.mark.parametrize("words", [["status"], ["set", "level", 5], ["mode", "off"], ["reset"]])
-def test_with_no_daemon_they_say_so(benches, words):
+def test_each_command_says_so_when_no_daemon_runs(benches, words):
     done = benches().wdpc(*words)
     assert done.returncode == 1
     assert "no daemon is running" in done.stderr
@@ -81,7 +85,10 @@ def test_the_pump_can_be_tried_by_hand_before_there_is_data(bench):
     daemon.terminate()
     assert daemon.wait(60) == 0
     assert f"no data file {bench.config.data_paths[0]}" in bench.events("data")[0].text
-    assert any("held back" in row["reason"] for row in bench.rows())
+    with open_history(bench.config.state_dir) as history:
+        codes = [code_of(row.held_back) for row in history.rows(history.run())]
+        assert history.series(history.run()).held_back.tolist() == [code is not None for code in codes]
+    assert held["codes"]["held_back"] in set(codes) - {None}
     assert bench.wdpc("replay").returncode == bench.wdpc("run", "--lockstep", "--steps", 2).returncode == 0
     assert bench.wdpc("run", "--mode", "auto", "--steps", 2, "--speed", 1).returncode == 2
 

@@ -5,6 +5,8 @@ import time
 
 import pytest
 
+from controller.faults import Code
+from tests.daemon.bench import logged_codes
 from tests.support import need_program, wait_for
 
 
@@ -23,7 +25,8 @@ def test_a_suspend_is_missed_cycles_and_does_not_wait_for_the_rest_of_a_long_cyc
     assert bench.wait(lambda status: status["cycle"] == 2)["counts"]["missed_cycles"] == 5
     daemon.terminate()
     assert daemon.wait(60) == 0
-    assert "suspended for 6000 s" in bench.events("awake")[-1].text
+    assert {Code.SUSPENDED, Code.MISSED_CYCLES} <= set(logged_codes(daemon.output()))
+    assert "6000 s" in bench.events("awake")[-1].text
     assert bench.wdpc("replay").returncode == 0
 
 

@@ -1,3 +1,5 @@
+"""How a caller steers a simulated run, and how the simulated link fails."""
+
 import numpy as np
 
 from controller.lab.rollout import rollout, simulated_rig

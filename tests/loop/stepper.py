@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from controller.controllers.planner import Proposal
+from controller.faults import Code, Fault
 from controller.loop.cycle import CycleInputs
 from controller.loop.state import SavedState
 from controller.loop.step import Automatic, Loop
@@ -15,8 +16,8 @@ PAST, HORIZON = 3, 9
 NAN = math.nan
 
 
-class Credulous:
-    """Leaves the plausibility checks to their own tests."""
+class ScriptedGuards:
+    """They reject only the reading `rejects`, trip only with `trip`, and forbid a reset only with `cause`."""
 
     rejects, trip, cause = None, "", ""
 
@@ -24,7 +25,7 @@ class Credulous:
         return None
 
     def observe(self, state, readings, applied, **_):
-        rejected = {"level": "an impossible jump"} if readings[0] == self.rejects else {}
+        rejected = {"level": Fault(Code.JUMP, "an impossible jump")} if readings[0] == self.rejects else {}
         return SimpleNamespace(
             state=SimpleNamespace(averages=applied), rejected=rejected, trip=self.trip, warnings={}, estimates={}
         )
@@ -38,7 +39,7 @@ class Credulous:
     def skip(self, state, *_):
         return state
 
-    learn = reset = skip
+    reset = skip
 
 
 class Stepper:
@@ -51,22 +52,25 @@ class Stepper:
         pi = SimpleNamespace(
             horizon=0, observe=lambda *_: True, command=lambda _, u, r: [0.1] if u is None else u + 0.1
         )
-        self.guards = Credulous()
+        self.guards = ScriptedGuards()
         self.loop = Loop(self.config, self.guards, Automatic(planner, pi))
         self.state = self.loop.start(saved or SavedState())
         self.tick, self.planned, self.events, self.query = -1, 0.5, [], None
 
     def cycle(self, level=10.0, *requests, solve=None, write=None, skip=0, link="", faults=None, interlocks=()):
         self.tick += 1 + skip
-        seen = self.loop.observe(self.state, CycleInputs(self.tick, (level,), faults or {}, link, requests, interlocks))
-        self.query = seen.query
+        observation = self.loop.observe(
+            self.state, CycleInputs(self.tick, (level,), faults or {}, link, requests, interlocks)
+        )
+        self.query = observation.query
         plan = Proposal(self.planned + 0.01 * np.arange(HORIZON)[:, None], np.zeros((HORIZON, 1)), memory=self.tick)
-        decision = self.loop.decide(seen, (solve or plan) if seen.query else None)
+        decision = self.loop.decide(observation, (solve or plan) if observation.query else None)
         self.state, row, events = self.loop.confirm(decision, write or decision.commands)
         self.events += events
         return row
 
     def warm(self):
+        """Run until the pump follows plans freely."""
         for _ in range(PAST + 6):
             row = self.cycle()
         assert row.mode == "auto"

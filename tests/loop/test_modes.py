@@ -1,3 +1,5 @@
+"""The mode table is complete, and the step reaches every entry in it."""
+
 import itertools
 
 import pytest

@@ -1,9 +1,12 @@
+"""What the step does with bad readings, failed solves and writes, trips and requests, one cycle at a time."""
+
 import math
 
 import numpy as np
 import pytest
 
 from controller.controllers.planner import Proposal
+from controller.faults import Code, Fault
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode
@@ -14,6 +17,12 @@ from sim.settings import ScheduledFault
 from tests.loop.stepper import HORIZON, NAN, PAST, Stepper
 
 RESET, MANUAL, AUTO = Request("reset"), Request("mode", "manual"), Request("mode", "auto")
+
+
+def refusal_of_reset(stepper):
+    with pytest.raises(Refused) as refused:
+        stepper.loop.grant(stepper.state, RESET)
+    return refused.value
 
 
 def test_the_pi_drives_until_the_window_is_full():
@@ -42,9 +51,21 @@ def test_three_bad_readings_ride_on_the_plan_and_stay_out_of_the_window(bad):
     assert stepper.query.y[:, 0].tolist() == [11, 12, 13, 14]
 
 
-def test_the_fourth_bad_reading_trips():
+@pytest.mark.parametrize(
+    ("level", "link", "code"),
+    [
+        (NAN, "", Code.NO_READING),
+        (NAN, "no reply", Code.READ_FAILED),
+        (-5.0, "", Code.OUT_OF_RANGE),
+        (55.5, "", Code.JUMP),
+    ],
+)
+def test_the_fourth_bad_reading_trips_with_the_code_of_its_fault(level, link, code):
     stepper = Stepper().warm()
-    rows = [stepper.cycle(NAN) for _ in range(4)]
+    stepper.guards.rejects = 55.5
+    rows = [stepper.cycle(level, link=link) for _ in range(4)]
+    assert rows[-1].trip.code is code
+    assert [(event.level, event.code) for event in stepper.events] == [("warning", code), ("error", code)]
     assert [row.mode for row in rows] == ["fallback"] * 3 + ["tripped"]
     assert rows[-1].commands == (0,)
 
@@ -52,6 +73,7 @@ def test_the_fourth_bad_reading_trips():
 def test_lasting_write_failures_trip():
     stepper = Stepper().warm()
     assert [stepper.cycle(write="refused").mode for _ in range(5)] == ["auto"] * 4 + ["tripped"]
+    assert stepper.state.saved.trip.code is Code.WRITE_FAILED
 
 
 def test_a_level_that_leaps_over_its_trip_and_out_of_range_trips_at_once():
@@ -64,7 +86,7 @@ def test_the_level_trip_believes_a_reading_that_a_guard_rejects():
     stepper.guards.rejects = 80.0
     row = stepper.cycle(80.0)
     assert (row.mode, row.commands) == ("tripped", (0,))
-    assert row.levels == (80,)
+    assert (row.levels, row.trip.code) == ((80,), Code.HIGH_LEVEL)
     assert "80 cm" in row.reason
     assert "75 cm" in row.reason
 
@@ -74,9 +96,8 @@ def test_a_trip_stands_until_a_reset_with_its_cause_gone():
     stepper.cycle(76.0)
     assert stepper.cycle(76.0, RESET, AUTO).mode == "tripped"
     assert stepper.cycle(NAN).mode == stepper.cycle(10.0, RESET).mode == "tripped"
-    stepper.guards.cause = "the sensor is frozen"
-    with pytest.raises(Refused, match="frozen"):
-        stepper.loop.grant(stepper.state, RESET)
+    stepper.guards.cause = Fault(Code.FROZEN, "the sensor is frozen")
+    assert refusal_of_reset(stepper).code is Code.FROZEN
     stepper.guards.cause = ""
     assert {stepper.cycle(10.0, AUTO).mode for _ in range(10)} == {"tripped"}
     assert stepper.cycle(10.0, RESET).mode == "auto"
@@ -84,8 +105,7 @@ def test_a_trip_stands_until_a_reset_with_its_cause_gone():
 
 def test_a_saved_trip_stands_from_the_first_cycle():
     stepper = Stepper(SavedState(trip="earlier"))
-    with pytest.raises(Refused, match="no reading"):
-        stepper.loop.grant(stepper.state, RESET)
+    assert not refusal_of_reset(stepper).mistake
     assert (stepper.cycle().mode, stepper.state.commands) == ("tripped", (0,))
 
 
@@ -102,7 +122,7 @@ def test_a_failed_solver_gets_the_plan_then_the_pi_then_auto_without_a_bump():
 
 def test_a_plan_with_nan_is_a_failed_solve():
     row = Stepper().warm().cycle(solve=Proposal(np.full((HORIZON, 1), NAN), np.zeros((HORIZON, 1))))
-    assert (row.mode, row.commands) == ("fallback", (0.51,))
+    assert (row.mode, row.commands, row.solve_fault.code) == ("fallback", (0.51,), Code.SOLVE_FAILED)
 
 
 @pytest.mark.parametrize(("planned", "limit"), [(22.00001, 22), (-1e-9, 0), (2.1e9, 22)])
@@ -149,7 +169,7 @@ def test_a_reset_in_manual_does_not_restart_the_pump():
         ("levle", 5, "level, pump"),
     ],
 )
-def test_refused_values(name, value, words):
+def test_a_value_that_cannot_be_set_is_refused_by_its_cause(name, value, words):
     stepper = Stepper().warm()
     with pytest.raises(Refused, match=words):
         stepper.loop.grant(stepper.state, Request("set", name, value))
@@ -159,7 +179,7 @@ def test_a_short_pause_is_bridged_and_a_long_one_warms_up_again():
     stepper = Stepper().warm()
     assert stepper.cycle(13.0, skip=2).mode == "auto"
     assert stepper.query.y[:, 0].tolist() == [10, 11, 12, 13]
-    assert "3 s passed where the sample time is 1 s" in stepper.events[0].text
+    assert (stepper.events[0].code, "3 s" in stepper.events[0].text) == (Code.MISSED_CYCLES, True)
     assert stepper.cycle(skip=60).mode == "warmup"
 
 
@@ -195,7 +215,7 @@ def test_bad_readings_and_failed_writes_count_together():
     for _ in range(3):
         stepper.cycle(NAN)
     stepper.cycle(write="refused")
-    assert "refused" in stepper.state.saved.trip
+    assert stepper.state.saved.trip.code is Code.WRITE_FAILED
     assert [event.kind for event in stepper.events].count("trip") == 1
 
 
@@ -214,13 +234,12 @@ def test_no_reset_while_a_sensor_stays_where_it_jumped_to_even_after_a_restart()
     restarted = Stepper(stepper.state.saved)
     for level in (0.0, NAN, 0.0):
         restarted.cycle(level)
-    with pytest.raises(Refused, match="exactly 0 cm"):
-        restarted.loop.grant(restarted.state, RESET)
+    assert refusal_of_reset(restarted).code is Code.STILL_STUCK
     restarted.cycle(0.03)
     assert restarted.cycle(0.0, RESET).mode != "tripped"
 
 
-def test_an_echo_stops_the_pump_for_its_own_cycle_and_control_goes_on_without_a_ramp():
+def test_a_stray_high_reading_stops_the_pump_for_its_own_cycle_and_control_goes_on_without_a_ramp():
     stepper = Stepper(trip_readings=2).warm()
     stepper.planned, stepper.guards.rejects = 10, 80.0
     rows = [stepper.cycle(level) for level in (10.0, 80.0, 10.0, 80.0, 80.0)]
@@ -238,8 +257,7 @@ def test_an_open_interlock_trips_in_its_own_cycle_and_bars_a_reset(asked):
     stepper = Stepper(SavedState(asked))
     row = stepper.cycle(interlocks=("float",))
     assert (row.mode, row.commands, "float" in row.reason) == ("tripped", (0,), True)
-    with pytest.raises(Refused, match="float is open"):
-        stepper.loop.grant(stepper.state, RESET)
+    assert refusal_of_reset(stepper).code is Code.INTERLOCK
     stepper.cycle()
     assert stepper.cycle(10.0, RESET).mode != "tripped"
 
@@ -248,13 +266,13 @@ def test_an_interlock_that_cannot_be_read_is_a_bad_reading():
     stepper = Stepper().warm()
     rows = [stepper.cycle(faults={"float": "no reply"}) for _ in range(4)]
     assert [row.mode for row in rows] == ["fallback"] * 3 + ["tripped"]
-    assert "interlock float has no reading: no reply" in rows[-1].reason
+    assert (rows[-1].trip.code, "float" in rows[-1].trip) == (Code.NO_READING, True)
 
 
-def test_an_echo_may_last_for_more_cycles_than_another_bad_reading_if_trip_readings_allows():
+def test_a_stray_high_reading_may_last_for_as_long_as_trip_readings_allows():
     stepper = Stepper(trip_readings=7).warm()
     stepper.guards.rejects = 80.0
     rows = [stepper.cycle(80.0) for _ in range(7)]
     assert [row.mode == "tripped" for row in rows] == [False] * 6 + [True]
     assert {row.commands for row in rows} == {(0,)}
-    assert "at or above its trip" in rows[-1].reason
+    assert rows[-1].trip.code is Code.HIGH_LEVEL

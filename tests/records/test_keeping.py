@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from controller.faults import Event
+from controller.faults import Code, Event
 from controller.loop.state import SavedState
 from controller.records import schema
 from controller.records.history import open_history
@@ -44,7 +44,7 @@ def bench(tmp_path, start):
         pytest.param([0, 1, 367], 31, [1, 2], id="a daemon that runs on for a month"),
     ],
 )
-def test_a_run_expires_only_by_time_that_can_be_believed(starts, running, gone):
+def test_a_run_expires_only_by_time_that_can_be_trusted(starts, running, gone):
     runs = [(number, day * DAY, day * DAY + 60) for number, day in enumerate(starts, 1)]
     now = (starts[-1] + running) * DAY
     assert expired(runs, 30, running * DAY, now) == gone
@@ -118,8 +118,8 @@ def test_a_garbled_word_gives_a_plain_error_and_stops_no_run(tmp_path, word):
     assert "3 cycles" in wdpc("replay", config.path).stdout
 
 
-def test_damage_that_only_a_write_meets(tmp_path, monkeypatch):
-    monkeypatch.setattr("controller.records.recorder._CHECKED_UP_TO", 0)
+def test_damage_that_only_a_write_meets_puts_the_file_aside_too(tmp_path, monkeypatch):
+    monkeypatch.setattr("controller.records.recorder._LARGEST_CHECKED", 0)
     config = make_rig(tmp_path)
     record(config)
     ((root,),) = edit(config, "SELECT rootpage FROM sqlite_master WHERE name = 'events'")
@@ -128,7 +128,7 @@ def test_damage_that_only_a_write_meets(tmp_path, monkeypatch):
     assert (recorder.run_id, recorder.damage) == (2, "")
     recorder.add_event(0, event := Event("start", "info", "starting"))
     recorder.close("done")
-    assert ["put aside" in news.text for news in recorder.take_news()] == [True]
+    assert [news.code for news in recorder.take_news()] == [Code.RECORDS_DAMAGED]
     with open_history(config.state_dir) as history:
         assert [logged.event for logged in history.events(history.run(1))] == [event]
 

@@ -1,4 +1,4 @@
-"""Any change to a command fails here. If it is meant, see controller/loop/revision.py."""
+"""Any change to a command fails here. If the change is meant, see REVISION in controller/loop/__init__.py."""
 
 import shutil
 

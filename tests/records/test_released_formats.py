@@ -18,7 +18,7 @@ def config(tmp_path):
     return load_config(shutil.copytree(Path(__file__).with_name("v1"), tmp_path / "rig") / "rig.toml")
 
 
-def test_the_saved_state(config):
+def test_the_saved_state_opens(config):
     saved = load_state(config)
     assert (saved.asked, saved.setpoints) == ("manual", {"level": 12})
     assert "outside its range" in saved.trip

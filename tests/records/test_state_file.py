@@ -1,8 +1,11 @@
+"""What state.json carries across a restart, and what an edit of the configuration drops from it."""
+
 from dataclasses import replace
 
 import pytest
 
 from controller.errors import UserError
+from controller.faults import Code, Fault
 from controller.guards import Handover
 from controller.loop.modes import Mode
 from controller.loop.state import SavedState
@@ -11,14 +14,15 @@ from controller.study.tasks import vary
 from tests.records.made import make_rig
 
 HANDOVER = Handover({"level": (18.0, 21.5)}, {"pump": (8.75, 8.5)}, 1.7e9)
-SAVED = SavedState(Mode.MANUAL, "too high", {"level": 30.0}, {"level": 0.0}, HANDOVER)
+SAVED = SavedState(Mode.MANUAL, Fault(Code.HIGH_LEVEL, "too high"), {"level": 30.0}, {"level": 0.0}, HANDOVER)
 
 
-def test_it_comes_back(tmp_path):
+def test_the_saved_state_comes_back(tmp_path):
     config = make_rig(tmp_path)
     assert load_state(config) == SavedState(Mode.AUTO)
     save_state(config, SAVED)
     assert load_state(config) == SAVED
+    assert load_state(config).trip.code is Code.HIGH_LEVEL
 
 
 @pytest.mark.parametrize("edit", [{"setpoint": ((0, 11),)}, {"trip": 28}])
@@ -39,11 +43,11 @@ def test_levels_are_forgotten_when_their_scaling_has_changed(tmp_path, edit):
 def test_a_damaged_file_counts_as_a_trip(tmp_path, content):
     config = make_rig(tmp_path)
     (config.state_dir / "state.json").write_bytes(content)
-    assert "damaged" in load_state(config).trip
+    assert load_state(config).trip.code is Code.STATE_UNREADABLE
 
 
 def test_a_newer_format_is_refused(tmp_path):
     config = make_rig(tmp_path)
     (config.state_dir / "state.json").write_text('{"version": 2}')
-    with pytest.raises(UserError, match="Upgrade"):
+    with pytest.raises(UserError, match=r"state\.json"):
         load_state(config)

@@ -1,3 +1,5 @@
+"""What is recorded comes back whole, and can be listed and exported."""
+
 import csv
 from dataclasses import replace
 
@@ -7,6 +9,7 @@ from scipy.io import loadmat
 
 from controller.config.load import load_config
 from controller.data.load import load_data
+from controller.faults import Code, Fault
 from controller.loop.cycle import Request
 from controller.records import schema
 from controller.records.history import open_history
@@ -25,6 +28,14 @@ def test_rows_events_and_data_come_back_whole(tmp_path):
         assert [(logged.time, logged.event) for logged in history.events(run)] == trace.events
         np.testing.assert_array_equal(history.data(run).y, load_data(config).y)
         assert (run.config_text, run.cycles, run.outcome) == (config.text, 40, "done")
+
+
+def test_the_codes_of_faults_come_back_with_the_rows(tmp_path):
+    config = make_rig(tmp_path, '[[sim.faults]]\nkind = "nan"\nat = 30\n')
+    record(config, solve_faults={20: Fault(Code.SOLVE_LATE, "late")})
+    with open_history(config.state_dir) as history:
+        rows = list(history.rows(history.run()))
+    assert (rows[20].solve_fault.code, rows[-1].trip.code) == (Code.SOLVE_LATE, Code.NO_READING)
 
 
 def test_exports_agree_and_serve_as_data(tmp_path):
@@ -62,7 +73,7 @@ def test_no_cell_of_an_export_is_a_formula(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "words"), [("a.txt", ".csv or .mat"), ("no/a.csv", "folder"), ("data.csv", "lost")])
-def test_refused_export_names(tmp_path, name, words):
+def test_an_export_to_an_unusable_name_is_refused(tmp_path, name, words):
     config = make_rig(tmp_path)
     record(config)
     done = wdpc("export", config.path, tmp_path / name)

@@ -1,3 +1,5 @@
+"""The public functions of `controller.lab`, as a notebook calls them."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ import controller.lab
 from controller.dpc import SolveError
 from controller.errors import JobError, UserError
 from controller.lab import read_run, simulate
+from controller.loop.cycle import HELD_BACK_MARK
 from tests.controllers.plugin.test_planner import UNRULY
 from tests.daemon.bench import Bench, write_rig
 from tests.lab.rigs import paper_data
@@ -14,11 +17,13 @@ from tests.support import ROOT
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr("controller.data.load.load_data", lambda _: paper_data())
+    monkeypatch.setattr("controller.lab.notebook.load_data", lambda _: paper_data())
     return write_rig(tmp_path)
 
 
 class Own:
+    """A user's controller, whose command is `answer(error)`."""
+
     past, horizon = 3, 2
 
     def __init__(self, answer):
@@ -69,7 +74,7 @@ def test_full_power_stays_under_the_guards(path):
     path.write_text(path.read_text().replace("trip = 75", "rim = 40"))
     run = simulate(path, 80, controller=Own(lambda _: 1e9))
     assert 30 < run["level"].max() < 40
-    assert "held back" in run["reason"][-1]
+    assert HELD_BACK_MARK in run["reason"][-1]
 
 
 def test_a_plant_of_ones_own_is_controlled_and_guarded(path):
