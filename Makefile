@@ -1,11 +1,12 @@
 # Each target sets up what it needs in .venv. Choose the interpreter with PYTHON=python3.13.
 PYTHON ?= python3
 BIN := .venv/bin
-PURE := tests/config tests/dpc tests/loop
+# These tests start no process and wait for no clock.
+PURE := tests/config tests/dpc tests/loop tests/report/test_scores.py tests/report/test_plots.py
 
-# More workers than two cores, since many tests wait for a process or a time-out.
+# There are more workers than cores, since many tests wait for a process or a time-out.
 PYTEST := $(BIN)/pytest -q -n 4 --dist worksteal
-# Tests start hundreds of processes, each of which would compile the source again.
+# The tests start hundreds of processes. Without cached bytecode, each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test sweeps quick test-service test-lowest lint bench soak hil
@@ -16,19 +17,20 @@ demo: .venv/.base
 test: lint
 	$(PYTEST) -m "not rest_of_sweep"
 
-# The same checks on every rig and fault, where `test` takes a sample.
+# Where a test repeats one check on many rigs or faults, `test` takes a sample, and this runs the rest.
 sweeps: .venv/.test
 	$(PYTEST) -m rest_of_sweep
 
-# Lint, and the tests that start no process and wait for no clock.
+# This lints, and runs only the pure tests.
 quick: lint
 	$(PYTEST) -m "not rest_of_sweep" $(PURE)
 
-# The service under a real systemd, in QEMU. It needs root, and stays outside CI.
+# This tries the service under a real systemd, in QEMU. It needs root, so CI does not run it.
 test-service: .venv/.test
 	$(BIN)/python -m tests.service.boot
 
-# The tests on the oldest library versions that pyproject.toml allows. Some only: make test-lowest ONLY=tests/dpc
+# This runs the tests on the oldest library versions that pyproject.toml allows.
+# To run only some of them: make test-lowest ONLY=tests/dpc
 LOWEST ?= .venv/lowest
 test-lowest:
 	$(PYTHON) -m venv $(LOWEST)
@@ -42,11 +44,11 @@ lint: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# All benchmarks, or some: make bench ONLY="step growth"
+# This runs the benchmarks. To run only some of them: make bench ONLY="step growth"
 bench: .venv/.bench .venv/.test
 	$(BIN)/python -m benchmarks $(ONLY)
 
-# The long ones: a week of cycles, kills, twenty rigs, and the sweeps behind the rig preset's rules.
+# This runs the long benchmarks: a week of cycles, kills, twenty rigs, and the sweeps behind the rig preset's rules.
 soak: .venv/.bench .venv/.test
 	$(BIN)/python -m benchmarks soak
 

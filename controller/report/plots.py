@@ -254,11 +254,11 @@ def colour_scale(title: str, colour: str, darkest: float, **colour_bar: Any) -> 
 
 
 def for_print(figure: Figure) -> Figure:
-    """Restyle a figure for a journal: black text on white, and a frame with ticks around each plot."""
+    """Restyle a figure for a journal: black text on white, and black axes with ticks."""
     layout = figure["layout"]
     font = {"family": "Helvetica, Arial, sans-serif", "size": 13, "color": "black"}
-    frame = {"showline": True, "mirror": True, "linecolor": "black", "ticks": "outside"}
-    axes = {key: value | frame for key, value in layout.items() if key.startswith(("xaxis", "yaxis"))}
+    black_axis = {"showline": True, "linecolor": "black", "ticks": "outside"}
+    axes = {key: value | black_axis for key, value in layout.items() if key.startswith(("xaxis", "yaxis"))}
     return figure | {"layout": layout | axes | {"font": font, "paper_bgcolor": "white"}}
 
 

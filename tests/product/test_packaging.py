@@ -1,4 +1,4 @@
-"""Installed outside the checkout, from a wheel and from a git URL."""
+"""The package works when it is installed outside the checkout, from a wheel or from a git URL."""
 
 import csv
 import shutil
@@ -46,4 +46,6 @@ def test_demo_and_init_work_when_installed(tmp_path, source):
         errors = [float(row["level"]) - float(row["level_ref"]) for row in csv.DictReader(file)]
     assert len(errors) == 240
     assert sum(error**2 for error in errors) < 20
-    assert "<html" in (tmp_path / "out/report.html").read_text()
+    assert "plotly.js v" in (tmp_path / "out/report.html").read_text()
+    (licence,) = home.glob("lib/*/site-packages/weight_dpc_plotly/LICENSE.txt")
+    assert "Plotly" in licence.read_text()
