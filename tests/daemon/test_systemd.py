@@ -1,3 +1,5 @@
+"""systemd accepts the shipped unit, and the daemon reports to it as the unit expects."""
+
 import os
 import re
 import shutil

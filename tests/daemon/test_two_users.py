@@ -21,7 +21,7 @@ from tests.support import ROOT, need, wait_for, wdpc
 
 GROUP, SERVICE, OPERATOR = 61000, 61001, 61002
 BECOME = "import os; os.setgroups({}); os.setgid({}); os.setuid({}); os.umask({})"
-USERS = {  # the operator's files are private unless wdpc sees to it
+USERS = {  # The operator's umask makes new files private, unless wdpc shares them.
     SERVICE: BECOME.format([], GROUP, SERVICE, 0o007),
     OPERATOR: BECOME.format([GROUP], OPERATOR, OPERATOR, 0o077),
 }
@@ -37,7 +37,7 @@ def _link_or_copy(source, target):
 
 @pytest.fixture(scope="module")
 def public():
-    """A folder that both can reach, with the product and its libraries: a checkout may lie in root's home."""
+    """Copy the product and its libraries to a folder that both can reach, since a checkout may be in root's home."""
     need(os.geteuid() == 0, "root, to act as other users")
     same = f"import sys; sys.exit(sys.version_info[:2] != {sys.version_info[:2]})"
     need(os.path.exists(PYTHON) and not subprocess.call([PYTHON, "-c", same]), "the system's Python in this version")
@@ -71,7 +71,7 @@ class Lab(Bench):
         return done
 
     def serve(self, status=0, user=SERVICE):
-        """A short run, which must be recorded whole."""
+        """Do a short run, and check that all of it is recorded."""
         done = self.do(user, "run", "--lockstep", "--steps", 12, status=status)
         assert "cannot" not in done.stderr
         with open_history(self.state) as history:
@@ -110,7 +110,7 @@ def test_the_operator_steers_and_reads_and_the_service_still_records(lab):
     lab.serve()
 
 
-@pytest.mark.parametrize("lab", [0o770], indirect=True)  # with no group bit to help
+@pytest.mark.parametrize("lab", [0o770], indirect=True)  # This folder lacks the setgid bit.
 def test_a_trip_latches_whoever_made_the_folder_and_wrote_the_state_last(lab):
     lab.device.forced = 80.0
     lab.serve(3, OPERATOR)
@@ -121,8 +121,8 @@ def test_a_trip_latches_whoever_made_the_folder_and_wrote_the_state_last(lab):
     assert "81 cm" in load_state(lab.config).trip
 
 
-def test_a_folder_that_an_earlier_release_spoilt_recovers(lab):
-    assert lab.wdpc("run", "--lockstep", "--steps", 5).returncode == 0  # as root, with sudo
+def test_a_folder_that_holds_files_of_root_recovers(lab):
+    assert lab.wdpc("run", "--lockstep", "--steps", 5).returncode == 0  # This runs as root, as under sudo.
     assert {owner for owner, _ in lab.files().values()} == {SERVICE}
     for name in ("records.sqlite", "records.sqlite-wal", "records.sqlite-shm", "state.spare", "state.json", "lock"):
         (lab.state / name).touch()

@@ -76,7 +76,7 @@ def test_a_refused_start_leaves_a_running_daemon_alone_and_stops_the_pump_of_a_k
 
 def test_a_simulator_that_is_started_at_the_same_moment_makes_it_a_rehearsal(tmp_path, start):
     path = write_config(tmp_path, "serial")
-    fresh = {"start_new_session": True}  # so that each command has to load its own libraries, as from a shell
+    fresh = {"start_new_session": True}  # Each command then loads its own libraries, as it does from a shell.
     start("sim", path, **fresh)
     done = wdpc("run", path, "--mode", "off", "--steps", 1, **fresh)
     assert done.returncode == 0, done.stderr
