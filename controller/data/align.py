@@ -11,17 +11,7 @@ import numpy as np
 from controller.arrays import Array, Flags, Indices
 from controller.data.columns import FoundChannel, ReadOptions
 from controller.data.dropouts import find_markers
-from controller.data.series import (
-    COARSE_SHARE,
-    JITTER,
-    SKIPPED,
-    TimeSeries,
-    alike,
-    find_gaps,
-    is_even,
-    shortest_step,
-    typical_step,
-)
+from controller.data.series import JITTER, SKIPPED, TimeSeries, alike, find_gaps, is_even, shortest_step, typical_step
 from controller.data.table import MOST_ROWS, counted, too_large
 
 _SPARSE_SHARE = 0.2  # A signal has its own, slower rate if an empty cell follows more than this share of its values.
@@ -107,7 +97,7 @@ def align(channels: list[FoundChannel], signals: list[TimeSeries], options: Read
 def _align_run(channels: list[FoundChannel], signals: list[TimeSeries], options: ReadOptions) -> TimeSeries:
     inputs = sum(channel.request.is_input for channel in channels)
     for i, series in enumerate(signals):
-        _spread_repeated_times(series)
+        series.refuse_a_coarse_clock(options)
         known = np.flatnonzero(np.isfinite(series.values[:, 0]))
         series.values[known[find_markers(series.values[known, 0])]] = np.nan
         if i >= inputs:
@@ -144,14 +134,6 @@ def _check_overlap(signals: dict[str, TimeSeries], complete_rows: int, options: 
         raise next(iter(signals.values())).table.refusal(
             None, f"its signals' times hardly overlap: {extents}. {remedy}"
         )
-
-
-def _spread_repeated_times(series: TimeSeries) -> None:
-    """If the clock is coarser than the rows, spread the rows of each tick evenly over that tick."""
-    rows_per_tick = np.unique(series.time, return_counts=True)[1]
-    if len(rows_per_tick) < (1 - COARSE_SHARE) * len(series.time):
-        progress = _count_within(rows_per_tick) / np.repeat(rows_per_tick, rows_per_tick)
-        series.time = series.time + typical_step(series.time) * progress
 
 
 def _cleaned_output(channel: FoundChannel, series: TimeSeries, inputs: list[TimeSeries]) -> TimeSeries:

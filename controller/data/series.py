@@ -19,7 +19,7 @@ from controller.tank.sensor_properties import find_stuck
 JITTER = 0.3  # A time stamp is taken to miss its sample by at most this many steps.
 SKIPPED = 1.5  # Rows that are this many steps apart have skipped one between them.
 SLOWEST = 1.1  # Rows may be this many of the wanted sample times apart. What happens between slower rows is unknown.
-COARSE_SHARE = 0.15  # If more than this share of the rows repeat a time, the clock is coarser than the rows.
+_COARSE_SHARE = 0.15  # If more than this share of the rows repeat a time, the clock is coarser than the rows.
 _ALIKE = 0.03  # Sample times that differ by at most this share are the same for control.
 _UNEVEN = 0.4  # A step is uneven if it differs from the typical one by more than this.
 _CERTAIN_GAP = 2.5  # Rows that are more steps apart than this have a gap between them, whatever the jitter.
@@ -107,29 +107,38 @@ class TimeSeries:
         steps = np.diff(self.time, prepend=self.time[0])
         return self.breaks & (steps >= SKIPPED * self.step) & (steps <= SLOWEST * sample_time)
 
-    def _separate_rows_that_share_a_time(self, options: ReadOptions) -> None:
-        """Rows share a time because the clock is coarse, or because one row was written twice."""
+    def refuse_a_coarse_clock(self, options: ReadOptions) -> None:
+        """Refuse a clock that ticks less often than rows are logged, since the rows' own times are then unknown."""
+        same_time, copies = self._repeats()
+        if same_time.sum() > _COARSE_SHARE * len(same_time) and copies.sum() < _COPY_SHARE * same_time.sum():
+            remedy = (
+                f"Log finer times. If the rows are evenly spaced, set {options.setting('--time')} to none and give "
+                f"{options.sample_time_setting}."
+            )
+            raise self.table.refusal(self.lines[1:][same_time][0], f"many rows share a time, as this does. {remedy}")
+
+    def _repeats(self) -> tuple[Flags, Flags]:
+        """For each row but the first, flag whether it repeats the time before it, and whether the values as well."""
         same_time = np.diff(self.time) == 0
+        return same_time, same_time & (self.values[1:] == self.values[:-1]).all(axis=1)
+
+    def _separate_rows_that_share_a_time(self, options: ReadOptions) -> None:
+        """Rows share a time if jitter was cut to whole ticks of the clock, or if one row was written twice."""
+        same_time, copies = self._repeats()
         if not same_time.any():
             return
-        copies = same_time & (self.values[1:] == self.values[:-1]).all(axis=1)
-        tick, row_numbers = typical_step(self.time), np.arange(len(self.time), dtype=np.float64)
-        keeps_pace = tick > 0 and np.ptp(self.time - row_numbers * tick) < 1.01 * tick
-        if keeps_pace and copies.sum() < same_time.sum():
-            self.time = row_numbers * tick  # There is one row for each tick, and jitter was cut to whole ticks.
-        elif copies.sum() < _COPY_SHARE * same_time.sum() and (even_time := _spread_over_ticks(self.time)) is not None:
-            self.table.note("its clock is coarser than its rows, which are taken to be evenly spaced")
-            self.time = even_time
-        elif (same_time & ~copies).mean() > COARSE_SHARE:
-            remedy = f"Log finer times, or set {options.setting('--time')} to none and give the sample time."
-            raise self.table.refusal(self.lines[1:][same_time][0], f"many rows share a time, as this does. {remedy}")
-        else:
-            # A repeated time beside a double step is jitter that was cut to whole ticks, even if the values are equal.
-            is_double = np.abs(np.diff(self.time) / (tick or 1) - 2) < 0.1
-            copies &= ~(np.roll(is_double, 1) | np.roll(is_double, -1))
-            if copies.any():
-                self.table.note(f"left out rows written twice ({self.table.name_lines(self.lines[1:][copies])})")
-                self.keep(np.append(True, ~copies))
+        tick = typical_step(self.time)
+        one_row_a_tick = np.arange(len(self.time), dtype=np.float64) * tick
+        if np.ptp(self.time - one_row_a_tick) < 1.01 * tick and copies.sum() < same_time.sum():
+            self.time = one_row_a_tick
+            return
+        self.refuse_a_coarse_clock(options)
+        # A repeated time beside a double step is such jitter, even if the values are equal.
+        is_double = np.abs(np.diff(self.time) / (tick or 1) - 2) < 0.1
+        copies &= ~(np.roll(is_double, 1) | np.roll(is_double, -1))
+        if copies.any():
+            self.table.note(f"left out rows written twice ({self.table.name_lines(self.lines[1:][copies])})")
+            self.keep(np.append(True, ~copies))
 
 
 def alike(one: float, other: float) -> bool:
@@ -204,24 +213,3 @@ def _is_irregular(time: Array, step: float) -> bool:
     block_means = steps[: len(steps) // _BLOCK_ROWS * _BLOCK_ROWS].reshape(-1, _BLOCK_ROWS).mean(axis=1)
     changes_rate = np.count_nonzero(np.abs(block_means - 1) > _OTHER_RATE) > 0.1 * len(block_means)
     return bool(changes_rate or _jitter(steps) > _UNEVEN or np.mean(steps < 0.5) > 0.15)
-
-
-def _spread_over_ticks(time: Array) -> Array | None:
-    """Return even times for rows that come several to a tick of their clock, or None unless their rate is steady."""
-    first_rows = np.flatnonzero(np.diff(time, prepend=-np.inf))
-    rows_per_tick = np.diff(first_rows, append=len(time))
-    if not 4 <= len(first_rows) <= (1 - COARSE_SHARE) * len(time):
-        return None
-    whole_ticks = rows_per_tick[1:-1]  # The recording begins and ends within a tick.
-    is_steady = np.abs(whole_ticks - np.median(whole_ticks)) <= 1
-    if is_steady.mean() < 0.8:
-        return None
-    tick = typical_step(time[first_rows])
-    step = tick / float(whole_ticks[is_steady].mean())
-    # Within a steady stretch the rows are counted. The stretches are set two ticks apart, so that each begins at a gap.
-    begins_stretch = np.abs(np.diff(time[first_rows], prepend=-np.inf) - tick) > tick / 2
-    begins_stretch[1:-1] |= ~is_steady
-    begins_stretch[2:] |= ~is_steady
-    stretch = np.repeat(np.cumsum(begins_stretch) - 1, rows_per_tick)
-    first_of_stretch = first_rows[begins_stretch][stretch]
-    return np.asarray(time[first_of_stretch] + stretch * 2 * tick + (np.arange(len(time)) - first_of_stretch) * step)

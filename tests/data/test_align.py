@@ -33,6 +33,11 @@ def test_an_output_far_slower_than_the_rig_is_refused(pairs):
         read(pairs(T, U, T[::10], Y[::10]), expected=1.0)
 
 
+def test_a_signal_whose_own_clock_is_coarser_than_its_rows_is_refused(pairs):
+    with pytest.raises(UserError, match=r"line 3.*--time"):
+        read(pairs(T // 4, U, T[:50], Y[:50]))
+
+
 def test_a_slower_input_is_held(pairs):
     assert_twin(read(pairs(T[::4], U[::4], T, Y)), np.repeat(U[::4], 4), Y)
 

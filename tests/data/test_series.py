@@ -32,10 +32,11 @@ def test_jitter_cut_to_whole_seconds(tmp_path, phase):
 
 
 @pytest.mark.parametrize(("form", "step"), [("%H:%M:%S", 0.5), ("%H:%M:%S", 0.1), ("%d/%m/%Y %H:%M", 4)])
-def test_a_clock_coarser_than_the_rows(tmp_path, form, step):
-    data = read(write(tmp_path, text(U, Y, stamps(form, step=step))))
-    assert_twin(data, U, Y, step)
-    assert "coarser" in data.notices[0]
+def test_a_clock_coarser_than_the_rows_is_refused_until_the_sample_time_is_given(tmp_path, form, step):
+    path = write(tmp_path, text(U, Y, stamps(form, step=step)))
+    with pytest.raises(UserError, match=r"line 3.*--time to none.*--sample-time"):
+        read(path)
+    assert_twin(read(path, time_column="none", given=step), U, Y, step)
 
 
 @pytest.mark.parametrize("leap", [1, 3600, -100, -3600])
