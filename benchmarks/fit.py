@@ -1,4 +1,7 @@
-"""`wdpc fit`: its free-run error on unseen input, on simulated rigs and public recordings, and how its time grows."""
+"""Measures `wdpc fit`: its error on input that it has not seen, and how its time grows with the recording.
+
+The rigs are two public recordings, and simulated rigs that each have one or two features of real hardware.
+"""
 
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -9,15 +12,16 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.table import print_header, print_row
 from controller.config.model import Config
 from controller.data.dataset import Dataset
-from controller.lab.rollout import simulated_rig
-from controller.study.fit import Judged, fit_simulator, judge
-from controller.study.tasks import paper_rig, vary
+from controller.study.fit import ValidatedSimulator, fit_and_validate, fit_simulator
+from controller.study.rigs import small_rig
+from controller.study.tasks import record, vary
 
 PUBLIC = Path(__file__).parents[2] / "shared" / "data"
-HEIGHT = 30.0  # cm
-BENCH = {"pump_gain": 0.18, "dead_band": 1.5, "upper_outflow": 0.6, "lower_height": HEIGHT, "upper_height": HEIGHT}
+SEEDS = (11, 12, 13)
+# Each simulated rig is the 30 cm bench-top rig, with these keys of `[sim]`.
 RIGS: dict[str, dict[str, Any]] = {
     "plain": {},
     "one tank, delayed": {"process": "single-tank", "delay": 3.3},
@@ -34,74 +38,62 @@ RIGS: dict[str, dict[str, Any]] = {
 }
 
 
-def bench(period: float = 1.0, **sim: Any) -> Config:
-    """Two 30 cm tanks, in the units that `sim` gives them."""
-    config = vary(paper_rig(), rig={"sample_time": period}, sim=BENCH | sim)
-    table = config.sim
-    low, high = (table.level_offset + table.level_scale * level for level in (-1, HEIGHT + 2))
-    idle, full = (table.pump_offset + table.pump_scale * volts for volts in (0, 22))
-    level = {"range": (low, high), "trip": None, "max": None}
-    return vary(
-        config, sensors={"level": level}, actuators={"pump": {"range": tuple(sorted((idle, full))), "safe": idle}}
-    )
+def simulated_rig(name: str) -> Config:
+    return small_rig(upper_outflow=0.6, **RIGS[name])
 
 
-def volts(seed: int, rows: int = 1000) -> np.ndarray:
-    """Six plateaus for every 1000 rows, in random order, with a binary sequence on top."""
+def recording(config: Config, seed: int, rows: int = 1000) -> Dataset:
+    """Record the rig on six plateaus for every 1000 rows, in random order, with a binary sequence on top."""
     random = np.random.default_rng(seed)
     plateaus = np.concatenate([random.permutation(np.linspace(4, 12.5, 6)) for _ in range(rows // 1000 + 1)])
-    return np.repeat(plateaus, 167)[:rows] + 1.5 * np.repeat(random.choice([-1, 1], rows), 4)[:rows]
+    volts = np.repeat(plateaus, 167)[:rows] + 1.5 * np.repeat(random.choice([-1, 1], rows), 4)[:rows]
+    return record(vary(config, sim={"seed": seed}), volts).on(config)
 
 
-def record(config: Config, inputs: np.ndarray, seed: int = 0) -> Dataset:
-    rig, y = simulated_rig(vary(config, sim={"seed": seed})), []
-    u = config.sim.pump_offset + config.sim.pump_scale * np.reshape(inputs, (len(inputs), -1))
-    for values in u.tolist():
-        y.append(list(rig.read().values()))
-        rig.write(dict(zip(config.actuators, values, strict=True)))
-        rig.advance(config.rig.sample_time)
-    return Dataset(u, np.array(y), tuple(config.actuators), tuple(config.sensors), config.rig.sample_time).on(config)
-
-
-def trial(config: Config, seed: int = 0) -> Judged:
-    return judge(config, record(config, volts(seed), seed), record(config, volts(seed + 100), seed + 100))
-
-
-def public(period: float, fitted: np.ndarray, unseen: np.ndarray) -> Judged:
-    """Each table has an input and an output, in volts."""
-    config = vary(bench(period), sensors={"level": {"range": (0, 10.5)}}, actuators={"pump": {"range": (0, 10)}})
-    data = Dataset(fitted[:, :1], fitted[:, 1:], ("pump",), ("level",), period).on(config)
-    return judge(config, data, replace(data, u=unseen[:, :1], y=unseen[:, 1:]))
-
-
-def habit_row(name: str) -> str:
-    config = bench(**RIGS[name])
-    trials = [trial(config, seed) for seed in (11, 12, 13)]
+def simulated_row(name: str) -> tuple[str, str, str, int]:
+    """Return the rig's worst error over the seeds, its sensor's noise, and the number of warnings."""
+    config = simulated_rig(name)
+    results = [fit_and_validate(config, recording(config, seed), recording(config, seed + 100)) for seed in SEEDS]
+    worst = max(result.validation_errors["level"] for result in results)
     noise = np.hypot(config.sim.noise, config.sim.resolution / 12**0.5)
-    worst, warnings = max(one.unseen["level"] for one in trials), sum(len(one.warnings) for one in trials)
-    return f"| {name} | {worst:.3f} cm | {noise:.3f} cm | {warnings} |"
+    return name, f"{worst:.3f} cm", f"{noise:.3f} cm", sum(len(result.warnings) for result in results)
+
+
+def fit_public(period: float, training: np.ndarray, test: np.ndarray) -> ValidatedSimulator:
+    """Fit a public recording. Each array has a column of inputs and a column of outputs, both in volts."""
+    level = {"range": (0, 10.5), "rim": None, "trip": None, "max": None, "setpoint": ((0, 5),)}
+    config = vary(
+        small_rig(), rig={"sample_time": period}, sensors={"level": level}, actuators={"pump": {"range": (0, 10)}}
+    )
+    data = Dataset(training[:, :1], training[:, 1:], ("pump",), ("level",), period).on(config)
+    return fit_and_validate(config, data, replace(data, u=test[:, :1], y=test[:, 1:]))
+
+
+def read_public(name: str) -> np.ndarray:
+    return np.genfromtxt(PUBLIC / f"{name}.csv", delimiter=",", skip_header=1)
 
 
 def main() -> None:
-    print("| rig | error | noise | warnings |\n|---|---|---|---|", flush=True)
+    print_header("rig", "error", "noise", "warnings")
     if PUBLIC.is_dir():
-        tanks, *pilot = (
-            np.genfromtxt(PUBLIC / f"{name}.csv", delimiter=",", skip_header=1)
-            for name in ("cascaded_tanks", "pilot_plant_training", "pilot_plant_test")
-        )
-        for name, judged in (
-            ("Cascaded Tanks, second record", public(4.0, tanks[:, [0, 2]], tanks[:, [1, 3]])),
-            ("the pilot plant's test record", public(1.0, pilot[0][:, 1:], pilot[1][:, 1:])),
+        tanks = read_public("cascaded_tanks")
+        pilot_training, pilot_test = read_public("pilot_plant_training"), read_public("pilot_plant_test")
+        for name, result in (
+            ("Cascaded Tanks, second record", fit_public(4.0, tanks[:, [0, 2]], tanks[:, [1, 3]])),
+            ("the pilot plant's test record", fit_public(1.0, pilot_training[:, 1:], pilot_test[:, 1:])),
         ):
-            print(f"| {name} | {judged.unseen['level']:.3f} V | | {len(judged.warnings)} |", flush=True)
+            print_row(name, f"{result.validation_errors['level']:.3f} V", "", len(result.warnings))
     with ProcessPoolExecutor(2) as pool:
-        print(*pool.map(habit_row, RIGS), sep="\n")
-    print("\n| rows | processor time of a fit, s |\n|---|---|")
-    config = bench(**RIGS["delay and lags"])
+        for row in pool.map(simulated_row, RIGS):
+            print_row(*row)
+
+    print_header("rows", "processor time of a fit, s")
+    config = simulated_rig("delay and lags")
     for rows in (1000, 4000, 16_000):
-        data, began = record(config, volts(0, rows)), time.process_time()
+        data = recording(config, 0, rows)
+        began = time.process_time()
         fit_simulator(config, data)
-        print(f"| {rows:,} | {time.process_time() - began:.1f} |")
+        print_row(f"{rows:,}", f"{time.process_time() - began:.1f}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""Fits `[sim]` to a configuration's data, and says how far the result can be trusted."""
+"""`wdpc fit`: fits the `[sim]` table to a configuration's data, and measures how well that simulator follows the rig.
+
+`controller.tank` fits the equations, and `fit_table` converts them to keys. The errors that are reported come from
+running the simulator itself on the recorded inputs, so they also check that conversion.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,36 +15,60 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.lab.rollout import simulated_rig
-from controller.study.fit_table import (
-    Keys,
-    empty_outside_range,
-    heights,
-    rounded,
-    sensor_keys,
-    undetermined,
-    water_keys,
-)
-from controller.tank.closest import Closest, closest
-from controller.tank.record import last_known, stretches
-from controller.tank.sensor_properties import FEWEST, examine, find_spikes
-from sim.plant import CURVE_PIVOT, RATED_VOLTS
+from controller.study import fit_table
+from controller.study.fit_table import Keys
+from controller.tank.fit_data import find_stretches, last_known_rows
+from controller.tank.identification import CloseFit, fit_closely
+from controller.tank.sensor_properties import FEWEST_READINGS, examine, find_spikes
+from sim.plant import RATED_VOLTS
 from sim.settings import SimTable
 
-FEWEST_ROWS = 50
-_HELD_OUT = 0.3  # of the data, at its end, where there is no other recording to judge the fit on
-_POOR = 0.035  # of the readings' span, beyond the noise. The best fits of a real two-tank rig are off by about 3 %
-_NO_TANK = 0.4  # of the readings' standard deviation: an error beyond the noise that no tank leaves
-_QUICKER = 0.75  # of the slowest sensor's response time: a sensor this quick is on the upper tank
-_SPAN = 0.01, 0.99  # the quantiles that bound the readings' span, so that spikes do not widen it
-_FLAT = 1e-9  # of its range: the scale of a sensor that follows no tank, since a scale may not be zero
+# A recording with fewer rows than this is refused.
+_FEWEST_ROWS = 50
+# If there is no second recording to validate on, this percentage of the data, at its end, is held out.
+_HELD_OUT_PERCENT = 30
+# A fit is poor if its error, beyond the noise, exceeds this share of the readings' span. The best fits of a real
+# two-tank rig are off by about 3 %.
+_POOR_ERROR = 0.035
+# That span lies between these quantiles of the readings, so that spikes do not widen it.
+_SPAN_QUANTILES = 0.01, 0.99
+# The readings are not those of a tank if the error, beyond the noise, exceeds this share of their standard deviation.
+_NO_TANK_ERROR = 0.4
+# A sensor is on the upper tank if it responds in less than this share of the slowest sensor's time.
+_UPPER_TANK_TIME = 0.75
+# A sensor that follows no tank is given this share of its range as its scale, because a scale may not be zero.
+_FLAT_SCALE = 1e-9
+
+# The water in both tanks at the start of a stretch is estimated from this share of its rows. It is estimated from no
+# fewer rows than it takes to outnumber the two unknowns, and from no more than the last number.
+_START_SHARE, _FEWEST_START_ROWS, _MOST_START_ROWS = 0.2, 3, 50
+# That estimate's finite differences change each unknown by this share.
+_START_NUDGE = 1e-4
+# A stretch whose first level is under this share of the tank's height starts with both tanks empty.
+_NEARLY_EMPTY = 0.01
+# These keys make a simulated sensor read the level without any flaw.
+_FLAWLESS = {"noise": 0.0, "spikes": 0.0, "resolution": 0.0, "update_time": 0.0, "blind_zone": 0.0, "sensor_top": None}
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedSimulator:
+    """A `[sim]` table that was fitted to a recording.
+
+    Attributes:
+        keys: The table's keys, rounded as they are printed.
+        comments: Comments to print beside some of the keys.
+        lower_sensor: The sensor on the lower tank, to which the pump and the tanks were fitted.
+        warnings: What the user must know before relying on the table.
+    """
+
     keys: Keys
-    remarks: dict[str, str]
-    lower: str  # the sensor to which the water's keys were fitted
-    doubts: list[str]
+    comments: dict[str, str]
+    lower_sensor: str
+    warnings: list[str]
+
+    @property
+    def doubts(self) -> list[str]:
+        return self.warnings
 
     @property
     def table(self) -> SimTable:
@@ -48,201 +76,222 @@ class Fitted:
 
 
 @dataclass(frozen=True)
-class Judged:
-    """Errors are root mean squares, by sensor and in its unit."""
+class ValidatedSimulator:
+    """A fitted table, with the root mean square error of its free run for each sensor, in that sensor's unit.
 
-    fitted: Fitted
-    seen: dict[str, float]
-    unseen: dict[str, float]
-    unseen_data: str
+    Attributes:
+        fitted: The table.
+        fitted_errors: The errors on the data that it was fitted to.
+        validation_errors: The errors on data that the fit did not see.
+        validated_on: A description of that data.
+        warnings: The warnings of the validation, followed by those of the fit.
+    """
+
+    fitted: FittedSimulator
+    fitted_errors: dict[str, float]
+    validation_errors: dict[str, float]
+    validated_on: str
     warnings: list[str]
 
 
-def fit_simulator(config: Config, data: Dataset) -> Fitted:
-    """Raises UserError for data that no simulator follows."""
+def fit_simulator(config: Config, data: Dataset) -> FittedSimulator:
+    """Fit `[sim]` to the data. Raises UserError for data that no simulator follows."""
     if len(data.inputs) > 1:
         raise UserError(
             f"{config.path}: it has {len(data.inputs)} actuators, and the simulator can be fitted to one pump with one "
             "tank or two. Write [sim] by hand, or fit a copy of the file that has one actuator."
         )
-    if (rows := int(np.isfinite(data.y[:, 0]).sum())) < FEWEST_ROWS:
+    rows = int(np.isfinite(data.y[:, 0]).sum())
+    if rows < _FEWEST_ROWS:
         raise UserError(
-            f"{data.source}: {rows} rows are too few to fit. FitData at least {FEWEST_ROWS}, and better 1000."
+            f"{data.source}: {rows} rows are too few to fit. Record at least {_FEWEST_ROWS}, and better 1000."
         )
-    lower, upper = _sensors(config, data)
-    column, pump, period = data.outputs.index(lower), config.actuators[data.inputs[0]], data.sample_time
-    above = data.plant.models[data.outputs.index(upper[0])].tank if upper else None
-    fit = closest(data.u, data.y[:, column], data.ends[column], data.plant.models[column], above)
-    if why := _why_no_tank(fit, config, data, lower):
+    lower, upper_sensors = _place_sensors(config, data)
+    column, models = data.outputs.index(lower), data.plant.models
+    upper_tank = models[data.outputs.index(upper_sensors[0])].tank if upper_sensors else None
+    close = fit_closely(data.u, data.y[:, column], *data.ends[column], models[column], upper_tank)
+    if reason := _why_no_tank(close, config, data, lower):
         raise UserError(
-            f"{data.source}: {lower} does not behave as the level of a tank that {data.inputs[0]} fills: {why}. "
+            f"{data.source}: {lower} does not behave as the level of a tank that {data.inputs[0]} fills: {reason}. "
             "Check the columns, or record with `wdpc collect`."
         )
-    assert fit
+    assert close
 
-    def water(x: Array) -> Keys:
-        return water_keys(fit, x, config.sensors[lower], pump, period)
-
-    keys = water(fit.solution.run.x)
-    doubts = undetermined(fit, water, period)
-    keys["dead_band"] = max(keys["dead_band"], 0.0)
-    keys |= sensor_keys(fit.model, data.y[:, column], keys.get("level_scale", 1.0), period)
+    sensor, pump = config.sensors[lower], config.actuators[data.inputs[0]]
+    keys, warnings = fit_table.plant_keys(close, sensor, pump, data.sample_time)
+    keys |= fit_table.noise_keys(close.model, data.y[:, column], keys.get("level_scale", 1.0), data.sample_time)
     if len(config.sensors) > 1:
-        two = keys["process"] == "two-tank"
-        keys["tanks"] = {name: "upper" if two and name in upper else "lower" for name in data.outputs}
-    fitted = Fitted(rounded(keys), heights(fit, config.sensors[lower]), lower, doubts)
+        on_upper = upper_sensors if keys["process"] == "two-tank" else []
+        keys["tanks"] = {name: "upper" if name in on_upper else "lower" for name in data.outputs}
+    comments = fit_table.height_comments(close.fit.run.tank, sensor)
+    fitted = FittedSimulator(fit_table.rounded(keys), comments, lower, warnings)
     if len(data.outputs) > 1:
         fitted = _with_other_sensors(config, data, fitted)
-    return replace(fitted, doubts=doubts + empty_outside_range(fitted.table, config.sensors))
+    return replace(fitted, warnings=warnings + fit_table.empty_outside_range(fitted.table, config.sensors))
 
 
-def _sensors(config: Config, data: Dataset) -> tuple[str, list[str]]:
-    """The sensor on the lower tank, which answers the pump last, and those on the upper one."""
-    first = (config.controlled or data.outputs)[0]
+def _place_sensors(config: Config, data: Dataset) -> tuple[str, list[str]]:
+    """Return the sensor to fit as the lower tank's, and the sensors on the upper tank, which answer the pump sooner."""
     if len(data.outputs) == 1:
         return data.outputs[0], []
     models = zip(data.outputs, data.plant.models, strict=True)
     times = {name: model.time_constant + model.lag for name, model in models if model.tank}
-    upper = [name for name, time in times.items() if time < _QUICKER * max(times.values())]
-    return max(times, key=times.__getitem__) if first in upper else first, upper
+    upper_sensors = [name for name, time in times.items() if time < _UPPER_TANK_TIME * max(times.values())]
+    lower = (config.controlled or data.outputs)[0]
+    if lower in upper_sensors:
+        lower = max(times, key=lambda name: times[name])
+    return lower, upper_sensors
 
 
-def _why_no_tank(fit: Closest | None, config: Config, data: Dataset, lower: str) -> str:
-    name, pump = data.inputs[0], config.actuators[data.inputs[0]]
+def _why_no_tank(close: CloseFit | None, config: Config, data: Dataset, lower: str) -> str:
+    """Return the reason why the sensor's readings are not those of a tank, or an empty string if they are."""
+    pump_name, pump = data.inputs[0], config.actuators[data.inputs[0]]
     if np.nanmax(data.u) == np.nanmin(data.u):
-        return f"{name} never changes"
-    if fit is None:
-        return f"it does not follow {name} as a tank would, or too little to show in its noise"
-    model, spread = fit.model, float(np.nanstd(data.y[:, data.outputs.index(lower)]))
+        return f"{pump_name} never changes"
+    if close is None:
+        return f"it does not follow {pump_name} as a tank would, or too little to show in its noise"
+    model, spread = close.model, float(np.nanstd(data.y[:, data.outputs.index(lower)]))
     if model.gain[0] < 0 and pump.safe < sum(pump.range) / 2:
-        return f"it falls as {name} rises from its safe value"
+        return f"it falls as {pump_name} rises from its safe value"
     if model.time_constant < 1:
-        return f"it follows {name} within a sample"
-    if model.error**2 - model.noise**2 > (_NO_TANK * spread) ** 2:
+        return f"it follows {pump_name} within a sample"
+    if model.error**2 - model.noise**2 > (_NO_TANK_ERROR * spread) ** 2:
         return f"the closest tank is off by {model.error:.3g} {config.sensors[lower].unit}".strip()
     return ""
 
 
-def _with_other_sensors(config: Config, data: Dataset, fitted: Fitted) -> Fitted:
-    """Each gets the scale and the offset that turn its simulated tank's level into its readings."""
-    others = [name for name in data.outputs if name != fitted.lower]
-    plain = {"level_scale": 1.0, "level_offset": 0.0, "level_curve": 1.0}
-    table = SimTable.model_validate(fitted.keys | {"sensors": dict.fromkeys(others, plain)})
-    levels, own = free_run(config, table, data, fitted.lower), {}
+def _with_other_sensors(config: Config, data: Dataset, fitted: FittedSimulator) -> FittedSimulator:
+    """Give each further sensor the scale and the offset that turn its simulated tank's level into its readings."""
+    others = [name for name in data.outputs if name != fitted.lower_sensor]
+    in_centimetres = {"level_scale": 1.0, "level_offset": 0.0, "level_curve": 1.0}
+    table = SimTable.model_validate(fitted.keys | {"sensors": dict.fromkeys(others, in_centimetres)})
+    levels = _simulate(config, table, data, fitted.lower_sensor)
+    is_usable = np.isfinite(_errors(data, levels))
+
+    keys, comments = fitted.keys | {"sensors": {}}, dict(fitted.comments)
     for name in others:
-        i = data.outputs.index(name)
-        known = np.isfinite(errors(data, levels)[:, i])
-        scale, offset = np.polyfit(levels[known, i], data.y[known, i], 1).tolist() if known.any() else (0.0, 0.0)
-        if not (scale > 0 and data.plant.models[i].tank):  # it is no tank's, and keeps near its mean
-            scale, offset = _FLAT * np.ptp(config.sensors[name].range).item(), float(np.nanmean(data.y[:, i]))
-        own[name] = {"level_scale": scale, "level_offset": offset}
-        own[name] |= sensor_keys(data.plant.models[i], data.y[:, i], scale, data.sample_time)
-        if lag := fitted.keys.get("sensor_lag"):
-            own[name]["sensor_lag"] = lag
-        if fitted.keys["tanks"][name] == "upper" and (rim := config.sensors[name].rim) is not None and rim > offset:
-            height, remark = {"upper_height": (rim - offset) / scale}, {"upper_height": "its sensor's `rim`"}
-            fitted = replace(fitted, keys=fitted.keys | rounded(height), remarks=fitted.remarks | remark)
-    return replace(fitted, keys=fitted.keys | {"sensors": rounded(own)})
+        column, sensor = data.outputs.index(name), config.sensors[name]
+        model, readings, rows = data.plant.models[column], data.y[:, column], is_usable[:, column]
+        scale, offset = np.polyfit(levels[rows, column], readings[rows], 1).tolist() if rows.any() else (0.0, 0.0)
+        if not (scale > 0 and model.tank):
+            # This sensor follows no tank, so the simulator keeps it near its mean.
+            scale, offset = _FLAT_SCALE * (sensor.range[1] - sensor.range[0]), float(np.nanmean(readings))
+        own_keys = {"level_scale": scale, "level_offset": offset}
+        own_keys |= fit_table.noise_keys(model, readings, scale, data.sample_time)
+        if "sensor_lag" in keys:
+            own_keys["sensor_lag"] = keys["sensor_lag"]
+        keys["sensors"][name] = own_keys
+        if keys["tanks"][name] == "upper" and sensor.rim is not None and sensor.rim > offset:
+            keys["upper_height"], comments["upper_height"] = (sensor.rim - offset) / scale, "its sensor's `rim`"
+    return replace(fitted, keys=fit_table.rounded(keys), comments=comments)
 
 
-def judge(config: Config, data: Dataset, validation: Dataset | None) -> Judged:
-    """Without `validation`, the unseen error is that of a second fit, which was not given the end of the data."""
+def fit_and_validate(config: Config, data: Dataset, validation: Dataset | None) -> ValidatedSimulator:
+    """Fit `[sim]` to the data, and measure its error on data that the fit did not see.
+
+    That is `validation`, if it is given. Otherwise a second fit is made without the end of the data, and is measured on
+    that end. Raises UserError for data that no simulator follows.
+    """
     fitted = fit_simulator(config, data)
-    seen, warnings = _rms(config, fitted, data), []
+    fitted_errors, warnings = _rms_errors(config, fitted, data), []
     if validation:
-        unseen, where = _rms(config, fitted, validation), validation.source
-        if fitted.lower not in unseen:
-            raise UserError(f"{validation.source}: it has too few rows of {fitted.lower} to judge the fit on.")
+        validated_on, validation_errors = validation.source, _rms_errors(config, fitted, validation)
+        if fitted.lower_sensor not in validation_errors:
+            raise UserError(f"{validation.source}: it has too few rows of {fitted.lower_sensor} to judge the fit on.")
     else:
-        cut, where = round((1 - _HELD_OUT) * len(data.u)), f"the last {_HELD_OUT:.0%} of the data".replace("%", " %")
+        validated_on = f"the last {_HELD_OUT_PERCENT} % of the data"
+        cut = round((1 - _HELD_OUT_PERCENT / 100) * len(data.u))
         try:
-            early = fit_simulator(config, replace(data, u=data.u[:cut], y=data.y[:cut]))
-            unseen = _rms(config, early, data, cut)
+            second_fit = fit_simulator(config, replace(data, u=data.u[:cut], y=data.y[:cut]))
+            validation_errors = _rms_errors(config, second_fit, data, first_row=cut)
         except UserError:
-            unseen = {}
-            warnings.append(f"no tank fits the data without {where}, so the fit is untested. Use --validate.")
-    for i, name in enumerate(data.outputs):
-        noise, unit = data.plant.models[i].noise, config.sensors[name].unit
-        span, error = float(np.ptp(np.nanquantile(data.y[:, i], _SPAN))), max(seen[name], unseen.get(name, 0))
-        if error**2 - min(noise, seen[name]) ** 2 > (_POOR * span) ** 2 > 0:
-            off = f"{error:.3g} {unit}".strip()
+            validation_errors = {}
+            warnings.append(f"no tank fits the data without {validated_on}, so the fit is untested. Use --validate.")
+
+    for name, readings, model in zip(data.outputs, data.y.T, data.plant.models, strict=True):
+        error = max(fitted_errors[name], validation_errors.get(name, 0))
+        noise = min(model.noise, fitted_errors[name])
+        span = float(np.ptp(np.nanquantile(readings, _SPAN_QUANTILES)))
+        if span > 0 and error**2 - noise**2 > (_POOR_ERROR * span) ** 2:
+            amount = f"{error:.3g} {config.sensors[name].unit}".strip()
             warnings.append(
-                f"the fit is poor: {name} is off by {off}, or {100 * error / span:.0f} % of its span in the data. "
-                "Do not rely on this simulator. FitData at more levels, with nothing else acting on the rig."
+                f"the fit is poor: {name} is off by {amount}, or {100 * error / span:.0f} % of its span in the data. "
+                "Do not rely on this simulator. Record at more levels, with nothing else acting on the rig."
             )
-    return Judged(fitted, seen, unseen, where, warnings + fitted.doubts)
+    return ValidatedSimulator(fitted, fitted_errors, validation_errors, validated_on, warnings + fitted.warnings)
 
 
-def _rms(config: Config, fitted: Fitted, data: Dataset, first: int = 0) -> dict[str, float]:
-    if fitted.lower not in data.outputs or np.isfinite(data.y[:, 0]).sum() < FEWEST:
+def _rms_errors(config: Config, fitted: FittedSimulator, data: Dataset, first_row: int = 0) -> dict[str, float]:
+    """Return the simulator's root mean square error from `first_row` on, for each sensor that has rows to judge."""
+    if fitted.lower_sensor not in data.outputs or np.isfinite(data.y[:, 0]).sum() < FEWEST_READINGS:
         return {}
-    found = errors(data, free_run(config, fitted.table, data, fitted.lower))[first:]
-    columns = zip(data.outputs, found.T, strict=True)
+    errors = _errors(data, _simulate(config, fitted.table, data, fitted.lower_sensor))[first_row:]
+    columns = zip(data.outputs, errors.T, strict=True)
     return {name: math.sqrt(np.nanmean(column**2)) for name, column in columns if np.isfinite(column).any()}
 
 
-FIRST_ROWS = 50  # at most: these give the water in both tanks at the start of a stretch
-_PARTS, _FEWEST_FIRST = 5, 3  # they are at most one such part of it, yet more than the two unknowns
-_NEARLY_EMPTY = 0.01  # of the lower tank's height
-_QUIET = {"noise": 0.0, "spikes": 0.0, "resolution": 0.0, "update_time": 0.0, "blind_zone": 0.0, "sensor_top": None}
-_NUDGE = 1e-4  # of the first state, for a finite difference
+def _simulate(config: Config, table: SimTable, data: Dataset, lower_sensor: str) -> Array:
+    """Return the [rows, outputs] readings of flawless simulated sensors under the recorded inputs, with NaN in gaps.
 
-
-def free_run(config: Config, table: SimTable, data: Dataset, lower: str) -> Array:
-    """What each output would read with a faultless sensor; NaN in gaps. `lower` is a sensor on the lower tank."""
-    own = {name: keys.model_copy(update=_QUIET) for name, keys in table.sensors.items()}
-    quiet, column = table.model_copy(update=_QUIET | {"sensors": own}), data.outputs.index(lower)
-    y, predicted = data.y[:, column], np.full(data.y.shape, np.nan)
-    u, (_, low, high) = data.u[last_known(y), 0], examine(data.u, y, data.ends[column][1])
+    The recorded readings are used only to estimate the water in both tanks at the start of each stretch.
+    """
+    flawless_sensors = {name: keys.model_copy(update=_FLAWLESS) for name, keys in table.sensors.items()}
+    flawless = table.model_copy(update=_FLAWLESS | {"sensors": flawless_sensors})
+    column = data.outputs.index(lower_sensor)
+    y = data.y[:, column]
+    u = data.u[last_known_rows(y), 0]
+    _, low, high = examine(data.u, y, data.ends[column][1])
 
     def run(start: Array, rows: slice) -> Array:
         volts, level = start.tolist()
-        rig = simulated_rig(replace(config, sim=quiet.model_copy(update={"start_input": volts, "start_level": level})))
-        readings = []
-        for value in u[rows].tolist():
+        started = flawless.model_copy(update={"start_input": volts, "start_level": level})
+        rig, readings = simulated_rig(replace(config, sim=started)), []
+        for command in u[rows].tolist():
             reading = rig.read()
             readings.append([reading[name] for name in data.outputs])
-            rig.write({data.inputs[0]: value})
+            rig.write({data.inputs[0]: command})
             rig.advance(data.sample_time)
         return np.array(readings)
 
-    def misses(start: Array, rows: slice) -> Array:
+    def residuals(start: Array, rows: slice) -> Array:
         readings = run(start, rows)[:, column]
         return np.asarray(readings - readings.clip(low[rows], high[rows]))
 
-    for rows in stretches(y):
-        count = int(np.clip((rows.stop - rows.start) // _PARTS, _FEWEST_FIRST, FIRST_ROWS))
-        first = slice(rows.start, rows.start + count)
-        start = _at_rest(table, float(np.nanmedian(y[rows][:3])) if np.isfinite(low[first][:3]).any() else -np.inf)
+    simulated = np.full(data.y.shape, np.nan)
+    for stretch in find_stretches(y):
+        count = int(np.clip(_START_SHARE * (stretch.stop - stretch.start), _FEWEST_START_ROWS, _MOST_START_ROWS))
+        first_rows = slice(stretch.start, stretch.start + count)
+        starts_blind = not np.isfinite(low[first_rows][:_FEWEST_START_ROWS]).any()
+        start = _start_at_rest(table, -np.inf if starts_blind else float(np.nanmedian(y[stretch][:_FEWEST_START_ROWS])))
         if start.any():
-            limits = ([0, 0], np.inf)
-            start = least_squares(misses, start, bounds=limits, x_scale=start, diff_step=_NUDGE, args=(first,)).x
-        predicted[rows] = run(start, rows)
-    return predicted
+            start = least_squares(
+                residuals, start, bounds=(0, np.inf), x_scale=start, diff_step=_START_NUDGE, args=(first_rows,)
+            ).x
+        simulated[stretch] = run(start, stretch)
+    return simulated
 
 
-def _at_rest(table: SimTable, reading: float) -> Array:
-    """The volts and the level of a rig that rests at this reading; zeros for an empty one."""
-    value = max(reading - table.level_offset, 0) / (table.level_scale * CURVE_PIVOT)
-    level = min(CURVE_PIVOT * value ** (1 / table.level_curve), table.lower_height)
+def _start_at_rest(table: SimTable, reading: float) -> Array:
+    """Return the `start_input` and `start_level` of a rig that rests at this reading. Both are 0 if it is empty."""
+    level = fit_table.level_of_reading(reading, table.level_offset, table.level_scale, table.level_curve)
+    level = min(level, table.lower_height)
     if level < _NEARLY_EMPTY * table.lower_height:
         return np.zeros(2)
-    drive = (table.lower_outflow * level**0.5 / (table.pump_gain * RATED_VOLTS)) ** (1 / table.pump_curve)
-    return np.array([table.dead_band + (RATED_VOLTS - table.dead_band) * drive, level])
+    share_of_rated_flow = table.lower_outflow * math.sqrt(level) / (table.pump_gain * RATED_VOLTS)
+    volts = table.dead_band + (RATED_VOLTS - table.dead_band) * share_of_rated_flow ** (1 / table.pump_curve)
+    return np.array([volts, level])
 
 
-def errors(data: Dataset, predicted: Array) -> Array:
-    """NaN where a row says nothing: in gaps, at spikes, and between a slow sensor's new values."""
-    found = np.full_like(predicted, np.nan)
-    for i, (y, (_, dead_zone)) in enumerate(zip(data.y.T, data.ends, strict=True)):
+def _errors(data: Dataset, simulated: Array) -> Array:
+    """Return the [rows, outputs] errors. They are NaN in gaps, at spikes, and between a slow sensor's new values."""
+    errors = np.full_like(simulated, np.nan)
+    for column, (y, (_, dead_zone)) in enumerate(zip(data.y.T, data.ends, strict=True)):
         _, low, high = examine(data.u, y, dead_zone)
-        if not np.isfinite(high).any():  # it never moved
-            low = high = y
-        misses = predicted[:, i] - predicted[:, i].clip(low, high)
+        if not np.isfinite(high).any():
+            low = high = y  # This sensor never moved, so its readings are taken as they are.
+        misses = simulated[:, column] - simulated[:, column].clip(low, high)
         rows = np.flatnonzero(np.isfinite(misses) & (np.isfinite(low) | np.isfinite(high)))
-        if len(rows) >= FEWEST:
-            rows = rows[
-                ~find_spikes(misses[rows], float(np.median(np.abs(np.diff(misses[rows])))), float(np.ptp(y[rows])))
-            ]
-            found[rows, i] = misses[rows]
-    return found
+        if len(rows) >= FEWEST_READINGS:
+            rows = rows[~find_spikes(misses[rows], span=float(np.ptp(y[rows])))]
+            errors[rows, column] = misses[rows]
+    return errors

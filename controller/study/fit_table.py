@@ -1,31 +1,70 @@
-"""A fitted tank as the keys of `[sim]`."""
+"""Turns a fitted tank into the keys of `[sim]`, and warns of the keys that cannot be trusted.
 
-import json
+The fit works in the rig's own units and in samples. `[sim]` has lengths in cm, pump values in V and times in seconds,
+with scales and offsets that convert them to the rig's units. docs/simulator.md defines each key.
+"""
+
 import math
 import random
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import tomlkit
 
 from controller.arrays import Array
 from controller.config.channels import Actuator, Sensor
-from controller.tank import TankModel
-from controller.tank.closest import Closest
-from controller.tank.equations import NEVER
-from controller.tank.free_run import NUDGE
+from controller.tank import NEVER, Tank, TankModel
+from controller.tank.free_run import NUDGE, SENSED_LEVEL, nudged
+from controller.tank.identification import CloseFit
 from sim.plant import CURVE_PIVOT, RATED_VOLTS, Transmitter
 from sim.settings import SimTable
 
 Keys = dict[str, Any]
 
-_STEPS = 50  # of Euler's method in a sample, where the simulator's usual step would give far more or fewer
-_BRIEF = 0.05  # samples: a shorter time is none, and the simulator's steps could not follow it
-_SPARE = 1.5  # times the highest level that it could reach: the height of a tank whose rim is not known
-_COLOURED = 1.2  # times its part that changes from sample to sample: noise from which the colour is stated
-_SEEN = 2 / 3  # of what first-order noise adds in a sample: the part that third differences see
-_REMARKS = {
+# The simulator's defaults suit a tank of about this many cm and a pump of about this many V. A rig whose ranges differ
+# from these by more than the third number, as a factor, is given a scale.
+_USUAL_HEIGHT, _USUAL_VOLTS, _USUAL_FACTOR = 30, 10, 8
+# The simulator's default `step` suits sample times between these, in seconds. Any other sample is cut into this many.
+_SHORTEST_USUAL_PERIOD, _LONGEST_USUAL_PERIOD, _STEPS_PER_SAMPLE = 0.5, 2, 50
+# A delay or a lag of fewer samples than this is left out, because the simulator's steps could not follow it.
+_SHORTEST_TIME = 0.05
+# An upper tank that never spilled is made high enough to pass this many times the pump's full flow.
+_SPARE_FLOW = 1.5
+# A dead band must lie between these voltages, or `[sim]` would refuse it. The lower one allows for rounding.
+_LEAST_DEAD_BAND, _MOST_DEAD_BAND = -1e-9, 0.8 * RATED_VOLTS
+# This is the sharpest cone that `[sim]` accepts.
+_LEAST_CONE = 0.05
+
+# Noise is given a `noise_time` if it is this many times its white part.
+_COLOURED_RATIO = 1.2
+# Noise of variance σ² and correlation ρ between samples shows a white part of about this share of σ²·(1 − ρ).
+_WHITE_SHARE = 2 / 3
+# That correlation is taken to be at least this, because its logarithm gives `noise_time`.
+_LEAST_CORRELATION = 0.1
+# A slow sensor's spikes last too long to be measured by a median of three. They are given this share of the span.
+_GUESSED_SPIKE_SIZE = 0.25
+
+# A key is not determined by the data if its standard error exceeds this share of its size.
+_UNDETERMINED = 0.25
+# A key that may well be zero has no size of its own. It is given this share of the time constant, depth or voltage.
+_REFERENCE_SHARE = 0.2
+# A reading often strays by up to this many standard deviations of its noise.
+_NOISE_REACH = 3
+
+_RECORD_WIDER = "Record over a wider range of levels, from an empty tank."
+_RECORD_LIVELIER = "Record with larger and quicker moves of the pump."
+# These keys are checked for whether the data determines them. Each has the advice that is given if it does not.
+_REMEDIES = {
+    **dict.fromkeys(["level_offset", "dead_band", "level_curve", "pump_curve", "cone"], _RECORD_WIDER),
+    **dict.fromkeys(["pump_gain", "upper_outflow", "delay", "pump_lag", "sensor_lag"], _RECORD_LIVELIER),
+    "lower_outflow": "Record for longer, and let the level settle or fall.",
+    "prime_time": "Record several starts after a rest.",
+    "drain_time": "Record starts after rests of several lengths.",
+    "pump_fade": "Record for longer.",
+}
+# These comments are printed beside their keys.
+_COMMENTS = {
     "level_scale": "sensor units per cm",
     "level_offset": "the reading of an empty tank",
     "pump_scale": "actuator units per V",
@@ -33,183 +72,249 @@ _REMARKS = {
     "start_input": "the tanks start at rest, as high as the recording did",
     "step": "seconds in each step of Euler's method",
 }
-_USUAL_HEIGHT, _USUAL_VOLTS, _SUITS = 30, 10, 8  # the simulator's defaults suit sizes within this factor of these
-_USUAL_PERIODS = 0.5, 2  # seconds: the sample times that its usual step suits
-_DEAD_BANDS = -1e-9, 0.8 * RATED_VOLTS  # V: within what `[sim]` accepts, with room for rounding
-_LEAST_CONE = 0.05  # the sharpest that `[sim]` accepts
-_LEAST_KEPT = 0.1  # of coloured noise, from one sample to the next: its logarithm gives the time
-_SPIKE_SIZE = 0.25  # of the readings' span: a guess for a slow sensor, whose spikes outlast the median of three
 
 
-def _scale(size: float, usual: float) -> float:
-    """1 for a size that the simulator's defaults suit, and else a power of ten."""
-    return 1.0 if usual / _SUITS <= size <= _SUITS * usual else float(10.0 ** round(math.log10(size / usual)))
+def plant_keys(close: CloseFit, sensor: Sensor, pump: Actuator, period: float) -> tuple[Keys, list[str]]:
+    """Return the keys of the pump and the tanks, and a warning for each of them that the data does not determine.
+
+    Args:
+        close: The fit to the sensor on the lower tank.
+        sensor, pump: The configuration of that sensor and of the pump.
+        period: The sample time, in seconds.
+    """
+    run, space = close.fit.run, close.fit.run.problem.space
+    keys = _Conversion(close, run.x, sensor, pump, period).keys()
+
+    # The covariance of the fit's unknowns is carried over to the keys by finite differences.
+    names = [name for name in keys if name in _REMEDIES]
+    nearby = [_Conversion(close, nudged(run.x, i), sensor, pump, period).keys() for i in space.indices(run.free)]
+    slopes = np.array([[(other[name] - keys[name]) / NUDGE for name in names] for other in nearby])
+    standard_errors = np.sqrt(np.abs(np.sum(slopes * np.linalg.solve(close.fit.information, slopes), axis=0)))
+
+    mean_volts = abs(float(space.mean_input[0]) - run.tank.dead_bands[0]) / abs(keys.get("pump_scale", 1))
+    short_time = period * max(_REFERENCE_SHARE * close.model.time_constant, 2)
+    sizes = {name: abs(keys[name]) for name in names}
+    sizes["level_offset"] = _REFERENCE_SHARE * (space.mean_level - run.tank.bottom)
+    sizes["dead_band"] = _REFERENCE_SHARE * mean_volts
+    for name in ("delay", "pump_lag", "sensor_lag"):
+        sizes[name] = max(short_time, keys.get(name, 0))
+    warnings = [
+        f"{name} = {keys[name]:.3g} is not determined by the data: its standard error is {error:.2g}. {_REMEDIES[name]}"
+        for name, error in zip(names, standard_errors, strict=True)
+        if error > _UNDETERMINED * sizes[name]
+    ]
+    keys["dead_band"] = max(keys["dead_band"], 0.0)
+    return keys, warnings
 
 
-def water_keys(fit: Closest, x: Array, sensor: Sensor, pump: Actuator, period: float) -> Keys:
-    """For the parameters `x`. Which keys there are depends on the fit alone, so that two tables can be compared."""
-    problem, run = fit.problem, fit.solution.run
-    tank, level = problem.parameters.tank(x, problem.signs, run.free), problem.parameters.level
-    power, height = problem.power(x), level - tank.bottom
-    scale = _scale(sensor.range[1] - sensor.zero, _USUAL_HEIGHT)
-    unit = height / (CURVE_PIVOT * (height / (scale * CURVE_PIVOT)) ** (1 / power))  # of the tank's level, in a cm
+class _Conversion:
+    """Converts the tank at one value x of a fit's unknowns into keys.
 
-    def centimetres(reading: float) -> float:
-        return float(CURVE_PIVOT * (max(reading - tank.bottom, 0) / (scale * CURVE_PIVOT)) ** (1 / power))
+    The values come from the tank at x. Which keys there are depends only on the fitted tank, so that the tables of two
+    nearby values of x can be subtracted.
+    """
 
-    sign, (low, high) = float(problem.signs[0]), pump.range
-    volt, idle = sign * _scale(high - low, _USUAL_VOLTS), max(low, 0) if sign > 0 else high
-    if not _DEAD_BANDS[0] <= (run.tank.dead_bands[0] - idle) / volt < _DEAD_BANDS[1]:
-        idle = run.tank.dead_bands[0]
-    highest = max(sensor.range[1], problem.record.sensor.highest) if sensor.rim is None else sensor.rim
-    rim = (tank.rim - tank.bottom) / unit if run.tank.rim < NEVER else centimetres(highest)
-    cone = 1 / (1 + tank.flare * unit * rim)
-    flow = cone**2 / (unit * period)  # turns a flow of the tank's into cm per second
-    upper, lags = 2 * run.tank.storage * run.tank.outflow * math.sqrt(height), (tank.pump_lag, tank.sensor_lag)
-    keys: Keys = {
-        "process": "two-tank" if upper > _BRIEF or run.tank.spill < NEVER else "single-tank",
-        "step": period / _STEPS if not _USUAL_PERIODS[0] <= period <= _USUAL_PERIODS[1] else None,
-        "level_scale": scale if scale != 1 else None,
-        "level_offset": tank.bottom,
-        "level_curve": power if "level_curve" in run.free else None,
-        "pump_scale": volt if volt != 1 else None,
-        "pump_offset": idle or None,
-        "dead_band": (tank.dead_bands[0] - idle) / volt,
-        "pump_gain": flow * tank.inflow([idle + RATED_VOLTS * volt]) / RATED_VOLTS,
-        "pump_curve": tank.curve if "curve" in run.free else None,
-        "lower_outflow": flow * tank.outflow * math.sqrt(unit),
-        "lower_height": rim,
-        "cone": max(cone, _LEAST_CONE) if run.tank.flare else None,
-    }
-    if keys["process"] == "two-tank":
-        storage = max(tank.storage, _BRIEF / (2 * tank.outflow * math.sqrt(height)))
-        keys["upper_outflow"] = outflow = math.sqrt(flow / (storage * period))
-        full = tank.spill if run.tank.spill < NEVER else _SPARE * tank.inflow([high if sign > 0 else low])
-        keys["upper_height"] = (flow * full / outflow) ** 2
-        keys["spill_share"] = tank.spill_share if run.tank.spill < NEVER else None
-    keys["delay"] = period * tank.delay if run.tank.delay > _BRIEF else None
-    for name, lag in zip(("pump_lag", "sensor_lag"), lags, strict=True):
-        keys[name] = period * lag if getattr(run.tank, name) > _BRIEF else None
-    if run.tank.prime > _BRIEF:
-        keys |= {"prime_time": period * tank.prime, "drain_time": period * tank.prime / tank.air_leak}
-    if run.tank.fade:
-        keys |= {"pump_fade": tank.fade, "warming_time": period * tank.warming}
-    if not problem.parameters.dry[0]:
-        first = tank.steady_input(float(run.states[-1, 0]))[0]
-        keys["start_input"] = (min(max(first, low), high) - idle) / volt
-    if fit.model.sensor.floor is not None:
-        keys["blind_zone"] = centimetres(fit.model.sensor.blind_below)
-        keys["blind_reading"] = (fit.model.sensor.floor - tank.bottom) / scale
-    if fit.model.sensor.ceiling < math.inf and problem.record.sensor.ceiling < math.inf:
-        keys["sensor_top"] = (problem.record.sensor.ceiling - tank.bottom) / scale
-    return {key: value for key, value in keys.items() if value is not None}
+    def __init__(self, close: CloseFit, x: Array, sensor: Sensor, pump: Actuator, period: float) -> None:
+        self._run, self._model = close.fit.run, close.model
+        self._sensor, self._pump, self._period = sensor, pump, period
+        self._space, self._fitted = self._run.problem.space, self._run.tank
+        self._tank: Tank = self._space.to_tank(x, self._run.free)
+
+        self._level_curve = math.exp(self._space.value(x, "level_curve"))
+        self._level_scale = _power_of_ten(sensor.range[1] - sensor.zero, _USUAL_HEIGHT)
+        # The tank's own levels agree with a curved sensor's readings at the operating point.
+        self._depth = self._space.mean_level - self._tank.bottom
+        self._units_per_cm = self._depth / self._centimetres(self._space.mean_level)
+
+        low, high = pump.range
+        self._rises = self._space.signs[0] > 0
+        self._pump_scale = float(self._space.signs[0]) * _power_of_ten(high - low, _USUAL_VOLTS)
+        self._pump_offset = max(low, 0) if self._rises else high
+        if not _LEAST_DEAD_BAND <= self._volts(self._fitted.dead_bands[0]) < _MOST_DEAD_BAND:
+            self._pump_offset = self._fitted.dead_bands[0]
+
+    def _centimetres(self, reading: float) -> float:
+        return level_of_reading(reading, self._tank.bottom, self._level_scale, self._level_curve)
+
+    def _volts(self, value: float) -> float:
+        return (value - self._pump_offset) / self._pump_scale
+
+    def keys(self) -> Keys:
+        """Return the keys in the order in which they are printed, without those that keep their defaults."""
+        upper_time = self._fitted.upper_time_constant(self._space.mean_level)
+        has_upper_tank = upper_time > _SHORTEST_TIME or self._fitted.spill < NEVER
+        keys: Keys = {"process": "two-tank" if has_upper_tank else "single-tank"}
+        if not _SHORTEST_USUAL_PERIOD <= self._period <= _LONGEST_USUAL_PERIOD:
+            keys["step"] = self._period / _STEPS_PER_SAMPLE
+        keys |= self._unit_keys() | self._water_keys(has_upper_tank) | self._timing_keys() | self._sensor_end_keys()
+        return {name: value for name, value in keys.items() if value is not None}
+
+    def _unit_keys(self) -> Keys:
+        return {
+            "level_scale": self._level_scale if self._level_scale != 1 else None,
+            "level_offset": self._tank.bottom,
+            "level_curve": self._level_curve if "level_curve" in self._run.free else None,
+            "pump_scale": self._pump_scale if self._pump_scale != 1 else None,
+            "pump_offset": self._pump_offset or None,
+        }
+
+    def _water_keys(self, has_upper_tank: bool) -> Keys:
+        tank, fitted = self._tank, self._fitted
+        height = self._lower_height()
+        cone = 1 / (1 + tank.flare * self._units_per_cm * height)
+        # The tank's flows are rises per sample at its floor, and the simulator's are cm per second at its rim.
+        flow_scale = cone**2 / (self._units_per_cm * self._period)
+        rated_flow = tank.inflow([self._pump_offset + RATED_VOLTS * self._pump_scale])
+        keys = {
+            "dead_band": self._volts(tank.dead_bands[0]),
+            "pump_gain": flow_scale * rated_flow / RATED_VOLTS,
+            "pump_curve": tank.curve if "curve" in self._run.free else None,
+            "lower_outflow": flow_scale * tank.outflow * math.sqrt(self._units_per_cm),
+            "lower_height": height,
+            "cone": max(cone, _LEAST_CONE) if fitted.flare else None,
+        }
+        if has_upper_tank:
+            storage = max(tank.storage, _SHORTEST_TIME / (2 * tank.drain(self._space.mean_level)))
+            upper_outflow = math.sqrt(flow_scale / (storage * self._period))
+            full_power = self._pump.range[1] if self._rises else self._pump.range[0]
+            flow_when_full = tank.spill if fitted.spill < NEVER else _SPARE_FLOW * tank.inflow([full_power])
+            keys["upper_outflow"] = upper_outflow
+            keys["upper_height"] = (flow_scale * flow_when_full / upper_outflow) ** 2
+            keys["spill_share"] = tank.spill_share if fitted.spill < NEVER else None
+        return keys
+
+    def _lower_height(self) -> float:
+        if self._fitted.rim < NEVER:
+            return (self._tank.rim - self._tank.bottom) / self._units_per_cm
+        if self._sensor.rim is not None:
+            return self._centimetres(self._sensor.rim)
+        return self._centimetres(max(self._sensor.range[1], self._run.problem.data.sensor.highest))
+
+    def _timing_keys(self) -> Keys:
+        tank, fitted, period = self._tank, self._fitted, self._period
+        keys: Keys = {}
+        for name in ("delay", "pump_lag", "sensor_lag"):
+            if getattr(fitted, name) > _SHORTEST_TIME:
+                keys[name] = period * getattr(tank, name)
+        if fitted.prime > _SHORTEST_TIME:
+            keys |= {"prime_time": period * tank.prime, "drain_time": period * tank.prime / tank.air_leak}
+        if fitted.fade:
+            keys |= {"pump_fade": tank.fade, "warming_time": period * tank.warming}
+        if not self._space.starts_empty[0]:
+            (holding,) = tank.steady_input(float(self._run.states[SENSED_LEVEL, 0]))
+            keys["start_input"] = self._volts(float(np.clip(holding, *self._pump.range)))
+        return keys
+
+    def _sensor_end_keys(self) -> Keys:
+        confirmed, clipped_at = self._model.sensor, self._run.problem.data.sensor.ceiling
+        keys: Keys = {}
+        if confirmed.floor is not None:
+            keys["blind_zone"] = self._centimetres(confirmed.blind_below)
+            keys["blind_reading"] = (confirmed.floor - self._tank.bottom) / self._level_scale
+        if confirmed.ceiling < math.inf and clipped_at < math.inf:
+            keys["sensor_top"] = (clipped_at - self._tank.bottom) / self._level_scale
+        return keys
 
 
-def sensor_keys(model: TankModel, y: Array, scale: float, period: float) -> Keys:
-    """The noise and the habits of one sensor, whose readings were `y`."""
-    sensor, noise = model.sensor, model.noise
-    coarse = sensor.quantum > noise / 2
-    keys: Keys = {"noise": math.sqrt(max(noise**2 - coarse * sensor.quantum**2 / 12, 0)) / scale}
-    if noise > _COLOURED * sensor.jitter > 0:
-        kept = max(1 - (sensor.jitter / noise) ** 2 / _SEEN, _LEAST_KEPT)
-        keys["noise_time"] = -period * sensor.interval / math.log(kept)
-    if coarse:
-        keys["resolution"] = sensor.quantum / scale
+def level_of_reading(reading: float, offset: float, scale: float, curve: float) -> float:
+    """Return the level, in cm, at which the simulator gives this reading. The other arguments are its `level_` keys."""
+    return float(CURVE_PIVOT * (max(reading - offset, 0) / (scale * CURVE_PIVOT)) ** (1 / curve))
+
+
+def _power_of_ten(size: float, usual: float) -> float:
+    """Return 1 for a size that the simulator's defaults suit, or else the power of ten that brings it near to them."""
+    if usual / _USUAL_FACTOR <= size <= _USUAL_FACTOR * usual:
+        return 1.0
+    return float(10.0 ** round(math.log10(size / usual)))
+
+
+def noise_keys(model: TankModel, y: Array, level_scale: float, period: float) -> Keys:
+    """Return the keys for one sensor's noise, resolution, updates and spikes. `y` holds its recorded readings."""
+    sensor = model.sensor
+    is_coarse = sensor.quantum > model.noise / 2
+    # Rounding to a quantum q adds q²/12 to the variance, and the simulator will add that again.
+    rounding_variance = sensor.quantum**2 / 12 if is_coarse else 0.0
+    keys: Keys = {"noise": math.sqrt(max(model.noise**2 - rounding_variance, 0)) / level_scale}
+    if model.noise > _COLOURED_RATIO * sensor.jitter > 0:
+        correlation = max(1 - (sensor.jitter / model.noise) ** 2 / _WHITE_SHARE, _LEAST_CORRELATION)
+        keys["noise_time"] = -period * sensor.interval / math.log(correlation)
+    if is_coarse:
+        keys["resolution"] = sensor.quantum / level_scale
     if sensor.interval > 1:
         keys["update_time"] = period * sensor.interval
     if sensor.spikes:
-        known = y[np.isfinite(y)]
-        heights = np.sort(np.abs(known[1:-1] - np.median([known[:-2], known[1:-1], known[2:]], axis=0)))
-        middle = max(round(sensor.spikes * len(known) / 2), 1)
-        size = heights[-middle] if sensor.interval == 1 else np.ptp(known) * _SPIKE_SIZE
-        keys |= {"spikes": sensor.spikes, "spike_size": float(size) / scale}
+        keys |= {"spikes": sensor.spikes, "spike_size": _spike_size(model, y[np.isfinite(y)]) / level_scale}
     return keys
 
 
-def rounded(keys: Keys) -> Keys:
-    """As they are printed, and so as they are judged. Offsets keep more digits, since they may dwarf the span."""
-    return {
-        key: rounded(value) if isinstance(value, dict)
-        else float(f"{value:.{8 if key.endswith('_offset') and abs(value) > 10 else 5}g}") if isinstance(value, float)
-        else value
-        for key, value in keys.items()
-    }  # fmt: skip
+def _spike_size(model: TankModel, y: Array) -> float:
+    """Return the median size of the spikes, which are the readings furthest from the median of their neighbours."""
+    if model.interval > 1:
+        return _GUESSED_SPIKE_SIZE * float(np.ptp(y))
+    distances = np.sort(np.abs(y[1:-1] - np.median([y[:-2], y[1:-1], y[2:]], axis=0)))
+    half_of_the_spikes = max(round(model.sensor.spikes * len(y) / 2), 1)
+    return float(distances[-half_of_the_spikes])
 
 
-def as_toml(keys: Keys, remarks: dict[str, str]) -> str:
-    remarks = _REMARKS | remarks
-    lines = [
-        f"{key} = {_value(value)}" + (f" # {remarks[key]}" if key in remarks else "") for key, value in keys.items()
-    ]
-    return "\n".join(["[sim]", *lines])
-
-
-def _value(value: Any) -> str:
-    if not isinstance(value, dict):
-        return json.dumps(value, ensure_ascii=False)
-    names = (key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key) for key in value)
-    return "{ " + ", ".join(f"{name} = {_value(one)}" for name, one in zip(names, value.values(), strict=True)) + " }"
-
-
-_LOOSE = 0.25  # of a key's own size, or of the size that it is measured against: a larger standard error leaves it open
-_WIDER = "FitData over a wider range of levels, from an empty tank."
-_LIVELIER = "FitData with larger and quicker moves of the pump."
-_REMEDIES = {
-    "level_offset": _WIDER, "dead_band": _WIDER, "level_curve": _WIDER, "pump_curve": _WIDER, "cone": _WIDER,
-    "pump_gain": _LIVELIER, "upper_outflow": _LIVELIER, "delay": _LIVELIER, "pump_lag": _LIVELIER,
-    "sensor_lag": _LIVELIER, "lower_outflow": "FitData for longer, and let the level settle or fall.",
-    "prime_time": "FitData several starts after a rest.", "pump_fade": "FitData for longer.",
-    "drain_time": "FitData starts after rests of several lengths.",
-}  # fmt: skip
-_PARTS = 5  # a key that may be near zero is measured against one such part of the time constant, level or voltage
-_NOISE_REACH = 3  # Readings often stray by up to this many standard deviations. The remedy leaves twice that room.
-
-
-def undetermined(fit: Closest, keys_for: Callable[[Array], Keys], period: float) -> list[str]:
-    """The fit's covariance is carried over to the keys by finite differences."""
-    run, parameters = fit.solution.run, fit.problem.parameters
-    keys = keys_for(run.x)
-    names = [name for name in keys if name in _REMEDIES]
-    nudged = [keys_for(run.x + NUDGE * (np.arange(len(run.x)) == i)) for i in parameters.indices(run.free)]
-    slopes = np.array([[(other[name] - keys[name]) / NUDGE for name in names] for other in nudged])
-    spreads = np.sqrt(np.abs(np.sum(slopes * np.linalg.solve(fit.solution.information, slopes), axis=0)))
-    volts = abs(float(parameters.u[0]) - run.tank.dead_bands[0]) / abs(keys.get("pump_scale", 1))
-    brief = period * max(fit.model.time_constant / _PARTS, 2)
-    sizes = {"level_offset": (parameters.level - run.tank.bottom) / _PARTS, "dead_band": volts / _PARTS}
-    sizes |= {name: max(brief, keys.get(name, 0)) for name in ("delay", "pump_lag", "sensor_lag")}
-    return [
-        f"{name} = {keys[name]:.3g} is not determined by the data: "
-        f"its standard error is {spread:.2g}. {_REMEDIES[name]}"
-        for name, spread in zip(names, spreads, strict=True)
-        if spread > _LOOSE * sizes.get(name, abs(keys[name]))
-    ]
+def height_comments(tank: Tank, sensor: Sensor) -> dict[str, str]:
+    """Return comments that say where each tank's height comes from. Data shows a rim only if water ran over it."""
+    if tank.rim < NEVER:
+        lower = "the tank ran over here"
+    elif sensor.rim is None:
+        lower = "a guess, the top of the sensor's range: set `rim`"
+    else:
+        lower = "the sensor's `rim`"
+    upper = "it spilled in the data" if tank.spill < NEVER else "the data does not show it, so it is too high to spill"
+    return {"lower_height": lower, "upper_height": upper}
 
 
 def empty_outside_range(table: SimTable, sensors: Mapping[str, Sensor]) -> list[str]:
-    """A warning for each sensor whose simulated tank, when empty, gives readings that the daemon takes for a fault."""
+    """Return a warning for each sensor whose empty simulated tank gives readings that the daemon takes for a fault."""
     warnings = []
     for name, sensor in sensors.items():
         keys, (low, high) = table.sensors.get(name, table), sensor.range
-        quiet = keys.model_copy(update={"noise": 0.0, "spikes": 0.0})
-        empty = Transmitter(quiet, random.Random(), 0.0).read(0.0, 0.0)
-        noise = 0.0 if keys.blind_zone else _NOISE_REACH * keys.noise * keys.level_scale
-        if empty - noise < low:
-            digits = 2 - math.floor(math.log10(high - low))
-            wider = math.floor((empty - 2 * noise) * 10**digits) / 10**digits
-            reading = f"{empty:.4g} {sensor.unit}".strip()
-            warnings.append(
-                f"in this simulator {name} reads {reading} when its tank is empty, which "
-                f"{'is' if empty < low else 'its noise takes'} outside its range [{low:g}, {high:g}]. A run trips as "
-                f"soon as that tank is empty. Set range = [{wider:g}, {high:g}] under [sensors.{name}]."
-            )
+        noiseless = keys.model_copy(update={"noise": 0.0, "spikes": 0.0})
+        empty = Transmitter(noiseless, random.Random(), 0.0).read(0.0, 0.0)
+        reach = 0.0 if keys.blind_zone else _NOISE_REACH * keys.noise * keys.level_scale
+        if empty - reach >= low:
+            continue
+        # The suggested range leaves twice the room that the noise needs, and is rounded down to three digits.
+        decimals = 2 - math.floor(math.log10(high - low))
+        new_low = math.floor((empty - 2 * reach) * 10**decimals) / 10**decimals
+        reading = f"{empty:.4g} {sensor.unit}".strip()
+        cause = "is" if empty < low else "its noise takes"
+        warnings.append(
+            f"in this simulator {name} reads {reading} when its tank is empty, which {cause} outside its range "
+            f"[{low:g}, {high:g}]. A run trips as soon as that tank is empty. "
+            f"Set range = [{new_low:g}, {high:g}] under [sensors.{name}]."
+        )
     return warnings
 
 
-def heights(fit: Closest, sensor: Sensor) -> dict[str, str]:
-    """Where each tank's height comes from. Data shows a rim only if the water ran over it."""
-    tank = fit.solution.run.tank
-    stated = "a guess, the top of the sensor's range: set `rim`" if sensor.rim is None else "the sensor's `rim`"
-    return {
-        "lower_height": "the tank ran over here" if tank.rim < NEVER else stated,
-        "upper_height": "it spilled in the data" if tank.spill < NEVER else "not in the data, so too high to spill",
-    }
+def rounded(keys: Keys) -> Keys:
+    """Round the keys as they will be printed, so that the table that is validated is the one that the user gets."""
+    result = dict(keys)
+    for name, value in keys.items():
+        if isinstance(value, dict):
+            result[name] = rounded(value)
+        elif isinstance(value, float):
+            # A large offset may dwarf the span of the readings, so it keeps more digits.
+            digits = 8 if name.endswith("_offset") and abs(value) > 10 else 5
+            result[name] = float(f"{value:.{digits}g}")
+    return result
+
+
+def as_toml(keys: Keys, comments: Mapping[str, str]) -> str:
+    """Return the text of a `[sim]` table. Nested keys are written inline, so that the table is one block of lines."""
+    comments = {**_COMMENTS, **comments}
+    table = tomlkit.table()
+    for name, value in keys.items():
+        if isinstance(value, dict):
+            inline = tomlkit.inline_table()
+            inline.update(value)
+            table.add(name, inline)
+        elif name in comments:
+            table.add(name, tomlkit.item(value).comment(comments[name]))
+        else:
+            table.add(name, value)
+    return tomlkit.dumps({"sim": table})

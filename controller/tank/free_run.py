@@ -1,143 +1,258 @@
-"""Runs the tank model on a record's inputs alone, and finds how each reading would move with each parameter."""
+"""Runs the tank's equations through a whole recording, and differentiates the readings by the unknowns.
 
+A free run gets only the recorded inputs, and is never corrected by a reading. The fit minimises its error, and not
+that of one-step predictions, because the overflow filter must trust the model for just as long without a sensor.
+
+The modelled sensor may be curved, and may lose gain during the recording:
+
+    y(k) = h₀ + g(k) · d · ((z(k) − h₀) / d) ** p
+
+Here z is the sensed level, h₀ the level of an empty tank, d the depth at the operating point, p the sensor's power and
+g its gain. A sound, linear sensor has g = p = 1, so that y = z.
+"""
+
+import math
 from collections.abc import Collection
-from functools import lru_cache, partial
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.arrays import Array, Indices
-from controller.tank.equations import Tank, advance, aired, warmed
-from controller.tank.parameters import GAIN_LOSS, OF_STRETCH, Parameters
-from controller.tank.record import FitData
+from controller.tank.equations import Tank, advance, next_air, next_warmth
+from controller.tank.fit_data import FitData
+from controller.tank.parameters import FIRST_STATE, GAIN_LOSS, ParameterSpace
 
-NUDGE = 1e-6  # of a parameter, for a finite difference
-_OUTLIER = 4, 0.02  # times the noise, and share of the span: an error beyond both counts linearly
-_STATES = 4  # those of `advance`; the last is what the sensor reads
+# A finite difference changes an unknown by this much. The unknowns are scaled so that one size suits them all.
+NUDGE = 1e-6
+# These are the rows of `FreeRun.states`, in the order in which `advance` returns them.
+PUMP_FLOW, UPPER_OUTFLOW, LEVEL, SENSED_LEVEL = range(4)
+_STATE_COUNT = 4
+# These unknowns act only on the reading, and not on the water.
+_OF_THE_SENSOR = ("level_curve", *GAIN_LOSS)
+# An error is an outlier if it exceeds both this many times the sensor's noise and this share of the readings' span.
+_OUTLIER_NOISES, _OUTLIER_SHARE = 4, 0.02
 
 
-class Run(NamedTuple):
-    x: Array
-    free: Collection[str]
+class _Setup(NamedTuple):
+    """All that `advance` needs to run through a recording."""
+
     tank: Tank
-    feeds: Array  # [2, rows]
-    states: Array  # [4, rows]
-    readings: Array
-    errors: Array  # of the readings; 0 where a row says nothing, or allows the modelled level
+    flows: Array  # These are the [2, rows] flows that leave the delay, to the upper tank and to the lower tank.
+    first_states: Array  # These are the [4, stretches] states in which the stretches begin.
 
 
+@dataclass(frozen=True, eq=False)
 class FreeRun:
-    read_by: tuple[str, ...] = ("height", *GAIN_LOSS)  # the parameters that `read` depends on
+    """The model's run through a recording, at one value of the unknowns.
 
-    def __init__(self, record: FitData, parameters: Parameters, signs: Array) -> None:
-        self.record, self.parameters, self.signs = record, parameters, signs
-        self.outlier = max(_OUTLIER[0] * record.sensor.jitter, _OUTLIER[1] * record.span)
-        self._rows = np.arange(len(record.level))
-        self._ends = [*record.starts[1:], len(self._rows)]
-        self._first = record.starts[record.stretch]
-        self._delayed: dict[int, list[Indices]] = {}
+    Attributes:
+        problem: The recording and its unknowns.
+        x: The value of every unknown.
+        free: The names of the unknowns that a fit may change.
+        tank: The tank that x describes.
+        states: [4, rows] The states of `advance`.
+        readings: [rows] What the modelled sensor reads.
+        errors: [rows] How far each modelled reading lies outside the range that the recorded one allows.
+    """
 
-    def run(self, x: Array, free: Collection[str], u: Array | None = None) -> Run:
-        tank, feeds, beginnings = self._setup(x, free, self.record.u if u is None else u)
-        constants, flows, states = tank.constants, list(zip(*feeds.tolist(), strict=True)), []
-        for first, end, state in zip(self.record.starts, self._ends, beginnings.T.tolist(), strict=True):
-            for fed, direct in flows[first:end]:
-                states += state
-                state = advance(constants, state[0], state[1], state[2], state[3], fed, direct)
-        table = np.array(states).reshape(-1, _STATES).T.copy()
-        readings = self.read(x, table[-1])
-        return Run(x, free, tank, feeds, table, readings, readings - readings.clip(self.record.low, self.record.high))
+    problem: "FitProblem"
+    x: Array
+    free: tuple[str, ...]
+    tank: Tank
+    states: Array
+    readings: Array
+    errors: Array
 
-    def read(self, x: Array, sensed: Array) -> Array:
-        loss, start, end = x[self.parameters.at["loss"].start : self.parameters.at["loss_until"].stop].tolist()
-        bottom = self.parameters.bottom(x)
-        return bottom + (sensed - bottom) * np.exp(-loss * ramp(self._rows, start, end)) if loss else sensed
+    @cached_property
+    def jacobian(self) -> Array:
+        """[rows, free unknowns] The derivative of each modelled reading by each free unknown."""
+        return self.problem.jacobian(self)
 
-    def _setup(self, x: Array, free: Collection[str], u: Array) -> tuple[Tank, Array, Array]:
-        """The tank, the flows behind the delay, and each stretch's first state."""
-        tank = self.parameters.tank(x, self.signs, free)
-        before, level = self.parameters.beginnings(x, tank)
+
+class FitProblem:
+    """One sensor's recording, with the unknowns that are to be fitted to it.
+
+    Attributes:
+        data: The recording.
+        space: The unknowns.
+        outlier: The size beyond which an error counts only linearly in the cost of a fit.
+    """
+
+    def __init__(self, data: FitData, signs: Array) -> None:
+        """`signs` has +1 for each actuator that fills more as its value rises, and −1 for each that fills less."""
+        self.data = data
+        self.space = ParameterSpace(data, signs)
+        self.outlier = max(_OUTLIER_NOISES * data.sensor.jitter, _OUTLIER_SHARE * data.span)
+        self._rows = np.arange(len(data.level))
+        self._stretches = list(zip(data.starts.tolist(), [*data.starts[1:].tolist(), len(self._rows)], strict=True))
+        self._source_rows: dict[int, Indices] = {}
+
+    def run(self, x: Array, free: Collection[str], u: Array | None = None) -> FreeRun:
+        """Run the model that x describes on the recorded inputs, or on other inputs `u` of the same shape."""
+        setup = self._set_up(x, free, self.data.u if u is None else u)
+        constants = setup.tank.constants
+        flows = list(zip(*setup.flows.tolist(), strict=True))
+        history: list[float] = []
+        for (start, end), state in zip(self._stretches, setup.first_states.T.tolist(), strict=True):
+            for to_upper, to_lower in flows[start:end]:
+                history += state
+                state = advance(constants, state[0], state[1], state[2], state[3], to_upper, to_lower)
+        states = np.fromiter(history, float, len(history)).reshape(-1, _STATE_COUNT).T.copy()
+        readings = self._read(x, states[SENSED_LEVEL])
+        errors = readings - readings.clip(self.data.low, self.data.high)
+        return FreeRun(self, x, tuple(free), setup.tank, states, readings, errors)
+
+    def _read(self, x: Array, sensed_levels: Array) -> Array:
+        """Apply the sensor's equation, which this module's docstring gives."""
+        log_power, loss, loss_from, loss_until = (self.space.value(x, name) for name in _OF_THE_SENSOR)
+        if not (log_power or loss):
+            return sensed_levels
+        mean_depth = self.data.span * math.exp(self.space.value(x, "depth"))
+        bottom = self.space.mean_level - mean_depth
+        depths = sensed_levels - bottom
+        if log_power:
+            depths = mean_depth * (np.maximum(depths, 0) / mean_depth) ** math.exp(log_power)
+        return np.asarray(bottom + depths * np.exp(-loss * ramp(self._rows, loss_from, loss_until)))
+
+    def _set_up(self, x: Array, free: Collection[str], u: Array) -> _Setup:
+        tank = self.space.to_tank(x, free)
+        earlier_flow, first_level = self.space.first_states(x, tank)
         direct = sum(tank.direct) / len(tank.direct)
-        earlier = np.array([(1 - direct) * before, direct * before])
-        known = np.concatenate([self._flows(tank, u, x[self.parameters.at["first_air"]]), earlier], axis=1)
-        new, old = (known.take(rows, axis=1) for rows in self._sent(int(tank.delay)))
-        beginnings = np.array([earlier[0], np.minimum(earlier[0], tank.spill), level, level])
-        return tank, new + tank.delay % 1 * (old - new), beginnings
+        earlier_flows = np.array([(1 - direct) * earlier_flow, direct * earlier_flow])
+        first_states = np.array([earlier_flows[0], np.minimum(earlier_flows[0], tank.spill), first_level, first_level])
 
-    def _flows(self, tank: Tank, u: Array, first_air: Array) -> Array:
-        flows = np.array(tank.feeds(list(u)))
-        running = flows.any(axis=0).tobytes() if tank.prime or tank.fade else b""
+        pumped = np.concatenate([self._pumped_flows(tank, u, x[self.space.slices["first_air"]]), earlier_flows], axis=1)
+        newer = pumped.take(self._rows_before(int(tank.delay)), axis=1)
+        older = pumped.take(self._rows_before(int(tank.delay) + 1), axis=1)
+        return _Setup(tank, newer + tank.delay % 1 * (older - newer), first_states)
+
+    def _pumped_flows(self, tank: Tank, u: Array, first_air: Array) -> Array:
+        """Return the [2, rows] flows that enter the delay, after priming and fading."""
+        flows = np.array(tank.pump_flows(list(u)))
+        if not (tank.prime or tank.fade):
+            return flows
+        running = flows.any(axis=0).tobytes()  # Bytes can be the key of a cache, and an array cannot.
         if tank.prime:
-            stretches = zip(self.record.starts.tolist(), self._ends, first_air.tolist(), strict=True)
-            flows *= _primed(tank.prime, tank.air_leak, running, tuple(stretches))
+            stretches = tuple(zip(self._stretches, first_air.tolist(), strict=True))
+            flows *= _share_of_water(tank.prime, tank.air_leak, running, stretches)
         if tank.fade:
             flows *= 1 - tank.fade * _warmth(tank.warming, running)
         return flows
 
-    def _sent(self, delay: int) -> list[Indices]:
-        """The two rows whose flows arrive in each row. One from before its stretch lies beyond the record's own."""
-        if delay not in self._delayed:
-            sent, unknown = self._rows - delay, len(self._rows) + self.record.stretch
-            self._delayed[delay] = [np.where(rows < self._first, unknown, rows) for rows in (sent, sent - 1)]
-        return self._delayed[delay]
+    def _rows_before(self, delay: int) -> Indices:
+        """Return, for each row, the column of the pumped flows that lies `delay` rows earlier.
 
-    def jacobian(self, run: Run) -> Array:
-        """[rows, free parameters]."""
-        sensed, nudge, free = run.states[-1], NUDGE * self.record.span, self.parameters.indices(run.free)
-        jacobian = self._sensitivities(run) * ((self.read(run.x, sensed + nudge) - run.readings) / nudge)[:, None]
-        for index in self.parameters.indices(set(self.read_by).intersection(run.free)):
-            nudged = run.x + NUDGE * (np.arange(len(run.x)) == index)
-            jacobian[:, free.searchsorted(index)] += (self.read(nudged, sensed) - run.readings) / NUDGE
+        Where that is before the row's stretch began, it is the column that `_set_up` appends for that stretch.
+        """
+        if delay not in self._source_rows:
+            earlier, stretch = self._rows - delay, self.data.stretch
+            self._source_rows[delay] = np.where(earlier < self.data.starts[stretch], len(self._rows) + stretch, earlier)
+        return self._source_rows[delay]
+
+    def jacobian(self, run: FreeRun) -> Array:
+        """Compute `run.jacobian` by the chain rule: dy/dx = ∂y/∂z · dz/dx + ∂y/∂x, where z is the sensed level."""
+        sensed_levels, level_nudge = run.states[SENSED_LEVEL], NUDGE * self.data.span
+        sensor_slopes = (self._read(run.x, sensed_levels + level_nudge) - run.readings) / level_nudge
+        jacobian = self._sensed_level_derivatives(run) * sensor_slopes[:, None]
+        free = self.space.indices(run.free)
+        for index in self.space.indices({"depth", *_OF_THE_SENSOR}.intersection(run.free)):
+            change = self._read(nudged(run.x, index), sensed_levels) - run.readings
+            jacobian[:, free.searchsorted(index)] += change / NUDGE
         return np.asarray(jacobian)
 
-    def _sensitivities(self, run: Run) -> Array:
-        """Those of the sensed level obey a linear recursion, which is one banded triangular system."""
-        from scipy.linalg.lapack import dtbtrs  # slow to import, and most commands fit nothing
+    def _sensed_level_derivatives(self, run: FreeRun) -> Array:
+        """Return the [rows, free unknowns] derivatives of the sensed level, without running the model again.
 
-        at, starts, rows = self.parameters.at, self.record.starts, len(self._rows)
-        own = [at[name] for name in OF_STRETCH if name in run.free]  # no stretch feels another's, so all move at once
-        free = self.parameters.indices(run.free)
-        shared = [i for i in free if i < at["level_curve"].start]
-        setups = [self._setup(run.x, run.free, self.record.u)] * (1 + _STATES)
-        for index in [*shared, *own]:
-            x = run.x.copy()
-            x[index] += NUDGE
-            setups.append(self._setup(x, run.free, self.record.u))
-        tanks, feeds, beginnings = zip(*setups, strict=True)
-        flow = run.tank.outflow * self.record.span**0.5
-        nudges = NUDGE * np.array([flow, flow, self.record.span, self.record.span])
-        states = run.states[:, None] + (np.eye(_STATES, len(setups), 1) * nudges[:, None])[..., None]
-        constants = np.array([tank.constants for tank in tanks]).T[..., None]
-        after = np.array(advance(list(constants), *states, *np.array(feeds).swapaxes(0, 1)))
-        change = after[:, 1:] - after[:, :1]  # [state after, nudge, row]
-        change[..., starts - 1] = 0
+        The state obeys s(k+1) = f(s(k), x), so its derivative S = ds/dx obeys the linear recursion
 
-        band = np.zeros((rows, _STATES, 2 * _STATES))
-        for j in range(_STATES):
-            band[:, j, _STATES - j : 2 * _STATES - j] = change[:, j].T / -nudges[j]
-        forcing = np.roll(change[:, _STATES:].transpose(1, 2, 0), 1, axis=1)
-        forcing[:, starts] = (np.array(beginnings[1 + _STATES :]) - beginnings[0]).swapaxes(1, 2)
-        solved = dtbtrs(band.reshape(rows * _STATES, -1).T, forcing.reshape(len(forcing), -1).T, "L", diag="U")[0]
-        moves = solved[_STATES - 1 :: _STATES] / NUDGE
-        within = self.record.stretch[:, None] == np.arange(len(starts))
-        unfelt = np.zeros((rows, len(free) - len(shared) - len(own) * len(starts)))  # those of `read` alone
-        return np.hstack([moves[:, : len(shared)], unfelt, *(m[:, None] * within for m in moves.T[len(shared) :])])
+            S(k+1) = A(k)·S(k) + B(k),    A = ∂f/∂s,    B = ∂f/∂x
+
+        The run has already given every s(k), so one call of `advance` on arrays gives A and B for all rows.
+        """
+        space, starts = self.space, self.data.starts
+        of_the_tank = space.indices(set(run.free) - {*_OF_THE_SENSOR, *FIRST_STATE})
+        # No stretch depends on another's first state, so one nudge of such an unknown serves every stretch at once.
+        of_stretches = [space.slices[name] for name in FIRST_STATE if name in run.free]
+        plain = self._set_up(run.x, run.free, self.data.u)
+        setups = [self._set_up(nudged(run.x, where), run.free, self.data.u) for where in [*of_the_tank, *of_stretches]]
+
+        by_state, by_unknown = self._differentiate_steps(run, plain, setups)
+        by_state[..., starts - 1] = 0  # The last row of a stretch has no effect on the first row of the next.
+        forcing = np.roll(by_unknown.transpose(1, 2, 0), 1, axis=1)
+        first_states = np.array([setup.first_states for setup in setups])
+        forcing[:, starts] = (first_states - plain.first_states).swapaxes(1, 2) / NUDGE
+        derivatives = _solve_recursion(by_state, forcing)[SENSED_LEVEL::_STATE_COUNT]
+
+        # The columns follow the order of x: the tank's unknowns, then the sensor's, then those of the stretches.
+        of_the_sensor = np.zeros((len(self._rows), len(set(_OF_THE_SENSOR).intersection(run.free))))
+        in_stretch = self.data.stretch[:, None] == np.arange(len(starts))
+        by_stretch = [column[:, None] * in_stretch for column in derivatives.T[len(of_the_tank) :]]
+        return np.hstack([derivatives[:, : len(of_the_tank)], of_the_sensor, *by_stretch])
+
+    def _differentiate_steps(self, run: FreeRun, plain: _Setup, nudged_setups: list[_Setup]) -> tuple[Array, Array]:
+        """Return A as [next state, state, row] and B as [next state, nudged setup, row], by finite differences."""
+        # The cases are the run as it is, then the run with each state nudged, and then each nudged setup.
+        cases = [plain] * (1 + _STATE_COUNT) + nudged_setups
+        flow, span = run.tank.outflow * self.data.span**0.5, self.data.span
+        state_nudges = NUDGE * np.array([flow, flow, span, span])
+        offsets = np.eye(_STATE_COUNT, len(cases), 1) * state_nudges[:, None]
+        states = run.states[:, None] + offsets[..., None]
+        constants = np.array([case.tank.constants for case in cases]).T[..., None]
+        flows = np.array([case.flows for case in cases]).swapaxes(0, 1)
+        after = np.array(advance(list(constants), *states, *flows))
+        changes = after[:, 1:] - after[:, :1]
+        return changes[:, :_STATE_COUNT] / state_nudges[:, None], changes[:, _STATE_COUNT:] / NUDGE
+
+
+def _solve_recursion(transitions: Array, forcing: Array) -> Array:
+    """Solve S(k) = A(k−1)·S(k−1) + F(k) for all rows at once, as one banded lower triangular system.
+
+    Args:
+        transitions: [next state, state, row] The matrices A.
+        forcing: [column, row, state] The terms F.
+
+    Returns:
+        [row × state, column] The solution S, with the states of each row next to each other.
+    """
+    from scipy.linalg.lapack import dtbtrs  # This is slow to import, and most commands fit nothing.
+
+    # LAPACK stores each column of a banded matrix from its diagonal downwards.
+    rows = transitions.shape[-1]
+    band = np.zeros((rows, _STATE_COUNT, 2 * _STATE_COUNT))
+    for state in range(_STATE_COUNT):
+        band[:, state, _STATE_COUNT - state : 2 * _STATE_COUNT - state] = -transitions[:, state].T
+    solution, _ = dtbtrs(band.reshape(rows * _STATE_COUNT, -1).T, forcing.reshape(len(forcing), -1).T, "L", diag="U")
+    return np.asarray(solution)
+
+
+def nudged(x: Array, where: int | slice) -> Array:
+    """Return a copy of x with `NUDGE` added to the entries at `where`."""
+    copy = x.copy()
+    copy[where] += NUDGE
+    return copy
 
 
 def ramp(rows: Indices, start: float, end: float) -> Array:
+    """Return a value for each row that is 0 up to row `start`, rises evenly, and is 1 from row `end` on."""
     return np.asarray(((rows - start) / max(end - start, 1)).clip(0, 1))
 
 
-@lru_cache(maxsize=4)  # most nudges leave it as it was
-def _primed(prime: float, leak: float, running: bytes, stretches: tuple[tuple[int, int, float], ...]) -> Array:
-    """The share of each sample's flow that is water."""
+# These two loops are cached because the Jacobian nudges many unknowns that leave their arguments unchanged.
+@lru_cache(maxsize=4)
+def _share_of_water(
+    prime: float, air_leak: float, running: bytes, stretches: tuple[tuple[tuple[int, int], float], ...]
+) -> Array:
+    """Return the share of each row's flow that is water and not air. Each stretch has its rows and its first air."""
     air: list[float] = []
-    for first, end, share in stretches:
-        air += accumulate(running[first : end - 1], partial(aired, prime, leak), initial=prime * share)
+    for (start, end), first_air in stretches:
+        air += accumulate(running[start : end - 1], partial(next_air, prime, air_leak), initial=prime * first_air)
     return np.asarray(np.maximum(1 - np.array(air), 0))
 
 
 @lru_cache(maxsize=4)
 def _warmth(warming: float, running: bytes) -> Array:
-    return np.array(list(accumulate(running[:-1], partial(warmed, warming), initial=0.0)))
+    """Return the warmth in each row of a pump that is cold when the recording begins."""
+    return np.array(list(accumulate(running[:-1], partial(next_warmth, warming), initial=0.0)))

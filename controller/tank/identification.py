@@ -1,60 +1,87 @@
-"""The one identification of the rig: a model for each sensor."""
+"""Identifies a rig from a recording: one `TankModel` for each sensor.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+For each sensor, the steps are these:
+
+1. `fit_data` finds the sensor's properties, and chooses the rows to fit.
+2. `first_guess` finds a rough tank by linear regression.
+3. `least_squares` fits the basic model's free run to the readings.
+4. `search` adds the optional parts that the readings call for, and tries both orders of the two tanks.
+5. `_summarise` judges whether the result is a tank at all, and works out its uncertainty.
+
+Values are in the rig's own units, and times are in samples. The same recording always gives the same model, to the
+last bit, and a fit changes nothing that another thread can see.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
-from controller.tank.equations import Tank
-from controller.tank.free_run import FreeRun
-from controller.tank.gain_loss import suspected, undone
-from controller.tank.guess import guess
-from controller.tank.least_squares import Solution, solve
-from controller.tank.linear_response import LinearResponse
-from controller.tank.model import TankModel, summarise, unmoved
-from controller.tank.parameters import BASIC, GAIN_LOSS, OF_STRETCH, Parameters
-from controller.tank.record import FitData, prepare
-from controller.tank.selection import SIGNIFICANT, continued, select
-from controller.tank.sensor_properties import SensorProperties
+from controller.tank import gain_loss
+from controller.tank.equations import NEVER, Tank
+from controller.tank.first_guess import first_guess
+from controller.tank.fit_data import FitData, prepare
+from controller.tank.free_run import UPPER_OUTFLOW, FitProblem, FreeRun
+from controller.tank.least_squares import Fit, solve
+from controller.tank.linear_response import linearise
+from controller.tank.model import NEIGHBOUR_DISTANCE, RigModel, TankModel
+from controller.tank.parameters import BASIC, FIRST_STATE, GAIN_LOSS
+from controller.tank.search import (
+    CAUTIOUS,
+    CLEARLY_BETTER,
+    SIGNIFICANT,
+    THOROUGH,
+    fit_both_orders,
+    is_noise_alone,
+    search,
+)
+from controller.tank.sensor_properties import SensorProperties, coloured_noise, find_spikes, roughness
 
+# The daemon's fit uses at most this many rows, which keeps it to a few seconds.
 MOST_ROWS = 8000
-_POOR, _LONG = 0.01, 300  # of the span, an error that few sound rigs leave; and rows whose half gives a fair tank
-_WARM = 2  # iterations from the last fit
-_ALIKE = 0.02  # of the largest singular value: tanks whose gains differ less cannot be held at separate levels
+# `fit_closely` uses at most this many, which keeps its memory under a gigabyte.
+_MOST_ROWS_FOR_CLOSE_FIT = 100_000
+# A fit that continues from an earlier one takes this many steps of the solver.
+_CONTINUING_STEPS = 2
+# A fit is poor if its error exceeds this share of the readings' span, which that of a sound rig seldom does.
+_POOR_ERROR = 0.01
+# A recording needs this many rows for its first half to give a fair tank.
+_FEWEST_ROWS_TO_HALVE = 300
 
+# `fit_closely` has started badly if the daemon's fit leaves less than this share of its error.
+_STARTED_BADLY = 0.7
+# In the last steps of `fit_closely`, an error is an outlier only beyond this many times the root mean square error.
+_FINAL_OUTLIER = 3
+# When a measured upper tank takes its part of the two time constants, the lower keeps at least this share of its own.
+_LEAST_SHARE_KEPT = 0.2
 
-@dataclass(frozen=True, eq=False)
-class RigModel:
-    models: tuple[TankModel, ...]
-
-    @cached_property
-    def response(self) -> LinearResponse:
-        names = LinearResponse.__dataclass_fields__
-        return LinearResponse(*(np.array([getattr(model, name) for model in self.models]) for name in names))
-
-    def steady_input(self, levels: ArrayLike, outputs: Sequence[int]) -> Array | None:
-        """The inputs that hold these outputs at these levels, as nearly as any can. None where a tank is not known."""
-        tanks = [tank for i in outputs if (tank := self.models[i].tank)]
-        if len(tanks) < len(outputs):
-            return None
-        wanted = zip(tanks, np.ravel(levels).tolist(), strict=True)
-        alone, slopes = np.array([tank.steady_input(level) for tank, level in wanted]), [tank.gains for tank in tanks]
-        # Each tank's flow is linear in the inputs, so it stays the same on a plane through that tank's own answer.
-        middle = alone.mean(axis=0)
-        return np.asarray(middle + np.linalg.lstsq(slopes, (slopes * (alone - middle)).sum(axis=1), rcond=_ALIKE)[0])
+# The inputs' effect on the reading must be this many times the model's error for a linear response to be reported, and
+# this many times for a tank.
+_EFFECT_FOR_RESPONSE, _EFFECT_FOR_TANK = 0.65, 1.5
+# The readings' changes are judged over one part in this many of the recording, plus a few rows that outweigh the noise.
+_CHANGE_WINDOWS, _CHANGE_EXTRA_ROWS = 30, 3
+# A model may leave at most this share of the variance of those changes unexplained.
+_MOST_UNEXPLAINED = 0.6
+# A sensor's floor or ceiling is real if the model passes it by this many times the noise or the quantum.
+_BEYOND_END = 3
+# An eigenvalue of the scaled information matrix is taken to be at least this. Rounding may make it negative.
+_LEAST_INFORMATION = 1e-14
 
 
 def identify(u: ArrayLike, y: ArrayLike, ends: Sequence[tuple[float, float]] = ()) -> RigModel:
-    """Time is the first axis, and a row with NaN is a gap. `ends` may hold each sensor's `zero` and `dead_zone`.
+    """Fit a model for each sensor of a recording. One that shows nothing gives zero gain and no tank, not an error.
 
-    Data that shows nothing gives no tank and zero gain, not an error.
+    Args:
+        u: [rows, pumps] The inputs. u(k) is written after y(k) is read, and a row with NaN is a gap.
+        y: [rows, sensors] The readings. Either array may be one-dimensional, if it has a single channel.
+        ends: For each sensor, the `zero` and the `dead_zone` that `identify_sensor` takes.
     """
-    return RigModel(
-        tuple(identify_sensor(u, column, *(ends[i] if ends else ())) for i, column in enumerate(_columns(y).T))
-    )
+    columns = _as_columns(y).T
+    ends = ends or [(0.0, -np.inf)] * len(columns)
+    return RigModel(tuple(identify_sensor(u, column, *own) for column, own in zip(columns, ends, strict=True)))
 
 
 def identify_sensor(
@@ -66,91 +93,246 @@ def identify_sensor(
     start: TankModel | None = None,
     most_rows: int = MOST_ROWS,
 ) -> TankModel:
-    """`zero` is the likely reading of an empty tank, and a reading up to `dead_zone` says only that the level is low.
+    """Fit the equations of `controller.tank.equations` to one sensor's readings.
 
-    With `start`, the fit to the same record when it was shorter, it takes a few steps and tries no further part.
+    Args:
+        u: [rows, pumps] The inputs. u(k) is written after y(k) is read, and a row with NaN is a gap.
+        y: [rows] The readings.
+        zero: The likely reading of an empty tank.
+        dead_zone: A reading up to this value says only that the level is low.
+        start: The model of the same recording when that was shorter. The fit then takes only a few steps from it, and
+            tries no further part.
+        most_rows: Of a longer recording, only about this many rows with the most movement are fitted.
     """
-    inputs = _columns(u)
-    record = prepare(inputs, np.asarray(y, dtype=float), zero, dead_zone, most_rows)
-    if isinstance(record, SensorProperties):
-        return unmoved(record, inputs.shape[1])
-    if not (tank := (start and start.tank) or guess(record)):
-        return unmoved(record.sensor, inputs.shape[1])
+    inputs, readings = _as_columns(u), np.asarray(y, dtype=float)
+    data = prepare(inputs, readings, zero, dead_zone, most_rows)
+    if isinstance(data, SensorProperties):
+        return TankModel.unresponsive(data, inputs.shape[1])
     if start and start.tank:
-        problem, x = _resumed(record, start.fitted_tank, start.others)
-        best = solve(problem, problem.run(x, start.fitted_parameters), _WARM)
-        return _in_both_orders(problem, best) if start.other_order else summarise(problem, best)
-    problem, x = _resumed(record, tank, ())
-    best = select(problem, solve(problem, problem.run(x, BASIC)))
-    # A pump or a sensor that fades can lead a fit astray. The readings' beginning, or their fall, starts another.
-    if _poor(record, best) and len(record.rows) > _LONG:
-        half = record.rows[len(record.rows) // 2]
-        if (early := identify_sensor(inputs[:half], np.asarray(y)[:half], zero, dead_zone)).tank:
-            problem, best = _better(problem, best, early.fitted_tank, early.others, early.fitted_parameters)
-    for loss in suspected(record):
-        if _poor(record, best) and (tank := guess(undone(record, loss))):
-            problem, best = _better(problem, best, tank, loss, (*BASIC, *GAIN_LOSS))
-    return _in_both_orders(problem, best)
+        fit = solve(_run_of_model(data, start), _CONTINUING_STEPS)
+        return _model_in_both_orders(fit) if start.other_order else _summarise(fit)
+
+    tank = first_guess(data)
+    if not tank:
+        return TankModel.unresponsive(data.sensor, inputs.shape[1])
+    fit = search(solve(_run_of_tank(data, tank, BASIC)), CAUTIOUS)
+
+    # A pump or a sensor that fades can lead the fit to a wrong minimum, so a poor fit gets two more starts. One is the
+    # tank of the recording's first half. The other takes the readings' first large fall for a loss of gain.
+    if _is_poor(fit) and len(data.rows) > _FEWEST_ROWS_TO_HALVE:
+        half = data.rows[len(data.rows) // 2]
+        first_half = identify_sensor(inputs[:half], readings[:half], zero, dead_zone)
+        if first_half.tank:
+            fit = _better_fit(fit, _run_of_model(data, first_half))
+    if _is_poor(fit) and (loss := gain_loss.loss_at_first_large_fall(data)):
+        tank = first_guess(gain_loss.with_loss_undone(data, loss))
+        if tank:
+            fit = _better_fit(fit, _run_of_tank(data, tank, (*BASIC, *GAIN_LOSS), loss))
+    return _model_in_both_orders(fit)
 
 
-def _in_both_orders(problem: FreeRun, best: Solution) -> TankModel:
-    """Which of the two tanks is the slower decides how high the upper one stands, so the other order is fitted too."""
-    parameters, run = problem.parameters, best.run
-    if not (swapped := run.tank.swapped(parameters.level)):
-        return summarise(problem, best)
-    doubt = SIGNIFICANT * best.variance
-    start = problem.run(parameters.vector(swapped, run.x), run.free)
-    other = solve(problem, start, goal=best.cost + doubt)
-    if other.cost < best.cost - doubt:
-        return summarise(problem, other)
-    # A fit that slides back to the first has not ruled the other order out, so that is tried again, and held.
-    if _upper_is_slower(other, parameters.level) == _upper_is_slower(best, parameters.level):
-        held = [name for name in run.free if name != "upper"]
-        other = solve(problem, start._replace(free=held), goal=best.cost + doubt)
-    model = summarise(problem, best)
-    if other.cost < best.cost + doubt and (other_order := summarise(problem, other)).tank:
+def _as_columns(values: ArrayLike) -> Array:
+    array = np.asarray(values, dtype=float)
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _run_of_tank(data: FitData, tank: Tank, free: Collection[str], other_unknowns: Sequence[float] = ()) -> FreeRun:
+    """Run a tank on the data. `other_unknowns` is that field of `TankModel`, or only its values for a loss of gain."""
+    problem = FitProblem(data, np.sign(tank.gains))
+    x = problem.space.to_vector(tank)
+    places = problem.space.indices((*GAIN_LOSS, *FIRST_STATE))
+    if len(other_unknowns) == len(places):
+        x[places] = other_unknowns
+    elif other_unknowns:
+        # The first states are missing, or are those of a recording that had other stretches.
+        x[problem.space.indices(GAIN_LOSS)] = other_unknowns[: len(GAIN_LOSS)]
+    return problem.run(x, free)
+
+
+def _run_of_model(data: FitData, model: TankModel) -> FreeRun:
+    return _run_of_tank(data, model.fitted_tank, model.fitted_parameters, model.other_unknowns)
+
+
+def _is_poor(fit: Fit) -> bool:
+    return bool(np.std(fit.run.errors) > _POOR_ERROR * fit.run.problem.data.span)
+
+
+def _better_fit(fit: Fit, start: FreeRun) -> Fit:
+    """Fit again from another start, with and without a loss of gain. Keep the given fit unless it is clearly worse."""
+    other = solve(start)
+    if "loss" not in start.free:
+        with_loss = solve(gain_loss.start_with_later_loss(start))
+        if with_loss.cost < other.cost - SIGNIFICANT * with_loss.variance:
+            other = with_loss
+    if other.cost < fit.cost:
+        other = search(other, CAUTIOUS._replace(tries_gain_loss=False))
+    return other if other.cost < CLEARLY_BETTER * fit.cost else fit
+
+
+def _model_in_both_orders(fit: Fit) -> TankModel:
+    best, other = fit_both_orders(fit)
+    model = _summarise(best)
+    if other and (other_order := _summarise(other)).tank:
         return model._replace(other_order=other_order)
     return model
 
 
-def _upper_is_slower(solution: Solution, level: float) -> bool:
-    tank = solution.run.tank
-    return 2 * tank.storage * tank.drain(level) > tank.time_constant(level)
-
-
-def _poor(record: FitData, best: Solution) -> bool:
-    return bool(np.std(best.run.errors) > _POOR * record.span)
-
-
-def _better(
-    problem: FreeRun, best: Solution, tank: Tank, others: tuple[float, ...], free: Sequence[str]
-) -> tuple[FreeRun, Solution]:
-    """The fit from another start, if it beats `best`."""
-    again, x = _resumed(problem.record, tank, others)
-    other = continued(again, again.run(x, tuple(free)), best.cost)
-    return (again, other) if other else (problem, best)
-
-
 def modelled_readings(model: TankModel, u: Array, y: Array, zero: float = 0.0, dead_zone: float = -np.inf) -> Array:
-    """The model's readings on the data that it was fitted to, from the inputs alone. NaN in rows that were left out."""
-    record, readings = prepare(u, y, zero, dead_zone, MOST_ROWS), np.full(len(y), np.nan)
-    if model.tank and isinstance(record, FitData):
-        problem, x = _resumed(record, model.fitted_tank, model.others)
-        readings[record.rows] = list(
-            map(model.sensor.reading_at, problem.run(x, model.fitted_parameters).readings.tolist())
-        )
+    """Return the [rows] readings of a model's free run, with NaN in the rows that its fit left out.
+
+    The other arguments must be those that `identify_sensor` was given.
+    """
+    data, readings = prepare(u, y, zero, dead_zone, MOST_ROWS), np.full(len(y), np.nan)
+    if model.tank and isinstance(data, FitData):
+        levels = _run_of_model(data, model).readings.tolist()
+        readings[data.rows] = [model.sensor.reading_at(level) for level in levels]
     return readings
 
 
-def _resumed(record: FitData, tank: Tank, others: tuple[float, ...]) -> tuple[FreeRun, Array]:
-    parameters = Parameters(record)
-    x = parameters.vector(tank)
-    if others:  # the record may have gained a stretch since
-        count = len(others) if len(others) == len(GAIN_LOSS) + len(OF_STRETCH) * len(record.starts) else len(GAIN_LOSS)
-        x[parameters.at["loss"].start :][:count] = others[:count]
-    return FreeRun(record, parameters, np.sign(tank.gains)), x
+class CloseFit(NamedTuple):
+    """The result of `fit_closely`. The sensor's curve is among the fit's unknowns, and is not in the model."""
+
+    fit: Fit
+    model: TankModel
 
 
-def _columns(values: ArrayLike) -> Array:
-    array = np.asarray(values, dtype=float)
-    return array[:, None] if array.ndim == 1 else array
+def fit_closely(
+    u: Array, y: Array, zero: float, dead_zone: float, cautious: TankModel, upper_tank: Tank | None
+) -> CloseFit | None:
+    """Fit the model that follows a recording most closely, for `wdpc fit`. Return None if no tank follows it.
+
+    Args:
+        u, y, zero, dead_zone: These are as for `identify_sensor`.
+        cautious: The model that `identify_sensor` gave. It has tried several starts, so it may offer a better one.
+        upper_tank: The upper tank as a sensor of its own shows it, if it has one.
+    """
+    data = prepare(u, y, zero, dead_zone, _MOST_ROWS_FOR_CLOSE_FIT)
+    if isinstance(data, SensorProperties) or not (tank := first_guess(data)):
+        return None
+    found = _search_thoroughly(_run_of_tank(data, tank, BASIC), upper_tank)
+    if found and is_noise_alone(found.fit.run):
+        return found
+    started_badly = not found or cautious.error < _STARTED_BADLY * found.model.error
+    if started_badly and cautious.tank and not cautious.gain_lost:
+        return _search_thoroughly(_run_of_tank(data, cautious.fitted_tank, cautious.fitted_parameters), upper_tank)
+    return found
+
+
+def _search_thoroughly(start: FreeRun, upper_tank: Tank | None) -> CloseFit | None:
+    fit = solve(start)
+    if upper_tank:
+        fit = _with_measured_upper_tank(fit.run, upper_tank)
+    fit = search(fit, THOROUGH)
+    # The usual size of the errors is now known, so only what lies far beyond it is treated as an outlier.
+    start.problem.outlier = max(start.problem.outlier, _FINAL_OUTLIER * float(np.sqrt(np.mean(fit.run.errors**2))))
+    fit = solve(fit.run, THOROUGH.final_steps)
+    model = _summarise(fit)
+    return CloseFit(fit, model) if model.tank else None
+
+
+def _with_measured_upper_tank(run: FreeRun, upper_tank: Tank) -> Fit:
+    """Fit again, with the upper tank's time constant held at the one that its own sensor shows."""
+    space, x = run.problem.space, run.x.copy()
+    measured = upper_tank.time_constant(upper_tank.steady_level(run.tank.steady_input(space.mean_level)))
+    # The lower level gives little more than the sum of the two time constants, so the new start keeps that sum.
+    lower = run.tank.time_constant(space.mean_level)
+    new_lower = max(lower + space.value(x, "upper_time") - measured, _LEAST_SHARE_KEPT * lower)
+    x[space.indices(("gain", "lower_rate"))] += math.log(lower / new_lower)
+    # The bounds keep the search from changing it, when that starts a trial from another tank.
+    held = space.slices["upper_time"]
+    x[held] = space.least[held] = space.most[held] = measured
+    return solve(run.problem.run(x, [name for name in BASIC if name != "upper_time"]))
+
+
+def _summarise(fit: Fit) -> TankModel:
+    """Turn a fit into a model, which claims only as much as the fit has shown."""
+    run, data = fit.run, fit.run.problem.data
+    # Spikes that were hidden among the level's large moves stand out from the errors.
+    is_spike = find_spikes(run.errors[data.exact], span=data.span)
+    errors, readings = run.errors[data.exact][~is_spike], data.low[data.exact][~is_spike]
+    error, effect = float(np.sqrt(np.mean(errors**2))), _effect_of_inputs(run)
+    if not (effect > _EFFECT_FOR_RESPONSE * error and _explains_changes(errors, readings, data.sensor.jitter)):
+        return TankModel.unresponsive(data.sensor, len(data.u))
+
+    linear = linearise(run.tank, data.u[:, data.wet], data.level[data.wet], longest=2.0 * len(data.level))
+    noise = coloured_noise(errors, min(linear.time_constant + linear.lag, len(errors) / _CHANGE_WINDOWS))
+    sensor = _with_confirmed_ends(run, noise)._replace(
+        jitter=min(data.sensor.jitter, roughness(errors)),
+        spikes=data.sensor.spikes + float(is_spike.sum() * data.sensor.interval / len(data.level)),
+    )
+    # A slow sensor's reading is on average half of its interval old, which acts as a further delay.
+    linear = linear._replace(delay=linear.delay + (sensor.interval - 1) / 2)
+    model = TankModel(sensor, noise, **linear._asdict())
+    if effect < _EFFECT_FOR_TANK * error:
+        return model
+
+    space = run.problem.space
+    gain_lost = 1 - math.exp(-space.value(run.x, "loss"))
+    penalty = SIGNIFICANT * fit.variance / len(errors) if "loss" in run.free else 0.0
+    without_rim = set(run.free) - {"rim"}
+    return model._replace(
+        tank=run.tank._replace(rim=NEVER),
+        error=error,
+        penalised_error=error**2 + penalty,
+        overflows=run.tank.rim < NEVER,
+        largest_upper_outflow=float(run.states[UPPER_OUTFLOW].max()),
+        fitted_parameters=run.free,
+        gain_lost=gain_lost,
+        gain_lost_abruptly=min(gain_lost, gain_loss.share_lost_abruptly(data)),
+        other_unknowns=tuple(run.x[space.indices((*GAIN_LOSS, *FIRST_STATE))].tolist()),
+        neighbours=tuple(space.to_tank(run.x + NEIGHBOUR_DISTANCE * axis, without_rim) for axis in _error_axes(fit)),
+        fade_neighbours=tuple(
+            (space.to_tank(run.x + NEIGHBOUR_DISTANCE * test.shift, without_rim), test.score)
+            for test in gain_loss.tests_of_ongoing_loss(fit)
+        ),
+    )
+
+
+def _effect_of_inputs(run: FreeRun) -> float:
+    """Return the standard deviation of what the inputs' moves add to the modelled readings."""
+    data = run.problem.data
+    constant_inputs = np.broadcast_to(data.u.mean(axis=1, keepdims=True), data.u.shape)
+    without_moves = run.problem.run(run.x, run.free, constant_inputs)
+    return float(np.std((run.readings - without_moves.readings)[data.exact]))
+
+
+def _explains_changes(errors: Array, readings: Array, jitter: float) -> bool:
+    """Whether the model explains how the readings change. A slow model can follow a random walk, but not its steps."""
+    rows_apart = len(errors) // _CHANGE_WINDOWS + _CHANGE_EXTRA_ROWS
+
+    def variance_of_changes(values: Array) -> float:
+        return float(np.mean((values[rows_apart:] - values[:-rows_apart]) ** 2) - 2 * jitter**2)
+
+    return variance_of_changes(errors) < _MOST_UNEXPLAINED * variance_of_changes(readings)
+
+
+def _with_confirmed_ends(run: FreeRun, noise: float) -> SensorProperties:
+    """Return the sensor's properties, with only the floor and the ceiling that the model bears out.
+
+    A coarse sensor also stands still on a level at rest. An end is real only if the model goes beyond it meanwhile.
+    """
+    data, sensor = run.problem.data, run.problem.data.sensor
+    margin = _BEYOND_END * max(noise, sensor.quantum)
+    lowest_while_blind = run.readings[data.high == sensor.blind_below].min(initial=np.inf)
+    if lowest_while_blind > sensor.blind_below - margin:
+        sensor = sensor._replace(floor=None, blind_below=-np.inf)
+    if run.tank.rim < NEVER:
+        return sensor._replace(ceiling=min(run.tank.rim, sensor.ceiling))
+    highest_while_clipped = run.readings[data.low == sensor.ceiling].max(initial=-np.inf)
+    if highest_while_clipped < sensor.ceiling + margin:
+        return sensor._replace(ceiling=np.inf)
+    return sensor
+
+
+def _error_axes(fit: Fit) -> Array:
+    """Return the [axes, len(x)] changes of x by one standard error, along each principal axis of its uncertainty."""
+    run, space = fit.run, fit.run.problem.space
+    # A loss of gain might be of any size if it began before the first water, so its start is taken as it was fitted.
+    uncertain = space.indices(set(run.free) - {"loss_from"})
+    is_uncertain = np.isin(space.indices(run.free), uncertain)
+    information = fit.information[np.ix_(is_uncertain, is_uncertain)]
+    scales = np.sqrt(np.diag(information))
+    eigenvalues, eigenvectors = np.linalg.eigh(information / np.outer(scales, scales))
+    axes = np.zeros((len(uncertain), len(run.x)))
+    axes[:, uncertain] = (eigenvectors / np.sqrt(eigenvalues.clip(_LEAST_INFORMATION))).T / scales
+    return axes

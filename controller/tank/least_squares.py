@@ -1,85 +1,201 @@
-"""Levenberg-Marquardt on the free-run error, with bounds, priors and Huber's loss.
+"""Fits the free unknowns of one model to a recording, with scipy's trust-region least squares.
 
-scipy's `least_squares` cannot weigh the priors anew at each iteration, as the model's errors shrink.
+The fit minimises, within the bounds of the unknowns x,
+
+    Σ huber(e_k)  +  σ² · Σ asinh²((x_i − likely_i) / spread_i)
+
+The e_k are the errors of the free run. Huber's function is e² up to the size of an outlier and grows linearly beyond
+it, so that a spike cannot bend the model. The second sum is the prior. It is quadratic near the likely value and grows
+only slowly far from it, so that clear evidence overrules it. Its weight σ² is the variance of the errors.
+
+σ² shrinks as the fit improves, but scipy needs a fixed objective. The solver is therefore started again, with the new
+σ², whenever that has fallen far.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from controller.arrays import Array
-from controller.tank.free_run import FreeRun, Run
+from controller.tank.free_run import FreeRun
 
-_BLOCKS = 25  # errors are summed in so many blocks, to see how far they are from independent
-_FINEST = 1e-4  # of the span: no model is trusted further, though the data has no noise
-_CONVERGED = 0.1  # of `variance`: the gain for which one more step is not taken
-_PROMISING = 0.15  # of the way to a goal: a step that goes less far will not be followed by enough of them
-_DAMPINGS = (1e-6, 1e-4, 1e-2, 1.0, 100.0)
-_ITERATIONS = 25  # bounds the time of a fit that does not converge
+# A fit takes at most this many steps, which bounds the time of one that does not converge.
+MOST_STEPS = 25
+# A fit has converged when a step would lower the cost by less than this many times σ². Every unknown is then within
+# about half of a standard error of its best value.
+_CONVERGED = 0.3
+# A fit gives up on its goal when a full Gauss-Newton step would cover less than this share of the way to it.
+_PROMISING = 0.15
+# The solver is started again when σ² has fallen to this share of the value in its objective.
+_REWEIGH_AT = 0.25
+# The errors are summed in this many blocks, to measure how far they are from being independent.
+_BLOCKS = 25
+# σ is at least this share of the readings' span. No model is trusted further than that, even on data with no noise.
+_LEAST_SIGMA = 1e-4
+# Two points whose unknowns differ by less than this share one free run. scipy moves a start slightly off its bounds.
+_SAME_POINT = 1e-7
+# This is added to the unit diagonal of the scaled normal equations, so that they can always be factorised.
+_RIDGE = 1e-6
 
 
-class Solution(NamedTuple):
-    run: Run
-    cost: float  # without the priors
-    variance: float  # of independent errors that would leave the parameters as uncertain as the real ones do
-    information: Array  # the inverse of the free parameters' covariance
+class Fit(NamedTuple):
+    """The result of fitting one model.
+
+    Attributes:
+        run: The free run at the best values of the unknowns.
+        cost: The sum Σ huber(e_k), without the prior.
+        variance: The variance σ² of independent errors that would leave the unknowns as uncertain as the real ones do.
+        information: [free unknowns, free unknowns] The inverse of their covariance.
+    """
+
+    run: FreeRun
+    cost: float
+    variance: float
+    information: Array
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def solve(problem: FreeRun, run: Run, iterations: int = _ITERATIONS, goal: float = np.inf) -> Solution:
-    """Gives up once a step would go only a small part of the way to a cost of `goal`."""
-    record, parameters = problem.record, problem.parameters
-    free = parameters.indices(run.free)
-    highest = parameters.most_of(problem.signs, run.free)
-    likely, spread, least, most = (v[free] for v in (parameters.likely, parameters.spread, parameters.least, highest))
-    if (run.x > highest).any():
-        run = problem.run(np.minimum(run.x, highest), run.free)
-    outlier, exact = problem.outlier, record.low == record.high
+@np.errstate(over="ignore", invalid="ignore")  # A tank that is far from the data may overflow the arithmetic.
+def solve(start: FreeRun, most_steps: int = MOST_STEPS, goal: float = np.inf) -> Fit:
+    """Fit the unknowns that are free in `start`, beginning from their values there.
 
-    def cost(errors: Array) -> float:
-        clipped = errors.clip(-outlier, outlier)
-        return float(clipped @ (2 * errors - clipped))
+    Args:
+        start: The run to begin from.
+        most_steps: The number of steps after which the fit stops, whether or not it has converged.
+        goal: The cost that the caller needs to beat. The fit stops early once that looks out of reach, which makes it
+            cheap to try many models.
+    """
+    from scipy.optimize import least_squares  # This is slow to import, and most commands fit nothing.
 
-    def variance_of(errors: Array) -> float:
-        errors = errors[exact].clip(-outlier, outlier)
-        sums = np.add.reduceat(errors, np.arange(0, len(errors), len(errors) // _BLOCKS + 1))
-        return float(max(sums @ sums / len(errors), np.mean(errors**2), (_FINEST * record.span) ** 2))
-
-    damping = 0
-    for _ in range(iterations):
-        variance, x, jacobian = variance_of(run.errors), run.x[free], problem.jacobian(run)
-        weighted = jacobian.T * ((exact | (run.errors != 0)) * outlier / np.maximum(np.abs(run.errors), outlier))
-        belief = variance / (spread**2 + (x - likely) ** 2)  # heavy tails, so that plain evidence overrules a prior
-        normal, slope = weighted @ jacobian + np.diag(belief), weighted @ run.errors + belief * (x - likely)
-        if not np.isfinite(normal).all():
-            # The sensitivities of a tank that is far from the data can overflow. Then only the priors are known.
-            normal = np.diag(belief)
+    objective = _Objective(start, goal)
+    steps_left = most_steps
+    while steps_left > 0 and objective.is_worth_a_step():
+        result = least_squares(
+            objective.residuals,
+            objective.point,
+            objective.jacobian,
+            bounds=(objective.least, objective.most),
+            x_scale="jac",
+            loss=objective.loss,
+            gtol=None,  # The size of the gradient depends on the sensor's unit.
+            max_nfev=1 + 2 * steps_left,  # This allows for one rejected attempt at each step.
+            callback=objective.after_step,
+        )
+        steps_left -= max(result.njev - 1, result.nfev // 2, 1)
+        if not objective.must_restart():
             break
-        step = _bounded(normal, slope, least - x, most - x, _DAMPINGS[0])
-        worth = max(_CONVERGED * variance, _PROMISING * (cost(run.errors) - goal))
-        if not -step @ (2 * slope + normal @ step) >= worth:
-            break
-        before = cost(run.errors) + belief @ (x - likely) ** 2
-        for damping in range(max(damping - 1, 0), len(_DAMPINGS)):  # noqa: B020
-            moved = run.x.copy()
-            moved[free] += _bounded(normal, slope, least - x, most - x, _DAMPINGS[damping])
-            trial = problem.run(moved.clip(parameters.least, highest), run.free)
-            if (gain := before - cost(trial.errors) - belief @ (moved[free] - likely) ** 2) > 0:
-                run = trial
-                break
-        if not gain > worth:
-            break
-    return Solution(run, cost(run.errors), variance_of(run.errors), normal / variance)
+    objective.reweigh()
+    hessian, _ = objective.normal_equations()
+    return Fit(objective.best, _cost(objective.best), objective.variance, hessian / objective.variance)
 
 
-def _bounded(normal: Array, slope: Array, least: Array, most: Array, damping: float) -> Array:
-    """The parameter that would pass its bound first is held there, and the others are solved for again."""
-    normal = normal + damping * np.diag(np.diag(normal))
-    step, loose = np.zeros(len(slope)), np.where(slope > 0, least, most) != 0
-    while True:
-        step[loose] = np.linalg.solve(normal[loose][:, loose], -(slope + normal @ (step * ~loose))[loose])
-        allowed = step.clip(least, most)
-        if not len(outside := np.flatnonzero(np.abs(step - allowed) > 0)):
-            return step
-        first = outside[np.argmin(allowed[outside] / step[outside])]
-        step[first], loose[first] = allowed[first], False
+class _Objective:
+    """The functions that scipy calls. They share each free run, so that none is computed twice.
+
+    A point holds only the free unknowns. The residuals are the errors of the rows, followed by the terms of the prior.
+    """
+
+    def __init__(self, start: FreeRun, goal: float) -> None:
+        self._problem, self._goal = start.problem, goal
+        space = start.problem.space
+        self._free = free = space.indices(start.free)
+        self._likely, self._spread = space.likely[free], space.spread[free]
+        self.least, self.most = space.least[free], space.upper_bounds(start.free)[free]
+        self.best = self._latest = start
+        self.best = self._run_at(start.x[free].clip(self.least, self.most))
+        self.reweigh()
+
+    @property
+    def point(self) -> Array:
+        """The best point so far."""
+        return np.asarray(self.best.x[self._free])
+
+    def reweigh(self) -> None:
+        """Give the prior the weight that the best run's errors call for."""
+        self.variance = _variance(self.best)
+        self._total_before = np.inf
+        self._finished = False
+
+    def _run_at(self, point: Array) -> FreeRun:
+        for run in (self.best, self._latest):
+            if np.abs(run.x[self._free] - point).max() < _SAME_POINT:
+                return run
+        x = self.best.x.copy()
+        x[self._free] = point
+        self._latest = self._problem.run(x, self.best.free)
+        return self._latest
+
+    def residuals(self, point: Array) -> Array:
+        prior = self.variance**0.5 * np.arcsinh((point - self._likely) / self._spread)
+        return np.concatenate([self._run_at(point).errors, prior])
+
+    def jacobian(self, point: Array) -> Array:
+        # scipy asks for the Jacobian only at a point that it has accepted, so this is the best run so far.
+        self.best = run = self._run_at(point)
+        # A row that only bounds the level has no error, and so no slope, while the model keeps within that bound.
+        of_errors = run.jacobian * (self._problem.data.exact | (run.errors != 0))[:, None]
+        if not np.isfinite(np.vdot(of_errors, of_errors)):
+            of_errors = np.zeros_like(of_errors)  # After an overflow, only the prior says anything of the unknowns.
+        of_prior = np.diag(self.variance**0.5 / np.hypot(self._spread, point - self._likely))
+        return np.vstack([of_errors, of_prior])
+
+    def loss(self, squares: Array) -> Array:
+        """Return Huber's function of each squared residual, with its first and second derivative by that square.
+
+        scipy's own "huber" would also apply to the prior. Its exact second derivative also gives outliers no
+        curvature, which stalls a fit that starts far off. With zero in its place, this is reweighted least squares.
+        """
+        rows, outlier = len(self.best.errors), self._problem.outlier
+        sizes = np.sqrt(squares)
+        weights = np.ones(len(sizes))
+        weights[:rows] = outlier / np.maximum(sizes[:rows], outlier)
+        return np.array([squares * weights * (2 - weights), weights, np.zeros(len(sizes))])
+
+    def normal_equations(self) -> tuple[Array, Array]:
+        """Return the Gauss-Newton matrix JᵀWJ and the gradient JᵀWr at the best point, where W holds the weights."""
+        jacobian, residuals = self.jacobian(self.point), self.residuals(self.point)
+        weighted = jacobian.T * self.loss(residuals**2)[1]
+        return weighted @ jacobian, weighted @ residuals
+
+    def is_worth_a_step(self) -> bool:
+        """Whether the linearised problem promises enough of a fall in cost, within the bounds. This needs no run."""
+        from scipy.optimize import lsq_linear
+
+        hessian, gradient = self.normal_equations()
+        scale = np.sqrt(np.diag(hessian))
+        factor = np.linalg.cholesky(hessian / np.outer(scale, scale) + _RIDGE * np.eye(len(scale)))
+        target = -np.linalg.solve(factor, gradient / scale)
+        bounds = (self.least - self.point) * scale, (self.most - self.point) * scale
+        left_over = 2 * lsq_linear(factor.T, target, bounds, method="bvls").cost
+        least_useful_fall = max(_CONVERGED * _variance(self.best), _PROMISING * (_cost(self.best) - self._goal))
+        return bool(target @ target - left_over >= least_useful_fall)
+
+    def after_step(self, intermediate_result: Any) -> None:
+        """Stop the solver if it has converged, or if σ² is out of date. scipy needs the argument to have this name."""
+        total = 2 * intermediate_result.cost
+        fall, self._total_before = self._total_before - total, total
+        self._finished = fall < _CONVERGED * _variance(self.best) or not self.is_worth_a_step()
+        if self._finished or self._is_variance_outdated():
+            raise StopIteration
+
+    def _is_variance_outdated(self) -> bool:
+        return _variance(self.best) < _REWEIGH_AT * self.variance
+
+    def must_restart(self) -> bool:
+        """Whether the solver stopped only because σ² is out of date. If so, this brings σ² up to date."""
+        if self._finished or not self._is_variance_outdated():
+            return False
+        self.reweigh()
+        return True
+
+
+def _cost(run: FreeRun) -> float:
+    clipped = run.errors.clip(-run.problem.outlier, run.problem.outlier)
+    return float(clipped @ (2 * run.errors - clipped))
+
+
+def _variance(run: FreeRun) -> float:
+    """Estimate σ² from sums over blocks of rows, so that errors which persist count for more than white noise does."""
+    data, outlier = run.problem.data, run.problem.outlier
+    errors = run.errors[data.exact].clip(-outlier, outlier)
+    sums = np.add.reduceat(errors, np.arange(0, len(errors), len(errors) // _BLOCKS + 1))
+    return float(max(sums @ sums / len(errors), errors @ errors / len(errors), (_LEAST_SIGMA * data.span) ** 2))

@@ -1,6 +1,12 @@
-"""The fit's unknowns as one vector, with their bounds and what is believed of them before the data speaks.
+"""The unknowns of the fit as one vector x, with their bounds and their priors.
 
-They are measured from the data's operating point, and scales as logarithms. That straightens the valleys of the cost.
+The solver does not work on the constants of `Tank` directly, because the data ties those together: a higher gain with
+a wider dead band gives nearly the same readings. The unknowns are instead measured from the recording's operating
+point, which is its mean input and mean level, and scales are taken as logarithms. That makes them nearly independent
+of each other and of the rig's units, so the solver converges in a few steps.
+
+x always has every unknown. A fit names the ones that are free, and the others keep the values that switch their part of
+the model off.
 """
 
 import math
@@ -11,136 +17,231 @@ import numpy as np
 
 from controller.arrays import Array, Indices
 from controller.tank.equations import NEVER, Tank
-from controller.tank.record import FitData
+from controller.tank.fit_data import FitData
 
-BASIC = ("gain", "reach", "direct", "outflow", "height", "upper", "delay", "first_flow", "first_level")
+# These unknowns are free in every fit. `ParameterSpace._priors` says what each name means.
+BASIC = ("gain", "drive", "direct", "lower_rate", "depth", "upper_time", "delay", "first_flow", "first_level")
+# These describe a hose that must fill before water comes.
 PRIMING = ("prime", "air_leak", "first_air")
-OF_STRETCH = ("first_flow", "first_level", "first_air")
+# These describe a sensor that loses gain during the recording.
 GAIN_LOSS = ("loss", "loss_from", "loss_until")
-_LEAST_WEIGHT = 0.1  # of the span: rows weigh by their level, so that an empty tank hardly moves the operating point
-_DRY = 0.05  # of the highest level: a stretch that begins lower is taken to begin with no flow
-_LOW, _LOWEST = 0.1, 0.05  # spans: the least believed and starting heights, which must have a logarithm
-_LEAST_REACH = 0.01  # of a pump's move, from its dead band: this too must have a logarithm
-_DEEPEST = 6  # the logarithm of a height in spans: a tank so deep is linear within the data
-_INSIDE = 1e-5  # keeps rounding, and a finite difference, on the near side of a bound
-_LEAST_MOVE = 1e-9  # of a pump's value: stands for the move of one that never moved
+# These give the state in which a stretch of the recording begins, so each has one entry for every stretch.
+FIRST_STATE = ("first_flow", "first_level", "first_air")
+
+# In the operating point, a row weighs as much as its height above the lowest level, plus this share of the readings'
+# span. A long wait with an empty tank then hardly moves the operating point.
+_LEAST_WEIGHT = 0.1
+# A stretch whose first level is under this share of the highest level is taken to begin empty, with no flow.
+_EMPTY_SHARE = 0.05
+# The depth is fitted as a logarithm, so its prior and its starting value are at least these shares of the span.
+_LEAST_LIKELY_DEPTH, _LEAST_STARTING_DEPTH = 0.1, 0.05
+# The drive is also fitted as a logarithm, so it starts at no less than this share of the pump's recorded range.
+_LEAST_DRIVE = 0.01
+# The logarithm of the depth, in spans, is at most this. A tank so deep is linear within the recorded levels.
+_MOST_LOG_DEPTH = 6
+# This margin keeps rounding errors and finite differences on the allowed side of a bound.
+_BOUND_MARGIN = 1e-5
+# A pump that never moved is given this share of its value as its recorded range, to avoid a division by zero.
+_LEAST_RANGE = 1e-9
 
 
-class Prior(NamedTuple):
+class _Prior(NamedTuple):
+    """What is believed of an unknown before the data is seen: about `likely` ± `spread`, and within the bounds."""
+
     likely: float | Array
     spread: float | Array
     least: float | Array = -np.inf
     most: float | Array = np.inf
 
 
-class Parameters:
-    def __init__(self, record: FitData) -> None:
-        self._record, (pumps, rows) = record, record.u.shape
-        weights = record.level - record.level.min() + _LEAST_WEIGHT * record.span
-        self.u, self.level = record.u @ weights / weights.sum(), float(record.level @ weights / weights.sum())
-        self._moves = np.ptp(record.u, axis=1) + _LEAST_MOVE * (1 + np.abs(self.u))
-        self.dry = record.level[record.starts] < record.zero + _DRY * (record.sensor.highest - record.zero)
-        self.dry[0] &= not record.drained
-        self._first = np.where(record.wet[record.starts], record.level[record.starts], record.zero)
-        self._first = np.where(self.dry, self._first, record.level[record.starts])
-        height, each = math.log(max(self.level - record.zero, _LOW * record.span) / record.span), np.ones(pumps)
-        idle = np.minimum(record.u.min(axis=1), 0)
-        # Unseen in a blind zone, a deep tank that is filling would pass for a hose that is priming.
-        deepest = _DEEPEST if record.sensor.floor is None else math.log(math.exp(height) + 1)
-        priors = {
-            "gain": Prior(-4 * each, 10, -25, 5),  # the rise per sample for a pump's whole move, in spans
-            "reach": Prior(
-                np.log((self.u - idle) / self._moves + _LEAST_REACH), 0.5, -5, 7
-            ),  # from the dead band, in moves
-            "direct": Prior(0 * each, 1, 0, 1),
-            "outflow": Prior(-3, 3, -math.log(1000 * rows), 1),  # one over the lower tank's time constant
-            "height": Prior(height, 0.1, -3, deepest),  # above the bottom, in spans
-            "upper": Prior(0, 0.1 * rows, 0, rows),  # the upper tank's time constant
-            "pump_lag": Prior(0, 0.1 * rows, 0, rows),
-            "sensor_lag": Prior(0, 0.1 * rows, 0, rows),
-            "flare": Prior(0, 1, 0, 10),  # from the bottom to the operating point
-            "spill": Prior(1, 1, 0.1, 10),  # over the outflow at the operating point
-            "spill_share": Prior(0.5, 1, 0, 1),
-            "rim": Prior(0, 0.1),  # above the highest reading, in spans
-            "delay": Prior(0, 0.1 * rows, 0, rows / 3),
-            "prime": Prior(0, rows, 0, rows),
-            "air_leak": Prior(0, 1, -5, 5),
-            "curve": Prior(0, 0.5, -1, 1),
-            "fade": Prior(0, 0.3, 0, 0.6),
-            "warming": Prior(math.log(rows / 2), 1, math.log(rows / 5), math.log(rows)),  # only what the data shows
-            "level_curve": Prior(0, 0.5, -1, 1),  # of a sensor that is not linear; for `wdpc fit` alone
-            "loss": Prior(0, 1, 0, 3),  # of the sensor's gain, as a logarithm, between the next two rows
-            "loss_from": Prior(rows / 2, rows, 0, rows),
-            "loss_until": Prior(rows / 2, rows, 0, rows),
-            # For each stretch: the flow before it, over that which holds the operating point, and its first state.
-            "first_flow": Prior(np.where(self.dry, 0.0, 1), np.where(self.dry, 0.05, 1), 0),
-            "first_level": Prior(np.zeros(len(self.dry)), 0.05),  # above its first reading, in spans
-            "first_air": Prior(np.where(self.dry, 1.0, 0), np.where(self.dry, 0.05, 1), 0, 1),  # the share of the hose
-        }
-        ends = np.cumsum([np.size(prior.likely) for prior in priors.values()]).tolist()
-        self.at = {name: slice(a, b) for name, a, b in zip(priors, [0, *ends], ends, strict=False)}
-        self.likely, self.spread, self.least, self.most = table = np.empty((4, ends[-1]))
+class ParameterSpace:
+    """Converts between the vector x and a `Tank`, for one recording.
+
+    Attributes:
+        signs: [pumps] +1 for an actuator that fills more as its value rises, and −1 for one that fills less.
+        mean_input: [pumps] The inputs of the operating point.
+        mean_level: The level of the operating point.
+        starts_empty: [stretches] Whether each stretch begins with an empty tank.
+        slices: The place in x of each named unknown.
+        likely, spread, least, most: The prior and the bounds of each entry of x.
+    """
+
+    def __init__(self, data: FitData, signs: Array) -> None:
+        self._data, self.signs = data, signs
+        weights = data.level - data.level.min() + _LEAST_WEIGHT * data.span
+        self.mean_input = data.u @ weights / weights.sum()
+        self.mean_level = float(data.level @ weights / weights.sum())
+        self._input_ranges = np.ptp(data.u, axis=1) + _LEAST_RANGE * (1 + np.abs(self.mean_input))
+        stopped = np.minimum(data.u.min(axis=1), 0)
+        self._drive_without_dead_band = (self.mean_input - stopped) / self._input_ranges
+
+        first_readings = data.level[data.starts]
+        self.starts_empty = first_readings < data.zero + _EMPTY_SHARE * (data.sensor.highest - data.zero)
+        if data.skipped_rows:
+            self.starts_empty[0] = False  # The first stretch then begins with the pump's water already on its way.
+        self._first_levels = np.where(self.starts_empty & ~data.wet[data.starts], data.zero, first_readings)
+
+        priors = self._priors()
+        self.slices: dict[str, slice] = {}
+        size = 0
+        for name, prior in priors.items():
+            self.slices[name] = slice(size, size + np.size(prior.likely))
+            size += np.size(prior.likely)
+        table = np.empty((len(_Prior._fields), size))
         for name, prior in priors.items():
             for row, value in zip(table, prior, strict=True):
-                row[self.at[name]] = value
-        self._reach_from_idle = np.log((self.u - idle) / self._moves + _LEAST_MOVE) - _INSIDE
+                row[self.slices[name]] = value
+        self.likely, self.spread, self.least, self.most = table
 
-    def most_of(self, signs: Array, free: Collection[str]) -> Array:
-        """The upper bounds. A hose runs empty only if its pump stops, so a pump that primes gives nothing at zero."""
-        most, reach = self.most.copy(), self.at["reach"]
+    def _priors(self) -> dict[str, _Prior]:
+        """Define the unknowns, in their order in x. Times are in samples, and a span is that of the readings."""
+        data, empty = self._data, self.starts_empty
+        pumps, rows = data.u.shape
+        log_depth = math.log(max(self.mean_level - data.zero, _LEAST_LIKELY_DEPTH * data.span) / data.span)
+        a_short_time = _Prior(0, 0.1 * rows, 0, rows)
+        return {
+            # This is the logarithm of the rise per sample, in spans, that each pump's whole recorded range makes.
+            "gain": _Prior(np.full(pumps, -4.0), 10, -25, 5),
+            # This is the logarithm of each pump's mean distance from its dead band, in recorded ranges.
+            "drive": _Prior(np.log(self._drive_without_dead_band + _LEAST_DRIVE), 0.5, -5, 7),
+            "direct": _Prior(np.zeros(pumps), 1, 0, 1),
+            # This is the logarithm of one over the lower tank's time constant at the operating point.
+            "lower_rate": _Prior(-3, 3, -math.log(1000 * rows), 1),
+            # This is the logarithm of the water's depth at the operating point, in spans.
+            "depth": _Prior(log_depth, 0.1, -3, _MOST_LOG_DEPTH),
+            # This is the upper tank's time constant at the operating point.
+            "upper_time": a_short_time,
+            "pump_lag": a_short_time,
+            "sensor_lag": a_short_time,
+            # This is the share by which the lower tank widens, from its floor to the operating point.
+            "flare": _Prior(0, 1, 0, 10),
+            # This is the flow at which the upper tank spills, over the flow at the operating point.
+            "spill": _Prior(1, 1, 0.1, 10),
+            "spill_share": _Prior(0.5, 1, 0, 1),
+            # This is the height of the rim above the highest reading, in spans.
+            "rim": _Prior(0, 0.1),
+            "delay": _Prior(0, 0.1 * rows, 0, rows / 3),
+            "prime": _Prior(0, rows, 0, rows),
+            # `air_leak`, `curve` and `warming` are the logarithms of those fields of `Tank`.
+            "air_leak": _Prior(0, 1, -5, 5),
+            "curve": _Prior(0, 0.5, -1, 1),
+            "fade": _Prior(0, 0.3, 0, 0.6),
+            "warming": _Prior(math.log(rows / 2), 1, math.log(rows / 5), math.log(rows)),
+            # The reading of a curved sensor grows as a power of the depth, and this is the logarithm of that power.
+            "level_curve": _Prior(0, 0.5, -1, 1),
+            # The logarithm of the sensor's gain falls by `loss`, evenly from row `loss_from` to row `loss_until`.
+            "loss": _Prior(0, 1, 0, 3),
+            "loss_from": _Prior(rows / 2, rows, 0, rows),
+            "loss_until": _Prior(rows / 2, rows, 0, rows),
+            # This is the flow before each stretch began, over the flow at the operating point.
+            "first_flow": _Prior(np.where(empty, 0.0, 1), np.where(empty, 0.05, 1), 0),
+            # This is the height of each stretch's first level above its first reading, in spans.
+            "first_level": _Prior(np.zeros(len(empty)), 0.05),
+            # This is the share of the hose that holds air when each stretch begins.
+            "first_air": _Prior(np.where(empty, 1.0, 0), np.where(empty, 0.05, 1), 0, 1),
+        }
+
+    def indices(self, names: Collection[str]) -> Indices:
+        """Return the places in x of the named unknowns, in rising order."""
+        places: list[int] = []
+        for name, place in self.slices.items():
+            # With a single pump, water that bypasses the upper tank is not modelled.
+            if name in names and (name != "direct" or len(self.signs) > 1):
+                places += range(place.start, place.stop)
+        return np.array(places, dtype=int)
+
+    def value(self, x: Array, name: str) -> float:
+        """Return the unknown of this name, which must be one that has a single entry in x."""
+        return float(x[self.slices[name].start])
+
+    def upper_bounds(self, free: Collection[str]) -> Array:
+        """Return the upper bounds of x, for a fit in which the named unknowns are free."""
+        most = self.most.copy()
         if "prime" in free:
-            most[reach] = np.where(signs > 0, self._reach_from_idle.clip(self.least[reach], most[reach]), most[reach])
+            # A hose runs empty only if its pump stops, so a pump that primes must give no flow at a value of zero.
+            drive = self.slices["drive"]
+            limit = np.log(self._drive_without_dead_band + _LEAST_RANGE) - _BOUND_MARGIN
+            limit = limit.clip(self.least[drive] + _BOUND_MARGIN, most[drive])
+            most[drive] = np.where(self.signs > 0, limit, most[drive])
         return np.asarray(most)
 
-    def indices(self, free: Collection[str]) -> Indices:
-        names = (name for name in self.at if name in free and (name != "direct" or len(self.u) > 1))
-        return np.array([i for name in names for i in range(self.at[name].start, self.at[name].stop)], dtype=int)
+    def to_tank(self, x: Array, free: Collection[str]) -> Tank:
+        """Return the tank that x describes. It has a spill or a rim only if that unknown is among the `free` ones."""
+        span, entries = self._data.span, x.tolist()
+        value = {name: entries[place.start] for name, place in self.slices.items()}
+        depth = span * math.exp(value["depth"])
+        area = (1 + value["flare"]) ** 2
+        flow = 2 * depth * math.exp(value["lower_rate"]) * area
+        curve = math.exp(value["curve"])
+        log_gains, log_drives = x[self.slices["gain"]], x[self.slices["drive"]]
+        drives = self._input_ranges * np.exp(log_drives)
+        mean_flows = area * span * np.exp(log_gains + log_drives) / curve
+        return Tank(
+            gains=tuple((self.signs * mean_flows ** (1 / curve) / drives).tolist()),
+            dead_bands=tuple((self.mean_input - self.signs * drives).tolist()),
+            direct=tuple(entries[self.slices["direct"]]),
+            outflow=flow / math.sqrt(depth),
+            bottom=self.mean_level - depth,
+            storage=value["upper_time"] / (2 * flow),
+            pump_lag=value["pump_lag"],
+            sensor_lag=value["sensor_lag"],
+            flare=value["flare"] / depth,
+            spill=value["spill"] * flow if "spill" in free else NEVER,
+            spill_share=value["spill_share"],
+            rim=self._data.sensor.highest + span * value["rim"] if "rim" in free else NEVER,
+            delay=value["delay"],
+            prime=value["prime"],
+            air_leak=math.exp(value["air_leak"]),
+            curve=curve,
+            fade=value["fade"],
+            warming=math.exp(value["warming"]),
+        )
 
-    def tank(self, x: Array, signs: Array, free: Collection[str]) -> Tank:
-        at, span, pumps = self.at, self._record.span, len(signs)
-        rate, height, upper, *lags, flare, spill, share, rim = x[3 * pumps : at["delay"].start].tolist()
-        delay, prime, air_leak, curve, fade, warming = x[at["delay"].start : at["warming"].stop].tolist()
-        height, curve, area = span * math.exp(height), math.exp(curve), (1 + flare) ** 2
-        flow, reach = 2 * height * math.exp(rate) * area, self._moves * np.exp(x[at["reach"]])
-        gains = signs * (area * span * np.exp(x[at["gain"]] + x[at["reach"]]) / curve) ** (1 / curve) / reach
-        pumping = (tuple(values.tolist()) for values in (gains, self.u - signs * reach, x[at["direct"]]))
-        spill, rim = spill * flow if "spill" in free else NEVER, self._record.sensor.highest + span * rim
-        tanks = (flow / math.sqrt(height), self.level - height, upper / (2 * flow))
-        shape = (flare / height, spill, share, rim if "rim" in free else NEVER)
-        habits = (delay, prime, math.exp(air_leak), curve, fade, math.exp(warming))
-        return Tank._make((*pumping, *tanks, *lags, *shape, *habits))
+    def to_vector(self, tank: Tank, like: Array | None = None) -> Array:
+        """Return the x that describes this tank, as nearly as the bounds allow.
 
-    def vector(self, tank: Tank, like: Array | None = None) -> Array:
-        """The inverse of `tank`. Each stretch begins as in `like`, or else at rest."""
-        span, x, gains = self._record.span, self.likely.copy(), np.array(tank.gains)
-        height = max(self.level - tank.bottom, _LOWEST * span)
-        flow, area = tank.outflow * math.sqrt(height), (1 + tank.flare * height) ** 2
-        reach = np.maximum(np.sign(gains) * (self.u - tank.dead_bands), _LEAST_REACH * self._moves)
-        slopes = tank.curve * (np.abs(gains) * reach) ** tank.curve / reach
-        values = tank._asdict() | {
-            "gain": np.log(slopes * self._moves / (area * span)),
-            "reach": np.log(reach / self._moves),
-            "outflow": math.log(flow / (2 * height * area)),
-            "height": math.log(height / span),
-            "upper": 2 * flow * tank.storage,
-            "air_leak": math.log(tank.air_leak),
-            "warming": math.log(tank.warming) if tank.fade else self.likely[self.at["warming"]],
-            "curve": math.log(tank.curve),
-            "flare": tank.flare * height,
+        Args:
+            tank: The tank.
+            like: The vector from which to take the unknowns that a `Tank` does not hold. By default the sensor is
+                sound and linear, and each stretch begins at rest.
+        """
+        span = self._data.span
+        depth = max(self.mean_level - tank.bottom, _LEAST_STARTING_DEPTH * span)
+        flow = tank.outflow * math.sqrt(depth)
+        area = (1 + tank.flare * depth) ** 2
+        drives = np.maximum(self.signs * (self.mean_input - tank.dead_bands), _LEAST_DRIVE * self._input_ranges)
+        flow_slopes = tank.curve * (np.abs(tank.gains) * drives) ** tank.curve / drives
+        first_depths = np.maximum(self._first_levels - tank.bottom, 0)
+        values = {
+            "gain": np.log(flow_slopes * self._input_ranges / (area * span)),
+            "drive": np.log(drives / self._input_ranges),
+            "direct": tank.direct,
+            "lower_rate": math.log(flow / (2 * depth * area)),
+            "depth": math.log(depth / span),
+            "upper_time": 2 * flow * tank.storage,
+            "pump_lag": tank.pump_lag,
+            "sensor_lag": tank.sensor_lag,
+            "flare": tank.flare * depth,
             "spill": tank.spill / flow,
-            "rim": (tank.rim - self._record.sensor.highest) / span if tank.rim < NEVER else 0.0,
-            "first_flow": np.sqrt(np.maximum(self._first - tank.bottom, 0) / height) * ~self.dry,
+            "spill_share": tank.spill_share,
+            "rim": (tank.rim - self._data.sensor.highest) / span if tank.rim < NEVER else 0.0,
+            "delay": tank.delay,
+            "prime": tank.prime,
+            "air_leak": math.log(tank.air_leak),
+            "curve": math.log(tank.curve),
+            "fade": tank.fade,
+            "warming": math.log(tank.warming) if tank.fade else self.value(self.likely, "warming"),
+            "first_flow": np.where(self.starts_empty, 0.0, np.sqrt(first_depths / depth)),
         }
-        for name in self.at.keys() & values.keys():
-            x[self.at[name]] = values[name]
+        x = self.likely.copy()
+        for name, value in values.items():
+            x[self.slices[name]] = value
         if like is not None:
-            x[self.at["warming"].stop :] = like[self.at["warming"].stop :]
+            beyond_the_tank = self.indices(("level_curve", *GAIN_LOSS, *FIRST_STATE))
+            x[beyond_the_tank] = like[beyond_the_tank]
         return np.asarray(x.clip(self.least, self.most))
 
-    def bottom(self, x: Array) -> float:
-        return self.level - self._record.span * math.exp(x[self.at["height"].start])
-
-    def beginnings(self, x: Array, tank: Tank) -> tuple[Array, Array]:
-        """Each stretch's flow before it began, and its first level."""
-        flow = tank.outflow * math.sqrt(self.level - tank.bottom)
-        return flow * x[self.at["first_flow"]], self._first + self._record.span * x[self.at["first_level"]]
+    def first_states(self, x: Array, tank: Tank) -> tuple[Array, Array]:
+        """Return the flow before each stretch began, and each stretch's first level. `tank` is that of x."""
+        flows = tank.drain(self.mean_level) * x[self.slices["first_flow"]]
+        return flows, self._first_levels + self._data.span * x[self.slices["first_level"]]

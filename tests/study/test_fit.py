@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from benchmarks.fit import RIGS, public, trial
+from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.lab.rollout import rollout
-from controller.study.fit import fit_simulator, judge
+from controller.study.fit import fit_and_validate, fit_simulator
 from controller.study.fit_table import as_toml, empty_outside_range
 from controller.study.rigs import catalogue_rig
 from controller.study.tasks import vary
@@ -24,12 +24,17 @@ UNITS = {
     "20 Hz": {"period": 0.05, "slowdown": 0.05, "step": 0.001, "delay": 0.1},
     "a sample a minute": {"period": 60.0, "slowdown": 60.0, "step": 1.0, "delay": 100.0},
 }
-CASES = UNITS | {name: RIGS[name] for name in ("one tank, delayed", "delay and lags", "conical", "spilling")}
+CASES = UNITS | {
+    "one tank, delayed": {"process": "single-tank", "delay": 3.3},
+    "delay and lags": {"delay": 2.0, "pump_lag": 1.5, "sensor_lag": 2.0},
+    "conical": {"cone": 0.5},
+    "spilling": {"upper_height": 9.0, "spill_share": 0.5},
+}
 
 
 def as_printed(config, data):
     fitted = fit_simulator(config, data)
-    return SimTable.model_validate(tomllib.loads(as_toml(fitted.keys, fitted.remarks))["sim"])
+    return SimTable.model_validate(tomllib.loads(as_toml(fitted.keys, fitted.comments))["sim"])
 
 
 @pytest.mark.sweep(3)
@@ -45,12 +50,14 @@ def test_the_printed_table_is_the_rig_on_input_that_it_has_not_seen(name):
 
 
 def test_tanks_that_interact_are_given_no_spill_that_only_fits_the_noise():
-    assert trial(bench(**RIGS["interacting"]), 12).unseen["level"] < 0.07
+    config = bench(interacting=True, upper_height=60.0)
+    result = fit_and_validate(config, record(config, volts(12), 12), record(config, volts(112), 112))
+    assert result.validation_errors["level"] < 0.07
 
 
-def test_a_sensors_habits_are_carried_over():
-    habits = {"sensor_offset": 2.0, "sensor_top": 18.0, "resolution": 0.25, "update_time": 2.0, "spikes": 0.03}
-    config = bench(**habits)
+def test_the_sensors_offset_clipping_resolution_and_spikes_reach_the_table():
+    properties = {"sensor_offset": 2.0, "sensor_top": 18.0, "resolution": 0.25, "update_time": 2.0, "spikes": 0.03}
+    config = bench(**properties)
     table = as_printed(config, record(config, volts(1)))
     assert (table.level_offset, table.level_offset + table.sensor_top) == pytest.approx((2, 18), abs=0.15)
     assert (table.resolution, table.update_time) == (0.25, 2)
@@ -59,31 +66,33 @@ def test_a_sensors_habits_are_carried_over():
 
 def test_a_sensor_on_the_upper_tank_is_followed_too():
     config = catalogue_rig("bench-30cm")
-    judged = judge(config, record(config, 0.7 * volts(1)), record(config, 0.7 * volts(2, 400), seed=1))
-    assert max(judged.unseen.values()) < 0.07
-    assert judged.fitted.table.tanks == {"level": "lower", "upper": "upper"}
-    assert not judged.warnings
+    result = fit_and_validate(config, record(config, 0.7 * volts(1)), record(config, 0.7 * volts(2, 400), seed=1))
+    assert max(result.validation_errors.values()) < 0.07
+    assert result.fitted.table.tanks == {"level": "lower", "upper": "upper"}
+    assert not result.warnings
 
 
 def test_the_cascaded_tanks_are_followed_almost_as_well_as_has_been_published():
     table = np.genfromtxt(shared_data("cascaded_tanks.csv"), delimiter=",", skip_header=1)
-    judged = public(4.0, table[:, [0, 2]], table[:, [1, 3]])
-    assert (judged.unseen["level"] < 0.2, judged.warnings) == (True, [])
+    config = vary(bench(4.0), sensors={"level": {"range": (0, 10.5)}}, actuators={"pump": {"range": (0, 10)}})
+    data = Dataset(table[:, [0]], table[:, [2]], ("pump",), ("level",), 4.0).on(config)
+    result = fit_and_validate(config, data, replace(data, u=table[:, [1]], y=table[:, [3]]))
+    assert (result.validation_errors["level"] < 0.2, result.warnings) == (True, [])
 
 
 def test_a_change_in_the_held_out_data_shows_as_a_poor_fit():
     config = bench()
     data = record(config, volts(1, 700))
-    assert not judge(config, data, None).warnings
-    judged = judge(config, replace(data, y=data.y * np.where(np.arange(700) < 500, 1, 1.2)[:, None]), None)
-    assert judged.unseen["level"] > 1
-    assert "the fit is poor" in judged.warnings[0]
+    assert not fit_and_validate(config, data, None).warnings
+    result = fit_and_validate(config, replace(data, y=data.y * np.where(np.arange(700) < 500, 1, 1.2)[:, None]), None)
+    assert result.validation_errors["level"] > 1
+    assert "the fit is poor" in result.warnings[0]
 
 
 def test_data_at_one_level_leaves_the_offset_and_the_dead_band_open():
     config = bench(start_input=9.0)
     data = record(config, 9 + 0.3 * np.repeat(np.random.default_rng(0).choice([-1, 1], 100), 4))
-    assert [doubt.split()[0] for doubt in fit_simulator(config, data).doubts] == ["level_offset", "dead_band"]
+    assert [warning.split()[0] for warning in fit_simulator(config, data).warnings] == ["level_offset", "dead_band"]
 
 
 @pytest.mark.parametrize(("offset", "words"), [(-1.0, "which is outside"), (0.07, "which its noise takes outside")])
@@ -91,16 +100,16 @@ def test_an_empty_tank_that_reads_outside_the_range_is_reported_with_a_range_tha
     rig = bench(sensor_offset=offset, start_input=8.0)
     config = vary(rig, sensors={"level": {"range": (0, 35)}})
     fitted = fit_simulator(config, record(rig, volts(1, 500)))
-    assert words in fitted.doubts[-1]
+    assert words in fitted.warnings[-1]
     twin = vary(replace(config, sim=fitted.table), sim={"start_input": 0.0})
     assert any("outside its range" in event.text for _, event in rollout(twin, None, 200).events)
-    remedy = tomllib.loads(re.search(r"range = \[.*?]", fitted.doubts[-1])[0])
+    remedy = tomllib.loads(re.search(r"range = \[.*?]", fitted.warnings[-1])[0])
     twin = vary(twin, sensors={"level": remedy})
     assert not any("outside its range" in event.text for _, event in rollout(twin, None, 200).events)
     assert not empty_outside_range(fitted.table, twin.sensors)
 
 
-NO_TANKS = {
+NOT_A_TANK = {
     "noise": (lambda u, y: np.random.default_rng(0).normal(10, 1, y.shape), "does not follow"),
     "constant": (lambda u, y: 0 * y, "does not follow"),
     "falling": (lambda u, y: 30 - y, "falls as pump rises"),
@@ -109,9 +118,9 @@ NO_TANKS = {
 
 
 @pytest.mark.sweep(2)
-@pytest.mark.parametrize("name", NO_TANKS)
-def test_data_that_is_no_tanks_is_refused(name):
-    config, (make, words) = bench(), NO_TANKS[name]
+@pytest.mark.parametrize("name", NOT_A_TANK)
+def test_readings_that_no_tank_would_give_are_refused(name):
+    config, (make, words) = bench(), NOT_A_TANK[name]
     data = record(config, volts(1, 400))
     with pytest.raises(UserError, match=words):
         fit_simulator(config, replace(data, y=make(data.u, data.y)))

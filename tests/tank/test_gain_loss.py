@@ -21,7 +21,7 @@ def test_the_tank_is_the_one_that_the_sensor_read_before_it_lost_gain(start, end
 
 
 @pytest.mark.parametrize("sim", [{}, {"pump_fade": 0.15}, {"prime_time": 15.0}, {"sensor_offset": 2.0}], ids=str)
-def test_a_habit_does_not_pass_for_a_loss(sim):
+def test_a_fading_or_priming_pump_or_an_offset_is_not_taken_for_a_loss_of_gain(sim):
     assert fitted(**sim).gain_lost == 0
 
 

@@ -1,14 +1,13 @@
+import json
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
 from controller.study.fit import fit_simulator
 from controller.study.rigs import catalogue_rig, collect, small_rig
 from controller.study.tasks import standard_data
-from controller.tank import identify, identify_sensor
-from controller.tank.free_run import FreeRun
-from controller.tank.least_squares import solve
-from controller.tank.parameters import BASIC, Parameters
-from controller.tank.record import prepare
+from controller.tank import TankModel, identify, identify_sensor
 from tests.rigs import bench, record
 from tests.tank.recordings import experiment, fitted, levels, recorded
 
@@ -65,14 +64,21 @@ def test_gaps_joins_and_units_change_nothing():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_level_that_wanders_by_itself_is_no_tanks(seed):
+def test_a_level_that_wanders_by_itself_gets_no_tank(seed):
     u = recorded()[0]
     model = identify_sensor(u, 50 + np.cumsum(np.random.default_rng(seed).normal(0, 0.3, len(u))))
     assert (model.tank, model.gain) == (None, (0,))
 
 
-def test_the_fit_repeats_to_the_bit():
-    assert identify_sensor(*recorded(prime_time=15.0)) == fitted(prime_time=15.0)
+def test_the_fit_repeats_to_the_bit_even_on_threads_beside_other_fits():
+    recordings = [recorded(prime_time=15.0), recorded(pump_fade=0.15)]
+    with ThreadPoolExecutor(2) as pool:
+        models = list(pool.map(lambda recording: identify_sensor(*recording), recordings))
+    assert models == [fitted(prime_time=15.0), fitted(pump_fade=0.15)]
+
+
+def test_a_model_comes_back_whole_from_json():
+    assert TankModel.from_json(json.loads(json.dumps(fitted()))) == fitted()
 
 
 def test_both_pumps_of_the_quadruple_tank_are_found():
@@ -137,18 +143,3 @@ def test_both_orders_are_kept_where_small_moves_cannot_tell_them_apart():
     data = record(config, 9 + 0.5 * np.repeat(np.random.default_rng(1).choice([-1, 1], 60), 10))
     model = identify_sensor(data.u, data.y[:, 0])
     assert sorted(map(upper_over_lower, (model, model.other_order))) == pytest.approx([0.49, 2.04], rel=0.25)
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_start_whose_sensitivities_overflow_is_given_up_without_a_warning():
-    class Unstable(FreeRun):
-        def jacobian(self, run):
-            return 1e200 * super().jacobian(run)
-
-    u, y = recorded()
-    data = prepare(u[:, None], y, 0.0, -np.inf, len(y))
-    problem = Unstable(data, Parameters(data), np.ones(1))
-    start = problem.run(problem.parameters.vector(fitted().tank), BASIC)
-    solution = solve(problem, start)
-    assert solution.run is start
-    assert np.isfinite(solution.information).all()

@@ -7,10 +7,11 @@ import pytest
 from controller.study.rigs import catalogue_rig
 from controller.study.tasks import standard_data
 from controller.tank import Tank, identify_sensor
+from controller.tank.sensor_properties import clipped_ends
 from tests.tank.recordings import fitted, recorded
 
 
-def test_a_plain_sensor_has_no_habits():
+def test_a_plain_sensor_has_noise_and_no_other_flaw():
     model = fitted()
     assert model.noise == pytest.approx(0.05, rel=0.1)
     assert (model.sensor.interval, model.sensor.spikes, model.sensor.floor) == (1, 0, None)
@@ -76,3 +77,9 @@ def test_short_doses_between_long_rests_are_not_taken_for_spikes():
     model = identify_sensor(u, np.repeat(read[::3], 3)[: len(u)])
     assert model.sensor.spikes < 0.01
     assert model.tank.steady_level([10]) == pytest.approx(tank.steady_level([10]), rel=0.1)
+
+
+def test_readings_that_pile_up_at_an_end_are_clipped_and_those_of_a_coarse_sensor_are_not():
+    level = 10 + 3 * np.random.default_rng(0).normal(size=2000)
+    assert clipped_ends(np.r_[level.clip(6, 13), np.nan]) == (6, 13)
+    assert clipped_ends(level.round()) == (-math.inf, math.inf)
