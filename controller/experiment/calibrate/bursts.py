@@ -118,7 +118,7 @@ def fill_time(bursts_by_tank: Sequence[Sequence[Burst]], stated: float | None) -
     estimate = _FILL_TIME_SHARE / flow if flow > 0 else math.inf
 
     proven = 0.0
-    if all(_show_the_flow(bursts) for bursts in bursts_by_tank):
+    if all(_show_the_flow(bursts) and _two_lengths_gave_water(bursts) for bursts in bursts_by_tank):
         # The estimate takes the flow to be proportional to the power. After bursts below full power, it may not be.
         lowest_power = min(burst.power for bursts in bursts_by_tank for burst in bursts if burst.full_power_seconds > 0)
         proven = estimate * lowest_power ** (_MAX_FLOW_EXPONENT - 1)
@@ -138,6 +138,17 @@ def _show_the_flow(bursts: Sequence[Burst]) -> bool:
     all_water_was_seen = all(burst.settled and burst.rise >= -TOLERANCE for burst in bursts)
     total_rise = sum(burst.rise for burst in bursts if burst.full_power_seconds > 0)
     return all_water_was_seen and total_rise > TOLERANCE
+
+
+def _two_lengths_gave_water(bursts: Sequence[Burst]) -> bool:
+    """Whether both the longest bursts and the shorter ones raised the level.
+
+    Only then can the pump's starting time be told from its flow. A strong pump that starts late looks like a weak one.
+    """
+    longest = max(burst.seconds for burst in bursts)
+    rise_from_longest = sum(burst.rise for burst in bursts if burst.seconds == longest)
+    rise_from_shorter = sum(burst.rise for burst in bursts if burst.seconds < longest)
+    return min(rise_from_longest, rise_from_shorter) > TOLERANCE
 
 
 def _largest_flow(bursts: Sequence[Burst]) -> float:

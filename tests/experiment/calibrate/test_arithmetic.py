@@ -10,7 +10,14 @@ from hypothesis import strategies as st
 
 from controller.config.load import parse_config
 from controller.errors import UserError
-from controller.experiment.calibrate.bursts import Burst, average_power, fill_time, length_with_ramp, next_length
+from controller.experiment.calibrate.bursts import (
+    ASSUMED_FILL_TIME,
+    Burst,
+    average_power,
+    fill_time,
+    length_with_ramp,
+    next_length,
+)
 from controller.experiment.calibrate.points import add_point, summarise_readings
 from controller.experiment.calibrate.rewrite import calibrated, with_fill_time
 from controller.tank.review import cautions
@@ -178,7 +185,7 @@ def test_a_sample_ignores_spikes_and_traces_a_drift_back(drift):
     assert bool(sample.drift) == bool(drift)
 
 
-@pytest.mark.parametrize("seconds", [2, 5, 20, 200])
+@pytest.mark.parametrize("seconds", [2, 3, 5, 20, 200])
 @pytest.mark.parametrize("starting", [0, 0.3, 1.5])
 def test_bursts_never_overfill_and_give_at_most_four_fifths_of_the_true_fill_time(seconds, starting):
     bursts = []
@@ -186,11 +193,19 @@ def test_bursts_never_overfill_and_give_at_most_four_fifths_of_the_true_fill_tim
         length = next_length(bursts)
         bursts.append(Burst(length, length, max(length - starting, 0) / seconds, settled=True))
     assert sum(burst.rise for burst in bursts) < 0.7
-    assert 0.45 * seconds < fill_time([bursts], None) <= 0.8 * seconds or starting > seconds / 2
+    most = max(0.8 * seconds, ASSUMED_FILL_TIME)
+    assert 0.45 * seconds < fill_time([bursts], None) <= round(most, 9)
+
+
+def test_bursts_of_one_length_cannot_raise_the_fill_time_because_the_pump_may_start_late():
+    # The pump takes 1.5 s to start, and then fills the tank in 3 s.
+    bursts = [Burst(length, length, max(length - 1.5, 0) / 3, settled=True) for length in (0.5, 1, 2, 2)]
+    assert fill_time([bursts], None) == ASSUMED_FILL_TIME
 
 
 def test_water_that_drains_or_a_tank_filled_by_jug_cannot_raise_the_fill_time():
-    kept, draining = [Burst(2, 2, 0.1, settled=True)], [Burst(2, 2, 0.1, settled=False)]
+    kept = [Burst(1, 1, 0.05, settled=True), Burst(2, 2, 0.1, settled=True)]
+    draining = [Burst(1, 1, 0.05, settled=True), Burst(2, 2, 0.1, settled=False)]
     assert (fill_time([kept], 4), next_length(kept)) == (16, 4)
     assert (fill_time([draining], None), next_length(draining)) == (2, 2)
     assert (fill_time([kept, []], 4), fill_time([kept, []], 60)) == (4, 16)
@@ -218,4 +233,5 @@ def test_a_burst_is_longer_by_what_its_ramp_takes_away(keys, seconds, power):
 
 @pytest.mark.parametrize(("rise", "stated", "seconds"), [(0.15, None, 2), (0.25, 1, 1), (0.8, 9, 1), (0.04, 1, 5)])
 def test_bursts_at_half_power_lower_the_fill_time_only_by_the_flow_that_they_show(rise, stated, seconds):
-    assert fill_time([[Burst(2, 1, rise, settled=True, power=0.5)]], stated) == seconds
+    bursts = [Burst(length, length / 2, rise * length / 2, settled=True, power=0.5) for length in (2, 4)]
+    assert fill_time([bursts], stated) == seconds
