@@ -108,13 +108,8 @@ def build_parser(chosen: str) -> argparse.ArgumentParser:
             name, help=summary, description=f"{summary}.", formatter_class=keep_line_breaks
         )
         if name == chosen:
-            module = importlib.import_module(module_name)
-            if hasattr(module, f"define_{name}"):
-                getattr(module, f"define_{name}")(subparser)
-            else:
-                subparser.epilog = module.EXAMPLE
-                module.add_arguments(subparser)
-                subparser.set_defaults(run=module.run)
+            define_command = getattr(importlib.import_module(module_name), f"define_{name}")
+            define_command(subparser)
             subparser.epilog = "example:\n" + textwrap.indent(subparser.epilog or "", "  ")
     return parser
 
