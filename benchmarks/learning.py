@@ -1,4 +1,4 @@
-"""What `learn = true` gains on the paper's plant, and what it costs in time and memory over a month of cycles.
+"""Measures what `learn = true` gains on the paper's plant, and its time and memory over a month of cycles.
 
 Every tour is a run of its own, which starts from the bytes that the one before it saved.
 """
@@ -24,16 +24,20 @@ from sim.settings import ScheduledFault
 
 WEAK_PUMP = ScheduledFault(kind="pump-weak", at=0, size=0.2)
 LEAK = ScheduledFault(kind="leak", at=40, size=0.2)
-DAY, REST = 86_400, 1000  # cycles
-WHOLE_SEEDS = 3  # for the rows after the third tour's
-FIRST_SEED = 100  # no lower one is fresh: they chose the thresholds
+# A day and a long rest last this many cycles.
+DAY = 86_400
+REST = 1000
+# The rows after those of the third tour are means of this many seeds.
+WHOLE_SEEDS = 3
+# Lower seeds than this took part in choosing the thresholds.
+FIRST_SEED = 100
 
 
 class Runs:
-    """One rig with its data, fitted once."""
+    """Makes runs on one rig, whose data is fitted only once."""
 
-    def __init__(self, config, data=None):
-        self.config, self.data = config, data or tasks.standard_data(config)
+    def __init__(self, config):
+        self.config, self.data = config, tasks.standard_data(config)
         self.loop = build_loop(config, self.data)
 
     def learner(self, learnt=None):
@@ -41,20 +45,20 @@ class Runs:
         return Learner(self.config, self.loop.automatic.planner, stored)
 
     def run(self, learner, number, *faults, setpoint=tasks.TOUR, steps=tasks.TOUR_SECONDS, **options):
-        """From rest. `number` chooses the noise, and `learner` is None for a run without learning."""
+        """Run from rest. `number` chooses the noise, and `learner` is None for a run without learning."""
         config = tasks.vary(self.config, sim={"seed": self.config.sim.seed + 1000 * number})
         config = tasks.at_rest(config, setpoint, *faults)
         loop = Loop(config, self.loop.guards, self.loop.automatic)
         return rollout(config, self.data, steps, steady=True, loop=loop, learner=learner, **options)
 
     def after(self, learnt, number, *faults, **options):
-        """The run, and what has been learnt by its end."""
+        """Run with what is `learnt`. Return the run, and what has been learnt by its end."""
         learner = self.learner(learnt)
         return self.run(learner, number, *faults, **options), learner.learnt
 
 
 def costs(noise, seed, *, whole):
-    """By row of the table: the figure without learning, and with it."""
+    """For each row of the table, return the figure without learning and with it. `whole` asks for all the rows."""
     runs = Runs(tasks.paper_rig(noise, seed))
     two = runs.after(runs.after(None, 0)[1], 1)[1]
     (third, learnt), alone = runs.after(two, 2), runs.run(None, 2).cost
@@ -75,7 +79,7 @@ def costs(noise, seed, *, whole):
 
 
 def month():
-    """The learner alone, on recorded cycles: each day has a tour with fresh noise, and rests for the remainder."""
+    """Feed the learner a month of recorded cycles. Each day has one tour with fresh noise, and otherwise rests."""
     runs = Runs(tasks.paper_rig(0.05, FIRST_SEED))
     learner, rest = runs.learner(), runs.run(None, 0, setpoint=((0, 6),), steps=REST).rows
     queries = [query for query in runs.run(None, 1).queries if query]

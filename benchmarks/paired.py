@@ -1,6 +1,6 @@
-"""The standard tasks, the catalogue's rigs and data as labs have it, beside what the last release scored on them.
+"""Scores the rig preset on the standard tasks, the catalogue's rigs and labs' data, beside a stored baseline.
 
-Seeds are the same on both sides. A task whose error has grown by more than a tenth makes the exit status 1.
+Both sides use the same seeds. The exit status is 1 if any task's error has grown by more than a tenth.
 `paired.json` holds the scores of version 0.3.6, which `--store` wrote.
 """
 
@@ -25,13 +25,17 @@ from controller.study.tasks import WEAK_PUMP, overshoot
 from sim.settings import ScheduledFault
 
 BASELINE = Path(__file__).with_suffix(".json")
-FIRST_SEED = 500  # Lower ones took part in the tuning.
+# Lower seeds than this took part in the tuning.
+FIRST_SEED = 500
+# A task fails if its error is more than this many times the baseline's.
 WORST = 1.1
 
-Scores = dict[str, tuple[float, float]]  # by task: its error, and the pump's travel
+# For each task, these are its summed squared error and the pump's travel.
+Scores = dict[str, tuple[float, float]]
 
 
 def paper_plant(seed: int) -> Scores:
+    """Score the standard tasks. All but the first tour have 0.05 cm of noise."""
     traces = {}
     for noise in (0.2, 0.05):
         config = tasks.paper_rig(noise, seed)
@@ -47,29 +51,30 @@ def paper_plant(seed: int) -> Scores:
 
 
 def catalogue(name: str, seed: int) -> Scores:
-    """One run from empty tanks: the rig's own tour, a step up, a leak and a step down. Errors are in cm²."""
+    """Score one run from empty tanks: the rig's own tour, a step up, a leak and a step down. Errors are in cm²."""
     config = catalogue_rig(name, seed)
-    toured, fill = schedule(config)
-    leaks, falls = toured + fill, toured + 3 * fill
+    tour_end, fill = schedule(config)
+    leak_start, step_down = tour_end + fill, tour_end + 3 * fill
     requests = {
         cycle: [Request("set", sensor, config.sensors[sensor].setpoint[point][1]) for sensor in config.controlled]
-        for cycle, point in ((toured, 2), (falls, 0))
+        for cycle, point in ((tour_end, 2), (step_down, 0))
     }
-    leak = ScheduledFault(kind="leak", at=leaks * config.rig.sample_time, size=0.2)
+    leak = ScheduledFault(kind="leak", at=leak_start * config.rig.sample_time, size=0.2)
     run = tasks.vary(with_fresh_noise(config), sim={"faults": [leak]})
-    trace = rollout(run, tasks.standard_data(config), falls + fill, requests=requests)
+    trace = rollout(run, tasks.standard_data(config), step_down + fill, requests=requests)
     squares = ((trace.errors / config.sim.level_scale) ** 2).sum(axis=1)
     moves = np.abs(np.diff(trace.u, axis=0, prepend=trace.u[:1]) / config.sim.pump_scale).sum(axis=1)
     parts = {
         "fill": np.r_[: fill * 2 // 3],
-        "tour": np.r_[fill * 2 // 3 : toured],
-        "steps": np.r_[toured:leaks, falls : falls + fill],
-        "leak": np.r_[leaks:falls],
+        "tour": np.r_[fill * 2 // 3 : tour_end],
+        "steps": np.r_[tour_end:leak_start, step_down : step_down + fill],
+        "leak": np.r_[leak_start:step_down],
     }
     return {task: (squares[cycles].sum(), moves[cycles].sum()) for task, cycles in parts.items()}
 
 
 def recorded(kind: str, seed: int) -> Scores:
+    """Score the tour on one kind of data, for the rig preset and for the pid preset."""
     recording = KINDS[kind](seed)
     traces = {"tour": recording.tour(), "pid": recording.tour(preset="pid")}
     return {name: (error(trace), travel(trace)) for name, trace in traces.items()}
@@ -79,12 +84,12 @@ def _mean_scores(name: str) -> Scores:
     if name == "paper":
         task, seeds = paper_plant, 16
     else:
-        task, seeds = (partial(recorded, name), 4) if name in KINDS else (partial(catalogue, name), 4)
+        task, seeds = partial(recorded if name in KINDS else catalogue, name), 4
     runs = Parallel(-1)(delayed(task)(FIRST_SEED + seed) for seed in range(seeds))
     return {task: [float(f"{mean:.5g}") for mean in np.mean([run[task] for run in runs], axis=0)] for task in runs[0]}
 
 
-def _pair(score: tuple[float, float]) -> str:
+def _format_score(score: tuple[float, float]) -> str:
     return f"{score[0]:.3g} / {score[1]:.0f}" if score[0] < 1000 else f"{score[0]:,.0f} / {score[1]:.0f}"
 
 
@@ -100,7 +105,12 @@ def main() -> None:
     before = json.loads(BASELINE.read_text())
     print_header("tour: error / travel", "rig preset", "in 0.3.6", "pid preset")
     for name in filter(KINDS.__contains__, scores):
-        print_row(name, _pair(scores[name]["tour"]), _pair(before[name]["tour"]), _pair(scores[name]["pid"]))
+        print_row(
+            name,
+            _format_score(scores[name]["tour"]),
+            _format_score(before[name]["tour"]),
+            _format_score(scores[name]["pid"]),
+        )
     worst = 0.0
     print_header("rig", "each task's error / travel, over that of 0.3.6")
     for name in (name for name in scores if name not in KINDS):

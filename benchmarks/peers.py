@@ -1,4 +1,7 @@
-"""What a user could run instead, set up for the paper's plant. deepctools and do-mpc are the `bench` extra."""
+"""Controllers that a user could run instead of ours, set up for the paper's plant so that they can be compared.
+
+deepctools and do-mpc come with the `bench` extra.
+"""
 
 import contextlib
 import importlib.util
@@ -19,6 +22,7 @@ from controller.lab.rollout import rollout, simulated_rig
 from controller.study.tasks import TOUR, TOUR_SECONDS, at_rest, standard_data
 
 NOT_INSTALLED = "not installed: pip install 'weight-dpc[bench]'"
+# This is the top of the pump's range, in volts.
 _VOLTS = 22.0
 _QUIET_IPOPT = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0}
 
@@ -28,7 +32,7 @@ def installed(module: str) -> bool:
 
 
 class _Peer:
-    """Enough of a planner to be driven by the daemon's step."""
+    """A base that gives a peer the attributes which the loop expects of a planner."""
 
     outputs = ("level",)
     notices = ()
@@ -39,7 +43,7 @@ class _Peer:
 
 
 class PrintedForm(_Peer):
-    """Weight-DPC in g, σ, u and y on OSQP: set up once, updated and warm-started."""
+    """Weight-DPC as the paper prints it, with the variables g, σ, u and y. OSQP is set up once, and warm-started."""
 
     def __init__(self, data: Dataset, **tolerances: Any) -> None:
         self._published = s = Settings()
@@ -102,7 +106,7 @@ class Deepctools(_Peer):
 
 
 def do_mpc_tour(config: Config, horizon: int = 15) -> float:
-    """The tour's cost for nonlinear MPC that is given the true model and the true state."""
+    """Return the tour's cost for nonlinear MPC that is given the true model and the true state."""
     import casadi
     import do_mpc
 

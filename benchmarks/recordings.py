@@ -1,4 +1,4 @@
-"""Data as labs have it, each kind with the simulated rig that it describes and a tour to score a controller on.
+"""Makes the kinds of data that labs have. Each comes with its simulated rig, and a tour to score a controller on.
 
 The real records are read from ../shared/data. Their rig is the simulator that `wdpc fit` finds for them.
 """
@@ -12,21 +12,24 @@ from pathlib import Path
 import numpy as np
 
 from controller.config.model import Config
-from controller.config.tables import CollectTable
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.study import tasks
 from controller.study.fit import fit_simulator
-from controller.study.rigs import catalogue_rig, collect, small_rig
+from controller.study.rigs import collect, collected_on_paper_plant, small_rig
 
 SHARED = Path(__file__).parent.parent.parent / "shared" / "data"
-_TIMES = (0, 60, 90, 160, 200, 280, 350, 400, 430, 480)  # samples
+# A tour rests at each of its five levels between a pair of these times, in samples, and ramps in between.
+_TIMES = (0, 60, 90, 160, 200, 280, 350, 400, 430, 480)
+# A simulated recording has this many rows.
 _ROWS = 1000
 
 
 @dataclass(frozen=True)
 class Recording:
-    config: Config  # at rest at the first point of its tour
+    """Data, and the configuration of its rig, which rests at the first level of the tour."""
+
+    config: Config
     data: Dataset
 
     def tour(self, **controller) -> Trace:
@@ -35,6 +38,7 @@ class Recording:
 
 
 def _touring(config: Config, data: Dataset, levels: tuple[float, ...]) -> Recording:
+    """Give the rig a tour through these levels, and start it with the input that holds the first."""
     sim, period = config.sim, config.rig.sample_time
     points = tuple(zip((period * time for time in _TIMES), np.repeat(levels, 2).tolist(), strict=True))
     height = 10 * ((levels[0] - sim.level_offset) / (10 * sim.level_scale)) ** (1 / sim.level_curve)
@@ -44,14 +48,13 @@ def _touring(config: Config, data: Dataset, levels: tuple[float, ...]) -> Record
 
 
 def paper_plant(seed: int, noise: float = 0.05) -> Recording:
-    """With a `max` of 70 cm, and what `wdpc collect` records on it with no `[collect]`."""
-    config = tasks.vary(catalogue_rig("delay", seed), sim={"delay": 0.0, "noise": noise})
-    config = replace(config, collect=CollectTable())
-    return Recording(tasks.at_rest(config, tasks.TOUR), collect(config)[1])
+    """Return the paper's plant, with the data that `wdpc collect` records on it by default."""
+    config, data = collected_on_paper_plant(seed, noise)
+    return Recording(tasks.at_rest(config, tasks.TOUR), data)
 
 
 def _bench(record: Callable[[Config, np.random.Generator], Dataset], seed: int) -> Recording:
-    """Two like tanks of 30 cm."""
+    """Return a rig of two equal 30 cm tanks, with the data that `record` makes on it."""
     config = small_rig(pump_gain=0.2126, start_input=7.0, seed=seed)
     return _touring(config, record(config, np.random.default_rng(seed)).on(config), (5, 13, 20, 10, 4))
 
@@ -78,7 +81,7 @@ def _steps(config: Config, random: np.random.Generator, count: int = 8) -> Datas
 
 
 def _log(config: Config, pump: Callable[[int, float], float], outlet: Callable[[int], float]) -> Dataset:
-    """`pump` gets the row and its reading. `outlet` is the share by which the lower outlet is wider in a row."""
+    """Log a run. `pump(row, level)` gives each command, and `outlet(row)` the share by which the outlet is wider."""
     rig, rows = simulated_rig(config), []
     for row in range(_ROWS):
         level = rig.read()["level"]
@@ -90,25 +93,28 @@ def _log(config: Config, pump: Callable[[int, float], float], outlet: Callable[[
 
 
 def _wandering(config: Config, random: np.random.Generator) -> Dataset:
-    """A smooth input, while the outlet wanders by 3 % with a time constant of 100 s."""
+    """Record a smooth input, while the outlet wanders by 3 % with a time constant of 100 s."""
     u, kept = _smooth_input(random), math.exp(-1 / 100)
     wander = np.convolve(random.normal(0, 0.03 * math.sqrt(1 - kept**2), _ROWS), kept ** np.arange(_ROWS))
     return _log(config, lambda row, _: float(u[row]), lambda row: float(wander[row]))
 
 
 def _pi_log(config: Config, random: np.random.Generator) -> Dataset:
-    setpoints, integral = np.repeat(random.permutation(np.linspace(4, 20, 8)), _ROWS // 8), [7.0]
+    """Log a slow PI controller that follows eight setpoints."""
+    setpoints = np.repeat(random.permutation(np.linspace(4, 20, 8)), _ROWS // 8)
+    integral = 7.0
 
     def pump(row: int, level: float) -> float:
-        integral[0] += 0.012 * (setpoints[row] - level)
-        return float(np.clip(integral[0] + 0.3 * (setpoints[row] - level), 0, 22))
+        nonlocal integral
+        integral += 0.012 * (setpoints[row] - level)
+        return float(np.clip(integral + 0.3 * (setpoints[row] - level), 0, 22))
 
     return _log(config, pump, lambda _: 0.0)
 
 
 @cache
 def _real_rig(name: str) -> tuple[Config, list[Dataset]]:
-    """The rig is fitted to the last of its records, in volts, with no limit but the ends of its ranges."""
+    """Return a real rig's records, and a simulator that is fitted to the last. Levels are in volts, with no limits."""
     if name == "cascaded":
         table = np.genfromtxt(SHARED / "cascaded_tanks.csv", delimiter=",", skip_header=1)
         period, records = 4.0, [table[:, [2, 0]], table[:, [3, 1]]]
@@ -146,8 +152,10 @@ KINDS: dict[str, Callable[[int], Recording]] = {
 
 
 def travel(trace: Trace) -> float:
+    """Return Σ |Δu|, how far the pump's command has moved in all."""
     return float(np.abs(np.diff(trace.u, axis=0)).sum())
 
 
 def error(trace: Trace) -> float:
+    """Return Σ (y − r)², on the true level."""
     return float(np.sum(trace.errors**2))

@@ -1,4 +1,4 @@
-"""Time per step on the tour: both presets beside OSQP on the printed form and deepctools.
+"""Measures the time of one step on the tour, for both presets beside OSQP on the printed form and deepctools.
 
 Each method solves its tour's 240 steps in order, and the methods take turns for several rounds. A step's time is its
 least processor time over the rounds, which leaves out what the machine was doing besides. The rig preset's includes the
@@ -13,9 +13,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks.peers import NOT_INSTALLED, Deepctools, PrintedForm, installed
 from benchmarks.table import print_header, print_row
 from controller.controllers.build import build_planner
-from controller.guards import Guards, track
+from controller.guards import Guards
 from controller.study.tasks import paper_rig, standard_data, tour, vary
 
+# Every step is timed this many times.
 ROUNDS = 4
 PAPER, RIG, PRINTED, DEEPCTOOLS = "paper preset", "rig preset, with the filter", "printed form on OSQP", "deepctools"
 
@@ -27,7 +28,8 @@ def main() -> None:
     if installed("deepctools"):
         planners[DEEPCTOOLS] = Deepctools(data)
     traces = {name: tour(rimmed if name == RIG else rig, data, planner) for name, planner in planners.items()}
-    queries, guards = {name: [q for q in trace.queries if q] for name, trace in traces.items()}, Guards(rimmed, data)
+    queries = {name: [query for query in trace.queries if query] for name, trace in traces.items()}
+    guards = Guards(rimmed, data)
     printed = {
         PRINTED: PrintedForm(data, eps_abs=1e-5, eps_rel=1e-5, polishing=True, max_iter=20_000),
         "the same at OSQP's own tolerance": PrintedForm(data),
@@ -45,7 +47,7 @@ def main() -> None:
                 if name == RIG:
                     state, commands = traces[RIG].rows[k].guards, tuple(proposal.u[0].tolist())
                     guards.limit(state, commands)
-                    track.coast(state.tracks[0], commands, doubtful=False)
+                    state.monitors[0].predict(commands, rimmed.rig.sample_time, maybe_stopped=False)
                 seconds[name][k] = min(seconds[name][k], time.thread_time() - began)
                 inputs[name][k] = proposal.u[0, 0]
 

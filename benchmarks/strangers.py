@@ -1,4 +1,4 @@
-"""Random rigs, each in a situation that one of the rig preset's rules was made for.
+"""Measures what each of the rig preset's rules is worth, on random rigs in the situations that it was made for.
 
 Each rule is switched off in turn, and the figures are geometric means of the ratio to the same run with the rule.
 """
@@ -10,12 +10,12 @@ from functools import cache
 from unittest.mock import patch
 
 import numpy as np
-from controller.dpc.rig.observer import DisturbanceObserver
 from threadpoolctl import threadpool_limits
 
 from benchmarks.table import print_header, print_row
 from controller.config.model import Config
 from controller.data.dataset import Dataset
+from controller.dpc.rig.control import BiasObserver
 from controller.dpc.rig.windows import PAST
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
@@ -28,54 +28,59 @@ SITUATIONS = (
     "saturation", "strong pump", "crossed flows", "slow updates", "priming", "long bits", "noisy",
 )  # fmt: skip
 MEASURES = ("error", "overshoot", "jitter", "offset")
-# In time constants: two ramps, a leak, and two steps that are not announced.
+# A run has two ramps, a leak, and an unannounced step up and down. These are their times, in time constants.
 TIMES, LEAK, UP, DOWN, END = (0, 1, 2.5, 5, 6.5), 8, 12, 16, 21
-NEVER = 1e9
-_CORRECT = DisturbanceObserver.correct
+_CORRECT = BiasObserver.correct
 
 
-def without_equilibrium(self, fits, histories, *others):
-    """The regression's own forecast, for one output."""
-    biases, future = _CORRECT(self, fits, histories, *others)[0], fits[0].future
-    return biases, future[:, : histories.shape[1]] @ histories[0] + future @ self.shifts[0] * biases[0]
+def without_equilibrium(self, models, histories, *others):
+    """Stand in for `BiasObserver.correct` with the regression's own forecast, for a rig with one output."""
+    biases, forecast = _CORRECT(self, models, histories, *others)[0], models[0].forecast
+    return biases, forecast[:, : histories.shape[1]] @ histories[0] + forecast @ self.bias_patterns[0] * biases[0]
 
 
-# Each rule's situations, and what switches it off.
+# For each rule, these are the situations that it was made for, and the values in `controller.dpc.rig` that disable it.
 RULES = {
-    "price on g": ("smooth input, step test", {"control._G_PRICE": 0}),
-    "idle data left out": ("idle data", {"control.without_idle": lambda u, y, *_: (u, y)}),
-    "input noise": ("plain, smooth input", {"predictor._INPUT_NOISE": 0}),
-    "slack for noise": ("plain, noisy", {"predictor._SLACK": 0}),
-    "smooth inputs": ("smooth input, step test", {"predictor._smoothness": lambda _: 0.0}),
-    "equilibrium": ("plain", {"observer.DisturbanceObserver.correct": without_equilibrium}),
-    "anti-windup": ("saturation, priming, noisy", {"observer._AT_LIMIT": -NEVER}),
-    "damping": ("plain, strong pump", {"suppression._APPROACH": 0}),
-    "move suppression at rest": ("plain", {"suppression._AT_REST": 1}),
-    "oscillation detection": ("rig changed", {"suppression._DETUNE": 1}),
-    "hunting detection": ("long bits, slow updates", {"suppression._HUNTING": NEVER}),
-    "slower observer on a ramp": ("plain, noisy", {"observer._ON_A_RAMP": 1}),
-    "price for late readings": ("slow updates", {"control._LATE": 0, "control._HELD": 0}),
-    "held readings": ("slow updates", {"blocking.Blocking.unheld": lambda self: np.eye(self.horizon)}),
-    "reference governor": ("above the data", {"governor.ReferenceGovernor.govern": lambda _, r, at: (r, at)}),
-    "slow approach to a limit": ("max", {"problem._FUNNEL": 1e-3}),
-    "limit clear of the noise": ("max", {"control._MARGIN": 0, "control._UNLIMITED": 0}),
-    "past for noise": ("noisy", {"blocking._NOISY_PAST": PAST}),
-    "stride for a rate limit": ("rate limit", {"blocking._TURN": 0}),
-    "stride for inverse response": ("crossed flows", {"blocking._INVERSE_RESPONSE": 0}),
+    "price on g": ("smooth input, step test", {"control._VARIANCE_PRICE": 0}),
+    "idle data left out": ("idle data", {"control.without_idle": lambda u, y, *_, **__: (u, y)}),
+    "input noise": ("plain, noisy", {"predictor._INPUT_NOISE": 0}),
+    "smooth inputs": ("smooth input, step test", {"predictor.Predictor._smoothness_of": lambda *_: 0.0}),
+    "equilibrium": ("plain", {"control.BiasObserver.correct": without_equilibrium}),
+    "anti-windup": ("saturation, priming", {"control._SATURATED": -np.inf}),
+    "damping": ("plain, strong pump", {"control._DAMPING_STRIDES": 0}),
+    "move suppression at rest": ("plain", {"control._REST_BAND": 1e-9}),
+    "oscillation detection": ("rig changed", {"control._DETUNING_STEP": 1}),
+    "price for late readings": ("slow updates", {"control._LATER_PER_DELAY": 0, "control._LATER_PER_HOLD": 0}),
+    "held readings": ("slow updates", {"windows.Windows.undo_hold": lambda self: np.eye(self.horizon)}),
+    "reference governor": ("above the data", {"control.ReferenceGovernor.govern": lambda _, r, start: (r, start)}),
+    "slow approach to a limit": ("max", {"problem._APPROACH_STRIDES": 1e-3}),
+    "margin at a limit": ("max", {"control._LIMIT_MARGIN": 0, "control._UNLIMITED_STRIDES": 0}),
+    "past for noise": ("noisy", {"windows._PAST_WITH_NOISE": PAST}),
+    "stride for a rate limit": ("rate limit", {"windows._RATE_LIMITED_TRAVEL": 0}),
+    "stride for inverse response": ("crossed flows", {"windows._INVERSE_RESPONSE_SPAN": 0}),
 }
 
 
 @dataclass(frozen=True)
 class Stranger:
+    """A random rig, with its data.
+
+    Attributes:
+        levels: The low, middle and high setpoint of its run.
+        pace: The samples in one of its time constants.
+        reachable: The highest level that its limits allow.
+    """
+
     config: Config
     data: Dataset
-    levels: tuple[float, float, float]  # low, middle and high setpoint
-    pace: int  # samples in a time constant
-    reachable: float  # the highest level that limits allow
+    levels: tuple[float, float, float]
+    pace: int
+    reachable: float
 
 
 @cache
 def stranger(situation: str, number: int) -> Stranger:
+    """Draw a rig like the paper's plant, and put it or its data into the given situation."""
     seed = 7000 + 100 * SITUATIONS.index(situation) + number
     random = np.random.default_rng(seed)
     between = random.uniform
@@ -83,7 +88,7 @@ def stranger(situation: str, number: int) -> Stranger:
         sim = {"seed": seed, "splits": between(0.3, 0.42, 2).tolist(), "start_input": 2.5}
         config = tasks.vary(catalogue_rig("quadruple-tank"), sim=sim)
         return Stranger(config, tasks.standard_data(config), (8, 10, 13), 40, np.inf)
-    outflow, band = between(0.4, 0.65), 3 * (situation == "idle data")
+    outflow, band = between(0.4, 0.65), 3 if situation == "idle data" else 0
     sim = {
         "lower_outflow": outflow,
         "upper_outflow": between(0.6, 1.2),
@@ -95,7 +100,7 @@ def stranger(situation: str, number: int) -> Stranger:
         "update_time": float(random.integers(2, 5)) * (situation == "slow updates"),
         "prime_time": between(5, 15) * (situation == "priming"),
     }
-    if situation == "long bits":  # too long to show what a quick move does
+    if situation == "long bits":  # The experiment's bits are held too long to show what a quick move does.
         sim |= {"slowdown": between(3, 4), "delay": between(6, 12), "cone": 0.35, "upper_outflow": 0.5}
     volts = {"above the data": [5, 5.5, 6], "strong pump": [1.2, 2.4, 3.6]}
     collect = {"levels": volts.get(situation, [6, 10, 14])}
@@ -128,7 +133,7 @@ def stranger(situation: str, number: int) -> Stranger:
 
 
 def judge(rig: Stranger) -> list[float]:
-    """The `MEASURES` of one run, all NaN if it trips."""
+    """Return the `MEASURES` of one run, which are all NaN if it trips."""
     (low, middle, high), pace, config = rig.levels, rig.pace, rig.config
     seconds = pace * config.rig.sample_time
     points = tuple(zip(np.multiply(TIMES, seconds).tolist(), (low, low, high, high, middle), strict=True))

@@ -80,6 +80,6 @@ class MinimumFlow:
 
 
 def _must_lift(config: Config, dead_band: float, least: float) -> bool:
-    """A hose runs back only if the pump lifts the water, which shows as a dead band wider than the trickle's command."""
+    """A hose runs back only if the pump lifts the water. Most of the `least` command is then its dead band."""
     (pump,) = config.actuators.values()
     return bool((dead_band - pump.safe) / (least - dead_band) > 1)

@@ -1,4 +1,4 @@
-"""Checks on what a caller passes in. Each error names the argument."""
+"""Checks the arguments that users pass to `WeightDPC` and `RigDPC`. Each error names the argument that is wrong."""
 
 import math
 from numbers import Integral, Real
@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from controller.arrays import Array
 from controller.dpc.errors import DataError
 
-_ROUNDING = 1e-12  # of a matrix's largest entry
+# A matrix may miss being symmetric or positive semidefinite by this share of its largest entry.
+_ROUNDING = 1e-12
 
 
 def numbers(name: str, value: ArrayLike) -> Array:
+    """Return the argument as an array of floats."""
     try:
         if not np.iscomplexobj(value):
             return np.asarray(value, dtype=np.float64)
@@ -22,11 +24,13 @@ def numbers(name: str, value: ArrayLike) -> Array:
 
 
 def check_count(name: str, value: object) -> None:
+    """Raise ValueError unless the argument is a whole number above 0."""
     if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
         raise ValueError(f"{name} must be a whole number above 0, not {value!r}")
 
 
 def check_penalties(lambda_g: object, lambda_w: object, lambda_sigma: object) -> None:
+    """Raise ValueError unless all three are finite and positive. `lambda_w` may also be 0, which gives DeePC."""
     for name, value in (("lambda_g", lambda_g), ("lambda_w", lambda_w), ("lambda_sigma", lambda_sigma)):
         may_be_zero = name == "lambda_w"
         if not isinstance(value, Real) or not (0 < float(value) < math.inf or (may_be_zero and value == 0)):
@@ -35,7 +39,7 @@ def check_penalties(lambda_g: object, lambda_w: object, lambda_sigma: object) ->
 
 
 def weight_matrix(name: str, value: ArrayLike, channels: int) -> Array:
-    """`q` or `r` as a matrix."""
+    """Return `q` or `r` as a (channels, channels) matrix, from one number, a number per channel, or a matrix."""
     weight = numbers(name, value)
     if weight.shape not in ((), (1,), (channels,), (channels, channels)) or not weight.size:
         raise ValueError(
@@ -54,7 +58,7 @@ def weight_matrix(name: str, value: ArrayLike, channels: int) -> Array:
 
 
 def limit(name: str, value: ArrayLike | None, absent: float, channels: int) -> Array:
-    """One number per channel. `absent` is the infinity that stands for no limit."""
+    """Return a limit with one number per channel. `absent` is the infinity, of either sign, that means no limit."""
     given = numbers(name, absent if value is None else value)
     if given.shape not in ((), (1,), (channels,)):
         raise ValueError(f"{name} has shape {given.shape}; give one number, or one for each of {channels} channel(s)")
@@ -64,6 +68,7 @@ def limit(name: str, value: ArrayLike | None, absent: float, channels: int) -> A
 
 
 def box(signal: str, low: ArrayLike | None, high: ArrayLike | None, channels: int) -> tuple[Array, Array]:
+    """Return the lower and upper limits of the signal "u" or "y", each with one number per channel."""
     lower, upper = limit(f"{signal}_min", low, -math.inf, channels), limit(f"{signal}_max", high, math.inf, channels)
     if (lower > upper).any():
         raise ValueError(f"{signal}_min = {lower.tolist()} must not be above {signal}_max = {upper.tolist()}")
@@ -71,7 +76,7 @@ def box(signal: str, low: ArrayLike | None, high: ArrayLike | None, channels: in
 
 
 def recording(u: ArrayLike, y: ArrayLike, *, gaps: bool = False) -> tuple[Array, Array]:
-    """Both as (time, channel). With `gaps`, a row that holds NaN is one."""
+    """Return `u` and `y` as (samples, channels) arrays. With `gaps`, NaN is allowed, and marks a missing row."""
     inputs, outputs = _signal("u", u, gaps), _signal("y", y, gaps)
     if len(inputs) != len(outputs):
         raise DataError(
@@ -88,7 +93,9 @@ def _signal(name: str, value: ArrayLike, gaps: bool) -> Array:
     array = array.reshape(len(array), -1)
     if array.shape[1] > len(array):
         raise DataError(f"{name} has shape {array.shape}, more channels than samples; time must be the first axis")
-    if len(bad := np.flatnonzero((np.isinf(array) if gaps else ~np.isfinite(array)).any(axis=1))):
+    forbidden = np.isinf(array) if gaps else ~np.isfinite(array)
+    bad = np.flatnonzero(forbidden.any(axis=1))
+    if len(bad):
         what = "infinity" if gaps else "NaN or infinity"
         raise DataError(f"{name} holds {what} in {len(bad)} row(s), first in row {bad[0]}; mend or cut them")
     return array

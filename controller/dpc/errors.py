@@ -1,4 +1,4 @@
-"""The two ways in which the mathematics can fail."""
+"""The exceptions of `controller.dpc`: one for data that cannot serve, and one for a step that has no plan."""
 
 
 class DataError(ValueError):

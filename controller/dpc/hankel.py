@@ -1,4 +1,7 @@
-"""Recorded data as Hankel matrices: one column per stretch of past + horizon samples."""
+"""Cuts a recording into Hankel matrices, and checks that they can serve as a predictor.
+
+Each column is one stretch of past + horizon samples. Up and Yp hold its past, and Uf and Yf its future.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,38 +11,55 @@ import numpy as np
 from controller.arrays import Array, Flags, Indices
 from controller.dpc.errors import DataError
 
-_ROUNDING = 1e-12  # a direction this much weaker than the strongest is rounding error
-_UNEXCITED = 1e-6  # far below any real excitation, and above the rounding of a seven-digit data file
-_GOLDEN = (5**0.5 - 1) / 2
-_CELLS = 24  # thinning cuts the operating range into about this many parts
+# A singular value below this share of the largest is rounding error.
+_ROUNDING = 1e-12
+# One below this share does not count for the rank. Real excitation is far above it, and a seven-digit file's rounding
+# is below it.
+_UNEXCITED = 1e-6
+# Thinning cuts the operating range into about this many cells, and keeps the same number of columns from each.
+_CELLS = 24
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Hankel:
-    """Each block has a row per sample and channel, time first, as `window.ravel()` has."""
+    """The four blocks. Their rows are ordered by time and then by channel, as `window.ravel()` is.
+
+    Attributes:
+        up: (past × inputs, columns). The past inputs. `yp` holds the past outputs in the same way.
+        uf: (horizon × inputs, columns). The future inputs. `yf` holds the future outputs in the same way.
+        rows: (columns,). Each column's present, which is the data row of its first future input.
+        available: How many columns the data had before it was thinned.
+    """
 
     up: Array
     yp: Array
     uf: Array
     yf: Array
-    rows: Indices  # each column's present: the data row of its first future input
+    rows: Indices
     past: int
     horizon: int
-    available: int  # columns before thinning
+    available: int
 
 
 def hankel(
     u: Array, y: Array, past: int, horizon: int, *, lead: int = 0, most: int | None = None, among: Flags | None = None
 ) -> Hankel:
-    """The blocks of `u` and `y`, both (time, channel). No column spans a row that is not finite.
+    """Cut a recording into columns. Raises DataError if it has no unbroken stretch that is long enough for one.
 
-    With `lead=1` the outputs run one sample ahead, so that `yp` ends with the present reading.
-    Beyond `most` columns, the crowded parts of the operating range are thinned.
-    `among` marks the rows that may be a column's present.
+    Args:
+        u: (samples, inputs). The recorded inputs. No column spans a row that is not finite.
+        y: (samples, outputs). The recorded outputs.
+        past: The samples in a column's past.
+        horizon: The samples in its future.
+        lead: With 1, the outputs run one sample ahead of the inputs, so that `yp` ends with the present reading.
+        most: Beyond this many columns, the crowded parts of the operating range are thinned.
+        among: (samples,). If given, only these rows may be a column's present.
     """
     span = past + horizon + lead
-    bad_before = np.concatenate([[0], np.cumsum(~(np.isfinite(u).all(axis=1) & np.isfinite(y).all(axis=1)))])
-    rows = np.flatnonzero(bad_before[span:] == bad_before[:-span]) + past
+    whole = np.isfinite(u).all(axis=1) & np.isfinite(y).all(axis=1)
+    gaps_before = np.concatenate([[0], np.cumsum(~whole)])
+    rows = np.flatnonzero(gaps_before[span:] == gaps_before[:-span]) + past
     rows = rows if among is None else rows[among[rows]]
     available = len(rows)
     if not available:
@@ -66,19 +86,19 @@ def hankel(
 
 
 def thin(points: Array, count: int) -> Indices:
-    """The sorted indices of `count` operating points. Every part of their range gets the same quota."""
+    """Choose `count` of the (points, channels), equally many from every part of their range. Return sorted indices."""
     cuts = max(2, round(_CELLS ** (1 / points.shape[1])))
     spread = np.ptp(points, axis=0)
     grid = np.minimum((points - points.min(axis=0)) / np.where(spread > 0, spread, 1) * cuts, cuts - 1).astype(int)
     cell = np.unique(grid, axis=0, return_inverse=True)[1].ravel()
     # Steps of the golden ratio cover time evenly at any count, and never lock on to a periodic excitation.
-    order = np.lexsort((np.arange(len(points)) * _GOLDEN % 1, cell))
-    place = np.arange(len(points)) - np.searchsorted(cell[order], cell[order])
-    return np.sort(order[np.argsort(place, kind="stable")[:count]])
+    order = np.lexsort((np.arange(len(points)) * _GOLDEN_RATIO % 1, cell))
+    place_in_cell = np.arange(len(points)) - np.searchsorted(cell[order], cell[order])
+    return np.sort(order[np.argsort(place_in_cell, kind="stable")[:count]])
 
 
 def check_usable(data: Hankel, inputs: Sequence[str] = (), outputs: Sequence[str] = ()) -> None:
-    """Raise DataError unless there are enough columns, and every channel moves. Names are for messages."""
+    """Raise DataError unless there are enough columns, and every channel moves. The names are for messages."""
     depth = data.past + data.horizon
     u, y = np.vstack([data.up, data.uf]), np.vstack([data.yp, data.yf])
     inputs = inputs or [f"input {i}" for i in range(len(u) // depth)]
@@ -100,8 +120,8 @@ def check_usable(data: Hankel, inputs: Sequence[str] = (), outputs: Sequence[str
                 raise DataError(f"{name} stays at {signal[i, 0]:g} throughout the data, {remedy}")
 
 
-def check(data: Hankel, inputs: Sequence[str] = (), outputs: Sequence[str] = ()) -> None:
-    """The same, and the inputs must be persistently exciting too."""
+def check_excitation(data: Hankel, inputs: Sequence[str] = (), outputs: Sequence[str] = ()) -> None:
+    """Raise DataError unless the data is usable and its inputs are persistently exciting: [Up; Uf] has full rank."""
     check_usable(data, inputs, outputs)
     depth, u = data.past + data.horizon, np.vstack([data.up, data.uf])
     inputs = inputs or [f"input {i}" for i in range(len(u) // depth)]
@@ -120,14 +140,15 @@ def check(data: Hankel, inputs: Sequence[str] = (), outputs: Sequence[str] = ())
 
 
 def whiten(matrix: Array) -> tuple[Array, Array]:
-    """`basis` and `white`, where matrix = basis @ white and the rows of `white` are orthonormal.
+    """Return `basis` and `white`, where matrix = basis @ white, and the rows of `white` are orthonormal.
 
-    A Gram matrix of `white` is as well conditioned as its weights. Noise-free data leaves `white` fewer rows.
+    A weighted Gram matrix of `white` is then as well conditioned as the weights are. If the matrix lacks rank, as that
+    of noise-free data does, `white` has fewer rows.
     """
     size = _row_sizes(matrix)
-    right, strengths, left = np.linalg.svd((matrix / size).T, full_matrices=False)
-    real = strengths > _ROUNDING * strengths[0]
-    return size * left[real].T * strengths[real], np.ascontiguousarray(right[:, real].T)
+    right, singular_values, left = np.linalg.svd((matrix / size).T, full_matrices=False)
+    significant = singular_values > _ROUNDING * singular_values[0]
+    return size * left[significant].T * singular_values[significant], np.ascontiguousarray(right[:, significant].T)
 
 
 def _row_sizes(matrix: Array) -> Array:
@@ -136,5 +157,5 @@ def _row_sizes(matrix: Array) -> Array:
 
 
 def _rank(matrix: Array) -> int:
-    strengths = np.linalg.svd((matrix / _row_sizes(matrix)).T, compute_uv=False)
-    return int(np.count_nonzero(strengths > _UNEXCITED * strengths[0]))
+    singular_values = np.linalg.svd((matrix / _row_sizes(matrix)).T, compute_uv=False)
+    return int(np.count_nonzero(singular_values > _UNEXCITED * singular_values[0]))

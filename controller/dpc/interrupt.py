@@ -1,6 +1,6 @@
-"""Gives back a SIGINT that arrives during a solve. This is the only use of OSQP's private parts.
+"""Makes sure that a Ctrl-C (SIGINT) during a solve still reaches the program. It relies on OSQP's internals.
 
-OSQP replaces the process's handler while it solves, and prints a line when it is called. No setting stops either, and
+OSQP replaces the signal's handler while it solves, and prints a line on a SIGINT. No setting stops either, and
 a signal mask does not cover other threads. tests/dpc/test_interrupt.py fails if the library changes.
 """
 
@@ -13,12 +13,15 @@ from typing import Any, cast
 import osqp.ext_builtin
 
 _NOTICE = "Solver interrupted"
-# A SIGINT during the last iteration does not even reach the status. Only this flag keeps it.
+# A SIGINT during the last iteration does not show in OSQP's status, but this function still reports it.
 interrupted = getattr(ctypes.PyDLL(osqp.ext_builtin.__file__), "osqp_is_interrupted", int)
 
 
 class PassOnInterrupt:
-    """A context for one solve. It stands in for standard output, and what other threads print passes through."""
+    """A context for one solve, which sends the process a SIGINT afterwards if OSQP has swallowed one.
+
+    It also stands in for standard output, to drop OSQP's notice. Whatever other threads print passes through.
+    """
 
     def __enter__(self) -> None:
         self._stream, sys.stdout = sys.stdout, self

@@ -1,4 +1,4 @@
-"""A small dense quadratic program on OSQP, set up once and then updated."""
+"""Solves the small dense quadratic program in which every preset's step ends. The solver is OSQP."""
 
 import math
 from collections.abc import Iterator
@@ -14,20 +14,21 @@ from controller.arrays import Array, clip
 from controller.dpc.errors import SolveError
 from controller.dpc.interrupt import PassOnInterrupt
 
-_Point = tuple[Array, Array]  # OSQP's variables, and the multipliers of its limits
+# A point of OSQP's iteration is its variables, and the multipliers of its limits.
+_Point = tuple[Array, Array]
 _Status = osqp.SolverStatus
 _SOLVED, _SIGINT = int(_Status.OSQP_SOLVED), int(_Status.OSQP_SIGINT)
 _INFEASIBLE = (_Status.OSQP_PRIMAL_INFEASIBLE, _Status.OSQP_PRIMAL_INFEASIBLE_INACCURATE)
 _INFINITY = 1e30  # OSQP takes a limit beyond this as absent.
-_NO_TIME_LIMIT = 1e10  # seconds
-_TOLERANCE = 1e-9  # This is relative to the distance from the unconstrained optimum to the limits.
+_NO_TIME_LIMIT = 1e10  # OSQP's time limit cannot be switched off, so it is set to this many seconds.
+_TOLERANCE = 1e-9  # OSQP's tolerance is this share of the distance from the unconstrained optimum to the limits.
 _RESTART_TOLERANCE = 1e-6  # A restart is exact but for rounding, which nearly parallel limits magnify.
 _BOUND_TOLERANCE = 1e-6  # A result that misses a bound by this share of its own length is solved again.
 _PERTURBATION = 1e-9  # Limits that meet in one point are moved apart by up to this much.
 _INFEASIBLE_RESIDUAL = 1e-8  # The limits contradict each other if the least-squares residual is below this.
-_PIVOTS_PER_LIMIT = 10
-_RHO = 1.0  # This step size suits limits whose rows have length 1.
-_ITERATIONS = 150  # Beyond this many, a restart is quicker than going on.
+_PIVOTS_PER_LIMIT = 10  # The least-squares solver of a restart gives up after this many iterations for each limit.
+_RHO = 1.0  # This step size of OSQP suits limits whose rows have length 1.
+_ITERATIONS = 150  # After this many iterations of OSQP, a restart from a better point is quicker than going on.
 _SETTINGS = {
     "verbose": False,
     "polishing": False,  # Polishing prints to standard output.
@@ -44,10 +45,10 @@ _SETTINGS = {
 
 
 class DenseQP:
-    """min ½xᵀPx + qᵀx, with lower ≤ x ≤ upper and `rows` more limits low ≤ Ax ≤ high. P is positive definite.
+    """Minimises ½xᵀPx + qᵀx subject to lower ≤ x ≤ upper and low ≤ Ax ≤ high, for `size` variables and `rows` of A.
 
     A result depends on its problem alone, bit for bit. It lies within `lower` and `upper` exactly, and a saturated
-    variable equals its bound. Limits may be infinite. Only one thread may solve at a time.
+    variable equals its bound. Limits may be infinite. Only one thread may solve at_optimum a time.
 
     Let P = LLᵀ, and x₀ be the unconstrained optimum. OSQP gets the problem in z = Lᵀ(x − x₀), where it is to find the
     shortest z within limits whose rows have length 1. One tolerance and one step size then suit all units and weights.
@@ -65,9 +66,11 @@ class DenseQP:
         self._solver.constant = cache(osqp.constant)  # Each update would otherwise look OSQP's infinity up twice.
         identity, ones = sparse.csc_matrix(np.eye(size)), np.ones(count)
         self._solver.setup(identity, np.zeros(size), sparse.csc_matrix(pattern.T), -ones, ones, **_SETTINGS)
-        self._stopping: tuple[float, float] | None = None  # the tolerance and the time limit that OSQP holds
+        # Changing OSQP's tolerance and time limit is slow, so the pair that it holds is remembered.
+        self._stopping: tuple[float, float] | None = None
 
     def __reduce__(self) -> tuple[type["DenseQP"], tuple[int, int]]:
+        """OSQP's solver cannot be pickled. It carries nothing from one solve to the next, so a new one will do."""
         return DenseQP, (self._size, self._rows)
 
     def solve(
@@ -82,37 +85,50 @@ class DenseQP:
         *,
         time_limit: float | None = None,
     ) -> Array:
-        """The optimal x, or SolveError. `time_limit` is in seconds."""
+        """Return the optimal x. Raises SolveError if there is none, or if it is not found in time.
+
+        Args:
+            p: (size, size). The matrix P, which must be positive definite.
+            q: (size,). The linear cost.
+            lower: (size,). The lower bounds on x. `upper` holds the upper ones.
+            a: (rows, size). The matrix A, which may be left out if it has no rows.
+            low: (rows,). The lower limits on Ax. `high` holds the upper ones.
+            time_limit: The seconds that OSQP may take.
+        """
         size, rows = self._size, self._rows
         if not (p.shape == (size, size) and q.shape == lower.shape == upper.shape == (size,)):
             raise ValueError(f"the problem was set up for {size} variables")
-        factor, free, failed = dposv(p, -q, 1)
+        factor, unconstrained, failed = dposv(p, -q, 1)
         if failed:
             raise SolveError("the problem is not strictly convex, or holds values that are not finite")
         inverse = dtrtri(factor, 1)[0] * self._triangle
-        normals, at, bottom, top = inverse, free, lower, upper
+        normals, at_optimum, bottom, top = inverse, unconstrained, lower, upper
         if rows or (a is not None and len(a)):
             if a is None or low is None or high is None or a.shape != (rows, size) or {len(low), len(high)} != {rows}:
                 raise ValueError(f"the problem was set up for {rows} rows of limits")
-            normals, at = np.concatenate([inverse, inverse.dot(a.T)], axis=1), np.concatenate([free, a.dot(free)])
+            normals, at_optimum = (
+                np.concatenate([inverse, inverse.dot(a.T)], axis=1),
+                np.concatenate([unconstrained, a.dot(unconstrained)]),
+            )
             bottom, top = np.concatenate([lower, low]), np.concatenate([upper, high])
         # OSQP accepts NaN in silence. It also ignores limits in the wrong order, and then solves the previous problem.
-        if not math.isfinite(at.dot(at)):
+        if not math.isfinite(at_optimum.dot(at_optimum)):
             raise SolveError("the problem holds values that are not finite")
-        if np.count_nonzero(bottom <= top) < len(at):
+        if np.count_nonzero(bottom <= top) < len(at_optimum):
             raise SolveError("a lower limit is above its upper limit, or is not a number")
 
+        # Each limit is rewritten in z, with a normal of length 1.
         lengths = np.sqrt(np.vecdot(normals.T, normals.T))
         if rows:
             lengths[lengths == 0] = 1.0
-        bottom, top = (bottom - at) / lengths, (top - at) / lengths
+        bottom, top = (bottom - at_optimum) / lengths, (top - at_optimum) / lengths
         # The unit of z is the distance to the limit that x₀ breaks most. If it breaks none, any unit will do.
         unit = max(bottom.item(bottom.argmax()), -top.item(top.argmin()), 0.0) or 1.0
         if not unit < math.inf:
             raise SolveError("no plan keeps within the limits")
         seconds = _NO_TIME_LIMIT if time_limit is None else time_limit
         for z, multipliers in self._solutions(normals / lengths, bottom / unit, top / unit, seconds):
-            found = free + unit * z.dot(inverse)
+            found = unconstrained + unit * z.dot(inverse)
             x = clip(found, lower, upper)
             if not np.count_nonzero(multipliers):
                 break
@@ -127,22 +143,22 @@ class DenseQP:
         return x
 
     def _solutions(self, normals: Array, bottom: Array, top: Array, seconds: float) -> Iterator[_Point]:
-        """OSQP's solution from z = 0, if it gets there soon, and then its solution from a better start."""
+        """Yield OSQP's solution from z = 0, if it gets there soon, and then its solution from a better start."""
         self._solver.update(l=bottom, u=top, Ax=normals.take(self._entries))
         found, seconds = self._run(self._origin, _TOLERANCE, seconds)
         if found is not None:
             yield found
-        # The better start can go astray where more limits meet than there are variables, as when a ramp at the rate
+        # The better start can go astray where more limits meet than there are variables, as when a ramp at_optimum the rate
         # limit ends exactly on a bound. Widening each limit by a different amount parts them.
         for perturbation in (0.0, _PERTURBATION):
-            found, seconds = self._run(_restart(normals, bottom, top, perturbation), _RESTART_TOLERANCE, seconds)
+            found, seconds = self._run(_better_start(normals, bottom, top, perturbation), _RESTART_TOLERANCE, seconds)
             if found is not None:
                 yield found
                 return
         raise SolveError("OSQP found no plan within its iterations")
 
     def _run(self, start: _Point, tolerance: float, seconds: float) -> tuple[_Point | None, float]:
-        """The solution, if OSQP finds it from `start`, and the seconds left. A failure shows in the status alone."""
+        """Run OSQP from `start`. Return its solution, or None if it has not converged, and the seconds that are left."""
         solver = self._solver
         if not seconds > 0:
             raise SolveError("the solve ran out of time")
@@ -162,10 +178,10 @@ class DenseQP:
         return (result.x, result.y) if status == _SOLVED else None, seconds - result.info.solve_time
 
 
-def _restart(normals: Array, bottom: Array, top: Array, perturbation: float) -> _Point:
-    """A better start for OSQP, whose iteration crawls where nearly parallel limits bind together.
+def _better_start(normals: Array, bottom: Array, top: Array, perturbation: float) -> _Point:
+    """Return a better start for OSQP, whose iteration crawls where nearly parallel limits bind together.
 
-    A rate limit beside a level limit does that, and OSQP can then need more than 10,000 iterations from z = 0.
+    A rate limit beside an output limit does that, and OSQP can then need more than 10,000 iterations from z = 0.
     The dual of a least-distance problem is a non-negative least-squares problem (Lawson and Hanson).
     """
     count = len(bottom)

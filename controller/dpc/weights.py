@@ -1,4 +1,4 @@
-"""How much each column of the data counts at this step: Λ⁻¹ from the distances, and then the weighted Gram matrix."""
+"""What both presets do at each step: Λ⁻¹ from the columns' distances, and the Gram matrix under those weights."""
 
 import math
 
@@ -6,17 +6,23 @@ import numpy as np
 
 from controller.arrays import Array
 
-_CHUNK = 8192  # columns weighted at a time, so that the copy stays in the processor's cache
-_SMALL_PRODUCT = 1e6  # Up to this many multiplications, OpenBLAS has a routine that beats its symmetric product.
-_PRODUCTS_PER_SECOND = 5e8  # a small part of what a modest PC does, which leaves room for a busy one
-_MOST_ENTRIES = 8e5  # bounds the memory that setting up takes
-_LEAST_COLUMNS, _LEAST_PER_ROW = 1000, 10  # with fewer, control suffers more than from a late solve
+# A large matrix is weighted this many columns at a time, so that the copy stays in the processor's cache.
+_CHUNK = 8192
+# Up to this many multiplications, OpenBLAS has a general routine that is quicker than its symmetric one.
+_SMALL_PRODUCT = 1e6
+# A step is budgeted this many multiplications a second. A modest PC does far more, which leaves room for a busy one.
+_PRODUCTS_PER_SECOND = 5e8
+# A Hankel matrix is thinned to this many entries, which bounds the memory that setting up takes.
+_MOST_ENTRIES = 8e5
+# Thinning leaves this many columns, and this many for each row. Fewer would harm control more than a late solve.
+_LEAST_COLUMNS = 1000
+_LEAST_PER_ROW = 10
 
 
 def inverse_weights(distances: Array, lambda_g: float, lambda_w: float, keep: int | None = None) -> Array:
-    """The diagonal of Λ⁻¹, where Λ = λg·I + λw·diag(w/‖w‖).
+    """Return the diagonal of Λ⁻¹, where Λ = λg·I + λw·diag(w/‖w‖), and w holds the columns' `distances`.
 
-    With `keep`, only the nearest columns exist: w is theirs alone, and the others get 0. A tie goes to the earlier.
+    With `keep`, only so many of the nearest columns make up w, and the others get 0. In a tie the earlier one is kept.
     """
     if keep is not None and keep < len(distances):
         edge = np.partition(distances, keep - 1)[keep - 1]
@@ -31,13 +37,13 @@ def inverse_weights(distances: Array, lambda_g: float, lambda_w: float, keep: in
 
 
 def affordable_columns(rows: int, deadline: float) -> int:
-    """How many columns of this height a step can weight. It is counted, never timed, so that every machine agrees."""
+    """Return how many columns a step can weight within `deadline` seconds. No clock is read, so all machines agree."""
     affordable = min(deadline * _PRODUCTS_PER_SECOND / rows**2, _MOST_ENTRIES / rows)
     return max(int(affordable), _LEAST_PER_ROW * rows, _LEAST_COLUMNS)
 
 
 def gram(matrix: Array, inverse: Array) -> Array:
-    """matrix · diag(inverse) · matrixᵀ: the only work of a step that is not small."""
+    """Return matrix·diag(inverse)·matrixᵀ. This is the only work of a step that grows with the data."""
     rows, half = len(matrix), len(matrix) // 2
     if half * matrix.size > _SMALL_PRODUCT:
         # numpy sees that a product with its own transpose is symmetric, and computes half of it.
@@ -46,6 +52,7 @@ def gram(matrix: Array, inverse: Array) -> Array:
         return np.asarray(sum(part.dot(part.T) for part in parts))
     weighted = inverse[None].repeat(rows, 0)  # numpy is slow to broadcast over short rows.
     weighted *= matrix
+    # The result is symmetric, so its lower left quarter is copied and not computed.
     total = np.empty((rows, rows))
     total[:half] = matrix[:half].dot(weighted.T)
     total[half:, half:] = matrix[half:].dot(weighted[half:].T)

@@ -22,7 +22,7 @@ from controller.controllers.pid import PidGains, PidPlanner, TuningTask, tune_ga
 from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
 from controller.dpc import Settings
-from controller.dpc.distances import NAMES
+from controller.dpc.paper.distances import NAMES
 from controller.loop.modes import Mode
 from controller.report.scores import cost
 from controller.study import tasks

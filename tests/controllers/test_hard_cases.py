@@ -61,7 +61,7 @@ def test_the_plan_itself_keeps_a_rate_limit_and_does_not_overshoot(rate):
     assert offset(trace) < 0.05
     planner = build_planner(tasks.vary(config, actuators={"pump": {"max_rate": rate}}), data)
     plan = planner.plan(trace.queries[0]).u[:, 0]
-    assert (plan - 5 <= rate * (np.arange(len(plan)) + max(planner.control.blocking.ahead)) + 1e-4).all()
+    assert (plan - 5 <= rate * (np.arange(len(plan)) + max(planner.control.windows.ahead)) + 1e-4).all()
 
 
 def test_a_pump_far_stronger_than_the_data_fills_gently():

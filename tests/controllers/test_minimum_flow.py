@@ -1,5 +1,6 @@
 """A pump whose hose runs empty in a rest is kept running, unless the tank is to be empty or is full."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,10 +8,12 @@ import pytest
 
 from controller.controllers.minimum_flow import MinimumFlow
 from controller.controllers.planner import Query
+from controller.controllers.rig_planner import RigPlanner
 from controller.lab.rollout import rollout
 from controller.study.rigs import collect, small_rig
 from controller.study.tasks import standard_data, vary
 from sim.settings import ScheduledFault
+from tests.rigs import resting_query
 
 PRIMING = vary(small_rig(prime_time=15.0), collect={"levels": [6.0, 9.0, 12.0], "samples": 500})
 STOPPED = {"rig": 1e-3, "mpc": PRIMING.sim.dead_band + 0.05}  # The mpc goes no lower than its fitted dead band.
@@ -69,3 +72,10 @@ def test_the_mpc_beats_the_pid_on_a_lagging_rig_whose_data_does_not_show_its_pri
     mpc, pid = (rollout(vary(rig, controller={"preset": name}), recording, 180, steady=True) for name in ("mpc", "pid"))
     assert mpc.u.min() > rig.sim.dead_band
     assert mpc.cost < pid.cost
+
+
+def test_a_pump_that_works_in_reverse_keeps_its_minimum_flow_too():
+    config = vary(PRIMING, actuators={"pump": {"safe": 22.0}})
+    planner = RigPlanner(config, replace(data(), u=22 - data().u))
+    falling = planner.plan(resting_query(planner, 13, 15, 5))
+    assert 19 < falling.u.max() < 22 - PRIMING.sim.dead_band

@@ -5,6 +5,6 @@
 - `windows.py` chooses which stretches of a run are worth keeping.
 - `learnt.py` holds the result, which the records save between runs.
 
-Nothing here has a clock or does I/O, so a run with learning replays exactly. Lengths are counted in spans. A span is the
-length of one Hankel column: the past window, the present and the horizon.
+Nothing here has a clock or does I/O, so a run with learning replays exactly. Lengths are counted in spans. A span is
+the length of one Hankel column: the past window, the present and the horizon.
 """

@@ -22,7 +22,7 @@ from controller.faults import Event, amount
 
 # This is the kind of the events that sum up what has been learnt.
 SUMMARY = "learnt"
-# A cycle is learnt from only once this many more have passed without a fault. The guards need 10 to find a frozen sensor.
+# A cycle is learnt from only after this many more without a fault, because the guards need 10 to find a frozen sensor.
 HELD_BACK = 12
 # A creeping fault may have begun this many time constants before a guard found it.
 _CREEPING_TIME_CONSTANTS = 40

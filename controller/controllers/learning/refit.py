@@ -34,7 +34,7 @@ _CLEARLY_WORSE = 1.4
 MOST_DOUBTS = 4
 # At each batch, the errors that the operator is shown keep this share of the earlier batches: about two tours.
 _SCORE_MEMORY = 0.85
-# A reading is an outlier, such as a spike or water poured in, if it misses its forecast by this many standard deviations.
+# A reading that misses its forecast by this many standard deviations is an outlier: a spike, or water poured in.
 _OUTLIER = 6.0
 # This quantile of the absolute errors is their standard deviation, and outliers do not move it.
 _ONE_SIGMA_QUANTILE = 0.68
@@ -100,7 +100,7 @@ class CombinedData:
         self._column_ticks = ticks[self.control.predictor.rows]
 
     def covers(self, rows: LearntRows, presents: Indices) -> Flags:
-        """Flag the windows whose levels ahead lie well within the data. Elsewhere, an error only shows a lack of data."""
+        """Flag the windows whose levels ahead lie well within the data. Elsewhere, errors show a lack of data."""
         low, high = np.nanquantile(self._levels, [_THIN_EDGE, 1 - _THIN_EDGE], axis=0)
         ahead = rows.y[presents[:, None] + np.arange(self.control.windows.horizon + 1)]
         return np.asarray(((low <= ahead) & (ahead <= high)).all(axis=(1, 2)))

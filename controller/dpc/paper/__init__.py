@@ -1,1 +1,1 @@
-"""The published problem, unchanged."""
+"""Weight-DPC as published. `weight_dpc.py` is what users call, and `condensed.py` solves the problem."""

@@ -1,4 +1,4 @@
-"""The numbers that define the problem, and their checks."""
+"""The settings of the paper's problem, as users give them, and the limits that they describe."""
 
 from dataclasses import dataclass
 
@@ -7,25 +7,39 @@ from numpy.typing import ArrayLike
 
 from controller.arrays import Array
 from controller.dpc.arguments import box, check_count, check_penalties, numbers, weight_matrix
-from controller.dpc.distances import NAMES, Distance
+from controller.dpc.paper.distances import NAMES, Distance
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The defaults are the published ones for the two-tank system, and set no limits.
+    """The settings of `WeightDPC`. The defaults are those published for the two-tank system, without any limits.
 
-    `q` and `r` are a number, a number per channel or a matrix. A box limit is a number or a number per channel.
-    `a_u`·u ≤ `b_u` and `a_y`·y ≤ `b_y` hold at every step of the plan, as the box limits do.
+    Attributes:
+        past: The samples in the past window.
+        horizon: The samples in a plan.
+        lambda_g: λg, the penalty on every column of the data.
+        lambda_w: λw, the penalty on distant columns. 0 gives DeePC.
+        lambda_sigma: λσ, the penalty on missing the past outputs.
+        q: Q, the price of an error: a number, one for each output, or an (outputs, outputs) matrix.
+        r: R, the price of an input: a number, one for each input, or an (inputs, inputs) matrix.
+        keep: Use only this many of the nearest columns. With `lambda_w=0` that gives select-DPC.
+        u_min: A number, or one for each channel, as `u_max`, `y_min` and `y_max` are. They may be infinite.
+        a_u: (limits, inputs). With `b_u`, (limits,), it requires a_u·u ≤ b_u at every step of the plan.
+        a_y: (limits, outputs). With `b_y`, it requires a_y·y ≤ b_y in the same way.
+        distance: "euclidean", "manhattan", "cosine", "mahalanobis", or a function `distance(windows, present)` that
+            returns a number of 0 or more for each row of `windows`.
+
+    Raises ValueError, which names the setting, if one is wrong.
     """
 
     past: int = 5
     horizon: int = 15
     lambda_g: float = 0.9
-    lambda_w: float = 1300.0  # 0 gives DeePC
+    lambda_w: float = 1300.0
     lambda_sigma: float = 1e4
     q: ArrayLike = 1.0
     r: ArrayLike = 1e-5
-    keep: int | None = None  # only this many nearest columns are used: select-DPC
+    keep: int | None = None
     u_min: ArrayLike | None = None
     u_max: ArrayLike | None = None
     y_min: ArrayLike | None = None
@@ -34,7 +48,7 @@ class Settings:
     b_u: ArrayLike | None = None
     a_y: ArrayLike | None = None
     b_y: ArrayLike | None = None
-    distance: Distance = "euclidean"  # or a function: distance(windows, present) -> one number per window
+    distance: Distance = "euclidean"
 
     def __post_init__(self) -> None:
         for name in ("past", "horizon") + (() if self.keep is None else ("keep",)):
@@ -47,30 +61,33 @@ class Settings:
             weight = numbers(name, getattr(self, name))
             weight_matrix(name, weight, len(weight) if weight.ndim else 1)
         for signal in "uy":
-            sizes = [np.shape(numbers(key, value))[-1:] for key, value in self._limits(signal) if key[0] != "b"]
-            limits(self, signal, max(sizes, default=())[0] if any(sizes) else 1)
+            # The number of channels is not known yet, so it is taken from the limits' own last axes.
+            arrays = [numbers(key, value) for key, value in self._limits(signal) if not key.startswith("b_")]
+            limits(self, signal, channels=max((array.shape[-1] for array in arrays if array.ndim), default=1))
 
     def _limits(self, signal: str) -> list[tuple[str, ArrayLike]]:
+        """Return the name and value of each limit that is given for the signal "u" or "y"."""
         keys = (f"{signal}_min", f"{signal}_max", f"a_{signal}", f"b_{signal}")
         return [(key, getattr(self, key)) for key in keys if getattr(self, key) is not None]
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
-    """lower ≤ x ≤ upper and a·x ≤ b."""
+class PolytopeLimits:
+    """The limits lower ≤ x ≤ upper and a·x ≤ b on a vector x."""
 
     lower: Array
     upper: Array
     a: Array
     b: Array
 
-    def repeated(self, steps: int) -> "Limits":
+    def repeated(self, steps: int) -> "PolytopeLimits":
+        """Return the same limits on each of `steps` such vectors, stacked."""
         lower, upper, b = (np.tile(part, steps) for part in (self.lower, self.upper, self.b))
-        return Limits(lower, upper, np.kron(np.eye(steps), self.a).astype(np.float64), b)
+        return PolytopeLimits(lower, upper, np.kron(np.eye(steps), self.a).astype(np.float64), b)
 
 
-def limits(settings: Settings, signal: str, channels: int) -> Limits:
-    """One step's limits on the signal "u" or "y"."""
+def limits(settings: Settings, signal: str, channels: int) -> PolytopeLimits:
+    """Return the limits on one sample of the signal "u" or "y"."""
     given = {key: numbers(key, value) for key, value in settings._limits(signal)}
     lower, upper = box(signal, given.get(f"{signal}_min"), given.get(f"{signal}_max"), channels)
     a_key, b_key = f"a_{signal}", f"b_{signal}"
@@ -84,4 +101,4 @@ def limits(settings: Settings, signal: str, channels: int) -> Limits:
         )
     if not (np.isfinite(a).all() and np.isfinite(b).all()):
         raise ValueError(f"{a_key} and {b_key} must hold only finite numbers")
-    return Limits(lower, upper, a, b)
+    return PolytopeLimits(lower, upper, a, b)

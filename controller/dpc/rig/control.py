@@ -65,7 +65,7 @@ _REST_BAND = 2.0
 # An error beyond this share of an output's gain is large, and is closed with a time constant of this many strides.
 _LARGE_ERROR = 0.07
 _DAMPING_STRIDES = 5.0
-# An error beyond this many standard deviations of the noise is real. At 3, noise alone sometimes looks like oscillation.
+# An error beyond this many standard deviations of the noise is real. At 3, noise alone can look like oscillation.
 _CLEAR_ERROR = 4.0
 # When the loop oscillates, it crosses the setpoint within this many times the past window and the dead time.
 _HALF_PERIOD = 2.5
@@ -130,7 +130,7 @@ class ControlMemory(NamedTuple):
 
 
 class RigPlan(NamedTuple):
-    """The inputs u(k …) and the outputs y(k+1 …) in the plant's units, and what `column_selector` needs to explain them."""
+    """The inputs u(k …) and outputs y(k+1 …) in the plant's units. The last three fields are for `column_selector`."""
 
     u: Array
     y: Array

@@ -204,7 +204,7 @@ class Predictor:
         return models
 
     def histories(self, u: Array, y: Array) -> Array:
-        """Return the (outputs, history_size) regressors that the past windows give: 1, u_past and that output's past."""
+        """Return the (outputs, history_size) regressors of the past windows: 1, u_past and that output's past."""
         histories: Array = self._to_histories.dot(np.concatenate([_ONE, u, y], axis=None))
         return histories.reshape(-1, self.history_size)
 
@@ -237,7 +237,7 @@ class Predictor:
     def _distance_map(self, inputs: int, outputs: int) -> Array:
         """Return the matrix that takes a column, or the present, to the point by which distances are measured.
 
-        Single samples differ mostly by chance, so the point holds the means of the past's halves and the future's thirds.
+        Single samples differ mostly by chance, so it holds the means of the past's halves and the future's thirds.
         """
         halves, thirds = _equal_block_means(self.windows.past, 2), _equal_block_means(self.windows.horizon, 3)
         parts = [

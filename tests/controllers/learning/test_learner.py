@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.learning import WEAK_PUMP
 from controller.controllers.learning.learner import HELD_BACK
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
@@ -13,6 +12,7 @@ from controller.study import tasks
 from sim.settings import ScheduledFault
 from tests.controllers.learning.rigs import runs, told, toured
 
+WEAK_PUMP = ScheduledFault(kind="pump-weak", at=0, size=0.2)
 RAMP = ((0, 8), (150, 50))
 
 

@@ -10,7 +10,7 @@ from controller.controllers.learning.refit import MOST_DOUBTS, Refitter
 from controller.controllers.learning.windows import MOST_SPANS, thinned
 from tests.controllers.learning.rigs import runs, toured
 
-FIRST = 10_000  # a tick after all that the tours have
+FIRST = 10_000  # This tick is later than any of the shared tours.
 
 
 def control():
@@ -18,7 +18,7 @@ def control():
 
 
 def batch(start=20, end=115, first=FIRST):
-    """Of the third tour."""
+    """Return some rows of the third tour."""
     rows = toured(3)[0].rows[start:end]
     u, y = np.array([row.written for row in rows]), np.array([row.levels for row in rows])
     return LearntRows(first + np.arange(len(rows)), u, y, np.ones_like(u))

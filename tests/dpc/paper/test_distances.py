@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial import distance
 
 from controller.dpc import Settings, WeightDPC
-from controller.dpc.distances import Distances
+from controller.dpc.paper.distances import Distances
 from tests.dpc.recordings import linear
 
 U, Y = linear(noise=0.05)

@@ -1,4 +1,4 @@
-"""How far each column's past window lies from the present one."""
+"""The distances w of the paper's problem: how far each Hankel column's past window lies from the present one."""
 
 from collections.abc import Callable
 from typing import Literal, get_args
@@ -17,7 +17,7 @@ NAMES: tuple[Named, ...] = get_args(Named)
 
 
 class Distances:
-    """Set up once for the windows, which are the columns of `points`."""
+    """Measures distances to the columns of `points`, which is [Up; Yp], by a named metric or a user's function."""
 
     def __init__(self, distance: Distance, points: Array) -> None:
         self._distance, self._points = distance, np.asfortranarray(points)
@@ -27,12 +27,13 @@ class Distances:
             self._points = self._whitening @ points
 
     def __call__(self, present: Array) -> Array:
+        """Return each column's distance from `present`, which is [u_past; y_past]."""
         if callable(self._distance):
             return _checked(self._distance(self._points.T.copy(), present.copy()), self._points.shape[1])
         if self._distance == "manhattan":
             return np.asarray(cdist(present[None], self._points.T, "cityblock")[0])
         if self._distance == "cosine":
-            # A window of zeros has no direction, and counts as square to every other.
+            # A window of zeros has no direction, and counts as perpendicular to every other.
             return np.asarray(np.nan_to_num(cdist(present[None], self._points.T, "cosine")[0], nan=1).clip(0))
         if self._distance == "mahalanobis":
             present = self._whitening.dot(present)
@@ -40,6 +41,7 @@ class Distances:
 
 
 def _checked(result: ArrayLike, count: int) -> Array:
+    """Check what a user's distance function has returned."""
     distances = numbers("distance's result", result)
     if distances.shape != (count,):
         raise ValueError(f"distance returned shape {distances.shape}, and must return ({count},): a number per window")
