@@ -250,7 +250,7 @@ def _tune(args: argparse.Namespace) -> int:
 
         print("There is no [sim] table, so the simulator is fitted to the data, as by `wdpc fit`.", file=sys.stderr)
         fitted = fit_simulator(config, data)
-        for warning in fitted.doubts:
+        for warning in fitted.warnings:
             print(f"warning: {warning}", file=sys.stderr)
         config = replace(config, sim=fitted.table)
     tuned = tune(config, data, calm=args.prefer == "calm", sim=args.sim, scheduler=args.scheduler)

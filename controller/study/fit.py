@@ -67,10 +67,6 @@ class FittedSimulator:
     warnings: list[str]
 
     @property
-    def doubts(self) -> list[str]:
-        return self.warnings
-
-    @property
     def table(self) -> SimTable:
         return SimTable.model_validate(self.keys)
 

@@ -114,6 +114,11 @@ class Tank(NamedTuple):
         sensor_decay = math.exp(-1.0 / (self.sensor_lag + _TINY_LAG))
         return (*self[3:12], pump_decay, sensor_decay)
 
+    @property
+    def optional_parts(self) -> tuple[bool, bool, bool, bool]:
+        """Whether this tank has a pump lag, a spill, a rim and a sensor lag. `advance` skips those that it lacks."""
+        return self.pump_lag > 0, self.spill < NEVER, self.rim < NEVER, self.sensor_lag > 0
+
     def pump_flows(self, u: Sequence[Any]) -> tuple[Any, Any]:
         """Return the flow to the upper tank and the flow straight to the lower tank, from cold pumps with full hoses.
 
@@ -168,7 +173,8 @@ class Tank(NamedTuple):
         to_upper = newer_upper + fraction * (older_upper - newer_upper)
         to_lower = newer_lower + fraction * (older_lower - newer_lower)
 
-        after = advance(self.constants, pump_flow, upper_outflow, level, sensed_level, to_upper, to_lower)
+        before = pump_flow, upper_outflow, level, sensed_level
+        after = advance(self.constants, self.optional_parts, before, to_upper, to_lower)
         return TankState(delayed_flows[:-1], air, warmth, *after)
 
     def steady_level(self, u: Sequence[float]) -> float:
@@ -237,13 +243,14 @@ class Tank(NamedTuple):
             highest = max(highest, state.level)
 
         # The delay is now empty. The level can rise only while more water comes down than drains away.
-        constants = self.constants
+        constants, parts = self.constants, self.optional_parts
         _, _, _, pump_flow, upper_outflow, level, sensed = state
         while max(pump_flow, upper_outflow) > self.drain(level):
             on_its_way = self.pump_lag * pump_flow + self.storage * upper_outflow**2
             if on_its_way <= negligible:
                 return max(highest, level + on_its_way)
-            pump_flow, upper_outflow, level, sensed = advance(constants, pump_flow, upper_outflow, level, sensed, 0, 0)
+            before = pump_flow, upper_outflow, level, sensed
+            pump_flow, upper_outflow, level, sensed = advance(constants, parts, before, 0.0, 0.0)
             highest = max(highest, level)
         return highest
 
@@ -261,30 +268,37 @@ def next_warmth(warming: float, warmth: float, running: int) -> float:
 
 
 def advance(
-    constants: Sequence[Any], pump_flow: Any, upper_outflow: Any, level: Any, sensed: Any, to_upper: Any, to_lower: Any
+    constants: Sequence[Any], parts: Sequence[bool], state: Sequence[Any], to_upper: Any, to_lower: Any
 ) -> tuple[Any, Any, Any, Any]:
     """Step the parts that follow the delay by one sample: the pump's lag, both tanks and the sensor's lag.
 
     Each tank's water balance is integrated by an implicit rule, which is stable however quick the tank is. Under
     Torricelli's law that rule is a quadratic equation, so it is solved in closed form.
 
-    Every argument may be a number or an array, because the fit runs this on arrays to find its derivatives. That is
-    why there are no branches, and why max(x, 0) is written as 0.5·(x + |x|). The fit spends much of its time here, so
-    it calls no helper functions, and its literals are floats, with which Python is quickest.
+    Any number may also be an array, since the fit runs this on arrays to find its derivatives. That is why max(x, 0)
+    is written as 0.5·(x + |x|). The fit spends much of its time here, so this calls no helper functions, and its
+    literals are floats, with which Python is quickest.
 
     Args:
         constants: `Tank.constants`.
-        pump_flow, upper_outflow, level, sensed: The last four fields of `TankState`.
+        parts: `Tank.optional_parts`.
+        state: The last four fields of `TankState`.
         to_upper, to_lower: The flows that leave the delay during this sample.
 
     Returns:
-        `pump_flow`, `upper_outflow`, `level` and `sensed`, one sample later.
+        The state one sample later.
     """
     outflow, bottom, storage, pump_lag, sensor_lag, flare, spill, spill_share, rim, pump_decay, sensor_decay = constants
+    has_pump_lag, has_spill, has_rim, has_sensor_lag = parts
+    pump_flow, upper_outflow, level, sensed = state
 
     # The pump's first-order lag is stepped exactly. `fed` is the water that it passes on during the sample.
-    flow_change = (to_upper - pump_flow) * (1.0 - pump_decay)
-    fed = to_upper - pump_lag * flow_change
+    if has_pump_lag:
+        flow_change = (to_upper - pump_flow) * (1.0 - pump_decay)
+        fed = to_upper - pump_lag * flow_change
+        pump_flow = pump_flow + flow_change
+    else:
+        fed = pump_flow = to_upper
 
     # The upper tank's new outflow q′ solves s·q′² + θ·q′ = s·q² + fed − (1 − θ)·q. With θ = ½ this is the trapezoidal
     # rule. That rule rings on a tank that empties within a sample, so θ tends to 1 as the tank gets smaller.
@@ -295,11 +309,12 @@ def advance(
     upper_outflow = twice_kept / (theta + (theta * theta + 2.0 * storage * twice_kept) ** 0.5)
 
     # A full upper tank lets out no more than `spill`. Of the water that runs over, some may miss the lower tank.
-    excess = upper_outflow - spill
-    excess = 0.5 * (excess + abs(excess))
-    spilt = (1.0 - spill_share) * excess * (theta + storage * (2.0 * upper_outflow - excess))
-    upper_outflow = upper_outflow - excess
-    inflow = water - storage * upper_outflow * upper_outflow - spilt + to_lower
+    if has_spill:
+        excess = upper_outflow - spill
+        excess = 0.5 * (excess + abs(excess))
+        water = water - (1.0 - spill_share) * excess * (theta + storage * (2.0 * upper_outflow - excess))
+        upper_outflow = upper_outflow - excess
+    inflow = water - storage * upper_outflow * upper_outflow + to_lower
 
     # By the trapezoidal rule, the root r of the lower tank's new depth solves A·r² + ½·c·r = A·d + inflow − ½·c·√d.
     depth = level - bottom
@@ -309,10 +324,14 @@ def advance(
     kept = area * depth + inflow - 0.5 * outflow * depth**0.5
     root = ((outflow * outflow + 8.0 * area * (kept + abs(kept))) ** 0.5 - outflow) / (4.0 * area)
     new_level = bottom + root * root
-    excess = new_level - rim
-    new_level = new_level - 0.5 * (excess + abs(excess))
+    if has_rim:
+        excess = new_level - rim
+        new_level = new_level - 0.5 * (excess + abs(excess))
 
     # The sensor's first-order lag is stepped exactly, for a level that moves in a straight line during the sample.
-    trail = (new_level - level) * sensor_lag
-    sensed = new_level - trail + (sensed - level + trail) * sensor_decay
-    return pump_flow + flow_change, upper_outflow, new_level, sensed
+    if has_sensor_lag:
+        trail = (new_level - level) * sensor_lag
+        sensed = new_level - trail + (sensed - level + trail) * sensor_decay
+    else:
+        sensed = new_level
+    return pump_flow, upper_outflow, new_level, sensed

@@ -93,13 +93,13 @@ class FitProblem:
     def run(self, x: Array, free: Collection[str], u: Array | None = None) -> FreeRun:
         """Run the model that x describes on the recorded inputs, or on other inputs `u` of the same shape."""
         setup = self._set_up(x, free, self.data.u if u is None else u)
-        constants = setup.tank.constants
+        constants, parts = setup.tank.constants, setup.tank.optional_parts
         flows = list(zip(*setup.flows.tolist(), strict=True))
         history: list[float] = []
         for (start, end), state in zip(self._stretches, setup.first_states.T.tolist(), strict=True):
             for to_upper, to_lower in flows[start:end]:
                 history += state
-                state = advance(constants, state[0], state[1], state[2], state[3], to_upper, to_lower)
+                state = advance(constants, parts, state, to_upper, to_lower)
         states = np.fromiter(history, float, len(history)).reshape(-1, _STATE_COUNT).T.copy()
         readings = self._read(x, states[SENSED_LEVEL])
         errors = readings - readings.clip(self.data.low, self.data.high)
@@ -202,7 +202,8 @@ class FitProblem:
         states = run.states[:, None] + offsets[..., None]
         constants = np.array([case.tank.constants for case in cases]).T[..., None]
         flows = np.array([case.flows for case in cases]).swapaxes(0, 1)
-        after = np.array(advance(list(constants), *states, *flows))
+        parts = np.any([case.tank.optional_parts for case in cases], axis=0).tolist()
+        after = np.array(advance(list(constants), parts, list(states), *flows))
         changes = after[:, 1:] - after[:, :1]
         return changes[:, :_STATE_COUNT] / state_nudges[:, None], changes[:, _STATE_COUNT:] / NUDGE
 

@@ -25,7 +25,9 @@ MOST_STEPS = 25
 # about half of a standard error of its best value.
 _CONVERGED = 0.3
 # A fit gives up on its goal when a full Gauss-Newton step would cover less than this share of the way to it.
-_PROMISING = 0.15
+_PROMISING = 0.3
+# It also gives up when the step that it has just taken covered less than this share of the way that is left.
+_CRAWLING = 0.05
 # The solver is started again when σ² has fallen to this share of the value in its objective.
 _REWEIGH_AT = 0.25
 # The errors are summed in this many blocks, to measure how far they are from being independent.
@@ -166,14 +168,16 @@ class _Objective:
         target = -np.linalg.solve(factor, gradient / scale)
         bounds = (self.least - self.point) * scale, (self.most - self.point) * scale
         left_over = 2 * lsq_linear(factor.T, target, bounds, method="bvls").cost
-        least_useful_fall = max(_CONVERGED * _variance(self.best), _PROMISING * (_cost(self.best) - self._goal))
-        return bool(target @ target - left_over >= least_useful_fall)
+        return bool(target @ target - left_over >= self._least_useful_fall(_PROMISING))
+
+    def _least_useful_fall(self, share_of_the_way: float) -> float:
+        return max(_CONVERGED * _variance(self.best), share_of_the_way * (_cost(self.best) - self._goal))
 
     def after_step(self, intermediate_result: Any) -> None:
         """Stop the solver if it has converged, or if σ² is out of date. scipy needs the argument to have this name."""
         total = 2 * intermediate_result.cost
         fall, self._total_before = self._total_before - total, total
-        self._finished = fall < _CONVERGED * _variance(self.best) or not self.is_worth_a_step()
+        self._finished = fall < self._least_useful_fall(_CRAWLING) or not self.is_worth_a_step()
         if self._finished or self._is_variance_outdated():
             raise StopIteration
 
