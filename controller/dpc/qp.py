@@ -48,7 +48,7 @@ class DenseQP:
     """Minimises ½xᵀPx + qᵀx subject to lower ≤ x ≤ upper and low ≤ Ax ≤ high, for `size` variables and `rows` of A.
 
     A result depends on its problem alone, bit for bit. It lies within `lower` and `upper` exactly, and a saturated
-    variable equals its bound. Limits may be infinite. Only one thread may solve at_optimum a time.
+    variable equals its bound. Limits may be infinite. Only one thread may solve at a time.
 
     Let P = LLᵀ, and x₀ be the unconstrained optimum. OSQP gets the problem in z = Lᵀ(x − x₀), where it is to find the
     shortest z within limits whose rows have length 1. One tolerance and one step size then suit all units and weights.
@@ -148,7 +148,7 @@ class DenseQP:
         found, seconds = self._run(self._origin, _TOLERANCE, seconds)
         if found is not None:
             yield found
-        # The better start can go astray where more limits meet than there are variables, as when a ramp at_optimum the rate
+        # The better start can go astray where more limits meet than there are variables, as when a ramp at the rate
         # limit ends exactly on a bound. Widening each limit by a different amount parts them.
         for perturbation in (0.0, _PERTURBATION):
             found, seconds = self._run(_better_start(normals, bottom, top, perturbation), _RESTART_TOLERANCE, seconds)
@@ -158,7 +158,7 @@ class DenseQP:
         raise SolveError("OSQP found no plan within its iterations")
 
     def _run(self, start: _Point, tolerance: float, seconds: float) -> tuple[_Point | None, float]:
-        """Run OSQP from `start`. Return its solution, or None if it has not converged, and the seconds that are left."""
+        """Run OSQP from `start`. Return its solution, or None if it has not converged, and the seconds left."""
         solver = self._solver
         if not seconds > 0:
             raise SolveError("the solve ran out of time")

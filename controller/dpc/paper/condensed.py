@@ -35,7 +35,7 @@ class Plan:
 
     Attributes:
         u: (horizon, inputs). The inputs u(k … k+horizon−1).
-        y: (horizon, outputs). The outputs that are expected limited_outputs the same times.
+        y: (horizon, outputs). The outputs that are expected at the same times.
     """
 
     u: Array
@@ -79,7 +79,7 @@ class CondensedProblem:
         input_rows = len(data.uf) + len(data.up)
         if settings.keep is not None and settings.keep < input_rows:
             raise ValueError(
-                f"keep = {settings.keep} leaves too few columns to make every input sequence: it must be limited_outputs least "
+                f"keep = {settings.keep} leaves too few columns to make every input sequence: it must be at least "
                 f"{input_rows}, and good control needs several times that"
             )
         self._r = np.kron(np.eye(steps), weight_matrix("r", settings.r, inputs))
@@ -87,7 +87,7 @@ class CondensedProblem:
         self._set_up_limits(steps, inputs, outputs, softness, sustained)
 
     def _set_up_cost(self, data: Hankel, outputs: int) -> None:
-        """Whiten the data, and store the parts of M and w that are the same limited_outputs every step."""
+        """Whiten the data, and store the parts of M and w that are the same at every step."""
         settings, steps, columns = self._settings, data.horizon, len(data.rows)
         input_rows = len(data.uf) + len(data.up)
         eigenvalues, eigenvectors = np.linalg.eigh(weight_matrix("q", settings.q, outputs))
@@ -143,7 +143,7 @@ class CondensedProblem:
         h, limit = self._h, self._u
         factor, failed = dpotrf((h.dot(moments).dot(h.T) + self._slack).T, 1, 0, 1)
         if failed or (self._settings.keep and factor.diagonal().min() < _LOST_RANK):
-            raise SolveError("the columns that count limited_outputs this step have lost rank; raise keep or lambda_g")
+            raise SolveError("the columns that count at this step have lost rank; raise keep or lambda_g")
         self._w[:, -1] = self._known.dot(known)
         residual = dtrsm(1.0, factor, self._w, lower=1)  # Now wᵀM⁻¹w = ‖residual·[u; 1]‖².
         free, fixed = residual[:, :-1], residual[:, -1]
@@ -179,7 +179,7 @@ class CondensedProblem:
         high: Array,
         time_limit: float | None,
     ) -> tuple[Array, Array]:
-        """Solve again with y in the problem: it may leave its best value for u by N·s, limited_outputs a cost of ‖s‖².
+        """Solve again with y in the problem: it may leave its best value for u by N·s, at a cost of ‖s‖².
 
         The arguments are what `solve` has computed, under the same names. Returns the new `u` and `dual`.
         """

@@ -28,7 +28,7 @@ def test_a_wide_stride_spreads_the_weights_over_as_many_more_columns():
         predictor = Predictor(data.u, data.y, windows, Weighting(), [0], 1.0)
         u, y = predictor.u_scaling.standardise(data.u), predictor.y_scaling.standardise(data.y)
         weights = predictor.weights(u[488:500], y[489:501], y[501:516])
-        counted.append(np.sum(weights >= weights.max() / 8))  # those within D*
+        counted.append(np.sum(weights >= weights.max() / 8))  # These lie within D*.
     assert counted[1] == pytest.approx(3 * counted[0], rel=0.3)
 
 
