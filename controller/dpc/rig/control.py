@@ -69,7 +69,9 @@ _DAMPING_STRIDES = 5.0
 _CLEAR_ERROR = 4.0
 # When the loop oscillates, it crosses the setpoint within this many times the past window and the dead time.
 _HALF_PERIOD = 2.5
-# Each such crossing but the first makes a move this many times dearer. That fades over this many strides.
+# It must do so this many times in a row. Fewer quick crossings also come from an overshoot, or from noise.
+_QUICK_CROSSINGS = 4
+# From then on, each crossing makes a move this many times dearer. That fades over this many strides.
 _DETUNING_STEP = 5.0
 _DETUNING_STRIDES = 600.0
 
@@ -447,7 +449,7 @@ class MoveSuppression:
             else:
                 quick = last.quick + 1 if last.side and last.samples + 1 < self._half_period else 0
                 crossings.append(Crossings(1 if error > 0 else -1, 0, quick))
-                if quick > 1:
+                if quick >= _QUICK_CROSSINGS:
                     detuning = min(detuning * _DETUNING_STEP, _REST_PRICE)
         return tuple(crossings), detuning
 

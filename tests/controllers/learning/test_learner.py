@@ -47,7 +47,7 @@ def test_a_bad_cycle_and_those_before_it_are_left_out(kind):
 def test_it_learns_what_the_device_held_and_no_window_spans_a_missed_cycle():
     loop, learner = runs().loop, runs().learner()
     trace = runs().run(None, 1, setpoint=RAMP, steps=90)
-    state = replace(trace.state, tick=None)
+    state = trace.state._replace(tick=None)
     seen = loop.observe(state, trace.rows[-1].inputs)
     rows = [replace(row, written=(round(row.commands[0], 1),)) for row in trace.rows if row.inputs.tick != 45]
     for row in rows:
