@@ -128,6 +128,8 @@ def _serve():
     for number, descriptor in enumerate([os.open(os.devnull, os.O_RDONLY), stdout, stderr]):
         os.dup2(descriptor, number)
         os.close(descriptor)
+    # The old object remembers what kind of file the server's output was, and would try to seek in a pipe.
+    sys.stdout = os.fdopen(1, "w", closefd=False)
     words, folder, environment, first = json.loads(request)
     os.chdir(folder)
     os.environ.clear()

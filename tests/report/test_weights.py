@@ -13,10 +13,10 @@ from tests.report.recorded_runs import make_rig, record
 @pytest.mark.parametrize("preset", ["rig", "paper"])
 def test_weights_from_the_records_are_those_of_the_run(tmp_path, preset):
     config, data = make_rig(tmp_path, changes={'preset = "rig"': f'preset = "{preset}"', "0.05 ": "0.005 "})
-    trace = record(config, data, 260, requests={100: [Request("set", "level", 40)]})
     loop = build_loop(config, data)
+    trace = record(config, data, 260, loop=loop, requests={100: [Request("set", "level", 40)]})
     with open_history(config.state_dir) as history:
-        early, late = recompute_weights(history, history.run(), loop, [0, 35, 250])
+        early, late = recompute_weights(history, history.run(), build_loop(config, data), [0, 35, 250])
     assert (early.cycle, late.cycle) == (35, 250)  # Cycle 0 is in the warm-up, which makes no plan.
     _, weights, g = loop.automatic.planner.explain(trace.queries[35])
     np.testing.assert_allclose([early.weights, early.g], [weights, g], rtol=0, atol=1e-12)
