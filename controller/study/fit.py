@@ -164,7 +164,8 @@ def _with_other_sensors(config: Config, data: Dataset, fitted: FittedSimulator) 
     levels = _simulate(config, table, data, fitted.lower_sensor)
     is_usable = np.isfinite(_errors(data, levels))
 
-    keys, comments = fitted.keys | {"sensors": {}}, dict(fitted.comments)
+    keys: Keys = fitted.keys | {"sensors": {}}
+    comments = dict(fitted.comments)
     for name in others:
         column, sensor = data.outputs.index(name), config.sensors[name]
         model, readings, rows = data.plant.models[column], data.y[:, column], is_usable[:, column]
