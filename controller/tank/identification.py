@@ -67,6 +67,8 @@ _CHANGE_WINDOWS, _CHANGE_EXTRA_ROWS = 30, 3
 _MOST_UNEXPLAINED = 0.6
 # A sensor's floor or ceiling is real if the model passes it by this many times the noise or the quantum.
 _BEYOND_END = 3
+# A sensor whose noise exceeds this many quanta never rests on one value, unless that is the end of its scale.
+_NOISY_QUANTA = 2
 # An eigenvalue of the scaled information matrix is taken to be at least this. Rounding may make it negative.
 _LEAST_INFORMATION = 1e-14
 
@@ -274,7 +276,7 @@ def _summarise(fit: Fit) -> TankModel:
         tank=run.tank._replace(rim=NEVER),
         error=error,
         penalised_error=error**2 + penalty,
-        overflows=run.tank.rim < NEVER,
+        overflows=run.tank.rim < NEVER and not _clips_at_end_of_scale(data.sensor),
         largest_upper_outflow=float(run.states[UPPER_OUTFLOW].max()),
         fitted_parameters=run.free,
         gain_lost=gain_lost,
@@ -286,6 +288,11 @@ def _summarise(fit: Fit) -> TankModel:
             for test in gain_loss.tests_of_ongoing_loss(fit)
         ),
     )
+
+
+def _clips_at_end_of_scale(sensor: SensorProperties) -> bool:
+    """Whether a noisy sensor's top readings are all exactly the same. Water at a rim would still show the noise."""
+    return sensor.ceiling < np.inf and sensor.jitter > _NOISY_QUANTA * sensor.quantum
 
 
 def _effect_of_inputs(run: FreeRun) -> float:

@@ -98,9 +98,9 @@ class TankModel(NamedTuple):
 
     @property
     def fitted_tank(self) -> Tank:
-        """`tank` as it was fitted, which is with its rim if it ran over in the recording."""
+        """`tank` as it was fitted, which is with its rim if the fit needed one."""
         assert self.tank
-        return self.tank._replace(rim=self.sensor.ceiling) if self.overflows else self.tank
+        return self.tank._replace(rim=self.sensor.ceiling) if "rim" in self.fitted_parameters else self.tank
 
     def uncertainty(self, quantity: Callable[[Tank], float]) -> float:
         """Return the standard error of a quantity that is computed from the tank, or infinity if there is no tank.

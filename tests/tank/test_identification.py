@@ -9,6 +9,7 @@ from controller.study.rigs import catalogue_rig, collect, small_rig
 from controller.study.tasks import standard_data
 from controller.tank import TankModel, identify, identify_sensor
 from tests.rigs import bench, record
+from tests.support import shared_data
 from tests.tank.recordings import experiment, fitted, levels, recorded
 
 RIGS = [
@@ -143,3 +144,11 @@ def test_both_orders_are_kept_where_small_moves_cannot_tell_them_apart():
     data = record(config, 9 + 0.5 * np.repeat(np.random.default_rng(1).choice([-1, 1], 60), 10))
     model = identify_sensor(data.u, data.y[:, 0])
     assert sorted(map(upper_over_lower, (model, model.other_order))) == pytest.approx([0.49, 2.04], rel=0.25)
+
+
+@pytest.mark.parametrize("record_index", [0, 1])
+def test_the_cascaded_tanks_are_followed_and_their_clipped_sensor_is_not_taken_for_an_overflow(record_index):
+    table = np.genfromtxt(shared_data("cascaded_tanks.csv"), delimiter=",", skip_header=1)
+    model = identify_sensor(table[:, record_index], table[:, 2 + record_index])
+    assert model.error < 0.4
+    assert (model.sensor.ceiling, model.overflows) == (10, False)
