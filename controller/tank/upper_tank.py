@@ -21,8 +21,9 @@ _CAUGHT_SHARE = 0.9
 # A spill in the data shows where the rim is, and the limit is then this share of that level.
 _UNDER_SPILL = 0.95
 
-# A model from the present run must let the experiment go on, so it is not believed where it puts the upper level above
-# this multiple of the lower. Tanks that stand side by side give 5.8 or more, and so may a single tank with a lag.
+# A model from the present run must let the experiment go on, so the upper level is taken to be at most this multiple of
+# the lower, and a model that surely puts it higher is ignored. Tanks that stand side by side give 5.8 or more, and so
+# may a single tank with a lag.
 _LARGEST_RATIO = 5.0
 # This smaller multiple holds while the record fits the other order of the tanks just as well.
 _LARGEST_RATIO_OF_TWO = 2.5
@@ -58,24 +59,29 @@ def upper_tanks(
     for order in filter(None, (model, model.other_order)):
         tank = order.tank
         assert tank
-        if online and _level_ratio(tank) / tank.area(rim) > largest_ratio:
+        ratio, ratio_error = _level_ratio(tank), _RATIO_ERRORS * order.uncertainty(_level_ratio)
+        largest = largest_ratio * tank.area(rim) if online else math.inf
+        if ratio + ratio_error == 0 or ratio - ratio_error > largest:
             continue
         too_low = online and tank.spill < tank.drain(sensor.zero + LOWEST_OVERFLOW * (rim - sensor.zero))
         spilt = "spill" in order.fitted_parameters and not too_low
         if not (spilt and tank.spill_share >= _CAUGHT_SHARE):
-            found.append(_upper_tank(order, rim, limit, margin_at, spilt=spilt, online=online))
-    return tuple(filter(None, found))
+            found.append(_upper_tank(order, min(ratio + ratio_error, largest), rim, limit, margin_at, spilt, online))
+    return tuple(found)
 
 
 def _upper_tank(
-    model: TankModel, rim: float, limit: float, margin_at: Callable[[float], float], *, spilt: bool, online: bool
-) -> UpperTank | None:
-    """Return the upper tank of one model, or None if that model is a single tank."""
+    model: TankModel,
+    ratio: float,
+    rim: float,
+    limit: float,
+    margin_at: Callable[[float], float],
+    spilt: bool,
+    online: bool,
+) -> UpperTank:
+    """Return the upper tank of one model, whose level is `ratio` times the measured one at rest."""
     tank = model.tank
     assert tank
-    ratio = _level_ratio(tank) + _RATIO_ERRORS * model.uncertainty(_level_ratio)
-    if not ratio:
-        return None
     # Where the measured tank widens towards its rim, the upper tank is taken to be as wide as that rim.
     area = tank.area(rim)
     # The margin itself keeps the level lower, where the model is more certain, so it is taken at that lower level.
@@ -89,15 +95,14 @@ def _upper_tank(
     if online:
         # A record that is still growing vouches for no flow, or the experiment would raise its own limit step by step.
         # An uncertain model must still leave the level room to rise, or no later model would be more certain.
-        proven_level = 0.0
-        limit = max(limit, level_at(tank.drain(tank.bottom + limit / _LARGEST_RATIO)))
+        held_level = max(limit, level_at(tank.drain(tank.bottom + limit / _LARGEST_RATIO)))
     else:
         # A data file vouches for any flow that it shows without a spill.
-        proven_level = level_at(model.largest_upper_outflow)
+        held_level = max(limit, level_at(model.largest_upper_outflow))
     if spilt:
-        limit = min(max(limit, proven_level), _UNDER_SPILL * level_at(tank.spill))
-        return UpperTank(upper, limit, FREE_FILLING * limit)
-    return UpperTank(upper, max(limit, proven_level), max(FREE_FILLING * limit, proven_level))
+        held_level = min(held_level, _UNDER_SPILL * level_at(tank.spill))
+    # A flow that has been vouched for says nothing of how much water fits, so free filling always ends at `limit`.
+    return UpperTank(upper, held_level, min(FREE_FILLING * held_level, limit))
 
 
 def _level_ratio(tank: Tank) -> float:

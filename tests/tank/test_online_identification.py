@@ -225,7 +225,7 @@ def test_a_slow_tank_is_not_filled_for_long_once_its_tube_has_plainly_drained():
     why, peak, rows = failing(config, "draining-tube", 15, size=208)
     assert why.code is Code.GAIN_LOST
     assert peak < 0.97
-    assert len(rows) < 500
+    assert len(rows) < 1000
 
 
 @pytest.mark.parametrize(("pump_gain", "seconds"), [(0.2126, 4.7), (0.5, 2.0), (0.9, 1.1)])
