@@ -47,6 +47,7 @@ RULES = {
     "smooth inputs": ("smooth input, step test", {"predictor.Predictor._smoothness_of": lambda *_: 0.0}),
     "equilibrium": ("plain", {"control.BiasObserver.correct": without_equilibrium}),
     "anti-windup": ("saturation, priming", {"control._SATURATED": -np.inf}),
+    "slower bias on a ramp": ("plain, noisy", {"control._BIAS_RATE_ON_RAMP": 1}),
     "damping": ("plain, strong pump", {"control._DAMPING_STRIDES": 0}),
     "move suppression at rest": ("plain", {"control._REST_BAND": 1e-9}),
     "oscillation detection": ("rig changed", {"control._DETUNING_STEP": 1}),

@@ -22,14 +22,14 @@ from controller.dpc.rig.windows import FIRST_EFFECT, PAST, StepResponse, Windows
 # The default `r` is the paper's, so that one number suits both presets.
 DEFAULT_R = 1e-5
 # At that `r`, a move costs this share of the square of its first effect on the outputs.
-_MOVE_PRICE = 0.0012
+_MOVE_PRICE = 0.001
 # A move's first effect is judged this many samples later for each sample of dead time, and of a held reading.
 _LATER_PER_DELAY = 0.25
 _LATER_PER_HOLD = 4
 # A move of a weak input is priced as if it had at least this share of the strongest one's effect.
 _WEAKEST_INPUT = 0.05
 # A plan pays this many times the variance of its forecast. This is the paper's price on g.
-_VARIANCE_PRICE = 2.5
+_VARIANCE_PRICE = 2.2
 # Passing a limit costs this many times as much as missing a setpoint: for an output with a setpoint, and without.
 _LIMIT_PRICE_CONTROLLED = 30.0
 _LIMIT_PRICE_OTHER = 1000.0
@@ -50,7 +50,9 @@ _LEAST_AGREEMENT = 0.25
 # A bias moves this share of the way to its newest estimate in a sample, but no more than the second in a stride.
 _BIAS_RATE_PER_SAMPLE = 0.13
 _BIAS_RATE_PER_STRIDE = 0.28
-# In a detuned loop that share falls by this power of the detuning, as the loop's own speed does.
+# While a setpoint moves, surprises are mostly the local fit's own errors, so the bias moves only this share as fast.
+_BIAS_RATE_ON_RAMP = 0.6
+# In a detuned loop the rate falls by this power of the detuning, as the loop's own speed does.
 _BIAS_SLOWING = 0.25
 # A bias is assumed to show by at least this share of a move's first effect, or a poor fit would ask for a wild one.
 _LEAST_BIAS_EFFECT = 0.1
@@ -245,7 +247,8 @@ class RigControl:
         outputs, paths = controlled.T.tolist(), setpoints.T.tolist()
         crossings, detuning = self._suppression.detect_oscillation(memory, outputs, paths, active)
         move_price, damping = self._suppression.prices(outputs, paths, detuning)
-        biases, free = self._observer.correct(models, histories, memory, now)
+        ramping = any(path[0] != path[-1] for path in paths)
+        biases, free = self._observer.correct(models, histories, memory, now, ramping)
         forced = np.concatenate([model.forecast[:, predictor.history_size :] for model in models])
         target = self._reference_to_blocks.dot(setpoints[1:].ravel())
         objective = Objective(free, forced, target, damping, move_price, self._variance_price(models, weights))
@@ -373,11 +376,12 @@ class BiasObserver:
         self._to_regressors = [np.vstack([as_it_is, at_rest, np.outer(one, as_it_is[0])]) for one in self.bias_patterns]
 
     def correct(
-        self, models: list[LocalModel], histories: Array, memory: ControlMemory, now: Situation
+        self, models: list[LocalModel], histories: Array, memory: ControlMemory, now: Situation, ramping: bool
     ) -> tuple[tuple[float, ...], Array]:
         """Return the new biases, and all the outputs' corrected forecasts for a plan of zero."""
+        rate = self._rate * (_BIAS_RATE_ON_RAMP if ramping else 1) / memory.detuning**_BIAS_SLOWING
         # At first a bias is the plain mean of its estimates, as in a Kalman filter.
-        rate = max(self._rate / memory.detuning**_BIAS_SLOWING, 1 / (memory.steps + 2))
+        rate = max(rate, 1 / (memory.steps + 2))
         biases, forecasts = [], []
         for i, (model, bias) in enumerate(zip(models, memory.biases, strict=True)):
             regressors = self._to_regressors[i].dot(histories[i]).reshape(3, -1)

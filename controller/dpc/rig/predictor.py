@@ -32,7 +32,7 @@ ChannelNames = tuple[Sequence[str], Sequence[str]]
 # This variance on every row keeps the Gram matrix of noise-free data positive definite.
 _RIDGE = 1e-8
 # The inputs are assumed to hold white noise of this variance. More answers a disturbance sooner, but moves them more.
-_INPUT_NOISE = 0.006
+_INPUT_NOISE = 0.005
 # Inputs count as smooth to the degree that the variance of their second difference is below this. A PRBS has more.
 _LIVELY_VARIANCE = 0.35
 # Wholly smooth inputs are also assumed to hold differenced noise of this variance.
