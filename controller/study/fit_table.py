@@ -17,6 +17,7 @@ from controller.config.channels import Actuator, Sensor
 from controller.tank import NEVER, Tank, TankModel
 from controller.tank.free_run import NUDGE, SENSED_LEVEL, nudged
 from controller.tank.identification import CloseFit
+from controller.tank.least_squares import information
 from sim.plant import CURVE_PIVOT, RATED_VOLTS, Transmitter
 from sim.settings import SimTable
 
@@ -82,14 +83,14 @@ def plant_keys(close: CloseFit, sensor: Sensor, pump: Actuator, period: float) -
         sensor, pump: The configuration of that sensor and of the pump.
         period: The sample time, in seconds.
     """
-    run, space = close.fit.run, close.fit.run.problem.space
+    run, space = close.fit, close.fit.problem.space
     keys = _Conversion(close, run.x, sensor, pump, period).keys()
 
     # The covariance of the fit's unknowns is carried over to the keys by finite differences.
     names = [name for name in keys if name in _REMEDIES]
     nearby = [_Conversion(close, nudged(run.x, i), sensor, pump, period).keys() for i in space.indices(run.free)]
     slopes = np.array([[(other[name] - keys[name]) / NUDGE for name in names] for other in nearby])
-    standard_errors = np.sqrt(np.abs(np.sum(slopes * np.linalg.solve(close.fit.information, slopes), axis=0)))
+    standard_errors = np.sqrt(np.abs(np.sum(slopes * np.linalg.solve(information(close.fit), slopes), axis=0)))
 
     mean_volts = abs(float(space.mean_input[0]) - run.tank.dead_bands[0]) / abs(keys.get("pump_scale", 1))
     short_time = period * max(_REFERENCE_SHARE * close.model.time_constant, 2)
@@ -115,7 +116,7 @@ class _Conversion:
     """
 
     def __init__(self, close: CloseFit, x: Array, sensor: Sensor, pump: Actuator, period: float) -> None:
-        self._run, self._model = close.fit.run, close.model
+        self._run, self._model = close.fit, close.model
         self._sensor, self._pump, self._period = sensor, pump, period
         self._space, self._fitted = self._run.problem.space, self._run.tank
         self._tank: Tank = self._space.to_tank(x, self._run.free)

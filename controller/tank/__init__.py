@@ -6,8 +6,7 @@ describes what a fit gives. Values are in the rig's own units, and times are in 
 
 from controller.tank.equations import NEVER, Tank, TankState
 from controller.tank.identification import identify, identify_sensor, modelled_readings
-from controller.tank.linear_response import LinearResponse
-from controller.tank.model import RigModel, TankModel
+from controller.tank.model import LinearResponse, RigModel, TankModel
 from controller.tank.sensor_properties import SensorProperties
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Prepares one sensor's recording for the fit.
+"""What the fit starts from: the rows of one sensor's recording that it uses, and a first, rough tank.
 
 A model can only be run through rows whose inputs are all known. The recording is therefore cut at its gaps into
 stretches, each of which begins from a state of its own, and the stretches are laid end to end.
@@ -10,25 +10,25 @@ from functools import cached_property
 import numpy as np
 
 from controller.arrays import Array, Flags, Indices
+from controller.tank.equations import Tank
 from controller.tank.sensor_properties import FEWEST_READINGS, NOISE_PEAK, SensorProperties, examine
 
-# If a recording has at most this many gaps, each may be a join between files, so each ends a stretch.
-_FEW_GAPS = 8
-# If it has more, the inputs are held over any gap of up to this many rows, provided that the level carries on.
-_LONGEST_BRIDGED_GAP = 3
-# The level carries on across a gap if it changes by at most this many of its mean steps for each row of the gap.
-_MOST_STEPS_PER_ROW = 3
 # Only this many of the longest stretches are fitted, because each adds two or three unknowns.
 _MOST_STRETCHES = 30
 # A recording that is too long is cut into blocks of about this many rows, and those with the most movement are kept.
 _BLOCK_ROWS = 2000
-# This is added to each pump's movement in a block, so that one pump at rest does not hide the movement of the others.
-_TINY_MOVEMENT = 1e-12
 # A tank counts as empty while its level is under this share of the highest level.
 _NEARLY_EMPTY = 0.03
-# A fall at the start is left out only if it is shorter than this share of the recording, or than this many rows.
-# A longer fall is a part of the experiment.
-_DRAINING_SHARE, _DRAINING_ROWS = 0.25, 2 * FEWEST_READINGS
+
+# These are the delays and the upper tank's time constants that are tried, in samples.
+_DELAYS = np.unique(np.r_[0, np.geomspace(1, 400, 28).round()]).astype(int)
+_LAGS = np.r_[0.01, np.geomspace(0.7, 700, 13)]
+# Windows are widened until the level's usual change over one is this many times the noise.
+_CLEAR_OF_NOISE = 20
+# They are widened only while this many fit side by side. With fewer, a long delay may fit by chance.
+_FEWEST_WINDOWS = 40
+# These relative and absolute amounts keep a pump that never moved from causing a division by zero.
+_RIDGE, _TINY = 1e-9, 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,9 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     if np.count_nonzero(low == high) < FEWEST_READINGS or sensor.highest <= max(sensor.lowest, zero):
         return sensor
     u = u[last_known_rows(y)]
-    level = _rough_level(low, high, zero)
+    level = np.where(high < np.inf, np.maximum(low, zero), low)
+    known = np.flatnonzero(np.isfinite(level))
+    level = np.interp(np.arange(len(level)), known, level[known])
 
     kept = np.zeros(len(y), dtype=bool)
     for stretch in find_stretches(y):
@@ -120,12 +122,6 @@ def prepare(u: Array, y: Array, zero: float, dead_zone: float, most_rows: int) -
     )
 
 
-def _rough_level(low: Array, high: Array, zero: float) -> Array:
-    level = np.where(high < np.inf, np.maximum(low, zero), low)
-    known = np.flatnonzero(np.isfinite(level))
-    return np.asarray(np.interp(np.arange(len(level)), known, level[known]))
-
-
 def _rows_of_draining(level: Array, sensor: SensorProperties, zero: float) -> int:
     """Count the rows at the start in which old water runs off, before the pumps first raise the level.
 
@@ -140,7 +136,8 @@ def _rows_of_draining(level: Array, sensor: SensorProperties, zero: float) -> in
     # Nothing is lost with the rows in which the tank stands empty, so only those of the fall itself count.
     ran_empty = level[rows_at_lowest[0]] < zero + clear_change
     rows_of_fall = rows_at_lowest[0] if ran_empty else first_rise
-    if rows_of_fall >= max(_DRAINING_SHARE * len(level), _DRAINING_ROWS):
+    # So long a fall is a part of the experiment.
+    if rows_of_fall >= max(0.25 * len(level), 2 * FEWEST_READINGS):
         return 0
     return int(rows_at_lowest[-1]) + 1
 
@@ -151,7 +148,8 @@ def _liveliest(rows: Indices, u: Array, level: Array, most_rows: int) -> Indices
         return rows
 
     def movement(block: Indices) -> float:
-        return float(np.prod(u[block].std(axis=0) + _TINY_MOVEMENT) * level[block].std())
+        # The tiny term keeps one pump at rest from hiding the movement of the others.
+        return float(np.prod(u[block].std(axis=0) + 1e-12) * level[block].std())
 
     blocks = sorted(np.array_split(rows, len(rows) // _BLOCK_ROWS), key=movement, reverse=True)
     return np.sort(np.concatenate(blocks[: most_rows // _BLOCK_ROWS]))
@@ -167,10 +165,118 @@ def find_stretches(y: Array) -> list[slice]:
     known = np.flatnonzero(np.isfinite(y))
     rows_apart, steps = np.diff(known), np.abs(np.diff(y[known]))
     is_break = rows_apart > 1
-    if is_break.sum() > _FEW_GAPS:
-        is_long = rows_apart > _LONGEST_BRIDGED_GAP + 1
-        is_jump = steps > _MOST_STEPS_PER_ROW * rows_apart * np.mean(steps)
+    # A few gaps may each be a join between files. If there are many, the inputs are held over those of up to three
+    # rows, provided that the level carries on at about its usual pace.
+    if is_break.sum() > 8:
+        is_long = rows_apart > 4
+        is_jump = steps > 3 * rows_apart * np.mean(steps)
         is_break &= is_long | is_jump
     starts, ends = known[np.r_[True, is_break]], known[np.r_[is_break, True]] + 1
     stretches = sorted(map(slice, starts, ends), key=lambda rows: rows.stop - rows.start, reverse=True)
     return [rows for rows in stretches[:_MOST_STRETCHES] if rows.stop - rows.start >= FEWEST_READINGS / 2]
+
+
+def first_guess(data: FitData) -> Tank | None:
+    """Return a rough tank for this recording, or None if the tank holds water in too few rows.
+
+    The free-run fit finds only the nearest minimum, so it needs a start with about the right delay and time constants.
+    If the upper tank is taken as a linear lag, the lower tank's water balance is linear in the gains k and the outflow
+    coefficient c:
+
+        rise of the level = Σ k_j · (input j, lagged and delayed) − c·√(h − h₀) + a constant
+
+    Linear least squares solves this for every pair of a lag and a delay on a grid, and the best pair is taken. The
+    balance is averaged over windows of rows, because the rise from one reading to the next is mostly noise.
+    """
+    starts, width = _choose_windows(data)
+    if not width:
+        return None
+    (pumps, rows), ends = data.u.shape, starts + width
+    # A delay or a lag of more than a fifth of the recording cannot be told from a trend.
+    delays, lags = _DELAYS[0.2 * rows >= _DELAYS], _LAGS[0.2 * rows >= _LAGS]
+
+    # Each term of the balance is a mean over each window. The roots are integrated by the trapezoidal rule.
+    pumped = _mean_inputs(data.u, starts, width, lags, delays)
+    rises = (data.level[ends] - data.level[starts]) / width
+    depth_roots = np.sqrt(np.maximum(data.level - data.zero, 0))
+    summed_roots = np.cumsum(depth_roots) - depth_roots / 2
+    roots = (summed_roots[ends] - summed_roots[starts]) / width
+
+    # An outlet that shows no flow is given a time constant of ten times the length of the recording.
+    least_outflow = 2 * roots.mean() / (10 * rows)
+    coefficients, misfits = _regress(rises, pumped, roots, least_outflow)
+    lag, delay = np.unravel_index(misfits.argmin(), misfits.shape)
+    gains_by_path, outflow = coefficients[lag, delay, :-1].reshape(-1, pumps), float(coefficients[lag, delay, -1])
+    gains = gains_by_path.sum(axis=0)
+    gains[gains == 0] = _RIDGE * data.span
+
+    # The balance's constant gives the dead bands. Several pumps share the mean inflow by their gains and their values.
+    mean_inflow = max(outflow * roots.mean() + rises.mean(), least_outflow * roots.mean())
+    mean_inputs = data.u[:, 0] + pumped[lag, delay, :pumps].mean(axis=1)
+    shares = np.abs(gains) * (np.abs(mean_inputs) + data.u.std(axis=1)) + _TINY
+    dead_bands = mean_inputs - mean_inflow * shares / shares.sum() / gains
+    return Tank(
+        gains=tuple(gains.tolist()),
+        dead_bands=tuple(dead_bands.tolist()),
+        direct=tuple(np.clip(1 - gains_by_path[0] / gains, 0, 1).tolist()),
+        outflow=outflow,
+        bottom=data.zero,
+        storage=float(lags[lag] / (2 * outflow * roots.mean())),
+        delay=float(delays[delay]),
+    )
+
+
+def _choose_windows(data: FitData) -> tuple[Indices, int]:
+    """Return the first row of each window, and their common width. The width is 0 if there are too few windows."""
+    # A window must lie within one stretch, and have water in every row.
+    breaks_so_far = np.cumsum(~data.wet | (np.diff(data.stretch, prepend=0) > 0))
+    starts, width = np.arange(0), 0
+    for wider in [2**power for power in range(1, 10)]:
+        possible = np.flatnonzero((breaks_so_far[wider:] == breaks_so_far[:-wider]) & data.wet[:-wider])
+        if len(possible) < max(FEWEST_READINGS / 2, _FEWEST_WINDOWS * width):
+            break
+        starts, width = possible[:: len(possible) // 300 + 1], wider  # 300 windows bound the time and the memory.
+        if np.std(data.level[starts + width] - data.level[starts]) > _CLEAR_OF_NOISE * data.sensor.jitter:
+            break
+    return starts, width
+
+
+def _mean_inputs(u: Array, starts: Indices, width: int, lags: Array, delays: Indices) -> Array:
+    """Return the [lags, delays, paths, windows] means of the lagged and delayed inputs, less their first values.
+
+    Each pump has a path through the upper tank. If there are several pumps, each also has a second path, with no lag,
+    straight into the lower tank.
+    """
+    pumps, rows = u.shape
+    changes = u - u[:, :1]
+    impulse_responses = -np.diff(np.exp(-np.arange(rows + 1) / lags[:, None]))
+    size = 1 << (2 * rows).bit_length()  # This power of two is long enough to keep the convolution from wrapping.
+    lagged = np.fft.irfft(np.fft.rfft(impulse_responses, size)[:, None] * np.fft.rfft(changes, size), size)[..., :rows]
+    if pumps > 1:
+        lagged = np.concatenate([lagged, np.broadcast_to(changes, lagged.shape)], axis=1)
+    sums_before = np.cumsum(lagged, axis=2) - lagged
+    first, last = np.maximum(starts - delays[:, None], 0), np.maximum(starts + width - delays[:, None], 0)
+    return np.asarray(np.moveaxis(sums_before[..., last] - sums_before[..., first], 2, 1) / width)
+
+
+def _regress(rises: Array, pumped: Array, roots: Array, least_outflow: float) -> tuple[Array, Array]:
+    """Solve the water balance for every lag and delay at once.
+
+    Returns:
+        The [lags, delays, paths + 1] coefficients, of which the last is the outflow coefficient, and the
+        [lags, delays] sums of squared residuals.
+    """
+    causes = np.concatenate([pumped, np.broadcast_to(-roots, pumped[..., :1, :].shape)], axis=2)
+    causes -= causes.mean(axis=3, keepdims=True)
+    effect = rises - rises.mean()
+    moments = causes @ causes.swapaxes(2, 3)
+    moments += (_RIDGE * moments + _TINY) * np.eye(causes.shape[2])
+    correlations = (causes @ effect)[..., None]
+    coefficients = np.linalg.solve(moments, correlations)[..., 0]
+
+    # Where the outflow comes out too small, or negative, it is set to the least and the gains are found without it.
+    gains_alone = np.linalg.solve(moments[..., :-1, :-1], correlations[..., :-1, :])[..., 0]
+    with_least_outflow = np.insert(gains_alone, gains_alone.shape[2], least_outflow, axis=2)
+    coefficients = np.where(coefficients[..., -1:] < least_outflow, with_least_outflow, coefficients)
+    residuals = effect - (coefficients[..., None, :] @ causes)[..., 0, :]
+    return coefficients, (residuals**2).sum(axis=2)

@@ -32,8 +32,6 @@ PUMP_FLOW, UPPER_OUTFLOW, LEVEL, SENSED_LEVEL = range(4)
 _STATE_COUNT = 4
 # These unknowns act only on the reading, and not on the water.
 _OF_THE_SENSOR = ("level_curve", *GAIN_LOSS)
-# An error is an outlier if it exceeds both this many times the sensor's noise and this share of the readings' span.
-_OUTLIER_NOISES, _OUTLIER_SHARE = 4, 0.02
 
 
 class _Setup(NamedTuple):
@@ -46,7 +44,7 @@ class _Setup(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FreeRun:
-    """The model's run through a recording, at one value of the unknowns.
+    """The model's run through a recording, at one value of the unknowns. A fit is the run at their best value.
 
     Attributes:
         problem: The recording and its unknowns.
@@ -71,6 +69,22 @@ class FreeRun:
         """[rows, free unknowns] The derivative of each modelled reading by each free unknown."""
         return self.problem.jacobian(self)
 
+    @cached_property
+    def cost(self) -> float:
+        """The sum of Huber's function of the errors, which is e² up to the size of an outlier and linear beyond it."""
+        clipped = self.errors.clip(-self.problem.outlier, self.problem.outlier)
+        return float(clipped @ (2 * self.errors - clipped))
+
+    @cached_property
+    def variance(self) -> float:
+        """The variance σ² of independent errors that would leave the unknowns as uncertain as the real errors do."""
+        data, outlier = self.problem.data, self.problem.outlier
+        errors = self.errors[data.exact].clip(-outlier, outlier)
+        # In sums over 25 blocks of rows, errors that persist count for more than white noise does.
+        sums = np.add.reduceat(errors, np.arange(0, len(errors), len(errors) // 25 + 1))
+        # No model is trusted to better than a ten-thousandth of the span, even on data with no noise.
+        return float(max(sums @ sums / len(errors), errors @ errors / len(errors), (1e-4 * data.span) ** 2))
+
 
 class FitProblem:
     """One sensor's recording, with the unknowns that are to be fitted to it.
@@ -85,10 +99,10 @@ class FitProblem:
         """`signs` has +1 for each actuator that fills more as its value rises, and −1 for each that fills less."""
         self.data = data
         self.space = ParameterSpace(data, signs)
-        self.outlier = max(_OUTLIER_NOISES * data.sensor.jitter, _OUTLIER_SHARE * data.span)
+        # An outlier is large beside both the sensor's noise and the readings' span.
+        self.outlier = max(4 * data.sensor.jitter, 0.02 * data.span)
         self._rows = np.arange(len(data.level))
         self._stretches = list(zip(data.starts.tolist(), [*data.starts[1:].tolist(), len(self._rows)], strict=True))
-        self._source_rows: dict[int, Indices] = {}
 
     def run(self, x: Array, free: Collection[str], u: Array | None = None) -> FreeRun:
         """Run the model that x describes on the recorded inputs, or on other inputs `u` of the same shape."""
@@ -147,10 +161,8 @@ class FitProblem:
 
         Where that is before the row's stretch began, it is the column that `_set_up` appends for that stretch.
         """
-        if delay not in self._source_rows:
-            earlier, stretch = self._rows - delay, self.data.stretch
-            self._source_rows[delay] = np.where(earlier < self.data.starts[stretch], len(self._rows) + stretch, earlier)
-        return self._source_rows[delay]
+        earlier, stretch = self._rows - delay, self.data.stretch
+        return np.where(earlier < self.data.starts[stretch], len(self._rows) + stretch, earlier)
 
     def jacobian(self, run: FreeRun) -> Array:
         """Compute `run.jacobian` by the chain rule: dy/dx = ∂y/∂z · dz/dx + ∂y/∂x, where z is the sensed level."""

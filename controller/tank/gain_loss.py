@@ -14,19 +14,14 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.arrays import Array, Indices
 from controller.tank.fit_data import FitData
 from controller.tank.free_run import FreeRun, ramp
-from controller.tank.least_squares import Fit
 from controller.tank.parameters import GAIN_LOSS
-from controller.tank.sensor_properties import NOISE_PEAK, abrupt_fall
+from controller.tank.sensor_properties import NOISE_PEAK
 
-# A loss is tested between every two of these shares of the recording. They are closest together at the start, where a
-# loss is hardest to see.
-_TESTED_TIMES = np.linspace(0, 1, 21) ** 2
-# A loss that is still going on is tested from each of these shares of the recording to its end.
-_ONGOING_SINCE = (0, 0.5, 0.8)
 # A loss of less than this share of the gain is no danger, and coloured noise may pass for it.
 _LEAST_LOSS = 0.04
 # If the readings fall by more than this share of their height, a fit with no loss may be too far off to linearise.
@@ -55,18 +50,18 @@ class ScoreTest(NamedTuple):
     shift: Array
 
 
-def tests_of_ongoing_loss(fit: Fit) -> list[ScoreTest]:
-    """Test for losses that go on to the end of the recording. While the level only rises, a fit would absorb them."""
-    rows = len(fit.run.errors)
-    return _score_tests(fit, [(share * rows, rows) for share in _ONGOING_SINCE])
+def tests_of_ongoing_loss(fit: FreeRun) -> list[ScoreTest]:
+    """Test for early and late losses that go on to the end. While the level only rises, a fit would absorb them."""
+    rows = len(fit.errors)
+    return _score_tests(fit, [(share * rows, rows) for share in (0, 0.5, 0.8)])
 
 
-def start_with_likeliest_loss(fit: Fit) -> FreeRun | None:
+def start_with_likeliest_loss(fit: FreeRun) -> FreeRun | None:
     """Return a run from which to fit the loss that would explain most, or None if the errors suggest no loss."""
-    best = max(_score_tests(fit, _tested_periods(fit.run)), key=lambda test: test.score)
+    best = max(_score_tests(fit, _tested_periods(fit)), key=lambda test: test.score)
     if not (best.score > 1 and best.loss.size > _LEAST_LOSS):
         return None
-    return _run_with_loss(fit.run, fit.run.x + best.score * best.shift, best.loss)
+    return _run_with_loss(fit, fit.x + best.score * best.shift, best.loss)
 
 
 def start_with_later_loss(sound: FreeRun) -> FreeRun:
@@ -80,13 +75,13 @@ def start_with_later_loss(sound: FreeRun) -> FreeRun:
 
 
 def _tested_periods(run: FreeRun) -> list[tuple[float, float]]:
-    return list(combinations((_TESTED_TIMES * len(run.errors)).tolist(), 2))
+    """Return pairs of a first and a last row. They are closest together at the start, where a loss is hard to see."""
+    return list(combinations((np.linspace(0, 1, 21) ** 2 * len(run.errors)).tolist(), 2))
 
 
 def _effects(run: FreeRun, periods: list[tuple[float, float]], rows: Indices) -> Array:
     """Return the [periods, rows] amounts by which a loss of size 1 over each period would lower the readings."""
-    ramps = np.array([ramp(rows, start, end) for start, end in periods])
-    return np.asarray(ramps * (run.readings[rows] - run.tank.bottom))
+    return np.asarray(np.array([ramp(rows, *period) for period in periods]) * (run.readings[rows] - run.tank.bottom))
 
 
 def _run_with_loss(run: FreeRun, x: Array, loss: GainLoss) -> FreeRun:
@@ -95,16 +90,15 @@ def _run_with_loss(run: FreeRun, x: Array, loss: GainLoss) -> FreeRun:
     return run.problem.run(x.clip(space.least, space.most), (*run.free, *GAIN_LOSS))
 
 
-def _score_tests(fit: Fit, periods: list[tuple[float, float]]) -> list[ScoreTest]:
-    run, space = fit.run, fit.run.problem.space
-    rows, free = np.flatnonzero(run.problem.data.exact), space.indices(run.free)
-    jacobian, errors = run.jacobian[rows], run.errors[rows]
-    hessian = jacobian.T @ jacobian + np.diag(fit.variance / space.spread[free] ** 2)
+def _score_tests(fit: FreeRun, periods: list[tuple[float, float]]) -> list[ScoreTest]:
+    rows, free = np.flatnonzero(fit.problem.data.exact), fit.problem.space.indices(fit.free)
+    jacobian, errors = fit.jacobian[rows], fit.errors[rows]
+    hessian = jacobian.T @ jacobian + np.diag(fit.variance / fit.problem.space.spread[free] ** 2)
 
-    effects = _effects(run, periods, rows)
+    effects = _effects(fit, periods, rows)
     # The other unknowns can make up for a part of each effect. Only the rest of it is evidence of a loss.
     overlaps = effects @ jacobian
-    shifts = np.zeros((len(periods), len(run.x)))
+    shifts = np.zeros((len(periods), len(fit.x)))
     shifts[:, free] = np.linalg.solve(hessian, overlaps.T).T
     squares_left = np.maximum((effects**2).sum(axis=1) - (overlaps * shifts[:, free]).sum(axis=1), fit.variance)
     sizes = (effects @ errors - shifts[:, free] @ (errors @ jacobian)) / squares_left
@@ -143,3 +137,27 @@ def share_lost_abruptly(data: FitData) -> float:
     if not after or data.stretch[rows[after]] != data.stretch[rows[after - 1]]:
         return 0.0
     return float(1 - heights[after] / heights[after - 1])
+
+
+def abrupt_fall(heights: Array, jitter: float) -> int:
+    """Return the index just after the largest lasting fall that no water would make, or 0 if there is none.
+
+    Args:
+        heights: The readings above that of an empty tank, with repeated values left out.
+        jitter: The standard deviation of their white noise.
+    """
+    if len(heights) < 5:
+        return 0
+    noise = NOISE_PEAK * jitter
+    # A median of three removes a spike, and leaves a lasting fall as it is.
+    all_falls = -np.diff(np.median(sliding_window_view(heights, 3), axis=1))
+    largest_earlier_steps = np.maximum.accumulate(np.abs(all_falls[:-2]))
+    falls, next_falls = all_falls[1:-1], all_falls[2:]
+    before, after = heights[2:-3], heights[3:-2]
+    # Water cannot start and stop so quickly that one fall is twice any earlier step and twice the next.
+    is_abrupt = falls > 2 * np.maximum(largest_earlier_steps, next_falls).clip(noise)
+    # A fall that ends at an empty tank's reading may be the edge of a blind zone.
+    is_abrupt &= (before > after) & (after > noise)
+    if not is_abrupt.any():
+        return 0
+    return int(np.where(is_abrupt, falls, 0).argmax()) + 3  # `after` begins at index 3 of the heights.

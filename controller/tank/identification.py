@@ -2,11 +2,10 @@
 
 For each sensor, the steps are these:
 
-1. `fit_data` finds the sensor's properties, and chooses the rows to fit.
-2. `first_guess` finds a rough tank by linear regression.
-3. `least_squares` fits the basic model's free run to the readings.
-4. `search` adds the optional parts that the readings call for, and tries both orders of the two tanks.
-5. `_summarise` judges whether the result is a tank at all, and works out its uncertainty.
+1. `fit_data` finds the sensor's properties, chooses the rows to fit, and finds a rough tank by linear regression.
+2. `least_squares` fits the basic model's free run to the readings.
+3. `search` adds the optional parts that the readings call for, and tries both orders of the two tanks.
+4. `_summarise` judges whether the result is a tank at all, and works out its uncertainty.
 
 Values are in the rig's own units, and times are in samples. The same recording always gives the same model, to the
 last bit, and a fit changes nothing that another thread can see.
@@ -22,12 +21,10 @@ from numpy.typing import ArrayLike
 from controller.arrays import Array
 from controller.tank import gain_loss
 from controller.tank.equations import NEVER, Tank
-from controller.tank.first_guess import first_guess
-from controller.tank.fit_data import FitData, prepare
+from controller.tank.fit_data import FitData, first_guess, prepare
 from controller.tank.free_run import UPPER_OUTFLOW, FitProblem, FreeRun
-from controller.tank.least_squares import Fit, solve
-from controller.tank.linear_response import linearise
-from controller.tank.model import NEIGHBOUR_DISTANCE, RigModel, TankModel
+from controller.tank.least_squares import information, solve
+from controller.tank.model import NEIGHBOUR_DISTANCE, RigModel, TankModel, linearise
 from controller.tank.parameters import BASIC, FIRST_STATE, GAIN_LOSS
 from controller.tank.search import (
     CAUTIOUS,
@@ -42,21 +39,7 @@ from controller.tank.sensor_properties import SensorProperties, coloured_noise, 
 
 # The daemon's fit uses at most this many rows, which keeps it to a few seconds.
 MOST_ROWS = 8000
-# `fit_closely` uses at most this many, which keeps its memory under a gigabyte.
-_MOST_ROWS_FOR_CLOSE_FIT = 100_000
-# A fit that continues from an earlier one takes this many steps of the solver.
-_CONTINUING_STEPS = 2
-# A fit is poor if its error exceeds this share of the readings' span, which that of a sound rig seldom does.
-_POOR_ERROR = 0.01
-# A recording needs this many rows for its first half to give a fair tank.
-_FEWEST_ROWS_TO_HALVE = 300
 
-# `fit_closely` has started badly if the daemon's fit leaves less than this share of its error.
-_STARTED_BADLY = 0.7
-# In the last steps of `fit_closely`, an error is an outlier only beyond this many times the root mean square error.
-_FINAL_OUTLIER = 3
-# When a measured upper tank takes its part of the two time constants, the lower keeps at least this share of its own.
-_LEAST_SHARE_KEPT = 0.2
 
 # The inputs' effect on the reading must be this many times the model's error for a linear response to be reported, and
 # this many times for a tank.
@@ -65,12 +48,6 @@ _EFFECT_FOR_RESPONSE, _EFFECT_FOR_TANK = 0.65, 1.5
 _CHANGE_WINDOWS, _CHANGE_EXTRA_ROWS = 30, 3
 # A model may leave at most this share of the variance of those changes unexplained.
 _MOST_UNEXPLAINED = 0.6
-# A sensor's floor or ceiling is real if the model passes it by this many times the noise or the quantum.
-_BEYOND_END = 3
-# A sensor whose noise exceeds this many quanta never rests on one value, unless that is the end of its scale.
-_NOISY_QUANTA = 2
-# An eigenvalue of the scaled information matrix is taken to be at least this. Rounding may make it negative.
-_LEAST_INFORMATION = 1e-14
 
 
 def identify(u: ArrayLike, y: ArrayLike, ends: Sequence[tuple[float, float]] = ()) -> RigModel:
@@ -111,7 +88,7 @@ def identify_sensor(
     if isinstance(data, SensorProperties):
         return TankModel.unresponsive(data, inputs.shape[1])
     if start and start.tank:
-        fit = solve(_run_of_model(data, start), _CONTINUING_STEPS)
+        fit = solve(_run_of_model(data, start), most_steps=2)
         return _model_in_both_orders(fit) if start.other_order else _summarise(fit)
 
     tank = first_guess(data)
@@ -121,7 +98,7 @@ def identify_sensor(
 
     # A pump or a sensor that fades can lead the fit to a wrong minimum, so a poor fit gets two more starts. One is the
     # tank of the recording's first half. The other takes the readings' first large fall for a loss of gain.
-    if _is_poor(fit) and len(data.rows) > _FEWEST_ROWS_TO_HALVE:
+    if _is_poor(fit) and len(data.rows) > 300:  # Half of a shorter recording gives no fair tank.
         half = data.rows[len(data.rows) // 2]
         first_half = identify_sensor(inputs[:half], readings[:half], zero, dead_zone)
         if first_half.tank:
@@ -155,11 +132,12 @@ def _run_of_model(data: FitData, model: TankModel) -> FreeRun:
     return _run_of_tank(data, model.fitted_tank, model.fitted_parameters, model.other_unknowns)
 
 
-def _is_poor(fit: Fit) -> bool:
-    return bool(np.std(fit.run.errors) > _POOR_ERROR * fit.run.problem.data.span)
+def _is_poor(fit: FreeRun) -> bool:
+    """Whether the error exceeds 1 % of the readings' span, which that of a sound rig seldom does."""
+    return bool(np.std(fit.errors) > 0.01 * fit.problem.data.span)
 
 
-def _better_fit(fit: Fit, start: FreeRun) -> Fit:
+def _better_fit(fit: FreeRun, start: FreeRun) -> FreeRun:
     """Fit again from another start, with and without a loss of gain. Keep the given fit unless it is clearly worse."""
     other = solve(start)
     if "loss" not in start.free:
@@ -171,7 +149,7 @@ def _better_fit(fit: Fit, start: FreeRun) -> Fit:
     return other if other.cost < CLEARLY_BETTER * fit.cost else fit
 
 
-def _model_in_both_orders(fit: Fit) -> TankModel:
+def _model_in_both_orders(fit: FreeRun) -> TankModel:
     best, other = fit_both_orders(fit)
     model = _summarise(best)
     if other and (other_order := _summarise(other)).tank:
@@ -194,7 +172,7 @@ def modelled_readings(model: TankModel, u: Array, y: Array, zero: float = 0.0, d
 class CloseFit(NamedTuple):
     """The result of `fit_closely`. The sensor's curve is among the fit's unknowns, and is not in the model."""
 
-    fit: Fit
+    fit: FreeRun
     model: TankModel
 
 
@@ -208,13 +186,13 @@ def fit_closely(
         cautious: The model that `identify_sensor` gave. It has tried several starts, so it may offer a better one.
         upper_tank: The upper tank as a sensor of its own shows it, if it has one.
     """
-    data = prepare(u, y, zero, dead_zone, _MOST_ROWS_FOR_CLOSE_FIT)
+    data = prepare(u, y, zero, dead_zone, most_rows=100_000)  # So many keep the memory under a gigabyte.
     if isinstance(data, SensorProperties) or not (tank := first_guess(data)):
         return None
     found = _search_thoroughly(_run_of_tank(data, tank, BASIC), upper_tank)
-    if found and is_noise_alone(found.fit.run):
+    if found and is_noise_alone(found.fit):
         return found
-    started_badly = not found or cautious.error < _STARTED_BADLY * found.model.error
+    started_badly = not found or cautious.error < 0.7 * found.model.error
     if started_badly and cautious.tank and not cautious.gain_lost:
         return _search_thoroughly(_run_of_tank(data, cautious.fitted_tank, cautious.fitted_parameters), upper_tank)
     return found
@@ -223,22 +201,22 @@ def fit_closely(
 def _search_thoroughly(start: FreeRun, upper_tank: Tank | None) -> CloseFit | None:
     fit = solve(start)
     if upper_tank:
-        fit = _with_measured_upper_tank(fit.run, upper_tank)
+        fit = _with_measured_upper_tank(fit, upper_tank)
     fit = search(fit, THOROUGH)
     # The usual size of the errors is now known, so only what lies far beyond it is treated as an outlier.
-    start.problem.outlier = max(start.problem.outlier, _FINAL_OUTLIER * float(np.sqrt(np.mean(fit.run.errors**2))))
-    fit = solve(fit.run, THOROUGH.final_steps)
+    start.problem.outlier = max(start.problem.outlier, 3 * float(np.sqrt(np.mean(fit.errors**2))))
+    fit = solve(fit.problem.run(fit.x, fit.free), THOROUGH.final_steps)
     model = _summarise(fit)
     return CloseFit(fit, model) if model.tank else None
 
 
-def _with_measured_upper_tank(run: FreeRun, upper_tank: Tank) -> Fit:
+def _with_measured_upper_tank(run: FreeRun, upper_tank: Tank) -> FreeRun:
     """Fit again, with the upper tank's time constant held at the one that its own sensor shows."""
     space, x = run.problem.space, run.x.copy()
     measured = upper_tank.time_constant(upper_tank.steady_level(run.tank.steady_input(space.mean_level)))
     # The lower level gives little more than the sum of the two time constants, so the new start keeps that sum.
     lower = run.tank.time_constant(space.mean_level)
-    new_lower = max(lower + space.value(x, "upper_time") - measured, _LEAST_SHARE_KEPT * lower)
+    new_lower = max(lower + space.value(x, "upper_time") - measured, 0.2 * lower)
     x[space.indices(("gain", "lower_rate"))] += math.log(lower / new_lower)
     # The bounds keep the search from changing it, when that starts a trial from another tank.
     held = space.slices["upper_time"]
@@ -246,53 +224,48 @@ def _with_measured_upper_tank(run: FreeRun, upper_tank: Tank) -> Fit:
     return solve(run.problem.run(x, [name for name in BASIC if name != "upper_time"]))
 
 
-def _summarise(fit: Fit) -> TankModel:
+def _summarise(fit: FreeRun) -> TankModel:
     """Turn a fit into a model, which claims only as much as the fit has shown."""
-    run, data = fit.run, fit.run.problem.data
+    data, space = fit.problem.data, fit.problem.space
     # Spikes that were hidden among the level's large moves stand out from the errors.
-    is_spike = find_spikes(run.errors[data.exact], span=data.span)
-    errors, readings = run.errors[data.exact][~is_spike], data.low[data.exact][~is_spike]
-    error, effect = float(np.sqrt(np.mean(errors**2))), _effect_of_inputs(run)
+    is_spike = find_spikes(fit.errors[data.exact], span=data.span)
+    errors, readings = fit.errors[data.exact][~is_spike], data.low[data.exact][~is_spike]
+    error, effect = float(np.sqrt(np.mean(errors**2))), _effect_of_inputs(fit)
     if not (effect > _EFFECT_FOR_RESPONSE * error and _explains_changes(errors, readings, data.sensor.jitter)):
         return TankModel.unresponsive(data.sensor, len(data.u))
 
-    linear = linearise(run.tank, data.u[:, data.wet], data.level[data.wet], longest=2.0 * len(data.level))
+    linear = linearise(data.sensor, fit.tank, data.u[:, data.wet], data.level[data.wet], longest=2.0 * len(data.level))
     noise = coloured_noise(errors, min(linear.time_constant + linear.lag, len(errors) / _CHANGE_WINDOWS))
-    sensor = _with_confirmed_ends(run, noise)._replace(
+    sensor = _with_confirmed_ends(fit, noise)._replace(
         jitter=min(data.sensor.jitter, roughness(errors)),
         spikes=data.sensor.spikes + float(is_spike.sum() * data.sensor.interval / len(data.level)),
     )
     # A slow sensor's reading is on average half of its interval old, which acts as a further delay.
-    linear = linear._replace(delay=linear.delay + (sensor.interval - 1) / 2)
-    model = TankModel(sensor, noise, **linear._asdict())
+    model = linear._replace(sensor=sensor, noise=noise, delay=linear.delay + (sensor.interval - 1) / 2)
     if effect < _EFFECT_FOR_TANK * error:
         return model
 
-    space = run.problem.space
-    gain_lost = 1 - math.exp(-space.value(run.x, "loss"))
-    penalty = SIGNIFICANT * fit.variance / len(errors) if "loss" in run.free else 0.0
-    without_rim = set(run.free) - {"rim"}
+    gain_lost = 1 - math.exp(-space.value(fit.x, "loss"))
+    penalty = SIGNIFICANT * fit.variance / len(errors) if "loss" in fit.free else 0.0
+    # Water at a rim still shows the noise. A noisy sensor whose top readings are all alike is at the end of its scale.
+    is_clipped = data.sensor.ceiling < np.inf and data.sensor.jitter > 2 * data.sensor.quantum
+    without_rim = set(fit.free) - {"rim"}
     return model._replace(
-        tank=run.tank._replace(rim=NEVER),
+        tank=fit.tank._replace(rim=NEVER),
         error=error,
         penalised_error=error**2 + penalty,
-        overflows=run.tank.rim < NEVER and not _clips_at_end_of_scale(data.sensor),
-        largest_upper_outflow=float(run.states[UPPER_OUTFLOW].max()),
-        fitted_parameters=run.free,
+        overflows=fit.tank.rim < NEVER and not is_clipped,
+        largest_upper_outflow=float(fit.states[UPPER_OUTFLOW].max()),
+        fitted_parameters=fit.free,
         gain_lost=gain_lost,
         gain_lost_abruptly=min(gain_lost, gain_loss.share_lost_abruptly(data)),
-        other_unknowns=tuple(run.x[space.indices((*GAIN_LOSS, *FIRST_STATE))].tolist()),
-        neighbours=tuple(space.to_tank(run.x + NEIGHBOUR_DISTANCE * axis, without_rim) for axis in _error_axes(fit)),
+        other_unknowns=tuple(fit.x[space.indices((*GAIN_LOSS, *FIRST_STATE))].tolist()),
+        neighbours=tuple(space.to_tank(fit.x + NEIGHBOUR_DISTANCE * axis, without_rim) for axis in _error_axes(fit)),
         fade_neighbours=tuple(
-            (space.to_tank(run.x + NEIGHBOUR_DISTANCE * test.shift, without_rim), test.score)
+            (space.to_tank(fit.x + NEIGHBOUR_DISTANCE * test.shift, without_rim), test.score)
             for test in gain_loss.tests_of_ongoing_loss(fit)
         ),
     )
-
-
-def _clips_at_end_of_scale(sensor: SensorProperties) -> bool:
-    """Whether a noisy sensor's top readings are all exactly the same. Water at a rim would still show the noise."""
-    return sensor.ceiling < np.inf and sensor.jitter > _NOISY_QUANTA * sensor.quantum
 
 
 def _effect_of_inputs(run: FreeRun) -> float:
@@ -316,10 +289,10 @@ def _explains_changes(errors: Array, readings: Array, jitter: float) -> bool:
 def _with_confirmed_ends(run: FreeRun, noise: float) -> SensorProperties:
     """Return the sensor's properties, with only the floor and the ceiling that the model bears out.
 
-    A coarse sensor also stands still on a level at rest. An end is real only if the model goes beyond it meanwhile.
+    A coarse sensor also stands still on a level at rest. An end is real only if the model goes well beyond it.
     """
     data, sensor = run.problem.data, run.problem.data.sensor
-    margin = _BEYOND_END * max(noise, sensor.quantum)
+    margin = 3 * max(noise, sensor.quantum)
     lowest_while_blind = run.readings[data.high == sensor.blind_below].min(initial=np.inf)
     if lowest_while_blind > sensor.blind_below - margin:
         sensor = sensor._replace(floor=None, blind_below=-np.inf)
@@ -331,15 +304,16 @@ def _with_confirmed_ends(run: FreeRun, noise: float) -> SensorProperties:
     return sensor
 
 
-def _error_axes(fit: Fit) -> Array:
+def _error_axes(fit: FreeRun) -> Array:
     """Return the [axes, len(x)] changes of x by one standard error, along each principal axis of its uncertainty."""
-    run, space = fit.run, fit.run.problem.space
+    space = fit.problem.space
     # A loss of gain might be of any size if it began before the first water, so its start is taken as it was fitted.
-    uncertain = space.indices(set(run.free) - {"loss_from"})
-    is_uncertain = np.isin(space.indices(run.free), uncertain)
-    information = fit.information[np.ix_(is_uncertain, is_uncertain)]
-    scales = np.sqrt(np.diag(information))
-    eigenvalues, eigenvectors = np.linalg.eigh(information / np.outer(scales, scales))
-    axes = np.zeros((len(uncertain), len(run.x)))
-    axes[:, uncertain] = (eigenvectors / np.sqrt(eigenvalues.clip(_LEAST_INFORMATION))).T / scales
+    uncertain = space.indices(set(fit.free) - {"loss_from"})
+    is_uncertain = np.isin(space.indices(fit.free), uncertain)
+    precision = information(fit)[np.ix_(is_uncertain, is_uncertain)]
+    scales = np.sqrt(np.diag(precision))
+    eigenvalues, eigenvectors = np.linalg.eigh(precision / np.outer(scales, scales))
+    axes = np.zeros((len(uncertain), len(fit.x)))
+    # Rounding may make an eigenvalue negative.
+    axes[:, uncertain] = (eigenvectors / np.sqrt(eigenvalues.clip(1e-14))).T / scales
     return axes

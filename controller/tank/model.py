@@ -14,14 +14,10 @@ from numpy.typing import ArrayLike
 
 from controller.arrays import Array
 from controller.tank.equations import Tank
-from controller.tank.linear_response import LinearResponse
 from controller.tank.sensor_properties import SensorProperties
 
 # Each of a model's neighbours lies this many standard errors from its tank. So small a step gives a derivative.
 NEIGHBOUR_DISTANCE = 1e-3
-# Singular values of the tanks' gains under this share of the largest are ignored. Tanks whose gains are so nearly in
-# proportion cannot be held at separate levels.
-_LEAST_SINGULAR_VALUE = 0.02
 
 
 class TankModel(NamedTuple):
@@ -133,6 +129,57 @@ def _as_tuples(value: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
+class LinearResponse:
+    """How strongly and how fast the rig responds. For small moves, output i answers input j as
+
+        G_ij(s) = K_ij · exp(−θ_i·s) / ((τ₁_i·s + 1)·(τ₂_i·s + 1))
+
+    This sets scales only, such as the gains of the PI controller and the lengths of the predictor's windows. No
+    weight-DPC plan is made from it. An output that the inputs are not seen to move has zero gain.
+
+    Times are in samples. Each output has one set of them, which belongs to the input that moves that output most.
+
+    Attributes:
+        gain: [outputs, inputs] The lasting change K of each output, per unit of each input.
+        early: [outputs, inputs] The part of `gain` that has arrived after a quarter of τ₁.
+        time_constant: [outputs] The time constant τ₁ of the slower lag.
+        lag: [outputs] The time constant τ₂ of the faster lag.
+        delay: [outputs] The dead time θ, beyond the one sample that always lies between u(k) and y(k+1).
+        noise: [outputs] The standard deviation of a reading.
+        interval: [outputs] The number of samples from one new reading to the next.
+        dead_band: [outputs, inputs] The value below which an input has no further effect. It is −∞ unless 5 % of
+            the recorded values lie in the dead band.
+    """
+
+    gain: Array
+    early: Array
+    time_constant: Array
+    lag: Array
+    delay: Array
+    noise: Array
+    interval: Array
+    dead_band: Array
+
+    @property
+    def dead_time(self) -> Array:
+        """[outputs] The delay, rounded to whole samples."""
+        return np.asarray(np.floor(self.delay + 0.5))
+
+    @property
+    def has_inverse_response(self) -> bool:
+        """Whether coupled outputs at first answer the wrong way, as a quadruple tank's do when most water crosses."""
+        return bool(len(self.gain) > 1 and np.linalg.det(self.early @ self.gain.T) < 0)
+
+    def share_arrived(self, samples: float) -> Array:
+        """Return the share of each output's step response that has arrived this many samples after its delay."""
+        return _step_response(samples, self.time_constant, self.lag)
+
+    def of(self, outputs: list[int]) -> "LinearResponse":
+        """Return the response of only the outputs with these indices."""
+        return LinearResponse(*(getattr(self, field.name)[outputs] for field in fields(self)))
+
+
+@dataclass(frozen=True, eq=False)
 class RigModel:
     """The model of a whole rig, which is one `TankModel` for each sensor in the recording."""
 
@@ -163,4 +210,61 @@ class RigModel:
         # well. The result is where those planes meet, nearest to the mean of the tanks' own answers.
         gains, middle = np.array([tank.gains for tank in tanks]), own_inputs.mean(axis=0)
         missing_flows = (gains * (own_inputs - middle)).sum(axis=1)
-        return np.asarray(middle + np.linalg.lstsq(gains, missing_flows, rcond=_LEAST_SINGULAR_VALUE)[0])
+        # Tanks whose gains are within 2 % of being in proportion cannot be held at separate levels.
+        return np.asarray(middle + np.linalg.lstsq(gains, missing_flows, rcond=0.02)[0])
+
+
+def _step_response(time: float, slow: Array | float, fast: Array | float) -> Array:
+    """Return the unit step response 1 − (τ₁·exp(−t/τ₁) − τ₂·exp(−t/τ₂)) / (τ₁ − τ₂) of two unequal lags in series."""
+    return np.asarray(1 - (slow * np.exp(-time / slow) - fast * np.exp(-time / fast)) / (slow - fast))
+
+
+def linearise(sensor: SensorProperties, tank: Tank, u: Array, level: Array, longest: float) -> TankModel:
+    """Return a model with only the linear response of a tank, around the mean operating point of a recording.
+
+    Args:
+        sensor, tank: The sensor's properties and the fitted tank.
+        u: [pumps, rows] The recorded inputs.
+        level: [rows] The recorded levels.
+        longest: The longest time constant to report. A tank that hardly drains is nearly an integrator, so its time
+            constant and its gain are cut down together, which keeps the slope of its step response.
+    """
+    depth_roots = np.sqrt(np.maximum(level - tank.bottom, 0))
+    mean_root = float(depth_roots.mean()) + 1e-12  # The tiny terms here prevent divisions by zero.
+    lower_time = tank.time_constant(tank.bottom + mean_root**2)
+
+    # The gain is the change of the flow per unit of input, times the change of the steady level per unit of flow.
+    pump_gains = np.array(tank.gains)
+    drives = pump_gains[:, None] * (u - np.array(tank.dead_bands)[:, None])
+    flow_slopes = pump_gains * tank.curve * np.maximum(drives.clip(0).mean(axis=1), 1e-12) ** (tank.curve - 1)
+    share_of_time_spilling = np.mean(tank.outflow * depth_roots > tank.spill)
+    flow_slopes *= 1 - (1 - tank.spill_share) * share_of_time_spilling
+    gain = flow_slopes * 2 * mean_root / tank.outflow * min(longest / lower_time, 1)
+
+    # A pump whose water partly bypasses the upper tank is slowed less by it, so each pump has its own lags.
+    mean_flows = (drives.clip(0) ** tank.curve).mean(axis=1)
+    share_through_upper = float(1 - mean_flows @ tank.direct / (mean_flows.sum() + 1e-30))
+    timings = []
+    for direct in tank.direct:
+        upper_time = 2 * tank.storage * tank.outflow * mean_root * (1 - direct) * share_through_upper
+        timings.append(_half_rule([min(lower_time, longest), upper_time, tank.pump_lag, tank.sensor_lag], tank.delay))
+    strongest_pump = np.argmax(np.abs(gain) * u.std(axis=1))
+    slow, fast, delay = timings[strongest_pump]
+    # After a quarter of τ₁, water that must cross an upper tank has hardly begun to arrive.
+    early = gain * [_step_response(slow / 4, own_slow, own_fast) for own_slow, own_fast, _ in timings]
+
+    enters_dead_band = (pump_gains > 0) & (np.mean(drives < 0, axis=1) > 0.05)
+    dead_band = np.where(enters_dead_band, tank.dead_bands, -math.inf)
+    by_pump = tuple(gain.tolist()), tuple(early.tolist()), tuple(dead_band.tolist())
+    return TankModel(sensor, sensor.jitter, *by_pump, slow, fast, delay)
+
+
+def _half_rule(lags: list[float], delay: float) -> tuple[float, float, float]:
+    """Reduce four lags and a delay to τ₁, τ₂ and θ, by Skogestad's half rule.
+
+    Half of the third largest lag is added to the second. Its other half, and all of the fourth, become delay.
+    """
+    first, second, third, fourth = sorted(lags, reverse=True)
+    # The formula of `_step_response` divides by τ₂ and by τ₁ − τ₂, so neither may be zero.
+    second = min(max(second + third / 2, 0.005 * first), 0.95 * first)
+    return first, second, delay + third / 2 + fourth

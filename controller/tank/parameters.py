@@ -28,17 +28,8 @@ GAIN_LOSS = ("loss", "loss_from", "loss_until")
 # These give the state in which a stretch of the recording begins, so each has one entry for every stretch.
 FIRST_STATE = ("first_flow", "first_level", "first_air")
 
-# In the operating point, a row weighs as much as its height above the lowest level, plus this share of the readings'
-# span. A long wait with an empty tank then hardly moves the operating point.
-_LEAST_WEIGHT = 0.1
-# A stretch whose first level is under this share of the highest level is taken to begin empty, with no flow.
-_EMPTY_SHARE = 0.05
-# The depth is fitted as a logarithm, so its prior and its starting value are at least these shares of the span.
-_LEAST_LIKELY_DEPTH, _LEAST_STARTING_DEPTH = 0.1, 0.05
-# The drive is also fitted as a logarithm, so it starts at no less than this share of the pump's recorded range.
+# The drive is fitted as a logarithm, so it starts at no less than this share of the pump's recorded range.
 _LEAST_DRIVE = 0.01
-# The logarithm of the depth, in spans, is at most this. A tank so deep is linear within the recorded levels.
-_MOST_LOG_DEPTH = 6
 # This margin keeps rounding errors and finite differences on the allowed side of a bound.
 _BOUND_MARGIN = 1e-5
 # A pump that never moved is given this share of its value as its recorded range, to avoid a division by zero.
@@ -68,7 +59,8 @@ class ParameterSpace:
 
     def __init__(self, data: FitData, signs: Array) -> None:
         self._data, self.signs = data, signs
-        weights = data.level - data.level.min() + _LEAST_WEIGHT * data.span
+        # A row weighs more the higher its level is, so that a long wait with an empty tank hardly counts.
+        weights = data.level - data.level.min() + 0.1 * data.span
         self.mean_input = data.u @ weights / weights.sum()
         self.mean_level = float(data.level @ weights / weights.sum())
         self._input_ranges = np.ptp(data.u, axis=1) + _LEAST_RANGE * (1 + np.abs(self.mean_input))
@@ -76,28 +68,24 @@ class ParameterSpace:
         self._drive_without_dead_band = (self.mean_input - stopped) / self._input_ranges
 
         first_readings = data.level[data.starts]
-        self.starts_empty = first_readings < data.zero + _EMPTY_SHARE * (data.sensor.highest - data.zero)
+        self.starts_empty = first_readings < data.zero + 0.05 * (data.sensor.highest - data.zero)
         if data.skipped_rows:
             self.starts_empty[0] = False  # The first stretch then begins with the pump's water already on its way.
         self._first_levels = np.where(self.starts_empty & ~data.wet[data.starts], data.zero, first_readings)
 
-        priors = self._priors()
         self.slices: dict[str, slice] = {}
-        size = 0
-        for name, prior in priors.items():
-            self.slices[name] = slice(size, size + np.size(prior.likely))
-            size += np.size(prior.likely)
-        table = np.empty((len(_Prior._fields), size))
-        for name, prior in priors.items():
-            for row, value in zip(table, prior, strict=True):
-                row[self.slices[name]] = value
-        self.likely, self.spread, self.least, self.most = table
+        entries: list[tuple[float, ...]] = []
+        for name, prior in self._priors().items():
+            first = len(entries)
+            entries += np.broadcast(*prior)
+            self.slices[name] = slice(first, len(entries))
+        self.likely, self.spread, self.least, self.most = np.array(entries, dtype=float).T.copy()
 
     def _priors(self) -> dict[str, _Prior]:
         """Define the unknowns, in their order in x. Times are in samples, and a span is that of the readings."""
         data, empty = self._data, self.starts_empty
         pumps, rows = data.u.shape
-        log_depth = math.log(max(self.mean_level - data.zero, _LEAST_LIKELY_DEPTH * data.span) / data.span)
+        log_depth = math.log(max(self.mean_level - data.zero, 0.1 * data.span) / data.span)
         a_short_time = _Prior(0, 0.1 * rows, 0, rows)
         return {
             # This is the logarithm of the rise per sample, in spans, that each pump's whole recorded range makes.
@@ -107,8 +95,9 @@ class ParameterSpace:
             "direct": _Prior(np.zeros(pumps), 1, 0, 1),
             # This is the logarithm of one over the lower tank's time constant at the operating point.
             "lower_rate": _Prior(-3, 3, -math.log(1000 * rows), 1),
-            # This is the logarithm of the water's depth at the operating point, in spans.
-            "depth": _Prior(log_depth, 0.1, -3, _MOST_LOG_DEPTH),
+            # This is the logarithm of the water's depth at the operating point, in spans. At its upper bound,
+            # the tank is linear within the recorded levels.
+            "depth": _Prior(log_depth, 0.1, -3, 6),
             # This is the upper tank's time constant at the operating point.
             "upper_time": a_short_time,
             "pump_lag": a_short_time,
@@ -206,7 +195,7 @@ class ParameterSpace:
                 sound and linear, and each stretch begins at rest.
         """
         span = self._data.span
-        depth = max(self.mean_level - tank.bottom, _LEAST_STARTING_DEPTH * span)
+        depth = max(self.mean_level - tank.bottom, 0.05 * span)  # Its logarithm is taken below.
         flow = tank.outflow * math.sqrt(depth)
         area = (1 + tank.flare * depth) ** 2
         drives = np.maximum(self.signs * (self.mean_input - tank.dead_bands), _LEAST_DRIVE * self._input_ranges)

@@ -16,7 +16,7 @@ import numpy as np
 from controller.tank.equations import Tank
 from controller.tank.free_run import LEVEL, SENSED_LEVEL, FreeRun
 from controller.tank.gain_loss import start_with_likeliest_loss
-from controller.tank.least_squares import MOST_STEPS, Fit, solve
+from controller.tank.least_squares import MOST_STEPS, solve
 from controller.tank.parameters import GAIN_LOSS, PRIMING
 from controller.tank.sensor_properties import FEWEST_READINGS, NOISE_PEAK, roughness
 
@@ -29,16 +29,9 @@ CLEARLY_BETTER = 0.6
 _NOISE_ALONE = 1.17
 # A burst of errors in a few rows is held to this stricter form of `SIGNIFICANT`, since the worst of many is judged.
 _SIGNIFICANT_BURST = 1.5 * SIGNIFICANT
-# A modelled level is at the rim if it is within this share of the readings' span, which allows for rounding.
-_AT_RIM = 1e-6
 
-# The solver sees no slope from a part that has no effect yet, so each is tried from a value at which it has one.
-# A lag starts at no less than this share of the upper tank's time constant, and no less than this many samples.
-_FIRST_LAG_SHARE, _FIRST_LAG_SAMPLES = 0.1, 0.3
-# Priming starts at this many samples. The cost has a kink at each whole number, so the start lies between two.
+# Priming is tried from this many samples. The cost has a kink at each whole number, so the start lies between two.
 _FIRST_PRIME = 2.5
-# A spill starts at this share of a flow in the upper half of the recorded ones, with this share of its water caught.
-_FIRST_SPILL, _FIRST_SPILL_SHARE = 0.9, 0.8
 
 _SPILL = ("spill", "spill_share")
 
@@ -84,46 +77,40 @@ THOROUGH = SearchRules(
 )
 
 
-def search(start: Fit, rules: SearchRules) -> Fit:
+def search(start: FreeRun, rules: SearchRules) -> FreeRun:
     """Return the fit with every optional part that the recording calls for added to those of `start`."""
-    fits = list(_forward_selection(start, rules))
+    fits = [start]
+    while not is_noise_alone(fits[-1]) and (trial := _best_trial(fits[-1], rules)):
+        fits.append(solve(trial, rules.final_steps))
     best = fits[-1]
-    if "loss" in start.run.free or "loss" not in best.run.free:
+    if "loss" in start.free or "loss" not in best.free:
         return best
     # The loss of gain may have stood in for parts that came after it, so it must also beat a search without it.
-    before_loss = [fit for fit in fits if "loss" not in fit.run.free][-1]
+    before_loss = [fit for fit in fits if "loss" not in fit.free][-1]
     without_loss = search(before_loss, rules._replace(tries_gain_loss=False))
     is_needed = best.cost < without_loss.cost - SIGNIFICANT * best.variance
-    return best if is_needed and _has_evidence(GAIN_LOSS, best.run) else without_loss
+    return best if is_needed and _has_evidence(GAIN_LOSS, best) else without_loss
 
 
-def _forward_selection(fit: Fit, rules: SearchRules) -> Iterator[Fit]:
-    """Yield the given fit, and then each better one."""
-    yield fit
-    while not is_noise_alone(fit.run) and (trial := _best_trial(fit, rules)):
-        fit = solve(trial.run, rules.final_steps)
-        yield fit
-
-
-def _best_trial(fit: Fit, rules: SearchRules) -> Fit | None:
+def _best_trial(fit: FreeRun, rules: SearchRules) -> FreeRun | None:
     """Fit each candidate briefly, and return the best of those that earn their place, if any does."""
     best, best_rank = None, np.inf
     for part, start in _candidates(fit, rules):
         # The solver gives up early on a part that cannot earn its place, or cannot catch up with the best so far.
         goal = min(_cost_to_beat(fit, part, start.tank, fit.variance, rules), best_rank + SIGNIFICANT * fit.variance)
         trial = solve(start, rules.trial_steps, goal)
-        if trial.cost >= _cost_to_beat(fit, part, trial.run.tank, trial.variance, rules):
+        if trial.cost >= _cost_to_beat(fit, part, trial.tank, trial.variance, rules):
             continue
         # Two candidates win a close contest. One is a better start that needs no new part. The other is the sensor's
         # lag, which is the safe lag to believe in, since it puts the water ahead of the reading.
         is_favoured = part in ((), ("sensor_lag",))
         rank = trial.cost - SIGNIFICANT * trial.variance if is_favoured else trial.cost
-        if rank < best_rank and _has_evidence(part, trial.run):
+        if rank < best_rank and _has_evidence(part, trial):
             best, best_rank = trial, rank
     return best
 
 
-def _cost_to_beat(fit: Fit, part: tuple[str, ...], tank: Tank, variance: float, rules: SearchRules) -> float:
+def _cost_to_beat(fit: FreeRun, part: tuple[str, ...], tank: Tank, variance: float, rules: SearchRules) -> float:
     """Return the cost under which a trial of this part, which has led to `tank`, improves enough on `fit`."""
     is_lowering = part in (("flare",), _SPILL, ("rim",)) or (part == ("curve",) and tank.curve < 1)
     share_left = rules.most_cost_left_if_lowering if is_lowering else rules.most_cost_left
@@ -134,7 +121,8 @@ def _has_evidence(part: tuple[str, ...], run: FreeRun) -> bool:
     """Whether a part rests on enough samples. With few, a rim only clips one peak, and a loss only follows a spike."""
     data, space = run.problem.data, run.problem.space
     if part == ("rim",):
-        return bool(np.sum(run.states[LEVEL] >= run.tank.rim - _AT_RIM * data.span) >= FEWEST_READINGS)
+        is_at_rim = run.states[LEVEL] >= run.tank.rim - 1e-6 * data.span  # The margin allows for rounding.
+        return bool(is_at_rim.sum() >= FEWEST_READINGS)
     if part == GAIN_LOSS:
         half_lost_at = round((space.value(run.x, "loss_from") + space.value(run.x, "loss_until")) / 2)
         sound_readings = int(np.sum((data.wet & data.exact)[:half_lost_at]))
@@ -151,30 +139,30 @@ def is_noise_alone(run: FreeRun) -> bool:
     return bool(is_small and bursts.max() < _SIGNIFICANT_BURST * white_variance)
 
 
-def _candidates(fit: Fit, rules: SearchRules) -> Iterator[tuple[tuple[str, ...], FreeRun]]:
+def _candidates(fit: FreeRun, rules: SearchRules) -> Iterator[tuple[tuple[str, ...], FreeRun]]:
     """Yield the unknowns of each part that the fit lacks, with a run from which to try it."""
-    run, problem = fit.run, fit.run.problem
     # These parts show a slope even while they have no effect, so their trials start from the run as it is.
     parts: list[tuple[str, ...]] = [("curve",), ("fade", "warming"), ("flare",)]
     if rules.tries_curved_sensor:
         parts.append(("level_curve",))
-    if rules.tries_gain_loss and "loss" not in run.free and (start := start_with_likeliest_loss(fit)):
+    if rules.tries_gain_loss and "loss" not in fit.free and (start := start_with_likeliest_loss(fit)):
         yield GAIN_LOSS, start
     for part in parts:
-        if part[0] not in run.free:
-            yield part, replace(run, free=(*run.free, *part))
-    for part, tank in _changed_tanks(run):
-        if set(part).isdisjoint(run.free):
-            yield part, problem.run(problem.space.to_vector(tank, like=run.x), (*run.free, *part))
+        if part[0] not in fit.free:
+            yield part, replace(fit, free=(*fit.free, *part))
+    for part, tank in _changed_tanks(fit):
+        if set(part).isdisjoint(fit.free):
+            yield part, fit.problem.run(fit.problem.space.to_vector(tank, like=fit.x), (*fit.free, *part))
 
 
 def _changed_tanks(run: FreeRun) -> Iterator[tuple[tuple[str, ...], Tank]]:
-    """Yield each part whose trial needs a start of its own, with the tank to start from."""
+    """Yield each part that shows the solver no slope while it has no effect, with a tank in which it has some."""
     tank, data, mean_level = run.tank, run.problem.data, run.problem.space.mean_level
 
-    # Until a lag has been fitted, the delay stands in for it, so the lag is taken out of the delay.
+    # Until a lag has been fitted, the delay stands in for it, so the lag is taken out of the delay. It starts at
+    # no less than a tenth of the upper tank's time constant, and no less than 0.3 samples.
     upper_time = tank.upper_time_constant(mean_level)
-    lag = max(min(tank.delay, upper_time / 2), _FIRST_LAG_SHARE * upper_time, _FIRST_LAG_SAMPLES)
+    lag = max(min(tank.delay, upper_time / 2), 0.1 * upper_time, 0.3)
     yield ("pump_lag",), tank._replace(pump_lag=lag, delay=max(tank.delay - lag, 0))
     yield ("sensor_lag",), tank._replace(sensor_lag=lag, delay=max(tank.delay - lag, 0))
 
@@ -190,8 +178,9 @@ def _changed_tanks(run: FreeRun) -> Iterator[tuple[tuple[str, ...], Tank]]:
     # The highest reading is turned into a level through the modelled sensor, which may be curved.
     top_reading = data.sensor.highest - NOISE_PEAK * data.sensor.jitter
     top_level = float(np.interp(top_reading, np.sort(run.readings), np.sort(run.states[SENSED_LEVEL])))
-    spill = _FIRST_SPILL * (tank.drain(mean_level) + tank.drain(top_level)) / 2
-    yield _SPILL, tank._replace(spill=spill, spill_share=_FIRST_SPILL_SHARE)
+    # A spill is tried from a flow in the upper half of the recorded ones, with most of its water caught.
+    spill = 0.9 * (tank.drain(mean_level) + tank.drain(top_level)) / 2
+    yield _SPILL, tank._replace(spill=spill, spill_share=0.8)
     yield ("rim",), tank._replace(rim=top_level)
 
     if swapped := tank.with_time_constants_swapped(mean_level):
@@ -200,7 +189,7 @@ def _changed_tanks(run: FreeRun) -> Iterator[tuple[tuple[str, ...], Tank]]:
         yield _SPILL, swapped._replace(spill=swapped.drain(top_level), spill_share=0.0)
 
 
-def fit_both_orders(fit: Fit) -> tuple[Fit, Fit | None]:
+def fit_both_orders(fit: FreeRun) -> tuple[FreeRun, FreeRun | None]:
     """Also fit the model with its two time constants exchanged.
 
     The readings of the lower tank hardly show which tank is the slower, but that decides how full the upper one gets.
@@ -208,18 +197,18 @@ def fit_both_orders(fit: Fit) -> tuple[Fit, Fit | None]:
     Returns:
         The fit to believe, and the fit of the other order unless the recording rules that out.
     """
-    run, space = fit.run, fit.run.problem.space
-    swapped = run.tank.with_time_constants_swapped(space.mean_level)
+    space = fit.problem.space
+    swapped = fit.tank.with_time_constants_swapped(space.mean_level)
     if not swapped:
         return fit, None
     margin = SIGNIFICANT * fit.variance
-    start = run.problem.run(space.to_vector(swapped, like=run.x), run.free)
+    start = fit.problem.run(space.to_vector(swapped, like=fit.x), fit.free)
     other = solve(start, goal=fit.cost + margin)
     if other.cost < fit.cost - margin:
         return other, None
     # A fit that slides back to the first order has not ruled the other out. It is repeated with the upper tank held.
-    if _upper_is_slower(other.run) == _upper_is_slower(run):
-        held = replace(start, free=tuple(name for name in run.free if name != "upper_time"))
+    if _upper_is_slower(other) == _upper_is_slower(fit):
+        held = replace(start, free=tuple(name for name in fit.free if name != "upper_time"))
         other = solve(held, goal=fit.cost + margin)
     return fit, other if other.cost < fit.cost + margin else None
 

@@ -36,20 +36,12 @@ _STUCK_READINGS, _STUCK_INPUT_MOVE = 25, 0.1
 # values. One that repeats more of them is coarse, and may stand still on a level that hardly moves.
 _STUCK_FEWEST_CHANGES, _STUCK_MOST_REPEATED = 30, 0.3
 
-# A change of more than this many quanta is more than a single quantum, with room for rounding.
-_SEVERAL_QUANTA = 1.5
-# The update interval is this quantile of the waits between changes, since a level at rest makes some waits longer.
-_INTERVAL_QUANTILE = 0.25
-# A fall is abrupt if it is this many times any earlier step and the next one. Water cannot start and stop so quickly.
-_ABRUPT_RATIO = 2
 
 # When the lag doubles, the variance of a random walk's differences rises by twice its last rise, and that of any noise
 # by less. A rise of this many times the last one therefore comes from a smooth error of the model.
 _SMOOTH_RATIO = 2.2
 # A rise of less than this share of the variance may be chance.
 _LEAST_RISE = 0.2
-# `_robust_rms` allows for one value in this many being a join between files or a kink in the level.
-_ONE_IN = 20
 
 
 class SensorProperties(NamedTuple):
@@ -154,10 +146,11 @@ def examine(u: Array, y: Array, dead_zone: float) -> tuple[SensorProperties, Arr
 def _update_interval(steps: Array, changed_rows: Indices, quantum: float) -> int:
     """Return the number of samples for which the sensor holds each value."""
     # A coarse sensor also holds its value, but then moves by a single quantum. Only waits for a larger move count.
-    waits = np.diff(changed_rows)[steps[changed_rows[1:]] > _SEVERAL_QUANTA * quantum]
+    waits = np.diff(changed_rows)[steps[changed_rows[1:]] > 1.5 * quantum]
     if len(waits) < FEWEST_READINGS / 2:
         return 1
-    return int(np.quantile(waits, _INTERVAL_QUANTILE))
+    # A level at rest makes some waits longer, so the lower quartile is taken.
+    return int(np.quantile(waits, 0.25))
 
 
 def _usual_step(u: Array, steps: Array, changed_rows: Indices, interval: int) -> float:
@@ -232,29 +225,6 @@ def find_stuck(y: Array, u: Array) -> Flags:
     return stuck
 
 
-def abrupt_fall(heights: Array, jitter: float) -> int:
-    """Return the index just after the largest lasting fall that no water would make, or 0 if there is none.
-
-    Args:
-        heights: The readings above that of an empty tank, with repeated values left out.
-        jitter: The standard deviation of their white noise.
-    """
-    if len(heights) < _MEDIAN_WIDTH:
-        return 0
-    noise = NOISE_PEAK * jitter
-    # A median of three removes a spike, and leaves a lasting fall as it is.
-    all_falls = -np.diff(np.median(sliding_window_view(heights, 3), axis=1))
-    largest_earlier_steps = np.maximum.accumulate(np.abs(all_falls[:-2]))
-    falls, next_falls = all_falls[1:-1], all_falls[2:]
-    before, after = heights[2:-3], heights[3:-2]
-    is_abrupt = falls > _ABRUPT_RATIO * np.maximum(largest_earlier_steps, next_falls).clip(noise)
-    # A fall that ends at an empty tank's reading may be the edge of a blind zone.
-    is_abrupt &= (before > after) & (after > noise)
-    if not is_abrupt.any():
-        return 0
-    return int(np.where(is_abrupt, falls, 0).argmax()) + 3  # `after` begins at index 3 of the heights.
-
-
 def roughness(values: Array) -> float:
     """Return the standard deviation of the white noise on a smooth signal.
 
@@ -286,5 +256,6 @@ def _robust_rms(values: Array) -> float:
     if not len(values):
         return 0.0
     sizes = np.sort(np.abs(values))
-    usual_large = sizes[len(sizes) * (_ONE_IN - 1) // _ONE_IN]
+    # One value in twenty may be a join between files, or a kink in the level.
+    usual_large = sizes[len(sizes) * 19 // 20]
     return float(np.sqrt(np.mean(np.minimum(sizes, 2 * usual_large) ** 2)))

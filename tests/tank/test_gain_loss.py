@@ -4,8 +4,8 @@ import pytest
 from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
 from controller.tank import identify_sensor
+from controller.tank.gain_loss import abrupt_fall
 from controller.tank.identification import modelled_readings
-from controller.tank.sensor_properties import abrupt_fall
 from tests.rigs import bench, record
 from tests.tank.recordings import fitted, recorded
 

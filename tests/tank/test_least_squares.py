@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from controller.tank.first_guess import first_guess
-from controller.tank.least_squares import solve
+from controller.tank.fit_data import first_guess
+from controller.tank.least_squares import information, solve
 from controller.tank.parameters import BASIC
 from tests.tank.recordings import fit_problem, recorded
 
@@ -15,15 +15,15 @@ def rough_start():
 
 def test_a_solver_with_no_early_stop_and_its_own_derivatives_finds_no_better_fit():
     fit = solve(rough_start())
-    problem, space = fit.run.problem, fit.run.problem.space
+    problem, space = fit.problem, fit.problem.space
     free = space.indices(BASIC)
 
     def errors(point):
-        x = fit.run.x.copy()
+        x = fit.x.copy()
         x[free] = point
         return problem.run(x, BASIC).errors
 
-    polished = least_squares(errors, fit.run.x[free], bounds=(space.least[free], space.most[free]), x_scale="jac")
+    polished = least_squares(errors, fit.x[free], bounds=(space.least[free], space.most[free]), x_scale="jac")
     assert fit.cost < 2 * polished.cost + 4 * fit.variance
 
 
@@ -47,4 +47,4 @@ def test_a_start_whose_jacobian_overflows_is_given_up_without_a_warning(monkeypa
     monkeypatch.setattr(start.problem, "jacobian", lambda run: 1e200 * jacobian(run))
     fit = solve(start)
     assert np.isfinite(fit.cost)
-    assert np.isfinite(fit.information).all()
+    assert np.isfinite(information(fit)).all()
