@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.live import daemon, make_rig, missed, recorded, simulator
 from benchmarks.table import print_header, print_row
-from controller.cli.child import child
+from controller.cli.demo import child
 
 SAMPLE_TIME, CYCLES = 0.1, 400
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from controller.cli.child import child
+from controller.cli.demo import child
 from controller.config.load import load_config
 from controller.daemon.client import ask
 from controller.errors import JobError

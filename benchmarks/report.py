@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 
 from benchmarks.live import daemon, make_rig, simulator
-from controller.cli.child import child
+from controller.cli.demo import child
 from controller.records.schema import FILE_NAME
 
 SHORT_RUN, WEEK = 240, 604_800  # These are numbers of cycles.

@@ -4,24 +4,24 @@ It starts the very commands that a user would type, each as a process of its own
 """
 
 import argparse
-import contextlib
 import signal
 import socket
+import subprocess
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 
-from controller.cli.child import POLL_SECONDS, Child, child
 from controller.cli.options import positive_number
 from controller.config.load import parse_config
 from controller.config.model import Config
 from controller.daemon.client import ask
 from controller.daemon.lock import own_rig
 from controller.errors import JobError, UserError
-from controller.files import shipped_text
-from controller.outputs import ANOTHER_FOLDER, claim, discard, is_stamped, stamp, writing
+from controller.files import ANOTHER_FOLDER, claim, discard, is_stamped, shipped_text, stamp, writing
 from controller.progress import Progress
 from controller.records import state_file
 from controller.records.export import export
@@ -35,6 +35,13 @@ _MAX_CLOCK_SPEED = 20
 
 _EXPORT_NAME = "run.csv"
 _REPORT_NAME = "report.html"
+
+
+# A child is looked at again after this many seconds, which is too short for a person to notice.
+_POLL_SECONDS = 0.1
+
+# A child that is told to end has this many seconds to make the pumps safe and close its records, before it is killed.
+_GRACE_SECONDS = 30
 
 
 def define_demo(parser: argparse.ArgumentParser) -> None:
@@ -132,14 +139,14 @@ def _control_level(config: Config, speed: float) -> None:
             _wait_with_progress(daemon, config, "controlling", TOUR_SECONDS)
 
 
-def _wait_with_progress(daemon: Child, config: Config, title: str, cycles: int) -> None:
+def _wait_with_progress(daemon: "Child", config: Config, title: str, cycles: int) -> None:
     """Show a child's progress through this many cycles until it ends. Raises JobError if it fails."""
-    with contextlib.closing(Progress(title, "cycles")) as progress:
+    with closing(Progress(title, "cycles")) as progress:
         while daemon.process.poll() is None:
-            with contextlib.suppress(JobError):  # The child does not answer before it has begun, or as it ends.
+            with suppress(JobError):  # The child does not answer before it has begun, or as it ends.
                 status = ask(config.state_dir, {"do": "status"})
                 progress.update(min(status["cycle"], cycles), cycles)
-            time.sleep(POLL_SECONDS)
+            time.sleep(_POLL_SECONDS)
     if daemon.process.returncode:
         raise daemon.failure()
 
@@ -167,3 +174,50 @@ def _summarise(series: RunSeries, config: Config) -> str:
 
 def _say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
+
+
+class Child:
+    """The process of `wdpc WORDS...`, which starts at once and writes all its output to the file `log`."""
+
+    def __init__(self, words: tuple[object, ...], log: Path) -> None:
+        self._name = f"wdpc {words[0]}"
+        self._log = log
+        log.touch(0o600)  # The log is private, because `wdpc ui` prints the token that gives access to the page.
+        with log.open("wb") as output:
+            command = [sys.executable, "-P", "-m", "controller.cli", *map(str, words)]
+            self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
+
+    def line_with(self, text: str) -> str:
+        """Wait for the child to print a line that holds `text`, and return it. Raises JobError if it ends first."""
+        while True:
+            for line in self._complete_lines():
+                if text in line:
+                    return line
+            if self.process.poll() is not None:
+                raise self.failure()
+            time.sleep(_POLL_SECONDS)
+
+    def failure(self) -> JobError:
+        """Return an error that says how the child ended, with the last line that it printed."""
+        lines = self._complete_lines()
+        last_line = lines[-1].strip() if lines else ""
+        return JobError(f"`{self._name}` ended with status {self.process.returncode}: {last_line} (see {self._log})")
+
+    def _complete_lines(self) -> list[str]:
+        *lines, _unfinished = self._log.read_text(errors="replace").split("\n")
+        return lines
+
+
+@contextmanager
+def child(log_folder: Path, *words: object) -> Iterator[Child]:
+    """Run `wdpc WORDS...` for the length of the block, and end it afterwards if it is still running."""
+    started = Child(words, log_folder / f"{words[0]}.log")
+    try:
+        yield started
+    finally:
+        started.process.terminate()
+        try:
+            started.process.wait(_GRACE_SECONDS)
+        except subprocess.TimeoutExpired:
+            started.process.kill()
+            started.process.wait()

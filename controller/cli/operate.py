@@ -1,4 +1,4 @@
-"""The commands with which an operator watches and steers a rig: `status`, `set`, `mode`, `reset`, `forget` and `alert`.
+"""The operator's commands: `run`, `status`, `set`, `mode`, `reset`, `forget` and `alert`.
 
 Most of them send one request to the running daemon and print its answer. They must start at once, because
 `wdpc mode CONFIG off` is how an operator stops the pump. So whatever needs numpy or pydantic is imported inside the
@@ -10,15 +10,16 @@ import json
 import re
 import shlex
 import sys
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from controller.cli.locate import peek_state_dir, steer
-from controller.cli.options import add_config, finite_number
-from controller.daemon.client import NoDaemon
+from controller.cli.options import add_config, add_pace, finite_number, positive_integer
+from controller.config.source import DEFAULT_STATE_DIR, peek_state_dir
+from controller.daemon.client import NoDaemon, ask_rig, signposted
 from controller.errors import JobError, UserError, printable, with_path
-from controller.loop.modes import ASKABLE
+from controller.loop.modes import ASKABLE, Mode
 
 Status = dict[str, Any]  # This is the daemon's reply to any request.
 Row = tuple[str, str]  # A row of `wdpc status` has a label and a text.
@@ -28,6 +29,73 @@ _JSON_KEYS = (
     "rig", "mode", "reason", "asked", "cycle", "time", "sensors", "setpoints", "overridden", "actuators", "suggested",
     "warnings", "counts", "learning",
 )  # fmt: skip
+
+
+def steer(config_path: Path, message: dict[str, Any]) -> dict[str, Any]:
+    """Send a message to the rig's daemon, and return its status.
+
+    The file is not checked first, since a half-edited one must not keep the operator from stopping the pump.
+    With no daemon, this raises NoDaemon, or UserError if the file has a mistake. Either error warns if the last run may
+    have left the pump running.
+    """
+    state_dir = peek_state_dir(config_path)
+    with suppress(NoDaemon):
+        return ask_rig(config_path, state_dir or signposted(config_path), message)
+
+    from controller.config.load import load_config
+    from controller.daemon.offline import absence
+    from controller.records.ending import last_ending
+
+    try:
+        config = load_config(config_path)
+    except UserError as mistake:
+        if config_path.is_file():
+            ending = last_ending(state_dir or config_path.parent / DEFAULT_STATE_DIR)
+            if ending.may_run:
+                raise UserError(f"{mistake}\n{ending.pump}") from None
+        raise
+    explanation, _ = absence(config)
+    raise NoDaemon(explanation)
+
+
+def define_run(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "wdpc run rig.toml --mode manual\nwdpc run rig.toml --lockstep --steps 240   # against `wdpc sim --lockstep`"
+    )
+    add_config(parser)
+    parser.add_argument("--steps", metavar="N", type=positive_integer, help="stop after N cycles")
+    parser.add_argument(
+        "--mode",
+        choices=[mode.value for mode in ASKABLE],
+        help="begin in this mode (default: as last asked, or auto); manual and off need no data file",
+    )
+    add_pace(parser)
+    parser.set_defaults(run=_run_daemon)
+
+
+def _run_daemon(args: argparse.Namespace) -> int:
+    from controller.daemon.host import hold_signals
+
+    # The other imports take seconds, so signals are held before them, and a line is logged before the slowest.
+    hold_signals()
+    from controller.cli.pumping import data_exists, load_for_pumping
+    from controller.daemon.logs import log, logging_to_stderr
+
+    config, speed = load_for_pumping(args, has_data=data_exists)
+    with logging_to_stderr():
+        files = ", ".join(str(path) for path in config.data_paths if path.exists())
+        loading = f"the solver and {files}" if files else "the solver"
+        log("info", f"starting {config.name}: loading {loading}", kind="start")
+
+    from controller.daemon.run import run_rig
+    from controller.records.state_file import load_state
+    from controller.study.check import checked_data
+
+    asked = Mode(args.mode) if args.mode else None
+    # A new rig's pump is tried by hand before any data can be recorded, so only auto insists on a data file.
+    needs_data = data_exists(config) or (asked or load_state(config).asked) is Mode.AUTO
+    data = checked_data(config) if needs_data else None
+    return run_rig(config, data, speed=speed, steps=args.steps, asked=asked).exit_status
 
 
 def define_status(parser: argparse.ArgumentParser) -> None:
@@ -254,7 +322,7 @@ def define_alert(parser: argparse.ArgumentParser) -> None:
 
 
 def _send_trial_alert(args: argparse.Namespace) -> int:
-    from controller.alerts.delivery import Undelivered, build_alert, destinations
+    from controller.alerts import Undelivered, build_alert, destinations
     from controller.config.load import load_config
 
     config = load_config(args.config)

@@ -4,14 +4,27 @@ import argparse
 from datetime import datetime
 from pathlib import Path
 
-from controller.cli.locate import find_records
 from controller.cli.options import add_config, add_run_choice
 from controller.config.load import load_config
-from controller.config.source import read_text
+from controller.config.source import DEFAULT_STATE_DIR, peek_state_dir, read_text
 from controller.errors import JobError, UserError
-from controller.outputs import claim
+from controller.files import claim
 from controller.records.export import check_format, export
 from controller.records.history import open_history
+
+
+def find_records(config_path: Path) -> Path:
+    """Return the folder of the rig's records. A run holds its configuration, so the file may be spoilt or gone."""
+    state_dir = peek_state_dir(config_path)
+    if state_dir and state_dir.is_dir():
+        return state_dir
+    state_dir = config_path.parent / DEFAULT_STATE_DIR
+    if not config_path.exists() and state_dir.is_dir():
+        # The name may only be mistyped, so the folder counts only if it holds a run of a file with this name.
+        with open_history(state_dir) as history:
+            if any(Path(run.config_path).name == config_path.name for run in history.runs()):
+                return state_dir
+    return load_config(config_path).state_dir
 
 
 def define_runs(parser: argparse.ArgumentParser) -> None:

@@ -7,13 +7,13 @@ import argparse
 from contextlib import suppress
 from pathlib import Path
 
-from controller.cli.locate import find_records
 from controller.cli.options import add_config, add_run_choice
+from controller.cli.records import find_records
 from controller.config.load import load_config
 from controller.config.model import Config
 from controller.daemon.client import signposted
 from controller.errors import JobError, UserError
-from controller.outputs import claim, writing
+from controller.files import claim, writing
 from controller.records.history import open_history
 
 

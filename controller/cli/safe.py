@@ -6,11 +6,11 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from controller.cli.locate import peek_state_dir, steer
+from controller.cli.operate import steer
 from controller.cli.options import add_config
 from controller.config.load import load_config
 from controller.config.model import Config
-from controller.config.source import parse_toml, read_text
+from controller.config.source import parse_toml, peek_state_dir, read_text
 from controller.daemon.lock import actuator_places
 from controller.daemon.safe import StopResult, last_run, make_safe
 from controller.errors import JobError, UserError, with_path

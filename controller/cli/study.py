@@ -22,7 +22,7 @@ from controller.data.columns import ChannelRequest, ReadOptions
 from controller.data.formats import open_tables
 from controller.data.load import LoadedData, load_data, load_files, load_for
 from controller.errors import UserError
-from controller.outputs import ANOTHER_FOLDER, claim, writing
+from controller.files import ANOTHER_FOLDER, claim, writing
 from controller.tank.ruler import calibrate_command, unchecked
 
 if TYPE_CHECKING:

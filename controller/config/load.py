@@ -8,12 +8,19 @@ import math
 from pathlib import Path
 from typing import Any
 
-from controller.config.channels import Actuator, Sensor
 from controller.config.links import check_links, read_links
-from controller.config.model import Config
+from controller.config.model import (
+    Actuator,
+    AlertsTable,
+    CollectTable,
+    Config,
+    ControlTable,
+    GuardsTable,
+    RigTable,
+    Sensor,
+)
 from controller.config.problems import Problems, nearest
 from controller.config.source import PATH_REMEDY, parse_toml, read_text
-from controller.config.tables import AlertsTable, CollectTable, ControlTable, GuardsTable, RigTable
 from controller.errors import printable
 from drivers.channel import Interlock
 from drivers.table import ConfigTable

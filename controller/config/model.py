@@ -1,16 +1,311 @@
-"""`Config`, a rig's whole configuration after it has been checked. Almost every part of the program is given one."""
+"""The keys of a rig's configuration file, table by table, and `Config`, which holds them all once they are checked.
+
+docs/configuration.md explains each key to the user. A key that is None was left out of the file, and the code that
+uses it then chooses a value. The keys that a link needs of a channel, such as its address, range and scaling, are
+inherited from `drivers.channel`.
+"""
 
 import os
+import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
+from typing import Any, Literal, Self
+from urllib.parse import urlsplit
 
-from controller.config.channels import Actuator, Sensor
+from pydantic import Field, field_validator, model_validator
+
 from controller.config.links import wire
-from controller.config.tables import AlertsTable, CollectTable, ControlTable, GuardsTable, RigTable
+from controller.config.source import DEFAULT_STATE_DIR
 from drivers.base import LinkSettings, Wiring
-from drivers.channel import Interlock
+from drivers.channel import ActuatorChannel, Channel, Interlock, Reading
+from drivers.table import ConfigTable, is_pair
 from sim.settings import SimTable
+
+# Where a sensor has both keys of one of these pairs, the first must be below the second.
+_ORDERED_LIMITS = (
+    ("min", "max"),
+    ("min", "trip"),
+    ("max", "trip"),
+    ("dead_zone", "max"),
+    ("dead_zone", "trip"),
+    ("dead_zone", "rim"),
+)
+
+
+# A weight in the controller's cost is one number for all channels, one for each channel, or a whole matrix.
+Weight = float | list[float] | list[list[float]]
+
+# No time in `[guards]` may exceed this many seconds, since a guard that waited longer would in effect be off.
+LONGEST_TIME = 600.0
+
+
+class Sensor(Channel):
+    """One `[sensors.NAME]` table.
+
+    Attributes:
+        column: The name or number of the sensor's column in the data file, if that is not the sensor's own name.
+        trip: The level at which the pumps go to their safe values.
+        trip_readings: How many readings in a row at `trip` latch the trip. The pumps stop at the first in any case.
+        rim: The level at which the tank runs over.
+        upper_rim: The rim of a tank of the same width above this one that has no sensor. It defaults to `rim`.
+        ruler: Pairs of a raw value and the level that a ruler showed, against which the scaling is checked.
+        dead_zone: The true level below which the reading means nothing.
+        min, max: The levels between which the controller plans to stay.
+        setpoint: Pairs of a time in seconds and a level, which are joined by straight lines.
+    """
+
+    column: str | int | None = None
+    trip: float | None = None
+    trip_readings: int = Field(1, ge=1, le=100)
+    rim: float | None = None
+    upper_rim: float | None = None
+    ruler: tuple[tuple[float, float], ...] | None = None
+    dead_zone: float | None = None
+    min: float | None = None
+    max: float | None = None
+    setpoint: tuple[tuple[float, float], ...] | None = None
+
+    @field_validator("setpoint", mode="before")
+    @classmethod
+    def _read_setpoint(cls, value: Any) -> Any:
+        """Turn a plain number into a schedule of one point, and check that a schedule runs forwards."""
+        if value is None:
+            return None
+        points = value if isinstance(value, list | tuple) else [(0, value)]
+        if not _is_list_of_pairs(points):
+            raise ValueError("must be a number, or [seconds, value] points such as [[0, 6], [30, 25]]")
+        times = [time for time, _ in points]
+        if times[0] < 0 or any(later < earlier for earlier, later in pairwise(times)):
+            raise ValueError("its times must start at 0 or later and never go back")
+        return tuple(tuple(point) for point in points)
+
+    @field_validator("ruler", mode="before")
+    @classmethod
+    def _read_ruler(cls, value: Any) -> Any:
+        if not _is_list_of_pairs(value):
+            raise ValueError("must be [raw, level] points such as [[0.31, 0], [2.93, 16]]; `wdpc calibrate` writes it")
+        return tuple(tuple(point) for point in value)
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> Self:
+        low, high = self.range
+        for key in ("trip", "min", "max", "dead_zone"):
+            limit = getattr(self, key)
+            if limit is not None and not low <= limit <= high:
+                raise ValueError(f"{key} = {limit:g} is outside range [{low:g}, {high:g}], so it could never be read")
+
+        for lower_key, upper_key in _ORDERED_LIMITS:
+            lower, upper = getattr(self, lower_key), getattr(self, upper_key)
+            if lower is not None and upper is not None and lower >= upper:
+                raise ValueError(f"{lower_key} = {lower:g} must be below {upper_key} = {upper:g}")
+
+        empty_level = max(low, 0) if high > 0 else low
+        for key in ("rim", "upper_rim"):
+            rim = getattr(self, key)
+            if rim is not None and rim <= empty_level:
+                raise ValueError(f"{key} = {rim:g} is at or below an empty tank; give the level at which it runs over")
+
+        for _, level in self.setpoint or ():
+            if refusal := self.refuse_setpoint(level):
+                raise ValueError(refusal)
+        return self
+
+    @property
+    def zero(self) -> float:
+        """The likely reading of an empty tank.
+
+        That is the bottom of the range, unless the range dips only a little below 0 to leave room for noise.
+        """
+        low, high = self.range
+        return 0.0 if -high / 2 < low < 0 else low
+
+    def reading(self, raw: float) -> Reading:
+        """Scale a raw value.
+
+        A value beyond the `calibration` table is normally a fault. One that reaches `trip` is accepted all the same,
+        because the pump runs on through a few faulty readings, whereas a trip stops it at once.
+        """
+        level = self.from_raw(raw)
+        if self.trip is not None and level >= self.trip:
+            return Reading(level, raw)
+        return super().reading(raw)
+
+    def refuse_setpoint(self, value: float) -> str:
+        """Return why `value` cannot be this sensor's setpoint, or an empty string if it can."""
+        low, high = self.range
+        if not low <= value <= high:
+            return f"setpoint {value:g} is outside range [{low:g}, {high:g}]; choose a value within it"
+        if self.trip is not None and value >= self.trip:
+            return f"setpoint {value:g} is at or above trip = {self.trip:g}; choose a lower one"
+        if self.rim is not None and value >= self.rim:
+            return f"setpoint {value:g} is at or above rim = {self.rim:g}; choose a lower one"
+        return ""
+
+
+class Actuator(ActuatorChannel):
+    """One `[actuators.NAME]` table.
+
+    Attributes:
+        column: The name or number of the actuator's column in the data file, if that is not the actuator's own name.
+        safe: The command that stops the pump. It has no default, because only the user can know it.
+        max_rate: The most that the command may change in a second. It never delays a move to the safe value.
+        sustained: The pump's continuous rating, which the exponential average of the command never exceeds.
+        sustained_time: The time constant of that average, in seconds.
+    """
+
+    column: str | int | None = None
+    safe: float
+    max_rate: float | None = Field(None, gt=0)
+    sustained: float | None = None
+    sustained_time: float = Field(10.0, gt=0)
+
+    @model_validator(mode="after")
+    def _check_safe_and_sustained(self) -> Self:
+        low, high = self.range
+        if not low <= self.safe <= high:
+            raise ValueError(f"safe = {self.safe:g} is outside range [{low:g}, {high:g}]; widen the range to hold it")
+        if self.sustained is None and "sustained_time" in self.model_fields_set:
+            raise ValueError("sustained_time does nothing without sustained; give the pump's continuous rating too")
+        if self.sustained is not None and self.sustained <= self.safe:
+            raise ValueError(f"sustained = {self.sustained:g} must be above safe = {self.safe:g}, or nothing could run")
+        return self
+
+
+def _is_list_of_pairs(value: Any) -> bool:
+    """Whether it is a list of one or more pairs of numbers."""
+    return isinstance(value, list | tuple) and bool(value) and all(map(is_pair, value))
+
+
+class RigTable(ConfigTable):
+    """The `[rig]` table: the rig's name, the pace of its loop, and where and how long its records are kept."""
+
+    name: str | None = Field(None, min_length=1, max_length=200)
+    sample_time: float = Field(1.0, ge=0.001, le=3600)  # This is the time between two cycles, in seconds.
+    state_dir: str = Field(DEFAULT_STATE_DIR, min_length=1)
+    keep_days: float | None = Field(None, gt=0)  # Without this key, records are kept for ever.
+
+
+class ControlTable(ConfigTable):
+    """The `[controller]` table, or a `[campaign.NAME]` table. A setting that is left out takes its preset's default."""
+
+    # These keys choose the controller. A plug-in is a user's class, and `options` holds its keyword arguments.
+    preset: Literal["rig", "paper", "pid", "mpc"] = "rig"
+    plugin: str | None = None
+    options: dict[str, Any] | None = None
+
+    # These keys name the data files, and settle what a file leaves open. docs/data.md explains them.
+    data: str | list[str] = "data.csv"
+    data_sample_time: float | None = Field(None, gt=0)  # A file with no time column has this many seconds a row.
+    data_time: str | int | None = None  # This is the name of the time column, or its number, counted from 1.
+    data_time_unit: Literal["ms", "s", "min", "h"] | None = None
+    data_sheet: str | None = None  # This picks a workbook's sheet, or one of several runs in a file.
+    learn: bool = False  # If this is true, the rig's own runs are added to the data.
+
+    # These keys set up the optimisation that is solved in each cycle. docs/control.md explains them.
+    deadline: float | None = Field(None, gt=0)  # One solve may take this many seconds.
+    past: int | None = Field(None, ge=1, le=200)
+    horizon: int | None = Field(None, ge=1, le=200)
+    lambda_g: float | None = Field(None, gt=0)
+    lambda_w: float | None = Field(None, ge=0)
+    lambda_sigma: float | None = Field(None, gt=0)
+    q: Weight | None = None
+    r: Weight | None = None
+    distance: Literal["euclidean", "manhattan", "cosine", "mahalanobis"] | None = None
+    keep: int | None = Field(None, ge=1)
+
+    @field_validator("plugin")
+    @classmethod
+    def _check_names_a_class(cls, value: str) -> str:
+        source, _, class_name = value.rpartition(":")
+        is_module = all(part.isidentifier() for part in source.split("."))
+        is_file = source.endswith(".py") and source.isprintable()
+        if not (class_name.isidentifier() and (is_module or is_file)):
+            raise ValueError(f'must name a file or a module, and a class in it, such as "mine.py:Mine", not {value!r}')
+        return value
+
+    @property
+    def name(self) -> str:
+        """The controller that this table chooses: the plug-in if there is one, and otherwise the preset."""
+        return self.plugin or self.preset
+
+    @property
+    def weighs_data(self) -> bool:
+        """Whether the controller's plans are weighted sums of recorded trajectories, as those of weight-DPC are."""
+        return self.name in ("rig", "paper")
+
+    def overridden(self, overrides: "ControlTable") -> "ControlTable":
+        """Return this table with the keys that `overrides` states in place of its own."""
+        stated = {key: getattr(overrides, key) for key in overrides.model_fields_set}
+        if "preset" in stated and "plugin" not in stated:
+            # An inherited plug-in would take the place of the preset that was asked for.
+            stated = {"plugin": None, "options": None} | stated
+        merged = self.model_copy(update=stated)
+        if merged.name != "rig" and "learn" not in stated:
+            # Only the rig preset can learn, so no other controller inherits that key.
+            merged = merged.model_copy(update={"learn": False})
+        return merged
+
+
+class CollectTable(ConfigTable):
+    """The `[collect]` table, which shapes the experiment of `wdpc collect`. The experiment finds what is left out."""
+
+    levels: list[float] | None = Field(None, min_length=1)  # The pump is held at each of these commands in turn.
+    amplitude: float | None = Field(None, gt=0)  # Random steps of this size are added to those commands.
+    samples: int = Field(1000, ge=1)  # If this and `levels` are both left out, a slow rig gets more samples.
+
+
+class GuardsTable(ConfigTable):
+    """The `[guards]` table, which adjusts the safety checks. Each key is bounded, so that none switches a check off.
+
+    A key that is left out is worked out from the tank's size and the data.
+    """
+
+    # These two are levels, in each sensor's unit. `load` bounds them, because it knows the sensors' ranges.
+    max_jump: float | None = Field(None, gt=0)
+    max_residual: float | None = Field(None, gt=0)
+
+    # These three are in seconds.
+    frozen_time: float | None = Field(None, gt=0, le=LONGEST_TIME)
+    prime_time: float | None = Field(None, gt=0, le=LONGEST_TIME)
+    fill_time: float | None = Field(None, gt=0, le=LONGEST_TIME)
+
+
+class AlertsTable(ConfigTable):
+    """The `[alerts]` table, which says where alerts go.
+
+    A webhook's URL is its password, and a command's arguments may hold one. pydantic's own errors quote the faulty
+    value, so both keys are checked here first, with messages that do not.
+    """
+
+    url: str | None = Field(None, repr=False)
+    command: list[str] | None = Field(None, repr=False)
+
+    @field_validator("url", mode="before")
+    @classmethod
+    def _check_url(cls, value: Any) -> Any:
+        if not (isinstance(value, str) and _is_web_address(value)):
+            raise ValueError('must be one address in ASCII with no spaces, such as "https://chat.example/hooks/abc"')
+        return value
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _check_command(cls, value: Any) -> Any:
+        is_list_of_words = isinstance(value, list) and all(isinstance(word, str) and "\0" not in word for word in value)
+        if not (is_list_of_words and value and value[0]):
+            raise ValueError('must list a program and its arguments, such as ["mail-me", "--urgent"]; no shell is used')
+        return value
+
+
+def _is_web_address(text: str) -> bool:
+    if not re.fullmatch("[!-~]+", text):  # This range is printable ASCII without the space.
+        return False
+    try:
+        parts = urlsplit(text)
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:  # The port is not a number, or the host's brackets do not match.
+        return False
 
 
 @dataclass(frozen=True)

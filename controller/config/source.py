@@ -13,6 +13,8 @@ from typing import Any
 from controller.encoding import open_text
 from controller.errors import UserError
 
+DEFAULT_STATE_DIR = "state"
+
 PATH_REMEDY = "Write a path with / between its parts, or inside 'single quotes'."
 
 # A longer file is refused. This many kibibytes hold a schedule of over ten thousand points.
@@ -80,6 +82,16 @@ def _syntax_remedy(text: str, complaint: str) -> str:
         if re.search(pattern, line):
             return remedy
     return "Mend that line."
+
+
+def peek_state_dir(config_path: Path) -> Path | None:
+    """Return the state folder that the file names, or None if the file is too spoilt to tell."""
+    try:
+        tables = parse_toml(read_text(config_path), config_path)
+        name = tables.get("rig", {}).get("state_dir", DEFAULT_STATE_DIR)
+        return config_path.parent.joinpath(name) if name.isprintable() else None
+    except (UserError, AttributeError):  # An AttributeError means that `rig` is no table, or `state_dir` no text.
+        return None
 
 
 def without_secrets(text: str) -> str:

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from controller.alerts.conditions import safe_write
 from controller.daemon.client import config_digest
 from controller.daemon.host import SystemdNotifier
 from controller.daemon.link import RigLink
@@ -24,6 +23,7 @@ from controller.daemon.stores import LearningStore
 from controller.daemon.workers import BackgroundRefits, Solver
 from controller.errors import JobError
 from controller.faults import Code, Event, Fault
+from controller.loop.alarms import safe_write
 from controller.loop.cycle import FORGET, OFF, CycleInputs, CycleRecord, Request
 from controller.loop.modes import Mode
 from controller.loop.runner import CycleRunner

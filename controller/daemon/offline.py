@@ -4,7 +4,7 @@ import asyncio
 import logging
 from dataclasses import replace
 
-from controller.alerts.sender import Alerts
+from controller.alerts import Alerts
 from controller.config.model import Config
 from controller.daemon.link import RigLink
 from controller.daemon.lock import in_use, own_rig

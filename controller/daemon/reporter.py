@@ -1,13 +1,12 @@
 """Sends a run's cycles and events to the records, the log and the alerts. No call here waits for any of them."""
 
-from controller.alerts import conditions
-from controller.alerts.sender import Alerts
+from controller.alerts import Alerts
 from controller.config.model import Config
 from controller.daemon.logs import LogSink, log
 from controller.daemon.stores import StateStore
 from controller.errors import with_path
 from controller.faults import Event, reworded
-from controller.loop.alarms import Alarm, Condition, update_alarms
+from controller.loop.alarms import Alarm, Condition, safe_write, update_alarms
 from controller.loop.cycle import CycleRecord
 from controller.loop.modes import Mode
 from controller.loop.state import LoopState
@@ -16,6 +15,16 @@ from controller.records.ending import Ending
 from controller.records.recorder import Recorder
 
 _ALERTED_KINDS = ("tightened", "held-short")  # The step's events of these kinds are sent as alerts too.
+
+# A daemon that was restarted after a crash counts as running steadily again once it has finished this many cycles.
+STEADY = 60
+
+# A fallback is reported once it has lasted both this many seconds and this many cycles. A shorter one is a glitch.
+_FALLBACK_SECONDS = 30.0
+_FALLBACK_CYCLES = 5
+
+# A fault that tends to come and go is reported as over only after this many cycles without it.
+_CLEAR_CYCLES = 10
 
 
 class Reporter:
@@ -31,7 +40,7 @@ class Reporter:
         self._cycles_in_fallback = 0
         self._alert_fault = ""  # Why the latest alert could not be sent.
         # A trip that the records already hold began in an earlier run, which sent its alert.
-        self._alarms = {"trip": Alarm(conditions.trip(trip), 0, 0)} if earlier.tripped_at else {}
+        self._alarms = {"trip": Alarm(_tripped(trip), 0, 0)} if earlier.tripped_at else {}
         self._alerts = Alerts(config, self._alert_failed)
 
     def tell(self, event: Event) -> None:
@@ -59,7 +68,8 @@ class Reporter:
             if event.kind != "trip":  # The step has made an event for the trip already.
                 self.tell(event)
             is_restart = event.kind == "restart" and event.level != "info"
-            if not is_restart or conditions.worth_repeating(self.earlier.crashes):
+            # A daemon that keeps crashing restarts every few seconds, so only the 1st, 2nd, 4th and so on are sent.
+            if not is_restart or self.earlier.crashes.bit_count() == 1:
                 self._alert(event.kind, event)
 
     def warnings(self) -> list[str]:
@@ -88,16 +98,22 @@ class Reporter:
     def _conditions(self, state: LoopState, safe_write_fault: str) -> dict[str, Condition]:
         """Return the conditions that are present now and are worth an alert, by their kind."""
         present = {}
-        if restart := conditions.restart(self.earlier.how, self.earlier.crashes, state.cycle):
-            present["restart"] = restart
+        crashes = self.earlier.crashes
+        if crashes and state.cycle < STEADY:
+            count = f" That makes {crashes} crashes in a row." if crashes > 1 else ""
+            text = (
+                f"restarted after a crash: {self.earlier.how}.{count} "
+                "Check the rig with `wdpc status`, and look for the cause in the log."
+            )
+            present["restart"] = Condition(text, "the daemon runs steadily again", calm=0)
         if state.saved.trip:
-            present["trip"] = conditions.trip(state.saved.trip)
+            present["trip"] = _tripped(state.saved.trip)
         if safe_write_fault:
-            present["safe-write"] = conditions.safe_write(safe_write_fault)
-        if fallback := conditions.fallback(state.reason, self._cycles_in_fallback, self._config.rig.sample_time):
+            present["safe-write"] = safe_write(safe_write_fault)
+        if fallback := lasting_fallback(state.reason, self._cycles_in_fallback, self._config.rig.sample_time):
             present["fallback"] = fallback
         if disk_trouble := self.recorder.trouble or self.store.trouble:
-            present["records"] = conditions.recording(disk_trouble)
+            present["records"] = Condition(disk_trouble, "records are being written again", calm=_CLEAR_CYCLES)
         return present
 
     def _alert(self, kind: str, event: Event) -> None:
@@ -113,3 +129,19 @@ class Reporter:
     def _alert_failed(self, why: str) -> None:
         self._alert_fault = why
         self.tell(Event("alerts", "warning", why))
+
+
+def _tripped(cause: str) -> Condition:
+    text = (
+        f"tripped: {cause.rstrip('.')}. Control has stopped. Look at the rig, and once the cause has gone, "
+        "clear the trip with `wdpc reset`."
+    )
+    return Condition(reworded(cause, text), "the trip has been reset", calm=0, level="error")
+
+
+def lasting_fallback(reason: str, cycles: int, sample_time: float) -> Condition | None:
+    """Return the condition of a controller that has had no usable plan for `cycles` cycles, or None if that is few."""
+    if cycles < _FALLBACK_CYCLES or cycles * sample_time < _FALLBACK_SECONDS:
+        return None
+    text = f"the controller has had no usable plan for a long time, and is {reason}. `wdpc status` shows the rig."
+    return Condition(text, "the fallback is over", calm=_CLEAR_CYCLES)

@@ -16,7 +16,6 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from controller.alerts.conditions import STEADY
 from controller.config.model import Config
 from controller.controllers.build import open_planner
 from controller.controllers.planner import Planner
@@ -25,7 +24,7 @@ from controller.daemon.host import SystemdNotifier, keep_awake, stop_on_signals
 from controller.daemon.link import RigLink
 from controller.daemon.lock import own_rig
 from controller.daemon.logs import LogSink, log, logging_to_stderr
-from controller.daemon.reporter import Reporter
+from controller.daemon.reporter import STEADY, Reporter
 from controller.daemon.safe import stop_earlier_wiring
 from controller.daemon.server import serve, signpost
 from controller.daemon.stores import LearningStore, StateStore

@@ -14,12 +14,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from controller.alerts.conditions import safe_write
 from controller.config.model import Config
 from controller.daemon.client import NoAnswer, NoDaemon, ask_rig
 from controller.daemon.link import SAFE_SECONDS, RigLink
 from controller.daemon.lock import actuator_places, in_use
 from controller.errors import JobError, UserError
+from controller.loop.alarms import safe_write
 from drivers.channel import ActuatorChannel
 from drivers.readback import Proof
 

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections.abc import Iterable
 from typing import Any
 
-from controller.config.channels import Sensor
+from controller.config.model import Sensor
 from controller.faults import Code, code_of
 from controller.loop.cycle import CycleRecord
 from controller.loop.modes import REASONS, Mode, Source

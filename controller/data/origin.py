@@ -11,8 +11,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
-from controller.config.channels import Actuator, Sensor
-from controller.config.model import Config
+from controller.config.model import Actuator, Config, Sensor
 from controller.data.names import name_key
 from controller.errors import UserError
 from controller.files import replacing, share

@@ -23,10 +23,10 @@ from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 from controller.experiment.campaign_ledger import START_ANOTHER, LedgerEntry, read_ledger, setup_digest, write_ledger
 from controller.faults import amount
+from controller.files import ANOTHER_FOLDER, claim, writing
 from controller.loop.cycle import CycleRecord, Request, Values
 from controller.loop.modes import Mode
 from controller.loop.setpoints import Setpoints
-from controller.outputs import ANOTHER_FOLDER, claim, writing
 from controller.progress import Progress
 from controller.records.codec import Timing
 from controller.records.history import open_history

@@ -6,7 +6,7 @@ The loop calls them in every cycle. Tuples of values follow the order of `sensor
 import math
 from collections.abc import Collection, Mapping, Sequence
 
-from controller.config.channels import Sensor
+from controller.config.model import Sensor
 from controller.faults import Code, Fault, amount
 
 Values = tuple[float, ...]

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from controller.faults import Event
+from controller.faults import Code, Event, Fault
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,3 +56,12 @@ def update_alarms(
 
 def count_of_cycles(count: int) -> str:
     return "1 cycle" if count == 1 else f"{count} cycles"
+
+
+def safe_write(cause: str) -> Condition:
+    """Return the condition in which the device has not taken the safe values, so the pump may not have stopped."""
+    text = (
+        "the pump may still be running: the safe values could not be written. Go and check the pump, and cut its "
+        f"power if it runs. The cause: {cause}"
+    )
+    return Condition(Fault(Code.SAFE_WRITE_FAILED, text), "the device takes writes again", calm=0, level="error")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Literal
 
-from controller.config.channels import Sensor
+from controller.config.model import Sensor
 from controller.guards import GuardState
 from controller.guards.readings import unusable_readings
 from controller.loop.modes import Mode

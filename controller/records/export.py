@@ -14,7 +14,7 @@ from controller.config.model import Config
 from controller.data.names import matlab_name
 from controller.data.origin import note_origin
 from controller.errors import UserError
-from controller.outputs import writing
+from controller.files import writing
 from controller.records.history import RecordedRun, RunSeries
 
 # Columns are kept by their names. A column of text is a list, and a column of numbers is an array.

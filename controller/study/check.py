@@ -12,9 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from controller.arrays import Array
-from controller.config.channels import Actuator, Sensor
-from controller.config.model import Config
-from controller.config.tables import ControlTable
+from controller.config.model import Actuator, Config, ControlTable, Sensor
 from controller.controllers.build import build_planner, open_planner
 from controller.data.dataset import Dataset
 from controller.data.load import LoadedData, load_for

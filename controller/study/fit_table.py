@@ -13,7 +13,7 @@ import numpy as np
 import tomlkit
 
 from controller.arrays import Array
-from controller.config.channels import Actuator, Sensor
+from controller.config.model import Actuator, Sensor
 from controller.tank import NEVER, Tank, TankModel
 from controller.tank.free_run import NUDGE, SENSED_LEVEL, nudged
 from controller.tank.identification import CloseFit

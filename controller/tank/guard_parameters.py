@@ -11,8 +11,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-from controller.config.channels import Actuator, Sensor
-from controller.config.model import Config
+from controller.config.model import Actuator, Config, Sensor
 from controller.faults import amount
 from controller.tank import NEVER, SensorProperties, Tank, TankModel, TankState
 from controller.tank.upper_tank import UpperTank, upper_tanks

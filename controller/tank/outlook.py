@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from controller.config.channels import Sensor
+from controller.config.model import Sensor
 from controller.tank import Tank, TankState
 from controller.tank.guard_parameters import Values
 

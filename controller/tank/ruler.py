@@ -6,8 +6,7 @@ Nothing else can show that a sensor reads true, so no pump runs on a real rig un
 import shlex
 from collections.abc import Iterable
 
-from controller.config.channels import Sensor
-from controller.config.model import Config
+from controller.config.model import Config, Sensor
 from controller.faults import amount
 
 # A point is a sensor's raw value, and the level that a ruler showed at that moment.

@@ -13,8 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from controller.arrays import Array, clip
-from controller.config.channels import Sensor
-from controller.config.model import Config
+from controller.config.model import Config, Sensor
 from controller.tank import Tank
 from controller.tank.guard_parameters import FULL_WHILE_IDENTIFYING, Values
 from controller.tank.outlook import TankOutlook

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from controller.config.channels import Sensor
+from controller.config.model import Sensor
 from controller.tank import Tank, TankModel
 
 # The ratio of the levels is taken to be higher than the fitted one by this many standard errors.

@@ -3,7 +3,7 @@
 import sqlite3
 from contextlib import closing
 
-from controller.alerts.conditions import STEADY, fallback
+from controller.daemon.reporter import STEADY, lasting_fallback
 from tests.alerts.hook import SECRET
 from tests.daemon.conftest import benches  # noqa: F401
 from tests.support import wait_for
@@ -76,7 +76,7 @@ def test_restarts_after_crashes_are_sent_ever_more_rarely(benches, hook):  # noq
 
 
 def test_a_short_fallback_sends_no_alert_at_any_sample_time():
-    assert not fallback("", cycles=3, sample_time=60)
-    assert fallback("", cycles=5, sample_time=60)
-    assert not fallback("", cycles=200, sample_time=0.1)
-    assert fallback("", cycles=300, sample_time=0.1)
+    assert not lasting_fallback("", cycles=3, sample_time=60)
+    assert lasting_fallback("", cycles=5, sample_time=60)
+    assert not lasting_fallback("", cycles=200, sample_time=0.1)
+    assert lasting_fallback("", cycles=300, sample_time=0.1)

@@ -7,9 +7,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from controller.alerts import delivery, sender
-from controller.alerts.delivery import build_alert, webhook_body
-from controller.alerts.sender import Alerts
+from controller import alerts as module
+from controller.alerts import Alerts, build_alert, webhook_body
 from controller.config.load import parse_config
 from tests.alerts.hook import SECRET
 from tests.daemon.bench import CONFIG, write_rig
@@ -26,9 +25,9 @@ def command(*words):
 @pytest.fixture
 def send(tmp_path, monkeypatch):
     """Give a function that sends alerts of some kinds, and returns the messages about those that were given up."""
-    monkeypatch.setattr(sender, "_RETRY_PAUSES", (0, 0))
-    monkeypatch.setattr(sender, "_CLOSING_RETRY_PAUSE", 0)
-    monkeypatch.setattr(sender, "_CLOSING_SECONDS", 60)
+    monkeypatch.setattr(module, "_RETRY_PAUSES", (0, 0))
+    monkeypatch.setattr(module, "_CLOSING_RETRY_PAUSE", 0)
+    monkeypatch.setattr(module, "_CLOSING_SECONDS", 60)
 
     def send_alerts(table, *kinds):
         failures = []
@@ -65,9 +64,8 @@ def test_retries_are_bounded_and_only_where_they_can_help(send, hook, statuses, 
 )
 def test_no_attempt_comes_before_the_server_wants_it(send, hook, monkeypatch, header, pause):
     pauses = []
-    clock = SimpleNamespace(monotonic=lambda: sum(pauses), sleep=pauses.append)
-    monkeypatch.setattr(sender, "time", clock)
-    monkeypatch.setattr(delivery, "time", SimpleNamespace(time=lambda: 1e9))
+    clock = SimpleNamespace(monotonic=lambda: sum(pauses), sleep=pauses.append, time=lambda: 1e9)
+    monkeypatch.setattr(module, "time", clock)
     hook.statuses.append(429)
     hook.retry_after = formatdate(1e9 + 300, usegmt=True) if header == "a date" else header
     assert send(hook.table, "trip") == []
@@ -103,12 +101,12 @@ def test_failures_name_their_key_and_no_secret(send, hook, monkeypatch):
     assert "alerts.url" in send(hook.table.replace("http:", "https:"), "trip")[0]
     assert "status 4" in send("[alerts]\n" + command("raise SystemExit(4)", SECRET), "trip")[0]
     assert "cannot be started" in send(f'[alerts]\ncommand = ["./absent; {SECRET}"]', "trip")[0]
-    monkeypatch.setattr(delivery, "_TIMEOUT", 0.05)
+    monkeypatch.setattr(module, "_TIMEOUT", 0.05)
     assert "did not end" in send("[alerts]\n" + command("import time; time.sleep(999)"), "trip")[0]
 
 
 def test_a_silent_webhook_holds_up_neither_the_command_nor_the_end(hook, tmp_path, monkeypatch):
-    monkeypatch.setattr(sender, "_CLOSING_SECONDS", 0.05)
+    monkeypatch.setattr(module, "_CLOSING_SECONDS", 0.05)
     hook.open.clear()
     failures = []
     config = parse_config(CONFIG.format(port=1) + hook.table + command(SAVE_INPUT), tmp_path / "rig.toml")

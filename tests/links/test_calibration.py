@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.config.channels import Sensor
+from controller.config.model import Sensor
 from drivers.channel import Channel
 
 RISING = [[0, -1], [400, 12.5], [1023, 31]]

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from controller.cli.child import child
+from controller.cli.demo import child
 from tests.links.rigs import recorded_rows, saved
 from tests.support import ROOT, free_port, wdpc
 

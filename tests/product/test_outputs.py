@@ -9,7 +9,7 @@ from controller.cli.campaign import open_campaign
 from controller.cli.demo import prepare_folder
 from controller.config.load import load_config
 from controller.errors import UserError
-from controller.outputs import claim, writing
+from controller.files import claim, writing
 from tests.daemon.bench import Bench
 from tests.records.made import make_rig, record
 from tests.support import wdpc

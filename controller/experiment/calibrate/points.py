@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean, linear_regression, median, pstdev
 
-from controller.config.channels import Sensor
+from controller.config.model import Sensor
 from controller.errors import UserError
 from controller.faults import amount
 from controller.tank.ruler import LEAST_SPAN, TOLERANCE, Point, agrees, far_enough_apart

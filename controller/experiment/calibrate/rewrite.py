@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import tomlkit
 from tomlkit.items import InlineTable, Table
 
-from controller.config.channels import Sensor
 from controller.config.load import parse_config
-from controller.config.model import Config
+from controller.config.model import Config, Sensor
 from controller.errors import UserError
 from controller.experiment.calibrate.points import line_through
 from controller.tank.ruler import Point, agrees, far_enough_apart
