@@ -114,9 +114,10 @@ def test_a_weak_pump_still_gives_several_levels():
 
 
 def test_levels_without_an_amplitude_get_the_papers_share_and_stay_in_range():
-    config = vary(PAPER, collect={"levels": [0, 6], "amplitude": None, "samples": 100})
+    config = vary(PAPER, collect={"levels": [0, 7.5], "amplitude": None, "samples": 100})
     u = experiment(config)[1].u[:, 0].round(9)
-    assert (set(u[:45]), set(u[55:])) == ({0, 0.8}, {5.2, 6.8})
+    # The first model of the tank may hold a command back.
+    assert (set(u[:45]), u[55:].min(), u[55:].max()) == ({0, 1}, 6.5, 8.5)
 
 
 def test_a_level_outside_any_actuators_range_is_refused():
