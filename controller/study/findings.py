@@ -51,6 +51,8 @@ _MIN_DEGREES_OF_FREEDOM = 10
 _MAX_TESTED_ROWS = 20_000
 # A residual below this fraction of the output's sum of squares is rounding error, and no evidence of anything.
 _ROUNDING = 1e-20
+# The sample time suits a level whose time constant lasts between these numbers of samples. This is a rule of thumb.
+_SAMPLES_PER_TIME_CONSTANT = 5, 100
 # Noise above this fraction of a level's standard deviation gets a warning, since it blurs which data is nearby.
 _MAX_NOISE_FRACTION = 0.1
 
@@ -191,12 +193,23 @@ def check_response(data: Dataset, outputs: tuple[str, ...]) -> Iterator[Finding]
         else:
             seconds = float(f"{response.time_constant[i] * data.sample_time:.2g}")
             yield Finding("response", "ok", f"{name} follows the input, with a time constant of about {seconds:g} s.")
+            yield _check_sample_time(name, seconds, data.sample_time)
         noise_fraction = response.noise[i] / (np.nanstd(readings) or np.inf)
         text = f"{name} has noise of about {response.noise[i]:.2g}, {noise_fraction:.1%} of its standard deviation."
         if noise_fraction > _MAX_NOISE_FRACTION:
             yield Finding("noise", "warning", text, "Move the input further, or filter the sensor.")
         else:
             yield Finding("noise", "ok", text)
+
+
+def _check_sample_time(name: str, time_constant: float, sample_time: float) -> Finding:
+    fewest, most = _SAMPLES_PER_TIME_CONSTANT
+    if fewest <= time_constant / sample_time <= most:
+        return Finding("sampling", "ok", f"A sample time of {sample_time:g} s suits {name}.")
+    fault = "long" if time_constant / sample_time < fewest else "short"
+    text = f"A sample time of {sample_time:g} s is too {fault} for {name}, whose time constant is {time_constant:g} s."
+    better = float(f"{time_constant / 20:.1g}")
+    return Finding("sampling", "warning", text, f"Set rig.sample_time to about {better:g}, and record again.")
 
 
 def _causality_p_value(u: Array, y: Array, block_size: int) -> float:

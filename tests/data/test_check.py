@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -66,6 +67,16 @@ def test_the_time_flags_and_the_source_of_the_sample_time(tmp_path, check):
     path = write(tmp_path, text(U, Y, header="time,ticks,pump,level", row="{t},{t}0,{u},{y}"))
     _, result, _ = check(path, *COLUMNS, "--time", "ticks", "--time-unit", "ms")
     assert (result["sample_time"], result["sample_time_source"]) == (0.01, "column 'ticks', in ms by --time-unit")
+
+
+@pytest.mark.parametrize(("step", "fault"), [(0.05, "too short"), (10, "too long")])
+def test_a_sample_time_that_does_not_suit_the_tank_gets_a_warning(tmp_path, check, step, fault):
+    u = excited(1500, hold=40 if step < 1 else 1)
+    _, result, _ = check(write(tmp_path, text(u, levels(u, step=step), np.arange(1500) * step)), *COLUMNS)
+    (finding,) = (found for found in result["findings"] if found["topic"] == "sampling")
+    assert finding["status"] == "warning"
+    assert fault in finding["text"]
+    assert 0.3 <= float(re.search(r"about ([\d.]+)", finding["remedy"])[1]) <= 2  # The paper works this rig at 1 s.
 
 
 def driven(u, **rig):
