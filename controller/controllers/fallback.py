@@ -41,10 +41,6 @@ _MIN_CATCH_UP_SAMPLES = 1.5
 _CATCH_UP_LAG_FRACTION = 0.15
 # The setpoint's slope is taken over this fraction of the inflow's lag, since the flow cannot follow a corner at once.
 _SLOPE_LAG_FRACTION = 0.7
-# A pump feeds the lower tank directly if more than this fraction of its water bypasses the upper tank.
-_DIRECT_FEED_FRACTION = 0.5
-# A combination of direct feeds is not used if its effect is below this fraction of the strongest combination's.
-_WEAKEST_DIRECT_FEED = 0.05
 # This fraction of the water on its way counts as already delivered. The damping ratio is at least its square root.
 _IN_TRANSIT_FRACTION = 0.8
 
@@ -108,7 +104,8 @@ class PIController:
         if state is None:
             if not is_good.all():
                 return None
-            models = self._feed_forward.at_rest(levels) if self._feed_forward else ()
+            tanks = self._feed_forward.tanks if self._feed_forward else []
+            models = tuple(map(Tank.steady_state_at, tanks, levels.tolist()))
             return PIState(models, 0 * applied, 0 * applied, levels, 0 * levels)
         good_levels = np.where(is_good, levels, state.levels)
         rises = good_levels - state.levels
@@ -189,35 +186,32 @@ class FeedForward:
         self._plant, self._columns = data.plant, columns
         models = [data.plant.models[i] for i in columns]
         # Spills and a fading pump are left to the PI part, so that a model comes to rest exactly at its setpoint.
-        self._tanks = [model.tank._replace(spill=NEVER, fade=0.0) for model in models if model.tank]
+        self.tanks = [model.tank._replace(spill=NEVER, fade=0.0) for model in models if model.tank]
         self._sensors = [model.sensor for model in models]
         self._highest_levels: list[float] = np.nanmax(data.y[:, columns], axis=0).tolist()
         max_moves = [(actuator.max_rate or NEVER) * config.rig.sample_time for actuator in config.actuators.values()]
-        self._max_flow_changes = [float(np.abs(tank.gains) @ max_moves) for tank in self._tanks]
+        self._max_flow_changes = [float(np.abs(tank.gains) @ max_moves) for tank in self.tanks]
 
-        # In a quadruple tank each level has a pump that feeds it directly. The water that crosses over through the
-        # upper tanks is then too slow to steer by, so errors are corrected with the direct feeds alone.
+        # In a quadruple tank each level has a pump that sends it most of its water directly. What crosses over through
+        # the upper tanks is then too slow to steer by, so errors are corrected with the direct feeds alone. A
+        # combination of those that has less than a twentieth of the strongest one's effect is not used.
         self._direct_feed_inverse = None
-        if len(self._tanks) > 1 and all(max(tank.direct) > _DIRECT_FEED_FRACTION for tank in self._tanks):
-            direct_gains = np.array([np.multiply(tank.gains, tank.direct) for tank in self._tanks])
-            self._direct_feed_inverse = np.linalg.pinv(direct_gains, rcond=_WEAKEST_DIRECT_FEED)
+        if len(self.tanks) > 1 and all(max(tank.direct) > 0.5 for tank in self.tanks):
+            direct_gains = np.array([np.multiply(tank.gains, tank.direct) for tank in self.tanks])
+            self._direct_feed_inverse = np.linalg.pinv(direct_gains, rcond=0.05)
 
         # The lag grows with the flow, so the longest look ahead is needed at the highest level.
         self.horizon = max(
             math.ceil(tank.delay + 2 * _MIN_CATCH_UP_SAMPLES + _inflow_lag(tank, tank.steady_state_at(level)))
-            for tank, level in zip(self._tanks, self._highest_levels, strict=True)
+            for tank, level in zip(self.tanks, self._highest_levels, strict=True)
         )
-
-    def at_rest(self, levels: Array) -> tuple[TankState, ...]:
-        """Return the models' states for a rig that rests at these levels."""
-        return tuple(tank.steady_state_at(level) for tank, level in zip(self._tanks, levels.tolist(), strict=True))
 
     def step_models(
         self, states: tuple[TankState, ...], u: Array, levels: Array
     ) -> tuple[tuple[TankState, ...], Array]:
         """Advance the models by one sample. Return their states, and how far each lies above its reading."""
         commands, new_states, errors = u.tolist(), [], []
-        for tank, sensor, state, level in zip(self._tanks, self._sensors, states, levels.tolist(), strict=True):
+        for tank, sensor, state, level in zip(self.tanks, self._sensors, states, levels.tolist(), strict=True):
             state = tank.step(state, commands)
             error = 0.0 if math.isnan(level) else sensor.reading_at(state.sensed_level) - sensor.reading_at(level)
             if error > 0 and not any(state.delayed_flows[0]):
@@ -231,7 +225,7 @@ class FeedForward:
 
     def command(self, states: tuple[TankState, ...], reference: Array) -> Array:
         """Return the commands that steer the models from `states` along the setpoints r(k … k+horizon)."""
-        targets = [_target(*each) for each in zip(self._tanks, states, reference.T, strict=True)]
+        targets = [_target(*each) for each in zip(self.tanks, states, reference.T, strict=True)]
         on_course = self._commands_for([target.flow for target in targets]).tolist()
         if self._direct_feed_inverse is not None:
             extra_flows = [self._extra_direct_flow(i, target, on_course) for i, target in enumerate(targets)]
@@ -240,7 +234,7 @@ class FeedForward:
 
     def _inflow(self, index: int, target: _Target, on_course: list[float], present: TankState) -> float:
         """Return the flow that brings one tank, and the upper tank that feeds it, to the target."""
-        tank, state = self._tanks[index], target.state
+        tank, state = self.tanks[index], target.state
         goal = tank.steady_state(on_course).with_level(target.level)
         missing_water = _stored_water(tank, goal) - _stored_water(tank, state)
         catch_up_time = _catch_up_time(tank, state)
@@ -261,7 +255,7 @@ class FeedForward:
 
     def _extra_direct_flow(self, index: int, target: _Target, on_course: list[float]) -> float:
         """Return the direct flow that one tank needs on top of `on_course`, for its level and for its upper tank."""
-        tank, state = self._tanks[index], target.state
+        tank, state = self.tanks[index], target.state
         error = target.level - state.level
         braking_time = math.sqrt(abs(error) / self._max_flow_changes[index])
         catch_up_time = max(_MIN_CATCH_UP_SAMPLES + 2 * tank.pump_lag, braking_time)
@@ -273,7 +267,7 @@ class FeedForward:
 
     def _commands_for(self, flows: list[float]) -> Array:
         """Return the commands that give each tank this steady inflow."""
-        levels = [tank.bottom + (flow / tank.outflow) ** 2 for tank, flow in zip(self._tanks, flows, strict=True)]
+        levels = [tank.bottom + (flow / tank.outflow) ** 2 for tank, flow in zip(self.tanks, flows, strict=True)]
         commands = self._plant.steady_input(levels, self._columns)
         assert commands is not None
         return commands

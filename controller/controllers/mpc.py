@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controller.arrays import Array, Indices
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.controllers import presets
 from controller.controllers.minimum_flow import MinimumFlow
@@ -24,20 +24,12 @@ from controller.dpc.qp import DenseQP
 from controller.tank import Tank, TankModel, TankState
 from controller.tank.observer import correct_level, predict_level
 
-# A plan has this many blocks. They grow longer towards the horizon's end, where their starts follow this power law.
+# A plan has this many blocks.
 _BLOCKS = 12
-_BLOCK_GROWTH_POWER = 2.5
-# Beyond the dead time, the horizon holds half of the slower time constant and this many of the faster one.
-_FAST_LAGS_IN_HORIZON = 3
-# That part of the horizon is kept in this range of samples: enough to brake in, and few enough for the deadline.
-_HORIZON_RANGE = 15, 150
 # Slopes are found by moving a command by this fraction of its range. A tiny step would show none in an empty tank.
 _DIFFERENCE_STEP = 0.005
 # A move is priced by what it does to the level in the first fifth of the horizon, with this weight beside an error.
 _MOVE_WEIGHT = 3e-4
-_MOVE_EFFECT_DIVISOR = 5
-# A move over an actuator's whole range costs at least this, which keeps the program strictly convex for a dead pump.
-_MIN_MOVE_COST = 1e-9
 # Passing a sensor's `min` or `max` costs this many times as much as missing the setpoint by the same amount.
 _LIMIT_WEIGHT = 1e3
 # The estimated inflow lags, so the minimum flow counts as holding a level once it gives this fraction of the need.
@@ -70,14 +62,6 @@ class MpcMemory(NamedTuple):
     plan: Array  # (horizon, actuators)
 
 
-class _Linearisation(NamedTuple):
-    """The predicted levels near one plan. A plan is a flat vector with each block's commands in turn."""
-
-    plan: Array  # (variables,)
-    levels: Array  # (horizon, outputs)
-    slopes: Array  # (horizon, outputs, variables)
-
-
 class MpcPlanner(Unweighted):
     """Model predictive control with soft limits on the levels.
 
@@ -100,15 +84,17 @@ class MpcPlanner(Unweighted):
         self._u_min, self._u_max, self._difference_steps = _working_range(self._tanks, limits.u_min, limits.u_max)
         self._minimum_flow = MinimumFlow(config, data, self.outputs).least
 
-        # The horizon and its blocks.
+        # Beyond the dead time, the horizon is long enough to brake in, and short enough to meet the deadline.
         response = data.plant.response.of([data.outputs.index(name) for name in config.controlled])
-        response_time = np.max(_FAST_LAGS_IN_HORIZON * response.lag + response.time_constant / 2)
-        beyond_dead_time = round(float(np.clip(response_time, *_HORIZON_RANGE)))
+        response_time = np.max(3 * response.lag + response.time_constant / 2)
+        beyond_dead_time = round(float(np.clip(response_time, 15, 150)))
         dead_time = math.ceil(max(tank.delay for tank in self._tanks))
         self.past = dead_time + _FIRST_READINGS
         self.horizon = dead_time + beyond_dead_time
         self.settings: dict[str, Any] = {"preset": "mpc", "horizon": self.horizon}
-        self._block_starts = _block_starts(beyond_dead_time)
+        # The first blocks last one sample each, and later ones grow by a power law.
+        progress = np.linspace(0, 1, _BLOCKS, endpoint=False)
+        self._block_starts = np.round(_BLOCKS * progress + (beyond_dead_time - _BLOCKS) * progress**2.5).astype(int)
         block_lengths = np.diff(self._block_starts, append=self.horizon)
         self._block_of_sample = np.repeat(np.arange(_BLOCKS), block_lengths)
 
@@ -116,9 +102,9 @@ class MpcPlanner(Unweighted):
         pumps = len(self._u_min)
         variables = _BLOCKS * pumps
         self._move_matrix = np.eye(variables) - np.eye(variables, k=-pumps)
-        arrived = response.share_arrived(beyond_dead_time / _MOVE_EFFECT_DIVISOR)
+        arrived = response.share_arrived(beyond_dead_time / 5)
         effects = response.gain * (arrived / self._level_scales[self._is_controlled])[:, None]
-        least_price = _MIN_MOVE_COST / (self._u_max - self._u_min) ** 2
+        least_price = 1e-9 / (self._u_max - self._u_min) ** 2  # This keeps the program strictly convex for a dead pump.
         self._move_prices = np.tile(_MOVE_WEIGHT * (effects**2).sum(axis=0) + least_price, _BLOCKS)
         self._max_moves = np.outer(np.r_[1, block_lengths[:-1]], limits.u_move).ravel()
         self._averages = limits.sustained and AverageLimits(limits.sustained, block_lengths.tolist())
@@ -137,10 +123,13 @@ class MpcPlanner(Unweighted):
         # The first guess is the last plan, shifted by one sample.
         last_plan = query.memory.plan if query.memory and query.active else last[None]
         guess = last_plan[np.minimum(self._block_starts + 1, len(last_plan) - 1)].ravel()
-        linear = self._linearise(observers, guess)
-        plan = self._solve(query, bounds, last, linear, time_limit)
+        levels, slopes = self._linearise(observers, guess)
+        # In scaled units, the predicted levels are intercepts + slopes·plan.
+        scaled_slopes = slopes / self._level_scales[:, None]
+        intercepts = levels / self._level_scales - scaled_slopes @ guess
+        plan = self._solve(query, bounds, last, scaled_slopes, intercepts, time_limit)
         u = plan.reshape(_BLOCKS, -1)[self._block_of_sample]
-        return Proposal(u, linear.levels + linear.slopes @ (plan - guess), MpcMemory(observers, u))
+        return Proposal(u, levels + slopes @ (plan - guess), MpcMemory(observers, u))
 
     def _observe(self, query: Query) -> tuple[_ObserverState, ...]:
         """Update each observer with the newest reading, or start it afresh and run it over the whole past window."""
@@ -171,10 +160,11 @@ class MpcPlanner(Unweighted):
         higher_fills = self._difference_steps > 0
         return np.where(higher_fills, least, self._u_min), np.where(higher_fills, self._u_max, least)
 
-    def _linearise(self, observers: tuple[_ObserverState, ...], plan: Array) -> _Linearisation:
-        """Predict the levels under a plan, and find their slopes by finite differences.
+    def _linearise(self, observers: tuple[_ObserverState, ...], plan: Array) -> tuple[Array, Array]:
+        """Return the (horizon, outputs) levels under a plan, and their (horizon, outputs, variables) slopes.
 
-        The plan and its copies, each with one variable moved, are simulated together along the arrays' last axis.
+        A plan is a flat vector with each block's commands in turn. It and its copies, each with one variable moved, are
+        simulated together along the arrays' last axis.
         """
         steps = np.tile(self._difference_steps, _BLOCKS)
         plans = plan[:, None] + np.column_stack([np.zeros(len(plan)), np.diag(steps)])
@@ -187,16 +177,19 @@ class MpcPlanner(Unweighted):
                 state = primed_tank.step(state, list(plans[block]))
                 state = state.with_level(state.level + observer.disturbance)
                 levels[k, i] = state.level
-        return _Linearisation(plan, levels[..., 0], (levels[..., 1:] - levels[..., :1]) / steps)
+        return levels[..., 0], (levels[..., 1:] - levels[..., :1]) / steps
 
     def _solve(
-        self, query: Query, bounds: tuple[Array, Array], last: Array, linear: _Linearisation, time_limit: float | None
+        self,
+        query: Query,
+        bounds: tuple[Array, Array],
+        last: Array,
+        slopes: Array,
+        intercepts: Array,
+        time_limit: float | None,
     ) -> Array:
         """Return the best plan. The program's variables are the plan, and then a slack for each checked sample."""
-        variables, slacks = len(linear.plan), len(self._checked_samples)
-        # In scaled units, the predicted levels are intercepts + slopes·plan.
-        slopes = linear.slopes / self._level_scales[:, None]
-        intercepts = linear.levels / self._level_scales - slopes @ linear.plan
+        variables, slacks = slopes.shape[-1], len(self._checked_samples)
         # The moves are move_matrix·plan − move_origin, since the first one starts from the last command.
         move_origin = np.r_[last, np.zeros(variables - len(last))]
         lowest, highest = np.tile(bounds, _BLOCKS)
@@ -252,12 +245,6 @@ def _modelled_outputs(config: Config, data: Dataset) -> tuple[tuple[str, ...], t
         elif has_limits:
             notices.append(f"no tank model follows {name}, so the plan cannot keep its min or max")
     return tuple(outputs), tuple(notices)
-
-
-def _block_starts(samples: int) -> Indices:
-    """Return the sample at which each block starts. The first blocks last one sample each."""
-    progress = np.linspace(0, 1, _BLOCKS, endpoint=False)
-    return np.asarray(np.round(_BLOCKS * progress + (samples - _BLOCKS) * progress**_BLOCK_GROWTH_POWER), dtype=int)
 
 
 def _working_range(tanks: list[Tank], u_min: Array, u_max: Array) -> tuple[Array, Array, Array]:

@@ -25,32 +25,14 @@ _WARM_UP_SAMPLES = 8
 _AT_REST_FRACTION = 0.05
 # A command counts as held back if what was written differs by this fraction of the range, which exceeds any rounding.
 _HELD_BACK_FRACTION = 0.01
-# The time constant divided by this is added to the dead time, so that a rig without any still gets a finite gain.
-_MAX_SPEED_UP = 20
 
-# The search runs this many rounds of this many candidates. The best few of each round go on to the next.
-_ROUNDS = 5
-_CANDIDATES = 120
-_SURVIVORS = 12
-# The next round's spread is a weighted mean, in which the survivors' spread has this weight and the last round's has 1.
-# The survivors' spread alone would narrow the search too soon.
-_SURVIVOR_SPREAD_WEIGHT = 2
-# The first guess of the integral time is at most this many dead times, which is Skogestad's rule for a slow tank.
-_INTEGRAL_DEAD_TIMES = 8
-# The first guess of the derivative time is this many dead times.
-_DERIVATIVE_DEAD_TIMES = 0.25
-# No candidate looks further ahead than this many dead times.
-_MAX_PREVIEW_DEAD_TIMES = 4
+# In each round of the search this many candidates are simulated, and the best few go on to the next.
+_CANDIDATES, _SURVIVORS = 120, 12
 
 # The preset is tuned on ramps and holds with these corners. Times are in time constants of the rig, and levels are
 # fractions of the range that the data covers.
 _CORNER_TIMES = (0, 0.3, 1.3, 3, 4, 6, 8, 9.5, 12)
 _CORNER_LEVELS = (0.1, 0.1, 0.5, 0.5, 0.9, 0.9, 0.3, 0.3, 0.3)
-# The task's time constant is kept in this range of samples: enough to tell candidates apart, and quick to simulate.
-_TASK_TIME_CONSTANT_RANGE = 10.0, 400.0
-# After this many time constants a leak begins, which widens each outlet by the given fraction.
-_LEAK_TIME = 9.5
-_LEAK_FRACTION = 0.1
 # Each candidate also runs with this many times its gain, and the worse run counts. No winner is then near instability.
 _GAIN_MARGIN = 1.5
 # A squared move costs this much beside a squared error, both as fractions of their range. It keeps the pump calm.
@@ -95,7 +77,7 @@ class PidPlanner(Unweighted):
         self.notices = presets.unused_settings(config)
         self._gains = gains
         self._limits = presets.limits(config, self.outputs)
-        self._inverse_gain = _rig_dynamics(data, self._columns).inverse_gain
+        self._inverse_gain = np.linalg.pinv(data.plant.response.gain[self._columns])
 
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
         limits = self._limits
@@ -136,21 +118,6 @@ def _pid_step(
     return u, PidMemory(np.where(saturated | held_back, memory.integral, integral), slope, proportional, u)
 
 
-class _Dynamics(NamedTuple):
-    """The rig as a first-order lag with dead time, taken from its slowest controlled level."""
-
-    inverse_gain: Array  # (actuators, sensors)
-    time_constant: float
-    dead_time: float  # It includes the faster lag and half a sample.
-
-
-def _rig_dynamics(data: Dataset, columns: list[int]) -> _Dynamics:
-    response = data.plant.response.of(columns)
-    time_constant = float(response.time_constant.max())
-    dead_time = float(np.max(response.lag + response.delay)) + time_constant / _MAX_SPEED_UP + 0.5
-    return _Dynamics(np.asarray(np.linalg.pinv(response.gain), dtype=float), time_constant, dead_time)
-
-
 @dataclass(frozen=True, eq=False)
 class TuningTask:
     """The run on which candidate gains are judged. It begins at rest at its first setpoints.
@@ -158,7 +125,7 @@ class TuningTask:
     Attributes:
         corner_times: (corners,). The samples between which the setpoints ramp. The run ends at the last.
         corner_levels: (corners, controlled sensors). The setpoints at those samples.
-        leak_start: The sample at which a leak begins, if there is one.
+        leak_start: The sample at which a leak widens each outlet by a tenth, if there is one.
         gain_factors: Each candidate runs with its gain multiplied by each of these, and its worst run counts.
         move_weight: The cost of a squared move beside a squared error, both as fractions of their range.
     """
@@ -179,7 +146,7 @@ def tuned_pid(config: Config, data: Dataset) -> PidPlanner:
     return PidPlanner(config, data, tune_gains(config, data))
 
 
-def tune_gains(config: Config, data: Dataset, task: TuningTask | None = None, rounds: int = _ROUNDS) -> PidGains:
+def tune_gains(config: Config, data: Dataset, task: TuningTask | None = None, rounds: int = 5) -> PidGains:
     """Find the gains with the least cost on the fitted tank models.
 
     Args:
@@ -195,31 +162,36 @@ def tune_gains(config: Config, data: Dataset, task: TuningTask | None = None, ro
     for name, i in zip(config.controlled, columns, strict=True):
         if not any(data.plant.models[i].gain):
             raise DataError(f"{name} is not seen to follow the actuators. Record data with `wdpc collect`.")
-    _, time_constant, dead_time = dynamics = _rig_dynamics(data, columns)
-    integral_time = min(time_constant, _INTEGRAL_DEAD_TIMES * dead_time)
-    first_guess = [time_constant / (2 * dead_time), integral_time, dead_time * _DERIVATIVE_DEAD_TIMES, dead_time / 2]
-    log_gains = np.log(first_guess)
+
+    # The rig is taken as its slowest lag with a dead time, which includes the faster lag and half a sample. A twentieth
+    # of the slow lag is added, so that a rig with no dead time still gets a finite gain.
+    response = data.plant.response.of(columns)
+    time_constant = float(response.time_constant.max())
+    dead_time = float(np.max(response.lag + response.delay)) + time_constant / 20 + 0.5
+    # The gain and the integral time of the first guess are Skogestad's.
+    log_gains = np.log(
+        [time_constant / (2 * dead_time), min(time_constant, 8 * dead_time), dead_time / 4, dead_time / 2]
+    )
     if all(data.plant.models[i].tank for i in columns):
-        task = task or _default_task(data, columns, dynamics)
-        log_gains = _search(config, data, task, log_gains, dynamics, rounds)
+        task = task or _default_task(data.y[:, columns], time_constant + dead_time)
+        upper_bounds = np.log([np.inf, 2 * time_constant + 8 * dead_time, 2 * dead_time, 4 * dead_time])
+        log_gains = _search(config, data, task, log_gains, upper_bounds, rounds)
     return PidGains(*(float(f"{value:.3g}") for value in np.exp(log_gains)))
 
 
-def _default_task(data: Dataset, columns: list[int], dynamics: _Dynamics) -> TuningTask:
-    """Ramp and hold among the levels in the data, and end with a leak."""
-    time_unit = float(np.clip(dynamics.time_constant + dynamics.dead_time, *_TASK_TIME_CONSTANT_RANGE))
-    lowest, highest = np.nanmin(data.y[:, columns], axis=0), np.nanmax(data.y[:, columns], axis=0)
+def _default_task(recorded_levels: Array, time_constant: float) -> TuningTask:
+    """Ramp and hold among the recorded levels, and end with a leak."""
+    # The task must be long enough to tell candidates apart, and short enough to simulate quickly.
+    time_unit = float(np.clip(time_constant, 10, 400))
+    lowest, highest = np.nanmin(recorded_levels, axis=0), np.nanmax(recorded_levels, axis=0)
     times, levels = time_unit * np.array(_CORNER_TIMES), lowest + np.outer(_CORNER_LEVELS, highest - lowest)
-    return TuningTask(times, levels, round(_LEAK_TIME * time_unit), (1.0, _GAIN_MARGIN), _MOVE_WEIGHT)
+    return TuningTask(times, levels, round(times[-2]), (1.0, _GAIN_MARGIN), _MOVE_WEIGHT)
 
 
 def _search(
-    config: Config, data: Dataset, task: TuningTask, first_guess: Array, dynamics: _Dynamics, rounds: int
+    config: Config, data: Dataset, task: TuningTask, first_guess: Array, upper_bounds: Array, rounds: int
 ) -> Array:
     """Return the best candidate. A candidate is the logarithms of the four fields of PidGains."""
-    _, time_constant, dead_time = dynamics
-    longest_integral_time = 2 * time_constant + _INTEGRAL_DEAD_TIMES * dead_time
-    upper_bounds = np.log([np.inf, longest_integral_time, 2 * dead_time, _MAX_PREVIEW_DEAD_TIMES * dead_time])
     random = np.random.default_rng(0)
     survivors, spread = first_guess[None], np.ones(len(first_guess))
     for _ in range(rounds):
@@ -230,7 +202,8 @@ def _search(
         gains = PidGains(gain * np.repeat(task.gain_factors, _CANDIDATES), *times)
         costs = _simulate_costs(config, data, task, gains).reshape(-1, _CANDIDATES).max(axis=0)
         survivors = candidates[np.argsort(costs, kind="stable")[:_SURVIVORS]]
-        spread = (spread + _SURVIVOR_SPREAD_WEIGHT * survivors.std(axis=0)) / (1 + _SURVIVOR_SPREAD_WEIGHT)
+        # The survivors' spread alone would narrow the search too soon.
+        spread = (spread + 2 * survivors.std(axis=0)) / 3
     return np.asarray(survivors[0])
 
 
@@ -238,7 +211,7 @@ def _simulate_costs(config: Config, data: Dataset, task: TuningTask, gains: PidG
     """Run the task with every candidate in `gains`, and return their costs. Candidates lie along the last axis."""
     columns = [data.outputs.index(name) for name in config.controlled]
     models = [data.plant.models[i] for i in columns]
-    inverse_gain = _rig_dynamics(data, columns).inverse_gain
+    inverse_gain = np.linalg.pinv(data.plant.response.gain[columns])
     limits = presets.limits(config, config.controlled)
     u_min, u_max, max_move = limits.u_min[:, None], limits.u_max[:, None], limits.u_move[:, None]
     level_spans = (np.nanmax(data.y[:, columns], axis=0) - np.nanmin(data.y[:, columns], axis=0))[:, None]
@@ -256,7 +229,7 @@ def _simulate_costs(config: Config, data: Dataset, task: TuningTask, gains: PidG
     memory = None
     for k, setpoints in enumerate(reference):
         if k == task.leak_start:
-            tanks = [tank._replace(outflow=(1 + _LEAK_FRACTION) * tank.outflow) for tank in tanks]
+            tanks = [tank._replace(outflow=1.1 * tank.outflow) for tank in tanks]
         levels = np.array([np.broadcast_to(state.sensed_level, count) for state in states])
         error = inverse_gain.dot(previewed[k] - levels - noise[k, :, None])
         proposed, memory = _pid_step(gains, error, u, memory, u_min, u_max)

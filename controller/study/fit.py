@@ -30,22 +30,10 @@ _HELD_OUT_PERCENT = 30
 # A fit is poor if its error, beyond the noise, exceeds this share of the readings' span. The best fits of a real
 # two-tank rig are off by about 3 %.
 _POOR_ERROR = 0.035
-# That span lies between these quantiles of the readings, so that spikes do not widen it.
-_SPAN_QUANTILES = 0.01, 0.99
 # The readings are not those of a tank if the error, beyond the noise, exceeds this share of their standard deviation.
 _NO_TANK_ERROR = 0.4
 # A sensor is on the upper tank if it responds in less than this share of the slowest sensor's time.
 _UPPER_TANK_TIME = 0.75
-# A sensor that follows no tank is given this share of its range as its scale, because a scale may not be zero.
-_FLAT_SCALE = 1e-9
-
-# The water in both tanks at the start of a stretch is estimated from this share of its rows. It is estimated from no
-# fewer rows than it takes to outnumber the two unknowns, and from no more than the last number.
-_START_SHARE, _FEWEST_START_ROWS, _MOST_START_ROWS = 0.2, 3, 50
-# That estimate's finite differences change each unknown by this share.
-_START_NUDGE = 1e-4
-# A stretch whose first level is under this share of the tank's height starts with both tanks empty.
-_NEARLY_EMPTY = 0.01
 # These keys make a simulated sensor read the level without any flaw.
 _FLAWLESS = {"noise": 0.0, "spikes": 0.0, "resolution": 0.0, "update_time": 0.0, "blind_zone": 0.0, "sensor_top": None}
 
@@ -119,8 +107,9 @@ def fit_simulator(config: Config, data: Dataset) -> FittedSimulator:
     if len(config.sensors) > 1:
         on_upper = upper_sensors if keys["process"] == "two-tank" else []
         keys["tanks"] = {name: "upper" if name in on_upper else "lower" for name in data.outputs}
-    comments = fit_table.height_comments(close.fit.tank, sensor)
-    fitted = FittedSimulator(fit_table.rounded(keys), comments, lower, warnings)
+    fitted = FittedSimulator(
+        fit_table.rounded(keys), fit_table.height_comments(close.fit.tank, sensor), lower, warnings
+    )
     if len(data.outputs) > 1:
         fitted = _with_other_sensors(config, data, fitted)
     return replace(fitted, warnings=warnings + fit_table.empty_outside_range(fitted.table, config.sensors))
@@ -128,8 +117,6 @@ def fit_simulator(config: Config, data: Dataset) -> FittedSimulator:
 
 def _place_sensors(config: Config, data: Dataset) -> tuple[str, list[str]]:
     """Return the sensor to fit as the lower tank's, and the sensors on the upper tank, which answer the pump sooner."""
-    if len(data.outputs) == 1:
-        return data.outputs[0], []
     models = zip(data.outputs, data.plant.models, strict=True)
     times = {name: model.time_constant + model.lag for name, model in models if model.tank}
     upper_sensors = [name for name, time in times.items() if time < _UPPER_TANK_TIME * max(times.values())]
@@ -171,8 +158,8 @@ def _with_other_sensors(config: Config, data: Dataset, fitted: FittedSimulator) 
         model, readings, rows = data.plant.models[column], data.y[:, column], is_usable[:, column]
         scale, offset = np.polyfit(levels[rows, column], readings[rows], 1).tolist() if rows.any() else (0.0, 0.0)
         if not (scale > 0 and model.tank):
-            # This sensor follows no tank, so the simulator keeps it near its mean.
-            scale, offset = _FLAT_SCALE * (sensor.range[1] - sensor.range[0]), float(np.nanmean(readings))
+            # This sensor follows no tank, so the simulator keeps it near its mean. A scale may not be zero.
+            scale, offset = 1e-9 * (sensor.range[1] - sensor.range[0]), float(np.nanmean(readings))
         own_keys = {"level_scale": scale, "level_offset": offset}
         own_keys |= fit_table.noise_keys(model, readings, scale, data.sample_time)
         if "sensor_lag" in keys:
@@ -208,7 +195,7 @@ def fit_and_validate(config: Config, data: Dataset, validation: Dataset | None) 
     for name, readings, model in zip(data.outputs, data.y.T, data.plant.models, strict=True):
         error = max(fitted_errors[name], validation_errors.get(name, 0))
         noise = min(model.noise, fitted_errors[name])
-        span = float(np.ptp(np.nanquantile(readings, _SPAN_QUANTILES)))
+        span = float(np.ptp(np.nanquantile(readings, (0.01, 0.99))))  # Spikes must not widen it.
         if span > 0 and error**2 - noise**2 > (_POOR_ERROR * span) ** 2:
             amount = f"{error:.3g} {config.sensors[name].unit}".strip()
             warnings.append(
@@ -256,23 +243,23 @@ def _simulate(config: Config, table: SimTable, data: Dataset, lower_sensor: str)
 
     simulated = np.full(data.y.shape, np.nan)
     for stretch in find_stretches(y):
-        count = int(np.clip(_START_SHARE * (stretch.stop - stretch.start), _FEWEST_START_ROWS, _MOST_START_ROWS))
-        first_rows = slice(stretch.start, stretch.start + count)
-        starts_blind = not np.isfinite(low[first_rows][:_FEWEST_START_ROWS]).any()
-        start = _start_at_rest(table, -np.inf if starts_blind else float(np.nanmedian(y[stretch][:_FEWEST_START_ROWS])))
+        # The first fifth of the stretch gives the two unknowns of its start. That takes at least three readings.
+        first_rows = slice(stretch.start, stretch.start + np.clip((stretch.stop - stretch.start) // 5, 3, 50))
+        starts_blind = not np.isfinite(low[stretch][:3]).any()
+        start = _start_at_rest(table, -np.inf if starts_blind else float(np.nanmedian(y[stretch][:3])))
         if start.any():
             start = least_squares(
-                residuals, start, bounds=(0, np.inf), x_scale=start, diff_step=_START_NUDGE, args=(first_rows,)
+                residuals, start, bounds=(0, np.inf), x_scale=start, diff_step=1e-4, args=(first_rows,)
             ).x
         simulated[stretch] = run(start, stretch)
     return simulated
 
 
 def _start_at_rest(table: SimTable, reading: float) -> Array:
-    """Return the `start_input` and `start_level` of a rig that rests at this reading. Both are 0 if it is empty."""
+    """Return the `start_input` and `start_level` of a rig that rests at this reading. Both are 0 if nearly empty."""
     level = fit_table.level_of_reading(reading, table.level_offset, table.level_scale, table.level_curve)
     level = min(level, table.lower_height)
-    if level < _NEARLY_EMPTY * table.lower_height:
+    if level < 0.01 * table.lower_height:
         return np.zeros(2)
     share_of_rated_flow = table.lower_outflow * math.sqrt(level) / (table.pump_gain * RATED_VOLTS)
     volts = table.dead_band + (RATED_VOLTS - table.dead_band) * share_of_rated_flow ** (1 / table.pump_curve)

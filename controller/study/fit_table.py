@@ -18,40 +18,21 @@ from controller.tank import NEVER, Tank, TankModel
 from controller.tank.free_run import NUDGE, SENSED_LEVEL, nudged
 from controller.tank.identification import CloseFit
 from controller.tank.least_squares import information
+from controller.tank.sensor_properties import NOISE_PEAK
 from sim.plant import CURVE_PIVOT, RATED_VOLTS, Transmitter
 from sim.settings import SimTable
 
 Keys = dict[str, Any]
 
-# The simulator's defaults suit a tank of about this many cm and a pump of about this many V. A rig whose ranges differ
-# from these by more than the third number, as a factor, is given a scale.
-_USUAL_HEIGHT, _USUAL_VOLTS, _USUAL_FACTOR = 30, 10, 8
-# The simulator's default `step` suits sample times between these, in seconds. Any other sample is cut into this many.
-_SHORTEST_USUAL_PERIOD, _LONGEST_USUAL_PERIOD, _STEPS_PER_SAMPLE = 0.5, 2, 50
 # A delay or a lag of fewer samples than this is left out, because the simulator's steps could not follow it.
 _SHORTEST_TIME = 0.05
 # An upper tank that never spilled is made high enough to pass this many times the pump's full flow.
 _SPARE_FLOW = 1.5
-# A dead band must lie between these voltages, or `[sim]` would refuse it. The lower one allows for rounding.
-_LEAST_DEAD_BAND, _MOST_DEAD_BAND = -1e-9, 0.8 * RATED_VOLTS
-# This is the sharpest cone that `[sim]` accepts.
-_LEAST_CONE = 0.05
-
-# Noise is given a `noise_time` if it is this many times its white part.
-_COLOURED_RATIO = 1.2
-# Noise of variance σ² and correlation ρ between samples shows a white part of about this share of σ²·(1 − ρ).
-_WHITE_SHARE = 2 / 3
-# That correlation is taken to be at least this, because its logarithm gives `noise_time`.
-_LEAST_CORRELATION = 0.1
-# A slow sensor's spikes last too long to be measured by a median of three. They are given this share of the span.
-_GUESSED_SPIKE_SIZE = 0.25
 
 # A key is not determined by the data if its standard error exceeds this share of its size.
 _UNDETERMINED = 0.25
 # A key that may well be zero has no size of its own. It is given this share of the time constant, depth or voltage.
 _REFERENCE_SHARE = 0.2
-# A reading often strays by up to this many standard deviations of its noise.
-_NOISE_REACH = 3
 
 _RECORD_WIDER = "Record over a wider range of levels, from an empty tank."
 _RECORD_LIVELIER = "Record with larger and quicker moves of the pump."
@@ -116,22 +97,23 @@ class _Conversion:
     """
 
     def __init__(self, close: CloseFit, x: Array, sensor: Sensor, pump: Actuator, period: float) -> None:
-        self._run, self._model = close.fit, close.model
+        self._run, self._model = close
         self._sensor, self._pump, self._period = sensor, pump, period
         self._space, self._fitted = self._run.problem.space, self._run.tank
         self._tank: Tank = self._space.to_tank(x, self._run.free)
 
         self._level_curve = math.exp(self._space.value(x, "level_curve"))
-        self._level_scale = _power_of_ten(sensor.range[1] - sensor.zero, _USUAL_HEIGHT)
+        self._level_scale = _power_of_ten(sensor.range[1] - sensor.zero, usual=30)
         # The tank's own levels agree with a curved sensor's readings at the operating point.
         self._depth = self._space.mean_level - self._tank.bottom
         self._units_per_cm = self._depth / self._centimetres(self._space.mean_level)
 
         low, high = pump.range
         self._rises = self._space.signs[0] > 0
-        self._pump_scale = float(self._space.signs[0]) * _power_of_ten(high - low, _USUAL_VOLTS)
+        self._pump_scale = float(self._space.signs[0]) * _power_of_ten(high - low, usual=10)
         self._pump_offset = max(low, 0) if self._rises else high
-        if not _LEAST_DEAD_BAND <= self._volts(self._fitted.dead_bands[0]) < _MOST_DEAD_BAND:
+        # `[sim]` refuses a dead band that is negative or near full power, so the pump's scale then starts there.
+        if not -1e-9 <= self._volts(self._fitted.dead_bands[0]) < 0.8 * RATED_VOLTS:
             self._pump_offset = self._fitted.dead_bands[0]
 
     def _centimetres(self, reading: float) -> float:
@@ -145,8 +127,8 @@ class _Conversion:
         upper_time = self._fitted.upper_time_constant(self._space.mean_level)
         has_upper_tank = upper_time > _SHORTEST_TIME or self._fitted.spill < NEVER
         keys: Keys = {"process": "two-tank" if has_upper_tank else "single-tank"}
-        if not _SHORTEST_USUAL_PERIOD <= self._period <= _LONGEST_USUAL_PERIOD:
-            keys["step"] = self._period / _STEPS_PER_SAMPLE
+        if not 0.5 <= self._period <= 2:  # The simulator's default step suits a sample time of about a second.
+            keys["step"] = self._period / 50
         keys |= self._unit_keys() | self._water_keys(has_upper_tank) | self._timing_keys() | self._sensor_end_keys()
         return {name: value for name, value in keys.items() if value is not None}
 
@@ -172,7 +154,7 @@ class _Conversion:
             "pump_curve": tank.curve if "curve" in self._run.free else None,
             "lower_outflow": flow_scale * tank.outflow * math.sqrt(self._units_per_cm),
             "lower_height": height,
-            "cone": max(cone, _LEAST_CONE) if fitted.flare else None,
+            "cone": max(cone, 0.05) if fitted.flare else None,  # `[sim]` accepts no sharper cone.
         }
         if has_upper_tank:
             storage = max(tank.storage, _SHORTEST_TIME / (2 * tank.drain(self._space.mean_level)))
@@ -223,8 +205,8 @@ def level_of_reading(reading: float, offset: float, scale: float, curve: float) 
 
 
 def _power_of_ten(size: float, usual: float) -> float:
-    """Return 1 for a size that the simulator's defaults suit, or else the power of ten that brings it near to them."""
-    if usual / _USUAL_FACTOR <= size <= _USUAL_FACTOR * usual:
+    """Return the scale that brings a range near the `usual` cm or V that the simulator's defaults suit."""
+    if usual / 8 <= size <= 8 * usual:
         return 1.0
     return float(10.0 ** round(math.log10(size / usual)))
 
@@ -236,8 +218,9 @@ def noise_keys(model: TankModel, y: Array, level_scale: float, period: float) ->
     # Rounding to a quantum q adds q²/12 to the variance, and the simulator will add that again.
     rounding_variance = sensor.quantum**2 / 12 if is_coarse else 0.0
     keys: Keys = {"noise": math.sqrt(max(model.noise**2 - rounding_variance, 0)) / level_scale}
-    if model.noise > _COLOURED_RATIO * sensor.jitter > 0:
-        correlation = max(1 - (sensor.jitter / model.noise) ** 2 / _WHITE_SHARE, _LEAST_CORRELATION)
+    if model.noise > 1.2 * sensor.jitter > 0:
+        # The noise is coloured. With variance σ² and correlation ρ, its white part is about ⅔·σ²·(1 − ρ).
+        correlation = max(1 - 1.5 * (sensor.jitter / model.noise) ** 2, 0.1)
         keys["noise_time"] = -period * sensor.interval / math.log(correlation)
     if is_coarse:
         keys["resolution"] = sensor.quantum / level_scale
@@ -251,7 +234,7 @@ def noise_keys(model: TankModel, y: Array, level_scale: float, period: float) ->
 def _spike_size(model: TankModel, y: Array) -> float:
     """Return the median size of the spikes, which are the readings furthest from the median of their neighbours."""
     if model.interval > 1:
-        return _GUESSED_SPIKE_SIZE * float(np.ptp(y))
+        return float(np.ptp(y)) / 4  # This is a guess, since a slow sensor's spikes outlast a median of three.
     distances = np.sort(np.abs(y[1:-1] - np.median([y[:-2], y[1:-1], y[2:]], axis=0)))
     half_of_the_spikes = max(round(model.sensor.spikes * len(y) / 2), 1)
     return float(distances[-half_of_the_spikes])
@@ -276,17 +259,16 @@ def empty_outside_range(table: SimTable, sensors: Mapping[str, Sensor]) -> list[
         keys, (low, high) = table.sensors.get(name, table), sensor.range
         noiseless = keys.model_copy(update={"noise": 0.0, "spikes": 0.0})
         empty = Transmitter(noiseless, random.Random(), 0.0).read(0.0, 0.0)
-        reach = 0.0 if keys.blind_zone else _NOISE_REACH * keys.noise * keys.level_scale
+        reach = 0.0 if keys.blind_zone else NOISE_PEAK * keys.noise * keys.level_scale
         if empty - reach >= low:
             continue
         # The suggested range leaves twice the room that the noise needs, and is rounded down to three digits.
         decimals = 2 - math.floor(math.log10(high - low))
         new_low = math.floor((empty - 2 * reach) * 10**decimals) / 10**decimals
         reading = f"{empty:.4g} {sensor.unit}".strip()
-        cause = "is" if empty < low else "its noise takes"
         warnings.append(
-            f"in this simulator {name} reads {reading} when its tank is empty, which {cause} outside its range "
-            f"[{low:g}, {high:g}]. A run trips as soon as that tank is empty. "
+            f"in this simulator {name} reads {reading} when its tank is empty. With its noise, that is outside its "
+            f"range [{low:g}, {high:g}]. A run trips as soon as that tank is empty. "
             f"Set range = [{new_low:g}, {high:g}] under [sensors.{name}]."
         )
     return warnings

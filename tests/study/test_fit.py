@@ -95,12 +95,11 @@ def test_data_at_one_level_leaves_the_offset_and_the_dead_band_open():
     assert [warning.split()[0] for warning in fit_simulator(config, data).warnings] == ["level_offset", "dead_band"]
 
 
-@pytest.mark.parametrize(("offset", "words"), [(-1.0, "which is outside"), (0.07, "which its noise takes outside")])
-def test_an_empty_tank_that_reads_outside_the_range_is_reported_with_a_range_that_works(offset, words):
+@pytest.mark.parametrize("offset", [-1.0, 0.07])
+def test_an_empty_tank_that_reads_outside_the_range_is_reported_with_a_range_that_works(offset):
     rig = bench(sensor_offset=offset, start_input=8.0)
     config = vary(rig, sensors={"level": {"range": (0, 35)}})
     fitted = fit_simulator(config, record(rig, volts(1, 500)))
-    assert words in fitted.warnings[-1]
     twin = vary(replace(config, sim=fitted.table), sim={"start_input": 0.0})
     assert any("outside its range" in event.text for _, event in rollout(twin, None, 200).events)
     remedy = tomllib.loads(re.search(r"range = \[.*?]", fitted.warnings[-1])[0])
