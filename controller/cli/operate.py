@@ -44,7 +44,7 @@ def steer(config_path: Path, message: dict[str, Any]) -> dict[str, Any]:
 
     from controller.config.load import load_config
     from controller.daemon.offline import absence
-    from controller.records.ending import last_ending
+    from controller.records.history import last_ending
 
     try:
         config = load_config(config_path)

@@ -13,11 +13,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from controller.daemon.client import config_digest
-from controller.daemon.host import SystemdNotifier
+from controller.daemon.host import Schedule, SystemdNotifier, seconds_suspended, uptime
 from controller.daemon.link import RigLink
 from controller.daemon.reporter import Reporter
-from controller.daemon.request_queue import RequestQueue
-from controller.daemon.schedule import Schedule, uptime
+from controller.daemon.server import RequestQueue
 from controller.daemon.status import Counters, describe, fault_codes
 from controller.daemon.stores import LearningStore
 from controller.daemon.workers import BackgroundRefits, Solver
@@ -30,7 +29,7 @@ from controller.loop.runner import CycleRunner
 from controller.loop.state import Bookmark, LoopState, SavedState
 from controller.loop.step import Loop
 from controller.records.codec import Timing
-from controller.records.ending import SAFE, safe_event
+from controller.records.history import SAFE, safe_event
 from drivers.readback import Proof
 
 # A run with a set length waits for an absent rig for as long as it would last, but within these seconds.
@@ -122,7 +121,7 @@ class Cycles:
         self._schedule = Schedule(self._period, uptime())  # It is replaced when the rig first answers.
         self._config_digest = config_digest(loop.config.text, loop.config.path)
         self._tripped_at = reporter.earlier.tripped_at
-        self._seconds_suspended = _seconds_suspended()
+        self._seconds_suspended = seconds_suspended()
         self._wake = asyncio.Event()  # Setting it ends a sleep between cycles.
         # These describe the latest cycle.
         self._row: CycleRecord | None = None
@@ -382,7 +381,7 @@ class Cycles:
 
     def _report_suspend(self) -> None:
         """The step sees a suspend as missed cycles, and deals with those. This only names their cause."""
-        before, self._seconds_suspended = self._seconds_suspended, _seconds_suspended()
+        before, self._seconds_suspended = self._seconds_suspended, seconds_suspended()
         seconds = self._seconds_suspended - before
         if seconds > _SUSPEND_SECONDS:
             text = f"the computer was suspended for {seconds:.0f} s, and nothing watched the pump; switch off suspend"
@@ -432,8 +431,3 @@ class Cycles:
 def _unix_time(moment: float) -> float:
     """Convert a reading of `uptime` to Unix time."""
     return time.time() - (uptime() - moment)
-
-
-def _seconds_suspended() -> float:
-    """Return how long the computer has been suspended in all since it started."""
-    return uptime() - time.monotonic()

@@ -1,11 +1,13 @@
-"""The daemon's dealings with its computer: signals, systemd's watchdog, and keeping the computer from suspending."""
+"""The daemon's dealings with its computer: the clock, signals, systemd's watchdog, and preventing a suspend."""
 
 import contextlib
+import math
 import os
 import signal
 import socket
 import subprocess
 import threading
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -17,6 +19,41 @@ _ENDING_SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT,
 _WATCHDOG_CYCLES = 3
 # systemd-inhibit holds logind's lock while `cat` runs, and `cat` ends with this process, however that ends.
 _INHIBIT = ("systemd-inhibit", "--what=sleep:idle:handle-lid-switch", "--who=wdpc", "--why=A pump may run", "cat")
+
+
+def uptime() -> float:
+    """Read the cycles' clock, in seconds. Unlike `time.monotonic`, it runs on during a suspend, as the water does."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+def seconds_suspended() -> float:
+    """Return how long the computer has been suspended in all since it started."""
+    return uptime() - time.monotonic()
+
+
+class Schedule:
+    """Says when cycles run. Tick k is due at `start` + k × `period` by the clock of `uptime`, so no error adds up.
+
+    In lockstep the period is 0.
+    """
+
+    def __init__(self, period: float, start: float) -> None:
+        self._period = period
+        self._start = start
+
+    def tick(self, last: int, now: float) -> int:
+        """Return the tick after `last` that is nearest to `now`. Any ticks between are missed, and never made up."""
+        if not self._period:
+            return last + 1
+        return max(last + 1, math.floor((now - self._start) / self._period + 0.5))
+
+    def wait(self, last: int, now: float) -> float:
+        """Return the seconds until the next cycle that can still begin within half a period of its time."""
+        return max(0.0, self._start + self.tick(last, now) * self._period - now)
+
+    def lateness(self, tick: int, now: float) -> float:
+        """Return the seconds by which a cycle that begins `now` is late."""
+        return now - self._start - tick * self._period if self._period else 0.0
 
 
 def hold_signals() -> None:

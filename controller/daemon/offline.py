@@ -12,7 +12,7 @@ from controller.errors import JobError
 from controller.faults import Event
 from controller.loop.cycle import CycleInputs, Request
 from controller.loop.requests import Refused
-from controller.records.ending import last_ending
+from controller.records.history import last_ending
 from controller.records.recorder import add_late_event
 from controller.records.state_file import load_state, save_state
 

@@ -11,7 +11,7 @@ from controller.loop.cycle import CycleRecord
 from controller.loop.modes import Mode
 from controller.loop.state import LoopState
 from controller.records.codec import Timing
-from controller.records.ending import Ending
+from controller.records.history import Ending
 from controller.records.recorder import Recorder
 
 _ALERTED_KINDS = ("tightened", "held-short")  # The step's events of these kinds are sent as alerts too.

@@ -35,7 +35,7 @@ from controller.faults import Event
 from controller.loop.cycle import Refit
 from controller.loop.modes import Mode
 from controller.loop.step import build_loop
-from controller.records.ending import CRASHED, last_ending
+from controller.records.history import CRASHED, last_ending
 from controller.records.recorder import Recorder
 from controller.records.state_file import load_state
 from controller.tank.review import cautions

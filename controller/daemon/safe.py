@@ -55,8 +55,7 @@ def last_run(path: Path, folders: Iterable[Path]) -> tuple[Config | None, bool]:
     Returns:
         That run's configuration, or None if there was no run, and whether it may have left a pump running.
     """
-    from controller.records.ending import last_ending
-    from controller.records.history import open_history
+    from controller.records.history import last_ending, open_history
 
     found = []
     for folder in folders:
@@ -202,7 +201,7 @@ def _write_directly(configs: list[Config], end: float) -> StopResult:
 def _record(config: Config, outcome: StopResult) -> None:
     """Add the outcome to the records, for `wdpc status` and the next run. A failure to do so is ignored."""
     from controller.faults import Event
-    from controller.records.ending import SAFE, safe_event
+    from controller.records.history import SAFE, safe_event
     from controller.records.recorder import add_late_event
 
     read_back = all(proof is Proof.CONFIRMED for _, proof in outcome.stopped)

@@ -1,4 +1,4 @@
-"""Converts cycles, events, data sets and the saved state to the forms in which they are stored, and back.
+"""Converts cycles, data sets and the saved state to the forms in which they are stored, and back.
 
 Each stored name and order is spelt out here, so that renaming a field elsewhere changes no file. A key that is added
 later needs a default, because earlier files lack it.
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.data.dataset import Dataset
-from controller.faults import Code, Event, Fault, code_of
+from controller.faults import Code, Fault, code_of
 from controller.guards import Handover
 from controller.loop.cycle import HELD_BACK_MARK, CycleInputs, CycleRecord, Refit, Request
 from controller.loop.modes import ASKABLE, Mode
@@ -120,12 +120,7 @@ def _floats(stored: Mapping[str, Any]) -> dict[str, float]:
     return {name: float(value) for name, value in stored.items()}
 
 
-# ---- Events and cycles ----
-
-
-def pack_event(event: Event) -> tuple[str, str, str]:
-    """Return the `kind`, `level` and `text` columns of the events table."""
-    return event.kind, event.level, event.text
+# ---- Cycles ----
 
 
 def pack_cycle(row: CycleRecord, timing: Timing) -> tuple[Any, ...]:

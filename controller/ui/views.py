@@ -14,8 +14,7 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 from controller.loop.step import Loop, build_loop
-from controller.records.ending import clock
-from controller.records.history import History, RecordedEvent, RecordedRun, RunSeries, open_history
+from controller.records.history import History, RecordedEvent, RecordedRun, RunSeries, clock, open_history
 from controller.records.state_file import load_state
 from controller.report.formatting import format_duration
 from controller.report.weights import recompute_weights

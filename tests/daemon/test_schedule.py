@@ -3,7 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.daemon.schedule import Schedule
+from controller.daemon.host import Schedule
 
 
 def test_a_week_does_not_drift():

@@ -13,8 +13,7 @@ from controller.faults import Code, Event
 from controller.loop.state import SavedState
 from controller.records import schema
 from controller.records.history import open_history
-from controller.records.recorder import Recorder
-from controller.records.retention import expired
+from controller.records.recorder import Recorder, expired
 from tests.daemon.bench import Bench
 from tests.records.made import edit, make_rig, record
 from tests.support import ROOT, need_program, wait_for, wdpc
