@@ -13,7 +13,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-# controller/report/document.py looks for the script in the folder of this name.
+# controller/report/render.py looks for the script in the folder of this name.
 FOLDER = "weight_dpc_plotly"
 
 

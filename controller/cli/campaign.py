@@ -86,8 +86,7 @@ def _describe_work_left(campaign: Campaign, speed: float) -> str:
 
 
 def _print_summary(campaign: Campaign) -> None:
-    table = summary_table(campaign.config, campaign.finished)
-    rows = [table.headings, *table.rows]
+    rows = summary_table(campaign.config, campaign.finished)
     widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

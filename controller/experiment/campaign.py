@@ -1,10 +1,13 @@
 """Runs several controllers through the same setpoint schedule on one rig, for `wdpc campaign`.
 
 Each run is an ordinary run of the daemon. It begins with a lead-in, in which the PI controller settles the rig at the
-first setpoints, so that every controller starts from the same state. A run is entered in the ledger as soon as it has
-finished, and the same command later makes only the runs that are missing. `report/campaign_report.py` scores them.
+first setpoints, so that every controller starts from the same state. Each finished run is entered in the ledger,
+campaign.json, so that the same command later makes only the runs that are missing. The ledger only points at the runs,
+which are in the records. `report/campaign_report.py` scores them.
 """
 
+import hashlib
+import json
 import math
 import sys
 from collections import deque
@@ -14,6 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import BaseModel
 
 from controller.arrays import Array
 from controller.config.model import Config
@@ -21,9 +25,8 @@ from controller.controllers.build import need_setpoint, open_planner
 from controller.daemon.run import Outcome, run_rig
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
-from controller.experiment.campaign_ledger import START_ANOTHER, LedgerEntry, read_ledger, setup_digest, write_ledger
 from controller.faults import amount
-from controller.files import ANOTHER_FOLDER, claim, writing
+from controller.files import replacing
 from controller.loop.cycle import CycleRecord, Request, Values
 from controller.loop.modes import Mode
 from controller.loop.setpoints import Setpoints
@@ -45,6 +48,13 @@ _NOISE_DEVIATIONS = 3
 # A campaign tries again this many times in all when the rig has not settled. Each retry doubles the lead-in. It
 # doubles the tolerance too, because a pump that sticks never lets the level come fully to rest.
 _MOST_RETRIES = 3
+
+_LEDGER_NAME = "campaign.json"
+_LEDGER_VERSION = 1
+_START_ANOTHER = "Choose another --out for a new campaign."
+
+# Runs can be compared only while these keys of each sensor and actuator stay the same.
+_CHANNEL_KEYS = {"setpoint", "min", "max", "rim", "range", "max_rate", "sustained"}
 
 
 class Turn(NamedTuple):
@@ -75,6 +85,56 @@ def balanced_order(controllers: Sequence[str], repeats: int) -> list[Turn]:
     return order
 
 
+class LedgerEntry(BaseModel):
+    """One finished run. The names of the fields are the keys in the file."""
+
+    controller: str
+    repeat: int
+    run: int  # This is the run's number in the records.
+    started: float  # This Unix time tells the run from one with the same number in other records.
+    setup: str  # This is the `setup_digest` that the run was made with.
+
+
+def setup_digest(config: Config, data: Dataset) -> str:
+    """Return a digest of all that must stay the same for the runs of one controller to be compared.
+
+    That is the sample time, the limits and setpoints, the controller's settings, its data and a plug-in's source.
+    The digest is stored, so a change to how it is computed would keep every unfinished campaign from going on.
+    """
+    channels = {
+        name: channel.model_dump(include=_CHANNEL_KEYS) for name, channel in (config.sensors | config.actuators).items()
+    }
+    settings = config.controller.model_dump(exclude_defaults=True, exclude={"data"})
+    description = json.dumps([config.rig.sample_time, channels, settings], sort_keys=True, default=str)
+    digest = hashlib.sha256(description.encode())
+    digest.update(data.u.tobytes() + data.y.tobytes())
+    plugin_source = (config.controller.plugin or "").rpartition(":")[0]
+    if plugin_source.endswith(".py"):
+        digest.update((config.folder / plugin_source).read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def read_ledger(folder: Path) -> list[LedgerEntry]:
+    """Return the finished runs of the campaign in `folder`. There are none if it has no ledger yet."""
+    path = folder / _LEDGER_NAME
+    try:
+        stored = json.loads(path.read_bytes())
+        if stored["version"] != _LEDGER_VERSION:
+            raise UserError(f"{path}: its format is version {stored['version']}. Upgrade weight-dpc. {_START_ANOTHER}")
+        return [LedgerEntry.model_validate(run) for run in stored["runs"]]
+    except FileNotFoundError:
+        return []
+    except (ValueError, LookupError, TypeError, RecursionError):
+        raise UserError(f"{path}: it is damaged, or was not written by `wdpc campaign`. {_START_ANOTHER}") from None
+
+
+def write_ledger(folder: Path, entries: Sequence[LedgerEntry]) -> None:
+    """Replace the ledger in one step, so that a crash leaves either the old one or the new one."""
+    stored = {"version": _LEDGER_VERSION, "runs": [entry.model_dump() for entry in entries]}
+    with replacing(folder / _LEDGER_NAME) as partial:
+        partial.write_text(json.dumps(stored, indent=1))
+
+
 def check_campaign_config(config: Config) -> None:
     """Raise UserError unless the configuration has controllers to compare and a schedule to compare them on."""
     need_setpoint(config)
@@ -96,14 +156,8 @@ class Campaign:
     def __init__(self, config: Config, datasets: Mapping[str, Dataset], repeats: int, folder: Path) -> None:
         """Begin a campaign in `folder`, or take up the one that is there. This does not touch the rig.
 
-        Args:
-            config: A configuration that has passed `check_campaign_config`.
-            datasets: Each controller's data, by the controller's name.
-            repeats: How many times each controller is to run.
-            folder: The folder for the ledger, the scores and the report.
-
-        Raises:
-            UserError: A controller cannot be built, or the folder holds the results of something else.
+        `datasets` holds each controller's data by its name. Raises UserError if a controller cannot be built, or if
+        the folder holds the results of something else.
         """
         self.config, self.folder = config, folder
         self.report_path, self.scores_path = folder / "report.html", folder / "scores.csv"
@@ -197,7 +251,9 @@ class Campaign:
             record = next(history.latest_first())
         if record.lost or record.entrant != turn.controller or record.cycles != outcome.cycles:
             raise JobError(f"the run of {turn.controller} could not be recorded whole. Free some disk space.")
-        entry = LedgerEntry(turn.controller, turn.repeat, record.id, record.started, self._setups[turn.controller])
+        entry = LedgerEntry(
+            **turn._asdict(), run=record.id, started=record.started, setup=self._setups[turn.controller]
+        )
         self.finished.append(self._read_run(entry))
         self._ledger.append(entry)
         write_ledger(self.folder, self._ledger)
@@ -207,14 +263,14 @@ class Campaign:
         """Read a finished run from the records. Raises UserError if it cannot be compared with the runs to come."""
         found = f"{self.folder} holds runs of {entry.controller}"
         if entry.controller not in self._setups:
-            raise UserError(f"{found}, which {self.config.path} does not name. {START_ANOTHER}")
+            raise UserError(f"{found}, which {self.config.path} does not name. {_START_ANOTHER}")
         if entry.setup != self._setups[entry.controller]:
-            raise UserError(f"{found} with other settings, code, data, limits or setpoints. {START_ANOTHER}")
+            raise UserError(f"{found} with other settings, code, data, limits or setpoints. {_START_ANOTHER}")
         with suppress(JobError, UserError), open_history(self.config.state_dir) as history:
             record = history.run(entry.run)
             if record.started == entry.started:
                 return CampaignRun(entry.controller, entry.repeat, record, history.series(record), record.config())
-        raise UserError(f"{found} that are not in the records in {self.config.state_dir}. {START_ANOTHER}")
+        raise UserError(f"{found} that are not in the records in {self.config.state_dir}. {_START_ANOTHER}")
 
     def _write_scores(self) -> None:
         with writing(self.scores_path, "campaign") as partial:
@@ -228,8 +284,7 @@ def _lead_in_cycles(config: Config, data: Dataset) -> int:
     """
     with open_planner(config, data, lambda *_, **__: None) as planner:
         assert planner
-        cycles_to_fill_window = planner.past + 2
-    return max(_settling_cycles(config, data), cycles_to_fill_window)
+        return max(_settling_cycles(config, data), planner.past + 2)
 
 
 def _settling_cycles(config: Config, data: Dataset) -> int:

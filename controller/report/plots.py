@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from controller.arrays import Array
+from controller.report.render import time_unit
 from controller.report.scores import true_stretches
 
 Figure = dict[str, Any]
@@ -23,8 +24,6 @@ Style = dict[str, Any]  # These are the attributes of a plotly line, such as its
 INK, GREY, PALE_GREY, RED = "#1d2329", "#59626b", "#9aa2aa", "#c1171c"
 _GRID_COLOUR, _TRANSPARENT = "rgba(29,35,41,0.1)", "rgba(0,0,0,0)"
 
-# A line is thinned to this many buckets unless its figure says otherwise. That is about one for each pixel of a screen.
-_DEFAULT_BUCKETS = 1500
 # An axis extends beyond its values by this fraction of their range, so that no line lies on its edge.
 _AXIS_MARGIN = 0.06
 
@@ -80,19 +79,22 @@ class PlotRow(NamedTuple):
 
 
 class StackedPlot:
-    """Builds a figure of plots that stand above each other and share their horizontal axis, which is usually time.
+    """Builds a figure of plots that stand above each other and share their time axis.
 
-    Rows count from 0 at the top. Titles and names may hold a user's text, since they are escaped here. A trace's name
-    appears in the legend once, however many traces share it, and a click there hides them all.
+    Rows count from 0 at the top, and all times are given in seconds. Titles and names may hold a user's text, since
+    they are escaped here. A name appears in the legend once, and a click there hides all the traces that share it.
     """
 
-    def __init__(self, rows: Sequence[PlotRow], x_title: str, buckets: int = _DEFAULT_BUCKETS) -> None:
-        """Lay the rows out. Each line is thinned to `buckets`, as `thin` describes."""
-        self._buckets = buckets
+    def __init__(self, rows: Sequence[PlotRow], length: float, x_title: str = "time", buckets: int = 1500) -> None:
+        """Lay the rows out, on a time axis whose unit suits a `length` of so many seconds.
+
+        Each line is thinned to `buckets`, as `thin` describes. The default is about one for each pixel of a screen.
+        """
+        self._buckets, self._unit = buckets, time_unit(length)
         self._traces: list[PlotlyTrace] = []
         self.layout = _layout(
             height=100 + sum(round(115 * row.height) + 30 for row in rows),
-            xaxis=_axis(x_title, anchor=_y_axis(len(rows) - 1), showgrid=False),
+            xaxis=_axis(with_unit(x_title, self._unit.symbol), anchor=_y_axis(len(rows) - 1), showgrid=False),
             # Plotly's first vertical axis is hidden. It runs from 0 to 1 behind all the rows, and carries the shading.
             yaxis={"visible": False, "range": [0, 1], "fixedrange": True},
             hovermode="x",
@@ -121,11 +123,14 @@ class StackedPlot:
         if isolated.any():
             dots = {"color": style["color"], "size": np.where(isolated, 4, 0).tolist(), "line": {"width": 0}}
             attributes |= {"mode": "lines+markers", "marker": dots}
-        self._add(row, time[kept], values[kept], name, attributes)
+        self.trace(row, time[kept], values[kept], name, **attributes)
 
-    def markers(self, row: int, x: ArrayLike, y: ArrayLike, marker: Style, name: str = "", **attributes: Any) -> None:
-        """Draw a marker at each point, without thinning. `attributes` are further ones of a plotly scatter trace."""
-        self._add(row, x, y, name, {"mode": "markers", "marker": marker} | attributes)
+    def trace(self, row: int, time: Array, values: Array, name: str = "", **attributes: Any) -> None:
+        """Draw points without thinning them. `attributes` are those of a plotly scatter trace."""
+        name = escape(name)
+        is_first_of_name = bool(name) and all(trace["name"] != name for trace in self._traces)
+        points = {"x": json_numbers(time / self._unit.seconds), "y": json_numbers(values), "yaxis": _y_axis(row)}
+        self._traces.append(points | {"name": name, "legendgroup": name, "showlegend": is_first_of_name} | attributes)
 
     def crosses(self, row: int, time: Array, values: Array, name: str, within: tuple[float, float]) -> Array:
         """Draw a red cross for each value that is not NaN, and return the heights at which they were drawn.
@@ -136,9 +141,9 @@ class StackedPlot:
         kept = thin(heights, self._buckets)
         kept = kept[~np.isnan(heights[kept])]
         if len(kept):
-            cross = {"symbol": "x", "color": RED, "size": 9}
+            crosses = {"mode": "markers", "marker": {"symbol": "x", "color": RED, "size": 9}, "hoverinfo": "text+name"}
             true_values = [f"{value:.5g}" for value in values[kept]]
-            self.markers(row, time[kept], heights[kept], cross, name, text=true_values, hoverinfo="text+name")
+            self.trace(row, time[kept], heights[kept], name, text=true_values, **crosses)
         return heights[kept]
 
     def horizontal_line(self, row: int, value: float, text: str, *, solid: bool = False) -> None:
@@ -150,31 +155,30 @@ class StackedPlot:
         line = {"color": GREY, "width": 1, "dash": "solid" if solid else "dot"}
         self.layout["shapes"].append({"type": "line", "x0": 0, "x1": 1, "y0": value, "y1": value, "line": line} | axes)
         place = {"x": 1, "xanchor": "left", "y": value, "yshift": 6 if solid else -6} | axes
-        self.layout["annotations"].append({"text": _escape(text), "showarrow": False, "font": {"size": 11}} | place)
+        self.layout["annotations"].append({"text": escape(text), "showarrow": False, "font": {"size": 11}} | place)
 
-    def vertical_line(self, x: float) -> None:
-        """Draw a line through all the rows."""
-        place = {"x0": x, "x1": x, "yref": "paper", "y0": 0, "y1": 1}
+    def mark_time_zero(self) -> None:
+        """Draw a line through all the rows at time 0."""
+        place = {"x0": 0, "x1": 0, "yref": "paper", "y0": 0, "y1": 1}
         self.layout["shapes"].append({"type": "line", "line": {"color": GREY, "width": 1}} | place)
 
     def shade_stretches(self, edges: Array, flags: NDArray[np.bool_], name: str, colour: str) -> None:
         """Shade all the rows wherever `flags` is True. Sample k lasts from edges[k] to edges[k + 1]."""
         stretches = widened_stretches(flags, self._buckets // 2)
-        corners = [edges[index] for start, end in stretches for index in (start, start, end, end)]
-        self._shade(corners, [0, 1, 1, 0] * len(stretches), name, {"fill": "toself", "fillcolor": colour})
+        corners = edges[[index for start, end in stretches for index in (start, start, end, end)]]
+        self.shade(corners, np.tile([0, 1, 1, 0], len(stretches)), name, fill="toself", fillcolor=colour)
 
-    def shade_histogram(self, x: Array, heights: Array, colour: str) -> None:
-        """Shade a histogram behind the rows, scaled so that its highest bar reaches the top of the figure."""
-        self._shade(x, heights / heights.max(), "", {"fill": "tozeroy", "fillcolor": colour, "line": {"shape": "hvh"}})
+    def shade(self, time: Array, heights: Array, name: str = "", **fill: Any) -> None:
+        """Shade an outline behind the rows. Its `heights` run from 0 at the figure's bottom to 1 at its top."""
+        # Plotly ranks a legend's entries at 1000 by default, so the shadings are listed after the lines.
+        self.trace(0, time, heights, name, yaxis="y", mode="none", hoverinfo="skip", legendrank=2000, **fill)
 
     def set_axis(self, row: int, **attributes: Any) -> None:
         """Set attributes of a row's vertical axis, by plotly's names."""
         self.layout[_y_axis(row, "yaxis")] |= attributes
 
-    def label_categories(self, names: Sequence[str]) -> None:
-        """Label the places 0, 1, 2 and so on of the horizontal axis with names, for a plot that is not over time."""
-        ticks = {"tickvals": list(range(len(names))), "ticktext": [_escape(name) for name in names]}
-        self.layout["xaxis"] |= {"range": [-0.5, len(names) - 0.5]} | ticks
+    def set_time_range(self, start: float, end: float) -> None:
+        self.layout["xaxis"]["range"] = [start / self._unit.seconds, end / self._unit.seconds]
 
     def fit_axis(self, row: int, *values: Array | Sequence[float]) -> None:
         """Set the range of a row's vertical axis so that it holds all of these values."""
@@ -185,21 +189,7 @@ class StackedPlot:
             self.set_axis(row, range=json_numbers([known.min() - margin, known.max() + margin]))
 
     def figure(self) -> Figure:
-        """Return the finished figure."""
         return {"data": self._traces, "layout": self.layout}
-
-    def _add(self, row: int, x: ArrayLike, y: ArrayLike, name: str, attributes: dict[str, Any]) -> None:
-        name = _escape(name)
-        is_first_of_name = bool(name) and all(trace["name"] != name for trace in self._traces)
-        points = {"x": json_numbers(x), "y": json_numbers(y), "yaxis": _y_axis(row)}
-        legend = {"name": name, "legendgroup": name, "showlegend": is_first_of_name}
-        self._traces.append(points | legend | attributes)
-
-    def _shade(self, x: ArrayLike, y: ArrayLike, name: str, fill: dict[str, Any]) -> None:
-        outline = {"x": json_numbers(x), "y": json_numbers(y), "mode": "none", "hoverinfo": "skip"}
-        # Plotly ranks a legend's entries at 1000 by default, so the shadings are listed after the lines.
-        legend = {"name": name, "showlegend": bool(name), "legendrank": 2000}
-        self._traces.append(outline | legend | fill)
 
 
 class Panel(NamedTuple):
@@ -212,12 +202,9 @@ class Panel(NamedTuple):
 
 
 def side_by_side(panels: Sequence[Panel], y_title: str, **layout: Any) -> Figure:
-    """Build a figure of plots that stand next to each other and share their vertical axis.
+    """Build a figure of plots that stand next to each other, from left to right, and share their vertical axis.
 
-    Args:
-        panels: The plots, from left to right.
-        y_title: The title of the shared axis.
-        layout: Further attributes of plotly's layout, such as the `coloraxis` that the heat maps refer to.
+    `layout` holds further attributes of plotly's layout, such as the `coloraxis` that the heat maps refer to.
     """
     gap = 0.025  # The space between two panels is this fraction of the figure's width.
     scale = (1 - gap * (len(panels) - 1)) / sum(panel.width for panel in panels)
@@ -249,7 +236,7 @@ def heat_map(x: ArrayLike, y: ArrayLike, z: Array, colour_axis: str = "coloraxis
 
 def colour_scale(title: str, colour: str, darkest: float, **colour_bar: Any) -> dict[str, Any]:
     """Make the colours of a heat map, which run from white at 0 to `colour` at the value `darkest`."""
-    bar = {"title": {"text": _escape(title)}, "thickness": 10, "outlinewidth": 0} | colour_bar
+    bar = {"title": {"text": escape(title)}, "thickness": 10, "outlinewidth": 0} | colour_bar
     return {"colorscale": [[0, "white"], [1, colour]], "cmin": 0, "cmax": darkest, "colorbar": bar}
 
 
@@ -262,7 +249,7 @@ def for_print(figure: Figure) -> Figure:
     return figure | {"layout": layout | axes | {"font": font, "paper_bgcolor": "white"}}
 
 
-def _escape(text: str) -> str:
+def escape(text: str) -> str:
     """Keep a user's text as text, since plotly would render the tags and links in it."""
     return html.escape(text, quote=False)
 
@@ -275,14 +262,14 @@ def _y_axis(row: int, prefix: str = "y") -> str:
 def _axis(title: str = "", **attributes: Any) -> dict[str, Any]:
     axis: dict[str, Any] = {"gridcolor": _GRID_COLOUR, "linecolor": GREY, "zeroline": False, "automargin": True}
     if title:
-        axis["title"] = {"text": _escape(title), "standoff": 6, "font": {"size": 13}}
+        axis["title"] = {"text": escape(title), "standoff": 6, "font": {"size": 13}}
     return axis | attributes
 
 
 def _heading(text: str, left: float, bottom: float) -> dict[str, Any]:
     """Make a plot's title. `left` and `bottom` are fractions of the plotting area's width and height."""
     place = {"x": left, "xref": "paper", "xanchor": "left", "y": bottom, "yref": "paper", "yanchor": "bottom"}
-    return {"text": f"<b>{_escape(text)}</b>", "showarrow": False, "font": {"color": INK}} | place
+    return {"text": f"<b>{escape(text)}</b>", "showarrow": False, "font": {"color": INK}} | place
 
 
 def _layout(**attributes: Any) -> dict[str, Any]:

@@ -16,8 +16,8 @@ from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.records.history import RunSeries
 from controller.report import plots
-from controller.report.formatting import time_unit
 from controller.report.plots import GREY, INK, PALE_GREY, Figure, Panel, PlotRow, StackedPlot, Style, with_unit
+from controller.report.render import time_unit
 from controller.report.weights import ColumnWeights, bin_over_data
 from controller.tank import modelled_readings
 
@@ -87,23 +87,16 @@ def channel_rows(config: Config) -> list[PlotRow]:
     return sensors + [PlotRow(with_unit(name, actuator.unit)) for name, actuator in config.actuators.items()]
 
 
-def draw_channels(plot: StackedPlot, config: Config, series: RunSeries, time: Array, cycle_length: float) -> None:
-    """Draw the modes, the readings with their setpoints and limits, and the commands.
-
-    Args:
-        plot: A plot whose first rows are the `channel_rows`.
-        config: The configuration of the run.
-        series: The cycles to draw.
-        time: Each cycle's place on the time axis, with shape (cycles,).
-        cycle_length: The sample time, in the unit of that axis.
-    """
-    edges = np.append(time, time[-1] + cycle_length)
+def draw_channels(plot: StackedPlot, config: Config, series: RunSeries) -> None:
+    """Draw the modes, the readings with their setpoints and limits, and the commands, into the `channel_rows`."""
+    time = series.time
+    edges = np.append(time, time[-1] + config.rig.sample_time)
     modes, modes_present = np.array(series.mode, dtype=object), set(series.mode)
     for mode, colour in _MODE_COLOURS.items():
         if mode in modes_present:
             plot.shade_stretches(edges, modes == mode, mode, colour)
     for row, name in enumerate(config.sensors):
-        _draw_sensor(plot, row, name, config, series, time)
+        _draw_sensor(plot, row, name, config, series)
 
     # A command stands until the next cycle, so its highlight must reach that cycle too.
     held_back = series.held_back.copy()
@@ -116,8 +109,8 @@ def draw_channels(plot: StackedPlot, config: Config, series: RunSeries, time: Ar
         plot.fit_axis(row, actuator.range)
 
 
-def _draw_sensor(plot: StackedPlot, row: int, name: str, config: Config, series: RunSeries, time: Array) -> None:
-    sensor, level = config.sensors[name], series.levels[:, row]
+def _draw_sensor(plot: StackedPlot, row: int, name: str, config: Config, series: RunSeries) -> None:
+    sensor, time, level = config.sensors[name], series.time, series.levels[:, row]
     plot.line(row, time, level, "reading", width=2)
     setpoint = np.empty(0)
     if name in config.controlled:
@@ -137,17 +130,18 @@ def _draw_sensor(plot: StackedPlot, row: int, name: str, config: Config, series:
     plot.fit_axis(row, level, setpoint, crosses, limits, [low])
 
 
+def error_rows(config: Config) -> list[PlotRow]:
+    """Return a row for each column of the `tracking_errors`."""
+    return [PlotRow(with_unit(f"{name} − setpoint", config.sensors[name].unit)) for name in config.controlled]
+
+
 def channels_figure(config: Config, series: RunSeries) -> Figure:
     """Draw every channel of a whole run, and below them each controlled level's error."""
-    series = with_gaps(series, config.rig.sample_time)
-    unit = time_unit(series.time[-1])
-    time = series.time / unit.seconds
-    rows = channel_rows(config)
-    error_rows = [PlotRow(with_unit(f"{name} − setpoint", config.sensors[name].unit)) for name in config.controlled]
-    plot = StackedPlot(rows + error_rows, f"time ({unit.symbol})")
-    draw_channels(plot, config, series, time, config.rig.sample_time / unit.seconds)
+    series, rows = with_gaps(series, config.rig.sample_time), channel_rows(config)
+    plot = StackedPlot(rows + error_rows(config), series.time[-1])
+    draw_channels(plot, config, series)
     for row, error in enumerate(tracking_errors(config, series).T, start=len(rows)):
-        plot.line(row, time, error)
+        plot.line(row, series.time, error)
         plot.set_axis(row, zeroline=True, zerolinecolor=GREY)
     return plot.figure()
 
@@ -155,13 +149,11 @@ def channels_figure(config: Config, series: RunSeries) -> Figure:
 def timing_figure(config: Config, series: RunSeries) -> Figure:
     """Draw how long each cycle and each solve took, against the solver's deadline."""
     series = with_gaps(series, config.rig.sample_time)
-    unit = time_unit(series.time[-1])
-    time = series.time / unit.seconds
-    plot = StackedPlot([PlotRow("time taken (ms)", height=1.4)], f"time ({unit.symbol})")
-    plot.line(0, time, series.cycle_ms, "whole cycle", color=PALE_GREY, width=1)
+    plot = StackedPlot([PlotRow("time taken (ms)", height=1.4)], series.time[-1])
+    plot.line(0, series.time, series.cycle_ms, "whole cycle", color=PALE_GREY, width=1)
     if np.isfinite(series.solve_ms).any():
-        plot.line(0, time, series.solve_ms, "solve", width=1)
-        plot.line(0, time[[0, -1]], np.full(2, config.deadline * 1e3), "deadline", dash="dot")
+        plot.line(0, series.time, series.solve_ms, "solve", width=1)
+        plot.line(0, series.time[[0, -1]], np.full(2, config.deadline * 1e3), "deadline", dash="dot")
     plot.set_axis(0, type="log", dtick=1)
     return plot.figure()
 
@@ -191,13 +183,8 @@ def heat_map_figure(config: Config, data: Dataset, series: RunSeries, plans: Map
     """Draw which parts of the data the plans were made of, as a heat map of |g|.
 
     The run's time goes to the right and the data's time goes up. The data's first controlled level stands beside the
-    map, so that one can see at which levels the dark parts were recorded.
-
-    Args:
-        config: The configuration of the run.
-        data: The data that the controller planned with.
-        series: The run's cycles.
-        plans: At least one plan's weights, by the column that `heat_map_cycles` gave its cycle.
+    map, so that one can see at which levels the dark parts were recorded. `plans` holds at least one plan's weights,
+    by the column that `heat_map_cycles` gave its cycle.
     """
     edges = _heat_map_edges(series)
     binned = {column: bin_over_data(data, plan.rows, np.abs(plan.g), _HEAT_MAP_ROWS) for column, plan in plans.items()}
@@ -229,27 +216,15 @@ def heat_map_figure(config: Config, data: Dataset, series: RunSeries, plans: Map
     return plots.side_by_side(panels, f"time in the data ({data_unit.symbol})", height=420, coloraxis=colours)
 
 
-def model_fit_figure(config: Config, data: Dataset) -> Figure | None:
-    """Draw each tank model's response to the recorded commands against the recorded level, and their difference.
-
-    Returns None if no sensor has a tank model.
-    """
-    columns = [column for column, model in enumerate(data.plant.models) if model.tank]
-    if not columns:
-        return None
-    rows = []
-    for column in columns:
-        name = data.outputs[column]
-        level_unit = config.sensors[name].unit
-        rows += [PlotRow(with_unit(name, level_unit), height=2.0), PlotRow(with_unit(f"{name} − model", level_unit))]
-    unit = time_unit(len(data.y) * data.sample_time)
-    time = np.arange(len(data.y)) * data.sample_time / unit.seconds
-    plot = StackedPlot(rows, f"time in the data ({unit.symbol})")
-    for index, column in enumerate(columns):
-        recorded = data.y[:, column]
-        sensor_range = data.ends[column] if data.ends else ()
-        modelled = modelled_readings(data.plant.models[column], data.u, recorded, *sensor_range)
-        plot.line(2 * index, time, recorded, "recorded", color=PALE_GREY, width=3)
-        plot.line(2 * index, time, modelled, "model", color="#0b4f9c", width=1.2)
-        plot.line(2 * index + 1, time, recorded - modelled, width=1)
+def model_fit_figure(config: Config, data: Dataset, name: str) -> Figure:
+    """Draw the response of a sensor's tank model to the recorded commands, the recorded level, and their difference."""
+    column, unit = data.outputs.index(name), config.sensors[name].unit
+    recorded, time = data.y[:, column], np.arange(len(data.y)) * data.sample_time
+    sensor_range = data.ends[column] if data.ends else ()
+    modelled = modelled_readings(data.plant.models[column], data.u, recorded, *sensor_range)
+    rows = [PlotRow(with_unit(name, unit), height=2.0), PlotRow(with_unit(f"{name} − model", unit))]
+    plot = StackedPlot(rows, time[-1], "time in the data")
+    plot.line(0, time, recorded, "recorded", color=PALE_GREY, width=3)
+    plot.line(0, time, modelled, "model", color="#0b4f9c", width=1.2)
+    plot.line(1, time, recorded - modelled, width=1)
     return plot.figure()

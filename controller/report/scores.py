@@ -34,13 +34,7 @@ def cost(errors: Array) -> float:
         J = Σ_k Σ_i (y_i(k) − r_i(k))²
 
     The cost has no term for the commands, because the weight of such a term would depend on the units of the rig.
-    `travel` and `effort` score the commands.
-
-    Args:
-        errors: The level y minus the setpoint r, with shape (cycles, controlled sensors).
-
-    Returns:
-        J, in the square of the sensors' unit.
+    `travel` and `effort` score the commands. `errors` holds y − r, with shape (cycles, controlled sensors).
     """
     return float(stage_costs(errors).sum())
 
@@ -51,16 +45,7 @@ def rms_error(errors: Array) -> Array:
 
 
 def travel(commands: Array) -> Array:
-    """Compute how far each actuator moved in all, which is a measure of its wear.
-
-        travel_j = Σ_k |u_j(k + 1) − u_j(k)|
-
-    Args:
-        commands: The commands u, with shape (cycles, actuators).
-
-    Returns:
-        The travel of each actuator in its own unit, with shape (actuators,).
-    """
+    """Return Σ |Δu| for each actuator, which is a measure of its wear, from `commands` of shape (cycles, actuators)."""
     return np.asarray(np.nansum(np.abs(np.diff(commands, axis=0)), axis=0))
 
 
@@ -70,18 +55,11 @@ def effort(commands: Array) -> float:
 
 
 def limit_violations(levels: Array, lower: Array, upper: Array) -> Array:
-    """Measure how far the levels lie outside their limits.
+    """Return how far the worst level lies outside its limits in each cycle, or 0 if all are within them.
 
-    Args:
-        levels: The levels, with shape (cycles, sensors).
-        lower: Each sensor's lower limit, or −inf if it has none, with shape (sensors,).
-        upper: Each sensor's upper limit, or inf if it has none, with shape (sensors,).
-
-    Returns:
-        The worst violation in each cycle, with shape (cycles,). It is 0 where every level is within its limits.
+    `levels` has shape (cycles, sensors). `lower` and `upper` have shape (sensors,), with NaN for no limit.
     """
-    excess = np.maximum(lower - levels, levels - upper)
-    return np.asarray(np.nanmax(excess, axis=1, initial=0))
+    return np.asarray(np.nanmax(np.fmax(lower - levels, levels - upper), axis=1, initial=0))
 
 
 def mean_of_known(values: Array) -> float:

@@ -18,7 +18,6 @@ from controller.config.model import Config
 from controller.controllers.planner import Query
 from controller.data.dataset import Dataset
 from controller.dpc import SolveError
-from controller.loop.cycle import CycleRecord
 from controller.loop.modes import Mode
 from controller.loop.setpoints import Setpoints
 from controller.loop.state import SavedState
@@ -53,19 +52,14 @@ def recompute_weights(history: History, run: RecordedRun, loop: Loop, cycles: Se
     The result is exact as long as the cycles lie close together from the start of the run. After a longer gap the
     replay starts afresh shortly before the next cycle. That is approximate, but the work does not grow with the run.
 
-    Args:
-        history: The open records.
-        run: The run that the cycles belong to.
-        loop: A control loop built from that run's configuration and data.
-        cycles: The numbers of the cycles, in ascending order.
+    `loop` is built from the run's configuration and data, and `cycles` are in ascending order.
     """
     if not loop.automatic:
         return
     planner = loop.automatic.planner
-    wanted = set(cycles)
     for first, last in _stretches_to_replay(cycles, lead=planner.past + _SETTLING_PLANS):
         for cycle, query in _replayed_queries(history, run, loop, first, last):
-            if query and cycle in wanted:
+            if query and cycle in cycles:
                 try:
                     yield ColumnWeights(cycle, *planner.explain(query))
                 except (SolveError, ArithmeticError, np.linalg.LinAlgError):
@@ -110,12 +104,11 @@ def _replayed_queries(
     first_row = next(rows, None)
     if first_row is None:
         return
-    saved = _saved_state_at(loop.config, first_row) if first_row.cycle else run.saved
+    saved = run.saved
+    if first_row.cycle > 0:
+        # The mode, the trip and the operator's setpoints that were in force in mid-run follow from the cycle itself.
+        trip = first_row.reason if first_row.mode is Mode.TRIPPED else ""
+        setpoints = operator_setpoints(loop.config, first_row.inputs.schedule_tick, first_row.references)
+        saved = SavedState(first_row.asked, trip, setpoints)
     for recorded, _, query in replay(loop, saved, chain([first_row], rows)):
         yield recorded.cycle, query
-
-
-def _saved_state_at(config: Config, row: CycleRecord) -> SavedState:
-    """Rebuild the mode, the trip and the operator's setpoints that were in force in a recorded cycle."""
-    trip = row.reason if row.mode is Mode.TRIPPED else ""
-    return SavedState(row.asked, trip, operator_setpoints(config, row.inputs.schedule_tick, row.references))

@@ -14,10 +14,10 @@ from controller.controllers.planner import Planner
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace
 from controller.report import scores
-from controller.report.document import render_document
 from controller.report.plots import Figure, Panel, PlotRow, StackedPlot, colour_scale, heat_map, side_by_side
+from controller.report.render import render_document
 from controller.study.compare import FIRST_SEED, PUBLISHED, WEIGHT, StudyRun, recorded
-from controller.study.tasks import paper_rig, record, tour, vary
+from controller.study.tasks import TOUR_SECONDS, paper_rig, record, tour, vary
 
 FIGURES = ("data.html", "tracking.html", "selector.html")
 # The paper draws DeePC, select-DPC and weight-DPC in these colours.
@@ -50,12 +50,7 @@ def state_distances(data: Dataset, trace: Trace) -> Array:
 
     The data holds only the lower tank's noisy level, so its experiment is simulated again with both measured exactly.
 
-    Args:
-        data: The data of the paper's experiment.
-        trace: A simulated run on the paper's plant.
-
-    Returns:
-        The distances in cm, with shape (cycles of the run, rows of the data).
+    The result is in cm, with shape (cycles of the run, rows of the data).
     """
     config = vary(paper_rig(0), sim={"start_input": 5, "tanks": {"upper": "upper", "lower": "lower"}})
     sensor_in_each_tank = dict.fromkeys(trace.tanks[0], config.sensors["level"])
@@ -65,15 +60,15 @@ def state_distances(data: Dataset, trace: Trace) -> Array:
 
 
 def _data_figure(data: Dataset) -> Figure:
-    plot = StackedPlot([PlotRow("pump (V)", height=2), PlotRow("level (cm)", height=2)], "time (s)")
     time = np.arange(len(data.u), dtype=float) * data.sample_time
+    plot = StackedPlot([PlotRow("pump (V)", height=2), PlotRow("level (cm)", height=2)], time[-1])
     plot.line(0, time, data.u[:, 0], color=_BLUE, width=1)
     plot.line(1, time, data.y[:, 0], color=_BLUE, width=1)
     return plot.figure()
 
 
 def _tracking_figure(traces: Mapping[str, Trace]) -> Figure:
-    plot = StackedPlot([PlotRow("true level (cm)", height=2), PlotRow("stage cost (cm²)", height=2)], "time (s)")
+    plot = StackedPlot([PlotRow("true level (cm)", height=2), PlotRow("stage cost (cm²)", height=2)], TOUR_SECONDS)
     reference = traces[WEIGHT].references[:, 0]
     time = np.arange(len(reference), dtype=float)  # The paper samples once a second.
     plot.line(0, time, reference, "reference", color="#bbb", width=5)

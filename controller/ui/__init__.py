@@ -1,5 +1,5 @@
 """The operator's page, which `wdpc ui` serves. This package is private.
 
 The page runs in a process of its own, so that nothing it does can delay a cycle. `live` talks to the daemon, `views`
-and `figures` read the records, and `server` hands both to the scripts in static/.
+reads the records, and `server` hands both to the scripts in static/.
 """

@@ -1,11 +1,17 @@
 """The page's conversation with the daemon: it asks how the rig is doing, and passes on the operator's requests.
 
-Every function here waits for the daemon's socket, so the server calls them from threads.
+The status is put into words for the page's bar, and into metrics for Prometheus.
+Whatever asks the daemon waits for its socket, so the server calls it from a thread.
 """
 
 import time
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, NamedTuple
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
 
 from controller.config.model import Config
 from controller.daemon.client import NoAnswer, NoDaemon, ask_rig
@@ -13,8 +19,9 @@ from controller.daemon.lock import in_use
 from controller.daemon.offline import absence
 from controller.errors import JobError, UserError
 from controller.loop.cycle import OFF, Request
-from controller.records.history import clock, last_ending, safe_event
-from controller.report.formatting import format_duration
+from controller.loop.modes import Mode
+from controller.records.ending import clock, last_ending, safe_event
+from controller.report.render import format_duration
 
 Status = dict[str, Any]  # This is the daemon's reply to any request.
 
@@ -29,6 +36,15 @@ _STOP_TIMEOUT = 5.0
 _STOP_POLL_INTERVAL = 0.05
 
 _PUMP_MAY_RUN = "the pump may still be running. Stop it with `wdpc safe`, or cut its power."
+
+# These are the status's counts, with the help text of each one's metric.
+_COUNTERS = {
+    "missed_deadlines": "Solves that passed their deadline",
+    "missed_cycles": "Cycles that were skipped because the one before ran late",
+    "failed_solves": "Solves that gave no plan, for any cause",
+    "bad_cycles": "Cycles with a bad reading or a failed write",
+    "lost_records": "Cycles and events that could not be recorded",
+}
 
 
 @dataclass(frozen=True)
@@ -69,11 +85,10 @@ def observe_daemon(config: Config) -> DaemonObservation:
 
 def _describe_absent_daemon(config: Config) -> DaemonObservation:
     try:
-        explanation, pump_may_run = absence(config)
+        text, pump_may_run = absence(config)
     except UserError as error:
-        explanation, pump_may_run = str(error), False
-    sentence = explanation[0].upper() + explanation[1:]
-    return DaemonObservation("no daemon", sentence, danger=_PUMP_MAY_RUN if pump_may_run else "")
+        text, pump_may_run = str(error), False
+    return DaemonObservation("no daemon", text[0].upper() + text[1:], danger=_PUMP_MAY_RUN if pump_may_run else "")
 
 
 def _describe_running_daemon(status: Status) -> DaemonObservation:
@@ -131,3 +146,38 @@ def _stop(config: Config) -> Answer:
         except (NoDaemon, NoAnswer):
             status = None
     raise JobError("the device has not confirmed it, so the pump may still be running. Go and check the pump.")
+
+
+@dataclass
+class StatusMetrics(Collector):
+    """Without a live status the only metric is `wdpc_up 0`, so that no old number can be taken for a new one."""
+
+    status: Status | None
+
+    def collect(self) -> Iterator[Metric]:
+        status = self.status
+        yield GaugeMetricFamily("wdpc_up", "1 while the daemon answers and cycles", int(status is not None))
+        if status is None:
+            return
+        yield _gauge("wdpc_level", "A sensor's reading, in its own unit", "sensor", status["sensors"])
+        yield _gauge("wdpc_setpoint", "A sensor's setpoint, in its own unit", "sensor", status["setpoints"])
+        yield _gauge("wdpc_command", "An actuator's command, in its own unit", "actuator", status["actuators"])
+        modes = {mode.value: int(mode == status["mode"]) for mode in Mode}
+        yield _gauge("wdpc_mode", "1 for the mode in force", "mode", modes)
+        yield GaugeMetricFamily("wdpc_outside_data", "1 while the rig is outside its data", int(status["outside"]))
+        for key, help_text in _COUNTERS.items():
+            yield CounterMetricFamily(f"wdpc_{key}", help_text, status["counts"][key])
+        # The daemon counts each cycle in one bucket, whereas a bucket of Prometheus's includes all those below it.
+        times = status["cycle_seconds"]
+        upper_bounds = [*map(str, times["bounds"]), "+Inf"]
+        buckets = list(zip(upper_bounds, accumulate(times["counts"]), strict=True))
+        yield HistogramMetricFamily("wdpc_cycle_seconds", "From a read's start to a write's end", buckets, times["sum"])
+
+
+def _gauge(name: str, help_text: str, label: str, values: Mapping[str, float | None]) -> GaugeMetricFamily:
+    """Make a gauge with a sample for each value that is known."""
+    gauge = GaugeMetricFamily(name, help_text, labels=[label])
+    for key, value in values.items():
+        if value is not None:
+            gauge.add_metric([key], value)
+    return gauge

@@ -14,7 +14,6 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -22,14 +21,14 @@ from typing import Any, Generic, TypeVar
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
+from prometheus_client import generate_latest
 
 from controller.config.model import Config
 from controller.daemon.server import parse_request
 from controller.errors import JobError, UserError, with_path
 from controller.loop.requests import Refused
-from controller.report.document import plotly_script
-from controller.ui import metrics
-from controller.ui.live import observe_daemon, send_request
+from controller.report.render import plotly_script
+from controller.ui.live import StatusMetrics, observe_daemon, send_request
 from controller.ui.views import TREND_SPANS, RecordViews, View
 
 T = TypeVar("T")
@@ -57,9 +56,7 @@ def serve(config: Config, port: int) -> None:
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except OSError as error:
-        cause = f"cannot be opened: {error.strerror}"
-        if error.errno == errno.EADDRINUSE:
-            cause = "is in use, perhaps by another `wdpc ui`"
+        cause = "is in use" if error.errno == errno.EADDRINUSE else f"cannot be opened: {error.strerror}"
         raise JobError(
             f"port {port} of 127.0.0.1 {cause}. Choose another with --port N, or a free one with --port 0."
         ) from None
@@ -146,17 +143,14 @@ class _Handlers:
         self._config, self._token = config, token
         views = RecordViews(config)
 
-        def trend(span: int) -> View:
-            return views.trend(span, observe_daemon(config).status)
-
-        def weights() -> View:
-            return views.weights(observe_daemon(config).status)
+        def shared_trend(span: int) -> _SharedResult[View]:
+            return _SharedResult(lambda: views.trend(span, observe_daemon(config).status), lifetime=0.5)
 
         # Each lifetime is shorter than the page's pause between two requests, so a lone browser always gets news.
-        self._now = _SharedResult(partial(observe_daemon, config), lifetime=0.2, cpu_share=1)
+        self._now = _SharedResult(lambda: observe_daemon(config), lifetime=0.2, cpu_share=1)
         self._rig = _SharedResult(views.rig, lifetime=0.4)
-        self._trends = [_SharedResult(partial(trend, span), lifetime=0.5) for span in TREND_SPANS]
-        self._weights = _SharedResult(weights, lifetime=1.5)
+        self._trends = [shared_trend(span) for span in TREND_SPANS]
+        self._weights = _SharedResult(lambda: views.weights(observe_daemon(config).status), lifetime=1.5)
 
     async def now(self, request: web.Request) -> web.Response:
         observation = await self._now.get()
@@ -173,7 +167,8 @@ class _Handlers:
 
     async def metrics(self, _: web.Request) -> web.Response:
         observation = await self._now.get()
-        return web.Response(body=metrics.as_text(observation.status), headers={"Content-Type": metrics.CONTENT_TYPE})
+        text = generate_latest(StatusMetrics(observation.status))
+        return web.Response(body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def steer(self, request: web.Request) -> web.Response:
         """Pass an operator's request on to the daemon, and answer with what became of it."""

@@ -4,21 +4,25 @@ Each view is a dictionary that the server sends as JSON. A view opens the record
 on working when they appear, vanish or are damaged. Its `note` then tells the operator why there is nothing to show.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
+from controller.loop.setpoints import Setpoints
 from controller.loop.step import Loop, build_loop
 from controller.records.history import History, RecordedEvent, RecordedRun, RunSeries, clock, open_history
 from controller.records.state_file import load_state
-from controller.report.formatting import format_duration
-from controller.report.weights import recompute_weights
-from controller.ui.figures import trend_figure, weights_figure
+from controller.report.plots import GREY, INK, Figure, PlotRow, StackedPlot, Style, with_unit
+from controller.report.render import format_duration, format_number
+from controller.report.run_figures import SETPOINT_STYLE, channel_rows, draw_channels, with_gaps
+from controller.report.weights import ColumnWeights, bin_over_data, operator_setpoints, recompute_weights
 from controller.ui.live import Status
 
 View = dict[str, Any]
@@ -29,6 +33,16 @@ TREND_SPANS = (120, 900, 7200)
 _EVENTS_SHOWN = 50
 # The figures are marked "Not live" once the records lag the daemon by more than this many seconds.
 _LARGEST_LAG = 5
+# The page is drawn again every second, so its lines are thinned to fewer buckets than a report's.
+_BUCKETS = 400
+# The most heavily weighted trajectories are marked with this many dots at most.
+_MOST_DOTS = 150
+# The trend shows at least this fraction of its span to the right of now.
+_FUTURE_FRACTION = 1 / 8
+# The trend ends at the last record if that lags the daemon by more than this fraction of the span. This happens in a
+# very fast rehearsal, where much of the trend would otherwise be empty.
+_LARGEST_LAG_FRACTION = 1 / 3
+_PLAN_STYLE: Style = {"color": "#4a6785", "width": 3, "dash": "3px,2px"}
 
 
 @dataclass(frozen=True)
@@ -42,11 +56,10 @@ class _BeforeTrip:
 
 
 class RecordViews:
-    """Makes the views of one rig. It keeps whatever is slow to make for as long as it holds."""
+    """Makes the views of one rig. It keeps the control loop and what led to a trip, since both are slow to make."""
 
     def __init__(self, config: Config) -> None:
         self._file_config = config
-        self._run_config = config
         self._loop: Loop | None = None
         self._loop_source: tuple[str, str | None, str | None] | None = None
         self._before_trip: _BeforeTrip | None = None
@@ -63,7 +76,7 @@ class RecordViews:
                 for entry in reversed(entries)
             ]
             # The limits shown are those of the run, since the file may have been changed after it began.
-            return {"rig": _describe_rig(self._file_config.name, self._config_of(run)), "events": events}
+            return {"rig": _describe_rig(self._file_config.name, run.config()), "events": events}
 
         without_records = {"rig": _describe_rig(self._file_config.name, self._file_config), "events": []}
         return without_records | self._from_latest_run(make)
@@ -74,13 +87,13 @@ class RecordViews:
         def make(history: History, run: RecordedRun) -> View:
             if before_trip := self._before_standing_trip(history, run):
                 series = _rows_of(before_trip.series, slice(-span - 1, None))
-                figure = trend_figure(before_trip.run.config(), series, span, None, "the trip")
+                figure = _trend_figure(before_trip.run.config(), series, span, None, "the trip")
                 return {"figure": figure, "note": f"What led to the trip, in run {before_trip.run.id}."}
             if not run.cycles:
                 return {"note": "No cycle has been recorded in this run yet."}
             live = _records_are_live(run, status)
             series = history.series(run, max(run.cycles - span - 1, 0))
-            figure = trend_figure(self._config_of(run), series, span, status if live else None, "the last record")
+            figure = _trend_figure(run.config(), series, span, status if live else None, "the last record")
             return {"figure": figure, "live": live}
 
         return self._from_latest_run(make)
@@ -89,7 +102,7 @@ class RecordViews:
         """Draw which parts of the data the newest recorded plan was made of."""
 
         def make(history: History, run: RecordedRun) -> View:
-            config, data = self._config_of(run), history.data(run)
+            config, data = run.config(), history.data(run)
             if not data:
                 cause = "has no data file" if run.kind == "run" else "is an experiment"
                 return {"note": f"This run {cause}, so it uses no data."}
@@ -97,10 +110,8 @@ class RecordViews:
                 return {"note": f"This run's controller is {config.controller.name}, which gives the data no weights."}
             newest_cycle = [run.cycles - 1] if run.cycles else []
             plan = next(recompute_weights(history, run, self._loop_of(run, data), newest_cycle), None)
-            figure, note = weights_figure(config, data, plan, history.series(run, run.cycles - 1).levels)
-            if plan and config.controller.learn:
-                note += " These are the weights on the data file alone, without what has been learnt."
-            return {"figure": figure, "note": note, "live": _records_are_live(run, status)}
+            view = _weights_view(config, data, plan, history.series(run, run.cycles - 1).levels)
+            return view | {"live": _records_are_live(run, status)}
 
         return self._from_latest_run(make)
 
@@ -113,16 +124,10 @@ class RecordViews:
         except (JobError, UserError, OSError) as error:
             return {"note": str(error).removeprefix(f"{state_dir}/")}
 
-    def _config_of(self, run: RecordedRun) -> Config:
-        config = self._run_config
-        if (config.text, config.entrant) != (run.config_text, run.entrant):
-            config = self._run_config = run.config()
-        return config
-
     def _loop_of(self, run: RecordedRun, data: Dataset) -> Loop:
         source = (run.config_text, run.entrant, run.dataset)
         if self._loop is None or self._loop_source != source:
-            self._loop = build_loop(self._config_of(run), data)
+            self._loop = build_loop(run.config(), data)
             self._loop_source = source
         return self._loop
 
@@ -186,3 +191,73 @@ def _describe_rig(name: str, config: Config) -> View:
             {"name": channel} | actuator.model_dump(include=keys) for channel, actuator in config.actuators.items()
         ],
     }
+
+
+def _trend_figure(config: Config, series: RunSeries, span: int, status: Status | None, end_name: str) -> Figure:
+    """Draw `span` cycles up to time 0, and the controller's plan beyond it.
+
+    With the daemon's live `status`, 0 is the present. Without, it is the last cycle, which the axis calls `end_name`.
+    """
+    sample_time = config.rig.sample_time
+    length, now, ahead = span * sample_time, series.time[-1], _FUTURE_FRACTION * span * sample_time
+    if status and status["time"] - now > _LARGEST_LAG_FRACTION * length:
+        status = None
+    if status:
+        now, end_name = status["time"], "now"
+    plot = StackedPlot(channel_rows(config), length, f"time from {end_name}", _BUCKETS)
+    draw_channels(plot, config, with_gaps(replace(series, time=series.time - now), sample_time))
+    if status and status["plan"]:
+        horizon = max(len(commands) for commands in status["plan"]["actuators"].values())
+        _draw_plan(plot, config, status, np.arange(horizon + 1) * sample_time)
+        ahead = max(ahead, horizon * sample_time)
+    plot.set_time_range(-length, ahead)
+    plot.mark_time_zero()
+    return plot.figure()
+
+
+def _draw_plan(plot: StackedPlot, config: Config, status: Status, times: Array) -> None:
+    """Draw the plan and the setpoints that it aims at. `times` are those of now and of each step of the plan."""
+    plan, tick = status["plan"], status["schedule_tick"]
+    overrides = operator_setpoints(config, tick, [status["setpoints"][name] for name in config.controlled])
+    setpoints = Setpoints(config).ahead(tick, overrides, list(config.sensors), len(times) - 1)
+    for row, name in enumerate(config.sensors):
+        if name in config.controlled:
+            plot.line(row, times, setpoints[:, row], "setpoint", **SETPOINT_STYLE)
+        if name in plan["sensors"]:
+            levels = np.array([status["sensors"][name], *plan["sensors"][name]], dtype=float)
+            plot.line(row, times, levels, "plan", **_PLAN_STYLE)
+    for row, name in enumerate(config.actuators, start=len(config.sensors)):
+        plot.line(row, times, np.array(plan["actuators"][name]), "plan", shape="hv", **_PLAN_STYLE)
+
+
+def _weights_view(config: Config, data: Dataset, plan: ColumnWeights | None, levels_now: Array) -> View:
+    """Draw the recording of the first controlled sensor, with the weight that the plan gives each part behind it."""
+    name = config.controlled[0]
+    level, unit = data.y[:, data.outputs.index(name)], config.sensors[name].unit
+    time = np.arange(len(level)) * data.sample_time
+    plot = StackedPlot([PlotRow(with_unit(name, unit), height=1.6)], time[-1], "time in the data", _BUCKETS)
+    plot.set_time_range(0, time[-1])
+    plot.line(0, time, level, color=GREY, width=1.2)
+    if not plan:
+        return {"figure": plot.figure(), "note": "No plan is being made, so no data is favoured."}
+
+    bins = bin_over_data(data, plan.rows, plan.weights, _BUCKETS)
+    bars = {"fill": "tozeroy", "fillcolor": "rgba(74,103,133,0.3)", "line": {"shape": "hvh"}}
+    plot.shade(bins.times, bins.largest / bins.largest.max(), "", **bars)
+    # These are the fewest trajectories that hold half of the weight between them.
+    heaviest_first = np.argsort(-plan.weights)
+    count = int(np.searchsorted(np.cumsum(plan.weights[heaviest_first]), 0.5)) + 1
+    heaviest_rows = plan.rows[heaviest_first[:count]]
+    marked = heaviest_rows[:: math.ceil(count / _MOST_DOTS)]
+    plot.trace(0, time[marked], level[marked], mode="markers", marker={"color": INK, "size": 6})
+    level_now = float(levels_now[0, list(config.sensors).index(name)])
+    if math.isfinite(level_now):
+        plot.horizontal_line(0, level_now, "now")
+    lowest, highest = np.nanmin(level[heaviest_rows]), np.nanmax(level[heaviest_rows])
+    note = (
+        f"Half of the weight (shaded) is on {count:,} of {len(plan.rows):,} trajectories (dots), "
+        f"at {format_number(lowest)}–{format_number(highest, unit)}."
+    )
+    if config.controller.learn:
+        note += " These are the weights on the data file alone, without what has been learnt."
+    return {"figure": plot.figure(), "note": note}

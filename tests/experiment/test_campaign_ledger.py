@@ -8,7 +8,7 @@ import pytest
 
 from controller.config.load import parse_config
 from controller.errors import UserError
-from controller.experiment.campaign_ledger import LedgerEntry, read_ledger, setup_digest
+from controller.experiment.campaign import LedgerEntry, read_ledger, setup_digest
 
 CONFIG = """\
 [link]
@@ -39,7 +39,7 @@ def test_the_digest_of_a_setup_is_that_of_version_1():
 def test_a_ledger_of_version_1_opens(tmp_path):
     run = '{"controller": "ours", "repeat": 2, "run": 7, "started": 1.5, "setup": "ab"}'
     (tmp_path / "campaign.json").write_text(f'{{"version": 1, "runs": [{run}]}}')
-    assert read_ledger(tmp_path) == [LedgerEntry("ours", 2, 7, 1.5, "ab")]
+    assert read_ledger(tmp_path) == [LedgerEntry(controller="ours", repeat=2, run=7, started=1.5, setup="ab")]
 
 
 @pytest.mark.parametrize("text", ["", "[]", '{"version": 1, "runs": [{}]}', '{"version": 2, "runs": []}'])

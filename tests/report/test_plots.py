@@ -33,7 +33,7 @@ def test_one_cycle_among_many_is_shaded_widely_enough_to_see():
 
 
 def test_a_name_is_escaped_and_appears_in_the_legend_once():
-    plot = StackedPlot([PlotRow("<i>upper"), PlotRow("lower")], "time")
+    plot = StackedPlot([PlotRow("<i>upper"), PlotRow("lower")], length=3)
     for row in (0, 1):
         plot.line(row, np.arange(3.0), np.ones(3), "<b>mine")
     figure = plot.figure()

@@ -10,11 +10,7 @@ def test_the_model_is_drawn_through_the_recording_and_not_across_its_gaps():
     config = bench(lower_height=18.0)
     data = record(config, volts(1, 600))
     data.u[300:310] = data.y[300:310] = np.nan
-    recorded, model = (np.array(trace["y"], dtype=float) for trace in model_fit_figure(config, data)["data"][:2])
+    traces = model_fit_figure(config, data, "level")["data"]
+    recorded, model = (np.array(trace["y"], dtype=float) for trace in traces[:2])
     assert np.array_equal(np.isnan(model), np.isnan(recorded))
     assert np.nanmax(np.abs(model - recorded)) < 0.25
-
-
-def test_data_that_no_tank_model_follows_has_no_figure():
-    config = bench()
-    assert model_fit_figure(config, record(config, np.full(100, 5))) is None

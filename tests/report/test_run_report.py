@@ -13,8 +13,8 @@ import pytest
 from controller.faults import Event
 from controller.loop.cycle import Request
 from controller.records.history import RecordedEvent, open_history
-from controller.report.formatting import time_unit
-from controller.report.run_report import events_table, render_run_report
+from controller.report.render import time_unit
+from controller.report.run_report import gravest_events, render_run_report
 from tests.report.recorded_runs import MARKUP, lengthen, make_rig, record, recorder_for
 from tests.support import wdpc
 from tests.ui.browser import chromium_page
@@ -140,18 +140,15 @@ def test_a_run_without_a_plan_is_reported(tmp_path, kind):
     record(config, None if kind == "an experiment" else data, 1 if kind == "one cycle" else 30)
     text = report_of(config)
     assert "No plan was made" in text
-    assert set(figures_in(text)) - {"fit"} == {"run", "timing"}
+    assert set(figures_in(text)) - {"fit-1"} == {"run", "timing"}
     assert not re.search(r">[+−]?nan\b", text.partition("<script")[0])
 
 
 def test_a_flood_of_events_does_not_hide_a_trip():
     events = [RecordedEvent(i, i, 0, Event("request", "info", f"number {i}")) for i in range(5000)]
     events[2500] = RecordedEvent(2500, 2500, 0, Event("trip", "error", "tripped"))
-    table = events_table(events, 5000)
-    texts = [row[-1] for row in table.rows]
-    assert (len(texts), texts[0], texts[-1]) == (500, "number 0", "number 4999")
-    assert "tripped" in texts
-    assert "5,000" in table.note
+    texts = [entry.event.text for entry in gravest_events(events)]
+    assert (len(texts), texts[0], texts[-1]) == (500, "tripped", "number 4999")
 
 
 def test_refusals_name_their_cause_and_leave_files_alone(tmp_path):

@@ -25,7 +25,7 @@ def test_the_scores_skip_bad_readings_and_failed_writes():
 
 def test_each_cycle_has_the_worst_violation_of_any_limit():
     levels = np.array([[5, 5], [12, 0], [np.nan, 5], [np.nan, np.nan], [11, -3]])
-    violations = scores.limit_violations(levels, np.array([-np.inf, 1]), np.array([10, np.inf]))
+    violations = scores.limit_violations(levels, np.array([np.nan, 1]), np.array([10, np.nan]))
     assert violations.tolist() == [0, 2, 0, 0, 4]
 
 

@@ -50,12 +50,12 @@ async function updateRig() {
   show();
 }
 
-const updateStatusNow = poll(updateStatus, 500);
+poll(updateStatus, 500);
 poll(updateRig, 1000);
 // The status must expire even while no answer arrives.
 setInterval(show, 1000);
 // A hidden tab's timers are slowed and a sleeping tablet's are stopped, so the page catches up when it is seen again.
 document.addEventListener("visibilitychange", () => {
   show();
-  updateStatusNow();
+  updateStatus();
 });

@@ -57,27 +57,10 @@ export async function postChange(request) {
   }
 }
 
-// Runs `job` again and again, never twice at once, with `pause` milliseconds in between.
-// Returns a function that makes the next run begin without that pause.
-export function poll(job, pause) {
-  let endPause = () => {};
-  let skipPause = false;
-
-  async function runForever() {
-    while (true) {
-      skipPause = false;
-      await job().catch(reportError);
-      if (skipPause) continue;
-      await new Promise((resolve) => {
-        endPause = resolve;
-        setTimeout(resolve, pause);
-      });
-    }
+// Runs `job` again and again, with `pause` milliseconds in between.
+export async function poll(job, pause) {
+  while (true) {
+    await job().catch(reportError);
+    await new Promise((resolve) => setTimeout(resolve, pause));
   }
-
-  runForever();
-  return () => {
-    skipPause = true;
-    endPause();
-  };
 }
