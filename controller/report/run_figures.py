@@ -219,7 +219,7 @@ def heat_map_figure(config: Config, data: Dataset, series: RunSeries, plans: Map
 def model_fit_figure(config: Config, data: Dataset, name: str) -> Figure:
     """Draw the response of a sensor's tank model to the recorded commands, the recorded level, and their difference."""
     column, unit = data.outputs.index(name), config.sensors[name].unit
-    recorded, time = data.y[:, column], np.arange(len(data.y)) * data.sample_time
+    recorded, time = data.y[:, column], np.arange(len(data.y), dtype=float) * data.sample_time
     sensor_range = data.ends[column] if data.ends else ()
     modelled = modelled_readings(data.plant.models[column], data.u, recorded, *sensor_range)
     rows = [PlotRow(with_unit(name, unit), height=2.0), PlotRow(with_unit(f"{name} − model", unit))]

@@ -19,7 +19,7 @@ from controller.lab.rollout import OwnPlant, Trace, rollout
 from controller.loop.cycle import CycleRecord
 from controller.loop.modes import Mode
 from controller.report import scores
-from controller.report.formatting import format_number
+from controller.report.render import format_number
 from controller.study.tasks import vary
 
 # A tour moves between these two quantiles of the levels in the data.

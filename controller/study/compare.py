@@ -249,12 +249,11 @@ def as_text(scores: Sequence[StudyScore]) -> str:
     return "\n".join(lines)
 
 
-def _entrant_columns(run: StudyRun) -> dict[str, Any]:
-    return {"noise_cm": run.noise, "method": run.method.name, "origin": run.method.origin}
-
-
 def _run_row(score: StudyScore) -> dict[str, Any]:
-    return _entrant_columns(score.run) | {
+    return {
+        "noise_cm": score.run.noise,
+        "method": score.run.method.name,
+        "origin": score.run.method.origin,
         "seed": score.run.seed,
         "cost": score.cost,
         "offset_cm": score.offset,
@@ -266,7 +265,7 @@ def _run_row(score: StudyScore) -> dict[str, Any]:
 def _summary_rows(scores: Sequence[StudyScore]) -> list[dict[str, Any]]:
     """Sum up the seeds in one row for each noise and method."""
     rows = []
-    for (_, method), group in groupby(scores, lambda score: (score.run.noise, score.run.method)):
+    for (noise, method), group in groupby(scores, lambda score: (score.run.noise, score.run.method)):
         seeds = list(group)
         costs = [score.cost for score in seeds]
         settings = [
@@ -282,7 +281,7 @@ def _summary_rows(scores: Sequence[StudyScore]) -> list[dict[str, Any]]:
             "left_auto": sum(score.left_auto for score in seeds),
             "settings": " ".join(settings),
         }
-        rows.append(_entrant_columns(seeds[0].run) | figures)
+        rows.append({"noise_cm": noise, "method": method.name, "origin": method.origin} | figures)
     return rows
 
 

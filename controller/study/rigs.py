@@ -1,6 +1,7 @@
 """Simulated rigs for studies and trials, and a way to record data on one with the experiment of `wdpc collect`.
 
 The catalogue is the folder `config/rigs`: a configuration for each kind of rig that the controller must cope with.
+No command uses this module, and the wheel leaves it out. It is here because the tests and the benchmarks share it.
 """
 
 from dataclasses import replace

@@ -20,7 +20,7 @@ from controller.daemon.offline import absence
 from controller.errors import JobError, UserError
 from controller.loop.cycle import OFF, Request
 from controller.loop.modes import Mode
-from controller.records.ending import clock, last_ending, safe_event
+from controller.records.history import clock, last_ending, safe_event
 from controller.report.render import format_duration
 
 Status = dict[str, Any]  # This is the daemon's reply to any request.

@@ -199,16 +199,17 @@ def _trend_figure(config: Config, series: RunSeries, span: int, status: Status |
     With the daemon's live `status`, 0 is the present. Without, it is the last cycle, which the axis calls `end_name`.
     """
     sample_time = config.rig.sample_time
-    length, now, ahead = span * sample_time, series.time[-1], _FUTURE_FRACTION * span * sample_time
+    length, now = span * sample_time, series.time[-1]
     if status and status["time"] - now > _LARGEST_LAG_FRACTION * length:
         status = None
     if status:
         now, end_name = status["time"], "now"
     plot = StackedPlot(channel_rows(config), length, f"time from {end_name}", _BUCKETS)
     draw_channels(plot, config, with_gaps(replace(series, time=series.time - now), sample_time))
+    ahead = _FUTURE_FRACTION * length
     if status and status["plan"]:
         horizon = max(len(commands) for commands in status["plan"]["actuators"].values())
-        _draw_plan(plot, config, status, np.arange(horizon + 1) * sample_time)
+        _draw_plan(plot, config, status, np.arange(horizon + 1, dtype=float) * sample_time)
         ahead = max(ahead, horizon * sample_time)
     plot.set_time_range(-length, ahead)
     plot.mark_time_zero()
@@ -234,7 +235,7 @@ def _weights_view(config: Config, data: Dataset, plan: ColumnWeights | None, lev
     """Draw the recording of the first controlled sensor, with the weight that the plan gives each part behind it."""
     name = config.controlled[0]
     level, unit = data.y[:, data.outputs.index(name)], config.sensors[name].unit
-    time = np.arange(len(level)) * data.sample_time
+    time = np.arange(len(level), dtype=float) * data.sample_time
     plot = StackedPlot([PlotRow(with_unit(name, unit), height=1.6)], time[-1], "time in the data", _BUCKETS)
     plot.set_time_range(0, time[-1])
     plot.line(0, time, level, color=GREY, width=1.2)
