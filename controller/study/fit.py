@@ -107,9 +107,8 @@ def fit_simulator(config: Config, data: Dataset) -> FittedSimulator:
     if len(config.sensors) > 1:
         on_upper = upper_sensors if keys["process"] == "two-tank" else []
         keys["tanks"] = {name: "upper" if name in on_upper else "lower" for name in data.outputs}
-    fitted = FittedSimulator(
-        fit_table.rounded(keys), fit_table.height_comments(close.fit.tank, sensor), lower, warnings
-    )
+    comments = fit_table.height_comments(close.fit.tank, sensor)
+    fitted = FittedSimulator(fit_table.rounded(keys), comments, lower, warnings)
     if len(data.outputs) > 1:
         fitted = _with_other_sensors(config, data, fitted)
     return replace(fitted, warnings=warnings + fit_table.empty_outside_range(fitted.table, config.sensors))

@@ -25,7 +25,7 @@ _DELAYS = np.unique(np.r_[0, np.geomspace(1, 400, 28).round()]).astype(int)
 _LAGS = np.r_[0.01, np.geomspace(0.7, 700, 13)]
 # Windows are widened until the level's usual change over one is this many times the noise.
 _CLEAR_OF_NOISE = 20
-# They are widened only while this many fit side by side. With fewer, a long delay may fit by chance.
+# Windows are widened only while this many fit side by side. With fewer, a long delay may fit by chance.
 _FEWEST_WINDOWS = 40
 # These relative and absolute amounts keep a pump that never moved from causing a division by zero.
 _RIDGE, _TINY = 1e-9, 1e-30

@@ -40,7 +40,6 @@ from controller.tank.sensor_properties import SensorProperties, coloured_noise, 
 # The daemon's fit uses at most this many rows, which keeps it to a few seconds.
 MOST_ROWS = 8000
 
-
 # The inputs' effect on the reading must be this many times the model's error for a linear response to be reported, and
 # this many times for a tank.
 _EFFECT_FOR_RESPONSE, _EFFECT_FOR_TANK = 0.65, 1.5
@@ -192,6 +191,7 @@ def fit_closely(
     found = _search_thoroughly(_run_of_tank(data, tank, BASIC), upper_tank)
     if found and is_noise_alone(found.fit):
         return found
+    # A pump that fades can lead this first start to a wrong minimum, which the daemon's fit has then clearly beaten.
     started_badly = not found or cautious.error < 0.7 * found.model.error
     if started_badly and cautious.tank and not cautious.gain_lost:
         return _search_thoroughly(_run_of_tank(data, cautious.fitted_tank, cautious.fitted_parameters), upper_tank)
@@ -216,7 +216,7 @@ def _with_measured_upper_tank(run: FreeRun, upper_tank: Tank) -> FreeRun:
     measured = upper_tank.time_constant(upper_tank.steady_level(run.tank.steady_input(space.mean_level)))
     # The lower level gives little more than the sum of the two time constants, so the new start keeps that sum.
     lower = run.tank.time_constant(space.mean_level)
-    new_lower = max(lower + space.value(x, "upper_time") - measured, 0.2 * lower)
+    new_lower = max(lower + space.value(x, "upper_time") - measured, 0.2 * lower)  # It must stay well above zero.
     x[space.indices(("gain", "lower_rate"))] += math.log(lower / new_lower)
     # The bounds keep the search from changing it, when that starts a trial from another tank.
     held = space.slices["upper_time"]

@@ -52,7 +52,7 @@ class ParameterSpace:
         signs: [pumps] +1 for an actuator that fills more as its value rises, and −1 for one that fills less.
         mean_input: [pumps] The inputs of the operating point.
         mean_level: The level of the operating point.
-        starts_empty: [stretches] Whether each stretch begins with an empty tank.
+        starts_empty: [stretches] Whether each stretch begins with a nearly empty tank, and so with no flow.
         slices: The place in x of each named unknown.
         likely, spread, least, most: The prior and the bounds of each entry of x.
     """

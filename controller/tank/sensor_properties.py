@@ -36,7 +36,6 @@ _STUCK_READINGS, _STUCK_INPUT_MOVE = 25, 0.1
 # values. One that repeats more of them is coarse, and may stand still on a level that hardly moves.
 _STUCK_FEWEST_CHANGES, _STUCK_MOST_REPEATED = 30, 0.3
 
-
 # When the lag doubles, the variance of a random walk's differences rises by twice its last rise, and that of any noise
 # by less. A rise of this many times the last one therefore comes from a smooth error of the model.
 _SMOOTH_RATIO = 2.2
