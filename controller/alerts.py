@@ -17,13 +17,13 @@ import threading
 import time
 import urllib.error
 import urllib.request
-from collections import deque
 from collections.abc import Callable, Mapping
 from datetime import datetime
 from email.utils import parsedate_to_datetime
 from functools import partial
 from http import HTTPStatus
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -37,7 +37,7 @@ _RETRY_PAUSES = (1.0, 2.0, 5.0, 20.0, 60.0, 210.0)
 _CLOSING_SECONDS = 5.0
 _CLOSING_RETRY_PAUSE = 0.5
 
-# A destination's queue holds this many alerts. Beyond that the oldest go, since the newest tell how things stand.
+# An alert is dropped once this many wait behind it, since the newest tell how things stand.
 _MAX_QUEUED = 50
 
 
@@ -71,13 +71,14 @@ class Alerts:
     def send(self, kind: str, text: str) -> None:
         """Queue an alert, and return at once."""
         for outbox in self._outboxes:
-            outbox.add(build_alert(self._config, kind, text))
+            outbox.queue.put(build_alert(self._config, kind, text))
 
     def close(self) -> None:
         """Wait a few seconds for the alerts that are still queued, and give up those that are left."""
         deadline = time.monotonic() + _CLOSING_SECONDS
         for outbox in self._outboxes:
-            outbox.begin_closing()
+            outbox.closing.set()
+            outbox.queue.put(None)
         for outbox in self._outboxes:
             outbox.wait_until_sent(deadline)
 
@@ -86,66 +87,47 @@ class _Outbox:
     """The queue of one destination, and the thread that empties it. `key` names the destination in messages."""
 
     def __init__(self, key: str, deliver: Deliver, on_failure: Callable[[str], None]) -> None:
+        self.queue: SimpleQueue[Alert | None] = SimpleQueue()  # None ends the thread.
+        self.closing = threading.Event()  # Once this is set, the pauses between attempts are short.
         self._key = key
         self._deliver = deliver
         self._on_failure = on_failure
-        self._queue: deque[Alert] = deque(maxlen=_MAX_QUEUED)
         self._kind_being_sent = ""
         self._last_failure = "it did not answer in time"
         self._paused_until = 0.0  # The server has asked that nothing be sent before this monotonic time.
-        self._has_work = threading.Event()
-        self._closing = threading.Event()
         self._thread = threading.Thread(target=self._send_queued, name=key, daemon=True)
         self._thread.start()
-
-    def add(self, alert: Alert) -> None:
-        self._queue.append(alert)
-        self._has_work.set()
-
-    def begin_closing(self) -> None:
-        """Shorten the pauses between attempts, and let the thread end once the queue is empty."""
-        self._closing.set()
-        self._has_work.set()
 
     def wait_until_sent(self, deadline: float) -> None:
         self._thread.join(max(deadline - time.monotonic(), 0))
         if self._thread.is_alive():
-            queued_kinds = [alert["kind"] for alert in self._queue.copy()]
-            self._give_up([self._kind_being_sent, *queued_kinds])
+            self._give_up(", nor could any after it" if self.queue.qsize() > 1 else "")
 
     def _send_queued(self) -> None:
-        while self._has_work.wait():
-            self._has_work.clear()
-            # This is read before the queue is emptied, so that an alert added just before the end is still sent.
-            is_last_round = self._closing.is_set()
-            while self._queue:
-                alert = self._queue.popleft()
-                self._kind_being_sent = alert["kind"]
-                if not self._deliver_with_retries(alert):
-                    self._give_up([alert["kind"]])
-            if is_last_round:
-                return
+        while alert := self.queue.get():
+            if self.queue.qsize() < _MAX_QUEUED:
+                self._send_with_retries(alert)
 
-    def _deliver_with_retries(self, alert: Alert) -> bool:
-        """Return whether the alert was delivered in the end."""
+    def _send_with_retries(self, alert: Alert) -> None:
+        self._kind_being_sent = alert["kind"]
         for pause in (*_RETRY_PAUSES, None):
             # A pause that the server asked for holds for the next alert too, and also while the daemon ends.
             time.sleep(max(self._paused_until - time.monotonic(), 0))
             try:
                 self._deliver(alert)
-                return True
+                return
             except Undelivered as error:
                 self._last_failure = str(error)
                 self._paused_until = time.monotonic() + error.retry_after
                 if error.permanent or pause is None:
                     break
-                if self._closing.wait(pause):
-                    time.sleep(_CLOSING_RETRY_PAUSE)
-        return False
+            if self.closing.wait(pause):
+                time.sleep(_CLOSING_RETRY_PAUSE)
+        self._give_up()
 
-    def _give_up(self, kinds: list[str]) -> None:
+    def _give_up(self, others: str = "") -> None:
         self._on_failure(
-            f"{self._key}: an alert ({', '.join(kinds)}) could not be sent: {self._last_failure}. "
+            f"{self._key}: an alert ({self._kind_being_sent}) could not be sent{others}: {self._last_failure}. "
             "`wdpc alert` sends a trial."
         )
 
@@ -232,8 +214,7 @@ def _build_request(url: str, alert: Alert) -> urllib.request.Request:
 def _refusal(response: urllib.error.HTTPError) -> Undelivered:
     """Judge an HTTP error. Only a fault of the server, a time-out or a rate limit is worth another attempt."""
     status = response.code
-    is_server_fault = status >= HTTPStatus.INTERNAL_SERVER_ERROR
-    may_pass = is_server_fault or status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+    may_pass = status >= 500 or status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
     pause = _parse_retry_after(response.headers.get("Retry-After", "")) if may_pass else 0.0
     remedy = f"it asks for a pause of {pause:.0f} s" if pause else "check the address"
     return Undelivered(f"the server answered with status {status}; {remedy}", permanent=not may_pass, retry_after=pause)
@@ -242,8 +223,7 @@ def _refusal(response: urllib.error.HTTPError) -> Undelivered:
 def _parse_retry_after(header: str) -> float:
     """Return the seconds to wait. The header holds a number of seconds or a date, and anything else counts as 0."""
     try:
-        is_number = header[:1].isdecimal()
-        seconds = float(header) if is_number else parsedate_to_datetime(header).timestamp() - time.time()
+        seconds = float(header) if header[:1].isdecimal() else parsedate_to_datetime(header).timestamp() - time.time()
     except (ValueError, OverflowError):
         return 0.0
     return min(max(seconds, 0.0), _MAX_RETRY_AFTER)

@@ -22,10 +22,8 @@ from pathlib import Path
 
 from controller.errors import UserError
 
+# This is the version of the stamp files' format.
 _STAMP_VERSION = 1
-
-# The results of this command are only samples, so any other command may replace them.
-_SAMPLE_COMMAND = "demo"
 
 # This is the remedy that `claim` offers for a command that writes into a folder.
 ANOTHER_FOLDER = "Name another folder with --out"
@@ -145,7 +143,7 @@ def writing(path: Path, command: str) -> Iterator[Path]:
         yield partial
         _keep_if_not_ours(path, command)
         # The stamp also keeps the old digest, in case the power fails before the new content is in place.
-        _write_stamp(path, command, [file for file in (partial, path) if file.exists()])
+        stamp(path, command, partial)
 
 
 def discard(path: Path, command: str) -> None:
@@ -155,9 +153,11 @@ def discard(path: Path, command: str) -> None:
     _stamp_path(path).unlink(missing_ok=True)
 
 
-def stamp(path: Path, command: str) -> None:
-    """Mark a file that another process has just written for `command`."""
-    _write_stamp(path, command, [path])
+def stamp(path: Path, command: str, *coming: Path) -> None:
+    """Record that `command` wrote `path`. The content of each file in `coming`, which will replace it, counts too."""
+    digests = [_digest(file) for file in (*coming, path) if file.exists()]
+    with replacing(_stamp_path(path)) as partial:
+        partial.write_text(json.dumps({"version": _STAMP_VERSION, "command": command, "sha256": digests}))
 
 
 def is_stamped(path: Path) -> bool:
@@ -179,17 +179,11 @@ def _may_replace(path: Path, command: str) -> bool:
         return False
     try:
         stored = json.loads(_stamp_path(path).read_bytes())
-        is_own_result = stored["version"] == _STAMP_VERSION and stored["command"] in (command, _SAMPLE_COMMAND)
+        # The demo's results are only samples, so any command may replace them.
+        is_own_result = stored["version"] == _STAMP_VERSION and stored["command"] in (command, "demo")
         return is_own_result and _digest(path) in stored["sha256"]
     except (OSError, ValueError, LookupError, TypeError):  # The stamp is missing or damaged.
         return False
-
-
-def _write_stamp(path: Path, command: str, contents: list[Path]) -> None:
-    """Record that `command` wrote `path`, and that the content of any of the files in `contents` counts as its own."""
-    digests = [_digest(file) for file in contents]
-    with replacing(_stamp_path(path)) as partial:
-        partial.write_text(json.dumps({"version": _STAMP_VERSION, "command": command, "sha256": digests}))
 
 
 def _stamp_path(path: Path) -> Path:

@@ -7,13 +7,11 @@ import contextlib
 import os
 import threading
 import time
-from typing import NamedTuple
 
 _STANDARD_ERROR = 2  # This is the stream's file descriptor.
 _ERASE_REST_OF_LINE = "\x1b[K"
 
-# On a terminal, a bar of this many characters is drawn again after this many seconds.
-_BAR_WIDTH = 10
+# On a terminal, the bar is drawn again after this many seconds.
 _REDRAW_SECONDS = 0.2
 
 # In a log, a line is written at least this often, in seconds, so that a slow job does not look dead.
@@ -33,17 +31,7 @@ def describe(done: int, total: int, noun: str, seconds_each: float | None) -> st
     count = f"{done} of {total} {noun}"
     if seconds_each is None or done >= total:
         return count
-    seconds_left = max(seconds_each * (total - done), 1)
-    return f"about {duration(seconds_left)} left, {count}"
-
-
-class _Update(NamedTuple):
-    """The latest news of the job. It is replaced whole, so the writing thread needs no lock to read it."""
-
-    done: int
-    total: int
-    seconds_each: float | None
-    detail: str
+    return f"about {duration(max(seconds_each * (total - done), 1))} left, {count}"
 
 
 class Progress:
@@ -55,22 +43,24 @@ class Progress:
     def __init__(self, title: str, noun: str) -> None:
         self._title = title
         self._noun = noun
-        self._first_count = 0  # The pace is measured from the count and the time of the first update.
-        self._first_time = 0.0
-        self._latest = _Update(0, 1, None, "")
+        self._first: tuple[int, float] | None = None  # The pace is measured from this count and time.
+        self._seconds_each: float | None = None
+        self._tenths_done = 0
+        self._text = ""
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._show, name="progress", daemon=True)
 
     def update(self, done: int, total: int, detail: str = "") -> None:
         """Note how far the job has come, and return at once. `detail` is shown after the count."""
         now = time.monotonic()
-        is_first_update = self._thread.ident is None
-        if is_first_update:
-            self._first_count, self._first_time = done, now
-        counted = done - self._first_count
-        seconds_each = (now - self._first_time) / counted if counted > 0 else None
-        self._latest = _Update(done, total, seconds_each, detail)
-        if is_first_update:
+        self._first = self._first or (done, now)
+        first_count, first_time = self._first
+        if done > first_count:
+            self._seconds_each = (now - first_time) / (done - first_count)
+        text = f"{self._title}: {describe(done, total, self._noun, self._seconds_each)}"
+        self._text = f"{text}; {detail}" if detail else text
+        self._tenths_done = 10 * done // max(total, 1)
+        if not self._thread.ident:
             # The thread starts only now so that it inherits the signals that the run has blocked in the meantime.
             self._thread.start()
 
@@ -89,26 +79,18 @@ class Progress:
 
     def _draw_bars(self) -> None:
         while not self._closing.wait(_REDRAW_SECONDS):
-            update = self._latest
-            bar = "#" * (_BAR_WIDTH * update.done // update.total)
-            line = f"[{bar.ljust(_BAR_WIDTH, '-')}] {self._text(update)}"
+            line = f"[{'#' * self._tenths_done:-<10}] {self._text}"
             columns = os.get_terminal_size(_STANDARD_ERROR).columns or 80
             _write(f"\r{line[: columns - 1]}{_ERASE_REST_OF_LINE}")
         _write(f"\r{_ERASE_REST_OF_LINE}")
 
     def _write_lines(self) -> None:
-        last_tenth, last_time = None, time.monotonic()
+        tenths_shown, time_shown = None, time.monotonic()
         while not self._closing.wait(_REDRAW_SECONDS):
-            update, now = self._latest, time.monotonic()
-            tenth = 10 * update.done // update.total
-            is_due = tenth != last_tenth or now - last_time > _MAX_SILENCE_SECONDS
-            if is_due and update.seconds_each is not None:
-                last_tenth, last_time = tenth, now
-                _write(f"{self._text(update)}\n")
-
-    def _text(self, update: _Update) -> str:
-        text = f"{self._title}: {describe(update.done, update.total, self._noun, update.seconds_each)}"
-        return f"{text}; {update.detail}" if update.detail else text
+            is_due = self._tenths_done != tenths_shown or time.monotonic() - time_shown > _MAX_SILENCE_SECONDS
+            if is_due and self._seconds_each is not None:
+                tenths_shown, time_shown = self._tenths_done, time.monotonic()
+                _write(f"{self._text}\n")
 
 
 def _write(text: str) -> None:

@@ -18,8 +18,6 @@ from controller.files import holds_nothing, replacing, shipped_text
 if TYPE_CHECKING:
     from controller.config.model import Config
 
-_UNIT_FILE = "wdpc@.service"
-
 
 def define_init(parser: argparse.ArgumentParser) -> None:
     from drivers.links import LINKS
@@ -47,7 +45,7 @@ def _write_new_rig(args: argparse.Namespace) -> int:
         )
     folder.mkdir(parents=True, exist_ok=True)
     # The configuration is written last, because a second try after a failure is refused once that file is there.
-    _copy_template(f"systemd/{_UNIT_FILE}", folder / _UNIT_FILE)
+    _copy_template("systemd/wdpc@.service", folder / "wdpc@.service")
     _copy_template(f"config/{args.link}.toml", config_path)
 
     quoted_path = shlex.quote(str(config_path))
@@ -95,9 +93,9 @@ def _calibrate(args: argparse.Namespace) -> int:
     # The user has just read the ruler, and the level may move while the imports below take their time.
     ruler_time = time.monotonic()
 
-    from controller.cli.pumping import stop_forgotten_pump
+    from controller.cli.pumping import data_exists, stop_forgotten_pump
     from controller.config.load import load_config
-    from controller.experiment.calibrate.job import TypedPoint, calibrate
+    from controller.experiment.calibrate.job import TypedPoint, calibrate, next_step
     from controller.experiment.calibrate.rewrite import describe_changes
 
     if args.level is None and (args.name is not None or args.rim is not None):
@@ -111,49 +109,11 @@ def _calibrate(args: argparse.Namespace) -> int:
     point = None if args.name is None else TypedPoint(args.name, args.level, args.rim, ruler_time)
     new, backup = calibrate(old, point)
 
-    if point:
-        _explain_what_was_dropped(old, new, point.sensor_name)
     for line in describe_changes(old, new):
         print(line)
     print(f"wrote {old.path}, and kept the old file as {backup}" if backup else f"{old.path} needed no change")
-    print(f"next: {_step_after_calibration(new, args.name)}")
+    print(f"next: {next_step(new, args.name, has_data=data_exists(new))}")
     return 0
-
-
-def _explain_what_was_dropped(old: "Config", new: "Config", name: str) -> None:
-    before, after = old.sensors[name], new.sensors[name]
-    if len(before.ruler or ()) > 1 and len(after.ruler or ()) == 1:
-        print(f"{name} no longer agrees with its earlier points, so they are dropped, and this is the first of two")
-    if before.rim is not None and after.rim is None:
-        print("the file's rim is put aside, because it may be another tank's. Give this tank's with --rim")
-
-
-def _step_after_calibration(config: "Config", name: str | None) -> str:
-    """Say what the user should do next. `name` is the sensor of which one point was just given, if one was."""
-    from controller.cli.pumping import data_exists
-    from controller.experiment.calibrate.points import describe_levels_wanted
-    from controller.faults import amount
-    from controller.tank.ruler import calibrate_command, ruler_problem, unchecked
-
-    if name and ruler_problem(name, config.sensors[name]):
-        sensor = config.sensors[name]
-        command = calibrate_command(config, name, "LEVEL")
-        if sensor.rim is None:
-            return (
-                f"no pump will start without the rim. Measure it, and run `{command} --rim RIM` "
-                "with the level at least a third of the rim away from the first point"
-            )
-        levels = describe_levels_wanted(sensor, sensor.ruler or (), sensor.rim)
-        return f"bring the level to {levels}, and run `{command}`"
-
-    has_data = data_exists(config)
-    if problems := unchecked(config, has_data=has_data):
-        return f"`{calibrate_command(config)}`, because no pump will start yet: {problems[0]}"
-
-    path = shlex.quote(str(config.path))
-    next_job = f"`wdpc check {path}` says whether the data still fits" if has_data else f"`wdpc collect {path}`"
-    rims = [f"a rim of {amount(sensor.rim, sensor.unit)}" for sensor in config.sensors.values() if sensor.rim]
-    return f"the rig is calibrated, for {' and '.join(rims)}. Open the outlets, and then {next_job}"
 
 
 def define_hil(parser: argparse.ArgumentParser) -> None:

@@ -25,7 +25,7 @@ from controller.files import ANOTHER_FOLDER, claim, discard, is_stamped, shipped
 from controller.progress import Progress
 from controller.records import state_file
 from controller.records.export import export
-from controller.records.history import RunSeries, open_history
+from controller.records.history import open_history
 from controller.report.run_report import render_run_report
 from controller.report.scores import cost
 from controller.study.tasks import TOUR_SECONDS
@@ -67,12 +67,14 @@ def _run_demo(args: argparse.Namespace) -> int:
 
     with child(config.state_dir, "ui", config.path, "--port", 0) as page:
         _say(f"1/3 Recording the paper's experiment on a simulated rig, a Modbus TCP server on {config.address}")
-        _record_data(config)
+        _run_on_simulator(config, ["collect", config.path], ["--lockstep"], "collecting", config.collect.samples)
+        stamp(config.data_paths[0], "collect")
 
         _say("2/3 Controlling the level through a tour of setpoints")
         address = next(word for word in page.line_with("http://").split() if word.startswith("http://"))
         print(f"Watch it live, until the tour ends: {address}", flush=True)
-        _control_level(config, args.speed)
+        pace = ["--lockstep"] if args.speed > _MAX_CLOCK_SPEED else ["--speed", str(args.speed)]
+        _run_on_simulator(config, ["run", config.path, "--steps", TOUR_SECONDS], pace, "controlling", TOUR_SECONDS)
 
     _say("3/3 Writing the results")
     _write_results(config)
@@ -99,7 +101,9 @@ def prepare_folder(folder: Path) -> Config:
 
 def _refuse_users_files(config: Config) -> None:
     """Raise UserError if the demo would replace a file that it did not write, or one that was edited since."""
-    is_demo_folder = _demo_has_run_here(config)
+    first_line = config.text.partition("\n")[0].encode()
+    looks_like_ours = config.path.is_file() and config.path.read_bytes().startswith(first_line)
+    is_demo_folder = config.state_dir.is_dir() and (is_stamped(config.path) or looks_like_ours)
     writers = {
         config.path: "demo",
         config.data_paths[0]: "collect",
@@ -117,36 +121,16 @@ def _refuse_users_files(config: Config) -> None:
         )
 
 
-def _demo_has_run_here(config: Config) -> bool:
-    first_line = config.text.partition("\n")[0].encode()
-    looks_like_ours = config.path.is_file() and config.path.read_bytes().startswith(first_line)
-    return config.state_dir.is_dir() and (is_stamped(config.path) or looks_like_ours)
-
-
-def _record_data(config: Config) -> None:
-    with child(config.state_dir, "sim", config.path, "--lockstep") as simulator:
-        simulator.line_with("serving")
-        with child(config.state_dir, "collect", config.path, "--lockstep") as collector:
-            _wait_with_progress(collector, config, "collecting", config.collect.samples)
-        stamp(config.data_paths[0], "collect")
-
-
-def _control_level(config: Config, speed: float) -> None:
-    pace = ["--lockstep"] if speed > _MAX_CLOCK_SPEED else ["--speed", str(speed)]
+def _run_on_simulator(config: Config, words: list[object], pace: list[str], title: str, cycles: int) -> None:
+    """Run a command against a new simulator, and show its progress through `cycles`. Raises JobError if it fails."""
     with child(config.state_dir, "sim", config.path, *pace) as simulator:
         simulator.line_with("serving")
-        with child(config.state_dir, "run", config.path, "--steps", TOUR_SECONDS, *pace) as daemon:
-            _wait_with_progress(daemon, config, "controlling", TOUR_SECONDS)
-
-
-def _wait_with_progress(daemon: "Child", config: Config, title: str, cycles: int) -> None:
-    """Show a child's progress through this many cycles until it ends. Raises JobError if it fails."""
-    with closing(Progress(title, "cycles")) as progress:
-        while daemon.process.poll() is None:
-            with suppress(JobError):  # The child does not answer before it has begun, or as it ends.
-                status = ask(config.state_dir, {"do": "status"})
-                progress.update(min(status["cycle"], cycles), cycles)
-            time.sleep(_POLL_SECONDS)
+        with child(config.state_dir, *words, *pace) as daemon, closing(Progress(title, "cycles")) as progress:
+            while daemon.process.poll() is None:
+                with suppress(JobError):  # The child does not answer before it has begun, or as it ends.
+                    status = ask(config.state_dir, {"do": "status"})
+                    progress.update(min(status["cycle"], cycles), cycles)
+                time.sleep(_POLL_SECONDS)
     if daemon.process.returncode:
         raise daemon.failure()
 
@@ -158,17 +142,15 @@ def _write_results(config: Config) -> None:
         series = history.series(tour)
         export(tour, series, export_path, "demo")
         partial.write_text(render_run_report(history, tour), encoding="utf-8", errors="replace")
-    print(f"{_summarise(series, config)}\nresults     {export_path}\nreport      {report_path}")
-
-
-def _summarise(series: RunSeries, config: Config) -> str:
     errors = series.levels - series.references
     solves = series.solve_ms[np.isfinite(series.solve_ms)]
     times = f"median {np.median(solves):.2f} ms, worst {solves.max():.2f} ms" if solves.size else "nothing was solved"
-    return (
+    print(
         f"cost        {cost(errors):.1f} cm², which is Σ (reading − setpoint)² over {len(errors)} cycles\n"
         f"error       {np.sqrt(np.nanmean(errors**2)):.2f} cm, root mean square\n"
-        f"solve time  {times}; the deadline is {config.deadline * 1e3:g} ms"
+        f"solve time  {times}; the deadline is {config.deadline * 1e3:g} ms\n"
+        f"results     {export_path}\n"
+        f"report      {report_path}"
     )
 
 
@@ -199,8 +181,7 @@ class Child:
 
     def failure(self) -> JobError:
         """Return an error that says how the child ended, with the last line that it printed."""
-        lines = self._complete_lines()
-        last_line = lines[-1].strip() if lines else ""
+        last_line = "".join(self._complete_lines()[-1:]).strip()
         return JobError(f"`{self._name}` ended with status {self.process.returncode}: {last_line} (see {self._log})")
 
     def _complete_lines(self) -> list[str]:

@@ -101,7 +101,10 @@ def build_parser(chosen: str) -> argparse.ArgumentParser:
         epilog=_EPILOG,
         formatter_class=keep_line_breaks,
     )
-    parser.add_argument("--version", action=_PrintVersion, nargs=0, help="show the version and exit")
+    if chosen not in COMMANDS:  # Looking the version up would slow every command down.
+        from importlib.metadata import version
+
+        parser.add_argument("--version", action="version", version=f"wdpc {version('weight-dpc')}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (module_name, summary) in COMMANDS.items():
         subparser = subparsers.add_parser(
@@ -112,13 +115,3 @@ def build_parser(chosen: str) -> argparse.ArgumentParser:
             define_command(subparser)
             subparser.epilog = "example:\n" + textwrap.indent(subparser.epilog or "", "  ")
     return parser
-
-
-class _PrintVersion(argparse.Action):
-    """Looks the version up only when it is asked for. argparse's own action would slow every command down."""
-
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from importlib.metadata import version
-
-        print(f"wdpc {version('weight-dpc')}")
-        parser.exit()

@@ -10,6 +10,7 @@ import json
 import re
 import shlex
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -22,7 +23,6 @@ from controller.errors import JobError, UserError, printable, with_path
 from controller.loop.modes import ASKABLE, Mode
 
 Status = dict[str, Any]  # This is the daemon's reply to any request.
-Row = tuple[str, str]  # A row of `wdpc status` has a label and a text.
 
 # `status --json` promises these keys. The rest of the daemon's reply is meant for the web page, and may change.
 _JSON_KEYS = (
@@ -31,7 +31,7 @@ _JSON_KEYS = (
 )  # fmt: skip
 
 
-def steer(config_path: Path, message: dict[str, Any]) -> dict[str, Any]:
+def steer(config_path: Path, message: dict[str, Any]) -> Status:
     """Send a message to the rig's daemon, and return its status.
 
     The file is not checked first, since a half-edited one must not keep the operator from stopping the pump.
@@ -118,59 +118,47 @@ def _show_status(args: argparse.Namespace) -> int:
 
 def format_status(status: Status) -> str:
     """Lay the daemon's status out for a person, in two columns."""
-    rows = [("rig", status["rig"]), *_mode_rows(status), ("cycle", f"{status['cycle']}, at {status['time']:g} s")]
-    rows += [(name, _describe_sensor(status, name)) for name in status["sensors"]]
-    rows += [(name, _describe_actuator(status, name)) for name in status["actuators"]]
-    for name, scheduled in status["overridden"].items():
-        undo = f"`wdpc set CONFIG {shlex.quote(name)} schedule`"
-        text = f"the operator set {name}'s setpoint; {undo} returns to the schedule, at {scheduled:.5g}"
-        rows.append(("override", text))
-    if status["learning"]:
-        rows.append(("learning", status["learning"]["text"]))
-    rows += [(counter.replace("_", " "), str(count)) for counter, count in status["counts"].items() if count]
-    rows += [("warning", warning) for warning in status["warnings"]]
-
+    rows = list(_status_rows(status))
     width = max(len(label) for label, _ in rows)
     return "\n".join(printable(f"{label:{width}}  {text}") for label, text in rows)
 
 
-def _mode_rows(status: Status) -> list[Row]:
-    """Say which mode the rig is in and why, and what comes next if that is not the mode that was asked for."""
-    rows = [("mode", f"{status['mode']}: {status['reason']}")]
-    activity = status["activity"]
-    if activity and not status["trip"]:
-        if activity == "waiting":
-            rows.append(("next", f"once the rig answers, the mode will be {status['asked']}"))
-        else:
-            rows.append(("experiment", f"{activity} steers the pumps; `wdpc mode CONFIG off` ends it"))
+def _status_rows(status: Status) -> Iterator[tuple[str, str]]:
+    """Yield the label and the text of each row."""
+    yield "rig", status["rig"]
+    yield "mode", f"{status['mode']}: {status['reason']}"
+    if status["activity"] == "waiting" and not status["trip"]:
+        yield "next", f"once the rig answers, the mode will be {status['asked']}"
+    elif status["activity"] and not status["trip"]:
+        yield "experiment", f"{status['activity']} steers the pumps; `wdpc mode CONFIG off` ends it"
     if status["tripped_at"]:
-        rows.append(("tripped at", f"{datetime.fromtimestamp(status['tripped_at']):%Y-%m-%d %H:%M:%S}"))
-        rows.append(("reset", _describe_reset(status)))
+        yield "tripped at", f"{datetime.fromtimestamp(status['tripped_at']):%Y-%m-%d %H:%M:%S}"
+        refusal = status["reset_refusal"]
+        yield "reset", f"would be refused: {refusal}" if refusal else "would be accepted: `wdpc reset`"
     if status["mode"] == "tripped" or status["asked"] not in (status["mode"], "auto"):
-        rows.append(("asked for", status["asked"]))
-    return rows
+        yield "asked for", status["asked"]
+    yield "cycle", f"{status['cycle']}, at {status['time']:g} s"
+
+    for name, value in (status["sensors"] | status["actuators"]).items():
+        yield name, _describe_channel(status, name, value)
+    for name, scheduled in status["overridden"].items():
+        undo = f"`wdpc set CONFIG {shlex.quote(name)} schedule`"
+        yield "override", f"the operator set {name}'s setpoint; {undo} returns to the schedule, at {scheduled:.5g}"
+    if status["learning"]:
+        yield "learning", status["learning"]["text"]
+    yield from ((counter.replace("_", " "), str(count)) for counter, count in status["counts"].items() if count)
+    yield from (("warning", warning) for warning in status["warnings"])
 
 
-def _describe_reset(status: Status) -> str:
-    refusal = status["reset_refusal"]
-    return f"would be refused: {refusal}" if refusal else "would be accepted: `wdpc reset`"
-
-
-def _describe_sensor(status: Status, name: str) -> str:
+def _describe_channel(status: Status, name: str, value: float | None) -> str:
     unit = status["units"][name]
-    text = _quantity(status["sensors"][name], unit)
+    text = _quantity(value, unit)
     if name in status["setpoints"]:
         text += f" (setpoint {_quantity(status['setpoints'][name], unit)})"
     if name in status["rejected"]:
         text += f"; its reading of {_quantity(status['rejected'][name], unit)} is rejected"
     if name in status["beyond"]:
         text += f"; {status['beyond'][name]}"
-    return text
-
-
-def _describe_actuator(status: Status, name: str) -> str:
-    unit = status["units"][name]
-    text = _quantity(status["actuators"][name], unit)
     if name in status["suggested"]:
         text += f" (the controller would write {_quantity(status['suggested'][name], unit)})"
     return text
@@ -213,8 +201,7 @@ def _confirm_value(status: Status, name: str, value: float | None) -> str:
     """Tell the operator what an accepted `wdpc set` has done."""
     if value is None:
         return f"{name} follows its schedule again, which is at {status['setpoints'][name]:g}"
-    is_actuator = name not in status["setpoints"]
-    if is_actuator:
+    if name in status["actuators"]:
         return f"{name} goes to {value:g}"
     mode = "tripped" if status["trip"] else status["asked"]
     not_yet = "" if mode == "auto" else f"; it takes effect in auto, and the mode is {mode}"
@@ -272,10 +259,9 @@ def _reset_trip(args: argparse.Namespace) -> int:
             print(f"warning: {with_path(alert_failure, args.config)}", file=sys.stderr)
         print("the trip is cleared; no daemon is running")
         return 0
-    if status["was_tripped"]:
-        print(f"the trip is cleared; going on in {status['asked']}")
-    else:
-        print("there is no trip to clear")
+    print(
+        f"the trip is cleared; going on in {status['asked']}" if status["was_tripped"] else "there is no trip to clear"
+    )
     return 0
 
 

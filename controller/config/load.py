@@ -26,22 +26,26 @@ from drivers.channel import Interlock
 from drivers.table import ConfigTable
 from sim.settings import SimTable
 
-# This gives the model of each table under its heading. Links are absent, because their model depends on their type.
-TABLE_MODELS: dict[str, type[ConfigTable]] = {
-    "[rig]": RigTable,
-    "[sensors.NAME]": Sensor,
-    "[actuators.NAME]": Actuator,
-    "[interlocks.NAME]": Interlock,
-    "[controller]": ControlTable,
-    "[collect]": CollectTable,
-    "[guards]": GuardsTable,
-    "[alerts]": AlertsTable,
-    "[sim]": SimTable,
+# These give the model of each table. A file has one of each in the first group, and any number of those in the second,
+# as in [sensors.NAME]. Links are in neither, because their model depends on their type.
+_SINGLE_TABLES: dict[str, type[ConfigTable]] = {
+    "rig": RigTable,
+    "controller": ControlTable,
+    "collect": CollectTable,
+    "guards": GuardsTable,
+    "alerts": AlertsTable,
+    "sim": SimTable,
 }
-_TABLE_NAMES = (
-    "rig", "link", "links", "sensors", "actuators", "interlocks", "controller", "campaign", "collect", "guards",
-    "alerts", "sim",
-)  # fmt: skip
+_NAMED_TABLES: dict[str, type[ConfigTable]] = {
+    "sensors": Sensor,
+    "actuators": Actuator,
+    "interlocks": Interlock,
+    "campaign": ControlTable,
+}
+
+# This gives the same models under their headings, as a user writes them.
+TABLE_MODELS = {f"[{name}]": model for name, model in _SINGLE_TABLES.items()}
+TABLE_MODELS |= {f"[{name}.NAME]": model for name, model in _NAMED_TABLES.items()}
 
 # Every export has these columns beside those of the channels, so no channel may take one of their names.
 _EXPORT_COLUMNS = ("time", "mode", "reason", "solve_ms")
@@ -77,10 +81,8 @@ def parse_config(text: str, path: Path, *, recorded: bool = False) -> Config:
     config = _validate_tables(tables, text, path, problems)
 
     _check_channel_names(config, problems)
-    _check_data_keys(config, problems)
-    _check_controller(config, problems)
-    for name in config.campaign:
-        _check_controller(config.entering(name), problems)
+    for each in (config, *map(config.entering, config.campaign)):
+        _check_controller(each, problems)
     _check_guards(config, problems)
     check_links(config.links, config.wiring, problems)
     problems.raise_any()
@@ -89,13 +91,14 @@ def parse_config(text: str, path: Path, *, recorded: bool = False) -> Config:
 
 def _check_values(value: Any, problems: Problems, keys: tuple[str, ...] = (), depth: int = 0) -> None:
     """Walk through the tables, and note each absurd number and each name or text that cannot be shown as it is."""
-    if _belongs_to_another_program(keys):
-        return
+    match keys:
+        case ("alerts", "command") | ("controller", "options") | ("campaign", _, "options") | ("sim", "seed"):
+            return  # These values are only handed on, so wdpc neither shows them nor computes with them.
     if depth > _MAX_NESTING:
         problems.add(".".join(keys), "its brackets or keys nest too deeply; give a plain value")
     elif isinstance(value, dict):
         for key, inner in value.items():
-            if printable(key) != key:
+            if not (key.strip() and key.isprintable()):
                 problems.add(".".join((*keys, key)), "a name must be printable text, on one line")
             _check_values(key, problems, (*keys, key))
             _check_values(inner, problems, (*keys, key), depth + 1)
@@ -106,14 +109,6 @@ def _check_values(value: Any, problems: Problems, keys: tuple[str, ...] = (), de
         problems.add(".".join(keys), problem)
 
 
-def _belongs_to_another_program(keys: tuple[str, ...]) -> bool:
-    """Whether the value under these keys is only handed on, so that wdpc neither shows it nor computes with it."""
-    match keys:
-        case ("alerts", "command") | ("controller", "options") | ("campaign", _, "options") | ("sim", "seed"):
-            return True
-    return False
-
-
 def _problem_with_value(value: Any) -> str:
     if isinstance(value, str) and "\N{REPLACEMENT CHARACTER}" in value:
         # A letter from a Windows code page was lost in reading. The text would now name another folder or column.
@@ -121,47 +116,32 @@ def _problem_with_value(value: Any) -> str:
     if isinstance(value, str) and printable(value) != value:
         # The usual cause is a Windows path: in "logs\tank.csv", TOML reads \t as a tab.
         return f"holds a line break or a control character, which a backslash can make. Remove it. {PATH_REMEDY}"
-    if isinstance(value, int | float) and _LARGEST_NUMBER < abs(value) < math.inf:
-        return f"holds a number beyond ±{_LARGEST_NUMBER:g}, which is too large to compute with; give the real value"
-    if isinstance(value, float) and 0 < abs(value) < _SMALLEST_NUMBER:
-        return (
-            f"holds a number within ±{_SMALLEST_NUMBER:g}, which is too small to compute with; "
-            "give the real value, or 0"
-        )
+    if isinstance(value, int | float) and (
+        0 < abs(value) < _SMALLEST_NUMBER or _LARGEST_NUMBER < abs(value) < math.inf
+    ):
+        return f"a number must be 0, or from {_SMALLEST_NUMBER:g} to {_LARGEST_NUMBER:g} in size; give the real value"
     return ""
 
 
 def _validate_tables(tables: dict[str, Any], text: str, path: Path, problems: Problems) -> Config:
     """Check each table against its model. Raises UserError if any has a mistake."""
+    known_names = ["link", "links", *_SINGLE_TABLES, *_NAMED_TABLES]
     for name, value in tables.items():
-        if name not in _TABLE_NAMES:
+        if name not in known_names:
             kind = "table" if isinstance(value, dict) else "key above the first table"
-            guess = nearest(name, _TABLE_NAMES)
+            guess = nearest(name, known_names)
             problems.add(name, f"unknown {kind}; did you mean [{guess}]?{problems.hint_for_misplaced(name)}")
 
-    rig = problems.validate(RigTable, "rig", tables.get("rig", {}))
-    links = read_links(tables, problems)
-    sensors = problems.validate_each(Sensor, "sensors", tables.get("sensors"))
-    actuators = problems.validate_each(Actuator, "actuators", tables.get("actuators"))
-    interlocks = {}
-    if tables.get("interlocks"):
-        interlocks = problems.validate_each(Interlock, "interlocks", tables["interlocks"])
-    controller = problems.validate(ControlTable, "controller", tables.get("controller", {}))
-    entrants = {}
-    if tables.get("campaign"):
-        entrants = problems.validate_each(ControlTable, "campaign", tables["campaign"])
-    collect = problems.validate(CollectTable, "collect", tables.get("collect", {}))
-    guards = problems.validate(GuardsTable, "guards", tables.get("guards", {}))
-    alerts = problems.validate(AlertsTable, "alerts", tables.get("alerts", {}))
-    sim = problems.validate(SimTable, "sim", tables.get("sim", {}))
+    checked: dict[str, Any] = {"links": read_links(tables, problems)}
+    for name, model in _NAMED_TABLES.items():
+        is_needed = name in ("sensors", "actuators") or tables.get(name)
+        checked[name] = problems.validate_each(model, name, tables.get(name)) if is_needed else {}
+    for name, model in _SINGLE_TABLES.items():
+        checked[name] = problems.validate(model, name, tables.get(name, {}))
     problems.raise_any()
 
-    # A table is None only if it had a problem, and then the line above has raised.
-    assert rig and controller and collect and sim and guards and alerts  # noqa: PT018
-    campaign = {name: controller.overridden(overrides) for name, overrides in entrants.items()}
-    return Config(
-        path, text, rig, links, sensors, actuators, interlocks, controller, collect, sim, guards, alerts, campaign
-    )
+    checked["campaign"] = {name: checked["controller"].overridden(own) for name, own in checked["campaign"].items()}
+    return Config(path, text, **checked)
 
 
 def _check_channel_names(config: Config, problems: Problems) -> None:
@@ -170,26 +150,9 @@ def _check_channel_names(config: Config, problems: Problems) -> None:
     taken |= {f"{name}_ref".casefold(): f"the column of {name}'s setpoint" for name in config.controlled}
     for kind in ("sensors", "actuators", "interlocks"):
         for name in getattr(config, kind):
-            if not _is_usable_name(name):
-                problems.add(f"{kind}.{name!r}", "a channel's name must be printable text")
-            elif name.casefold() in taken:
+            if name.casefold() in taken:
                 problems.add(f"{kind}.{name}", f"this name is already {taken[name.casefold()]}; choose another")
             taken[name.casefold()] = f"that of {kind}.{name}"
-
-
-def _is_usable_name(name: str) -> bool:
-    return bool(name.strip()) and name.isprintable()
-
-
-def _check_data_keys(config: Config, problems: Problems) -> None:
-    data = config.controller.data
-    file_names = [data] if isinstance(data, str) else data
-    if not file_names or "" in file_names:
-        problems.add("controller.data", 'name a file, such as "data.csv"')
-    for kind, channels in (("sensors", config.sensors), ("actuators", config.actuators)):
-        for name, channel in channels.items():
-            if isinstance(channel.column, int) and channel.column < 1:
-                problems.add(f"{kind}.{name}.column", f"columns count from 1, so there is no column {channel.column}")
 
 
 def _check_controller(config: Config, problems: Problems) -> None:
@@ -207,8 +170,6 @@ def _check_controller(config: Config, problems: Problems) -> None:
         )
     if controller.learn and controller.name != "rig":
         problems.add(f"{table}.learn", f'only preset = "rig" can learn, and this is "{controller.name}"; remove learn')
-    if config.entrant is not None and not _is_usable_name(config.entrant):
-        problems.add(f"campaign.{config.entrant!r}", "a controller's name must be printable text")
 
 
 def _check_guards(config: Config, problems: Problems) -> None:

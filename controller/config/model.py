@@ -9,9 +9,8 @@ import os
 import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator, model_validator
@@ -33,6 +32,11 @@ _ORDERED_LIMITS = (
     ("dead_zone", "rim"),
 )
 
+
+# A column of a data file is given by its number, counted from 1, or by its name.
+Column = Annotated[int, Field(ge=1)] | str
+
+FileName = Annotated[str, Field(min_length=1)]
 
 # A weight in the controller's cost is one number for all channels, one for each channel, or a whole matrix.
 Weight = float | list[float] | list[list[float]]
@@ -56,7 +60,7 @@ class Sensor(Channel):
         setpoint: Pairs of a time in seconds and a level, which are joined by straight lines.
     """
 
-    column: str | int | None = None
+    column: Column | None = None
     trip: float | None = None
     trip_readings: int = Field(1, ge=1, le=100)
     rim: float | None = None
@@ -73,20 +77,17 @@ class Sensor(Channel):
         """Turn a plain number into a schedule of one point, and check that a schedule runs forwards."""
         if value is None:
             return None
-        points = value if isinstance(value, list | tuple) else [(0, value)]
-        if not _is_list_of_pairs(points):
-            raise ValueError("must be a number, or [seconds, value] points such as [[0, 6], [30, 25]]")
+        written = value if isinstance(value, list | tuple) else [(0, value)]
+        points = _read_pairs(written, "must be a number, or [seconds, value] points such as [[0, 6], [30, 25]]")
         times = [time for time, _ in points]
-        if times[0] < 0 or any(later < earlier for earlier, later in pairwise(times)):
+        if times[0] < 0 or times != sorted(times):
             raise ValueError("its times must start at 0 or later and never go back")
-        return tuple(tuple(point) for point in points)
+        return points
 
     @field_validator("ruler", mode="before")
     @classmethod
     def _read_ruler(cls, value: Any) -> Any:
-        if not _is_list_of_pairs(value):
-            raise ValueError("must be [raw, level] points such as [[0.31, 0], [2.93, 16]]; `wdpc calibrate` writes it")
-        return tuple(tuple(point) for point in value)
+        return _read_pairs(value, "must be [raw, level] points such as [[0.31, 0], [2.93, 16]]")
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
@@ -137,10 +138,9 @@ class Sensor(Channel):
         low, high = self.range
         if not low <= value <= high:
             return f"setpoint {value:g} is outside range [{low:g}, {high:g}]; choose a value within it"
-        if self.trip is not None and value >= self.trip:
-            return f"setpoint {value:g} is at or above trip = {self.trip:g}; choose a lower one"
-        if self.rim is not None and value >= self.rim:
-            return f"setpoint {value:g} is at or above rim = {self.rim:g}; choose a lower one"
+        for key, limit in (("trip", self.trip), ("rim", self.rim)):
+            if limit is not None and value >= limit:
+                return f"setpoint {value:g} is at or above {key} = {limit:g}; choose a lower one"
         return ""
 
 
@@ -155,7 +155,7 @@ class Actuator(ActuatorChannel):
         sustained_time: The time constant of that average, in seconds.
     """
 
-    column: str | int | None = None
+    column: Column | None = None
     safe: float
     max_rate: float | None = Field(None, gt=0)
     sustained: float | None = None
@@ -173,9 +173,11 @@ class Actuator(ActuatorChannel):
         return self
 
 
-def _is_list_of_pairs(value: Any) -> bool:
-    """Whether it is a list of one or more pairs of numbers."""
-    return isinstance(value, list | tuple) and bool(value) and all(map(is_pair, value))
+def _read_pairs(value: Any, complaint: str) -> tuple[tuple[float, float], ...]:
+    """Turn a list of one or more pairs of numbers into tuples. Raises ValueError with `complaint` for anything else."""
+    if not (isinstance(value, list | tuple) and value and all(map(is_pair, value))):
+        raise ValueError(complaint)
+    return tuple(map(tuple, value))
 
 
 class RigTable(ConfigTable):
@@ -196,7 +198,7 @@ class ControlTable(ConfigTable):
     options: dict[str, Any] | None = None
 
     # These keys name the data files, and settle what a file leaves open. docs/data.md explains them.
-    data: str | list[str] = "data.csv"
+    data: FileName | Annotated[list[FileName], Field(min_length=1)] = "data.csv"
     data_sample_time: float | None = Field(None, gt=0)  # A file with no time column has this many seconds a row.
     data_time: str | int | None = None  # This is the name of the time column, or its number, counted from 1.
     data_time_unit: Literal["ms", "s", "min", "h"] | None = None
@@ -241,11 +243,10 @@ class ControlTable(ConfigTable):
         if "preset" in stated and "plugin" not in stated:
             # An inherited plug-in would take the place of the preset that was asked for.
             stated = {"plugin": None, "options": None} | stated
-        merged = self.model_copy(update=stated)
-        if merged.name != "rig" and "learn" not in stated:
+        if self.model_copy(update=stated).name != "rig":
             # Only the rig preset can learn, so no other controller inherits that key.
-            merged = merged.model_copy(update={"learn": False})
-        return merged
+            stated.setdefault("learn", False)
+        return self.model_copy(update=stated)
 
 
 class CollectTable(ConfigTable):

@@ -58,8 +58,8 @@ class Problems:
                 self.add(name + key, self._reword(error, known_keys))
             return None
 
-    def validate_each(self, model: type[Model], name: str, tables: Any) -> dict[str, Model]:
-        """Validate a group of one or more tables, such as every `[sensors.NAME]`, and return the sound ones by NAME."""
+    def validate_each(self, model: type[Model], name: str, tables: Any) -> dict[str, Model | None]:
+        """Validate a group of one or more tables, such as every `[sensors.NAME]`, and return the results by NAME."""
         if not isinstance(tables, dict) or not tables:
             self.add(name, f"missing; add at least one [{name}.NAME] table")
             return {}
@@ -67,13 +67,10 @@ class Problems:
         if loose_keys:
             self.add(f"{name}.{loose_keys[0]}", f"must be a table of keys; each has its own, as [{name}.NAME]")
             return {}
-        results = {key: self.validate(model, f"{name}.{key}", table) for key, table in tables.items()}
-        return {key: result for key, result in results.items() if result is not None}
+        return {key: self.validate(model, f"{name}.{key}", table) for key, table in tables.items()}
 
     def hint_for_misplaced(self, key: str) -> str:
         """Return a sentence, with a leading space, that says where else this key is known. It may be empty."""
-        if key in ("u_min", "u_max", "y_min", "y_max"):  # The Python API takes the limits under these names.
-            return " Limits come from the channels: an actuator's range, and a sensor's min and max."
         headings = [heading for heading, model in self._table_models.items() if key in model.model_fields]
         return f" As it is spelt, it belongs in {' or '.join(headings)}." if headings else ""
 
@@ -114,7 +111,4 @@ def _nested_model(annotation: Any) -> type[BaseModel] | None:
     """Return the model within a type such as `list[Fault] | None`, or None if the type holds only plain values."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    for argument in get_args(annotation):
-        if model := _nested_model(argument):
-            return model
-    return None
+    return next(filter(None, map(_nested_model, get_args(annotation))), None)

@@ -13,15 +13,13 @@ from typing import Any
 from controller.encoding import open_text
 from controller.errors import UserError
 
+# This is the default of `rig.state_dir`.
 DEFAULT_STATE_DIR = "state"
 
 PATH_REMEDY = "Write a path with / between its parts, or inside 'single quotes'."
 
 # A longer file is refused. This many kibibytes hold a schedule of over ten thousand points.
 _MAX_FILE_KIB = 256
-
-# Old Windows programs end a text file with this character, Ctrl-Z.
-_END_OF_FILE_MARK = "\x1a"
 
 # This finds a dotted key of over sixteen parts, whether they are bare or quoted. No real key has so many, and the
 # parser's time and memory grow with the square of their number.
@@ -56,7 +54,7 @@ def read_text(path: Path) -> str:
             f"{path}: it is over {_MAX_FILE_KIB} KiB, which is too long for a configuration. "
             "Name a rig's TOML file, or give its schedule fewer points."
         )
-    return open_text(io.BytesIO(content)).read().rstrip(_END_OF_FILE_MARK)
+    return open_text(io.BytesIO(content)).read().rstrip("\x1a")  # Old Windows programs end a file with Ctrl-Z.
 
 
 def parse_toml(text: str, path: Path) -> dict[str, Any]:
@@ -78,10 +76,7 @@ def _syntax_remedy(text: str, complaint: str) -> str:
         return "Give each key and each table once."
     line_number = re.search(r"line (\d+)", complaint)
     line = text.split("\n")[int(line_number[1]) - 1] if line_number else ""
-    for pattern, remedy in _SYNTAX_REMEDIES:
-        if re.search(pattern, line):
-            return remedy
-    return "Mend that line."
+    return next((remedy for pattern, remedy in _SYNTAX_REMEDIES if re.search(pattern, line)), "Mend that line.")
 
 
 def peek_state_dir(config_path: Path) -> Path | None:

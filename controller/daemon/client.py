@@ -47,8 +47,7 @@ def ask(state_dir: Path, message: dict[str, Any], timeout: float = _TIMEOUT) -> 
         connection.sendall(json.dumps(message).encode() + b"\n")
         reply = _read_reply(connection)
     if "error" in reply:
-        error_type = UserError if reply["mistake"] else JobError
-        raise error_type(reply["error"])
+        raise UserError(reply["error"]) if reply["mistake"] else JobError(reply["error"])
     return reply
 
 

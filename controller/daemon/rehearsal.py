@@ -20,7 +20,6 @@ if TYPE_CHECKING:  # The simulator announces itself before it spends time on hea
 
 # A simulator that is starting is waited for this many seconds at most. One that takes longer has been suspended.
 _MAX_START_SECONDS = 60.0
-_POLL_SECONDS = 0.02
 
 
 def announce_starting(path: Path) -> socket.socket:
@@ -37,7 +36,7 @@ def is_simulated(config: "Config") -> bool:
     """Whether a `wdpc sim` serves this file at its present addresses. One that is still starting is waited for."""
     deadline = time.monotonic() + _MAX_START_SECONDS
     while _is_bound(_socket_name("starting", config.path)) and time.monotonic() < deadline:
-        time.sleep(_POLL_SECONDS)
+        time.sleep(0.02)
     return _is_bound(_socket_name("serving", config.path, config.address))
 
 

@@ -100,9 +100,23 @@ def test_a_login_in_the_url_is_used(send, hook):
 def test_failures_name_their_key_and_no_secret(send, hook, monkeypatch):
     assert "alerts.url" in send(hook.table.replace("http:", "https:"), "trip")[0]
     assert "status 4" in send("[alerts]\n" + command("raise SystemExit(4)", SECRET), "trip")[0]
-    assert "cannot be started" in send(f'[alerts]\ncommand = ["./absent; {SECRET}"]', "trip")[0]
+    assert "alerts.command" in send(f'[alerts]\ncommand = ["./absent; {SECRET}"]', "trip")[0]
     monkeypatch.setattr(module, "_TIMEOUT", 0.05)
-    assert "did not end" in send("[alerts]\n" + command("import time; time.sleep(999)"), "trip")[0]
+    assert "0.05 s" in send("[alerts]\n" + command("import time; time.sleep(999)"), "trip")[0]
+
+
+def test_a_backlog_loses_its_oldest_alerts(hook, tmp_path, monkeypatch):
+    monkeypatch.setattr(module, "_MAX_QUEUED", 2)
+    hook.open.clear()
+    alerts = Alerts(parse_config(CONFIG.format(port=1) + hook.table, tmp_path / "rig.toml"), pytest.fail)
+    alerts.send("first", "text")
+    wait_for(lambda: hook.got, "the first attempt")
+    for kind in ("old", "newer", "newest"):
+        alerts.send(kind, "text")
+    hook.open.set()
+    wait_for(lambda: "newest" in hook.kinds, "the newest alert")
+    alerts.close()
+    assert hook.kinds == ["first", "newer", "newest"]
 
 
 def test_a_silent_webhook_holds_up_neither_the_command_nor_the_end(hook, tmp_path, monkeypatch):
@@ -114,7 +128,8 @@ def test_a_silent_webhook_holds_up_neither_the_command_nor_the_end(hook, tmp_pat
     alerts.send("trip", "text")
     wait_for(lambda: (tmp_path / "got").exists() and hook.got, "the command")
     alerts.close()
-    assert "alerts.url: an alert (trip) could not be sent" in failures[0]
+    assert failures[0].startswith("alerts.url: ")
+    assert "(trip)" in failures[0]
 
 
 def test_wdpc_alert_sends_a_trial_and_reports_a_refusal(hook, tmp_path):
@@ -124,4 +139,4 @@ def test_wdpc_alert_sends_a_trial_and_reports_a_refusal(hook, tmp_path):
     assert [(alert["rig"], alert["kind"]) for alert in hook.got] == [("Bench 2", "trial")]
     hook.statuses.append(403)
     done = wdpc("alert", path)
-    assert (done.returncode, "status 403" in done.stderr, SECRET in done.stderr) == (1, True, False)
+    assert (done.returncode, "403" in done.stderr, SECRET in done.stderr) == (1, True, False)

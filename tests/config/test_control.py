@@ -34,18 +34,16 @@ def test_a_campaigns_keys_override_the_controllers_and_a_preset_replaces_a_plug_
 
 
 @pytest.mark.parametrize(
-    ("text", "words"),
+    ("text", "key"),
     [
-        (
-            '[controller]\nplugin = "mine.py"',
-            "controller.plugin: must name a file or a module, and a class",
-        ),
-        ("[controller]\noptions = { gain = 2 }", "controller.options: these are a plug-in's arguments"),
-        ('[campaign.a]\nprset = "pid"', "campaign.a.prset: unknown key; did you mean preset"),
-        ("[campaign.a]\ndeadline = 2", "campaign.a.deadline: 2 s leaves no time"),
-        ('[campaign]\npreset = "pid"', r"campaign.preset: must be a table of keys; .*\[campaign.NAME\]"),
+        ('[controller]\nplugin = "mine.py"', "controller.plugin"),
+        ("[controller]\noptions = { gain = 2 }", "controller.options"),
+        ('[campaign.a]\nprset = "pid"', "campaign.a.prset"),
+        ("[campaign.a]\ndeadline = 2", "campaign.a.deadline"),
+        ('[campaign]\npreset = "pid"', "campaign.preset"),
+        ('[campaign." "]', "campaign. "),
     ],
 )
-def test_a_mistake_names_its_table(text, words):
-    with pytest.raises(UserError, match=words):
+def test_a_mistake_names_its_key(text, key):
+    with pytest.raises(UserError, match=f"^rig.toml: {key}: "):
         parsed(text)

@@ -64,82 +64,107 @@ def test_relative_paths_start_at_the_files_folder(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"),
+    ("text", "key", "suggestion"),
     [
-        (changed("trip", "tripp"), "sensors.level.tripp: unknown key; did you mean trip?"),
-        (changed("trip", "TRIP"), "did you mean trip?"),
-        (changed("address", "adress"), "sensors.level.register.adress: unknown key; did you mean address?"),
-        (changed("register", "registr"), "did you mean register?"),
-        (changed("port", "prot"), "link.prot: unknown key; did you mean port?"),
-        (changed("[link]", "[links]"), "did you mean [link]?"),
-        (changed("[sensors.", "[sensor."), "did you mean [sensors]?"),
-        (changed("modbus-tcp", "modbus_tcp"), 'did you mean "modbus-tcp"?'),
-        (RIG + "[controller]\nhorizen = 3", "did you mean horizon?"),
-        (RIG + '[[sim.faults]]\nkind = "nan"\nat = 1\nduraton = 2', "faults[0].duraton: unknown key; did you"),
-        (RIG + "[controller]\nsample_time = 2", "it belongs in [rig]"),
-        ("sample_time = 2\n" + RIG, "it belongs in [rig]"),
-        (RIG + "trip = 2", "it belongs in [sensors.NAME]"),
+        (changed("trip", "tripp"), "sensors.level.tripp", "trip"),
+        (changed("trip", "TRIP"), "sensors.level.TRIP", "trip"),
+        (changed("address", "adress"), "sensors.level.register.adress", "address"),
+        (changed("register", "registr"), "sensors.level.registr", "register"),
+        (changed("port", "prot"), "link.prot", "port"),
+        (changed("[link]", "[links]"), "links", "[link]"),
+        (changed("[sensors.", "[sensor."), "sensor", "[sensors]"),
+        (changed("modbus-tcp", "modbus_tcp"), "link.type", '"modbus-tcp"'),
+        (RIG + "[controller]\nhorizen = 3", "controller.horizen", "horizon"),
+        (RIG + '[[sim.faults]]\nkind = "nan"\nat = 1\nduraton = 2', "sim.faults[0].duraton", "duration"),
+        (RIG + "[controller]\nsample_time = 2", "controller.sample_time", "[rig]"),
+        ("sample_time = 2\n" + RIG, "sample_time", "[rig]"),
+        (RIG + "trip = 2", "actuators.pump.trip", "[sensors.NAME]"),
+        (changed("[sensors.level]", "[sensors]"), "sensors.unit", "[sensors.NAME]"),
     ],
-    ids=range(13),
-)  # fmt: skip
-def test_an_unknown_key_gets_a_suggestion(text, message):
-    assert message in refusal(text)
+    ids=range(14),
+)
+def test_an_unknown_key_gets_a_suggestion(text, key, suggestion):
+    assert suggestion in refusal(text).partition(f"rig.toml: {key}: ")[2]
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "message"),
+    ("old", "new", "key"),
     [
-        ("safe = 0", "", "actuators.pump.safe: missing"),
-        ("safe = 0", "safe = 30", "safe = 30 is outside range"),
-        ("safe = 0", "safe = false", "actuators.pump.safe: must be a valid number"),
-        ("safe = 0", 'safe = "0"', "not '0'"),
-        ("safe = 0", "safe = nan", "finite"),
-        ("safe = 0", "safe = 0,5", "decimal point"),
-        ("safe = 0", "safe = 0\nscale = 0", "must not be 0"),
-        ("safe = 0", "safe = 0\nsafe = 1", "once"),
-        ("safe = 0", "safe\u00a0= 0", "invisible"),
-        ("safe = 0", "safe = 0\ncolumn = 0", "count from 1"),
-        ("[0, 22]", "[22, 0]", "[lowest, highest]"),
-        ("[0, 22]", "22", "two numbers"),
-        ("[0, 22]", "[0, inf]", "finite"),
+        ("safe = 0", "", "actuators.pump.safe"),
+        ("safe = 0", "safe = 30", "actuators.pump: safe"),
+        ("safe = 0", "safe = false", "actuators.pump.safe"),
+        ("safe = 0", 'safe = "0"', "actuators.pump.safe"),
+        ("safe = 0", "safe = nan", "actuators.pump.safe"),
+        ("safe = 0", "safe = 0\nscale = 0", "actuators.pump.*scale"),
+        ("safe = 0", "safe = 0\nscale = 5e-324", "actuators.pump.scale"),
+        ("safe = 0", "safe = 0\ncolumn = 0", "actuators.pump.column"),
+        ("safe = 0", 'safe = 0\ncolumn = "a\\nb"', "actuators.pump.column"),
+        ("safe = 0", "safe = " + "{a.a.a.a.a.a.a.a = " * 200 + "0" + "}" * 200, "actuators.pump.safe"),
+        ("[0, 22]", "[22, 0]", "actuators.pump.range"),
+        ("[0, 22]", "22", "actuators.pump.range"),
+        ("[0, 22]", "[0, inf]", "actuators.pump.range"),
         ("[0, 22]", f"[0, {10**400}]", "actuators.pump.range"),
-        ("trip = 75", "trip = 95", "could never be read"),
-        ("trip = 75", "trip = 75\nmax = 80", "max = 80 must be below trip = 75"),
-        ("setpoint = 20", "setpoint = 75", "at or above trip"),
-        ("setpoint = 20", "setpoint = [[5, 6], [0, 7]]", "never go back"),
-        ("setpoint = 20", "setpoint = [6, 7]", "[seconds, value] points"),
-        ('"cm"', "“cm”", "curly quotes"),
-        ('"cm"', "cm", "in quotes"),
-        ('type = "modbus-tcp"', "", "link.type: missing"),
-        ("sensors.level", "sensors.time", "already a column of every export"),
-        ("actuators.pump", "actuators.Level", "already that of sensors.level"),
-        ("actuators.pump", "actuators.level_ref", "already the column of level's setpoint"),
-        ("sensors.level", 'sensors." "', "printable"),
-        ("[sensors.level]", "[sensors]", "[sensors.NAME]"),
-        ("[link]", "rig = 3\n[link]", "rig: must be a table"),
-        ("[link]", "[rig]\nsample_time = 0\n[link]", "rig.sample_time: must be greater"),
-        ("[link]", "[controller]\ndeadline = 1\n[link]", "keep it below rig.sample_time"),
-        ("[link]", "[controller]\ndata = []\n[link]", "controller.data: name a file"),
-        ("[link]", '[controller]\ndata = "C:\\Users\\a.csv"\n[link]', "Write a path with /"),
-        ("[link]", '[controller]\ndata = "logs\\tank.csv"\n[link]', "Write a path with /"),
+        ("trip = 75", "trip = 95", "sensors.level: trip"),
+        ("trip = 75", "trip = 75\nmax = 80", "sensors.level: max.*trip"),
+        ("trip = 75", "trip = 75\nrim = 1e308", "sensors.level.rim"),
+        ("trip = 75", "trip = 75\nruler = [1, 2]", "sensors.level.ruler"),
+        ("trip = 75", "rim = 20", "sensors.level: setpoint.*rim"),
+        ("setpoint = 20", "setpoint = 75", "sensors.level: setpoint.*trip"),
+        ("setpoint = 20", "setpoint = [[5, 6], [0, 7]]", "sensors.level.setpoint"),
+        ("setpoint = 20", "setpoint = [6, 7]", "sensors.level.setpoint"),
+        ("setpoint = 20", "setpoint = [[0, 6], [1e300, 7]]", "sensors.level.setpoint"),
+        ('"cm"', '"cm\\u001b[2J"', "sensors.level.unit"),
+        ('type = "modbus-tcp"', "", "link.type"),
+        ("sensors.level", "sensors.time", "sensors.time"),
+        ("sensors.level", 'sensors." "', "sensors. :"),
+        ("actuators.pump", "actuators.Level", "actuators.Level.*sensors.level"),
+        ("actuators.pump", "actuators.level_ref", "actuators.level_ref"),
+        ("[link]", "rig = 3\n[link]", "rig:"),
+        ("[link]", "[rig]\nsample_time = 0\n[link]", "rig.sample_time"),
         ("[link]", '[rig]\nstate_dir = "a\\u0000"\n[link]', "rig.state_dir"),
-        ("[link]", "a = " + "[" * 5000 + "\n[link]", "nest too deeply"),
-        ("[link]", "[" + "a." * 20_000 + "a]\n[link]", "nest too deeply"),
-        ("[link]", '"a,b".' * 20_000 + "a = 1\n[link]", "nest too deeply"),
-        ("[link]", "a = {b = 1, " + "'=' . " * 20_000 + "a = 1}\n[link]", "nest too deeply"),
-        ("trip = 75", "trip = 75\nrim = 1e308", "sensors.level.rim: holds a number beyond"),
-        ("setpoint = 20", "setpoint = [[0, 6], [1e300, 7]]", "sensors.level.setpoint: holds a number beyond"),
-        ("safe = 0", "safe = 0\nscale = 5e-324", "actuators.pump.scale: holds a number within"),
-        ('"cm"', '"cm\\u001b[2J"', "sensors.level.unit: holds a line break or a control character"),
-        ("safe = 0", 'safe = 0\ncolumn = "a\\nb"', "actuators.pump.column: holds a line break"),
-        ("[link]", '[rig]\nname = "a\\u2028b"\n[link]', "rig.name: holds a line break"),
-        ("[link]", '[links."a\\n\\u001b"]\n[link]', "links.a\\n\\x1b: a name must be printable"),
-        ("safe = 0", "safe = " + "{a.a.a.a.a.a.a.a = " * 200 + "0" + "}" * 200, "nest too deeply"),
+        ("[link]", '[rig]\nname = "a\\u2028b"\n[link]', "rig.name"),
+        ("[link]", "[controller]\ndeadline = 1\n[link]", "controller.deadline.*rig.sample_time"),
+        ("[link]", "[controller]\ndata = []\n[link]", "controller.data"),
+        ("[link]", '[controller]\ndata = ["a.csv", ""]\n[link]', "controller.data"),
+        ("[link]", '[controller]\ndata = "logs\\tank.csv"\n[link]', "controller.data"),
+        ("[link]", '[links."a\\n\\u001b"]\n[link]', r"links.a\\n\\x1b"),
     ],
-    ids=range(46),
+    ids=range(38),
 )
-def test_each_refusal_names_its_cause(old, new, message):
-    assert message in refusal(changed(old, new))
+def test_each_refusal_names_its_key(old, new, key):
+    assert re.match(f"rig.toml: {key}", refusal(changed(old, new)))
+
+
+def test_each_common_slip_in_toml_gets_its_line_and_a_remedy_of_its_own():
+    slips = [
+        "a = =",
+        "a = 0,5",
+        "a = .5",
+        "a\u00a0= 0",
+        "a = “cm”",
+        "a = cm",
+        "a = −1",
+        'a = "C:\\Users"',
+        "```",
+        "b = 2",
+    ]
+    refusals = [refusal(f"b = 1\n{slip}\n{RIG}") for slip in slips]
+    assert all("line 2" in text for text in refusals)
+    assert len({text.partition("). ")[2] for text in refusals}) == len(slips)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "a = " + "[" * 5000,
+        "[" + "a." * 20_000 + "a]",
+        '"a,b".' * 20_000 + "a = 1",
+        "a = {" + "'=' . " * 20_000 + "a = 1}",
+    ],
+    ids=range(4),
+)
+def test_endless_nesting_is_refused_as_invalid_toml(line):
+    assert "TOML" in refusal(f"{line}\n{RIG}")
 
 
 def test_every_problem_is_named_at_once():
@@ -159,12 +184,8 @@ def test_a_schedule_of_12000_points_is_within_the_size_limit(tmp_path):
 
 
 def test_a_missing_file_a_folder_and_a_huge_file_are_refused(tmp_path):
-    for path, message in [
-        (tmp_path / "absent.toml", "wdpc init"),
-        (tmp_path, "directory"),
-        (saved(tmp_path, b"#" * (2 << 20)), "too long"),
-    ]:
-        with pytest.raises(UserError, match=message):
+    for path in (tmp_path / "absent.toml", tmp_path, saved(tmp_path, RIG.encode() + b"#" * (2 << 20))):
+        with pytest.raises(UserError, match=f"^{path}: "):
             load_config(path)
 
 

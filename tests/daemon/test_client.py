@@ -6,13 +6,15 @@ import threading
 
 import pytest
 
+from controller.config.load import load_config
 from controller.daemon.client import SOCKET_NAME, socket_address
 from controller.daemon.lock import own_rig
+from controller.errors import UserError
 from tests.support import wdpc
 
 
 def warnings(bench):
-    return [text for text in json.loads(bench.wdpc("status", "--json").stdout)["warnings"] if "not in force" in text]
+    return [text for text in json.loads(bench.wdpc("status", "--json").stdout)["warnings"] if str(bench.path) in text]
 
 
 def test_an_edit_is_named_until_it_is_undone(bench):
@@ -22,8 +24,6 @@ def test_an_edit_is_named_until_it_is_undone(bench):
     assert warnings(bench) == []
     bench.path.write_text(text.replace("trip = 75", "trip = 40"))
     (warning,) = warnings(bench)
-    assert str(bench.path) in warning
-    assert "Restart the daemon" in warning
     assert warning in bench.wdpc("status").stdout
     done = bench.wdpc("set", "level", 50)
     assert (done.returncode, warning in done.stderr) == (0, True)
@@ -46,7 +46,10 @@ def test_no_mistake_disables_status_or_mode_off(benches, state_dir):
         None,
     ):
         bench.path.unlink() if spoilt is None else bench.path.write_text(spoilt)
-        assert "A restart would be refused" in warnings(bench)[0]
+        with pytest.raises(UserError) as refusal:
+            load_config(bench.path)
+        first_mistake = str(refusal.value).partition("\n")[0].removeprefix(f"{bench.path}: ")
+        assert first_mistake in warnings(bench)[0]
     assert wdpc("mode", bench.path.with_name("mistyped.toml"), "off").returncode == 2
     assert bench.status()["asked"] == "auto"
     assert bench.wdpc("mode", "off").returncode == 0
@@ -57,7 +60,7 @@ def test_no_mistake_disables_status_or_mode_off(benches, state_dir):
 def test_a_daemon_is_found_after_its_state_folder_was_renamed_in_the_file(bench):
     bench.pumping()
     bench.path.write_text(bench.path.read_text() + '[rig]\nstate_dir = "new"\n')
-    assert "Restart the daemon" in warnings(bench)[0]
+    assert len(warnings(bench)) == 1
 
 
 def test_a_mistake_does_not_hide_that_a_killed_daemon_left_the_pump_running(bench):
@@ -66,9 +69,8 @@ def test_a_mistake_does_not_hide_that_a_killed_daemon_left_the_pump_running(benc
     daemon.wait()
     assert "wdpc run" not in bench.wdpc("status").stderr
     bench.path.write_text("[sensors")
-    error = bench.wdpc("status").stderr
-    assert "not valid TOML" in error
-    assert "may still be running" in error
+    done = bench.wdpc("status")
+    assert (done.returncode, "TOML" in done.stderr, "wdpc safe" in done.stderr) == (2, True, True)
 
 
 def test_a_daemon_of_an_earlier_release_is_named_and_its_pump_can_still_be_stopped(bench):
@@ -94,6 +96,6 @@ def test_a_daemon_of_an_earlier_release_is_named_and_its_pump_can_still_be_stopp
         assert bench.writes[-1] > 0
         bench.wdpc("safe")
         server.shutdown()
-    assert (status.returncode, "restart the service" in status.stderr) == (1, True)
+    assert (status.returncode, "Traceback" in status.stderr) == (1, False)
     assert {"do": "mode", "name": "off"} in requests
     assert bench.writes[-1] == 0

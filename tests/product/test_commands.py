@@ -36,7 +36,7 @@ def test_init_never_overwrites(tmp_path):
 def test_only_a_local_link_may_be_sped_up(tmp_path, command, flags):
     assert wdpc("init", tmp_path, "--link", "modbus-rtu").returncode == 0  # no simulator has made its pty
     done = wdpc(command, tmp_path / "rig.toml", *flags)
-    assert (done.returncode, "loopback or a pty" in done.stderr) == (2, True)
+    assert (done.returncode, flags[0] in done.stderr) == (2, True)
 
 
 @pytest.mark.parametrize(

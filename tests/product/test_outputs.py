@@ -37,7 +37,7 @@ def test_a_result_is_replaced_until_someone_changes_it(config, command, name):
     assert [wdpc(command, config.path, file).returncode for _ in range(2)] == [0, 0]
     file.write_bytes(edited := file.read_bytes() + b"my notes")
     done = wdpc(command, config.path, file)
-    assert (done.returncode, "has been changed" in done.stderr, file.read_bytes() == edited) == (2, True, True)
+    assert (done.returncode, str(file) in done.stderr, file.read_bytes() == edited) == (2, True, True)
 
 
 @pytest.mark.parametrize("typo", ["", "tripp = 1\n", "= =\n"])
@@ -71,7 +71,7 @@ def test_an_interrupted_demo_starts_again_but_an_edited_one_is_refused(tmp_path)
     config = prepare_folder(tmp_path)
     assert (tmp_path / "demo-data.earlier-1.csv").read_text() == "half a recording"
     config.path.write_text(config.text + "seed = 4\n")
-    with pytest.raises(UserError, match="has been changed"):
+    with pytest.raises(UserError, match=config.path.name):
         prepare_folder(tmp_path)
 
 
@@ -97,7 +97,7 @@ def test_only_the_demos_samples_are_another_commands_to_replace(tmp_path):
     write(file, "export", "a real run")
     (link := tmp_path / "link.csv").symlink_to(tmp_path / "absent")
     for path in (file, link):
-        with pytest.raises(UserError, match="would be lost"):
+        with pytest.raises(UserError, match=path.name):
             claim(path, "demo")
     assert not list(tmp_path.glob("*earlier*"))
 

@@ -13,7 +13,13 @@ from drivers.links import LINKS
 from tests.support import ROOT
 
 TABLES = TABLE_MODELS | {f"[link] of type {kind}": link for kind, link in LINKS.items()}
-OWN_PAGES = {"[link]": "links", "[interlocks.NAME]": "links", "[sim]": "simulator", "[controller]": "control"}
+OWN_PAGES = {
+    "[link]": "links",
+    "[interlocks.NAME]": "links",
+    "[sim]": "simulator",
+    "[controller]": "control",
+    "[campaign.NAME]": "control",
+}
 
 
 def quoted(*pages):

@@ -10,7 +10,6 @@ import select
 import sys
 import time
 from dataclasses import dataclass
-from itertools import pairwise
 
 from controller.config.model import Config
 from controller.errors import JobError, UserError, with_path
@@ -34,15 +33,10 @@ _TOO_QUICK_SPEED = 0.005
 
 @dataclass(frozen=True)
 class _RulerReading:
-    """A level that the user typed, with what the sensor gave at that moment.
-
-    If a burst came just before it, the last two fields hold that burst's nominal length and its seconds at full power.
-    """
+    """A level that the user typed, with what the sensor gave at that moment."""
 
     level: float
     sample: points.RawSample
-    burst_seconds: float = 0.0
-    full_power_seconds: float = 0.0
 
     @property
     def point(self) -> Point:
@@ -82,6 +76,8 @@ class _TankDialogue:
         self._in_unit = f", in {self._sensor.unit}" if self._sensor.unit else ""
         self._rim = math.nan
         self._readings: list[_RulerReading] = []
+        # Each burst has its nominal length, its seconds at full power, and the readings before and after it.
+        self._bursts: list[tuple[float, float, _RulerReading, _RulerReading]] = []
         # This holds "first" or "second" once that point has been asked for again because the level was moving.
         self._asked_again: set[str] = set()
 
@@ -104,17 +100,16 @@ class _TankDialogue:
         return calibrated(self._config, self._name, self._rim, ruler, noise)
 
     def bursts_so_far(self) -> list[bursts.Burst]:
-        """Return each burst into this tank, with the rise between the readings before and after it."""
+        """Return each burst into this tank. They are judged afresh, as each new point tells more of the scaling."""
         return [
             bursts.Burst(
-                after.burst_seconds,
-                after.full_power_seconds,
+                seconds,
+                full_power_seconds,
                 rise=(after.level - before.level) / self._rim,
                 settled=self._is_still(before) and self._is_still(after),
-                power=bursts.average_power(self._pumps, bursts.length_with_ramp(self._pumps, after.burst_seconds)),
+                power=bursts.average_power(self._pumps, bursts.length_with_ramp(self._pumps, seconds)),
             )
-            for before, after in pairwise(self._readings)
-            if after.burst_seconds
+            for seconds, full_power_seconds, before, after in self._bursts
         ]
 
     async def _ask_for_rim(self) -> float:
@@ -126,13 +121,12 @@ class _TankDialogue:
                 return rim
             _say(f"The rim must be a number above {lowest:g}, such as 30.")
 
-    async def _ask_for_level(self, burst_seconds: float = 0.0, full_power_seconds: float = 0.0) -> None:
-        """Ask until the answer is a usable level. The arguments describe the burst that has just ended, if any."""
-        advice = "Wait until the level stands still. " if burst_seconds else ""
-        while True:
+    async def _ask_for_level(self, advice: str = "") -> None:
+        """Ask until the answer is a usable level."""
+        is_recorded = False
+        while not is_recorded:
             answer = await self._ask(f"{advice}What does the ruler show{self._in_unit}?")
-            if await self._record_level(answer, burst_seconds, full_power_seconds):
-                return
+            is_recorded = await self._record_level(answer)
 
     async def _ask_for_more_water(self) -> None:
         """Say which level is needed next, and take either a reading or a request for a burst."""
@@ -161,9 +155,10 @@ class _TankDialogue:
             _say(f"The pump was not started: {with_path(str(error), self._config.path).rstrip('.')}. Or use a jug.")
             return
         _say(f"The pump was stopped early: {interruption.rstrip('.')}." if interruption else "The burst is over.")
-        await self._ask_for_level(nominal_seconds, full_power_seconds)
+        await self._ask_for_level("Wait until the level stands still. ")
+        self._bursts.append((nominal_seconds, full_power_seconds, self._readings[-2], self._readings[-1]))
 
-    async def _record_level(self, answer: str, burst_seconds: float = 0.0, full_power_seconds: float = 0.0) -> bool:
+    async def _record_level(self, answer: str) -> bool:
         """Keep the typed level with a sample of the sensor. If the level is unusable, say why and return False."""
         ruler_time = time.monotonic()
         level = self._parse_number(answer)
@@ -175,8 +170,7 @@ class _TankDialogue:
         except UserError as error:
             _say(f"That cannot be: {error}")
             return False
-        sample = await self._rig.sample(self._name, ruler_time)
-        reading = _RulerReading(level, sample, burst_seconds, full_power_seconds)
+        reading = _RulerReading(level, await self._rig.sample(self._name, ruler_time))
 
         # Only the two points that set the scaling need a still level. Each is asked for again just once, because some
         # tanks have no valve to close.

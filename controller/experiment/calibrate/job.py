@@ -6,6 +6,7 @@ The readings come from the dialogue, or the user types a single one on the comma
 import asyncio
 import glob
 import os
+import shlex
 import shutil
 import time
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from controller.experiment.calibrate.rewrite import calibrated
 from controller.experiment.calibrate.rig import CalibrationRig, CalibrationStopped, PumpNotStopped
 from controller.faults import amount
 from controller.files import replacing, spare_name
+from controller.tank.ruler import calibrate_command, ruler_problem, unchecked
 
 # A typed point is refused if the level moves by more than this share of the rim in a second. The command may start two
 # seconds after the ruler was read, and by then the level would be off by the whole tolerance.
@@ -29,9 +31,6 @@ _MAX_LEVEL_SPEED = 0.01
 
 # Two points that are typed within this many seconds of each other belong to one calibration.
 _SAME_SITTING_SECONDS = 3600.0
-
-# The old file is kept under this label, as rig.old-1.toml.
-_BACKUP_LABEL = "old"
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,29 @@ def calibrate(config: Config, point: TypedPoint | None) -> tuple[Config, Path | 
     with own_rig(config), stop_on_signals(rig.stop):
         new_config = asyncio.run(_measure(config, rig, point))
         return new_config, _replace_file(config, new_config)
+
+
+def next_step(config: Config, name: str | None, *, has_data: bool) -> str:
+    """Say what the user should do next. `name` is the sensor of which one point was just given, if one was."""
+
+    if name and ruler_problem(name, config.sensors[name]):
+        sensor = config.sensors[name]
+        command = calibrate_command(config, name, "LEVEL")
+        if sensor.rim is None:
+            return (
+                f"no pump will start without the rim. Measure it, and run `{command} --rim RIM` "
+                "with the level at least a third of the rim away from the first point"
+            )
+        levels = points.describe_levels_wanted(sensor, sensor.ruler or (), sensor.rim)
+        return f"bring the level to {levels}, and run `{command}`"
+
+    if problems := unchecked(config, has_data=has_data):
+        return f"`{calibrate_command(config)}`, because no pump will start yet: {problems[0]}"
+
+    path = shlex.quote(str(config.path))
+    next_job = f"`wdpc check {path}` says whether the data still fits" if has_data else f"`wdpc collect {path}`"
+    rims = [f"a rim of {amount(sensor.rim, sensor.unit)}" for sensor in config.sensors.values() if sensor.rim]
+    return f"the rig is calibrated, for {' and '.join(rims)}. Open the outlets, and then {next_job}"
 
 
 async def _measure(config: Config, rig: CalibrationRig, point: TypedPoint | None) -> Config:
@@ -119,7 +141,7 @@ def _replace_file(old: Config, new: Config) -> Path | None:
         return None
     old_content = file.read_bytes()
     new_text = new.text.replace("\n", "\r\n") if b"\r\n" in old_content else new.text
-    backup = spare_name(file, _BACKUP_LABEL)
+    backup = spare_name(file, "old")
     for path, content in ((backup, old_content), (file, new_text.encode())):
         with replacing(path) as partial:
             partial.touch(0o600)  # It stays private until it has the old file's mode, since a webhook is a secret.
@@ -129,9 +151,9 @@ def _replace_file(old: Config, new: Config) -> Path | None:
 
 
 def _was_calibrated_recently(config: Config) -> bool:
-    """Each calibration leaves a backup of the file, so the backups' ages tell when the last one was."""
+    """Each calibration leaves a backup such as rig.old-1.toml, so the backups' ages tell when the last one was."""
     file = _real_file(config)
-    backups = file.parent.glob(f"{glob.escape(file.stem)}.{_BACKUP_LABEL}-*")
+    backups = file.parent.glob(f"{glob.escape(file.stem)}.old-*")
     return any(0 <= time.time() - backup.stat().st_mtime < _SAME_SITTING_SECONDS for backup in backups)
 
 

@@ -68,9 +68,7 @@ def _without_spikes(readings: Sequence[tuple[float, float]]) -> list[tuple[float
 
 def line_through(points: Sequence[Point]) -> tuple[float, float]:
     """Return the `scale` and `offset` for which level = raw × scale + offset fits the points best."""
-    raw_values, levels = zip(*points, strict=True)
-    scale, offset = linear_regression(raw_values, levels)
-    return scale, offset
+    return linear_regression([raw for raw, _ in points], [level for _, level in points])
 
 
 def distance_from_line(point: Point, others: Sequence[Point]) -> float:
@@ -170,7 +168,14 @@ def add_point(
     elif repeats_last_level:
         return [point]
 
-    _check_pair(name, sensor, earlier[-1], point, rim, noise)
+    if rim is not None and not far_enough_apart([earlier[-1], point], rim):
+        raise UserError(
+            f"{amount(new_level, sensor.unit)} is too near the first point, at {amount(last_level, sensor.unit)}: they "
+            f"must be a third of the rim of {amount(rim, sensor.unit)} apart. Bring the level to "
+            f"{describe_levels_wanted(sensor, earlier[-1:], rim)}. If that is not your tank's rim, give --rim. "
+            f"If the first point is wrong, delete the line with `ruler` from [sensors.{name}]."
+        )
+    check_sensor_moved(name, sensor, earlier[-1], point, noise)
     return [earlier[-1], point]
 
 
@@ -179,15 +184,3 @@ def _agrees_with_earlier(sensor: Sensor, earlier: Sequence[Point], point: Point,
     if agrees(sensor, earlier, rim):
         return agrees(sensor, [point], rim)
     return distance_from_line(point, earlier) <= TOLERANCE * rim
-
-
-def _check_pair(name: str, sensor: Sensor, first: Point, second: Point, rim: float | None, noise: float) -> None:
-    """Raise UserError unless a scaling can be taken from these two points."""
-    if rim is not None and not far_enough_apart([first, second], rim):
-        raise UserError(
-            f"{amount(second[1], sensor.unit)} is too near the first point, at {amount(first[1], sensor.unit)}: they "
-            f"must be a third of the rim of {amount(rim, sensor.unit)} apart. Bring the level to "
-            f"{describe_levels_wanted(sensor, [first], rim)}. If that is not your tank's rim, give --rim. "
-            f"If the first point is wrong, delete the line with `ruler` from [sensors.{name}]."
-        )
-    check_sensor_moved(name, sensor, first, second, noise)

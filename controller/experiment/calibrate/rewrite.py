@@ -87,7 +87,14 @@ def with_fill_time(config: Config, seconds: float) -> Config:
 
 
 def describe_changes(old: Config, new: Config) -> Iterator[str]:
-    """Yield a line for each key that a calibration has changed."""
+    """Yield a line for each key that a calibration has changed, after the reason for anything that it dropped."""
+    for name, before in old.sensors.items():
+        after = new.sensors[name]
+        if len(before.ruler or ()) > 1 and len(after.ruler or ()) == 1:
+            yield f"{name} no longer agrees with its earlier points, so they are dropped, and this is the first of two"
+        if before.rim is not None and after.rim is None:
+            yield "the file's rim is put aside, because it may be another tank's. Give this tank's with --rim"
+
     sensor_tables = [(f"sensors.{name}", old.sensors[name], new.sensors[name]) for name in new.sensors]
     other_tables = [("guards", old.guards, new.guards), ("collect", old.collect, new.collect)]
     for table_name, old_table, new_table in [*sensor_tables, *other_tables]:

@@ -91,13 +91,13 @@ class CalibrationRig:
 
     async def sample(self, name: str, ruler_time: float) -> RawSample:
         """Read a sensor for a few seconds, and estimate what it gave at the monotonic `ruler_time`, just before."""
-        times: list[float] = []
-        values: list[float] = []
-        while len(times) < _MIN_READINGS or times[-1] - times[0] < _SAMPLE_SECONDS:
-            values.append(await self.read(name))
-            times.append(time.monotonic() - ruler_time)
+        readings: list[tuple[float, float]] = []
+        end_time = time.monotonic() + _SAMPLE_SECONDS
+        while len(readings) < _MIN_READINGS or time.monotonic() < end_time:
+            value = await self.read(name)
+            readings.append((time.monotonic() - ruler_time, value))
             await self.pause()
-        return summarise_readings(list(zip(times, values, strict=True)))
+        return summarise_readings(readings)
 
     async def burst(self, seconds: float, calibrated_so_far: Config) -> tuple[float, str]:
         """Run every pump for `seconds`, and then write the safe values.

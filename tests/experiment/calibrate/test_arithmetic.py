@@ -133,7 +133,7 @@ def test_the_sensors_table_is_edited_in_whichever_toml_style_it_is_written(text)
 def test_a_curve_is_kept_if_it_agrees_and_is_never_replaced_by_a_line():
     curve = with_sensor("range = [-1, 33]\ncalibration = [[0.5, 0], [1, 8], [2.5, 16], [5, 33]]")
     assert level(calibrated(curve, "level", 30, VOLTS)).calibration == level(curve).calibration
-    with pytest.raises(UserError, match="cannot mend a curve"):
+    with pytest.raises(UserError, match=r"sensors\.level\.calibration"):
         calibrated(curve, "level", 30, TRUE)
 
 
@@ -169,9 +169,9 @@ def test_an_old_point_is_never_paired_with_one_from_a_sensor_that_has_changed():
     assert give_points(*VOLTS, (0.5, 0), (1.7, 16), same_sitting=False) == ([16], False)
 
 
-@pytest.mark.parametrize(("point", "says"), [((1.5, 8), "10 cm or more"), ((0.52, 16), "did not move")])
-def test_a_second_point_is_refused_if_it_is_too_near_or_the_sensor_did_not_move(point, says):
-    with pytest.raises(UserError, match=says):
+@pytest.mark.parametrize(("point", "figure"), [((1.5, 8), "10 cm"), ((0.52, 16), "0.52")])
+def test_a_second_point_is_refused_if_it_is_too_near_or_the_sensor_did_not_move(point, figure):
+    with pytest.raises(UserError, match=figure):
         give_points(VOLTS[0], point)
 
 

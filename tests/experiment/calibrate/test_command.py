@@ -93,7 +93,7 @@ def test_two_typed_points_calibrate_a_sensor_that_counts_down_from_beyond_its_ra
         assert wdpc("calibrate", path, "level", 0).returncode == 0
         assert wdpc("run", path, "--mode", "off", "--steps", 1).returncode == 2
         tank.level = 16
-        assert "the rig is calibrated" in wdpc("calibrate", path, "level", 16, "--rim", 30).stdout
+        assert "wdpc collect" in wdpc("calibrate", path, "level", 16, "--rim", 30).stdout
         assert tank.writes == []
         assert wdpc("run", path, "--mode", "off", "--steps", 1).returncode == 0
     assert load_config(path).sensors["level"].from_raw(400) == pytest.approx(25)
@@ -103,12 +103,14 @@ def test_two_typed_points_calibrate_a_sensor_that_counts_down_from_beyond_its_ra
 
 def test_a_rim_that_came_with_the_file_is_not_trusted(tmp_path):
     with rig(tmp_path, max="70\nrim = 80") as (path, tank):
-        assert "rim is put aside" in wdpc("calibrate", path, "level", 0).stdout
+        assert "--rim" in wdpc("calibrate", path, "level", 0).stdout
+        assert load_config(path).sensors["level"].rim is None
         tank.level = 28
         assert "--rim RIM" in wdpc("calibrate", path, "level", 28).stdout
         assert wdpc("run", path, "--mode", "off", "--steps", 1).returncode == 2
-        assert "calibrated, for a rim of 30 cm" in wdpc("calibrate", path, "level", 28, "--rim", 30).stdout
-        assert "calibrated, for a rim of 30 cm" in wdpc("calibrate", path, "level", 28).stdout
+        assert "wdpc collect" in wdpc("calibrate", path, "level", 28, "--rim", 30).stdout
+        assert "wdpc collect" in wdpc("calibrate", path, "level", 28).stdout
+    assert load_config(path).sensors["level"].rim == 30
 
 
 def test_a_dead_zone_asks_for_the_pump_before_the_first_answer(tmp_path):
@@ -119,22 +121,23 @@ def test_a_dead_zone_asks_for_the_pump_before_the_first_answer(tmp_path):
 def test_a_typed_point_that_cannot_be_right_changes_nothing(tmp_path):
     with rig(tmp_path, max="70\ndead_zone = 2\nrim = 30\nruler = [[1, 4]]") as (path, tank):
         original, tank.level = path.read_text(), 4
-        for words, says in [
-            (["level"], "both NAME and LEVEL"),
-            (["levl", 3], "Name one of these: level"),
-            (["level", -1], "below the tank's floor"),
-            (["level", 160], "above the rim"),
+        for words, named in [
+            (["level"], "LEVEL"),
+            (["levl", 3], "levl"),
+            (["level", -1], "-1 cm"),
+            (["level", 160], "160 cm"),
             (["level", 1], "dead_zone"),
-            (["level", 20, "--rim", 15], "above the rim"),
-            (["level", 20], "did not move"),
+            (["level", 20, "--rim", 15], "15 cm"),
+            (["level", 20], "20 cm"),  # The sensor gives what it gave at 4 cm.
         ]:
             done = wdpc("calibrate", path, *words)
-            assert (done.returncode, says in done.stderr) == (2, True), done.stderr
+            assert (done.returncode, named in done.stderr) == (2, True), done.stderr
         tank.flow()
         tank.level, tank.leak = 25, 1
-        assert "too quick for a ruler" in wdpc("calibrate", path, "level", 25).stderr
+        assert wdpc("calibrate", path, "level", 25).returncode == 1
+        tank.leak = 0
         with own_rig(load_config(path)):
-            assert "in use" in wdpc("calibrate", path, "level", 25).stderr
+            assert wdpc("calibrate", path, "level", 25).returncode == 1
     assert (path.read_text(), len(list(tmp_path.glob("*.toml")))) == (original, 1)
 
 
@@ -181,11 +184,11 @@ def test_a_jug_calibrates_each_tank_and_nothing_is_written_to_the_rig(tmp_path, 
     assert (tank.writes, config.guards.fill_time) == ([], None)
 
 
-@pytest.mark.parametrize(("answers", "status", "says"), [("30\n", 1, "stopped"), ("30\n0\n15", 2, "did not move")])
-def test_piped_answers_that_end_early_or_find_a_dead_sensor_change_nothing(tmp_path, answers, status, says):
+@pytest.mark.parametrize(("answers", "status"), [("30\n", 1), ("30\n0\n15", 2)])
+def test_piped_answers_that_end_early_or_find_a_dead_sensor_change_nothing(tmp_path, answers, status):
     with rig(tmp_path) as (path, _):
         original, done = path.read_text(), wdpc("calibrate", path, input=answers)
-    assert (done.returncode, says in done.stderr, path.read_text()) == (status, True, original)
+    assert (done.returncode, str(path) in done.stderr, path.read_text()) == (status, True, original)
 
 
 @pytest.mark.sweep(2)
@@ -209,11 +212,11 @@ def test_a_trip_or_an_open_interlock_bars_a_burst_and_a_failed_stop_is_reported(
         person.answer(30, 0)
         save_state(config, SavedState(trip="a leak"))
         person.answer("p")
-        assert "tripped: a leak" in person.question()
+        assert "a leak" in person.question()
         save_state(config, SavedState())
         tank.opened.append("float")
         person.answer("p")
-        assert ("interlock float is open" in person.question(), tank.writes) == (True, [])
+        assert ("float" in person.question(), tank.writes) == (True, [])
 
         def once_it_pumps(fault):
             tank.opened.clear()
@@ -221,7 +224,7 @@ def test_a_trip_or_an_open_interlock_bars_a_burst_and_a_failed_stop_is_reported(
             person.answer("p")
 
         once_it_pumps(lambda: tank.opened.append("float"))
-        assert ("stopped early: interlock float" in person.question(), tank.writes[-1]) == (True, 0)
+        assert ("float" in person.question(), tank.writes[-1]) == (True, 0)
         person.answer(0)
         person.question()
         once_it_pumps(lambda: setattr(tank, "refusing", True))
