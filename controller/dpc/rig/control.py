@@ -44,8 +44,9 @@ _ROUNDING = 1e-6
 
 # An output whose spread is less than this many times its noise shows no response.
 _LEAST_SIGNAL_TO_NOISE = 1.3
-# The predictor must show at least this share of the rough model's step response. Sound data gives about 1.
-_LEAST_AGREEMENT = 0.25
+# The predictor must show at least this share of the rough model's step response. Sound data gives about 1,
+# and the log of a loop at one setpoint up to 0.28.
+_LEAST_AGREEMENT = 0.35
 
 # A bias moves this share of the way to its newest estimate in a sample, but no more than the second in a stride.
 _BIAS_RATE_PER_SAMPLE = 0.13
