@@ -26,7 +26,7 @@ from controller.daemon.run import Outcome, run_rig
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 from controller.faults import amount
-from controller.files import replacing
+from controller.files import ANOTHER_FOLDER, claim, replacing, writing
 from controller.loop.cycle import CycleRecord, Request, Values
 from controller.loop.modes import Mode
 from controller.loop.setpoints import Setpoints
