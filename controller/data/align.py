@@ -14,22 +14,17 @@ from controller.data.dropouts import find_markers
 from controller.data.series import JITTER, SKIPPED, TimeSeries, alike, find_gaps, is_even, shortest_step, typical_step
 from controller.data.table import MOST_ROWS, counted, too_large
 
-_SPARSE_SHARE = 0.2  # A signal has its own, slower rate if an empty cell follows more than this share of its values.
-_REPEATING_SHARE = 0.2  # An input is logged by the clock, and not on change, if this share of its values are repeats.
 _REGULAR_SHARE = 0.9  # A signal is logged by the clock if this share of its steps are even.
-_SKIPPING_SHARE = 0.02  # A logger that writes only on change skips a row at this share of its steps or more.
 _FEWEST_VALUES = 25  # It takes this many values to show how a signal was logged.
-_SMALL_CHANGE = 2.3  # A change is small if it is one or two of the least changes, with room for rounding.
 _LONGEST_REST = 300  # A reading that is logged on change may rest for this many steps. A longer pause is a gap.
 _MOST_INTERPOLATED = 5.5  # The grid has at most this many steps between two readings of an output.
-_MOST_SPAN_RATIO = 50  # If one clock runs this many times as long as another, they must be in different units.
 
 
 def unlogged_rows(channel: FoundChannel, series: TimeSeries) -> Flags:
     """Flag the rows that are empty because the signal has its own rate or had not changed, and not by a fault."""
     empty = np.isnan(series.values[:, 0])
-    if np.count_nonzero(~empty[:-1] & empty[1:]) > max(1, _SPARSE_SHARE * np.count_nonzero(~empty)):
-        return empty
+    if np.count_nonzero(~empty[:-1] & empty[1:]) > max(1, np.count_nonzero(~empty) / 5):
+        return empty  # An empty cell follows over a fifth of its values, so it has a slower rate of its own.
     if empty.any() and channel.signal.cells.dtype.kind != "f" and is_logged_on_change(series.select(~empty), 0):
         return np.asarray(empty & (np.strings.strip(channel.signal.cells) == ""))
     return np.zeros_like(empty)
@@ -45,10 +40,11 @@ def is_logged_on_change(series: TimeSeries, inputs: int) -> bool:
     skips = np.diff(series.time) > SKIPPED * shortest_step(series.time)
     output_changes = changes[:, inputs:].max(axis=1, initial=0)
     at_steady_input = output_changes[(changes[:, :inputs] == 0).all(axis=1) & ~np.isnan(output_changes)]
-    if len(at_steady_input) < _FEWEST_VALUES or not _SKIPPING_SHARE <= skips.mean() < 1:
-        return False
+    if len(at_steady_input) < _FEWEST_VALUES or not 0.02 <= skips.mean() < 1:
+        return False  # There is too little to go by, or so few rows were skipped that they were more likely lost.
     least = at_steady_input.min()
-    if least == 0 or np.count_nonzero(at_steady_input < _SMALL_CHANGE * least) < _FEWEST_VALUES:
+    is_small = at_steady_input < 2.3 * least  # This is one or two of the least changes, with room for rounding.
+    if least == 0 or np.count_nonzero(is_small) < _FEWEST_VALUES:
         return False
     return bool(np.nanmedian(output_changes[skips]) <= SKIPPED * max(np.nanmedian(output_changes[~skips]), least))
 
@@ -127,7 +123,8 @@ def _align_run(channels: list[FoundChannel], signals: list[TimeSeries], options:
 def _check_overlap(signals: dict[str, TimeSeries], complete_rows: int, options: ReadOptions) -> None:
     times = {label: series.time for label, series in signals.items() if len(series.time)}
     spans = [float(np.ptp(time)) for time in times.values() if len(time) > _FEWEST_VALUES]
-    if complete_rows < 2 or max(spans, default=0) > _MOST_SPAN_RATIO * min(spans, default=0):
+    # If one clock runs fifty times as long as another, they must be in different units.
+    if complete_rows < 2 or max(spans, default=0) > 50 * min(spans, default=0):
         zero = min(time[0] for time in times.values())
         extents = ", ".join(f"{label} from {t[0] - zero:g} to {t[-1] - zero:g} s" for label, t in times.items())
         remedy = f"Log them together, or name one time for all with {options.setting('--time')}."
@@ -185,7 +182,7 @@ def _held(series: TimeSeries, grid: TimeSeries) -> Array:
     if not len(series.time):
         return np.full(len(grid.time), np.nan)
     time, values = _snapped_times(series, grid), series.values[:, 0]
-    has_repeats = np.count_nonzero(np.diff(values) == 0) > _REPEATING_SHARE * len(values)
+    has_repeats = np.count_nonzero(np.diff(values) == 0) > len(values) / 5  # A log of changes would have none.
     keeps_up_with_grid = is_even(series.time, _REGULAR_SHARE) and series.step < SKIPPED * grid.step
     if series.step and (has_repeats or keeps_up_with_grid):
         # An input that is logged by the clock is unknown in its gaps and after its end, so a NaN is put there.

@@ -36,7 +36,6 @@ _COMPACT_STAMP = re.compile(r"(20\d\d)(\d\d)(\d\d)[_T]?(\d\d)(\d\d)(\d\d)")  # 2
 _NUMERIC_DATE = re.compile(r"\d{1,4}([-./])\d\d?\1\d{1,4}")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DAY = 86400.0  # seconds
-_MIDNIGHT_STEP = 0.8  # A time with no date has passed midnight if it steps by more than this share of a day.
 
 
 def is_missing(cell: str) -> bool:
@@ -62,6 +61,16 @@ def is_stamp(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     return is_number(cell) or is_stamp(cell)
+
+
+def is_word(cell: str) -> bool:
+    return not is_value(cell) and not is_missing(cell)
+
+
+def holds_stamps(signal: Signal) -> bool:
+    """Whether most of a signal's first cells are dates or times of day, written as text."""
+    filled = [cell for cell in signal.preview[:40] if not is_missing(cell)]
+    return 2 * sum(is_stamp(cell) and (cell.isdigit() or not is_number(cell)) for cell in filled) > len(filled)
 
 
 def split_quantity(cell: str) -> tuple[str, str]:
@@ -185,9 +194,10 @@ def read_stamps(table: Table, signal: Signal) -> Array:
     seconds = min(readings, key=lambda reading: float(np.nansum(np.abs(np.diff(reading)))))
     known = np.isfinite(seconds)
     if known.any() and seconds[known].max() < _DAY:
-        # A time with no date starts again at midnight, and a spreadsheet's mm:ss.0 does so every hour.
+        # A time with no date starts again at midnight, and a spreadsheet's mm:ss.0 does so every hour. That shows as a
+        # step of most of the period.
         period = 3600.0 if re.fullmatch(r"\d+:\d+[.,]\d+", first.strip()) else _DAY
-        seconds[known] = np.unwrap(seconds[known], discont=_MIDNIGHT_STEP * period, period=period)
+        seconds[known] = np.unwrap(seconds[known], discont=0.8 * period, period=period)
     return seconds
 
 

@@ -16,12 +16,22 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
-from controller.data.loggers import is_value_column, split_by_tag
-from controller.data.table import LONGEST_QUOTE, MOST_BYTES, TEXT, ColumnChoice, Row, Signal, Table, too_large
+from controller.data.loggers import VALUE_COLUMN, split_by_tag
+from controller.data.table import (
+    INSTALL_EXTRA,
+    LONGEST_QUOTE,
+    MOST_BYTES,
+    TEXT,
+    ColumnChoice,
+    Row,
+    Signal,
+    Table,
+    too_large,
+)
 from controller.data.text import find_table, read_text
 from controller.errors import UserError, printable
 
@@ -36,7 +46,6 @@ _NAME_AND_REMEDY = {
     "parquet": ("Parquet file", "Write it again, with a column of numbers for each channel."),
     "tdms": ("TDMS file", "Write it again, or export it as CSV."),
 }
-_INSTALL_EXTRA = "run `pip install '.[formats]'` in weight-dpc's clone, with the pip of wdpc's own environment"
 
 
 @contextmanager
@@ -104,33 +113,24 @@ def _run_unpacker(path: Path, kind: str, folder: Path) -> None:
 
 def _unpacked_tables(path: Path, kind: str, folder: Path, wanted: Sequence[ColumnChoice]) -> list[Table]:
     _run_unpacker(path, kind, folder)
-    name, remedy = _NAME_AND_REMEDY[kind]
     listing = json.loads((folder / "listing").read_text())
-    if "too_large" in listing:
-        raise too_large(path, listing["too_large"])
-    if "needs_extra" in listing:
-        raise UserError(f"{path}: to read this {name}, {_INSTALL_EXTRA}.")
+    if "refusal" in listing:
+        raise UserError(listing["refusal"])
     if "sheets" in listing:
         return _sheets(path, listing["sheets"], folder, wanted)
-    table = Table(str(path), _signals(listing["signals"], folder), row_word="row")
-    if listing["objects_need_extra"]:
-        table.hint = f"It holds MATLAB objects. If they are tables or timetables, {_INSTALL_EXTRA}."
-    elif listing["unread"]:
-        table.hint = f"Not read: {printable(listing['unread'])}. {remedy}"
-    return [split_by_tag(table, wanted)]
-
-
-def _signals(entries: list[dict[str, Any]], folder: Path) -> list[Signal]:
     signals = []
-    for column, entry in enumerate(entries):
+    for column, fields in enumerate(listing["signals"]):
         cells = np.load(folder / f"{column}.npy", allow_pickle=False)
-        aliases, group = tuple(entry["aliases"]), tuple(entry["group"])
-        one = Signal(entry["name"], column, entry["unit"], aliases, group=group, is_time=entry["is_time"])
+        one = Signal(column=column, **fields | {"aliases": tuple(fields["aliases"]), "group": tuple(fields["group"])})
         signals.append(one.holding(cells.astype(TEXT) if cells.dtype.kind == "U" else cells))
-    by_name = {one.name: one for one in signals}
-    for one, entry in zip(signals, entries, strict=True):
-        one.clock = by_name.get(entry["clock"])
-    return signals
+    for column, clock in listing["clocks"]:
+        signals[column].clock = signals[clock]
+    table = Table(str(path), signals, row_word="row")
+    if listing["objects_need_extra"]:
+        table.hint = f"It holds MATLAB objects. If they are tables or timetables, {INSTALL_EXTRA}."
+    elif listing["unread"]:
+        table.hint = f"Not read: {printable(listing['unread'])}. {_NAME_AND_REMEDY[kind][1]}"
+    return [split_by_tag(table, wanted)]
 
 
 def _sheets(path: Path, titles: list[str], folder: Path, wanted: Sequence[ColumnChoice]) -> list[Table]:
@@ -141,8 +141,9 @@ def _sheets(path: Path, titles: list[str], folder: Path, wanted: Sequence[Column
         try:
             table = find_table(source, _sheet_rows(folder / str(number)), wanted, row_word="row")
             table.sheet = title
-            for value in filter(is_value_column, table.signals):
-                value.aliases += (title,)  # A sheet may be named after the one channel whose values it holds.
+            for column in table.signals:
+                if column.is_called(VALUE_COLUMN):
+                    column.aliases += (title,)  # A sheet may be named after the one channel whose values it holds.
             tables.append(split_by_tag(table, wanted))
         except UserError as refusal:
             refusals.append(refusal)

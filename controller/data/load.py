@@ -12,8 +12,15 @@ from controller.arrays import Array, Flags
 from controller.config.model import Config
 from controller.data.align import align, fill_unchanged_rows, is_logged_on_change, resample, unlogged_rows
 from controller.data.cells import read_numbers
-from controller.data.clock import NO_TIME_COLUMN, Clock, find_time_columns, read_clocks
-from controller.data.columns import ChannelRequest, FoundChannel, ReadOptions, find_channels, is_export
+from controller.data.clock import Clock, read_clocks
+from controller.data.columns import (
+    ChannelRequest,
+    FoundChannel,
+    ReadOptions,
+    find_channels,
+    find_time_columns,
+    is_export,
+)
 from controller.data.dataset import Dataset
 from controller.data.dropouts import find_markers
 from controller.data.formats import open_tables
@@ -143,6 +150,7 @@ def _resampled(series: TimeSeries, inputs: int, sample_time: float, options: Rea
 
 
 def _read_recording(path: Path, requests: Sequence[ChannelRequest], options: ReadOptions) -> _Recording:
+    """Read one file, put its channels on common rows, and leave out the rows that cannot be trusted."""
     channels, signals, clock = _read_signals(path, requests, options)
     inputs = sum(request.is_input for request in requests)
     share_rows = all(np.array_equal(one.time, signals[0].time, equal_nan=True) for one in signals) and not any(
@@ -164,8 +172,14 @@ def _read_recording(path: Path, requests: Sequence[ChannelRequest], options: Rea
         series.table.note("a row is logged only when a value changes, so inputs are held and outputs interpolated")
         series = fill_unchanged_rows(series, inputs)
     series.find_step_and_gaps(options)
-    if share_rows:
-        _check_stated_sample_time(series, clock, options)
+    if share_rows and options.sample_time and not series.irregular and not alike(series.step, options.sample_time):
+        setting = options.sample_time_setting
+        raise series.table.refusal(
+            None,
+            f"its sample time is {series.step:g} s, but {setting} says {options.sample_time:g} s. The first comes from "
+            f"{clock}. Leave out {setting}, give {options.setting('--time-unit')}, or set {options.setting('--time')} "
+            "to another column or to none.",
+        )
     _leave_out_missing_rows(series)
     if share_rows and not on_change:
         _leave_out_faults(series, used, inputs)
@@ -243,17 +257,6 @@ def _drop_patchy_sensors(series: TimeSeries, channels: list[FoundChannel]) -> li
             series.table.note(f"{channel.signal.label} is not used, since {missing:.0%} of its values are missing")
     series.values = series.values[:, [channel in kept for channel in channels]]
     return kept
-
-
-def _check_stated_sample_time(series: TimeSeries, clock: str, options: ReadOptions) -> None:
-    if options.sample_time and not series.irregular and not alike(series.step, options.sample_time):
-        setting = options.sample_time_setting
-        raise series.table.refusal(
-            None,
-            f"its sample time is {series.step:g} s, but {setting} says {options.sample_time:g} s. The first comes from "
-            f"{clock}. Leave out {setting}, give {options.setting('--time-unit')}, or set {options.setting('--time')} "
-            f"to another column or to {NO_TIME_COLUMN}.",
-        )
 
 
 def _leave_out_missing_rows(series: TimeSeries) -> None:

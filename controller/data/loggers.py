@@ -13,8 +13,8 @@ from itertools import chain, islice, zip_longest
 import numpy as np
 
 from controller.arrays import Flags
-from controller.data.cells import is_missing, is_number, is_value, stamp_seconds
-from controller.data.clock import is_called, looks_like_time
+from controller.data.cells import is_number, is_value, is_word, stamp_seconds
+from controller.data.columns import looks_like_time
 from controller.data.names import UNIT_PATTERN, known_unit, likeness, name_key
 from controller.data.table import (
     LARGEST_VALUE,
@@ -59,11 +59,7 @@ def monitor_stamps_as_cells(lines: Iterable[str], separator: str) -> Iterator[st
         yield (_MONITOR_STAMP_NAME if is_header else stamp) + arrow + printed if stamp else line
 
 
-def has_named_values(lines: list[str]) -> bool:
-    return 2 * sum(bool(_named_values(line)) for line in lines) > len(lines)
-
-
-def _named_values(line: str) -> dict[str, str]:
+def named_values(line: str) -> dict[str, str]:
     """Return a line's values by name, or nothing if it has a number with no name, as a garbled line does."""
     parts = _NAMED_VALUE.split(split_monitor_stamp(line)[1])
     between, names, values = parts[::3], parts[1::3], parts[2::3]
@@ -73,9 +69,9 @@ def _named_values(line: str) -> dict[str, str]:
 def rows_of_named_values(head: list[str], rest: Iterator[str]) -> Iterator[Row]:
     """Yield a header, and then a row for each round of the names, which may be printed on one line or on several."""
     # The first line is often cut short, so the order of the names is taken from the fullest line.
-    fullest = max((list(_named_values(line)) for line in reversed(head)), key=len)
+    fullest = max((list(named_values(line)) for line in reversed(head)), key=len)
     one_line_each = len(fullest) > 1
-    printed = [name for line in head for name in _named_values(line)]
+    printed = [name for line in head for name in named_values(line)]
     names = list(dict.fromkeys(fullest + printed if one_line_each else printed))[:MOST_COLUMNS]
     is_stamped = any(map(_MONITOR_STAMP.match, head))
     header = [_MONITOR_STAMP_NAME, *names] if is_stamped else names
@@ -85,7 +81,7 @@ def rows_of_named_values(head: list[str], rest: Iterator[str]) -> Iterator[Row]:
     row_line, row, last_filled = 0, [""] * len(header), len(header)
     for number, line in enumerate(chain(head, rest), 1):
         stamp, text = split_monitor_stamp(line)
-        values = {columns[name]: value for name, value in _named_values(line).items() if name in columns}
+        values = {columns[name]: value for name, value in named_values(line).items() if name in columns}
         is_garbled = one_line_each and not values and re.search(r"\d", text)
         if is_garbled or (values and min(values) <= last_filled):
             yield row_line, row
@@ -123,7 +119,6 @@ def with_plain_header(head: list[Row]) -> list[Row]:
 # LabVIEW
 
 LABVIEW_SIGNATURE = "LabVIEW Measurement"
-_LABVIEW_FIELDS = ("Date", "Time", "X0", "Delta_X", "Y_Unit_Label", "X_Dimension")  # Only these are used.
 
 
 class LabViewFile:
@@ -163,7 +158,7 @@ class LabViewFile:
                 in_special_block = first != "***End_Special***"
             elif first in ("***End_of_Header***", "Channels", LABVIEW_SIGNATURE):
                 in_header = first != "***End_of_Header***"
-            elif first in _LABVIEW_FIELDS:
+            elif first in ("Date", "Time", "X0", "Delta_X", "Y_Unit_Label", "X_Dimension"):
                 self._fields[first] = cells
             elif first == "X_Value" or not (in_header or (first[:1].isalpha() and first != "NaN")):
                 in_header = False
@@ -226,16 +221,10 @@ class LabViewFile:
 # Historians
 
 _TAG = re.compile(r"(tag|var|variable|signal|channel|point|item|sensor|entity)(name|id|path)?|name|field|topic|metric")
-_VALUE = re.compile(r"(var|real|float|tag|mess|v)?(values?|val|wert|valeur|valore?|waarde)|state|reading|pv")
+VALUE_COLUMN = re.compile(r"(var|real|float|tag|mess|v)?(values?|val|wert|valeur|valore?|waarde)|state|reading|pv")
 _QUALITY = re.compile(r"(opc)?quality(code)?|qualität|validity|status(code)?")
 _BAD_QUALITY = re.compile(r"bad.*|uncertain.*|invalid|schlecht", re.IGNORECASE)
-_OPC_GOOD = 192  # OPC's quality codes below this one are bad or uncertain.
-_WINCC_STOP = "$RT_OFF$"  # WinCC logs this tag when it shuts down.
 _MOST_TEXT_COLUMNS = 8  # The tags are looked for in at most this many columns.
-
-
-def is_value_column(signal: Signal) -> bool:
-    return is_called(signal, _VALUE)
 
 
 def split_by_tag(table: Table, wanted: Sequence[ColumnChoice]) -> Table:
@@ -246,11 +235,12 @@ def split_by_tag(table: Table, wanted: Sequence[ColumnChoice]) -> Table:
     columns = [signal for signal in table.signals if signal.length != 1]
     if any(map(table.matches, wanted)) or len({signal.length for signal in columns}) != 1:
         return table
-    texts = sorted(filter(_holds_text, columns), key=lambda signal: not is_called(signal, _TAG))[:_MOST_TEXT_COLUMNS]
-    qualities = [signal for signal in columns if is_called(signal, _QUALITY)]
+    texts = [one for one in columns if 2 * sum(map(is_word, one.preview)) > len(one.preview)]
+    texts = sorted(texts, key=lambda signal: not signal.is_called(_TAG))[:_MOST_TEXT_COLUMNS]
+    qualities = [signal for signal in columns if signal.is_called(_QUALITY)]
     times = [signal for signal in columns if signal not in texts and looks_like_time(signal)]
     others = [signal for signal in columns if signal not in texts + qualities + times]
-    values = [signal for signal in columns if signal not in texts and is_value_column(signal)] or others
+    values = [signal for signal in columns if signal not in texts and signal.is_called(VALUE_COLUMN)] or others
     if len(values) != 1 or not texts:
         return table
     value = values[0]
@@ -258,7 +248,7 @@ def split_by_tag(table: Table, wanted: Sequence[ColumnChoice]) -> Table:
     times = [signal for signal in times or others if signal is not value]
     table.load([value, *texts, *times, *qualities])
     tag = max(texts, key=lambda signal: _count_wanted_tags(signal, wanted))
-    if not (_count_wanted_tags(tag, wanted) or is_called(tag, _TAG)):
+    if not (_count_wanted_tags(tag, wanted) or tag.is_called(_TAG)):
         return table
     if name_key(tag.name) == "varname":  # Despite its name, WinCC's Time_ms counts millionths of a day.
         times = [replace(time, name="Time_ms (86.4 ms)") for time in times if time.name == "Time_ms"] or times
@@ -277,7 +267,7 @@ def _table_of_tags(table: Table, tag: Signal, value: Signal, times: list[Signal]
     for number, name in enumerate(names):
         rows = np.flatnonzero(which == number)
         lines = value.lines[rows]
-        if name == _WINCC_STOP:
+        if name == "$RT_OFF$":  # WinCC logs this tag when it shuts down.
             table.restarts = sorted([*table.restarts, *lines])
         elif name:
             unit = next(filter(known_unit, (str(text.cells[rows[0]]) for text in texts)), "")
@@ -287,10 +277,6 @@ def _table_of_tags(table: Table, tag: Signal, value: Signal, times: list[Signal]
                 own_time = replace(time, group=(name,), clock=None, aliases=(str(time.column + 1),))
                 table.hidden_times.append(own_time.holding(time.cells[rows], lines))
     return table
-
-
-def _holds_text(signal: Signal) -> bool:
-    return 2 * sum(not is_value(cell) and not is_missing(cell) for cell in signal.preview) > len(signal.preview)
 
 
 def _as_text(signal: Signal) -> Cells:
@@ -313,8 +299,8 @@ def _is_bad(quality: Signal) -> Flags:
     marks, which = np.unique(_as_text(quality), return_inverse=True)
     if name_key(quality.name) == "validity" and "1" in marks:  # WinCC marks a valid value with 1.
         bad = [mark != "1" for mark in marks]
-    elif str(_OPC_GOOD) in marks:
-        bad = [mark.isdecimal() and float(mark) < _OPC_GOOD for mark in marks]
+    elif "192" in marks:  # This is OPC's code for a good value, and the lower codes are bad or uncertain.
+        bad = [mark.isdecimal() and float(mark) < 192 for mark in marks]
     else:
         bad = [bool(_BAD_QUALITY.fullmatch(mark)) for mark in marks]
     return np.array(bad, bool)[which]

@@ -51,7 +51,7 @@ _OTHER_UNITS = ("l/min", "l/s", "l/h", "ml/s", "ml/min", "m3/h", "m³/h", "lpm",
 # A regular expression for any unit, to be used with re.IGNORECASE.
 UNIT_PATTERN = "|".join(map(re.escape, sorted((*_UNITS, *_OTHER_UNITS), key=len, reverse=True)))
 
-_WORD_FOR_TIME = re.compile(
+WORD_FOR_TIME = re.compile(
     r"time(stamp|string)?|datetime|elapsed(time)?|xvalue|(uhr|lauf|mess)?zeit(stempel)?|temps|horodatage|tiempo|tempo"
     r"|tijd|tid|czas|čas|aika|idő|timp|время|时间|時間"
 )
@@ -60,7 +60,6 @@ _APPENDED_UNIT = re.compile(r"(.+?)(?: (?:in|en|em|w|i|v) |[ _/.,:-]+)([^\W\d_]+
 _CAMEL_CASE_UNIT = re.compile(r"(.*[a-z])([A-Z][A-Za-z]*)")  # "timeMs"
 _LONGEST_HEADING = 200  # Only this many characters of a heading are looked at, which keeps the patterns quick.
 
-_LONGEST_MATLAB_NAME = 63
 _MATLAB_KEYWORDS = frozenset(
     "break case catch classdef continue else elseif end for function global if otherwise parfor persistent return "  # noqa: SIM905
     "spmd switch try while".split()
@@ -107,7 +106,7 @@ def words(name: str) -> list[str]:
 
 
 def means_time(name: str) -> bool:
-    return bool(_WORD_FOR_TIME.fullmatch(name_key(name)))
+    return bool(WORD_FOR_TIME.fullmatch(name_key(name)))
 
 
 def known_unit(text: str) -> Unit | None:
@@ -150,4 +149,4 @@ def matlab_name(name: str) -> str:
     plain = re.sub(r"[^A-Za-z0-9_]", lambda found: f"u{ord(found[0]):04X}" if found[0].isalnum() else "_", letters)
     if not plain[:1].isalpha() or plain in _MATLAB_KEYWORDS:
         plain = f"x{plain}"
-    return plain[:_LONGEST_MATLAB_NAME]
+    return plain[:63]  # MATLAB allows no longer names.

@@ -23,10 +23,6 @@ _COARSE_SHARE = 0.15  # If more than this share of the rows repeat a time, the c
 _ALIKE = 0.03  # Sample times that differ by at most this share are the same for control.
 _UNEVEN = 0.4  # A step is uneven if it differs from the typical one by more than this.
 _CERTAIN_GAP = 2.5  # Rows that are more steps apart than this have a gap between them, whatever the jitter.
-_NEWEST_FIRST = 10  # A file is in reverse order if its time steps back this many times for each step forward.
-_RESTART_SHARE, _RESTARTS = 0.03, 2  # Time may start again at this share of the rows, or this often in any case.
-_COPY_SHARE = 0.9  # If this share of the rows that repeat a time also repeat the values, they were written twice.
-_BLOCK_ROWS, _OTHER_RATE = 20, 0.15  # Jitter cancels out over this many rows, so their mean step is off by less.
 _LOST_TIME = 0.6  # If the rows after some point all come this many steps late, a sample was lost there.
 _LATENESS_ROWS = 5  # That lateness is the median over this many rows on each side.
 
@@ -80,12 +76,12 @@ class TimeSeries:
         """Put the oldest row first. Time may start again here and there, as it does between runs, but not often."""
         self.leave_out(np.isnan(self.time), "with no time")
         steps = np.diff(self.time)
-        if np.count_nonzero(steps < 0) > _NEWEST_FIRST * np.count_nonzero(steps > 0):
+        if np.count_nonzero(steps < 0) > 10 * np.count_nonzero(steps > 0):
             self.table.note("its newest row comes first, so it is read from the bottom up")
             self.keep(slice(None, None, -1))
             self.breaks = np.roll(self.breaks, 1)
         restarts = np.flatnonzero(np.diff(self.time) < 0) + 1
-        if len(restarts) > max(_RESTARTS, _RESTART_SHARE * len(steps)):
+        if len(restarts) > max(2, 0.03 * len(steps)):
             cause = f"time runs backwards here, and at {len(restarts) - 1} more places. Sort the rows by time."
             raise self.table.refusal(self.lines[restarts[0]], cause)
 
@@ -110,7 +106,8 @@ class TimeSeries:
     def refuse_a_coarse_clock(self, options: ReadOptions) -> None:
         """Refuse a clock that ticks less often than rows are logged, since the rows' own times are then unknown."""
         same_time, copies = self._repeats()
-        if same_time.sum() > _COARSE_SHARE * len(same_time) and copies.sum() < _COPY_SHARE * same_time.sum():
+        # If nearly all those rows also repeat their values, they were only written twice.
+        if same_time.sum() > _COARSE_SHARE * len(same_time) and copies.sum() < 0.9 * same_time.sum():
             remedy = (
                 f"Log finer times. If the rows are evenly spaced, set {options.setting('--time')} to none and give "
                 f"{options.sample_time_setting}."
@@ -209,7 +206,7 @@ def _is_irregular(time: Array, step: float) -> bool:
     steps = steps[(steps > 0) & (steps < 1.9)]  # A longer step may be a gap, which is no irregularity.
     if not len(steps):
         return False
-    # The rate has changed if the mean step is off in over a tenth of the blocks.
-    block_means = steps[: len(steps) // _BLOCK_ROWS * _BLOCK_ROWS].reshape(-1, _BLOCK_ROWS).mean(axis=1)
-    changes_rate = np.count_nonzero(np.abs(block_means - 1) > _OTHER_RATE) > 0.1 * len(block_means)
+    # Jitter cancels out over 20 rows, so the rate has changed if their mean step is 15 % off in a tenth of the blocks.
+    block_means = steps[: len(steps) // 20 * 20].reshape(-1, 20).mean(axis=1)
+    changes_rate = np.count_nonzero(np.abs(block_means - 1) > 0.15) > 0.1 * len(block_means)
     return bool(changes_rate or _jitter(steps) > _UNEVEN or np.mean(steps < 0.5) > 0.15)

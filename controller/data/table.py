@@ -1,6 +1,7 @@
 """What the reader of every format returns: a `Table` of named signals. The limits on a file's size are here too."""
 
 import difflib
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.arrays import Indices
-from controller.data.names import Likeness, likeness, split_unit
+from controller.data.names import Likeness, likeness, name_key, split_unit
 from controller.errors import UserError, printable
 
 Row = tuple[int, list[str]]  # A row is its line number in the file, and its cells.
@@ -27,7 +28,8 @@ MOST_COLUMNS = 2000
 LARGEST_VALUE = 1e15  # Anything larger counts as missing, since instruments write 9.9e37 for "no reading".
 PREVIEW_ROWS = 100  # A column is judged by this many of its first cells before the whole file is read.
 LONGEST_QUOTE = 60  # A message repeats at most this many characters of a name or a cell.
-_BATCH_ROWS = 2000  # Only this many rows are held as Python strings at a time, to save memory.
+# This is the remedy for a format whose library is optional.
+INSTALL_EXTRA = "run `pip install '.[formats]'` in weight-dpc's clone, with the pip of wdpc's own environment"
 
 
 @dataclass(eq=False)
@@ -58,6 +60,11 @@ class Signal:
     @property
     def in_matrix(self) -> bool:
         return "(:," in self.name
+
+    def is_called(self, pattern: re.Pattern[str]) -> bool:
+        """Whether a pattern matches the name, or its part after the last dot, without case, punctuation or unit."""
+        name = split_unit(self.name)[0]
+        return any(pattern.fullmatch(name_key(part)) for part in (name, name.rpartition(".")[2]))
 
     def likeness(self, wanted: str) -> Likeness:
         has_alias = any(likeness(wanted, alias) for alias in self.aliases)
@@ -129,7 +136,7 @@ def fill_signals(source: str, rows: Iterator[Row], signals: list[Signal]) -> Non
     lines = [np.empty(0, np.intp)]
     columns: list[list[Cells]] = [[np.empty(0, TEXT)] for _ in signals]
     count = 0
-    while batch := list(islice(rows, _BATCH_ROWS)):
+    while batch := list(islice(rows, 2000)):  # Python strings take much memory, so few are held at a time.
         count += len(batch)
         if count > MOST_ROWS:
             raise too_large(source, f"over {MOST_ROWS:,} rows")

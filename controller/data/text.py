@@ -14,7 +14,7 @@ from typing import BinaryIO
 import numpy as np
 
 from controller.data import loggers
-from controller.data.cells import is_missing, is_number, is_value, split_quantity
+from controller.data.cells import is_missing, is_number, is_value, is_word, split_quantity
 from controller.data.names import UNIT_PATTERN, known_unit, likeness, means_time, name_key, words
 from controller.data.table import (
     LONGEST_QUOTE,
@@ -60,7 +60,7 @@ def read_text(source: str, file: BinaryIO, wanted: Sequence[ColumnChoice]) -> Ta
     if head and head[0].startswith(loggers.LABVIEW_SIGNATURE):
         return loggers.LabViewFile(source, chain(head, lines)).table
     typical = [line[:2000] for line in head if re.search(r"\d", line)][-_TYPICAL_ROWS:]
-    if loggers.has_named_values(typical):
+    if 2 * sum(bool(loggers.named_values(line)) for line in typical) > len(typical):
         return find_table(source, loggers.rows_of_named_values(head, lines), wanted)
 
     unstamped = [loggers.split_monitor_stamp(line)[1] for line in typical]
@@ -184,8 +184,8 @@ class _Layout:
         counts = Counter(column for row in typical for column in value_columns[row])
         self.numeric_columns = {column for column, count in counts.items() if 2 * count > len(typical)}
 
-        # The samples begin where two rows in succession have values, and no words in the numeric columns.
-        is_sample = [len(value_columns[row]) >= 2 and not self.has_words(cells) for row, cells in enumerate(rows)]
+        # The samples begin where two rows in succession look like samples.
+        is_sample = [self.is_sample(cells) for cells in rows]
         start = next((row for row in range(len(rows)) if all(is_sample[row : row + 2])), len(rows))
         header = self._find_header(rows[:start], wanted)
         self.is_numbered = header is None and start + 1 < len(rows) and _only_numbers_columns(*rows[start : start + 2])
@@ -207,9 +207,15 @@ class _Layout:
         widths = Counter(filled_width(rows[row]) for row in typical)
         self.width = self._count_columns(widths.most_common(1)[0][0] if widths else max(map(filled_width, rows)))
 
-    def has_words(self, cells: list[str]) -> bool:
+    def is_sample(self, cells: list[str]) -> bool:
+        return not self._has_words(cells) and sum(map(is_value, cells)) >= 2
+
+    def is_title_or_header(self, cells: list[str]) -> bool:
+        return self._has_words(cells) and not any(map(is_value, cells))
+
+    def _has_words(self, cells: list[str]) -> bool:
         """Whether a row has text where the samples have numbers."""
-        return any(_is_word(cells, column) for column in self.numeric_columns)
+        return any(is_word(_cell(cells, column)) for column in self.numeric_columns)
 
     def signals(self) -> list[Signal]:
         """Return a signal for each column, and one of a single value for a sample time that a title states."""
@@ -227,7 +233,7 @@ class _Layout:
         ranks = {}
         for row, cells in enumerate(map(_without_comment_mark, rows)):
             values = [cells[i] for i in self.numeric_columns if i < len(cells) and is_value(cells[i])]
-            if values and not (all(map(is_number, values)) and self.has_words(cells)):
+            if values and not (all(map(is_number, values)) and self._has_words(cells)):
                 continue  # This is a sample with a value missing, such as a historian's, whose tag looks like a name.
             filled = [cell for cell in cells if cell]
             matches = sum(any(likeness(name, cell) for cell in filled) for name in names)
@@ -263,10 +269,6 @@ class _Layout:
 
 def _cell(cells: list[str], column: int) -> str:
     return cells[column] if column < len(cells) else ""
-
-
-def _is_word(cells: list[str], column: int) -> bool:
-    return column < len(cells) and not is_value(cells[column]) and not is_missing(cells[column])
 
 
 def _without_comment_mark(cells: list[str]) -> list[str]:
@@ -310,13 +312,18 @@ class _SampleReader:
             cells[0] = cells[0].removeprefix("\ufeff")  # Each of several joined files may bring its byte-order mark.
             if cells[0] in preamble_starts and tuple(cells[: filled_width(cells)]) in preamble:
                 self._table.restarts.append(line)
-            elif _COMMENT.match(cells[0]) and not self._is_sample_that_starts_with_text(cells):
-                continue
-            elif not _cell(cells, last_numeric)[:1].isdigit() and self._is_title_or_header(cells):
+            elif _COMMENT.match(cells[0]) and (0 in layout.numeric_columns or not layout.is_sample(cells)):
+                continue  # A sample that starts with text, such as "#12", is no comment.
+            elif not _cell(cells, last_numeric)[:1].isdigit() and layout.is_title_or_header(cells):
                 self._check_further_header(line, cells)
                 self._table.restarts.append(line)
             elif len(cells) > layout.width and self._overflows(cells):
-                raise self._too_many_cells(line, cells)
+                raise self._table.refusal(
+                    line,
+                    f"{filled_width(cells)} cells, where the table has {layout.width} columns. Give every column a "
+                    "name, and put quotes round a cell that holds the separator. A file with decimal commas needs "
+                    "semicolons between its cells.",
+                )
             elif len(cells) in short_widths:
                 yield line, [""] * len(self._columns)  # Which cell was lost is unknown, so the whole row is missing.
             else:
@@ -334,17 +341,10 @@ class _SampleReader:
         time_columns = [i for i, name in enumerate(layout.names) if any(map(means_time, words(name)))]
         return set(range(min(max(layout.numeric_columns, default=0) + 1, layout.width))) - set(time_columns[1:])
 
-    def _is_sample_that_starts_with_text(self, cells: list[str]) -> bool:
-        layout = self._layout
-        return 0 not in layout.numeric_columns and not layout.has_words(cells) and sum(map(is_value, cells)) >= 2
-
-    def _is_title_or_header(self, cells: list[str]) -> bool:
-        return self._layout.has_words(cells) and not any(map(is_value, cells))
-
     def _check_further_header(self, line: int, cells: list[str]) -> None:
         """A logger that starts again writes its header again. The chosen columns must not have moved."""
         layout = self._layout
-        if filled_width(cells) < 2 or not all(_is_word(cells, column) for column in layout.numeric_columns - {0}):
+        if filled_width(cells) < 2 or not all(is_word(_cell(cells, column)) for column in layout.numeric_columns - {0}):
             return  # It is only a title.
         if layout.header_line is None:
             for signal, name in zip(self._table.signals, cells, strict=False):
@@ -359,13 +359,6 @@ class _SampleReader:
         if separator in (",", " "):
             return bool("".join(extra).strip())
         return bool(separator) and any(map(is_number, extra))
-
-    def _too_many_cells(self, line: int, cells: list[str]) -> UserError:
-        cause = f"{filled_width(cells)} cells, where the table has {self._layout.width} columns."
-        remedy = "Give every column a name, and put quotes round a cell that holds the separator."
-        if self._layout.separator == ",":
-            remedy += " If these are decimal commas, save the file with semicolons between its cells."
-        return self._table.refusal(line, f"{cause} {remedy}")
 
     def _refuse_bare_decimal_commas(self) -> None:
         """Where no header fixes the number of cells, 12,05 between commas shows only by its leading zero."""
@@ -398,4 +391,4 @@ class _SampleReader:
         numeric = self._layout.numeric_columns
         values = sum(map(is_value, cells))
         is_total = any(_SUMMARY.fullmatch(_cell(cells, column).strip()) for column in numeric | {0})
-        return is_total or values == 0 or (values == 1 and 0 in numeric and _is_word(cells, 0))
+        return is_total or values == 0 or (values == 1 and 0 in numeric and is_word(_cell(cells, 0)))

@@ -20,8 +20,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.data.table import MOST_BYTES, MOST_CELLS, MOST_COLUMNS, MOST_ROWS
+from controller.data.table import INSTALL_EXTRA, MOST_BYTES, MOST_CELLS, MOST_COLUMNS, MOST_ROWS, Signal, too_large
 from controller.encoding import open_text
+from controller.errors import UserError
 
 Address = tuple[str, ...]  # The names that lead to a variable, such as ("log", "level").
 
@@ -37,23 +38,6 @@ _LABEL_FIELDS = ("name", "label", "title", "path", "blockname")
 _COLUMN_NAME_FIELDS = ("colheaders", "names", "labels", "columns", "header", "headers")
 
 
-class _TooLargeError(Exception):
-    pass
-
-
-@dataclass(eq=False)
-class _Vector:
-    """What becomes a `Signal` in the parent process. The fields mean the same, but `clock` is a vector's name."""
-
-    name: str
-    cells: NDArray[Any]
-    group: Address
-    unit: str = ""
-    aliases: list[str] = field(default_factory=list)
-    is_time: bool = False
-    clock: str | None = None
-
-
 @dataclass
 class _VectorFinder:
     """Walks through nested variables, yields their vectors, and notes what it could not read."""
@@ -61,7 +45,7 @@ class _VectorFinder:
     unread: list[str] = field(default_factory=list)
     objects_need_extra: bool = False  # True if the file holds MATLAB objects, and the library for them is missing.
 
-    def find(self, address: Address, value: Any) -> Iterator[_Vector]:
+    def find(self, address: Address, value: Any) -> Iterator[Signal]:
         name = ".".join(address)
         if len(address) + name.count("{") > _MOST_DEPTH:
             self.unread.append(f"{name} (nested over {_MOST_DEPTH} deep)")
@@ -83,7 +67,7 @@ class _VectorFinder:
         elif value.size > 1 or (value.size == 1 and value.dtype.kind not in "OSUT"):  # A lone text is only a label.
             yield from _matrix_columns(address, value)
 
-    def _in_structs(self, address: Address, structs: NDArray[Any]) -> Iterator[_Vector]:
+    def _in_structs(self, address: Address, structs: NDArray[Any]) -> Iterator[Signal]:
         names = structs.dtype.names or ()
         if structs.size > _MOST_RUNS or not structs.dtype.hasobject:
             for name in names:
@@ -93,7 +77,7 @@ class _VectorFinder:
             own_address = address if structs.size == 1 else (*address[:-1], f"{address[-1]}({number})")
             yield from self._in_fields(own_address, {name: struct[name] for name in names})
 
-    def _in_fields(self, address: Address, fields: dict[str, Any]) -> Iterator[_Vector]:
+    def _in_fields(self, address: Address, fields: dict[str, Any]) -> Iterator[Signal]:
         found = {name: list(self.find((*address, name), value)) for name, value in fields.items()}
         values = {name.casefold(): value for name, value in fields.items()}
         vectors = {name.casefold(): own for name, own in found.items()}
@@ -103,7 +87,7 @@ class _VectorFinder:
         for own in found.values():
             yield from own
 
-    def _in_data_frame(self, address: Address, frame: Any) -> Iterator[_Vector]:
+    def _in_data_frame(self, address: Address, frame: Any) -> Iterator[Signal]:
         """A MATLAB table or a Parquet file arrives as a pandas DataFrame. Its index becomes its first column."""
         units = list(frame.attrs.get("VariableUnits") or frame.attrs.get("varUnits") or ())
         is_numbered = [*map(str, frame.columns)] == [*map(str, range(frame.shape[1]))]
@@ -115,8 +99,8 @@ class _VectorFinder:
                 column = column.dt.tz_convert(None)
             values = column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "biuf" else column.to_numpy()
             for vector in self.find((*address, name), values):
-                if not vector.unit and len(units) == frame.shape[1]:
-                    vector.unit = units[place]
+                if not vector.stated_unit and len(units) == frame.shape[1]:
+                    vector.stated_unit = units[place]
                 yield vector
 
 
@@ -128,17 +112,19 @@ def _text(value: Any) -> str:
     return str(value.item()).strip() if isinstance(value, np.ndarray) and value.size == 1 else ""
 
 
-def _matrix_columns(address: Address, value: NDArray[Any]) -> Iterator[_Vector]:
+def _matrix_columns(address: Address, value: NDArray[Any]) -> Iterator[Signal]:
     """Yield a vector as it is, and a matrix as vectors along its longer side, with names such as `log(:,2)`."""
     matrix = np.atleast_2d(value.squeeze())
     columns = matrix.T if matrix.shape[0] > matrix.shape[1] else matrix
     for number, column in enumerate(columns, 1):
         suffix, group = (f"(:,{number})", address) if len(columns) > 1 else ("", address[:-1])
-        vector = _Vector(".".join(address) + suffix, _as_floats_or_text(column), group, aliases=[address[-1] + suffix])
+        vector = Signal(
+            ".".join(address) + suffix, aliases=(address[-1] + suffix,), group=group, cells=_as_floats_or_text(column)
+        )
         if column.dtype.kind in "mM":
-            vector.unit, vector.is_time = "s", True
+            vector.stated_unit, vector.is_time = "s", True
         if number == len(columns) == 2 and columns.dtype.kind == "f" and (np.diff(columns[0]) > 0).all():
-            vector.aliases.append(address[-1])  # Simulink saves a signal as a matrix of its times and its values.
+            vector.aliases += (address[-1],)  # Simulink saves a signal as a matrix of its times and its values.
         yield vector
 
 
@@ -153,24 +139,24 @@ def _as_floats_or_text(values: NDArray[Any]) -> NDArray[Any]:
     return np.array(["" if text == "[]" else text[:_LONGEST_TEXT] for text in texts])
 
 
-def _add_labels(address: Address, values: dict[str, Any], vectors: dict[str, list[_Vector]]) -> None:
+def _add_labels(address: Address, values: dict[str, Any], vectors: dict[str, list[Signal]]) -> None:
     """Give the vectors in a structure's field of values the names and the unit that its other fields hold."""
     labels = [text for name in _LABEL_FIELDS if (text := _text(values.get(name)))]
     name_lists = [label.split(",") for label in labels]
     name_lists += [[*map(str, vectors[name][0].cells)] for name in _COLUMN_NAME_FIELDS if vectors.get(name)]
     for columns in (vectors.get(name, []) for name in _VALUE_FIELDS):
         for place, vector in enumerate(columns):
-            vector.unit = vector.unit or _text(values.get("unit", values.get("units")))
-            vector.aliases += [names[place] for names in name_lists if len(names) == len(columns)]
+            vector.stated_unit = vector.stated_unit or _text(values.get("unit", values.get("units")))
+            vector.aliases += tuple(names[place] for names in name_lists if len(names) == len(columns))
         if len(columns) == 1:
-            columns[0].aliases += [part for label in labels for part in re.split(r"[/\\]", label)]
+            columns[0].aliases += tuple(part for label in labels for part in re.split(r"[/\\]", label))
             # The values in `level.Data` or in `level.signals.values` are the level.
-            columns[0].aliases += [name for name in address if name != "signals"][-1:]
+            columns[0].aliases += tuple(name for name in address if name != "signals")[-1:]
     if labels and len({vector.group for vector in vectors.get("signals", [])}) == 1:
-        vectors["signals"][0].aliases.append(labels[-1].rpartition("/")[2])  # This is the Simulink block's name.
+        vectors["signals"][0].aliases += (labels[-1].rpartition("/")[2],)  # This is the Simulink block's name.
 
 
-def _link_controldesk_times(values: dict[str, Any], vectors: dict[str, list[_Vector]]) -> None:
+def _link_controldesk_times(values: dict[str, Any], vectors: dict[str, list[Signal]]) -> None:
     """ControlDesk keeps a time in X for each raster. Each Y names its own by `XIndex` or by `Raster`."""
 
     def read(struct: Any, name: str) -> str:
@@ -178,7 +164,7 @@ def _link_controldesk_times(values: dict[str, Any], vectors: dict[str, list[_Vec
 
     times = [vector for vector in vectors["x"] if vector.name.endswith(".Data")]
     for time in times:
-        time.unit = time.unit or "s"
+        time.stated_unit = time.stated_unit or "s"
     rasters = [read(struct, "Raster") for struct in values["x"].ravel()]
     for number, struct in enumerate(values["y"].ravel(), 1):
         by_index = [time for index, time in enumerate(times, 1) if read(struct, "XIndex") == str(index)]
@@ -187,10 +173,10 @@ def _link_controldesk_times(values: dict[str, Any], vectors: dict[str, list[_Vec
             is_own = values["y"].size == 1 or any(name.endswith(f"Y({number})") for name in vector.group)
             fitting = [time for time in by_index or by_raster or times if len(time.cells) == len(vector.cells)]
             if is_own and len(fitting) == 1:
-                vector.clock = fitting[0].name
+                vector.clock = fitting[0]
 
 
-def _read_mat(path: Path, finder: _VectorFinder) -> Iterator[_Vector]:
+def _read_mat(path: Path, finder: _VectorFinder) -> Iterator[Signal]:
     """SciPy reads plain variables. Version 7.3, tables and timetables need mat-io, which is an optional extra."""
     from scipy import io
 
@@ -213,7 +199,7 @@ def _read_mat(path: Path, finder: _VectorFinder) -> Iterator[_Vector]:
     return finder.find((), {name: value for name, value in variables.items() if not name.startswith("__")})
 
 
-def _read_numpy(path: Path, finder: _VectorFinder) -> Iterator[_Vector]:
+def _read_numpy(path: Path, finder: _VectorFinder) -> Iterator[Signal]:
     loaded = np.load(path, allow_pickle=False)
     if isinstance(loaded, np.ndarray):
         return finder.find(("data",), loaded)
@@ -228,7 +214,7 @@ def _read_numpy(path: Path, finder: _VectorFinder) -> Iterator[_Vector]:
     return finder.find((), arrays)
 
 
-def _read_json(path: Path, finder: _VectorFinder) -> Iterator[_Vector]:
+def _read_json(path: Path, finder: _VectorFinder) -> Iterator[Signal]:
     with path.open("rb") as file:
         text = open_text(file).read()
     try:
@@ -266,17 +252,17 @@ def _json_as_arrays(value: Any) -> Any:
     return np.where(np.equal(cells, np.array(None)), "", cells).astype(str)
 
 
-def _read_parquet(path: Path, finder: _VectorFinder) -> Iterator[_Vector]:
+def _read_parquet(path: Path, finder: _VectorFinder) -> Iterator[Signal]:
     from pyarrow import parquet
 
     file = parquet.ParquetFile(path, pre_buffer=False)
     rows, columns = file.metadata.num_rows, file.metadata.num_columns
     if rows > MOST_ROWS or rows * columns > MOST_CELLS:
-        raise _TooLargeError(f"{rows:,} rows of {columns} columns")
+        raise too_large(path, f"{rows:,} rows of {columns} columns")
     return finder.find((), file.read(use_threads=False, use_pandas_metadata=True).to_pandas(use_threads=False))
 
 
-def _read_tdms(path: Path, finder: _VectorFinder) -> Iterator[_Vector]:
+def _read_tdms(path: Path, finder: _VectorFinder) -> Iterator[Signal]:
     """A channel that is a waveform has a start and a step, from which a vector of its times is made."""
     from nptdms import TdmsFile
 
@@ -285,19 +271,18 @@ def _read_tdms(path: Path, finder: _VectorFinder) -> Iterator[_Vector]:
     extents = {(c.properties.get("wf_start_time"), c.properties.get("wf_start_offset"), len(c)) for c in channels}
     # LabVIEW gives plain arrays a step of 1. That becomes a sample time, which a time channel or a flag overrules.
     are_plain_arrays = len(extents) == 1 and {channel.properties.get("wf_increment") for channel in channels} == {1}
-    clocks = [_Vector("wf_increment", np.ones(1), (), "s")] if are_plain_arrays else []
+    clocks = [Signal("wf_increment", stated_unit="s", cells=np.ones(1))] if are_plain_arrays else []
     for channel in channels:
         properties = channel.properties
         for vector in finder.find((channel.group_name, channel.name), channel[:]):
-            vector.unit = vector.unit or str(properties.get("unit_string", ""))
+            vector.stated_unit = vector.stated_unit or str(properties.get("unit_string", ""))
             if properties.get("wf_increment") and not (vector.is_time or are_plain_arrays):
                 time = properties.get("wf_start_offset", 0) + properties["wf_increment"] * np.arange(len(channel))
                 if "wf_start_time" in properties:
                     time = time + (properties["wf_start_time"] - first_start) / np.timedelta64(1, "s")
-                vector.clock = f"{vector.name}.wf_increment"
-                clocks.append(
-                    _Vector(vector.clock, time, (vector.clock,), str(properties.get("wf_xunit_string") or "s"))
-                )
+                name, unit = f"{vector.name}.wf_increment", str(properties.get("wf_xunit_string") or "s")
+                vector.clock = Signal(name, stated_unit=unit, group=(name,), cells=time)
+                clocks.append(vector.clock)
             yield vector
     yield from clocks
 
@@ -307,18 +292,26 @@ _READERS = {"mat": _read_mat, "json": _read_json, "numpy": _read_numpy, "parquet
 
 def _unpack_vectors(kind: str, path: Path, folder: Path) -> dict[str, Any]:
     finder, size = _VectorFinder(), 0
-    entries: list[dict[str, Any]] = []
-    for vector in _READERS[kind](path, finder):
+    vectors: list[Signal] = []
+    for column, vector in enumerate(_READERS[kind](path, finder)):
         size += vector.cells.nbytes
-        if len(entries) == MOST_COLUMNS:
-            raise _TooLargeError(f"over {MOST_COLUMNS} columns")
+        if column == MOST_COLUMNS:
+            raise too_large(path, f"over {MOST_COLUMNS} columns")
         if len(vector.cells) > MOST_ROWS:
-            raise _TooLargeError(f"{vector.name!r} has {len(vector.cells):,} rows")
+            raise too_large(path, f"{vector.name!r} has {len(vector.cells):,} rows")
         if size > MOST_BYTES:
-            raise _TooLargeError(f"over {MOST_BYTES // 10**6} MB when unpacked")
-        np.save(folder / f"{len(entries)}.npy", vector.cells, allow_pickle=False)
-        entries.append({**vars(vector), "cells": None})
-    return {"signals": entries, "unread": ", ".join(finder.unread[:5]), "objects_need_extra": finder.objects_need_extra}
+            raise too_large(path, f"over {MOST_BYTES // 10**6} MB when unpacked")
+        np.save(folder / f"{column}.npy", vector.cells, allow_pickle=False)
+        vectors.append(vector)
+    return {
+        "signals": [
+            {name: getattr(vector, name) for name in ("name", "stated_unit", "aliases", "group", "is_time")}
+            for vector in vectors
+        ],
+        "clocks": [(column, vectors.index(vector.clock)) for column, vector in enumerate(vectors) if vector.clock],
+        "unread": ", ".join(finder.unread[:5]),
+        "objects_need_extra": finder.objects_need_extra,
+    }
 
 
 def _unpack_workbook(path: Path, folder: Path) -> dict[str, Any]:
@@ -333,13 +326,13 @@ def _unpack_workbook(path: Path, folder: Path) -> dict[str, Any]:
         rows, columns = (index + 1 for index in sheet.end or (-1, -1))
         cells += rows * columns
         if rows > MOST_ROWS or cells > MOST_CELLS:
-            raise _TooLargeError(f"{rows:,} rows of {columns:,} columns")
+            raise too_large(path, f"{rows:,} rows of {columns:,} columns")
         with (folder / str(number)).open("w") as out:
             for row in sheet.iter_rows() if rows else ():
                 indent = [""] * (columns - len(row))  # The library leaves out the empty columns on the left.
                 size += out.write(json.dumps([*indent, *map(_cell_as_text, row)]) + "\n")
                 if size > MOST_BYTES:
-                    raise _TooLargeError(f"over {MOST_BYTES // 10**6} MB when unpacked")
+                    raise too_large(path, f"over {MOST_BYTES // 10**6} MB when unpacked")
     return {"sheets": titles}
 
 
@@ -358,10 +351,10 @@ def unpack(path: Path, kind: str, folder: Path) -> None:
     try:
         with warnings.catch_warnings(action="ignore"):
             listing = _unpack_workbook(path, folder) if kind == "workbook" else _unpack_vectors(kind, path, folder)
-    except _TooLargeError as error:
-        listing = {"too_large": str(error)}
+    except UserError as error:
+        listing = {"refusal": str(error)}
     except ModuleNotFoundError:
-        listing = {"needs_extra": True}
+        listing = {"refusal": f"{path}: to read this kind of file, {INSTALL_EXTRA}."}
     (folder / "listing").write_text(json.dumps(listing))
 
 
