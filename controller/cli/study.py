@@ -33,11 +33,6 @@ if TYPE_CHECKING:
 _LARGEST_CONFIG = 100_000
 # `check` prints the forecasts' errors at these numbers of steps ahead.
 _STEPS_SHOWN = (1, 2, 5, 10, 15)
-# `check` wraps each finding at this width, and indents its text by the given number of characters.
-_LINE_WIDTH = 110
-_FINDING_INDENT = 21
-# `compare` tries these standard deviations of the sensor's noise, in cm, unless it is given others.
-_DEFAULT_NOISES = (0.01, 0.05, 0.2)
 # More noise than this, in cm, would carry the readings out of the simulated sensor's range.
 _MAX_NOISE = 1.0
 
@@ -84,10 +79,7 @@ def _check(args: argparse.Namespace) -> int:
         loaded, validation = _load_named_columns(args)
     verdict = examine(loaded, validation.data if validation else None, config)
 
-    notices += loaded.data.notices
-    if validation:
-        notices += validation.data.notices
-    notices = list(dict.fromkeys(notices))
+    notices = list(dict.fromkeys([*notices, *loaded.data.notices, *(validation or loaded).data.notices]))
     if isinstance(sys.stdout, io.TextIOWrapper):
         # The names in a file need not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -198,11 +190,9 @@ def _verdict_as_text(verdict: "Verdict", notices: list[str]) -> str:
         lines.append(f"  {name:<{name_width}}  {values['min']:.4g} to {values['max']:.4g}, mean {values['mean']:.4g}")
     lines += ["", *(f"notice   {notice}" for notice in notices)]
 
-    wrapper = textwrap.TextWrapper(
-        _LINE_WIDTH, subsequent_indent=" " * _FINDING_INDENT, break_long_words=False, break_on_hyphens=False
-    )
+    wrapper = textwrap.TextWrapper(110, subsequent_indent=" " * 21, break_long_words=False, break_on_hyphens=False)
     for finding in verdict.findings:
-        wrapper.initial_indent = f"{finding.status:<9}{finding.topic}".ljust(_FINDING_INDENT)
+        wrapper.initial_indent = f"{finding.status:<9}{finding.topic:<12}"
         lines.append(wrapper.fill(f"{finding.text} {finding.remedy}"))
 
     if verdict.forecast_errors:
@@ -284,7 +274,7 @@ def _compare(args: argparse.Namespace) -> int:
     from controller.study.compare import TABLES, as_csv, as_text, study
     from controller.study.compare_figures import FIGURES, figure_pages
 
-    noises = sorted(set(args.noise or _DEFAULT_NOISES))
+    noises = sorted(set(args.noise or (0.01, 0.05, 0.2)))
     if noises[-1] > _MAX_NOISE:
         raise UserError(f"--noise {noises[-1]:g} would drown the tour; give at most {_MAX_NOISE:g} cm.")
     if args.seeds < 2:

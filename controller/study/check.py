@@ -5,24 +5,31 @@ closed loop on the model that was fitted to it (`closed_loop.py`), and compared 
 """
 
 import contextlib
+import hashlib
+import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import osqp
+import scipy
 
+import controller
 from controller.arrays import Array
 from controller.config.model import Actuator, Config, ControlTable, Sensor
 from controller.controllers.build import build_planner, open_planner
 from controller.data.dataset import Dataset
 from controller.data.load import LoadedData, load_for
 from controller.errors import UserError
-from controller.files import make_folder
+from controller.files import make_folder, replacing
 from controller.study import findings
 from controller.study.closed_loop import Tour, TourScore, design_tour, rehearse, unmodelled_outputs
 from controller.study.findings import Finding, Status
-from controller.study.plant_cache import PlantCache
 from controller.study.tasks import paper_rig, vary
+from controller.tank import RigModel, TankModel
 from controller.tank.review import cautions, misreadings, problems
 
 # A controller is clearly worse than the PID if it has this many times the error. On what `wdpc collect` records, the
@@ -39,6 +46,8 @@ _PID_FAILED_ERROR = 0.25
 # The rehearsal of any controller but the default preset is cut short after this many seconds of computing. It is only
 # reported, and a plug-in may use its whole deadline in every cycle.
 _REHEARSAL_TIME_LIMIT = 15.0
+# This is the version of the format of plant.json.
+_CACHE_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,21 +61,13 @@ class PidComparison:
 
 @dataclass
 class Verdict:
-    """All that was found out about a recording.
-
-    Attributes:
-        loaded: The recording.
-        outputs: The sensors that were judged.
-        findings: The result of each test, in the order in which they were made.
-        forecast_errors: The RMS errors that `findings.check_prediction` returns, if it has been run.
-        comparison: The result of the rehearsal, if there was one.
-    """
+    """All that was found out about a recording."""
 
     loaded: LoadedData
-    outputs: tuple[str, ...]
-    findings: list[Finding] = field(default_factory=list)
-    forecast_errors: dict[str, Array] = field(default_factory=dict)
-    comparison: PidComparison | None = None
+    outputs: tuple[str, ...]  # The sensors that were judged.
+    findings: list[Finding] = field(default_factory=list)  # The result of each test, in the order of the tests.
+    forecast_errors: dict[str, Array] = field(default_factory=dict)  # The RMS errors from `findings.check_prediction`.
+    comparison: PidComparison | None = None  # The result of the rehearsal, if there was one.
 
     @property
     def usable(self) -> bool:
@@ -280,3 +281,62 @@ def _config_from_data(data: Dataset) -> Config:
 
 def _extremes(values: Array) -> tuple[float, float]:
     return float(np.nanmin(values)), float(np.nanmax(values))
+
+
+class PlantCache:
+    """Keeps a recording's fitted model in the state folder, with the configurations for which the data was accepted.
+
+    A restart then need not fit and judge the data again. Both would give exactly the same result, so the file is only
+    ever a short cut. If it is missing, stale or damaged it is ignored, and a refusal is always worked out afresh.
+    Opening the cache fills in `data.plant`, if the file holds the fit of this very data.
+    """
+
+    def __init__(self, data: Dataset, state_dir: Path) -> None:
+        self._data = data
+        self._path = state_dir / "plant.json"
+        self._fit_key = _fit_key(data)
+        self._accepted: list[str] = []
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+            stored = json.loads(self._path.read_bytes()) if self._path.is_file() else {}
+            if stored["version"] == _CACHE_VERSION and stored["digest"] == self._digest(
+                stored["models"], stored["accepted"]
+            ):
+                # `plant` is a cached property, and this is where it keeps its value.
+                vars(data)["plant"] = RigModel(tuple(map(TankModel.from_json, stored["models"])))
+                self._accepted = stored["accepted"]
+
+    def accepts(self, config: Config) -> bool:
+        """Say whether the data has already been accepted for this configuration."""
+        return self._verdict_key(config) in self._accepted
+
+    def accept(self, config: Config) -> None:
+        """Note that the data was accepted. Nothing is written if the folder is missing or cannot be written to."""
+        if self.accepts(config):
+            return
+        models = self._data.plant.models
+        accepted = [self._verdict_key(config), *self._accepted][:200]  # A campaign has one for each of its controllers.
+        stored = {
+            "version": _CACHE_VERSION,
+            "digest": self._digest(models, accepted),
+            "models": models,
+            "accepted": accepted,
+        }
+        with contextlib.suppress(OSError, UserError), replacing(self._path) as partial:
+            partial.write_text(json.dumps(stored))
+
+    def _verdict_key(self, config: Config) -> str:
+        """Hash everything that the verdict depends on."""
+        tables = (config.controller, config.sensors, config.actuators, config.interlocks, config.guards)
+        simulated_data_for_real_rig = self._data.rehearsed and not config.rehearsal
+        return self._digest(repr((config.rig.sample_time, tables, self._data.outputs, simulated_data_for_real_rig)))
+
+    def _digest(self, *content: Any) -> str:
+        """Hash the content together with the fit's key, so that it matches only for the same data and code."""
+        return hashlib.sha256(self._fit_key + json.dumps(content).encode()).hexdigest()
+
+
+def _fit_key(data: Dataset) -> bytes:
+    """Hash the data, the source code that fits and judges it, and the versions of the numerical libraries."""
+    code = [path.read_bytes() for path in sorted(Path(controller.__file__).parent.rglob("*.py"))]
+    about = repr((data.u.shape, data.y.shape, data.ends, np.__version__, scipy.__version__, osqp.__version__))
+    return hashlib.sha256(b"".join([about.encode(), data.u.tobytes(), data.y.tobytes(), *code])).digest()

@@ -50,23 +50,14 @@ class Tour:
 
 @dataclass(frozen=True, eq=False)
 class TourScore:
-    """How a controller did on a tour.
+    """How a controller did on a tour."""
 
-    Attributes:
-        error: The RMS error of each controlled sensor, in its own unit.
-        travel: The sum of each actuator's moves, in its own unit.
-        relative_error: The RMS error of all those sensors, as a fraction of their ranges in the data.
-        relative_travel: The mean move in one cycle, as a fraction of the actuators' ranges.
-        cycles: How many cycles were run.
-        failure: The trip or the spill that ended the run. It is empty if there was none.
-    """
-
-    error: Array
-    travel: Array
-    relative_error: float
-    relative_travel: float
-    cycles: int
-    failure: str
+    error: Array  # The RMS error of each controlled sensor, in its own unit.
+    travel: Array  # The sum of each actuator's moves, in its own unit.
+    relative_error: float  # The RMS error of all those sensors, as a fraction of their ranges in the data.
+    relative_travel: float  # The mean move in one cycle, as a fraction of the actuators' ranges.
+    cycles: int  # How many cycles were run.
+    failure: str  # The trip or the spill that ended the run. It is empty if there was none.
 
     def describe(self, config: Config) -> str:
         """Return the rest of a sentence that begins with the controller's name."""

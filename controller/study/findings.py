@@ -8,7 +8,7 @@ import math
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from scipy.special import fdtrc
@@ -28,8 +28,6 @@ STRETCH = _PAST + 1 + HORIZON
 # Fewer stretches than this get a warning.
 _AMPLE_STRETCHES = 400
 
-# The delayed copies of a ramp or of a single sine have at most this rank.
-_RANK_OF_A_SINE = 2
 # A singular value below this fraction of the largest is put down to the rounding of numbers in a file.
 _RANK_TOLERANCE = 2e-3
 
@@ -42,15 +40,6 @@ _MAX_CLIPPED_LOW = 0.6
 _RESPONSE_P_VALUE = 1e-6
 # The test is repeated on the means of blocks of this many rows, so that a slow response also shows above the noise.
 _BLOCK_SIZES = (1, 3, 9, 27)
-# The test looks back over at most this many blocks, and needs this many blocks of data for each coefficient.
-_MAX_LAGS = 12
-_BLOCKS_PER_COEFFICIENT = 8
-# With fewer degrees of freedom than this, the test means nothing.
-_MIN_DEGREES_OF_FREEDOM = 10
-# Long data is thinned to this many rows, to keep the test quick.
-_MAX_TESTED_ROWS = 20_000
-# A residual below this fraction of the output's sum of squares is rounding error, and no evidence of anything.
-_ROUNDING = 1e-20
 # The sample time suits a level whose time constant lasts between these numbers of samples. This is a rule of thumb.
 _SAMPLES_PER_TIME_CONSTANT = 5, 100
 # Noise above this fraction of a level's standard deviation gets a warning, since it blurs which data is nearby.
@@ -61,12 +50,6 @@ _COVERED_MARGIN = 0.02
 # A setpoint is out of reach if it lies outside the data by more than this many times the data's span.
 _OUT_OF_REACH = 3
 
-# Cross-validation uses this many folds. From the given number of rows on, each fold holds out two blocks and not one.
-_FOLDS = 5
-_ROWS_FOR_TWO_BLOCKS = 600
-# Beyond this many rows a single fold is enough, and it holds out the given number of blocks.
-_ROWS_FOR_ONE_FOLD = 20_000
-_BLOCKS_IN_ONE_FOLD = 20
 # No more than this many rows are held out of a block, which keeps the forecasts quick.
 _MAX_HELD_OUT_ROWS = 120
 # A forecast is poor, or useless, if its error exceeds these fractions of the level's standard deviation.
@@ -115,7 +98,7 @@ def check_excitation(data: Dataset) -> list[Finding]:
     for name, column in zip(data.inputs, data.u.T, strict=True):
         if np.nanmin(column) == np.nanmax(column):
             complaints.append(f"{name} is constant at {np.nanmax(column):g}: it excites nothing.")
-        elif _rank(_delayed_copies(column)) <= _RANK_OF_A_SINE:
+        elif _rank(_delayed_copies(column)) <= 2:  # The delayed copies of a ramp or a sine have no higher rank.
             complaints.append(f"{name} is a ramp or a single sine, which is too regular to excite the rig.")
     if complaints:
         return [Finding("excitation", "problem", text, _EXCITE_THE_RIG) for text in complaints]
@@ -152,26 +135,17 @@ def check_clipping(data: Dataset) -> Iterator[Finding]:
             remedy = "Check the sensor and that this is its column, and record again."
             yield Finding("clipping", "problem", f"{name} is frozen at {readings[0]:g} throughout.", remedy)
             continue
-        low, high = clipped_ends(readings)
-        if math.isfinite(high):
-            share = np.mean(readings == high)
-            yield Finding(
-                "clipping",
-                "problem" if share > _MAX_CLIPPED_HIGH else "warning",
-                f"{name} sits at its highest value, {high:g}, in {share:.1%} of the samples: "
-                "the sensor clips or is frozen there, or the tank is full.",
-                f"Record with a lower input, so that {name} stays clear of it.",
-            )
-        if math.isfinite(low):
-            share = np.mean(readings == low)
-            yield Finding(
-                "clipping",
-                "problem" if share > _MAX_CLIPPED_LOW else "warning",
-                f"{name} sits at its lowest value, {low:g}, in {share:.1%} of the samples: "
-                "the sensor clips or is frozen there, or the tank is empty.",
-                f"Record with a higher input, so that {name} stays clear of it. "
-                "A sensor that cannot read low levels needs a `dead_zone`.",
-            )
+        low, high = clipped_ends(readings)  # An end that does not clip is infinite.
+        for end, value, most, tank, remedy in (
+            ("highest", high, _MAX_CLIPPED_HIGH, "full", "Record with a lower input."),
+            ("lowest", low, _MAX_CLIPPED_LOW, "empty", "Record with a higher input, or give the sensor a `dead_zone`."),
+        ):
+            if share := np.mean(readings == value):
+                text = (
+                    f"{name} sits at its {end} value, {value:g}, in {share:.1%} of the samples: "
+                    f"the sensor clips or is frozen there, or the tank is {tank}."
+                )
+                yield Finding("clipping", "problem" if share > most else "warning", text, remedy)
         if math.isinf(low) and math.isinf(high):
             yield Finding("clipping", "ok", f"{name} does not clip.")
 
@@ -213,28 +187,21 @@ def _check_sample_time(name: str, time_constant: float, sample_time: float) -> F
 
 
 def _causality_p_value(u: Array, y: Array, block_size: int) -> float:
-    """Test whether past inputs help to predict the output, given its own past. This is Granger's F-test.
+    """Make Granger's F-test of whether past inputs help to predict the output, on the means of blocks of rows.
 
-    Args:
-        u: (rows, inputs), with NaN in gaps.
-        y: (rows,), with NaN in gaps.
-        block_size: The test is made on the means of blocks of this many rows.
-
-    Returns:
-        The probability that an output which is unrelated to the inputs would show so much help. It is 1 if the data is
-        too short to tell.
+    It returns the probability that an unrelated output would show so much help, or 1 if the data is too short to tell.
     """
     blocks, inputs = len(y) // block_size, u.shape[1]
-    lags = min(_MAX_LAGS, blocks // (_BLOCKS_PER_COEFFICIENT * (inputs + 1)))
+    lags = min(12, blocks // (8 * (inputs + 1)))  # Each coefficient needs eight blocks of data.
     if lags < 2:
         return 1.0
     # The first column is the output, and the others are the inputs.
     means = np.column_stack([y, u])[: blocks * block_size].reshape(blocks, block_size, -1).mean(axis=1)
     # A block can be predicted only if neither it nor any of its lags has a gap.
     targets = np.flatnonzero(np.isfinite(np.convolve(means.sum(axis=1), np.ones(lags + 1), "valid"))) + lags
-    targets = targets[:: len(targets) // _MAX_TESTED_ROWS + 1]
+    targets = targets[:: len(targets) // 20_000 + 1]  # Long data is thinned, to keep the test quick.
     degrees_of_freedom = len(targets) - lags * (inputs + 1) - 1
-    if degrees_of_freedom < _MIN_DEGREES_OF_FREEDOM:
+    if degrees_of_freedom < 10:
         return 1.0
 
     past = np.stack([means[targets - lag] for lag in range(1, lags + 1)], axis=2)
@@ -252,7 +219,8 @@ def _causality_p_value(u: Array, y: Array, block_size: int) -> float:
 
 def _residual_sum_of_squares(regressors: Array, target: Array) -> float:
     residuals = target - regressors @ np.linalg.lstsq(regressors, target)[0]
-    return float(np.sum(residuals**2) + _ROUNDING * target @ target)
+    # The small term keeps a residual that is mere rounding error from counting as evidence.
+    return float(np.sum(residuals**2) + 1e-20 * target @ target)
 
 
 def check_coverage(data: Dataset, config: Config) -> Iterator[Finding]:
@@ -278,25 +246,16 @@ def check_coverage(data: Dataset, config: Config) -> Iterator[Finding]:
             )
 
 
-class Fold(NamedTuple):
-    """Data to predict from, and data to be predicted. Rows that do not belong to a part are NaN in it."""
-
-    u_train: Array
-    y_train: Array
-    u_test: Array
-    y_test: Array
-
-
-def validation_folds(data: Dataset) -> Iterator[Fold]:
+def validation_folds(data: Dataset) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Split the data for cross-validation, so that no predicted row is among the training rows.
 
-    Each fold holds out blocks from all over the data, because a single block might be a whole operating level.
+    Each fold is the u and y to predict from, and then the u and y to be predicted, with NaN in all other rows. It holds
+    out blocks from all over the data, because a single block might be a whole operating level.
     """
     rows = np.flatnonzero(np.isfinite(data.u[:, 0]))
-    if len(rows) > _ROWS_FOR_ONE_FOLD:
-        folds, blocks = 1, np.array_split(rows, _BLOCKS_IN_ONE_FOLD)
-    else:
-        folds, blocks = _FOLDS, np.array_split(rows, 2 * _FOLDS if len(rows) >= _ROWS_FOR_TWO_BLOCKS else _FOLDS)
+    # Short data has five folds of one block, and longer data five of two. Of very long data, one fold is enough.
+    folds, blocks_per_fold = (5, 1) if len(rows) < 600 else (5, 2) if len(rows) <= 20_000 else (1, 20)
+    blocks = np.array_split(rows, folds * blocks_per_fold)
     for fold in range(folds):
         is_held_out, is_tested = np.zeros((2, len(data.u), 1), bool)
         for block in blocks[fold::folds]:
@@ -304,7 +263,7 @@ def validation_folds(data: Dataset) -> Iterator[Fold]:
             is_held_out[middle] = True
             # The test also needs the rows from which its first forecast starts.
             is_tested[max(0, middle[0] - _PAST - 1) : middle[-1] + 1] = True
-        yield Fold(
+        yield (
             np.where(is_held_out, np.nan, data.u),
             np.where(is_held_out, np.nan, data.y),
             np.where(is_tested, data.u, np.nan),
@@ -326,7 +285,7 @@ def check_prediction(
         The RMS errors under the keys "weighted" and "uniform", each of shape (HORIZON, outputs), and the findings.
         There are no errors if no forecast could be made.
     """
-    folds = [Fold(data.u, data.y, validation.u, validation.y)] if validation else validation_folds(data)
+    folds = [(data.u, data.y, validation.u, validation.y)] if validation else validation_folds(data)
     squares, cause = [], ""
     for fold in folds:
         try:

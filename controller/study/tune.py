@@ -23,10 +23,7 @@ from controller.study.closed_loop import Tour, TourScore
 from controller.study.search import grid, run_in_parallel
 from controller.study.tasks import vary
 
-# The rig preset is tried with these multiples of its default `past` and `r`. The default comes first on every axis.
-_PAST_FACTORS = (1, 0.7, 1.5)
-_R_FACTORS = (1, 0.3, 3, 10, 30)
-# The paper preset is tried with every combination of these.
+# The paper preset is tried with every combination of these. The default comes first on every axis.
 _PAPER_GRID = {
     "lambda_g": [Settings.lambda_g, 0.03, 30.0],
     "lambda_w": [Settings.lambda_w, 0.0, 30.0, 200.0],
@@ -43,18 +40,6 @@ _NEGLIGIBLE_ERROR = 1e-5
 _NEGLIGIBLE_TRAVEL = 2e-3
 # A candidate may have this many times the defaults' travel. With more, its error must fall in the same proportion.
 _FREE_TRAVEL_RATIO = 1.2
-
-
-@dataclass(frozen=True)
-class _Preference:
-    """How error is traded for travel. Both are taken as ratios to those of the defaults."""
-
-    travel_exponent: float  # A candidate's cost is error × travel ** travel_exponent.
-    max_error_ratio: float  # A candidate with more error than this cannot win.
-
-
-_TIGHT = _Preference(travel_exponent=0.3, max_error_ratio=1.05)
-_CALM = _Preference(travel_exponent=2.0, max_error_ratio=1.4)
 
 
 @dataclass(frozen=True)
@@ -117,15 +102,16 @@ def choose(scores: dict[int, TourScore], *, calm: bool) -> int:
     Each is compared with candidate 0, which has the defaults. If that one did not finish, the candidate with the least
     error takes its place.
     """
-    preference = _CALM if calm else _TIGHT
+    # With error and travel as ratios to the baseline's, a candidate costs error × travel ** travel_exponent.
+    travel_exponent, max_error = (2.0, 1.4) if calm else (0.3, 1.05)
     baseline = 0 if 0 in scores else min(scores, key=lambda i: scores[i].relative_error)
     costs = {baseline: _CLEAR_GAIN}
     for i, score in scores.items():
         error = (score.relative_error + _NEGLIGIBLE_ERROR) / (scores[baseline].relative_error + _NEGLIGIBLE_ERROR)
         travel = (score.relative_travel + _NEGLIGIBLE_TRAVEL) / (scores[baseline].relative_travel + _NEGLIGIBLE_TRAVEL)
         travel_is_justified = travel <= _FREE_TRAVEL_RATIO or error * travel <= 1
-        if i != baseline and error <= preference.max_error_ratio and travel_is_justified:
-            costs[i] = error * travel**preference.travel_exponent
+        if i != baseline and error <= max_error and travel_is_justified:
+            costs[i] = error * travel**travel_exponent
     return min(costs, key=lambda i: costs[i])
 
 
@@ -135,8 +121,8 @@ def _candidates(config: Config, data: Dataset) -> list[dict[str, Any]]:
         build_planner(config, data)
         return grid(_PAPER_GRID)
     defaults = build_planner(vary(config, controller={"past": None, "r": None}), data).settings
-    pasts = [min(round(defaults["past"] * factor), LONGEST) for factor in _PAST_FACTORS]
-    move_prices = [float(f"{defaults['r'] * factor:.2g}") for factor in _R_FACTORS]
+    pasts = [min(round(defaults["past"] * factor), LONGEST) for factor in (1, 0.7, 1.5)]
+    move_prices = [float(f"{defaults['r'] * factor:.2g}") for factor in (1, 0.3, 3, 10, 30)]
     return grid({"past": list(dict.fromkeys(pasts)), "r": move_prices})
 
 

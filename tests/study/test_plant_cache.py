@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 import controller.data.dataset
-from controller.study.plant_cache import PlantCache
+from controller.study.check import PlantCache
 from controller.study.tasks import vary
 from tests.rigs import bench, record, volts
 
