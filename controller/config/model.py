@@ -32,7 +32,6 @@ _ORDERED_LIMITS = (
     ("dead_zone", "rim"),
 )
 
-
 # A column of a data file is given by its number, counted from 1, or by its name.
 Column = Annotated[int, Field(ge=1)] | str
 

@@ -25,10 +25,11 @@ _SECONDS_BETWEEN_READS = 0.05
 def absence(config: Config) -> tuple[str, bool]:
     """Return what to tell the operator when no daemon answers, and whether the pump may still be running."""
     if in_use(config):
-        return (
+        explanation = (
             "no daemon is running here yet, but a wdpc holds the rig. "
             "It is starting or stopping, or it was started from another file."
-        ), False
+        )
+        return explanation, False
 
     ending = last_ending(config.state_dir)
     how_it_ended = f", and {ending.how}" if ending.how else ""

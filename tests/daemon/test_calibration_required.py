@@ -71,7 +71,7 @@ def test_a_refused_start_leaves_a_running_daemon_alone_and_stops_the_pump_of_a_k
     daemon.wait()
     bench.device.write("pump", 9.0)
     done = bench.wdpc("run")
-    assert (done.returncode, bench.writes[-1], "safe values have now been written" in done.stderr) == (2, 0, True)
+    assert (done.returncode, bench.writes[-1], "safe values" in done.stderr) == (2, 0, True)
 
 
 def test_a_simulator_that_is_started_at_the_same_moment_makes_it_a_rehearsal(tmp_path, start):

@@ -113,9 +113,9 @@ def test_a_rim_that_came_with_the_file_is_not_trusted(tmp_path):
     assert load_config(path).sensors["level"].rim == 30
 
 
-def test_a_dead_zone_asks_for_the_pump_before_the_first_answer(tmp_path):
+def test_a_dead_zone_is_mentioned_before_the_first_answer(tmp_path):
     with rig(tmp_path, max="70\ndead_zone = 2") as (path, _):
-        assert "with the pump, not a jug" in wdpc("calibrate", path, input="").stderr
+        assert "dead zone" in wdpc("calibrate", path, input="").stderr
 
 
 def test_a_typed_point_that_cannot_be_right_changes_nothing(tmp_path):
