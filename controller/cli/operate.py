@@ -79,8 +79,9 @@ def _run_daemon(args: argparse.Namespace) -> int:
     # The other imports take seconds, so signals are held before them, and a line is logged before the slowest.
     hold_signals()
     from controller.cli.pumping import data_exists, load_for_pumping
-    from controller.daemon.logs import log, logging_to_stderr
+    from controller.daemon.logs import log, logging_to_stderr, never_wait_for_stderr
 
+    never_wait_for_stderr()
     config, speed = load_for_pumping(args, has_data=data_exists)
     with logging_to_stderr():
         files = ", ".join(str(path) for path in config.data_paths if path.exists())

@@ -4,6 +4,7 @@ import itertools
 import os
 import signal
 import threading
+import warnings
 from dataclasses import replace
 from functools import partialmethod
 from pathlib import Path
@@ -22,7 +23,7 @@ calls, late_enough = itertools.count(), threading.Event()
 
 
 def spoil(how):
-    """Make the planner go wrong from its 30th call to its 60th, or make the daemon crash while it is tripped."""
+    """Make the planner go wrong from its 30th call to its 60th, or make the daemon warn, or crash while tripped."""
     RigPlanner.plan = partialmethod(_plan, how)
     Counters.add = partialmethod(_count_cycle, how)
 
@@ -69,6 +70,8 @@ def _count_cycle(self, how, row, timing):
     sound_add(self, row, timing)
     if how == "late" and self.counts["missed_deadlines"] >= LATE_CYCLES:
         late_enough.set()
+    if how == "warning" and row.cycle == 50:
+        warnings.warn("a library's warning, in the middle of a cycle", stacklevel=1)
     if how == "bug while tripped" and row.mode == "tripped" and row.cycle > 3:
         raise KeyError("a bug")
 

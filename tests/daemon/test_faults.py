@@ -138,17 +138,35 @@ def test_a_pause_skips_cycles_and_says_so(bench):
     assert bench.wdpc("replay").returncode == 0
 
 
-def test_a_blocked_log_pipe_holds_nothing_up(bench):
+@pytest.fixture
+def full_pipe():
+    """Return the options that send a daemon's output into a pipe that is full, and that nobody reads."""
     reader, writer = os.pipe()
     os.set_blocking(writer, False)
     with contextlib.suppress(BlockingIOError):
         while os.write(writer, b"x"):
             pass
     os.set_blocking(writer, True)
-    assert bench.daemon("--lockstep", "--steps", 100, stdout=writer, stderr=writer).wait(60) == 0
-    assert len(bench.writes) == 101
+    yield {"stdout": writer, "stderr": writer}
     os.close(reader)
     os.close(writer)
+
+
+@pytest.mark.parametrize("how", ["sound", "warning"])
+def test_a_blocked_log_pipe_holds_nothing_up(bench, full_pipe, how):
+    first = f"from tests.daemon.broken import spoil; spoil({how!r})"
+    assert bench.daemon("--lockstep", "--steps", 100, first=first, **full_pipe).wait(60) == 0
+    assert len(bench.writes) == 101
+
+
+def test_a_blocked_log_pipe_does_not_keep_a_refused_run_alive(bench, full_pipe):
+    bench.path.with_name("data.csv").unlink()
+    assert bench.daemon("--lockstep", **full_pipe).wait(60) == 2
+
+
+def test_a_blocked_log_pipe_does_not_keep_a_crashed_run_alive(bench, full_pipe):
+    broken_import = "import sys; sys.modules['controller.daemon.run'] = None"
+    assert bench.daemon("--lockstep", first=broken_import, **full_pipe).wait(60) == 1
 
 
 def test_locked_records_hold_nothing_up_and_lose_nothing(bench):
