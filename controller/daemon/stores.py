@@ -120,7 +120,7 @@ class LearningStore:
         self.learner: Learner = learner
         self.at_start = pack_learnt(learnt, present_basis) if learnt else b""  # This goes into the run's record.
         self.opening_events = [Event("learning", "warning", unusable)] if unusable else []
-        self.opening_events.append(learner.summary())
+        self.opening_events.append(learner.summary_notice())
         self._must_forget = False  # Whether the operator has asked to forget, and no cycle has yet done so.
         self._file = _KeptFile(
             path, lambda new: save_learnt(path, new, present_basis), learner.learnt, at_stake="what was learnt"

@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -141,13 +142,49 @@ def rollout(
         waiting[0] = (Request("mode", Mode.AUTO), *waiting.get(0, ()))
     else:
         state = loop.start(SavedState(Mode.AUTO if loop.automatic else Mode.MANUAL))
-    simulation = _Simulation(config, CycleRunner(loop, state, learner), rig, solve_faults or {})
+    runner = CycleRunner(loop, state, learner)
+
+    rows: list[CycleRecord] = []
+    events, queries, tanks, true_levels = [], [], [], []
+    solve_seconds: list[float] = []
+
+    def solve(planner: Planner, query: Query) -> Proposal | str:
+        began = time.perf_counter()
+        proposal = (solve_faults or {}).get(len(rows)) or answer(planner, query)
+        solve_seconds[-1] = time.perf_counter() - began
+        return proposal
+
     advice: Sequence[Request] | None = ()
     for tick in range(steps):
-        row = simulation.run_cycle(tick, (*waiting.get(tick, ()), *(advice or ())))
+        inputs = _read(config, rig, tick, (*waiting.get(tick, ()), *(advice or ())), tuple(runner.due_refits()))
+        solve_seconds.append(math.nan)
+        row, new_events, query = runner.run_cycle(inputs, solve, partial(_write, config, rig))
+        rows.append(row)
+        events += [(tick, event) for event in new_events]
+        queries.append(query)
+        tanks.append(dict(rig.plant.levels))
+        true_levels.append([rig.true_level(name) for name in config.sensors])
+        rig.advance(config.rig.sample_time)
         if steer and (advice := steer(row)) is None:
             break
-    return simulation.trace(learner.finish() if learner else [])
+    if learner:
+        events += [(len(rows) - 1, event) for event in learner.finish()]
+
+    levels, references = np.array(true_levels), np.array([row.references for row in rows])
+    controlled = [list(config.sensors).index(name) for name in config.controlled]
+    return Trace(
+        rows=rows,
+        events=events,
+        queries=queries,
+        tanks=tanks,
+        levels=levels,
+        references=references,
+        errors=levels[:, controlled] - references,
+        u=np.array([row.commands for row in rows]),
+        solve_seconds=np.array(solve_seconds),
+        spilled=rig.plant.spilled,
+        state=runner.state,
+    )
 
 
 def _state_at_rest(loop: Loop, rig: SimulatedRig | OwnPlant, cycles: int) -> LoopState:
@@ -164,72 +201,23 @@ def _state_at_rest(loop: Loop, rig: SimulatedRig | OwnPlant, cycles: int) -> Loo
     return runner.state
 
 
-class _Simulation:
-    """Stands in for the daemon's link and solver, and keeps what a Trace needs of each cycle."""
+def _read(
+    config: Config, rig: SimulatedRig | OwnPlant, tick: int, requests: tuple[Request, ...], refitted: tuple[Refit, ...]
+) -> CycleInputs:
+    """Stand in for the daemon's read of the link, with the faults that the rig has just now."""
+    if rig.active("link-lost", "restart", "timeout"):
+        nothing = (math.nan,) * len(config.sensors)
+        return CycleInputs(tick, nothing, link_fault="no reply", requests=requests, refitted=refitted)
+    readings = tuple(rig.read().values())
+    interlocks = rig.open_interlocks() if config.interlocks else ()
+    return CycleInputs(tick, readings, requests=requests, interlocks=interlocks, refitted=refitted)
 
-    def __init__(
-        self, config: Config, runner: CycleRunner, rig: SimulatedRig | OwnPlant, solve_faults: Mapping[int, str]
-    ) -> None:
-        self._config, self._runner, self._rig, self._solve_faults = config, runner, rig, solve_faults
-        self._tick = 0
-        self._rows: list[CycleRecord] = []
-        self._events: list[tuple[int, Event]] = []
-        self._queries: list[Query | None] = []
-        self._tanks: list[dict[str, float]] = []
-        self._true_levels: list[list[float]] = []
-        self._solve_seconds: list[float] = []
 
-    def run_cycle(self, tick: int, requests: tuple[Request, ...]) -> CycleRecord:
-        """Run one cycle, and then let the water move for one sample time."""
-        self._tick = tick
-        self._solve_seconds.append(math.nan)
-        row, events, query = self._runner.run_cycle(self._read(requests), self._solve, self._write)
-        self._rows.append(row)
-        self._events += [(tick, event) for event in events]
-        self._queries.append(query)
-        self._tanks.append(dict(self._rig.plant.levels))
-        self._true_levels.append([self._rig.true_level(name) for name in self._config.sensors])
-        self._rig.advance(self._config.rig.sample_time)
-        return row
-
-    def trace(self, closing_events: list[Event]) -> Trace:
-        levels = np.array(self._true_levels)
-        references = np.array([row.references for row in self._rows])
-        controlled = [list(self._config.sensors).index(name) for name in self._config.controlled]
-        return Trace(
-            rows=self._rows,
-            events=self._events + [(self._tick, event) for event in closing_events],
-            queries=self._queries,
-            tanks=self._tanks,
-            levels=levels,
-            references=references,
-            errors=levels[:, controlled] - references,
-            u=np.array([row.commands for row in self._rows]),
-            solve_seconds=np.array(self._solve_seconds),
-            spilled=self._rig.plant.spilled,
-            state=self._runner.state,
-        )
-
-    def _read(self, requests: tuple[Request, ...]) -> CycleInputs:
-        refitted = tuple(self._runner.due_refits())
-        if self._rig.active("link-lost", "restart", "timeout"):
-            nothing = (math.nan,) * len(self._config.sensors)
-            return CycleInputs(self._tick, nothing, link_fault="no reply", requests=requests, refitted=refitted)
-        readings = tuple(self._rig.read().values())
-        interlocks = self._rig.open_interlocks() if self._config.interlocks else ()
-        return CycleInputs(self._tick, readings, requests=requests, interlocks=interlocks, refitted=refitted)
-
-    def _solve(self, planner: Planner, query: Query) -> Proposal | str:
-        began = time.perf_counter()
-        proposal = self._solve_faults.get(self._tick) or answer(planner, query)
-        self._solve_seconds[-1] = time.perf_counter() - began
-        return proposal
-
-    def _write(self, commands: Values) -> Values | str:
-        actuators = self._config.actuators
-        if self._rig.active("link-lost", "restart", "write-refused"):
-            if self._rig.active("restart"):  # A device that restarts drops its outputs.
-                self._rig.write({name: actuator.safe for name, actuator in actuators.items()})
-            return "the write failed"
-        self._rig.write(dict(zip(actuators, commands, strict=True)))
-        return commands
+def _write(config: Config, rig: SimulatedRig | OwnPlant, commands: Values) -> Values | str:
+    """Stand in for the daemon's write. Returns what the rig holds, or why the write failed."""
+    if rig.active("restart"):  # A device that restarts drops its outputs.
+        rig.write({name: actuator.safe for name, actuator in config.actuators.items()})
+    if rig.active("link-lost", "restart", "write-refused"):
+        return "the write failed"
+    rig.write(dict(zip(config.actuators, commands, strict=True)))
+    return commands

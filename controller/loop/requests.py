@@ -44,17 +44,13 @@ def _set(config: Config, state: LoopState, name: str, value: float) -> LoopState
     if not math.isfinite(value):
         raise Refused(f"{name}: {value} is not a finite number")
     if name in config.controlled:
-        return _set_setpoint(config, state, name, value)
+        if refusal := config.sensors[name].refuse_setpoint(value):
+            raise Refused(f"{name}: {refusal}")
+        return state._replace(saved=replace(state.saved, setpoints={**state.saved.setpoints, name: value}))
     if name in config.actuators:
         return _set_actuator(config, state, name, value)
     problem = "has no setpoint in the configuration" if name in config.sensors else "is not a channel"
     raise Refused(f"{name!r} {problem}; choose from {', '.join([*config.controlled, *config.actuators])}")
-
-
-def _set_setpoint(config: Config, state: LoopState, name: str, value: float) -> LoopState:
-    if refusal := config.sensors[name].refuse_setpoint(value):
-        raise Refused(f"{name}: {refusal}")
-    return state._replace(saved=replace(state.saved, setpoints={**state.saved.setpoints, name: value}))
 
 
 def _set_actuator(config: Config, state: LoopState, name: str, value: float) -> LoopState:

@@ -40,10 +40,6 @@ class Learner(RunLearner):
         """Call this after the run's last cycle."""
         return self.finish_run()
 
-    def summary(self) -> Event:
-        """Say what has been learnt so far."""
-        return self.summary_notice()
-
 
 def learner_for(loop: Loop, learnt: Learnt | None = None, pause: Callable[[], object] = bool) -> Learner | None:
     """Return a learner for this loop, or None if its configuration does not learn.

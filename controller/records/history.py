@@ -9,7 +9,7 @@ import json
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -307,8 +307,7 @@ def last_ending(state_dir: Path, trip: str = "", steady: int = 0) -> Ending:
             crashes = _crashes_in_a_row(history, steady)
             cause = run.outcome or "it was killed, or the computer went down"
             how = f"run {run.id} did not stop cleanly ({cause})" if crashes else ""
-            may_run, pump, read_back = _state_of_pumps(history, run)
-            return Ending(crashes, how, may_run, pump, read_back, history.tripped_at(trip))
+            return replace(_state_of_pumps(history, run), crashes=crashes, how=how, tripped_at=history.tripped_at(trip))
     except (JobError, UserError, OSError):
         return Ending()
 
@@ -337,21 +336,21 @@ def _crashes_in_a_row(history: History, steady: int) -> int:
     return crashes
 
 
-def _state_of_pumps(history: History, run: RecordedRun) -> tuple[bool, str, bool]:
-    """Return the fields `may_run`, `pump` and `read_back` of an Ending."""
+def _state_of_pumps(history: History, run: RecordedRun) -> Ending:
+    """Return the part of an Ending that says what is known of the pumps."""
     safe_writes = history.events(run, newest=1, kind=SAFE)
     if not safe_writes and run.ended is not None:
-        return False, "", False
+        return Ending()
     if safe_writes:
         level, when = safe_writes[0].event.level, clock(safe_writes[0].clock)
         if level == "info":
-            return False, f"The device confirmed the safe values at {when}.", True
+            return Ending(pump=f"The device confirmed the safe values at {when}.", read_back=True)
         if level == "warning":
-            return False, f"The device acknowledged the safe values at {when}, but cannot be read back.", False
+            return Ending(pump=f"The device acknowledged the safe values at {when}, but cannot be read back.")
     sentences = ["The pump may still be running: no safe values have been confirmed."]
     if row := next(history.rows(run, first=run.cycles - 1), None):
         values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(run.actuators, row.commands, strict=True))
         refused = ", and the device did not take it" if row.write_fault else ""
         seconds = row.inputs.tick * run.sample_time
         sentences.append(f"The last recorded command, {seconds:g} s into the run, was {values}{refused}.")
-    return True, " ".join([*sentences, "`wdpc safe` writes them."]), False
+    return Ending(may_run=True, pump=" ".join([*sentences, "`wdpc safe` writes them."]))

@@ -58,7 +58,7 @@ def disagreement(history: History, run: RecordedRun) -> str:
     """
     config = run.config()
     first_difference = ""
-    sizes = _DifferenceSizes(config)
+    gaps, other_modes = [], 0
     for recorded, again, _ in _replay_run(history, run, config):
         if not first_difference and (difference := _difference(config, recorded, again)):
             seconds = recorded.inputs.tick * run.sample_time
@@ -66,13 +66,21 @@ def disagreement(history: History, run: RecordedRun) -> str:
             if run.revision == REVISION or recorded.cycle != again.cycle:
                 return first_difference
         if run.revision != REVISION:
-            sizes.add(recorded, again)
+            gaps.append(np.subtract(recorded.commands, again.commands))
+            if recorded.mode != again.mode:
+                other_modes += 1
     if not first_difference:
         return ""
+    sizes = "; ".join(
+        f"{name} differs by at most {amount(gap.max(), actuator.unit)} "
+        f"(root mean square {np.sqrt(np.mean(gap**2)):.3g})"
+        for (name, actuator), gap in zip(config.actuators.items(), np.abs(gaps).T, strict=True)
+    )
     release = run.versions["weight-dpc"]
     return (
         f"{first_difference} The controller has changed: weight-dpc {release} recorded the run with revision "
-        f"{run.revision}, and this is revision {REVISION}. {sizes} "
+        f"{run.revision}, and this is revision {REVISION}. "
+        f"Over its {len(gaps)} cycles, {sizes}, and the mode differs in {other_modes}. "
         f"To repeat it exactly, replay it with weight-dpc {release}."
     )
 
@@ -98,31 +106,3 @@ def _difference(config: Config, recorded: CycleRecord, again: CycleRecord) -> st
         if not abs(then - now) <= _TOLERANCE * (high - low):
             return f"{name} was {then:.9g}, and replay gives {now:.9g}"
     return ""
-
-
-class _DifferenceSizes:
-    """Adds up how far the replayed commands lie from the recorded ones. Its text is one sentence that says so."""
-
-    def __init__(self, config: Config) -> None:
-        self._actuators = config.actuators
-        self._cycles = self._other_modes = 0
-        self._largest = np.zeros(len(config.actuators))
-        self._sum_of_squares = np.zeros(len(config.actuators))
-
-    def add(self, recorded: CycleRecord, again: CycleRecord) -> None:
-        gaps = np.abs(np.subtract(recorded.commands, again.commands))
-        self._largest = np.maximum(self._largest, gaps)
-        self._sum_of_squares += gaps**2
-        self._cycles += 1
-        if recorded.mode != again.mode:
-            self._other_modes += 1
-
-    def __str__(self) -> str:
-        root_mean_squares = np.sqrt(self._sum_of_squares / self._cycles)
-        sizes = "; ".join(
-            f"{name} differs by at most {amount(largest, actuator.unit)} (root mean square {rms:.3g})"
-            for (name, actuator), largest, rms in zip(
-                self._actuators.items(), self._largest, root_mean_squares, strict=True
-            )
-        )
-        return f"Over its {self._cycles} cycles, {sizes}, and the mode differs in {self._other_modes}."
