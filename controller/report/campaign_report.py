@@ -174,8 +174,10 @@ def _costs_figure(config: Config, runs: Sequence[CampaignRun]) -> Figure:
     }
     figure = side_by_side([Panel(circles, "")], _cost_title(config, "cost"), height=300)
     figure["layout"]["xaxis"]["type"] = "category"  # Plotly would otherwise take a name such as "2" for a number.
-    logarithmic = 0 < _LOGARITHMIC_RATIO * min(costs) < max(costs)
-    figure["layout"]["yaxis"] |= {"type": "log" if logarithmic else "linear", "rangemode": "tozero"}
+    figure["layout"]["yaxis"]["rangemode"] = "tozero"
+    if 0 < _LOGARITHMIC_RATIO * min(costs) < max(costs):
+        # Plotly's "D2" puts ticks at 1, 2 and 5 times each power of ten.
+        figure["layout"]["yaxis"] |= {"type": "log", "dtick": "D2", "tickformat": "~g"}
     return figure
 
 
