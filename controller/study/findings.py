@@ -41,7 +41,7 @@ _RESPONSE_P_VALUE = 1e-6
 # The test is repeated on the means of blocks of this many rows, so that a slow response also shows above the noise.
 _BLOCK_SIZES = (1, 3, 9, 27)
 # The sample time suits a level whose time constant lasts between these numbers of samples. This is a rule of thumb.
-_SAMPLES_PER_TIME_CONSTANT = 5, 100
+_SAMPLES_PER_TIME_CONSTANT = 5, 300
 # Noise above this fraction of a level's standard deviation gets a warning, since it blurs which data is nearby.
 _MAX_NOISE_FRACTION = 0.1
 

@@ -69,10 +69,10 @@ def test_the_time_flags_and_the_source_of_the_sample_time(tmp_path, check):
     assert (result["sample_time"], result["sample_time_source"]) == (0.01, "column 'ticks', in ms by --time-unit")
 
 
-@pytest.mark.parametrize(("step", "fault"), [(0.05, "too short"), (10, "too long")])
+@pytest.mark.parametrize(("step", "fault"), [(0.025, "too short"), (10, "too long")])
 def test_a_sample_time_that_does_not_suit_the_tank_gets_a_warning(tmp_path, check, step, fault):
-    u = excited(1500, hold=40 if step < 1 else 1)
-    _, result, _ = check(write(tmp_path, text(u, levels(u, step=step), np.arange(1500) * step)), *COLUMNS)
+    u = excited(3000, hold=80) if step < 1 else excited(600)
+    _, result, _ = check(write(tmp_path, text(u, levels(u, step=step), np.arange(len(u)) * step)), *COLUMNS)
     (finding,) = (found for found in result["findings"] if found["topic"] == "sampling")
     assert finding["status"] == "warning"
     assert fault in finding["text"]
