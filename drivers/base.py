@@ -7,36 +7,37 @@ A channel has a name, such as "pump", and a dotted key, such as "actuators.pump"
 configuration file. An enable has only a dotted key, such as "actuators.pump.enable".
 """
 
-from __future__ import annotations
-
 import ipaddress
+import os
 import re
-import socket
-import struct
+import stat
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
+from pydantic import Field
+
+from drivers import ConfigTable
 from drivers.channel import ActuatorChannel, Address, Channel, Enable, Interlock, Reading
-from drivers.table import ConfigTable
-
-if TYPE_CHECKING:
-    import asyncio
 
 # An attempt to connect gets this many seconds, unless the protocol needs longer.
 CONNECT_TIMEOUT = 10.0
+# Linux gives pseudo-terminals these major device numbers (Documentation/admin-guide/devices.txt).
+_PTY_MAJORS = range(136, 144)
 
 
 class LinkError(Exception):
-    """A call to a device failed. The message gives the address, the likely cause and the remedy, and no password."""
+    """A call to a device failed. The message gives the address, the likely cause and the remedy, and no password.
 
+    `temporary` is true if the device answered that it is busy or still starting, so that a later call may succeed.
+    """
 
-class NotReady(LinkError):
-    """The device answered that it is busy, or still starting."""
+    def __init__(self, message: str, *, temporary: bool = False) -> None:
+        super().__init__(message)
+        self.temporary = temporary
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,7 @@ class Wiring:
     @cached_property
     def outputs(self) -> dict[str, Channel]:
         """The range and the scaling of each actuator and enable, by dotted key."""
-        return {key: each.channel for key, each in self.enables.items()} | {
-            self.key(name): actuator for name, actuator in self.actuators.items()
-        }
+        return {key: each.channel if isinstance(each, Enable) else each for key, each in self.written.items()}
 
     @cached_property
     def addresses(self) -> dict[str, Address]:
@@ -94,6 +93,13 @@ class Wiring:
             return f"actuators.{name}"
         return f"interlocks.{name}"
 
+    def check_address_kind(self, kind: str) -> None:
+        """Raise ValueError if a channel has any other kind of address than this one: "register", "node" or "key"."""
+        for key, channel in self.addresses.items():
+            for given, address in {"register": channel.modbus, "node": channel.node, "key": channel.key}.items():
+                if address is not None and given != kind:
+                    raise ValueError(f"{key}.{given}: not for this type of link, which takes a {kind}; remove it")
+
     def with_table_name(self, message: object) -> str:
         """Rewrite keys such as `link.port` in a driver's message, so that they name this link's own table."""
         return re.sub(r"(?<![\w/.-])link(?=\.[a-z])", lambda _: self.table, str(message))
@@ -101,7 +107,7 @@ class Wiring:
 
 @dataclass
 class Findings:
-    """What a driver's search for mistakes in the configuration has found, for `wdpc probe`.
+    """What the search of `wdpc probe` for mistakes in the configuration has found.
 
     Attributes:
         held: The value that each readable actuator holds, by dotted key.
@@ -200,6 +206,35 @@ class LinkSettings(ConfigTable):
         """Return whether the link goes to loopback or to a pty. Only such a link may run faster than real time."""
 
 
+class PortLink(LinkSettings):
+    """The settings of a link that goes through the serial port at the path `device`."""
+
+    device: str = Field(pattern=r"^[^\x00]+$")
+
+    def address(self, folder: Path) -> str:
+        return port_address(folder / self.device)
+
+    def is_local(self, folder: Path) -> bool:
+        return is_pty(folder / self.device)
+
+
+def is_pty(path: Path) -> bool:
+    """Return whether the path leads to a pseudo-terminal, such as the simulator's, rather than to real hardware."""
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return False
+    return stat.S_ISCHR(status.st_mode) and os.major(status.st_rdev) in _PTY_MAJORS
+
+
+def port_address(path: Path) -> str:
+    """Return a canonical spelling of a port's path.
+
+    A symbolic link at the end is not followed, because its target changes when an adapter is plugged in again.
+    """
+    return str(Path(os.path.realpath(path.parent)) / path.name)
+
+
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
@@ -210,10 +245,3 @@ def is_loopback(host: str) -> bool:
 def canonical_host(host: str) -> str:
     """Return the host, with "localhost" spelt as the address that it stands for."""
     return "127.0.0.1" if host == "localhost" else host
-
-
-def abort(transport: asyncio.Transport) -> None:
-    """Reset a TCP connection. A normal close would still deliver queued commands, perhaps after newer ones."""
-    with suppress(OSError):
-        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-    transport.abort()

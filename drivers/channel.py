@@ -5,6 +5,7 @@ number converts to the user's unit. `controller.config` extends them with the ke
 """
 
 import math
+import struct
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,14 +14,30 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from drivers.register import Register, SwitchRegister
-from drivers.table import ConfigTable, Range, is_pair
+from drivers import ConfigTable
+from drivers.register import LIMITS, Register, SwitchRegister
 
 # A raw value may lie beyond a calibration table by this fraction of the table's span. That leaves room for noise, and
 # is less than the 0.2 mA margin at which a 4-20 mA loop signals a fault.
 _CALIBRATION_MARGIN = 0.01
+# This fraction of a count absorbs floating-point error, so that 22 / 0.01 gives 2200 however the division rounds.
+COUNT_TOLERANCE = 1e-6
 
-Points = tuple[tuple[float, float], ...]
+
+def is_pair(value: Any) -> bool:
+    """Return whether a value from a configuration file is a list of exactly two numbers."""
+    return isinstance(value, list | tuple) and [type(each) in (int, float) for each in value] == [True, True]
+
+
+def _rising_pair(value: Any) -> Any:
+    if not is_pair(value):
+        raise ValueError("must be two numbers, such as [0, 22]")
+    if value[0] >= value[1]:
+        raise ValueError("must be [lowest, highest], with the first below the second")
+    return tuple(value)
+
+
+Range = Annotated[tuple[float, float], BeforeValidator(_rising_pair)]
 
 
 def _monotonic(points: Any) -> Any:
@@ -38,7 +55,7 @@ def _monotonic(points: Any) -> Any:
     return tuple(sorted(map(tuple, points)))
 
 
-Calibration = Annotated[Points, BeforeValidator(_monotonic)]
+Calibration = Annotated[tuple[tuple[float, float], ...], BeforeValidator(_monotonic)]
 
 
 def interpolate(points: Sequence[tuple[float, float]], x: float) -> float:
@@ -48,11 +65,12 @@ def interpolate(points: Sequence[tuple[float, float]], x: float) -> float:
     return y1 if x == x1 else y0 + (x - x0) * (y1 - y0) / (x1 - x0)
 
 
-def _covers(points: Points, raw: float) -> bool:
-    """Return whether a raw value lies within a calibration table, allowing for the margin."""
-    first, last = points[0][0], points[-1][0]
-    margin = _CALIBRATION_MARGIN * (last - first)
-    return first - margin <= raw <= last + margin
+def _float32_below(value: float) -> float:
+    """Return the largest float32 that does not exceed `value`."""
+    packed = struct.pack(">f", value)
+    if struct.unpack(">f", packed)[0] > value:
+        packed = (int.from_bytes(packed) + (-1 if value > 0 else 1)).to_bytes(4)
+    return float(struct.unpack(">f", packed)[0])
 
 
 # The state of an interlock or an enable is a number, which the file may also write as true or false.
@@ -131,14 +149,38 @@ class Channel(Address):
         """Return the lowest and the highest value to which this command may be rounded."""
         return self.range
 
+    def clamp(self, value: float) -> float:
+        return min(max(value, self.range[0]), self.range[1])
+
+    def raw_bounds(self, bounds: tuple[float, float], type_code: str) -> tuple[float, float]:
+        """Return the lowest and the highest raw number of this type (a key of `LIMITS`) whose value is in `bounds`."""
+        low, high = sorted(map(self.to_raw, bounds))
+        low, high = max(low, LIMITS[type_code][0]), min(high, LIMITS[type_code][1])
+        if type_code == "d":
+            return low, high
+        if type_code == "f":
+            return -_float32_below(-low), _float32_below(high)
+        # The limits are applied again, because a float cannot hold those of a 64-bit integer exactly.
+        return math.ceil(low - COUNT_TOLERANCE), min(math.floor(high + COUNT_TOLERANCE), LIMITS[type_code][1])
+
+    def nearest_raw(self, command: float, type_code: str) -> float:
+        """Round a command to the nearest raw number of this type that stays within the command's `bounds`."""
+        low, high = self.raw_bounds(self.bounds(command), type_code)
+        raw = min(max(self.to_raw(command), low), high)
+        if type_code == "f":
+            return float(struct.unpack("f", struct.pack("f", raw))[0])
+        return float(raw) if type_code == "d" else round(raw)
+
     def reading(self, raw: float) -> Reading:
         """Convert a raw number to a reading. A number that the calibration table does not cover gives a fault."""
-        value, points = self.from_raw(raw), self.calibration
+        value = self.from_raw(raw)
         # A value outside the range is passed on. The guards reject it anyway, and the high-level trip needs to see it.
-        in_range = self.range[0] <= value <= self.range[1]
-        if points and in_range and not _covers(points, raw):
-            table = f"its calibration, which spans {points[0][0]:g} to {points[-1][0]:g}"
-            return Reading(math.nan, raw, f"raw {raw:g} is beyond {table}; check the sensor, or extend the table")
+        if self.calibration and self.range[0] <= value <= self.range[1]:
+            first, last = self.calibration[0][0], self.calibration[-1][0]
+            margin = _CALIBRATION_MARGIN * (last - first)
+            if not first - margin <= raw <= last + margin:
+                table = f"its calibration, which spans {first:g} to {last:g}"
+                return Reading(math.nan, raw, f"raw {raw:g} is beyond {table}; check the sensor, or extend the table")
         return Reading(value, raw)
 
 

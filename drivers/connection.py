@@ -12,7 +12,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 
-from drivers.base import CONNECT_TIMEOUT, LinkError, LinkSettings, NotReady, Wiring
+from drivers.base import CONNECT_TIMEOUT, LinkError, LinkSettings, Wiring
 from drivers.channel import Reading
 from drivers.links import make_driver
 from drivers.readback import ReadBackMonitor
@@ -189,7 +189,7 @@ class Connection:
                         return await self._write_safe()
                     except LinkError as error:
                         failure = error
-                    patience = _STARTING_SECONDS if isinstance(failure, NotReady) else _INITIAL_SILENCE_SECONDS
+                    patience = _STARTING_SECONDS if failure.temporary else _INITIAL_SILENCE_SECONDS
                     if attempt >= _SAFE_ATTEMPTS and time.monotonic() > began + patience:
                         break
                     await asyncio.sleep(_RETRY_SECONDS)

@@ -112,7 +112,7 @@ class ReadBackMonitor:
         return [each.warning for each in self._actuators.values() if each.warning]
 
     def sent(self, values: Mapping[str, float], *, enable: bool, accepted: bool) -> None:
-        """Record a write. A failed one (`taken` is false) counts too, since it may still have reached the device."""
+        """Record a write. A failed one (`accepted` is false) counts too, since it may still have reached the device."""
         self.writes += 1
         if accepted:
             self.enabled = enable

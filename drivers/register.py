@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from drivers.table import ConfigTable
+from drivers import ConfigTable
 
 Word = Annotated[int, Field(ge=0, le=0xFFFF)]
 DeviceId = Annotated[int, Field(ge=0, le=255)]
@@ -20,15 +20,21 @@ BIT_TABLES = ("coil", "discrete")
 # Addresses such as 40001 are refused as copied from a manual, but only this many from the start of each series. Some
 # devices really do keep data at higher addresses, such as 0x8000 = 32768.
 _SUSPECT_ADDRESSES = 1000
-_FORMATS = {"int16": ">h", "uint16": ">H", "int32": ">i", "uint32": ">I", "float32": ">f", "float64": ">d"}
-_LIMITS = {
-    "int16": (-(2**15), 2**15 - 1),
-    "uint16": (0, 2**16 - 1),
-    "int32": (-(2**31), 2**31 - 1),
-    "uint32": (0, 2**32 - 1),
-    "float32": (-3.4e38, 3.4e38),
-    "float64": (-1.7e308, 1.7e308),
+# A device's number types go by their codes in Python's `struct` module. This gives the least and the most of each.
+LIMITS: dict[str, tuple[float, float]] = {
+    "?": (0, 1),
+    "b": (-(2**7), 2**7 - 1),
+    "B": (0, 2**8 - 1),
+    "h": (-(2**15), 2**15 - 1),
+    "H": (0, 2**16 - 1),
+    "i": (-(2**31), 2**31 - 1),
+    "I": (0, 2**32 - 1),
+    "q": (-(2**63), 2**63 - 1),
+    "Q": (0, 2**64 - 1),
+    "f": (-3.4e38, 3.4e38),
+    "d": (-1.7e308, 1.7e308),
 }
+_TYPE_CODES = {"int16": "h", "uint16": "H", "int32": "i", "uint32": "I", "float32": "f", "float64": "d"}
 
 
 def from_manual(number: int) -> tuple[str, int] | None:
@@ -73,10 +79,6 @@ class ModbusAddress(ConfigTable):
         """The number of consecutive addresses that the value occupies."""
         return 1
 
-    @property
-    def addresses(self) -> range:
-        return range(self.address, self.address + self.count)
-
     def device(self, default: int) -> int:
         """Return the device id, given the link's as the default."""
         return default if self.device_id is None else self.device_id
@@ -117,8 +119,12 @@ class Register(ModbusAddress):
     enable_coil: Word | None = None
 
     @property
+    def type_code(self) -> str:
+        return _TYPE_CODES[self.type]
+
+    @property
     def count(self) -> int:
-        return struct.calcsize(_FORMATS[self.type]) // 2
+        return struct.calcsize(f">{self.type_code}") // 2
 
     @property
     def is_integer(self) -> bool:
@@ -127,20 +133,20 @@ class Register(ModbusAddress):
     @property
     def limits(self) -> tuple[float, float]:
         """The lowest and the highest raw value that the register can hold."""
-        return _LIMITS[self.type]
+        return LIMITS[self.type_code]
 
     def encode(self, raw: float) -> list[int]:
         """Return the words for the nearest value that the type can hold. `raw` must be within `limits`.
 
         A float type also accepts NaN.
         """
-        packed = struct.pack(_FORMATS[self.type], round(raw) if self.is_integer else raw)
+        packed = struct.pack(f">{self.type_code}", round(raw) if self.is_integer else raw)
         words = list(struct.unpack(self._word_format, packed))
         return words if self.word_order == "big" else words[::-1]
 
     def decode(self, words: Sequence[int]) -> float:
         packed = struct.pack(self._word_format, *(words if self.word_order == "big" else words[::-1]))
-        return float(struct.unpack(_FORMATS[self.type], packed)[0])
+        return float(struct.unpack(f">{self.type_code}", packed)[0])
 
     @property
     def _word_format(self) -> str:
@@ -167,14 +173,14 @@ class SwitchRegister(Register):
 
     @property
     def limits(self) -> tuple[float, float]:
-        return (0, 1) if self.table in BIT_TABLES or self.bit is not None else _LIMITS[self.type]
+        return (0, 1) if self.table in BIT_TABLES or self.bit is not None else LIMITS[self.type_code]
 
     def encode(self, raw: float) -> list[int]:
         if self.bit is None:
             return super().encode(raw)
         word = round(raw) << self.bit
         # In a signed type, the top bit has a negative weight.
-        return super().encode(word if word <= _LIMITS[self.type][1] else -word)
+        return super().encode(word if word <= LIMITS[self.type_code][1] else -word)
 
     def decode(self, words: Sequence[int]) -> float:
         value = super().decode(words)

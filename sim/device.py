@@ -22,6 +22,8 @@ _FAULT_CHECK_SECONDS = 0.25
 _MAX_TICK_SECONDS = 3600.0
 # A served device checks this often, in real seconds, whether a fault has opened or closed its port.
 _PORT_CHECK_SECONDS = 0.02
+# During these faults the device is absent: it drops its connections and accepts no new ones.
+_ABSENCES = ("link-lost", "restart")
 
 
 class Device:
@@ -60,7 +62,7 @@ class Device:
         # This holds the latest heartbeat for each actuator whose watchdog only a heartbeat can feed.
         self._beats: dict[str, float | None] = {}
         # For each channel, this holds the names of all the channels on the same link.
-        self._links: dict[str, Collection[str]] = {}
+        self._links: dict[str, Collection[str]] = {name: [name] for name in safe}
         self._sample = rig.read()
 
     def attach(self, names: Collection[str], *, heartbeat: bool) -> None:
@@ -68,10 +70,9 @@ class Device:
         self._links |= dict.fromkeys(names, names)
         self._beats |= {name: None for name in self._safe if heartbeat and name in names}
 
-    def fault_applies_to(self, names: Collection[str], *kinds: str) -> bool:
-        """Return False if the active faults of these kinds all name channels other than `names`, on other links."""
-        faults = self.rig.active(*kinds)
-        return not faults or any(fault.channel is None or fault.channel in names for fault in faults)
+    def link_fault(self, names: Collection[str], *kinds: str) -> bool:
+        """Return whether a fault of one of these kinds now affects the link that carries the channels in `names`."""
+        return any(fault.channel is None or fault.channel in names for fault in self.rig.active(*kinds))
 
     def read(self) -> dict[str, float]:
         """Return every sensor's value. In lockstep, the first read after a write advances the plant by one sample."""
@@ -88,7 +89,7 @@ class Device:
         """Set one actuator. Return False if the device refuses the write."""
         self.tick()
         self._started = self._written_since_read = True
-        if self._has_link_fault(name, "write-refused") or not math.isfinite(value):
+        if self.link_fault(self._links[name], "write-refused") or not math.isfinite(value):
             return False
         self.commands[name] = value
         if name not in self._beats:
@@ -114,16 +115,6 @@ class Device:
                 self._feed_watchdog(name)
         self._drive()
 
-    @property
-    def silent(self) -> bool:
-        """Whether reads of the sensors get no reply. Writes still take effect."""
-        return bool(self.rig.active("timeout"))
-
-    @property
-    def absent(self) -> bool:
-        """Whether the device has dropped its connections and accepts no new ones."""
-        return bool(self.rig.active("link-lost", "restart"))
-
     def tick(self) -> None:
         """Catch up with the real time that has passed since the last tick. Call it several times a second."""
         now = self._clock()
@@ -131,7 +122,7 @@ class Device:
         self._ticked_at = now
         if self._started and self._speed < math.inf:
             self._advance(min(passed * self._speed, _MAX_TICK_SECONDS))
-        elif self._started and self.absent:
+        elif self._started and self.rig.active(*_ABSENCES):
             # No request can reach an absent device to advance its lockstep clock, so it follows real time.
             self._advance(passed)
             self._sample = self.rig.read()
@@ -149,12 +140,9 @@ class Device:
                 times_out = watchdog and name not in self._timed_out and self.rig.time - self._fed_at[name] > watchdog
                 if times_out:
                     self._timed_out.add(name)
-                if times_out or self._has_link_fault(name, "restart"):
+                if times_out or self.link_fault(self._links[name], "restart"):
                     self.commands[name] = safe
                     self._drive()
-
-    def _has_link_fault(self, name: str, kind: str) -> bool:
-        return bool(self.rig.active(kind)) and self.fault_applies_to(self._links.get(name, [name]), kind)
 
     def _feed_watchdog(self, name: str) -> None:
         self._fed_at[name] = self.rig.time
@@ -179,12 +167,12 @@ class IoModule:
     @property
     def absent(self) -> bool:
         self._device.tick()
-        return self._device.absent and self._device.fault_applies_to(self._names, "link-lost", "restart")
+        return self._device.link_fault(self._names, *_ABSENCES)
 
     def inputs(self) -> dict[str, float] | None:
         """Return the raw value of every sensor and interlock, or None if the device does not reply."""
         wiring, sample = self.wiring, self._device.read()
-        if (self._device.silent and self._device.fault_applies_to(self._names, "timeout")) or self.absent:
+        if self._device.link_fault(self._names, "timeout") or self.absent:
             return None
         opened = self._device.rig.open_interlocks()
         raw_values = {name: sensor.to_raw(sample[name]) for name, sensor in wiring.sensors.items()}
@@ -201,6 +189,13 @@ class IoModule:
         return {
             key: float(actuators[name].to_raw(commands[name])) for key, name in self._actuators.items()
         } | self._enable_states
+
+    def read(self, keys: Collection[str]) -> dict[str, float] | None:
+        """Return the raw values of at least these channels, or None if the device does not reply."""
+        outputs = self.outputs()
+        # The inputs are read only if they are asked for, because in lockstep that advances the simulation.
+        inputs = self.inputs() if set(keys) - outputs.keys() else {}
+        return None if inputs is None else outputs | inputs
 
     def write(self, key: str, raw: float) -> bool:
         """Set an actuator or an enable. Return False if the device refuses the write."""

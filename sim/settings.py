@@ -8,7 +8,7 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from drivers.table import ConfigTable
+from drivers import ConfigTable
 
 FaultKind = Literal[
     "nan", "out-of-range", "jump", "frozen", "blocked", "zero",  # A sensor fails suddenly.

@@ -89,7 +89,7 @@ def _build_validators(table):
 
 def _preload():
     """Do the work that every command shares, so that the forks inherit it."""
-    from drivers.table import ConfigTable
+    from drivers import ConfigTable
 
     for package in map(importlib.import_module, _PACKAGES):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):

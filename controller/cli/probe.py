@@ -9,7 +9,6 @@ import asyncio
 import math
 import sys
 from contextlib import suppress
-from dataclasses import dataclass, field
 
 from controller.cli.options import add_config
 from controller.config.load import load_config
@@ -18,7 +17,7 @@ from controller.errors import JobError, UserError, printable
 from controller.records.state_file import load_state
 from controller.tank.review import cautions
 from controller.tank.ruler import calibrate_command, unchecked
-from drivers.base import LinkError, Wiring
+from drivers.base import Findings, LinkError, Wiring
 from drivers.channel import Reading
 from drivers.connection import Connection, call_timeout
 from drivers.survey import Survey, take_survey
@@ -38,14 +37,6 @@ _NOT_READ_BACK = (
 )
 
 
-@dataclass
-class _Remarks:
-    """What the probe has to say. Any problem makes it fail."""
-
-    problems: list[str] = field(default_factory=list)
-    hints: list[str] = field(default_factory=list)
-
-
 def define_probe(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "wdpc probe rig.toml"
     add_config(parser)
@@ -58,7 +49,7 @@ def _probe(args: argparse.Namespace) -> int:
     results = dict(zip(links, asyncio.run(_survey(links, config.rig.sample_time)), strict=True))
     surveys = [survey for survey in results.values() if isinstance(survey, Survey)]
 
-    remarks = _Remarks()
+    remarks = Findings()
     for link, result in results.items():
         _report_link(config, link, result, remarks)
     if any(survey.readings or survey.reads.slow for survey in surveys):
@@ -84,7 +75,7 @@ def _probe(args: argparse.Namespace) -> int:
     return 0
 
 
-def _report_link(config: Config, link: Connection, result: Survey | LinkError, remarks: _Remarks) -> None:
+def _report_link(config: Config, link: Connection, result: Survey | LinkError, remarks: Findings) -> None:
     """Print a link's address and its round-trip time, and add what its survey shows to the remarks."""
     wiring = link.wiring
     print(f"{wiring.table}: {link.address}")
@@ -98,15 +89,16 @@ def _report_link(config: Config, link: Connection, result: Survey | LinkError, r
             f"round trip: {calls.typical_seconds * 1e3:.2f} ms median, {max(calls.seconds) * 1e3:.2f} ms at most, "
             f"in {len(calls.seconds)} reads; the limit is {limit * 1e3:g} ms"
         )
-    failures = _failed_calls(wiring, result, limit)
-    bad_values = [problem for name in result.readings for problem in _reading_problems(config, name, result)]
     # The driver's findings come first, because they name a remedy where the others may give only a symptom.
-    remarks.problems += map(wiring.with_table_name, [*result.findings.problems, *failures.problems, *bad_values])
-    remarks.hints += map(wiring.with_table_name, [*failures.hints, *result.findings.hints])
+    remarks.problems += map(wiring.with_table_name, result.findings.problems)
+    _report_failed_calls(wiring, result, limit, remarks)
+    for name in result.readings:
+        remarks.problems += map(wiring.with_table_name, _reading_problems(config, name, result))
+    remarks.hints += map(wiring.with_table_name, result.findings.hints)
     remarks.hints += [_NOT_READ_BACK.format(key) for key in result.unreadable]
 
 
-def _report_cycle_time(config: Config, surveys: list[Survey], remarks: _Remarks) -> None:
+def _report_cycle_time(config: Config, surveys: list[Survey], remarks: Findings) -> None:
     """Print the time that a cycle spends on its links, and add a remark if that leaves too little for the solver."""
     sample_time = config.rig.sample_time
     # The links work concurrently, so the slowest read and the slowest write decide.
@@ -172,9 +164,8 @@ def _number(value: float, digits: int) -> str:
     return "-" if math.isnan(value) else f"{value:.{digits}g}"
 
 
-def _failed_calls(wiring: Wiring, survey: Survey, limit: float) -> _Remarks:
+def _report_failed_calls(wiring: Wiring, survey: Survey, limit: float, remarks: Findings) -> None:
     """Describe the calls that failed: as problems if they would trip a run, and as hints if they are rare."""
-    remarks = _Remarks()
     for what, calls in (("read", survey.reads), ("write", survey.writes)):
         failed = len(calls.errors)
         made = failed + len(calls.seconds)
@@ -189,8 +180,9 @@ def _failed_calls(wiring: Wiring, survey: Survey, limit: float) -> _Remarks:
         elif failed and should_work:
             reads = "reads in the place of a write" if what == "write" else "reads"
             section = remarks.problems if often else remarks.hints
-            section.append(f"{wiring.table}: {failed} of {made} {reads} failed: {calls.errors[0]}")
-    return remarks
+            section.append(
+                f"{wiring.table}: {failed} of {made} {reads} failed: {wiring.with_table_name(calls.errors[0])}"
+            )
 
 
 def _reading_problems(config: Config, name: str, survey: Survey) -> list[str]:

@@ -35,7 +35,6 @@ def _simulate(args: argparse.Namespace, started: Callable[[], None]) -> int:
     import asyncio
 
     from controller.config.load import load_config
-    from drivers.base import LinkError
     from sim.device import Device
     from sim.rig import SimulatedRig
 
@@ -44,12 +43,10 @@ def _simulate(args: argparse.Namespace, started: Callable[[], None]) -> int:
     speed = math.inf if args.lockstep else args.speed or 1.0
     try:
         rig = SimulatedRig(config.sim, config.sensors, list(config.actuators), config.controlled, config.interlocks)
-        safe = {name: actuator.safe for name, actuator in config.actuators.items()}
-        asyncio.run(_serve(config, Device(rig, safe, config.rig.sample_time, speed), speed, started))
     except ValueError as error:
         raise UserError(f"{config.path}: {error}") from None
-    except LinkError as error:
-        raise JobError(str(error)) from None
+    safe = {name: actuator.safe for name, actuator in config.actuators.items()}
+    asyncio.run(_serve(config, Device(rig, safe, config.rig.sample_time, speed), speed, started))
     spills = "; a tank ran over" if rig.plant.spilled else ""
     if rig.plant.upper_spilled:
         spills += "; an upper tank spilled"
@@ -78,8 +75,10 @@ async def _serve(config: "Config", device: "Device", speed: float, started: Call
             for link, wiring in config.wirings:
                 await servers.enter_async_context(serve(link, wiring, device))
             gc.freeze()
-        except (ValueError, LinkError) as error:
-            raise (LinkError if isinstance(error, LinkError) else ValueError)(wiring.with_table_name(error)) from None
+        except ValueError as error:
+            raise UserError(f"{config.path}: {wiring.with_table_name(error)}") from None
+        except LinkError as error:
+            raise JobError(wiring.with_table_name(error)) from None
         finally:
             gc.enable()
         servers.enter_context(announce_serving(config))

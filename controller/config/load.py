@@ -22,8 +22,8 @@ from controller.config.model import (
 from controller.config.problems import Problems, nearest
 from controller.config.source import PATH_REMEDY, parse_toml, read_text
 from controller.errors import printable
+from drivers import ConfigTable
 from drivers.channel import Interlock
-from drivers.table import ConfigTable
 from sim.settings import SimTable
 
 # These give the model of each table. A file has one of each in the first group, and any number of those in the second,

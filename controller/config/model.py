@@ -17,9 +17,9 @@ from pydantic import Field, field_validator, model_validator
 
 from controller.config.links import wire
 from controller.config.source import DEFAULT_STATE_DIR
+from drivers import ConfigTable
 from drivers.base import LinkSettings, Wiring
-from drivers.channel import ActuatorChannel, Channel, Interlock, Reading
-from drivers.table import ConfigTable, is_pair
+from drivers.channel import ActuatorChannel, Channel, Interlock, Reading, is_pair
 from sim.settings import SimTable
 
 # Where a sensor has both keys of one of these pairs, the first must be below the second.

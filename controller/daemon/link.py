@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from controller.config.model import Config
 from controller.loop.cycle import CycleInputs, Values
-from drivers.base import LinkError, NotReady
+from drivers.base import LinkError
 from drivers.channel import Reading
 from drivers.connection import REPEAT_WRITE_SECONDS, Connection, call_timeout
 from drivers.readback import Proof
@@ -138,7 +138,7 @@ class RigLink:
         errors = [why for link, why in failures.items() if enable or link.wiring.actuators]
         failed = "; ".join(map(str, errors))
         if not self._started:
-            self._startup_refusal = failed if any(isinstance(error, NotReady) for error in errors) else ""
+            self._startup_refusal = failed if any(error.temporary for error in errors) else ""
             self.starting = self.starting or self._startup_refusal
             self._started = not self.starting
         return failed or tuple(float(held[name]) for name in named)
@@ -192,7 +192,7 @@ class RigLink:
                 results.update(await call(link) or {})
                 del failures[link]
             except LinkError as error:
-                failures[link] = (NotReady if isinstance(error, NotReady) else LinkError)(_name_link(link, error))
+                failures[link] = LinkError(_name_link(link, error), temporary=error.temporary)
 
         if len(self._links) == 1:
             await one(links[0])

@@ -7,20 +7,25 @@ reply out of whatever else the board prints.
 import asyncio
 import contextlib
 import math
-import os
 import secrets
-import termios
 import time
 from collections.abc import Collection, Mapping
-from pathlib import Path
-
-import serial
 
 from drivers.base import Driver, LinkError, Wiring
 from drivers.channel import Channel, Reading
-from drivers.line import SerialLink
-from drivers.line.protocol import MAX_FIELDS, REPLIES, VERSION, Frame, LineSplitter, decode, encode, number
-from drivers.port import close_port, open_port
+from drivers.line import (
+    MAX_FIELDS,
+    REPLIES,
+    VERSION,
+    Frame,
+    LineSplitter,
+    SerialLink,
+    board_keys,
+    decode,
+    encode,
+    number,
+)
+from drivers.stream import SerialStream
 
 # The port is reopened after more failed calls in a row than this. Reopening resets the board, so it must not happen
 # during a stall of three cycles (six calls), which a run rides through.
@@ -42,11 +47,8 @@ class LineDriver(Driver):
 
     def __init__(self, link: SerialLink, wiring: Wiring) -> None:
         self._wiring = wiring
-        self._board = BoardPort(Path(link.address(wiring.folder)), link.baudrate)
-        # This maps each channel's dotted key to the key by which the board knows it.
-        self._keys = {
-            dotted_key: each.key or dotted_key.partition(".")[2] for dotted_key, each in wiring.addresses.items()
-        }
+        self._board = BoardPort(link.address(wiring.folder), link.baudrate)
+        self._keys = board_keys(wiring)
         self._output_fields = {self._keys[dotted_key]: "" for dotted_key in wiring.written}
         # This holds what the board says each output is: "actuator", "sensor" or "unknown".
         self._kinds: dict[str, str] = {}
@@ -57,13 +59,13 @@ class LineDriver(Driver):
 
     @property
     def connected(self) -> bool:
-        return self._ready and self._board.is_open
+        return self._ready and not self._board.stream.down
 
     async def connect(self, timeout: float) -> None:
         self._ready = False
         try:
             async with asyncio.timeout(timeout):
-                self._board.open()
+                await self._board.open(timeout)
                 version = (await self._board.ask_until_answered("hello", {})).fields.get("protocol")
                 if version != VERSION:
                     raise LinkError(
@@ -79,7 +81,7 @@ class LineDriver(Driver):
             ) from None
         finally:
             if not self._ready:
-                self._board.close()
+                self._board.stream.close()
 
     async def read(self, timeout: float) -> dict[str, Reading]:
         keys = {name: self._keys[self._wiring.key(name)] for name in self._wiring.inputs}
@@ -91,8 +93,8 @@ class LineDriver(Driver):
     ) -> dict[str, float]:
         wiring = self._wiring
         end = time.monotonic() + timeout
-        values = {wiring.key(name): (channel, commands[name]) for name, channel in wiring.actuators.items()}
-        switches = {dotted_key: (each.channel, each.state(enable)) for dotted_key, each in wiring.enables.items()}
+        values = {wiring.key(name): commands[name] for name in wiring.actuators}
+        switches = {dotted_key: each.state(enable) for dotted_key, each in wiring.enables.items()}
         # The enables go off before the safe values, and on only after the commands have been accepted.
         held = await self._set(values if enable else switches | values, timeout)
         if enable and switches:
@@ -109,7 +111,7 @@ class LineDriver(Driver):
 
     async def close(self) -> None:
         self._ready = False
-        self._board.close()
+        self._board.stream.close()
 
     def write_problems(self) -> list[str]:
         return [
@@ -128,25 +130,23 @@ class LineDriver(Driver):
             return Reading.none(f"the board gives {answer!r} for {key!r}; check the sensor and its wiring")
         return self._wiring.inputs[name].reading(raw)
 
-    async def _set(self, values: Mapping[str, tuple[Channel, float]], timeout: float) -> dict[str, float]:
+    async def _set(self, values: Mapping[str, float], timeout: float) -> dict[str, float]:
         """Write these values, and return what the board applied. Both go by dotted key."""
-        fields, held, refused = {}, {}, {}
-        for dotted_key, (channel, value) in values.items():
-            low, high = channel.range
-            if low <= value <= high:
-                fields[self._keys[dotted_key]] = repr(float(channel.to_raw(value)))
-            else:
-                refused[dotted_key] = f"{value:g} is outside range [{low:g}, {high:g}]"
+        outputs, keys = self._wiring.outputs, self._keys
+        in_range = {where: value for where, value in values.items() if outputs[where].clamp(value) == value}
+        refused = {where: f"{value:g} is outside its range" for where, value in values.items() if where not in in_range}
+        fields = {keys[where]: repr(float(outputs[where].to_raw(value))) for where, value in in_range.items()}
         answers = await self._exchange("set", fields, timeout)
-        for dotted_key in [dotted_key for dotted_key in values if dotted_key not in refused]:
+        held = {}
+        for where, value in in_range.items():
+            answer = answers.get(keys[where], "")
             try:
-                answer = answers.get(self._keys[dotted_key], "")
-                held[dotted_key] = _applied_value(answer, *values[dotted_key])
-                self._applied[dotted_key] = number(answer)
+                held[where] = _applied_value(answer, outputs[where], value)
+                self._applied[where] = number(answer)
             except ValueError as error:
-                refused[dotted_key] = str(error)
+                refused[where] = str(error)
         if refused:
-            problems = (f"{dotted_key}, key {self._keys[dotted_key]!r}: {why}" for dotted_key, why in refused.items())
+            problems = (f"{where}, key {keys[where]!r}: {why}" for where, why in refused.items())
             raise LinkError(f"{self._board.path}: write refused: {'. '.join(problems)}")
         return held
 
@@ -177,7 +177,7 @@ class LineDriver(Driver):
             self._failures = 0
         finally:
             if self._failures > _MAX_FAILURES:
-                self._board.close()
+                self._board.stream.close()
         return answers
 
 
@@ -196,19 +196,17 @@ def _applied_value(answer: str, channel: Channel, command: float) -> float:
         raise ValueError(
             f"the board answers {answer!r} to {channel.to_raw(command):g}; check range and scale against its limits"
         )
-    low, high = channel.range
-    within = min(max(value, low), high)
-    if abs(value - within) > _RANGE_TOLERANCE * (high - low):
+    if abs(value - channel.clamp(value)) > _RANGE_TOLERANCE * (channel.range[1] - channel.range[0]):
         raise ValueError(f"the board applied {value:g} when sent {command:g}; check range and scale against its sketch")
-    return within
+    return channel.clamp(value)
 
 
 class BoardPort:
     """The serial port to a board. It matches each reply to its request by the tag."""
 
-    def __init__(self, path: Path, baudrate: int) -> None:
+    def __init__(self, path: str, baudrate: int) -> None:
         self.path, self._baudrate = path, baudrate
-        self._port: serial.Serial | None = None
+        self.stream = SerialStream(path, baudrate)
         self._lines = LineSplitter()
         # Tags start at a random number, so that a reply to an earlier process is not mistaken for a reply to this one.
         self._tag = secrets.randbits(32)
@@ -218,26 +216,10 @@ class BoardPort:
         # This is the latest line since the request that was not its reply. It helps to explain a time-out.
         self._stray_line = b""
 
-    @property
-    def is_open(self) -> bool:
-        return self._port is not None
-
-    def open(self) -> None:
-        self.close()
-        self._port = open_port(self.path, self._baudrate)
+    async def open(self, timeout: float) -> None:
+        await self.stream.open(self._received, timeout)
         self._lines = LineSplitter()
         self._activity = asyncio.Event()
-        self._loop = asyncio.get_running_loop()
-        self._loop.add_reader(self._port.fileno(), self._on_readable, self._port.fileno())
-
-    def close(self) -> None:
-        if self._port:
-            self._loop.remove_reader(self._port.fileno())
-            # Closing the port would otherwise wait for unsent bytes.
-            self._discard_unsent()
-            close_port(self._port)
-        self._port = None
-        self._activity.set()
 
     async def ask_until_answered(self, verb: str, fields: Mapping[str, str]) -> Frame:
         """Repeat a request until it is answered. A board resets when its port opens, and ignores input for a while."""
@@ -278,17 +260,10 @@ class BoardPort:
         return encode(Frame(f"{self._tag:08x}", verb, fields))
 
     def _send(self, data: bytes) -> None:
-        try:
-            if self._port:
-                if self._port.out_waiting:
-                    # An old command must not be delivered ahead of the new one.
-                    self._discard_unsent()
-                os.write(self._port.fileno(), data)
-        except BlockingIOError:
-            self._discard_unsent()
-        except OSError:
-            self.close()
         self._require_port()
+        # An old command must not be delivered ahead of the new one.
+        self.stream.discard_unsent()
+        self.stream.send(data)
 
     async def _await_reply(self) -> Frame:
         while self._reply is None:
@@ -298,24 +273,12 @@ class BoardPort:
         return self._reply
 
     def _require_port(self) -> None:
-        if not self._port:
-            raise LinkError(f"{self.path}: the port has gone; plug the board in again, and check its cable and power")
+        if self.stream.down:
+            raise LinkError(f"{self.path}: {self.stream.down}")
 
-    def _discard_unsent(self) -> None:
-        if self._port:
-            with contextlib.suppress(OSError, termios.error):
-                self._port.reset_output_buffer()
-
-    def _on_readable(self, descriptor: int) -> None:
-        try:
-            data = os.read(descriptor, 4096)
-        except BlockingIOError:
-            return
-        except OSError:
-            data = b""
-        # A port that is readable but gives no data has been unplugged.
+    def _received(self, data: bytes) -> None:
         if not data:
-            self.close()
+            self._activity.set()
         for line in self._lines.feed(data):
             frame = decode(line)
             if frame and frame.verb in REPLIES and frame.tag == f"{self._tag:08x}":

@@ -3,7 +3,6 @@
 The other modules build on each other in this order:
 
 - `layout` converts between channel values and register words.
-- `stream` carries bytes over a serial port or a TCP connection.
 - `bus` sends one request and returns its reply. It includes the TCP framing, and `rtu` adds the RTU framing.
 - `driver` reads and writes a whole rig in each cycle.
 - `diagnosis` searches for the right settings on behalf of `wdpc probe`.
@@ -15,14 +14,10 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from drivers.base import LinkSettings, Wiring, canonical_host, is_loopback
-from drivers.channel import ActuatorChannel, Address, Channel, Enable, Interlock
-from drivers.modbus.layout import COUNT_TOLERANCE, TORN_WRITE_MESSAGE, can_tear, raw_bounds, register_of
-from drivers.port import is_pty, port_address
+from drivers.base import LinkSettings, PortLink, Wiring, canonical_host, is_loopback
+from drivers.channel import COUNT_TOLERANCE, ActuatorChannel, Address, Channel, Enable, Interlock
+from drivers.modbus.layout import TORN_WRITE_MESSAGE, block_of, can_tear, register_of
 from drivers.register import DeviceId, Heartbeat, Register, SwitchRegister
-
-# On a serial bus, device id 0 is a broadcast, which every device obeys and none answers.
-_RTU_IDS = range(1, 256)
 
 
 class ModbusLink(LinkSettings):
@@ -32,21 +27,24 @@ class ModbusLink(LinkSettings):
         device_id: The unit id, or slave address, for every register that does not give its own.
         write_function: The function that writes registers. By default it is 16, or 6 if the device refuses 16.
         heartbeat: A register or coil to write in every cycle, to feed the device's watchdog.
+        framer: The form of the frames. A gateway that forwards serial frames over TCP needs "rtu".
         gap: The seconds of silence to leave between a reply and the next request.
     """
 
     device_id: DeviceId = 1
     write_function: Literal[6, 16] | None = None
     heartbeat: Heartbeat | None = None
+    framer: Literal["tcp", "rtu"] = "tcp"
     gap: float = Field(0.0, ge=0, le=1)
 
-    def _check(self, wiring: Wiring, allowed_ids: range) -> None:
-        """Raise ValueError, naming the key, if a channel cannot work on this link."""
+    def check(self, wiring: Wiring) -> None:
         places: dict[str, Register | Heartbeat] = {"link.heartbeat": self.heartbeat} if self.heartbeat else {}
         inputs = {wiring.key(name): each for name, each in wiring.inputs.items()}
         for key, channel in (inputs | wiring.written).items():
             places[key if key.endswith(".enable_coil") else f"{key}.register"] = _check_channel(key, channel)
-        _check_places(places, self.device_id, allowed_ids)
+        wiring.check_address_kind("register")
+        # On a serial bus, device id 0 is a broadcast, which every device obeys and none answers.
+        _check_places(places, self.device_id, range(1, 256) if self.framer == "rtu" else range(256))
         if self.write_function == 6:
             for key, output in wiring.written.items():
                 if can_tear(output):
@@ -54,12 +52,11 @@ class ModbusLink(LinkSettings):
 
 
 class TcpLink(ModbusLink):
-    """A `[link]` table with `type = "modbus-tcp"`. Use `framer = "rtu"` for a gateway that forwards serial frames."""
+    """A `[link]` table with `type = "modbus-tcp"`."""
 
     type: Literal["modbus-tcp"]
     host: str = "127.0.0.1"
     port: int = Field(502, ge=1, le=65535)
-    framer: Literal["tcp", "rtu"] = "tcp"
 
     @field_validator("host")
     @classmethod
@@ -73,9 +70,6 @@ class TcpLink(ModbusLink):
                 ) from None
         return host.lower()
 
-    def check(self, wiring: Wiring) -> None:
-        self._check(wiring, _RTU_IDS if self.framer == "rtu" else range(256))
-
     def address(self, folder: Path) -> str:
         host = canonical_host(self.host)
         return f"[{host}]:{self.port}" if ":" in host else f"{host}:{self.port}"
@@ -84,24 +78,14 @@ class TcpLink(ModbusLink):
         return is_loopback(self.host)
 
 
-class RtuLink(ModbusLink):
+class RtuLink(ModbusLink, PortLink):
     """A `[link]` table with `type = "modbus-rtu"`."""
 
     type: Literal["modbus-rtu"]
-    device: str = Field(pattern=r"^[^\x00]+$")
     baudrate: int = Field(19200, ge=50, le=12_000_000)
     parity: Literal["N", "E", "O"] = "N"
     stop_bits: int = Field(1, ge=1, le=2)
     framer: Literal["rtu"] = "rtu"
-
-    def check(self, wiring: Wiring) -> None:
-        self._check(wiring, _RTU_IDS)
-
-    def address(self, folder: Path) -> str:
-        return port_address(folder / self.device)
-
-    def is_local(self, folder: Path) -> bool:
-        return is_pty(folder / self.device)
 
 
 def _check_places(places: dict[str, Register | Heartbeat], device_id: int, allowed_ids: range) -> None:
@@ -114,13 +98,13 @@ def _check_places(places: dict[str, Register | Heartbeat], device_id: int, allow
                 f"{'link' if place.device_id is None else key}.device_id: {device} is not the id of a single device "
                 f"on this link; use {allowed_ids[0]} to {allowed_ids[-1]}"
             )
-        for address in place.addresses:
-            other = owners.setdefault((device, place.table, address), key)
+        for cell in block_of(key, place, device_id).cells:
+            other = owners.setdefault(cell, key)
             shared_coil = key.endswith(".enable_coil") and other.endswith(".enable_coil")
             shared_status_word = _is_bit(place) and _is_bit(places[other])
             if other != key and not shared_coil and not shared_status_word:
                 raise ValueError(
-                    f"{key}: overlaps {other} at {place.table} address {address}. Give each its own registers: "
+                    f"{key}: overlaps {other} at {place.table} address {cell[2]}. Give each its own registers: "
                     "a 32-bit value takes two, and a float64 four"
                 )
 
@@ -136,8 +120,6 @@ def _check_channel(key: str, channel: Address) -> Register:
         example = f'table = "{"holding" if written else "input"}", address = 0, type = "float32"'
         example = example if isinstance(channel, Channel) else 'table = "coil", address = 0'
         raise ValueError(f"{key}.register: missing; add register = {{ {example} }}")
-    if channel.node is not None or channel.key is not None:
-        raise ValueError(f"{key}.{'key' if channel.node is None else 'node'}: not for a Modbus link; remove it")
     if register.enable_coil is not None and not isinstance(channel, ActuatorChannel):
         raise ValueError(f"{key}.register.enable_coil: only an actuator has one; remove it")
     if written and _is_bit(register):
@@ -192,7 +174,7 @@ def _check_actuator(key: str, channel: Channel) -> None:
             f"{key}.range: [{channel.range[0]:g}, {channel.range[1]:g}] scales to raw {low:.10g} to {high:.10g}, "
             f"but {register.type} holds {least:.10g} to {most:.10g}. Change range, scale, offset or the register's type"
         )
-    low, high = raw_bounds(channel, channel.range)
+    low, high = channel.raw_bounds(channel.range, register.type_code)
     if low >= high:
         raise ValueError(
             f"{key}.{'calibration' if channel.calibration else 'scale'}: {register.type} has fewer than two values "

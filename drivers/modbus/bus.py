@@ -21,8 +21,9 @@ from pymodbus.pdu.bit_message import ReadCoilsRequest, ReadDiscreteInputsRequest
 from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, ReadInputRegistersRequest
 
 from drivers.base import LinkError
-from drivers.modbus.stream import Stream
+from drivers.modbus.layout import Block
 from drivers.register import BIT_TABLES
+from drivers.stream import Stream
 
 # These are the exception codes of the Modbus standard. `_EXCEPTIONS` explains each of them.
 ILLEGAL_FUNCTION = 1
@@ -68,10 +69,9 @@ class Refused(LinkError):
     """The device answered with a Modbus exception."""
 
     def __init__(self, code: int) -> None:
-        super().__init__(f"refused with exception {code}: {_EXCEPTIONS.get(code, 'see the manual of the device')}.")
+        message = f"refused with exception {code}: {_EXCEPTIONS.get(code, 'see the manual of the device')}."
+        super().__init__(message, temporary=code in (ACKNOWLEDGE, BUSY, NO_PATH, NO_TARGET))
         self.code = code
-        # These codes come from a device or a gateway that is busy or starting, so a later request may succeed.
-        self.temporary = code in (ACKNOWLEDGE, BUSY, NO_PATH, NO_TARGET)
 
 
 class Unanswered(LinkError):
@@ -184,12 +184,12 @@ class Bus(ABC):
             raise Refused(payload[1])
         return payload
 
-    async def read(self, device_id: int, table: str, address: int, count: int, timeout: float) -> list[int]:
-        """Return `count` words from a table, or `count` bits if the table holds bits."""
-        data = (await self.ask(read_request(device_id, table, address, count), timeout))[2:]
-        if table in BIT_TABLES:
-            return [data[bit // 8] >> bit % 8 & 1 for bit in range(count)]
-        return list(struct.unpack(f">{count}H", data))
+    async def read(self, block: Block, timeout: float) -> list[int]:
+        """Return the words in a block, or its bits if its table holds bits."""
+        data = (await self.ask(read_request(block.device_id, block.table, block.address, block.count), timeout))[2:]
+        if block.table in BIT_TABLES:
+            return [data[bit // 8] >> bit % 8 & 1 for bit in range(block.count)]
+        return list(struct.unpack(f">{block.count}H", data))
 
     def forget_late_replies(self) -> None:  # noqa: B027
         """Stop expecting late replies. One may then be taken for a new reply, so the next values must not be used."""

@@ -9,7 +9,7 @@ import math
 import time
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
 
@@ -17,14 +17,13 @@ from pymodbus.pdu import ModbusPDU
 from pymodbus.pdu.bit_message import WriteSingleCoilRequest
 from pymodbus.pdu.register_message import WriteMultipleRegistersRequest, WriteSingleRegisterRequest
 
-from drivers.base import Driver, Findings, LinkError, NotReady, Wiring
+from drivers.base import Driver, Findings, LinkError, Wiring
 from drivers.channel import Channel, Enable, Reading
 from drivers.modbus import RtuLink, TcpLink
 from drivers.modbus.bus import (
     ILLEGAL_ADDRESS,
     ILLEGAL_FUNCTION,
     ILLEGAL_VALUE,
-    Bus,
     MalformedReply,
     Refused,
     TcpBus,
@@ -33,7 +32,8 @@ from drivers.modbus.bus import (
 from drivers.modbus.diagnosis import Diagnosis
 from drivers.modbus.layout import (
     TORN_WRITE_MESSAGE,
-    ReadBlock,
+    Block,
+    block_of,
     blocks,
     decode_command,
     decode_reading,
@@ -42,7 +42,7 @@ from drivers.modbus.layout import (
     register_of,
 )
 from drivers.modbus.rtu import RtuBus
-from drivers.modbus.stream import SerialStream, TcpStream
+from drivers.stream import SerialStream, TcpStream
 
 # A call spends at most this fraction of its time waiting for the bus to become quiet, unless the pumps must stop.
 _MAX_QUIET_WAIT_SHARE = 0.75
@@ -53,28 +53,18 @@ _CAUTIOUS_GAP = 0.1
 _SKIP_SILENT_SECONDS = 2.0
 
 
-def _describe_place(table: str, address: int, device_id: int) -> str:
-    return f"{table} address {address}, device id {device_id}"
-
-
-@dataclass(frozen=True)
+@dataclass
 class RegisterWrite:
     """One value to write.
 
     Attributes:
-        what: The name of the value, for messages.
+        words: The words to write. Once that has succeeded, these are the words that were really written.
         for_function_6: Adapts the words to function 6. It returns None if they cannot safely be written one at a time.
     """
 
-    what: str
-    device_id: int
-    table: str
-    address: int
+    block: Block
     words: list[int]
     for_function_6: Callable[[list[int]], list[int] | None] = list
-
-    def __str__(self) -> str:
-        return f"{self.what} ({_describe_place(self.table, self.address, self.device_id)})"
 
 
 class TimeBudget:
@@ -98,77 +88,16 @@ class TimeBudget:
         return max(timeout, self._share)
 
 
-class RegisterWriter:
-    """Writes single values. Unless a function is configured, it finds out whether each register takes 16 or 6."""
-
-    def __init__(self, bus: Bus, function: int | None) -> None:
-        self._bus, self._function = bus, function
-        # This holds the function that has worked, by device id and address.
-        self._accepted: dict[tuple[int, int], int] = {}
-
-    async def write(self, write: RegisterWrite, budget: TimeBudget) -> list[int]:
-        """Write the value, and return the words that were really written."""
-        where = write.device_id, write.address
-        function = 5 if write.table == "coil" else self._function or self._accepted.get(where, 16)
-        try:
-            return await self._send(write, function, budget)
-        except Refused as refusal:
-            if refusal.code != ILLEGAL_FUNCTION or self._function or write.table == "coil":
-                raise
-        other = 6 if function == 16 else 16
-        words = await self._send(write, other, budget)
-        self._accepted[where] = other
-        return words
-
-    async def read_back(self, write: RegisterWrite, budget: TimeBudget) -> list[int]:
-        return await self._bus.read(write.device_id, write.table, write.address, len(write.words), budget.take())
-
-    async def _send(self, write: RegisterWrite, function: int, budget: TimeBudget) -> list[int]:
-        if function == 6:
-            if (words := write.for_function_6(write.words)) is None:
-                raise LinkError(f"the device refuses function 16, and {TORN_WRITE_MESSAGE}.")
-            write = replace(write, words=words)
-        malformed = None
-        for request in _requests(write, function):
-            try:
-                await self._bus.ask(request, budget.take())
-            except MalformedReply as error:
-                malformed = error
-        if malformed:
-            # Some devices carry out a write but repeat it wrongly in their reply. Reading it back shows whether it
-            # worked.
-            with suppress(LinkError):
-                if await self.read_back(write, budget) == write.words:
-                    return write.words
-            raise malformed
-        return write.words
-
-
-def _requests(write: RegisterWrite, function: int) -> list[ModbusPDU]:
-    address, unit = write.address, write.device_id
-    if write.table == "coil":
-        return [WriteSingleCoilRequest(address=address, bits=[bool(write.words[0])], dev_id=unit)]
+def _write_requests(block: Block, words: list[int], function: int) -> list[ModbusPDU]:
+    address, unit = block.address, block.device_id
+    if function == 5:
+        return [WriteSingleCoilRequest(address=address, bits=[bool(words[0])], dev_id=unit)]
     if function == 16:
-        return [WriteMultipleRegistersRequest(address=address, registers=write.words, dev_id=unit)]
+        return [WriteMultipleRegistersRequest(address=address, registers=words, dev_id=unit)]
     return [
         WriteSingleRegisterRequest(address=address + index, registers=[word], dev_id=unit)
-        for index, word in enumerate(write.words)
+        for index, word in enumerate(words)
     ]
-
-
-@dataclass
-class _WriteResults:
-    """The results of the writes in one call.
-
-    Attributes:
-        words: The words that were written, by the name of the value.
-        failures: A message for each write that failed.
-        temporary: Whether a device refused only because it is busy or starting.
-    """
-
-    words: dict[str, list[int]] = field(default_factory=dict)
-    failures: list[str] = field(default_factory=list)
-    temporary: bool = False
 
 
 class ModbusDriver(Driver):
@@ -178,14 +107,20 @@ class ModbusDriver(Driver):
         self._link = link
         self._wiring = wiring
         self._address = link.address(wiring.folder)
-        stream = TcpStream(link, wiring.folder) if isinstance(link, TcpLink) else SerialStream(link, wiring.folder)
+        stream = (
+            TcpStream(link.host, link.port, self._address)
+            if isinstance(link, TcpLink)
+            else SerialStream(self._address, link.baudrate, link.parity, link.stop_bits)
+        )
         self._bus = TcpBus(stream, link.gap) if link.framer == "tcp" else RtuBus(stream, link.gap)
-        self._writer = RegisterWriter(self._bus, link.write_function)
+        # This holds the write function that has worked for a block, where the first choice was refused.
+        self._functions: dict[Block, int] = {}
         self._blocks = blocks(wiring.inputs, link.device_id)
-        places = [*map(register_of, wiring.addresses.values()), *filter(None, [link.heartbeat])]
-        self._units = {each.device(link.device_id) for each in places}
+        self._outputs = {key: block_of(key, register_of(each), link.device_id) for key, each in wiring.written.items()}
+        heartbeat = [write.block for write in self._heartbeat_writes(0)]
+        self._units = {block.device_id for block in (*self._blocks, *self._outputs.values(), *heartbeat)}
         # This holds the latest fault of each block, to report again in a cycle that skips the block.
-        self._faults: dict[ReadBlock, Reading] = {}
+        self._faults: dict[Block, Reading] = {}
         self._beats = 0
         self._reopenings = 0
         # Until this monotonic time, reads leave silent units out while the pumps are being stopped.
@@ -207,7 +142,7 @@ class ModbusDriver(Driver):
         self._bus.stream.close()
 
     async def examine(self, timeout: float) -> Findings:
-        return await Diagnosis(self._link, self._bus, timeout).examine(self._wiring)
+        return await Diagnosis(self._link, self._wiring, self._bus, timeout).examine()
 
     async def read(self, timeout: float) -> dict[str, Reading]:
         """Read block by block. A failed block gives faulty readings; the call fails only if no unit answers at all."""
@@ -232,13 +167,10 @@ class ModbusDriver(Driver):
                 if isinstance(error, Refused) and not error.temporary and len(block.names) > 1:
                     queue[:0] = self._split(block, for_good=error.code in (ILLEGAL_ADDRESS, ILLEGAL_VALUE))
                     continue
-                where = _describe_place(block.table, block.address, block.device_id)
-                fault = f"{self._address}: reading {', '.join(block.names)} ({where}): {error}"
+                fault = f"{self._address}: reading {block}: {error}"
                 faults.setdefault(block.device_id, fault)
                 # If other units answer, one that is silent may simply be slower to start.
-                self._faults[block] = Reading.none(
-                    fault, starting=_is_temporary(error) or isinstance(error, Unanswered)
-                )
+                self._faults[block] = Reading.none(fault, starting=error.temporary or isinstance(error, Unanswered))
                 readings |= dict.fromkeys(block.names, self._faults[block])
         if faults and not answered:
             raise LinkError(" ".join(fault for _, fault in sorted(faults.items())))
@@ -248,69 +180,70 @@ class ModbusDriver(Driver):
         self, commands: Mapping[str, float], *, enable: bool, timeout: float, beat: bool = True
     ) -> dict[str, float]:
         actuators = self._wiring.actuators
-        results = _WriteResults()
-        values = []
+        values, failures = {}, []
         for name, value in commands.items():
             if math.isfinite(value):
-                values.append(
-                    self._write_to(name, actuators[name], encode_command(actuators[name], value), safe=not enable)
-                )
+                values[name] = self._write_to(name, actuators[name], encode_command(actuators[name], value), enable)
             else:
-                results.failures.append(f"{name}: the command {value} is not a number, and was not sent.")
-        switches = self._enable_writes(enable)
-        beats = self._heartbeat_writes()
+                failures.append(LinkError(f"{name}: the command {value} is not a number, and was not sent."))
+        switches = [
+            self._write_to(key, each, register_of(each).encode(each.state(enable)), enable)
+            for key, each in self._wiring.enables.items()
+        ]
+        beats = self._heartbeat_writes(self._beats)
 
         self._stopping = not enable
         retrying_safe = self._stopping and self._write_failed
         if len(self._units) > 1 or retrying_safe:
             timeout = await self._await_quiet(timeout, insist=self._stopping or self._write_failed)
         gap = max(self._link.gap, _CAUTIOUS_GAP) if retrying_safe else self._link.gap
-        budget = TimeBudget(timeout, len(values + switches + beats), gap)
+        budget = TimeBudget(timeout, len(values) + len(switches) + len(beats), gap)
 
         # A pump is disabled before anything else is written, and enabled only once it holds a fresh command.
         self._bus.gap = gap
         try:
-            await self._try_each(values if enable else switches + values, budget, results)
+            failures += await self._try_each([*values.values()] if enable else [*switches, *values.values()], budget)
         finally:
             self._bus.gap = self._link.gap
-        if enable and not results.failures:
-            await self._try_each(switches, budget, results)
-        if beat and self._may_feed_watchdog(results):
+        if enable and not failures:
+            failures += await self._try_each(switches, budget)
+        if beat and (not failures or self._watchdog_may_have_expired()):
             self._beats += 1
-            # A failed heartbeat does not fail a safe write, so its result is then thrown away.
-            await self._try_each(beats, budget, results if enable else _WriteResults())
+            heartbeat_failures = await self._try_each(beats, budget)
+            # A failed heartbeat does not fail a safe write.
+            failures += heartbeat_failures if enable else []
 
         self._first_write = False
-        self._write_failed = bool(results.failures)
+        self._write_failed = bool(failures)
         self._reopenings = self._bus.reopenings
-        if results.failures:
-            failure = NotReady if results.temporary else LinkError
-            raise failure(f"{self._address}: {' '.join(results.failures)}")
-        return {name: decode_command(actuators[name], results.words[name]) for name in commands}
+        if failures:
+            message = f"{self._address}: {' '.join(map(str, failures))}"
+            raise LinkError(message, temporary=any(each.temporary for each in failures))
+        return {name: decode_command(actuators[name], write.words) for name, write in values.items()}
 
     async def read_back(self, keys: Collection[str], timeout: float) -> dict[str, Reading]:
         budget, readings = TimeBudget(timeout, len(keys), self._link.gap), {}
         for key in keys:
-            output = self._dummy_write(key)
             try:
-                raw = register_of(self._wiring.written[key]).decode(await self._writer.read_back(output, budget))
+                words = await self._bus.read(self._outputs[key], budget.take())
+                raw = register_of(self._wiring.written[key]).decode(words)
                 readings[key] = Reading(self._wiring.outputs[key].from_raw(raw), raw)
             except LinkError as error:
-                readings[key] = Reading.none(f"reading back {output}: {error}", starting=_is_temporary(error))
+                readings[key] = Reading.none(f"reading back {self._outputs[key]}: {error}", starting=error.temporary)
         return readings
 
     async def simulate_write(self, timeout: float) -> None:
-        writes = [*map(self._dummy_write, self._wiring.written), *self._heartbeat_writes()]
+        written = [*self._outputs.values(), *(write.block for write in self._heartbeat_writes(0))]
         # Function 6 needs one request for each word.
         if self._link.write_function == 6:
-            writes = [write for write in writes for _ in write.words]
-        budget = TimeBudget(timeout, len(writes), self._link.gap)
-        for write in writes:
+            written = [block for block in written for _ in block.cells]
+        budget = TimeBudget(timeout, len(written), self._link.gap)
+        for block in written:
             try:
                 with suppress(Refused):
-                    await self._writer.read_back(write, budget)
+                    await self._bus.read(block, budget.take())
             except LinkError as error:
-                raise LinkError(f"{self._address}: reading back {write}: {error}") from None
+                raise LinkError(f"{self._address}: reading back {block}: {error}") from None
 
     async def _await_quiet(self, timeout: float, *, insist: bool) -> float:
         """Wait for the silence that must follow an unanswered request, and return the time left for the call.
@@ -330,7 +263,7 @@ class ModbusDriver(Driver):
         """Return a sort key that puts units that answer first, and those most likely to be dead last."""
         return self._bus.silent.index(unit) if unit in self._bus.silent else -1
 
-    def _blocks_to_skip(self, queue: list[ReadBlock]) -> list[ReadBlock]:
+    def _blocks_to_skip(self, queue: list[Block]) -> list[Block]:
         """Return the blocks of silent units, if reading them now would delay the safe values of the other units."""
         others_answer = self._units - set(self._bus.silent)
         if not (self._stopping and time.monotonic() < self._skip_silent_until and others_answer):
@@ -339,28 +272,28 @@ class ModbusDriver(Driver):
             takewhile(lambda each: each.device_id in self._bus.silent and each in self._faults, reversed(queue))
         )
 
-    def _may_feed_watchdog(self, results: _WriteResults) -> bool:
-        """Return whether to send the heartbeat after these writes.
+    def _watchdog_may_have_expired(self) -> bool:
+        """Return whether to send the heartbeat although a write has failed.
 
         While commands do not arrive, the watchdog must expire and stop the pump. But an expired watchdog may refuse
         every command until it is fed, so each new connection feeds it once. A device that closes the connection after
         every reply gets that only once in a series of failed writes.
         """
         reopened = self._reopenings != self._bus.reopenings and not self._write_failed
-        return not results.failures or self._first_write or reopened
+        return self._first_write or reopened
 
-    def _split(self, block: ReadBlock, *, for_good: bool) -> list[ReadBlock]:
+    def _split(self, block: Block, *, for_good: bool) -> list[Block]:
         """Return one block for each input of a block that was refused. With `for_good`, keep them apart from now on.
 
         One broken sensor must not hide its neighbours, and some devices serve only one value in a request.
         """
-        singles = [blocks({name: self._wiring.inputs[name]}, self._link.device_id)[0] for name in block.names]
+        singles = [block_of(name, register_of(self._wiring.inputs[name]), self._link.device_id) for name in block.names]
         if for_good:
             self._blocks = [other for other in self._blocks if other != block] + singles
         return singles
 
-    async def _read_block(self, block: ReadBlock, timeout: float) -> dict[str, Reading]:
-        words = await self._bus.read(block.device_id, block.table, block.address, block.count, timeout)
+    async def _read_block(self, block: Block, timeout: float) -> dict[str, Reading]:
+        words = await self._bus.read(block, timeout)
         readings = {}
         for name in block.names:
             channel = self._wiring.inputs[name]
@@ -369,39 +302,54 @@ class ModbusDriver(Driver):
             readings[name] = decode_reading(channel, words[start : start + register.count])
         return readings
 
-    async def _try_each(self, writes: list[RegisterWrite], budget: TimeBudget, results: _WriteResults) -> None:
-        for write in sorted(writes, key=lambda write: self._order_of(write.device_id)):
-            try:
-                results.words[write.what] = await self._writer.write(write, budget)
-            except LinkError as error:
-                results.failures.append(f"writing {write}: {error}")
-                results.temporary |= _is_temporary(error)
-
-    def _enable_writes(self, on: bool) -> list[RegisterWrite]:
-        return [
-            self._write_to(key, enable, register_of(enable).encode(enable.state(on)), safe=not on)
-            for key, enable in self._wiring.enables.items()
-        ]
-
-    def _heartbeat_writes(self) -> list[RegisterWrite]:
-        if not (beat := self._link.heartbeat):
+    def _heartbeat_writes(self, number: int) -> list[RegisterWrite]:
+        if not (heartbeat := self._link.heartbeat):
             return []
-        unit = beat.device(self._link.device_id)
-        return [
-            RegisterWrite("the heartbeat", unit, beat.table, beat.address, [word]) for word in beat.words(self._beats)
-        ]
+        block = block_of("the heartbeat", heartbeat, self._link.device_id)
+        return [RegisterWrite(block, [word]) for word in heartbeat.words(number)]
 
-    def _dummy_write(self, key: str) -> RegisterWrite:
-        """Return a write that is never sent, and only says where to read this output back."""
-        output = self._wiring.written[key]
-        return self._write_to(key, output, [0] * register_of(output).count, safe=False)
+    def _write_to(self, name: str, output: Channel | Enable, words: list[int], enable: bool) -> RegisterWrite:
+        block = block_of(name, register_of(output), self._link.device_id)
+        return RegisterWrite(block, words, partial(encode_for_function_6, output, safe=not enable))
 
-    def _write_to(self, what: str, output: Channel | Enable, words: list[int], *, safe: bool) -> RegisterWrite:
-        register = register_of(output)
-        unit = register.device(self._link.device_id)
-        for_function_6 = partial(encode_for_function_6, output, safe=safe)
-        return RegisterWrite(what, unit, register.table, register.address, words, for_function_6)
+    async def _try_each(self, writes: list[RegisterWrite], budget: TimeBudget) -> list[LinkError]:
+        """Make every one of these writes, and return the errors of those that failed."""
+        failures = []
+        for write in sorted(writes, key=lambda write: self._order_of(write.block.device_id)):
+            try:
+                await self._write(write, budget)
+            except LinkError as error:
+                failures.append(LinkError(f"writing {write.block}: {error}", temporary=error.temporary))
+        return failures
 
+    async def _write(self, write: RegisterWrite, budget: TimeBudget) -> None:
+        """Write one value. Unless a function is configured, find out whether its register takes 16 or 6."""
+        fixed = 5 if write.block.table == "coil" else self._link.write_function
+        function = fixed or self._functions.get(write.block, 16)
+        try:
+            await self._write_with(function, write, budget)
+        except Refused as refusal:
+            if fixed or refusal.code != ILLEGAL_FUNCTION:
+                raise
+            other = 6 if function == 16 else 16
+            await self._write_with(other, write, budget)
+            self._functions[write.block] = other
 
-def _is_temporary(error: LinkError) -> bool:
-    return isinstance(error, Refused) and error.temporary
+    async def _write_with(self, function: int, write: RegisterWrite, budget: TimeBudget) -> None:
+        words = write.for_function_6(write.words) if function == 6 else write.words
+        if words is None:
+            raise LinkError(f"the device refuses function 16, and {TORN_WRITE_MESSAGE}.")
+        malformed = None
+        for request in _write_requests(write.block, words, function):
+            try:
+                await self._bus.ask(request, budget.take())
+            except MalformedReply as error:
+                malformed = error
+        if malformed:
+            # Some devices carry out a write but repeat it wrongly in their reply. A read shows whether it worked.
+            with suppress(LinkError):
+                if await self._bus.read(write.block, budget.take()) == words:
+                    malformed = None
+        if malformed:
+            raise malformed
+        write.words = words

@@ -1,4 +1,4 @@
-"""Converts between channel values and Modbus register words, and groups sensors that one request can read.
+"""Converts between channel values and Modbus register words, and groups values that one request can read.
 
 Rounding here never takes a command outside its range. This module does no I/O.
 """
@@ -9,12 +9,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from drivers.channel import Address, Channel, Enable, Interlock, Reading
-from drivers.register import Register
+from drivers.register import Heartbeat, Register
 
 # The Modbus standard allows this many words in one read.
 MAX_WORDS_PER_READ = 125
-# This fraction of a count absorbs floating-point error, so that 22 / 0.01 gives 2200 however the division rounds.
-COUNT_TOLERANCE = 1e-6
 # A float whose words are swapped is often smaller in magnitude than this.
 _TINY = 1e-12
 # No converter resolves less than this fraction of its range, which is about one count of 24 bits.
@@ -33,36 +31,15 @@ def register_of(channel: Address) -> Register:
     return channel.modbus
 
 
-def raw_bounds(channel: Channel, bounds: tuple[float, float]) -> tuple[float, float]:
-    """Return the lowest and the highest raw value that the register can hold within these bounds of the value."""
-    register = register_of(channel)
-    low, high = sorted(map(channel.to_raw, bounds))
-    if register.is_integer:
-        return max(math.ceil(low - COUNT_TOLERANCE), register.limits[0]), min(
-            math.floor(high + COUNT_TOLERANCE), register.limits[1]
-        )
-    if register.type == "float32":
-        return -_float32_below(-low), _float32_below(high)
-    return low, high
-
-
-def _float32_below(value: float) -> float:
-    """Return the largest float32 that does not exceed `value`."""
-    packed = struct.pack(">f", value)
-    if struct.unpack(">f", packed)[0] > value:
-        packed = (int.from_bytes(packed) + (-1 if value > 0 else 1)).to_bytes(4)
-    return float(struct.unpack(">f", packed)[0])
-
-
 def encode_command(channel: Channel, value: float) -> list[int]:
     """Return the words for the nearest value that the register can hold within the channel's range."""
-    low, high = raw_bounds(channel, channel.bounds(value))
-    return register_of(channel).encode(min(max(channel.to_raw(value), low), high))
+    register = register_of(channel)
+    return register.encode(channel.nearest_raw(value, register.type_code))
 
 
 def decode_command(channel: Channel, words: Sequence[int]) -> float:
     """Return the value that the words from `encode_command` stand for."""
-    return min(max(channel.from_raw(register_of(channel).decode(words)), channel.range[0]), channel.range[1])
+    return channel.clamp(channel.from_raw(register_of(channel).decode(words)))
 
 
 def can_tear(output: Channel | Enable) -> bool:
@@ -73,7 +50,7 @@ def can_tear(output: Channel | Enable) -> bool:
     register = register_of(output)
     if isinstance(output, Enable):
         return sum(a != b for a, b in zip(register.encode(output.on), register.encode(output.off), strict=True)) > 1
-    low, high = raw_bounds(output, output.range)
+    low, high = output.raw_bounds(output.range, register.type_code)
     if register.type == "float32":
         # The upper word holds 7 bits of the fraction, so its steps are up to 1/128 of the value.
         return max(-low, high) / 128 > _COARSEST_STEP * (high - low)
@@ -101,8 +78,8 @@ def encode_for_function_6(output: Channel | Enable, words: list[int], *, safe: b
         return words
     raw = register.decode(words)
     upper = int.from_bytes(struct.pack(">f", raw)[:2])
-    low, high = raw_bounds(output, output.bounds(decode_command(output, words)))
-    least, most = raw_bounds(output, output.range)
+    low, high = output.raw_bounds(output.bounds(decode_command(output, words)), register.type_code)
+    least, most = output.raw_bounds(output.range, register.type_code)
     # Until the lower word is written, it holds whatever another program left there. The value must be in range even
     # then.
     allowed = [
@@ -145,8 +122,8 @@ def plausible(channel: Channel, raw: float) -> bool:
 
 
 @dataclass(frozen=True)
-class ReadBlock:
-    """A run of consecutive addresses that one request reads, with the names of the inputs in it."""
+class Block:
+    """A run of consecutive addresses that one request reads or writes, with the names of the values in it."""
 
     device_id: int
     table: str
@@ -154,15 +131,25 @@ class ReadBlock:
     count: int
     names: tuple[str, ...]
 
+    def __str__(self) -> str:
+        return f"{', '.join(self.names)} ({self.table} address {self.address}, device id {self.device_id})"
 
-def blocks(inputs: Mapping[str, Address], device_id: int) -> list[ReadBlock]:
+    @property
+    def cells(self) -> list[tuple[int, str, int]]:
+        """The device id, the table and the address of each word or bit."""
+        return [(self.device_id, self.table, self.address + offset) for offset in range(self.count)]
+
+
+def block_of(name: str, place: Register | Heartbeat, device_id: int) -> Block:
+    """Return the block that holds one value. `device_id` is the link's."""
+    return Block(place.device(device_id), place.table, place.address, place.count, (name,))
+
+
+def blocks(inputs: Mapping[str, Address], device_id: int) -> list[Block]:
     """Group the inputs into as few blocks as possible, without reading any address that is not configured."""
-    singles = []
-    for name, channel in inputs.items():
-        register = register_of(channel)
-        singles.append(ReadBlock(register.device(device_id), register.table, register.address, register.count, (name,)))
-    joined: list[ReadBlock] = []
-    for block in sorted(singles, key=lambda block: (block.device_id, block.table, block.address)):
+    singles = [block_of(name, register_of(channel), device_id) for name, channel in inputs.items()]
+    joined: list[Block] = []
+    for block in sorted(singles, key=lambda block: block.cells[0]):
         if joined and (both := _join(joined[-1], block)):
             joined[-1] = both
         else:
@@ -170,10 +157,10 @@ def blocks(inputs: Mapping[str, Address], device_id: int) -> list[ReadBlock]:
     return joined
 
 
-def _join(first: ReadBlock, second: ReadBlock) -> ReadBlock | None:
+def _join(first: Block, second: Block) -> Block | None:
     """Return one block that covers both, or None. They may overlap, as the bits of one status word do."""
     same_table = (first.device_id, first.table) == (second.device_id, second.table)
     count = max(second.address + second.count - first.address, first.count)
     if not same_table or second.address > first.address + first.count or count > MAX_WORDS_PER_READ:
         return None
-    return ReadBlock(first.device_id, first.table, first.address, count, first.names + second.names)
+    return Block(first.device_id, first.table, first.address, count, first.names + second.names)

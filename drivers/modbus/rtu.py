@@ -29,7 +29,7 @@ from drivers.modbus.bus import (
     reply_bytes,
     wrong_device_message,
 )
-from drivers.modbus.stream import Stream
+from drivers.stream import Stream
 
 _FRAMER = FramerRTU(REPLIES)
 # The reply to these write functions is an exact copy of the request, so it looks the same as an adapter's echo.

@@ -23,6 +23,7 @@ from pydantic import Field, field_validator, model_validator
 from drivers.base import LinkSettings, Wiring, canonical_host, is_loopback
 
 _DEFAULT_PORT = 4840
+HEARTBEAT_KEY = "link.heartbeat"
 _ENCRYPTION_KEYS = ("certificate_file", "private_key_file", "server_certificate_file")
 
 
@@ -81,22 +82,28 @@ class OpcUaLink(LinkSettings):
         """The URL, with the port included even if it is the default."""
         return _origin(self.host, self.port) + urlsplit(self.url).path
 
+    def node_ids(self, wiring: Wiring) -> dict[str, str]:
+        """Return the node id of the heartbeat, if there is one, and of each channel, by dotted key."""
+        ids = {HEARTBEAT_KEY: self.heartbeat} | {key: each.node for key, each in wiring.addresses.items()}
+        return {key: text for key, text in ids.items() if text is not None}
+
     def check(self, wiring: Wiring) -> None:
-        written: dict[NodeName, str] = {}
-        if self.heartbeat is not None:
-            written[_parse_key("link.heartbeat", self.heartbeat)] = "link.heartbeat"
-        for dotted_key, channel in wiring.addresses.items():
-            key, example = f"{dotted_key}.node", f'node = "ns=2;s={dotted_key.partition(".")[2]}"'
-            if channel.modbus is not None or channel.key is not None:
-                stray = "register" if channel.key is None else "key"
-                raise ValueError(f"{dotted_key}.{stray}: not for an opcua link; give {example} alone")
+        wiring.check_address_kind("node")
+        for key, channel in wiring.addresses.items():
             if channel.node is None:
-                raise ValueError(f"{key}: missing; add the variable's id, such as {example}")
-            node = _parse_key(key, channel.node)
+                example = f'node = "ns=2;s={key.partition(".")[2]}"'
+                raise ValueError(f"{key}.node: missing; add the variable's id, such as {example}")
+        written: dict[NodeName, str] = {}
+        for key, text in self.node_ids(wiring).items():
+            where = key if key == HEARTBEAT_KEY else f"{key}.node"
+            try:
+                node = parse_node(text)
+            except ValueError as error:
+                raise ValueError(f"{where}: {error}") from None
             if node in written:
-                raise ValueError(f"{key}: the same node as {written[node]}, which is written; give each its own")
-            if dotted_key in wiring.written:
-                written[node] = key
+                raise ValueError(f"{where}: the same node as {written[node]}, which is written; give each its own")
+            if key == HEARTBEAT_KEY or key in wiring.written:
+                written[node] = where
 
     def address(self, folder: Path) -> str:
         return _origin(canonical_host(self.host), self.port)
@@ -107,13 +114,6 @@ class OpcUaLink(LinkSettings):
 
 def _origin(host: str, port: int) -> str:
     return f"opc.tcp://[{host}]:{port}" if ":" in host else f"opc.tcp://{host}:{port}"
-
-
-def _parse_key(key: str, text: str) -> "NodeName":
-    try:
-        return parse_node(text)
-    except ValueError as error:
-        raise ValueError(f"{key}: {error}") from None
 
 
 # A node id is an optional namespace, given by its index or its URI, and then the kind and the text of its identifier.
@@ -144,18 +144,11 @@ class NodeName:
     index: int | None = None
     holders: tuple[tuple[Identifier, Steps], ...] = field(default=(), compare=False)
 
-    @property
-    def identifier_with_index(self) -> str | None:
-        """The identifier with its index, as a Siemens S7 names an array's element. It is None without an index."""
-        if self.index is None or not isinstance(self.identifier, str):
-            return None
-        return f"{self.identifier}[{self.index}]"
-
 
 def parse_node(text: str) -> NodeName:
     """Parse a node id. If the text is not one, raise ValueError with examples of the right form."""
     found = _NODE_ID.fullmatch(text.strip())
-    try:
+    with contextlib.suppress(ValueError):
         if found and int(found["index"] or 0) < 1 << 16:
             uri = re.sub("%3[Bb]", ";", found["uri"] or "")
             element = _ELEMENT.fullmatch(found["name"])
@@ -163,8 +156,6 @@ def parse_node(text: str) -> NodeName:
             holders = tuple(_structure_paths(found["kind"], found["name"]))
             identifier = name if holders else _identifier(found["kind"], name)
             return NodeName(uri or int(found["index"] or 0), identifier, index, holders)
-    except ValueError:
-        pass
     raise ValueError(f'{text!r} is not a node id; write it as "ns=2;s=Level", "ns=2;i=7" or "nsu=urn:my-plc;s=Level"')
 
 

@@ -12,9 +12,9 @@ from typing import Any
 
 from asyncua import ua
 
-from drivers.base import Driver, Findings, LinkError, NotReady, Wiring
-from drivers.channel import Address, Channel, Interlock, Reading
-from drivers.opcua import OpcUaLink
+from drivers.base import Driver, Findings, LinkError, Wiring
+from drivers.channel import Channel, Interlock, Reading
+from drivers.opcua import HEARTBEAT_KEY, OpcUaLink
 from drivers.opcua.nodes import Node, find_nodes, fit_to_type, next_beat
 from drivers.opcua.session import Session, ends_session, explain_connect_error, explain_status, is_starting, status_of
 
@@ -37,10 +37,11 @@ class OpcUaDriver(Driver):
     def __init__(self, link: OpcUaLink, wiring: Wiring) -> None:
         self._link, self._wiring = link, wiring
         self._session = Session(link, wiring.folder)
+        # These two go by dotted key, and include the heartbeat.
+        self._node_ids = link.node_ids(wiring)
         self._nodes: dict[str, Node] = {}
-        # These two hold the actuators and the enables, by dotted key.
-        self._actuators = {wiring.key(name): each for name, each in wiring.actuators.items()}
-        self._enables = {key: each.channel for key, each in wiring.enables.items()}
+        self._actuators = [wiring.key(name) for name in wiring.actuators]
+        self._heartbeat = [HEARTBEAT_KEY] if link.heartbeat else []
         self._ready = False
         self._nodes_changed = False
         # This is set when a status in the present call says that the server is starting.
@@ -69,27 +70,26 @@ class OpcUaDriver(Driver):
         except LinkError:
             raise
         except Exception as error:
-            cause = explain_connect_error(
-                error, timeout, reached=self._session.reached, securing=self._session.securing
-            )
+            cause = explain_connect_error(error, timeout, securing=self._session.securing)
             raise LinkError(f"{self._link.endpoint}: {cause}") from None
         finally:
             if not self._ready:
                 self._session.drop()
 
     async def read(self, timeout: float) -> dict[str, Reading]:
-        return await self._read(self._wiring.inputs, timeout)
+        wiring = self._wiring
+        readings = await self._read({wiring.key(name): each for name, each in wiring.inputs.items()}, timeout)
+        return {name: readings[wiring.key(name)] for name in wiring.inputs}
 
     async def read_back(self, keys: Collection[str], timeout: float) -> dict[str, Reading]:
-        return await self._read({key: self._wiring.outputs[key] for key in keys}, timeout, outputs=True)
+        return await self._read({key: self._wiring.outputs[key] for key in keys}, timeout)
 
     async def write(
         self, commands: Mapping[str, float], *, enable: bool, timeout: float, beat: bool = True
     ) -> dict[str, float]:
         wiring = self._wiring
-        heartbeat = self._link.heartbeat if beat else None
-        values = {wiring.key(name): (channel, commands[name]) for name, channel in wiring.actuators.items()}
-        switches = {key: (each.channel, each.state(enable)) for key, each in wiring.enables.items()}
+        values = {wiring.key(name): commands[name] for name in wiring.actuators}
+        switches = {key: each.state(enable) for key, each in wiring.enables.items()}
         async with self._call("write", timeout):
             # Normally the next read looks the nodes up again, but a link without inputs is never read.
             if self._nodes_changed and not wiring.inputs:
@@ -98,23 +98,19 @@ class OpcUaDriver(Driver):
             if enable and switches and not problems:
                 _, problems = await self._write(switches, enable)
             # The heartbeat stops when a command is refused, because then only the PLC's watchdog can stop the pump.
-            if heartbeat and not problems:
-                why = await self._beat(self._nodes[heartbeat])
+            if beat and self._heartbeat and not problems:
+                why = await self._beat(self._nodes[HEARTBEAT_KEY])
                 if why and enable:
-                    problems.append(f"link.heartbeat, node {heartbeat}: {why}")
+                    problems[HEARTBEAT_KEY] = why
         if problems:
-            failure = NotReady if self._starting else LinkError
-            raise failure(f"{self._link.endpoint}: write refused: {'. '.join(problems)}")
+            message = f"{self._link.endpoint}: write refused: {'. '.join(self._describe(problems))}"
+            raise LinkError(message, temporary=self._starting)
         return {name: held[wiring.key(name)] for name in wiring.actuators}
 
     async def simulate_write(self, timeout: float) -> None:
         async with self._call("read", timeout):
-            requests = [
-                [self._node(channel) for channel in self._actuators.values()],
-                [self._node(channel) for channel in self._enables.values()],
-                [self._nodes[self._link.heartbeat]] if self._link.heartbeat else [],
-            ]
-            for nodes in requests:
+            for keys in (self._actuators, self._wiring.enables, self._heartbeat):
+                nodes = [self._nodes[key] for key in keys]
                 if items := [(node.id, ua.AttributeIds.Value) for node in nodes if not node.problem]:
                     await self._session.read(items)
 
@@ -125,14 +121,10 @@ class OpcUaDriver(Driver):
     def write_problems(self) -> list[str]:
         if not self._nodes:
             return []
-        problems = [
-            f"{key}, node {channel.node}: {why}"
-            for key, channel in (self._actuators | self._enables).items()
-            if (why := self._node(channel).problem or _too_small(channel, self._node(channel)))
-        ]
-        if self._link.heartbeat and (why := self._nodes[self._link.heartbeat].problem):
-            problems.append(f"link.heartbeat, node {self._link.heartbeat}: {why}")
-        return problems
+        problems = {key: self._nodes[key].problem for key in self._heartbeat}
+        for key, channel in self._wiring.outputs.items():
+            problems[key] = self._nodes[key].problem or _too_small(channel, self._nodes[key])
+        return self._describe(problems)
 
     async def examine(self, timeout: float) -> Findings:
         findings = await super().examine(timeout)
@@ -144,50 +136,43 @@ class OpcUaDriver(Driver):
         await self._session.open()
         await self._find_nodes()
 
-    async def _read(
-        self, channels: Mapping[str, Channel | Interlock], timeout: float, *, outputs: bool = False
-    ) -> dict[str, Reading]:
-        """Read these channels in one request.
-
-        A value that someone has forced on the PLC is a fault in an input. If the channels are `outputs` it is accepted,
-        because a forced output is exactly what a read-back has to see.
-        """
+    async def _read(self, channels: Mapping[str, Channel | Interlock], timeout: float) -> dict[str, Reading]:
+        """Read these channels in one request. They and their readings go by dotted key."""
         async with self._call("read", timeout):
             if self._nodes_changed:
                 await self._find_nodes()
-            nodes = {name: self._node(channel) for name, channel in channels.items()}
-            asked = {name: (node.id, ua.AttributeIds.Value) for name, node in nodes.items() if not node.problem}
+            nodes = self._nodes
+            asked = {key: (nodes[key].id, ua.AttributeIds.Value) for key in channels if not nodes[key].problem}
             results = await self._session.read(list(asked.values())) if asked else []
             answers = dict(zip(asked, results, strict=True))
         readings = {}
-        for name, channel in channels.items():
-            status = status_of(answers[name]) if name in answers else ua.StatusCode()
+        for key, channel in channels.items():
+            status = status_of(answers[key]) if key in answers else ua.StatusCode()
+            # A value that someone has forced is a fault in an input. In an output, it is what a read-back has to see.
+            also_reject = "" if key in self._wiring.written else "GoodLocalOverride"
             try:
-                fault = nodes[name].problem or self._check_status(status, "" if outputs else "GoodLocalOverride")
-                if fault:
+                if fault := nodes[key].problem or self._check_status(status, also_reject):
                     raise ValueError(fault)
-                raw = nodes[name].pick(answers[name])
+                raw = nodes[key].pick(answers[key])
                 if not math.isfinite(raw):
                     raise ValueError(f"the server gives {raw}; check the sensor and its wiring")
-                readings[name] = channel.reading(raw)
+                readings[key] = channel.reading(raw)
             except ValueError as error:
-                readings[name] = Reading.none(f"node {channel.node}: {error}", starting=is_starting(status))
+                readings[key] = Reading.none(f"node {channel.node}: {error}", starting=is_starting(status))
         return readings
 
-    async def _write(
-        self, values: Mapping[str, tuple[Channel, float]], enable: bool
-    ) -> tuple[dict[str, float], list[str]]:
-        """Write these values in one request. Return them as rounded, by dotted key, and a message for each refusal."""
+    async def _write(self, values: Mapping[str, float], enable: bool) -> tuple[dict[str, float], dict[str, str]]:
+        """Write these values in one request. Return them as rounded, and the cause of each refusal, by dotted key."""
         items, held, refused = {}, {}, {}
-        for key, (channel, value) in values.items():
-            node = self._node(channel)
+        for key, value in values.items():
+            node, channel = self._nodes[key], self._wiring.outputs[key]
             try:
                 # If the type is too small for the range, every command is refused, so that the mistake shows at once.
                 # The safe value is still written.
                 if problem := node.problem or (enable and _too_small(channel, node)):
                     raise ValueError(problem)
                 raw, held[key] = fit_to_type(value, channel, node.kind)
-                items[key] = _write_item(node, raw)
+                items[key] = node.write_value(raw)
             except ValueError as error:
                 refused[key] = str(error)
         statuses = await self._session.write(list(items.values())) if items else []
@@ -195,7 +180,10 @@ class OpcUaDriver(Driver):
             # The server may clamp a command, and the read-back then judges by how much. It must not clamp a safe value.
             if why := self._check_status(status, "" if enable else "GoodClamped"):
                 refused[key] = why
-        return held, [f"{key}, node {values[key][0].node}: {why}" for key, why in refused.items()]
+        return held, refused
+
+    def _describe(self, problems: Mapping[str, str]) -> list[str]:
+        return [f"{key}, node {self._node_ids[key]}: {why}" for key, why in problems.items() if why]
 
     @asynccontextmanager
     async def _call(self, what: str, timeout: float) -> AsyncIterator[None]:
@@ -221,7 +209,7 @@ class OpcUaDriver(Driver):
             else:
                 lost, cause = True, f"the connection was lost during a {what}; check the server and the cable"
             self._count_failure(lost=lost)
-            raise (NotReady if self._starting else LinkError)(f"{self._link.endpoint}: {cause}") from None
+            raise LinkError(f"{self._link.endpoint}: {cause}", temporary=self._starting) from None
         self._failures_in_a_row = 0
 
     def _count_failure(self, *, lost: bool) -> None:
@@ -232,21 +220,15 @@ class OpcUaDriver(Driver):
             self._session.drop()
 
     async def _find_nodes(self) -> None:
-        written = [channel.node or "" for channel in self._wiring.written.values()]
-        written += [self._link.heartbeat] if self._link.heartbeat else []
-        read = [channel.node or "" for channel in self._wiring.inputs.values()]
-        self._nodes = await find_nodes(self._session, read, written)
+        self._nodes = await find_nodes(self._session, self._node_ids, [*self._wiring.written, *self._heartbeat])
         self._nodes_changed = any(node.problem for node in self._nodes.values())
-
-    def _node(self, channel: Address) -> Node:
-        return self._nodes[channel.node or ""]
 
     async def _beat(self, node: Node) -> str:
         """Write the next heartbeat. Return why that failed, or an empty string."""
         if node.problem:
             return node.problem
         self._beats += 1
-        (status,) = await self._session.write([_write_item(node, next_beat(self._beats, node.kind))])
+        (status,) = await self._session.write([node.write_value(next_beat(self._beats, node.kind))])
         return self._check_status(status)
 
     def _check_status(self, status: Any, also_reject: str = "") -> str:
@@ -257,11 +239,6 @@ class OpcUaDriver(Driver):
         self._nodes_changed |= status.name in _NODE_CHANGED
         self._starting |= is_starting(status)
         return "" if status.is_good() and status.name != also_reject else explain_status(status)
-
-
-def _write_item(node: Node, raw: float) -> tuple[Any, int | None, Any]:
-    """Return the node id, the array index and the Variant that `Session.write` takes."""
-    return node.id, node.index, ua.Variant(raw if node.index is None else [raw], ua.VariantType[node.kind])
 
 
 def _too_small(channel: Channel, node: Node) -> str:

@@ -8,8 +8,7 @@ not used, because it keeps every type for the life of the process. After a chang
 level from the wrong bytes.
 """
 
-import math
-import struct
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,26 +19,15 @@ from asyncua.ua import ua_binary
 from drivers.channel import Channel
 from drivers.opcua import NodeName, Steps, parse_node
 from drivers.opcua.session import Session, explain_status, status_of, value_of
+from drivers.register import LIMITS
 
-_FLOAT_MAX = 3.4028234663852886e38
-# These are the data types that can be written, by their OPC UA names, with the lowest and the highest value of each.
-_LIMITS: dict[str, tuple[float, float]] = {
-    "Boolean": (0, 1),
-    "SByte": (-(2**7), 2**7 - 1),
-    "Byte": (0, 2**8 - 1),
-    "Int16": (-(2**15), 2**15 - 1),
-    "UInt16": (0, 2**16 - 1),
-    "Int32": (-(2**31), 2**31 - 1),
-    "UInt32": (0, 2**32 - 1),
-    "Int64": (-(2**63), 2**63 - 1),
-    "UInt64": (0, 2**64 - 1),
-    "Float": (-_FLOAT_MAX, _FLOAT_MAX),
-    "Double": (-1.7976931348623157e308, 1.7976931348623157e308),
-}
-_BUILT_IN = {ua.NodeId(getattr(ua.ObjectIds, kind)): kind for kind in _LIMITS}
+# These are the data types that can be written, by their OPC UA names, with the key of each in `LIMITS`.
+_TYPE_CODES = {
+    "Boolean": "?", "SByte": "b", "Byte": "B", "Int16": "h", "UInt16": "H", "Int32": "i", "UInt32": "I",
+    "Int64": "q", "UInt64": "Q", "Float": "f", "Double": "d",
+}  # fmt: skip
+_BUILT_IN = {ua.NodeId(getattr(ua.ObjectIds, kind)): kind for kind in _TYPE_CODES}
 _WRITABLE = 1 << ua.AccessLevel.CurrentWrite
-# Floating-point error in the scaling may take a command outside its range by this fraction of the range.
-_RANGE_TOLERANCE = 1e-12
 # The heartbeat counts from 1 to this number, which fits in every numeric type.
 _LAST_BEAT = 100
 # Structures may be nested this deep. The limit also stops a structure that contains itself.
@@ -176,34 +164,44 @@ class Node:
             raise ValueError(f"it holds {value!r:.40}; name a variable that holds one number")
         return float(value)
 
+    def write_value(self, raw: float) -> ua.WriteValue:
+        """Return the item of a write request that sets this node.
 
-async def find_nodes(session: Session, read: list[str], written: list[str]) -> dict[str, Node]:
-    """Return a Node for each node id that is read or written, by its text in the configuration."""
-    names = {text: parse_node(text) for text in read + written}
+        Only the value is sent, because PLCs refuse a write that carries a timestamp or a status.
+        """
+        variant = ua.Variant(raw if self.index is None else [raw], ua.VariantType[self.kind])
+        element = None if self.index is None else str(self.index)
+        return ua.WriteValue(self.id, ua.AttributeIds.Value, element, ua.DataValue(variant, StatusCode=None))
+
+
+async def find_nodes(session: Session, node_ids: Mapping[str, str], written: Collection[str]) -> dict[str, Node]:
+    """Return a Node for each of these node ids, under the same key. Those in `written` are prepared for writing."""
+    names = {key: parse_node(text) for key, text in node_ids.items()}
     uris: list[str] = []
     if any(isinstance(name.namespace, str) for name in names.values()):
         # A server may number its namespaces differently each time that it starts.
         (table,) = await session.read([(ua.NodeId(ua.ObjectIds.Server_NamespaceArray), ua.AttributeIds.Value)])
         uris = list(value_of(table) or ())
     nodes = {}
-    for text, name in names.items():
+    for key, name in names.items():
         if isinstance(name.namespace, int):
-            nodes[text] = await _locate(session, name, name.namespace)
+            nodes[key] = await _locate(session, name, name.namespace)
         elif name.namespace in uris:
-            nodes[text] = await _locate(session, name, uris.index(name.namespace))
+            nodes[key] = await _locate(session, name, uris.index(name.namespace))
         else:
-            nodes[text] = Node(problem=f"the server has no such namespace; it has {', '.join(map(str, uris))}")
-    for text in written:
-        if not nodes[text].problem:
-            nodes[text] = await _prepare_for_writing(session, nodes[text])
+            nodes[key] = Node(problem=f"the server has no such namespace; it has {', '.join(map(str, uris))}")
+        if key in written and not nodes[key].problem:
+            nodes[key] = await _prepare_for_writing(session, nodes[key])
     return nodes
 
 
 async def _locate(session: Session, name: NodeName, namespace: int) -> Node:
     """Find the node that a name means. A node's own name may contain dots and brackets, so every reading is tried."""
     plain = Node(ua.NodeId(name.identifier, namespace), name.index)
-    nodes = [Node(ua.NodeId(name.identifier_with_index, namespace))] if name.identifier_with_index else []
-    nodes += [plain, *(Node(ua.NodeId(holder, namespace), steps=steps) for holder, steps in name.holders)]
+    nodes = [plain, *(Node(ua.NodeId(holder, namespace), steps=steps) for holder, steps in name.holders)]
+    if name.index is not None and isinstance(name.identifier, str):
+        # A Siemens S7 gives each element of an array a node of its own, whose name includes the index.
+        nodes.insert(0, Node(ua.NodeId(f"{name.identifier}[{name.index}]", namespace)))
     data_types = await session.read([(node.id, ua.AttributeIds.DataType) for node in nodes]) if nodes[1:] else []
     for node, data_type in zip(nodes, data_types, strict=False):
         if status_of(data_type).is_good():
@@ -254,7 +252,7 @@ async def _prepare_for_writing(session: Session, node: Node) -> Node:
             return Node(problem="the server cannot write one element of an array; give it a variable of its own")
     # A vendor's own type, such as WORD, is transmitted as a built-in type. The present value shows which one.
     kind = _BUILT_IN.get(value_of(data_type)) or (value.Value.VariantType.name if value.Value else "Null")
-    if kind not in _LIMITS:
+    if kind not in _TYPE_CODES:
         return Node(problem=f"it holds a {kind}; name a variable that holds a number")
     return replace(node, kind=kind)
 
@@ -271,15 +269,14 @@ def fit_to_type(value: float, channel: Channel, kind: str) -> tuple[float, float
     low, high = channel.range
     if not low <= value <= high:
         raise ValueError(f"{value:g} is outside range [{low:g}, {high:g}]")
-    low, high = channel.bounds(value)
-    exact = channel.to_raw(value)
-    slack = (channel.range[1] - channel.range[0]) * _RANGE_TOLERANCE
-    least, most = _LIMITS[kind]
+    code, exact = _TYPE_CODES[kind], channel.to_raw(value)
+    least, most = LIMITS[code]
     if least - 0.5 <= exact <= most + 0.5:
-        for raw in _neighbours(exact, kind):
-            held = channel.from_raw(raw)
-            if least <= raw <= most and low - slack <= held <= high + slack:
-                return (bool(raw) if kind == "Boolean" else raw), min(max(held, low), high)
+        lowest, highest = channel.raw_bounds(channel.bounds(value), code)
+        if lowest <= highest:
+            raw = channel.nearest_raw(value, code)
+            low, high = channel.bounds(value)
+            return (bool(raw) if kind == "Boolean" else raw), min(max(channel.from_raw(raw), low), high)
     raise ValueError(
         f"{value:g} scales to {exact:g}, which its type {kind} cannot hold; correct range, scale or offset"
     )
@@ -290,15 +287,3 @@ def next_beat(count: int, kind: str) -> float:
     if kind == "Boolean":
         return bool(count % 2)
     return (float if kind in ("Float", "Double") else int)(count % _LAST_BEAT + 1)
-
-
-def _neighbours(exact: float, kind: str) -> list[float]:
-    """Return the values of this data type that lie next to `exact`, nearest first."""
-    if kind == "Double":
-        return [exact]
-    around: list[float] = [math.floor(exact), math.ceil(exact)]
-    if kind == "Float":
-        bits = int.from_bytes(struct.pack(">f", abs(exact)))
-        sizes = (struct.unpack(">f", each.to_bytes(4))[0] for each in (bits, bits + 1, max(bits - 1, 0)))
-        around = [math.copysign(size, exact) for size in sizes]
-    return sorted(around, key=lambda raw: abs(raw - exact))

@@ -7,7 +7,6 @@ does not leave dead sessions behind.
 import asyncio
 import contextlib
 import logging
-import socket
 import time
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
@@ -17,9 +16,10 @@ from typing import Any
 from asyncua import Client, ua
 from asyncua.common.ua_utils import data_type_to_variant_type
 
-from drivers.base import CONNECT_TIMEOUT, LinkError, abort
+from drivers.base import CONNECT_TIMEOUT, LinkError
 from drivers.opcua import OpcUaLink
 from drivers.opcua.security import POLICIES, Credentials, best_endpoint, choose_endpoint, load_keys, load_password
+from drivers.stream import abort
 
 # The server keeps an abandoned session for this many seconds, for example after this process is killed.
 _SESSION_SECONDS = 10
@@ -48,7 +48,6 @@ class Session:
     Attributes:
         expired_while_opening: The latest `open` took longer to create the session than the session was to last.
         renewing: A renewal of the secure channel has been requested and not yet answered.
-        reached: The latest `open` got a TCP connection.
         securing: The latest `open` stopped while it was opening the encrypted channel.
     """
 
@@ -63,7 +62,6 @@ class Session:
         self._creation_seconds = 0.0
         self.expired_while_opening = False
         self.renewing = False
-        self.reached = False
         self.securing = False
 
     @property
@@ -75,7 +73,7 @@ class Session:
     async def open(self) -> None:
         """Connect, and resume the earlier session or create a new one."""
         self.drop()
-        self.expired_while_opening = self.reached = self.securing = False
+        self.expired_while_opening = self.securing = False
         password = await asyncio.to_thread(load_password, self._link, self._folder)
         keys = await asyncio.to_thread(load_keys, self._link, self._folder)
         # The list of endpoints is fetched without encryption. An unencrypted first session reuses that connection.
@@ -97,21 +95,15 @@ class Session:
 
         With `index`, only that element of an array is asked for.
         """
-        nodes = [ua.ReadValueId(NodeId=node, AttributeId=what, IndexRange=_index_range(index)) for node, what in items]
+        element = None if index is None else str(index)
+        nodes = [ua.ReadValueId(NodeId=node, AttributeId=what, IndexRange=element) for node, what in items]
         request = ua.ReadParameters(MaxAge=0, TimestampsToReturn=ua.TimestampsToReturn.Neither, NodesToRead=nodes)
         return _one_each(items, await self._client.uaclient.read(request))
 
-    async def write(self, items: list[tuple[Any, int | None, Any]]) -> list[Any]:
-        """Write each (node, array index, Variant), and return a StatusCode for each.
-
-        Only the value is sent, because PLCs refuse a write that carries a timestamp or a status.
-        """
-        nodes = [
-            ua.WriteValue(node, ua.AttributeIds.Value, _index_range(index), ua.DataValue(value, StatusCode=None))
-            for node, index, value in items
-        ]
+    async def write(self, nodes: list[ua.WriteValue]) -> list[Any]:
+        """Write these values, and return a StatusCode for each."""
         statuses = await self._client.uaclient.write(ua.WriteParameters(NodesToWrite=nodes))
-        return list(map(_without_details, _one_each(items, statuses)))
+        return list(map(_without_details, _one_each(nodes, statuses)))
 
     async def built_in_type(self, data_type: Any) -> Any:
         """Return the built-in VariantType in which values of a data type are transmitted."""
@@ -153,7 +145,7 @@ class Session:
             client.uaclient.set_security(client.security_policy)
         async with asyncio.timeout(CONNECT_TIMEOUT):
             await client.connect_socket()
-        self.reached, self.securing = True, bool(keys)
+        self.securing = bool(keys)
         await client.send_hello()
         await client.open_secure_channel()
         self.securing = False
@@ -256,10 +248,6 @@ def _without_details(status: Any) -> Any:
     return ua.StatusCode(status.value & 0xFFFF0000)
 
 
-def _index_range(index: int | None) -> str | None:
-    return None if index is None else str(index)
-
-
 def _one_each(items: list[Any], results: list[Any] | None) -> list[Any]:
     """Return the results, after checking that the server gave exactly one for each item."""
     if results is None or len(results) != len(items):
@@ -312,28 +300,18 @@ def explain_status(status: ua.StatusCode) -> str:
     return f"{_NODE_ADVICE.get(status.name, status.doc.rstrip('.'))} ({status.name})"
 
 
-def explain_connect_error(error: Exception, timeout: float, *, reached: bool, securing: bool) -> str:
-    """Return the likely cause of a failure to connect, and its remedy.
-
-    `reached` and `securing` say how far the attempt got, as the attributes of `Session` with those names do.
-    """
+def explain_connect_error(error: Exception, timeout: float, *, securing: bool) -> str:
+    """Return the likely cause of a failure to connect, and its remedy. `securing` is the attribute of `Session`."""
     if isinstance(error, ua.UaStatusCodeError):
         status = ua.StatusCode(error.code)
         fallback = _TRUST if status.name.startswith("BadCertificate") else status.doc.rstrip(".")
         return f"{_CONNECT_ADVICE.get(status.name, fallback)} ({status.name})"
     if isinstance(error, ConnectionRefusedError):
         return "nothing is listening there; check link.url, and that the OPC UA server (or `wdpc sim`) is running"
-    if isinstance(error, socket.gaierror):
-        return "no host has that name; check link.url"
     if securing:
         return f"no encrypted channel could be opened, most likely because {_TRUST}"
-    if isinstance(error, TimeoutError) and reached:
-        return (
-            f"it accepted the connection, but gave no answer within {timeout:.3g} s to the handshake; "
-            "check the server's load, and that link.url is an OPC UA server"
-        )
     if isinstance(error, TimeoutError):
-        return "no connection could be made; check link.url, the cable and the firewall"
+        return f"no answer within {timeout:.3g} s; check link.url, the cable, the firewall and the server's load"
     if isinstance(error, ConnectionError):
         return "the connection was closed at once; check that link.url is an OPC UA server with a connection free"
     if isinstance(error, OSError):

@@ -13,14 +13,12 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from drivers.base import LinkError, LinkSettings, Wiring, canonical_host
-from drivers.links import LINKS
-from drivers.port import port_address
+from drivers.base import LinkError, LinkSettings, Wiring, canonical_host, port_address
+from drivers.line import SerialLink
+from drivers.opcua import OpcUaLink
 from sim.device import Device, IoModule
-
-# Each of these modules has a `serve` function. It is imported only when needed, because a library can be slow to load.
-_MODULES = {"modbus-tcp": "modbus", "modbus-rtu": "modbus", "opcua": "opcua", "serial": "line"}
 
 
 def serve(link: LinkSettings, wiring: Wiring, device: Device) -> AbstractAsyncContextManager[None]:
@@ -30,8 +28,9 @@ def serve(link: LinkSettings, wiring: Wiring, device: Device) -> AbstractAsyncCo
         ValueError: The link cannot be simulated, for example because its address is not on this machine.
         LinkError: Another program already uses the address.
     """
-    kind = next(kind for kind, table in LINKS.items() if type(link) is table)
-    server: AbstractAsyncContextManager[None] = import_module(f"sim.servers.{_MODULES[kind]}").serve(
+    # Only the module that is needed is imported, because its library can be slow to load.
+    protocol = {OpcUaLink: "opcua", SerialLink: "line"}.get(type(link), "modbus")
+    server: AbstractAsyncContextManager[None] = import_module(f"sim.servers.{protocol}").serve(
         link, IoModule(link, wiring, device)
     )
     return server
@@ -44,9 +43,13 @@ class TcpPort:
         host, port: Where to listen.
         key: The key that sets the port in the configuration file, for messages.
         protocol: Makes the handler for each new connection.
+
+    Attributes:
+        connections: The handlers, each with its `transport`. A handler keeps itself in this list while it is connected.
     """
 
     def __init__(self, host: str, port: int, key: str, protocol: Callable[[], asyncio.Protocol]) -> None:
+        self.connections: list[Any] = []
         self._host = canonical_host(host)
         self._port = port
         self._key = key
@@ -68,10 +71,12 @@ class TcpPort:
             raise LinkError(f"cannot serve on {self._host}:{self._port}: {cause}") from None
 
     def close(self) -> None:
-        """Stop accepting connections. The caller closes those that are already open."""
+        """Stop accepting connections, and cut those that are open."""
         if self._server:
             self._server.close()
         self._server = None
+        for connection in list(self.connections):
+            connection.transport.abort()
 
 
 class Pty:
@@ -87,15 +92,7 @@ class Pty:
         self._ends: tuple[int, int] | None = None
         self._name = ""
 
-    @property
-    def plugged(self) -> bool:
-        return self._ends is not None
-
     async def open(self) -> None:
-        """Call `plug`, for callers that expect a port to open asynchronously."""
-        self.plug()
-
-    def plug(self) -> None:
         """Create the terminal. Raise ValueError if the path must not be replaced, or LinkError if it is in use."""
         if self._ends:
             return
@@ -110,11 +107,11 @@ class Pty:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._path.symlink_to(self._name)
         except OSError as error:
-            self.unplug()
+            self.close()
             raise LinkError(f"{self._path}: {error.strerror}. Set link.device to a path that you may write.") from None
         asyncio.get_running_loop().add_reader(server, self._on_readable, server)
 
-    def unplug(self) -> None:
+    def close(self) -> None:
         if not self._ends:
             return
         with suppress(OSError):

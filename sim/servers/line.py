@@ -3,8 +3,7 @@
 import math
 from contextlib import AbstractAsyncContextManager
 
-from drivers.line import SerialLink
-from drivers.line.protocol import REPLIES, VERSION, Frame, LineSplitter, decode, encode, number
+from drivers.line import REPLIES, VERSION, Frame, LineSplitter, SerialLink, board_keys, decode, encode, number
 from sim.device import IoModule
 from sim.servers import Pty
 
@@ -15,7 +14,7 @@ class SimulatedBoard:
     def __init__(self, module: IoModule) -> None:
         self._module = module
         # This maps the key by which the board knows a channel to the channel's dotted key.
-        self._channels = {each.key or key.partition(".")[2]: key for key, each in module.wiring.addresses.items()}
+        self._channels = {key: dotted_key for dotted_key, key in board_keys(module.wiring).items()}
 
     def answer(self, request: Frame) -> Frame | None:
         """Return the reply to a request, or None if the board stays silent."""
@@ -61,4 +60,4 @@ def serve(link: SerialLink, module: IoModule) -> AbstractAsyncContextManager[Non
                 pty.send(encode(reply))
 
     pty = Pty(module.wiring.folder / link.device, received)
-    return module.served(pty.open, pty.unplug)
+    return module.served(pty.open, pty.close)

@@ -28,7 +28,7 @@ from drivers.modbus.bus import (
     Refused,
     take_frame,
 )
-from drivers.modbus.layout import MAX_WORDS_PER_READ, register_of
+from drivers.modbus.layout import MAX_WORDS_PER_READ, block_of, register_of
 from drivers.modbus.rtu import find_frame
 from sim.device import IoModule
 from sim.servers import Pty, TcpPort
@@ -61,10 +61,8 @@ class Registers:
         self._heartbeat_word = 0
         self._heartbeat_count = 0
         for key, channel in self._channels.items():
-            register = register_of(channel)
-            device_id = register.device(link.device_id)
-            for index, address in enumerate(register.addresses):
-                self._words.setdefault((device_id, register.table, address), {})[key] = index
+            for index, cell in enumerate(block_of(key, register_of(channel), link.device_id).cells):
+                self._words.setdefault(cell, {})[key] = index
         beat = link.heartbeat
         self._heartbeat_cell = (beat.device(link.device_id), beat.table, beat.address) if beat else None
         self.device_ids = {cell[0] for cell in (*self._words, self._heartbeat_cell) if cell}
@@ -112,12 +110,8 @@ class Registers:
     def _read(self, cells: list[Cell]) -> list[int] | None:
         """Return the word in each cell, or None if the device does not reply."""
         keys = {key for cell in cells for key in self._words.get(cell, ())}
-        raw_values = self._module.outputs()
-        # The inputs are read only if they are asked for, because in lockstep that advances the simulation.
-        if keys - raw_values.keys():
-            if (inputs := self._module.inputs()) is None:
-                return None
-            raw_values |= inputs
+        if (raw_values := self._module.read(keys)) is None:
+            return None
         encoded = {key: _encode(self._channels[key], raw_values[key]) for key in keys}
         return [self._word_in(cell, encoded) for cell in cells]
 
@@ -190,16 +184,16 @@ def _rtu_line(registers: Registers, send: Callable[[bytes], None]) -> Callable[[
 class _ClientConnection(asyncio.Protocol):
     """One client's TCP connection. With the RTU framer it acts as a gateway that forwards serial frames unchanged."""
 
-    def __init__(self, registers: Registers, transports: set[asyncio.Transport], framer: str) -> None:
-        self._registers, self._transports, self._buffer = registers, transports, bytearray()
-        self._gateway = _rtu_line(registers, lambda data: self._transport.write(data)) if framer == "rtu" else None
+    def __init__(self, registers: Registers, connections: list["_ClientConnection"], framer: str) -> None:
+        self._registers, self._connections, self._buffer = registers, connections, bytearray()
+        self._gateway = _rtu_line(registers, lambda data: self.transport.write(data)) if framer == "rtu" else None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        self._transports.add(self._transport)
+        self.transport = cast(asyncio.Transport, transport)
+        self._connections.append(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._transports.discard(self._transport)
+        self._connections.remove(self)
 
     def data_received(self, data: bytes) -> None:
         if self._gateway:
@@ -207,27 +201,22 @@ class _ClientConnection(asyncio.Protocol):
             return
         self._buffer += data
         try:
-            while not self._transport.is_closing() and (frame := take_frame(self._buffer)):
+            while not self.transport.is_closing() and (frame := take_frame(self._buffer)):
                 device_id, transaction_id, payload = frame
                 if reply := self._registers.answer(device_id, payload):
-                    self._transport.write(_TCP_FRAMER.encode(reply, device_id, transaction_id))
+                    self.transport.write(_TCP_FRAMER.encode(reply, device_id, transaction_id))
         except ValueError:
-            self._transport.abort()
+            self.transport.abort()
 
 
 def serve(link: TcpLink | RtuLink, module: IoModule) -> AbstractAsyncContextManager[None]:
     registers, folder = Registers(link, module), module.wiring.folder
     if isinstance(link, RtuLink):
         pty: Pty = Pty(folder / link.device, _rtu_line(registers, lambda data: pty.send(data)))
-        return module.served(pty.open, pty.unplug)
+        return module.served(pty.open, pty.close)
     if not link.is_local(folder):
         raise ValueError(f'link.host: the simulator serves on loopback only, not {link.host}; use "127.0.0.1"')
-    connections: set[asyncio.Transport] = set()
-    port = TcpPort(link.host, link.port, "link.port", lambda: _ClientConnection(registers, connections, link.framer))
-
-    def close() -> None:
-        port.close()
-        for connection in list(connections):
-            connection.abort()
-
-    return module.served(port.open, close)
+    port: TcpPort = TcpPort(
+        link.host, link.port, "link.port", lambda: _ClientConnection(registers, port.connections, link.framer)
+    )
+    return module.served(port.open, port.close)

@@ -15,7 +15,7 @@ from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.crypto.security_policies import SecurityPolicyFactory, SecurityPolicyNone
 from asyncua.server.binary_server_asyncio import OPCUAProtocol
 
-from drivers.opcua import OpcUaLink, parse_node
+from drivers.opcua import HEARTBEAT_KEY, OpcUaLink, parse_node
 from drivers.opcua.security import load_password
 from drivers.opcua.session import silence_library
 from sim.device import IoModule
@@ -44,14 +44,24 @@ async def serve(link: OpcUaLink, module: IoModule) -> AsyncIterator[None]:
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
     server.set_identity_tokens([ua.UserNameIdentityToken if link.user else ua.AnonymousIdentityToken])
     await server.init()
-    await _Variables(server, module).add(link.heartbeat)
+    await _Variables(server, module).add(link.node_ids(wiring))
     # asyncua cannot start without its own listener, so that one gets a spare port and is stopped at once.
     server.socket_address = ("127.0.0.1", 0)
     await server.start()
     await server.bserver.stop()
-    listener = _Listener(server, link, module)
+    closing: list[asyncio.Task[None]] = []
+
+    def new_connection() -> _ClientConnection:
+        # asyncua adds a task to `closing` for each connection that closes, and leaves it to its caller to remove them.
+        closing[:] = [task for task in closing if not task.done()]
+        plain = [SecurityPolicyFactory(SecurityPolicyNone, ua.MessageSecurityMode.None_)]
+        connection = _ClientConnection(server.iserver, plain, port.connections, closing, server.limits)
+        connection.module = module
+        return connection
+
+    port = TcpPort(link.host, link.port, "link.url", new_connection)
     try:
-        async with module.served(listener.open, listener.close):
+        async with module.served(port.open, port.close):
             yield
     finally:
         await server.iserver.stop()
@@ -77,11 +87,9 @@ class _Variables:
         # This holds each channel's dotted key, by its node and then by its array index, which is None for a scalar.
         self._keys: dict[Any, dict[int | None, str]] = {}
 
-    async def add(self, heartbeat: str | None) -> None:
-        """Create a variable for every channel and for the heartbeat, and take over the attribute service."""
-        wiring = self._module.wiring
-        texts = {key: each.node for key, each in wiring.addresses.items()} | {"heartbeat": heartbeat}
-        names = {key: parse_node(text) for key, text in texts.items() if text}
+    async def add(self, node_ids: dict[str, str]) -> None:
+        """Create a variable for each of these node ids, which go by dotted key, and take over the attribute service."""
+        names = {key: parse_node(text) for key, text in node_ids.items()}
         indices = [name.namespace for name in names.values() if isinstance(name.namespace, int)]
         uris = await self._server.get_namespace_array()
         # Made-up namespaces are added until every configured namespace index exists.
@@ -95,10 +103,10 @@ class _Variables:
             )
             if node not in self._keys:
                 if node.is_null() or node in self._server.iserver.aspace or (name.index or 0) > _LONGEST_ARRAY:
-                    raise ValueError(f'node {texts[key]} is taken on the simulator; choose another, such as "ns=2;s=A"')
-                label = ua.QualifiedName(key.partition(".")[2] or key, node.NamespaceIndex)
+                    raise ValueError(f'node {node_ids[key]} is taken on the simulator; try one like "ns=2;s=A"')
+                label = ua.QualifiedName(key.partition(".")[2], node.NamespaceIndex)
                 await folder.add_variable(node, label, 0.0 if name.index is None else [0.0])
-            if key in wiring.written or key == "heartbeat":
+            if key in self._module.wiring.written or key == HEARTBEAT_KEY:
                 await self._server.get_node(node).set_writable()
             self._keys.setdefault(node, {}).setdefault(name.index, key)
         self._server.iserver.attribute_service = self
@@ -107,7 +115,7 @@ class _Variables:
         results, raw_values = self._original_service.read(request), self._module.outputs()
         for position, item in enumerate(request.NodesToRead):
             keys = self._keys.get(item.NodeId, {}) if item.AttributeId == ua.AttributeIds.Value else {}
-            if not keys or "heartbeat" in keys.values():
+            if not keys or HEARTBEAT_KEY in keys.values():
                 continue
             # The inputs are read only if they are asked for, because in lockstep that advances the simulation.
             if not raw_values.keys() >= set(keys.values()):
@@ -130,7 +138,7 @@ class _Variables:
             if not key or item.AttributeId != ua.AttributeIds.Value or not statuses[position].is_good():
                 continue
             raw = item.Value.Value.Value[0] if item.IndexRange else item.Value.Value.Value
-            if key == "heartbeat":
+            if key == HEARTBEAT_KEY:
                 self._module.beat(raw)
             elif not (key in self._module.wiring.written and isinstance(raw, float) and self._module.write(key, raw)):
                 statuses[position] = ua.StatusCode(ua.StatusCodes.BadDeviceFailure)
@@ -158,30 +166,3 @@ class _ClientConnection(OPCUAProtocol):  # type: ignore[misc]
             self.transport.abort()
         elif not (isinstance(response, ua.ReadResponse) and any(each is _UNANSWERED for each in response.Results)):
             self._send(handle, sequence, response, *rest)
-
-
-class _Listener:
-    """Accepts connections for the server, and can close them all to simulate a lost link."""
-
-    def __init__(self, server: Any, link: OpcUaLink, module: IoModule) -> None:
-        self._server, self._module = server, module
-        self._port = TcpPort(link.host, link.port, "link.url", self._connection)
-        self._connections: list[_ClientConnection] = []
-        self._closing: list[asyncio.Task[None]] = []
-
-    async def open(self) -> None:
-        # asyncua adds a task to this list for each connection that closes, and leaves it to its owner to remove them.
-        self._closing[:] = [task for task in self._closing if not task.done()]
-        await self._port.open()
-
-    def close(self) -> None:
-        self._port.close()
-        for connection in list(self._connections):
-            connection.transport.abort()
-
-    def _connection(self) -> _ClientConnection:
-        server = self._server
-        plain = [SecurityPolicyFactory(SecurityPolicyNone, ua.MessageSecurityMode.None_)]
-        connection = _ClientConnection(server.iserver, plain, self._connections, self._closing, server.limits)
-        connection.module = self._module
-        return connection

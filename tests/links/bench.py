@@ -82,8 +82,9 @@ class ScriptedDevice(Device):
         self.refused, self.writes, self.beats, self.opened = set(), [], [], ()
         rig.open_interlocks = lambda: self.opened
 
-    def fault_applies_to(self, names, *kinds):
-        return self.only is None or self.only in names
+    def link_fault(self, names, *kinds):
+        scripted = (self.silent and "timeout" in kinds) or (self.absent and "link-lost" in kinds)
+        return (scripted and (self.only is None or self.only in names)) or super().link_fault(names, *kinds)
 
     def read(self):
         return dict(self.levels)
@@ -133,15 +134,17 @@ class Relay:
     @asynccontextmanager
     async def between_ptys(self, near, far):
         loop, fd = asyncio.get_running_loop(), os.open(far, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
-        pty = Pty(near, lambda data: self.request(data, lambda data: pty.plugged and os.write(fd, data), pty.send))
-        pty.plug()
+        pty = Pty(
+            near, lambda data: self.request(data, lambda data: near.is_symlink() and os.write(fd, data), pty.send)
+        )
+        await pty.open()
         loop.add_reader(fd, lambda: self.reply(os.read(fd, 4096), pty.send))
         try:
             yield
         finally:
             loop.remove_reader(fd)
             os.close(fd)
-            pty.unplug()
+            pty.close()
 
     @asynccontextmanager
     async def between_ports(self, near, far):

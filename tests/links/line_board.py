@@ -4,8 +4,7 @@ import asyncio
 
 from drivers.base import Wiring
 from drivers.channel import ActuatorChannel, Channel
-from drivers.line import SerialLink
-from drivers.line.protocol import Frame, LineSplitter, decode, encode
+from drivers.line import Frame, LineSplitter, SerialLink, decode, encode
 from drivers.links import make_driver
 from sim.servers import Pty
 
@@ -53,7 +52,7 @@ def on_board(folder, job, connect=True, **channels):
 
     async def main():
         board = ScriptedBoard(folder / "rig.tty")
-        board.pty.plug()
+        await board.pty.open()
         driver = line_driver(board.path, **channels)
         try:
             if connect:
@@ -61,6 +60,6 @@ def on_board(folder, job, connect=True, **channels):
             await job(board, driver)
         finally:
             await driver.close()
-            board.pty.unplug()
+            board.pty.close()
 
     asyncio.run(main())

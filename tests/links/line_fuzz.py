@@ -3,7 +3,7 @@
 import random
 import resource
 
-from drivers.line.protocol import MAX_LINE_BYTES, Frame, LineSplitter, checksum, decode, encode, number
+from drivers.line import MAX_LINE_BYTES, Frame, LineSplitter, checksum, decode, encode, number
 
 _NASTY = [b"\n", b"\r", b"*", b" ", b"=", b"\0", b"\xff", b"9" * 300, b" a" * 110, b"1e", b"-", b"."]
 

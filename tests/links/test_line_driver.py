@@ -9,7 +9,7 @@ from functools import partial
 import pytest
 
 from drivers.base import LinkError
-from drivers.line.protocol import Frame, encode
+from drivers.line import Frame, encode
 from tests.links.line_board import PATIENCE, line_driver, ok, on_board
 from tests.links.rigs import side_by_side
 from tests.support import wait_for
@@ -145,14 +145,14 @@ def test_the_port_is_closed_only_after_a_fourth_silent_cycle(tmp_path):
 
 def test_a_board_that_is_pulled_and_comes_back_is_found_again(tmp_path):
     async def job(board, driver):
-        board.script = lambda request: board.pty.unplug()
+        board.script = lambda request: board.pty.close()
         with pytest.raises(LinkError, match="the port has gone"):
             await level(driver)
         assert not driver.connected
         with pytest.raises(LinkError, match="no such serial port"):
             await driver.connect(PATIENCE)
         board.script = board.healthy
-        board.pty.plug()
+        await board.pty.open()
         await driver.connect(PATIENCE)
         assert await level(driver) == 12.5
 
@@ -190,7 +190,7 @@ def test_a_reply_to_an_earlier_process_is_not_taken(tmp_path):
     [
         ({"Füllstand": {}}, None, "sensors.Füllstand.key: .* cannot be sent"),
         ({"level": {"key": ""}}, None, "sensors.level.key: '' cannot be sent"),
-        ({"level": {"node": "i=1"}}, None, "sensors.level.node: not for a serial link"),
+        ({"level": {"node": "i=1"}}, None, "sensors.level.node: not for this type of link"),
         (None, {"pump": {}, "valve": {"key": "pump"}}, "actuators.valve.key: 'pump' is also that of actuators.pump"),
     ],
 )

@@ -5,7 +5,7 @@ import sys
 from hypothesis import given
 from hypothesis import strategies as st
 
-from drivers.line.protocol import KEY, MAX_FIELDS, MAX_LINE_BYTES, Frame, LineSplitter, checksum, decode, encode, number
+from drivers.line import KEY, MAX_FIELDS, MAX_LINE_BYTES, Frame, LineSplitter, checksum, decode, encode, number
 from tests.links.line_fuzz import sealed
 from tests.support import ROOT
 

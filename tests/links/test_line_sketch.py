@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from drivers.base import LinkError
-from drivers.line.protocol import Frame, encode
+from drivers.line import Frame, encode
 from tests.links.line_board import PATIENCE, line_driver
 from tests.links.line_fuzz import damaged, sealed
 from tests.support import ROOT, need_program

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymodbus.pdu.register_message import ReadInputRegistersRequest, WriteSingleRegisterRequest
 
+from drivers import stream
 from drivers.base import LinkError
-from drivers.modbus import stream
 from drivers.modbus.rtu import PendingRequests, markers
 from tests.links.bench import AMPLE, BRIEF, Bench, in_loop, reconnect, values
 

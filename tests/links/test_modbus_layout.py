@@ -105,7 +105,7 @@ def test_the_heartbeat_counter_skips_zero_and_stays_positive():
         (PUMP, PUMP.replace("0,", "1,"), "valve.register: overlaps actuators.pump.register at holding address 2"),
         (LEVEL, PUMP, "pump.register: overlaps sensors.level.register"),
         (LEVEL, "", "sensors.level.register: missing"),
-        (LEVEL, LEVEL + '\nnode = "i=1"', "sensors.level.node: not for a Modbus link"),
+        (LEVEL, LEVEL + '\nnode = "i=1"', "sensors.level.node: not for this type of link"),
         (LEVEL, LEVEL.replace("0,", "0, enable_coil = 1,"), "only an actuator has one"),
         (LEVEL, LEVEL.replace("float32", "uint16") + "\nscale = 0.001", "level.trip: could never be read"),
         (LEVEL, LEVEL.replace("0,", '0, word_order = "LITTLE",'), "word_order: must be 'big' or 'little'"),

@@ -9,7 +9,7 @@ import asyncua
 import pytest
 
 from drivers import connection
-from drivers.base import LinkError, NotReady
+from drivers.base import LinkError
 from drivers.connection import Connection
 from drivers.opcua import session
 from tests.links.opcua_peer import PATIENCE, Cable, connected, node, until
@@ -120,7 +120,7 @@ def test_a_server_can_say_that_it_is_starting(peer, status, starting):
     assert read(driver)["level"].starting is starting
     with pytest.raises(LinkError, match=status) as failure:
         write(driver, pump=3)
-    assert isinstance(failure.value, NotReady) is starting
+    assert failure.value.temporary is starting
 
 
 @pytest.mark.parametrize(("answer", "status"), [("GoodCompletesAsynchronously", "Good"), ("Good", "GoodLocalOverride")])

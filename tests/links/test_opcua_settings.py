@@ -42,7 +42,7 @@ def changed(old, new):
         (URL, URL + '\nheartbeat = "nsu=urn:wdpc:rig;s=Pump"', "actuators.pump.node: the same node as link.heartbeat"),
         ("s=Level", "s=Pump", "sensors.level.node: the same node as actuators.pump.node"),
         ('node = "nsu=urn:wdpc:rig;s=Level"', "", "sensors.level.node: missing"),
-        ('node = "nsu=urn:wdpc:rig;s=Level"', 'key = "level"', "sensors.level.key: not for an opcua link"),
+        ('node = "nsu=urn:wdpc:rig;s=Level"', 'key = "level"', "sensors.level.key: not for this type of link"),
     ],
 )
 def test_a_bad_table_is_refused_without_repeating_a_secret(old, new, problem):

@@ -12,9 +12,9 @@ import serial
 
 from controller.config.load import load_config
 from controller.lab.rollout import simulated_rig
-from drivers.base import LinkError
+from drivers.base import LinkError, is_pty
 from drivers.links import LINKS
-from drivers.port import close_port, is_pty, open_port
+from drivers.stream import open_port
 from drivers.survey import noise
 from sim.device import Device
 from tests.links.bench import rig_text
@@ -104,13 +104,13 @@ def test_a_port_is_held_by_one_program_at_a_time(pty):
     first = open_port(pty, 19200, "E")
     with pytest.raises(LinkError, match="busy: another program holds it"):
         open_port(pty, 19200)
-    close_port(first)
+    first.close()
     second = open_port(pty, 19200)
     fcntl.ioctl(second.fileno(), termios.TIOCEXCL)  # the other way to claim a port, as screen does
     fcntl.flock(second.fileno(), fcntl.LOCK_UN)
     with pytest.raises(LinkError, match="busy"):
         open_port(pty, 19200)
-    close_port(second)
+    second.close()
 
 
 def test_an_ordinary_file_is_refused_as_a_port(pty, tmp_path):

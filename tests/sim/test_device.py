@@ -97,7 +97,14 @@ def test_a_refused_write_leaves_the_old_command_and_time_goes_on():
 
 def test_a_timeout_lasts_its_cycles():
     device, _ = make(faults=[{"kind": "timeout", "at": 2, "duration": 3}])
-    assert [(cycle(device), device.silent)[1] for _ in range(6)] == [False, True, True, True, False, False]
+    assert [(cycle(device), device.link_fault(["level"], "timeout"))[1] for _ in range(6)] == [
+        False,
+        True,
+        True,
+        True,
+        False,
+        False,
+    ]
 
 
 @pytest.mark.parametrize(("kind", "volts"), [("link-lost", 10), ("restart", 0)])
@@ -106,5 +113,5 @@ def test_an_absence_ends_in_real_time_even_in_lockstep(kind, volts):
     cycle(device)
     for clock.now, absent in ((1.9, True), (2.1, False)):
         device.tick()
-        assert device.absent == absent
+        assert device.link_fault(["pump"], kind) == absent
     assert device.rig.commands == {"pump": volts}

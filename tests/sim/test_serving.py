@@ -7,8 +7,7 @@ import time
 
 import pytest
 
-from drivers.base import LinkError
-from drivers.port import is_pty
+from drivers.base import LinkError, is_pty
 from sim.device import IoModule
 from sim.servers import Pty
 from sim.servers.modbus import Registers
@@ -59,15 +58,15 @@ async def test_a_killed_simulators_link_is_taken_over_and_a_live_one_is_not(tmp_
     path.symlink_to(os.ttyname(ends[1]))
     pty = Pty(path, print)
     with pytest.raises(LinkError, match="in use"):
-        pty.plug()
+        await pty.open()
     for end in ends:
         os.close(end)
     time.sleep(0.05)  # file times are coarse
     ends = os.openpty()  # most likely under the same number
-    pty.plug()
+    await pty.open()
     assert is_pty(path)
     assert os.readlink(path) != os.ttyname(ends[1])
-    pty.unplug()
+    pty.close()
     assert not path.is_symlink()
     for end in ends:
         os.close(end)

@@ -1,12 +1,15 @@
-"""The byte streams that carry Modbus: a serial port, or a TCP connection.
+"""The byte streams that carry Modbus and the serial line protocol: a serial port, or a TCP connection.
 
-A stream knows nothing about frames. `drivers.modbus.bus` sends requests through it, and is called with whatever
-arrives.
+A stream knows nothing about frames. A driver sends requests through it, and is called with whatever arrives.
 """
 
 import asyncio
+import errno
+import fcntl
 import os
 import socket
+import struct
+import termios
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,10 +18,10 @@ from pathlib import Path
 
 import serial
 
-from drivers.base import LinkError, abort
-from drivers.modbus import RtuLink, TcpLink
-from drivers.port import close_port, open_port
+from drivers.base import LinkError, is_pty
 
+# This ioctl asks whether another program has claimed the terminal. Root can open a claimed one, so it has to ask.
+_TIOCGEXCL = 0x80045440
 # A TCP connection is dropped once this many requests have gone unanswered, over at least this many seconds. A shorter
 # stall does not cost the connection.
 _SILENT_REQUESTS = 4
@@ -26,7 +29,7 @@ _SILENT_SECONDS = 2.0
 # A new connection gets this many seconds instead. Some devices ignore every new connection at first, so reconnecting
 # would not help.
 _INITIAL_SILENCE_SECONDS = 5.0
-_GONE = "the port has gone. Plug the adapter back in."
+_GONE = "the port has gone. Plug it back in, and check its cable."
 _UNCONNECTED = "not connected. Check the device's power and cable."
 _CLOSED = "the device closed the connection. It may have restarted, or may allow no more clients; check that."
 
@@ -38,14 +41,12 @@ class Stream(ABC):
     """A two-way stream of bytes to a device. Errors from `open` name the address; the caller adds it to the others.
 
     Attributes:
-        address: The device's address, for messages.
         down: The reason why nothing can be sent. It is empty while the stream is open.
-        checks: What the user should check when no reply comes.
+        checks: What the user should check when no Modbus reply comes.
         closed_after_reply: The stream is down only because the device closed it after a reply, as some always do.
-        frame_pause: The shortest silence allowed between two frames, in seconds.
+        frame_pause: The shortest silence allowed between two Modbus frames, in seconds.
     """
 
-    address: str
     down: str
     checks: str
     closed_after_reply = False
@@ -71,29 +72,30 @@ class Stream(ABC):
 
 
 class SerialStream(Stream):
-    """A serial port, such as a USB to RS-485 adapter."""
+    """A serial port, such as a USB to RS-485 adapter or an Arduino."""
 
     checks = "link.baudrate, link.parity, the A and B wires and the device's power"
+    down = _GONE
 
-    def __init__(self, link: RtuLink, folder: Path) -> None:
-        self._link = link
-        self.address = link.address(folder)
-        self.down = _GONE
-        # The standard asks for 3.5 characters of 11 bits between frames, and for at least 1.75 ms.
-        self.frame_pause = max(3.5 * 11 / link.baudrate, 0.00175)
+    def __init__(self, path: str, baudrate: int, parity: str = "N", stop_bits: int = 1) -> None:
+        self._settings = Path(path), baudrate, parity, stop_bits
+        # The Modbus standard asks for 3.5 characters of 11 bits between frames, and for at least 1.75 ms.
+        self.frame_pause = max(3.5 * 11 / baudrate, 0.00175)
         self._port: serial.Serial | None = None
 
     async def open(self, listener: Listener, timeout: float) -> None:
         self.close()
-        self._port = open_port(Path(self.address), self._link.baudrate, self._link.parity, self._link.stop_bits)
+        self._port = open_port(*self._settings)
         self._listener, self.down = listener, ""
         asyncio.get_running_loop().add_reader(self._port.fileno(), self.poll)
 
     def close(self) -> None:
         if port := self._port:
+            self.discard_unsent()
             self._port, self.down = None, _GONE
             asyncio.get_running_loop().remove_reader(port.fileno())
-            close_port(port)
+            with suppress(OSError, termios.error):
+                port.close()
             self._listener(b"")
 
     def send(self, data: bytes) -> None:
@@ -102,9 +104,14 @@ class SerialStream(Stream):
             os.write(self._port.fileno(), data)
         except OSError:
             # This includes a full output buffer. The commands in it are stale, so discard them and start again.
-            with suppress(Exception):
+            with suppress(OSError, termios.error):
                 self._port.reset_output_buffer()
             self.close()
+
+    def discard_unsent(self) -> None:
+        with suppress(OSError, termios.error):
+            if self._port and self._port.out_waiting:
+                self._port.reset_output_buffer()
 
     def poll(self) -> None:
         if not self._port:
@@ -120,15 +127,76 @@ class SerialStream(Stream):
             self.close()
 
 
+def open_port(path: Path, baudrate: int, parity: str = "N", stop_bits: int = 1) -> serial.Serial:
+    """Open a port for exclusive use. It does not block, and has 8 data bits and an empty input buffer.
+
+    Raises:
+        LinkError: The port is missing, busy or forbidden, or does not accept these settings.
+    """
+    pty = is_pty(path)
+    try:
+        # A pty has no parity bit, and refuses to be given one.
+        port = serial.Serial(
+            str(path), baudrate, parity="N" if pty else parity, stopbits=stop_bits, timeout=0, exclusive=True
+        )
+    except (OSError, termios.error, ValueError, OverflowError) as error:
+        raise LinkError(f"{path}: {_explain_open_error(path, error)}") from None
+    with suppress(OSError):
+        claimed = any(fcntl.ioctl(port.fileno(), _TIOCGEXCL, bytes(4)))
+        if claimed or (not pty and _processes_using(path)):
+            port.close()
+            raise LinkError(f"{path}: {_busy_message(path)}")
+        # On a pty the claim would outlive a killed process, and would then lock `wdpc safe` out.
+        if not pty:
+            fcntl.ioctl(port.fileno(), termios.TIOCEXCL)
+    return port
+
+
+def _explain_open_error(path: Path, error: Exception) -> str:
+    code = getattr(error, "errno", None)
+    if code in (errno.ENOENT, errno.ENODEV, errno.ENXIO, errno.ENOTDIR):
+        found = sorted(map(str, [*Path("/dev").glob("ttyUSB*"), *Path("/dev").glob("ttyACM*")]))
+        return (
+            "no such serial port. Plug the adapter in and check link.device"
+            f"{' (present: ' + ', '.join(found) + ')' if found else ''}; for a simulated rig, start `wdpc sim` first."
+        )
+    if code in (errno.EACCES, errno.EPERM):
+        return (
+            "permission denied. Join the dialout group (`sudo usermod -aG dialout $USER`), then log out and in again."
+        )
+    if code in (errno.EBUSY, errno.EAGAIN):
+        return _busy_message(path)
+    if not path.is_char_device() or "Inappropriate ioctl" in str(error):
+        return "not a serial port. Set link.device to one, such as /dev/ttyUSB0."
+    return f"cannot be set up ({error}). Check link.baudrate and link.parity, or replug the adapter."
+
+
+def _busy_message(path: Path) -> str:
+    holders = ", ".join(_processes_using(path))
+    return (
+        f"the port is busy: another program holds it{f' (open in {holders})' if holders else ''}. "
+        "Close that program, which may be a serial monitor, ModemManager or another wdpc."
+    )
+
+
+def _processes_using(path: Path) -> list[str]:
+    """Return the other processes that have the port open, among those that this user may inspect."""
+    target, found = os.path.realpath(path), []
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if int(process.name) != os.getpid() and any(os.readlink(fd) == target for fd in (process / "fd").iterdir()):
+                found.append(f"{(process / 'comm').read_text().strip()}, pid {process.name}")
+    return found
+
+
 class TcpStream(Stream):
     """A TCP connection. It closes itself when the device has been silent for too long."""
 
     checks = "link.framer, link.gap, the cable and the device's load"
+    down = _UNCONNECTED
 
-    def __init__(self, link: TcpLink, folder: Path) -> None:
-        self._link = link
-        self.address = link.address(folder)
-        self.down = _UNCONNECTED
+    def __init__(self, host: str, port: int, address: str) -> None:
+        self._host, self._port, self._address = host, port, address
         self._transport: asyncio.Transport | None = None
         self._unanswered = 0
         self._silent_since = 0.0
@@ -141,10 +209,10 @@ class TcpStream(Stream):
         try:
             async with asyncio.timeout(timeout):
                 self._transport, _ = await asyncio.get_running_loop().create_connection(
-                    lambda: _Protocol(self._received), self._link.host, self._link.port
+                    lambda: _Protocol(self._received), self._host, self._port
                 )
         except (OSError, UnicodeError) as error:
-            raise LinkError(f"{self.address}: {_explain_connect_error(error, timeout)}") from None
+            raise LinkError(f"{self._address}: {_explain_connect_error(error, timeout)}") from None
         self.down = _CLOSED if self._transport.is_closing() else ""
         self._unanswered, self._allowed_silence = 0, _INITIAL_SILENCE_SECONDS
 
@@ -207,3 +275,10 @@ def _explain_connect_error(error: Exception, timeout: float) -> str:
             "server is on; for a simulated rig, start `wdpc sim` first."
         )
     return f"{os.strerror(code).lower()}. Check link.host, the cable, and that this PC is on the device's subnet."
+
+
+def abort(transport: asyncio.Transport) -> None:
+    """Reset a TCP connection. A normal close would still deliver queued commands, perhaps after newer ones."""
+    with suppress(OSError):
+        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    transport.abort()
