@@ -99,10 +99,13 @@ def _upper_tank(
     else:
         # A data file vouches for any flow that it shows without a spill.
         held_level = max(limit, level_at(model.largest_upper_outflow))
+    # A level that the data vouches for holds less water if the tank is quicker than it is taken to be here.
+    least_share = max(_level_ratio(tank) - _RATIO_ERRORS * model.uncertainty(_level_ratio), 0) / ratio
+    free_level = max(FREE_FILLING * limit, min(least_share, 1) * held_level)
     if spilt:
         held_level = min(held_level, _UNDER_SPILL * level_at(tank.spill))
-    # A flow that has been vouched for says nothing of how much water fits, so free filling always ends at `limit`.
-    return UpperTank(upper, held_level, min(FREE_FILLING * held_level, limit))
+        free_level = min(free_level, FREE_FILLING * held_level)
+    return UpperTank(upper, held_level, FREE_FILLING * limit if online else free_level)
 
 
 def _level_ratio(tank: Tank) -> float:
