@@ -58,7 +58,7 @@ class Stream(ABC):
 
     @abstractmethod
     def close(self) -> None:
-        """Close the stream and discard unsent commands, which would be stale by the time that they were delivered."""
+        """Close the stream. This never fails, even if the adapter has been unplugged."""
 
     @abstractmethod
     def send(self, data: bytes) -> None:
@@ -91,7 +91,6 @@ class SerialStream(Stream):
 
     def close(self) -> None:
         if port := self._port:
-            self.discard_unsent()
             self._port, self.down = None, _GONE
             asyncio.get_running_loop().remove_reader(port.fileno())
             with suppress(OSError, termios.error):

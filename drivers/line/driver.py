@@ -81,7 +81,7 @@ class LineDriver(Driver):
             ) from None
         finally:
             if not self._ready:
-                self._board.stream.close()
+                self._board.close()
 
     async def read(self, timeout: float) -> dict[str, Reading]:
         keys = {name: self._keys[self._wiring.key(name)] for name in self._wiring.inputs}
@@ -111,7 +111,7 @@ class LineDriver(Driver):
 
     async def close(self) -> None:
         self._ready = False
-        self._board.stream.close()
+        self._board.close()
 
     def write_problems(self) -> list[str]:
         return [
@@ -177,7 +177,7 @@ class LineDriver(Driver):
             self._failures = 0
         finally:
             if self._failures > _MAX_FAILURES:
-                self._board.stream.close()
+                self._board.close()
         return answers
 
 
@@ -217,9 +217,15 @@ class BoardPort:
         self._stray_line = b""
 
     async def open(self, timeout: float) -> None:
+        self.close()
         await self.stream.open(self._received, timeout)
         self._lines = LineSplitter()
         self._activity = asyncio.Event()
+
+    def close(self) -> None:
+        # Closing the port would otherwise wait for unsent bytes, which a board that has hung never takes.
+        self.stream.discard_unsent()
+        self.stream.close()
 
     async def ask_until_answered(self, verb: str, fields: Mapping[str, str]) -> Frame:
         """Repeat a request until it is answered. A board resets when its port opens, and ignores input for a while."""
