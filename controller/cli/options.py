@@ -46,3 +46,9 @@ def add_pace(parser: argparse.ArgumentParser) -> None:
     pace = parser.add_mutually_exclusive_group()
     pace.add_argument("--speed", metavar="N", type=positive_number, help="run the clock N times faster")
     pace.add_argument("--lockstep", action="store_true", help="let cycles follow each other at once")
+
+
+def add_result_formats(parser: argparse.ArgumentParser) -> None:
+    """Add `--junit FILE` and `--json`, which give a command's verdicts to programs."""
+    parser.add_argument("--junit", metavar="FILE", type=Path, help="also write the results to FILE as JUnit XML")
+    parser.add_argument("--json", action="store_true", help="print the results as JSON")
