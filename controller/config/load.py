@@ -20,6 +20,7 @@ from controller.config.model import (
     Sensor,
 )
 from controller.config.problems import Problems, nearest
+from controller.config.scenarios import ScenarioTable
 from controller.config.source import PATH_REMEDY, parse_toml, read_text
 from controller.errors import printable
 from drivers import ConfigTable
@@ -41,6 +42,7 @@ _NAMED_TABLES: dict[str, type[ConfigTable]] = {
     "actuators": Actuator,
     "interlocks": Interlock,
     "campaign": ControlTable,
+    "test": ScenarioTable,
 }
 
 # This gives the same models under their headings, as a user writes them.

@@ -16,6 +16,7 @@ from urllib.parse import urlsplit
 from pydantic import Field, field_validator, model_validator
 
 from controller.config.links import wire
+from controller.config.scenarios import ScenarioTable
 from controller.config.source import DEFAULT_STATE_DIR
 from drivers import ConfigTable
 from drivers.base import LinkSettings, Wiring
@@ -39,6 +40,8 @@ FileName = Annotated[str, Field(min_length=1)]
 
 # A weight in the controller's cost is one number for all channels, one for each channel, or a whole matrix.
 Weight = float | list[float] | list[list[float]]
+
+_NAMED_DISTANCES = ("euclidean", "manhattan", "cosine", "mahalanobis")
 
 # No time in `[guards]` may exceed this many seconds, since a guard that waited longer would in effect be off.
 LONGEST_TIME = 600.0
@@ -213,18 +216,46 @@ class ControlTable(ConfigTable):
     lambda_sigma: float | None = Field(None, gt=0)
     q: Weight | None = None
     r: Weight | None = None
-    distance: Literal["euclidean", "manhattan", "cosine", "mahalanobis"] | None = None
     keep: int | None = Field(None, ge=1)
+
+    # These keys vary the paper preset. The last two may name a user's function, as in "mine.py:gauss".
+    regulariser: Literal["l2", "l1", "spc"] | None = None
+    distance: str | None = None
+    weighting: str | None = None
+
+    # These keys are the gains of the pid preset, in the actuator's unit per the sensor's. A missing one is tuned.
+    kp: float | None = None
+    ki: float | None = None  # This gain is per second.
+    kd: float | None = None  # This gain is times a second.
 
     @field_validator("plugin")
     @classmethod
-    def _check_names_a_class(cls, value: str) -> str:
-        source, _, class_name = value.rpartition(":")
-        is_module = all(part.isidentifier() for part in source.split("."))
-        is_file = source.endswith(".py") and source.isprintable()
-        if not (class_name.isidentifier() and (is_module or is_file)):
+    def _check_plugin(cls, value: str) -> str:
+        if not _names_code(value):
             raise ValueError(f'must name a file or a module, and a class in it, such as "mine.py:Mine", not {value!r}')
         return value
+
+    @field_validator("weighting")
+    @classmethod
+    def _check_weighting(cls, value: str) -> str:
+        if not _names_code(value):
+            raise ValueError(f'must name a file and a function in it, such as "mine.py:gauss", not {value!r}')
+        return value
+
+    @field_validator("distance")
+    @classmethod
+    def _check_distance(cls, value: str) -> str:
+        if value not in _NAMED_DISTANCES and not _names_code(value):
+            raise ValueError(
+                f'must be one of {", ".join(_NAMED_DISTANCES)}, or a function such as "mine.py:nearness", not {value!r}'
+            )
+        return value
+
+    @property
+    def functions(self) -> dict[str, str]:
+        """The user's functions that the paper preset is to call, such as {"weighting": "mine.py:gauss"}."""
+        stated = {"distance": self.distance, "weighting": self.weighting} if self.name == "paper" else {}
+        return {key: value for key, value in stated.items() if value and value not in _NAMED_DISTANCES}
 
     @property
     def name(self) -> str:
@@ -246,6 +277,14 @@ class ControlTable(ConfigTable):
             # Only the rig preset can learn, so no other controller inherits that key.
             stated.setdefault("learn", False)
         return self.model_copy(update=stated)
+
+
+def _names_code(text: str) -> bool:
+    """Say whether the text is a Python file or a module, then a colon, and then a name."""
+    source, _, name = text.rpartition(":")
+    is_module = all(part.isidentifier() for part in source.split("."))
+    is_file = source.endswith(".py") and source.isprintable()
+    return name.isidentifier() and (is_module or is_file)
 
 
 class CollectTable(ConfigTable):
@@ -319,6 +358,7 @@ class Config:
         text: The file's text, which is stored with each run and edited by `wdpc calibrate`.
         links: Each link, under the name of its table: "link" or "links.NAME".
         campaign: Each `[campaign.NAME]` table, completed with the keys of `[controller]`.
+        test: Each `[test.NAME]` table, which is a scenario for `wdpc test`.
         entrant: The NAME of the campaign's table that has taken the place of `controller`, if one has.
         rehearsal: Whether the rig is simulated. Only a command can set this, and no key of the file does.
     """
@@ -336,6 +376,7 @@ class Config:
     guards: GuardsTable
     alerts: AlertsTable
     campaign: dict[str, ControlTable] = field(default_factory=dict)
+    test: dict[str, ScenarioTable] = field(default_factory=dict)
     entrant: str | None = None
     rehearsal: bool = False
 
