@@ -59,53 +59,57 @@ def upper_tanks(
     for order in filter(None, (model, model.other_order)):
         tank = order.tank
         assert tank
-        ratio, ratio_error = _level_ratio(tank), _RATIO_ERRORS * order.uncertainty(_level_ratio)
-        largest = largest_ratio * tank.area(rim) if online else math.inf
-        if ratio + ratio_error == 0 or ratio - ratio_error > largest:
-            continue
+        # Where the measured tank widens towards its rim, the upper tank is taken to be as wide as that rim.
+        area, error = tank.area(rim), _RATIO_ERRORS * order.uncertainty(_level_ratio)
+        least_ratio, ratio = _level_ratio(tank) - error, _level_ratio(tank) + error
         too_low = online and tank.spill < tank.drain(sensor.zero + LOWEST_OVERFLOW * (rim - sensor.zero))
-        spilt = "spill" in order.fitted_parameters and not too_low
-        if not (spilt and tank.spill_share >= _CAUGHT_SHARE):
-            found.append(_upper_tank(order, min(ratio + ratio_error, largest), rim, limit, margin_at, spilt, online))
+        spill_flow = tank.spill if "spill" in order.fitted_parameters and not too_low else math.inf
+        has_overflow_pipe = spill_flow < math.inf and tank.spill_share >= _CAUGHT_SHARE
+        if ratio == 0 or has_overflow_pipe or (online and least_ratio > largest_ratio * area):
+            continue
+        if online:
+            # A record that is still growing vouches for no flow, or the experiment would raise its own limit step by
+            # step. An uncertain model must still leave the level room to rise, or no later one would be more certain.
+            allowed_flow = tank.drain(tank.bottom + limit / _LARGEST_RATIO)
+            least_ratio, ratio = 0.0, min(ratio, largest_ratio * area)
+        else:
+            allowed_flow = order.largest_upper_outflow
+
+        # The margin itself keeps the level lower, where the model is more certain, so it is taken at that lower level.
+        reach = min(rim - tank.bottom, limit * area / ratio)
+        flow_factor = 1 + margin_at(tank.bottom + reach / (1 + margin_at(tank.bottom + reach)))
+        found.append(_upper_tank(tank, area, flow_factor, (least_ratio, ratio), limit, allowed_flow, spill_flow))
     return tuple(found)
 
 
 def _upper_tank(
-    model: TankModel,
-    ratio: float,
-    rim: float,
+    tank: Tank,
+    area: float,
+    flow_factor: float,
+    ratios: tuple[float, float],
     limit: float,
-    margin_at: Callable[[float], float],
-    spilt: bool,
-    online: bool,
+    allowed_flow: float,
+    spill_flow: float,
 ) -> UpperTank:
-    """Return the upper tank of one model, whose level is `ratio` times the measured one at rest."""
-    tank = model.tank
-    assert tank
-    # Where the measured tank widens towards its rim, the upper tank is taken to be as wide as that rim.
-    area = tank.area(rim)
-    # The margin itself keeps the level lower, where the model is more certain, so it is taken at that lower level.
-    reach = min(rim - tank.bottom, limit * area / ratio)
-    flow_factor = 1 + margin_at(tank.bottom + reach / (1 + margin_at(tank.bottom + reach)))
-    upper = _on_its_own(tank.with_flow_scaled(flow_factor), ratio, area)
+    """Return the upper tank of one model, with pumps that are `flow_factor` times as strong as the fitted ones.
 
-    def level_at(flow: float) -> float:
-        return (flow_factor * flow / area / upper.outflow) ** 2
+    `ratios` are the least and the largest ratio of the two levels that the fit allows. The tank is known to bear
+    `allowed_flow`, and to spill at `spill_flow`.
+    """
 
-    if online:
-        # A record that is still growing vouches for no flow, or the experiment would raise its own limit step by step.
-        # An uncertain model must still leave the level room to rise, or no later model would be more certain.
-        held_level = max(limit, level_at(tank.drain(tank.bottom + limit / _LARGEST_RATIO)))
-    else:
-        # A data file vouches for any flow that it shows without a spill.
-        held_level = max(limit, level_at(model.largest_upper_outflow))
-    # A level that the data vouches for holds less water if the tank is quicker than it is taken to be here.
-    least_share = max(_level_ratio(tank) - _RATIO_ERRORS * model.uncertainty(_level_ratio), 0) / ratio
-    free_level = max(FREE_FILLING * limit, min(least_share, 1) * held_level)
-    if spilt:
-        held_level = min(held_level, _UNDER_SPILL * level_at(tank.spill))
-        free_level = min(free_level, FREE_FILLING * held_level)
-    return UpperTank(upper, held_level, FREE_FILLING * limit if online else free_level)
+    def level_at(flow: float, ratio: float) -> float:
+        return ratio / area * (flow_factor * flow / tank.outflow) ** 2
+
+    least_ratio, ratio = ratios
+    if level_at(allowed_flow, ratio) > limit:
+        # That flow did not spill, so the ratio is smaller than feared, or else the tank is surely taller than stated.
+        ratio = max(limit / level_at(allowed_flow, 1), least_ratio / flow_factor)
+    allowed_level, under_spill = level_at(allowed_flow, ratio), _UNDER_SPILL * level_at(spill_flow, ratio)
+    return UpperTank(
+        _on_its_own(tank.with_flow_scaled(flow_factor), ratio, area),
+        limit=min(max(limit, allowed_level), under_spill),
+        free_level=min(max(FREE_FILLING * limit, allowed_level), under_spill),
+    )
 
 
 def _level_ratio(tank: Tank) -> float:
