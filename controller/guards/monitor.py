@@ -171,7 +171,6 @@ class SensorMonitor(NamedTuple):
             low_level=parameters.empty_level + parameters.max_residual,
             moved=bool(still.move),
             reads_empty=parameters.controlled and still.readings > 1 and at_bottom,
-            overdue=bool(still.overdue_cycles),
             dosing=bool(still.doses),
             coming_level=bottom + (coming - bottom) / FULL_WITHOUT_MODEL,
             tank=parameters.tank if parameters.has_model else None,

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Array
 from controller.config.model import Config
 from controller.tank import TankModel, identify_sensor, observer
 from controller.tank.guard_parameters import IDENTIFIED_MARGIN, GuardParameters, Values, guard_parameters
@@ -180,23 +179,16 @@ def _fit(log: RunLog, parameters: GuardParameters, still_rows: int) -> tuple[Run
         if from_scratch:
             model = min(model, identify(u, y), key=lambda each: each.penalised_error)
 
+    # A long wait for the level to move tells nothing, so only the rows in which it has moved put the next fit off.
+    moved_rows = np.count_nonzero(np.abs(y - y[np.isfinite(y).argmax()]) > parameters.noise_band)
     log = log._replace(
-        next_fit_rows=len(table) + _rows_until_next_fit(y, parameters.noise_band, still_rows),
+        next_fit_rows=len(table) + max(math.ceil(_REFIT_GROWTH * moved_rows), _REFIT_ROWS),
         last_search_rows=len(table) if from_scratch else log.last_search_rows,
         newest_model=model,
     )
     if still_rows > 1 and not np.nanstd(y[-max(still_rows, LOOKAHEAD_CYCLES) :]) > _LIVE_VARIATION * model.error:
         return log, identify(u[:-still_rows], y[:-still_rows])
     return log, model
-
-
-def _rows_until_next_fit(readings: Array, noise_band: float, still_rows: int) -> int:
-    """A long wait for the level to move tells nothing, and its first move after a standstill tells much."""
-    if still_rows > 1:
-        return _REFIT_ROWS
-    first = readings[np.isfinite(readings).argmax()]
-    moved_rows = np.count_nonzero(np.abs(readings - first) > noise_band)
-    return max(math.ceil(_REFIT_GROWTH * moved_rows), _REFIT_ROWS)
 
 
 def _without_tank(log: RunLog) -> TankModel:

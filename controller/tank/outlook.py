@@ -21,7 +21,6 @@ class TankOutlook(NamedTuple):
     low_level: float  # Up to this reading, the level may still be in a dead zone or below the outlet.
     moved: bool  # The reading has just moved.
     reads_empty: bool  # The reading stands still at the bottom of a controlled tank.
-    overdue: bool  # The reading should have moved by now.
     dosing: bool  # The guards have stopped the pumps at least once since the reading last moved.
     coming_level: float  # Without a model, the level may rise to this. It is judged by the reading's slope.
 

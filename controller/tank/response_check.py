@@ -180,9 +180,6 @@ def _is_overdue(
     if parameters.has_model and expected - mean > parameters.max_residual / 2:
         limit = min(limit, highest_steady_level(parameters, bounds))
     held_back = limit < math.inf and tank.peak(still.unseen) - mean > _NEARLY_USED * (limit - mean)
-    if may_be_empty and not parameters.has_model:
-        # A command so low that even the small tank could bear it may lie in the pump's dead band.
-        return held_back and tank.steady_level(commands) > limit - parameters.max_residual / 2
     if held_back:
         return True
     if parameters.has_model and mean <= parameters.empty_level + parameters.noise_band:

@@ -33,8 +33,6 @@ SHARE_WITHOUT_MODEL = 0.4
 
 # Without a model, the drive rises by this much in each sample.
 _RAMP = 0.005
-# Before the first water shows, the ramp stops at this drive. A gentle dose lasts long enough to prime a hose.
-_FIRST_DOSE = 0.4
 # The drive stays this share of its useful range above the dead band, or a hose would run empty.
 _LEAST_DRIVE = 0.03
 # The pumps' flow is tabulated at this many drives.
@@ -162,7 +160,6 @@ class Sweep:
 
         self._drives, asked = drives, config.collect.amplitude
         self._largest_amplitude = float(np.min(asked / np.abs(drives.reach))) if asked else _LARGEST_AMPLITUDE
-        self._fill_time_stated = config.guards.fill_time is not None
         self._ranges: dict[str, _WorkingRange] = {}
         self._phase, self._has_responded = _FIRST_PHASE, False
 
@@ -185,12 +182,9 @@ class Sweep:
         """Raise the drive slowly, hold it while a level nears its limit, and lower it while one is above."""
         self._has_responded |= any(outlook.moved for outlook in outlooks)
         limits = [(outlook, share_of_ceiling(outlook.sensor, SHARE_WITHOUT_MODEL)) for outlook in outlooks]
-        # Where `fill_time` is stated, the first dose may grow until the overflow filter holds it back.
-        held_back = not self._fill_time_stated or any(outlook.overdue for outlook in outlooks)
-        first_dose_reached = not self._has_responded and self.base >= _FIRST_DOSE and held_back
         if any(outlook.reading > limit for outlook, limit in limits):
             self.base -= 2 * _RAMP
-        elif not first_dose_reached and not any(outlook.coming_level > limit for outlook, limit in limits):
+        elif not any(outlook.coming_level > limit for outlook, limit in limits):
             self.base += _RAMP
         self.base = min(max(self.base, 0), self._drives.rated)
         self.amplitude = min(_LARGEST_AMPLITUDE * self.base, self._largest_amplitude) if self._has_responded else 0.0
