@@ -29,6 +29,7 @@ COMMANDS = {
     "check": ("controller.cli.study", "Say whether data will do for control"),
     "fit": ("controller.cli.fit", "Fit the simulator to the data, and print its [sim] table"),
     "tune": ("controller.cli.study", "Pick the controller's settings"),
+    "test": ("controller.cli.scenarios", "Run scenarios on the simulator, and pass or fail each"),
     "run": ("controller.cli.operate", "Control the rig"),
     "status": ("controller.cli.operate", "Show what the daemon is doing, and why"),
     "set": ("controller.cli.operate", "Change a setpoint, give it back to the schedule, or set an actuator"),

@@ -12,7 +12,7 @@ from drivers import ConfigTable
 from sim.settings import ScheduledFault
 
 # A scenario may have this many cycles. Each is kept in memory until the run has been judged.
-MOST_STEPS = 200_000
+MOST_STEPS = 100_000
 
 
 class ScenarioTable(ConfigTable):

@@ -34,6 +34,8 @@ class Reporter:
         self, config: Config, recorder: Recorder, store: StateStore, sink: LogSink, earlier: Ending, trip: str
     ) -> None:
         self.recorder, self.store, self.earlier = recorder, store, earlier
+        self.has_planned = False  # Whether the controller has given a plan in auto mode.
+        self.solve_fault = ""  # Why it gave none, the first time that it was asked in auto mode and failed.
         self._config = config
         self._sink = sink
         self._seconds = 0.0  # The run's time at the latest cycle, which every event is stamped with.
@@ -53,6 +55,9 @@ class Reporter:
     def add_cycle(self, row: CycleRecord, timing: Timing, events: list[Event]) -> None:
         self._seconds = row.inputs.tick * self._config.rig.sample_time
         self._cycles_in_fallback = self._cycles_in_fallback + 1 if row.mode is Mode.FALLBACK else 0
+        self.has_planned = self.has_planned or row.mode is Mode.AUTO
+        if row.asked is Mode.AUTO:
+            self.solve_fault = self.solve_fault or row.solve_fault
         self.recorder.add_cycle(row, timing)
         for event in events:
             self.tell(event)

@@ -197,6 +197,10 @@ class _Session:
         if unsafe:
             failures.append("the safe values could not be written, so the pump may still be running")
         trip = cycles.trip if cycles.state.cycle else ""
+        # The PI controller hides a broken controller from a script that looks only at the exit status.
+        is_scripted = options.steps and not options.sequencer
+        if is_scripted and self.reporter.solve_fault and not (self.reporter.has_planned or trip):
+            failures.append(f"the controller never gave a plan: {self.reporter.solve_fault}")
         return Outcome(cycles.state.cycle, trip, "; ".join(failures), cycles.stopped_by)
 
     def _finish_learning(self, outcome: Outcome) -> None:

@@ -2,8 +2,10 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Protocol, cast
 
@@ -11,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
-from controller.config.load import load_config
-from controller.config.model import Config
+from controller.config.load import TABLE_MODELS, load_config
+from controller.config.model import Config, ControlTable
+from controller.config.problems import Problems
 from controller.controllers.build import need_setpoint, open_planner
 from controller.controllers.planner import Proposal, Query
 from controller.controllers.step_planner import StepPlanner
@@ -75,6 +78,8 @@ def simulate(
     *,
     controller: Controller | None = None,
     plant: Plant | Callable[[Any], ArrayLike] | None = None,
+    seed: int | None = None,
+    settings: Mapping[str, Any] | None = None,
 ) -> dict[str, NDArray[Any]]:
     """Simulate what `wdpc run` would do against `wdpc sim`, under the same guards. Nothing is stored.
 
@@ -85,11 +90,18 @@ def simulate(
         steps: The number of cycles. The default is the whole setpoint schedule.
         controller: A controller to use in place of the configured one.
         plant: A plant to use in place of the `[sim]` table, or just its function from u(k) to y(k+1).
+        seed: The seed of the simulator's noise, in place of `sim.seed`.
+        settings: Keys of `[controller]`, in place of the file's. A mistake in them raises UserError, as in the file.
 
     Returns:
-        The columns of `wdpc export` by their names, each an array of shape (steps,).
+        The columns of `wdpc export` by their names, each an array of shape (steps,). Unless `plant` is given, there is
+        also a column NAME_true for each sensor, with what it would read if it were perfect.
     """
     rig = _load(config)
+    if seed is not None:
+        rig = _with_seed(rig, seed)
+    if settings is not None:
+        rig = _with_settings(rig, settings)
     need_setpoint(rig)
     if steps is None:
         if rig.schedule_cycles == 1:
@@ -108,7 +120,7 @@ def simulate(
         except _ControllerRaised as wrapper:
             error = wrapper.error
         else:
-            return _as_arrays(_trace_columns(rig, trace))
+            return _as_arrays(_trace_columns(rig, trace, with_true_levels=plant is None))
     # It is raised outside the `except` block, so that its traceback does not show the wrapper.
     raise error
 
@@ -153,6 +165,24 @@ def _load(config: str | os.PathLike[str]) -> Config:
     return load_config(Path(config))
 
 
+def _with_seed(config: Config, seed: object) -> Config:
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
+        raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r:.60}")
+    return replace(config, sim=config.sim.model_copy(update={"seed": int(seed)}))
+
+
+def _with_settings(config: Config, settings: object) -> Config:
+    if not isinstance(settings, Mapping):
+        raise TypeError(f'settings must be a dictionary, such as {{"r": 1e-4}}, not {settings!r:.60}')
+    # A sweep's values often come from numpy, whose types the table does not take.
+    plain = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in settings.items()}
+    problems = Problems(config.path, TABLE_MODELS)
+    if overrides := problems.validate(ControlTable, "settings", plain):
+        config = replace(config, controller=config.controller.overridden(overrides))
+    problems.raise_any()
+    return config
+
+
 def _step_method(argument: str, given: object, signature: str, *, may_be_function: bool = False) -> Callable[..., Any]:
     """Return the `step` method of a user's object, or raise a TypeError that names the argument."""
     if isinstance(given, type):
@@ -167,13 +197,17 @@ def _print_to_stderr(level: str, text: str, **_: object) -> None:
     print(text, file=sys.stderr)
 
 
-def _trace_columns(config: Config, trace: Trace) -> Columns:
+def _trace_columns(config: Config, trace: Trace, *, with_true_levels: bool) -> Columns:
     rows = trace.rows
     time = np.arange(len(rows), dtype=float) * config.rig.sample_time
     modes, reasons = [row.mode.value for row in rows], [str(row.reason) for row in rows]
     levels, written = np.array([row.levels for row in rows]), np.array([row.written for row in rows])
     per_cycle = cycle_columns(time, modes, reasons, 1e3 * trace.solve_seconds)
-    return per_cycle | channel_columns(config, levels, written, trace.references)
+    named = per_cycle | channel_columns(config, levels, written, trace.references)
+    if with_true_levels:
+        for name, true_levels in zip(config.sensors, trace.levels.T, strict=True):
+            named.setdefault(f"{name}_true", true_levels)  # A channel of that very name keeps its column.
+    return named
 
 
 def _as_arrays(named: Columns) -> dict[str, NDArray[Any]]:

@@ -112,6 +112,7 @@ def rollout(
     planner: Planner | None = None,
     requests: Mapping[int, Sequence[Request]] | None = None,
     solve_faults: Mapping[int, str] | None = None,
+    solver: Callable[[Planner, Query], Proposal | str] = answer,
     steer: Steer | None = None,
     loop: Loop | None = None,
     rig: SimulatedRig | OwnPlant | None = None,
@@ -128,6 +129,7 @@ def rollout(
         planner: A controller to use in place of the configured preset.
         requests: The operator's requests, by cycle.
         solve_faults: The cycles in which the solver is to fail, each with its message.
+        solver: The function that asks the planner, for a caller that wants to watch each solve.
         steer: A function that chooses each cycle's requests from the cycle before, as an experiment does.
         loop: A loop that is built already, which saves the time of its fits.
         rig: A rig to use in place of a new one, so that the caller can watch it or use it again.
@@ -150,11 +152,12 @@ def rollout(
 
     def solve(planner: Planner, query: Query) -> Proposal | str:
         began = time.perf_counter()
-        proposal = (solve_faults or {}).get(len(rows)) or answer(planner, query)
+        proposal = (solve_faults or {}).get(len(rows)) or solver(planner, query)
         solve_seconds[-1] = time.perf_counter() - began
         return proposal
 
     advice: Sequence[Request] | None = ()
+    last_write = 0
     for tick in range(steps):
         inputs = _read(config, rig, tick, (*waiting.get(tick, ()), *(advice or ())), tuple(runner.due_refits()))
         solve_seconds.append(math.nan)
@@ -164,6 +167,10 @@ def rollout(
         queries.append(query)
         tanks.append(dict(rig.plant.levels))
         true_levels.append([rig.true_level(name) for name in config.sensors])
+        if not row.write_fault:
+            last_write = tick
+        elif config.sim.watchdog and (tick - last_write) * config.rig.sample_time >= config.sim.watchdog:
+            _drop_outputs(config, rig)
         rig.advance(config.rig.sample_time)
         if steer and (advice := steer(row)) is None:
             break
@@ -215,9 +222,14 @@ def _read(
 
 def _write(config: Config, rig: SimulatedRig | OwnPlant, commands: Values) -> Values | str:
     """Stand in for the daemon's write. Returns what the rig holds, or why the write failed."""
-    if rig.active("restart"):  # A device that restarts drops its outputs.
-        rig.write({name: actuator.safe for name, actuator in config.actuators.items()})
+    if rig.active("restart"):
+        _drop_outputs(config, rig)
     if rig.active("link-lost", "restart", "write-refused"):
         return "the write failed"
     rig.write(dict(zip(config.actuators, commands, strict=True)))
     return commands
+
+
+def _drop_outputs(config: Config, rig: SimulatedRig | OwnPlant) -> None:
+    """Do what a device does by itself when it restarts, or when its watchdog runs out."""
+    rig.write({name: actuator.safe for name, actuator in config.actuators.items()})

@@ -1,7 +1,7 @@
 """Simulated rigs for studies and trials, and a way to record data on one with the experiment of `wdpc collect`.
 
 The catalogue is the folder `config/rigs`: a configuration for each kind of rig that the controller must cope with.
-No command uses this module, and the wheel leaves it out. It is here because the tests and the benchmarks share it.
+`wdpc test` records its data with `collect`. The rest is shared by the tests and the benchmarks.
 """
 
 from dataclasses import replace

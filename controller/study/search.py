@@ -34,9 +34,9 @@ def run_in_parallel(
         label: What to call this work in the progress report on standard error.
         scheduler: The address of a Dask scheduler whose workers should do it. By default this machine's cores do.
     """
-    print(f"{label}: {len(items)} runs", file=sys.stderr, flush=True)
+    print(f"{label}: {len(items)} {'run' if len(items) == 1 else 'runs'}", file=sys.stderr, flush=True)
     results = []
-    with _workers(scheduler), closing(Progress(label, "runs")) as progress:
+    with _workers(scheduler, len(items)), closing(Progress(label, "runs")) as progress:
         for result in joblib.Parallel(return_as="generator")(joblib.delayed(work)(item) for item in items):
             results.append(result)
             progress.update(len(results), len(items))
@@ -44,10 +44,10 @@ def run_in_parallel(
 
 
 @contextmanager
-def _workers(scheduler: str | None) -> Iterator[None]:
-    """Point joblib at a process for each core, or at the Dask scheduler."""
+def _workers(scheduler: str | None, jobs: int) -> Iterator[None]:
+    """Point joblib at a process for each core that has a job to do, or at the Dask scheduler."""
     if scheduler is None:
-        with joblib.parallel_config("loky", n_jobs=-1, inner_max_num_threads=1):
+        with joblib.parallel_config("loky", n_jobs=max(min(jobs, joblib.cpu_count()), 1), inner_max_num_threads=1):
             yield
         return
     try:
