@@ -12,6 +12,7 @@ from controller.config.links import check_links, read_links
 from controller.config.model import (
     Actuator,
     AlertsTable,
+    CampaignTable,
     CollectTable,
     Config,
     ControlTable,
@@ -22,6 +23,7 @@ from controller.config.model import (
 from controller.config.problems import Problems, nearest
 from controller.config.scenarios import ScenarioTable
 from controller.config.source import PATH_REMEDY, parse_toml, read_text
+from controller.config.sweep import expand_sweeps
 from controller.errors import printable
 from drivers import ConfigTable
 from drivers.channel import Interlock
@@ -41,7 +43,7 @@ _NAMED_TABLES: dict[str, type[ConfigTable]] = {
     "sensors": Sensor,
     "actuators": Actuator,
     "interlocks": Interlock,
-    "campaign": ControlTable,
+    "campaign": CampaignTable,
     "test": ScenarioTable,
 }
 
@@ -142,7 +144,7 @@ def _validate_tables(tables: dict[str, Any], text: str, path: Path, problems: Pr
         checked[name] = problems.validate(model, name, tables.get(name, {}))
     problems.raise_any()
 
-    checked["campaign"] = {name: checked["controller"].overridden(own) for name, own in checked["campaign"].items()}
+    checked["campaign"], checked["swept"] = expand_sweeps(checked["campaign"], checked["controller"], problems)
     return Config(path, text, **checked)
 
 
@@ -150,6 +152,7 @@ def _check_channel_names(config: Config, problems: Problems) -> None:
     """Each channel becomes a column of an export, so its name must differ from every other column's, in any case."""
     taken = dict.fromkeys(_EXPORT_COLUMNS, "a column of every export")
     taken |= {f"{name}_ref".casefold(): f"the column of {name}'s setpoint" for name in config.controlled}
+    taken |= {f"{name}_disturbance".casefold(): f"the column of {name}'s disturbance" for name in config.disturbed}
     for kind in ("sensors", "actuators", "interlocks"):
         for name in getattr(config, kind):
             if name.casefold() in taken:

@@ -76,15 +76,7 @@ class Sensor(Channel):
     @field_validator("setpoint", mode="before")
     @classmethod
     def _read_setpoint(cls, value: Any) -> Any:
-        """Turn a plain number into a schedule of one point, and check that a schedule runs forwards."""
-        if value is None:
-            return None
-        written = value if isinstance(value, list | tuple) else [(0, value)]
-        points = _read_pairs(written, "must be a number, or [seconds, value] points such as [[0, 6], [30, 25]]")
-        times = [time for time, _ in points]
-        if times[0] < 0 or times != sorted(times):
-            raise ValueError("its times must start at 0 or later and never go back")
-        return points
+        return _read_schedule(value, example="[[0, 6], [30, 25]]")
 
     @field_validator("ruler", mode="before")
     @classmethod
@@ -155,6 +147,7 @@ class Actuator(ActuatorChannel):
         max_rate: The most that the command may change in a second. It never delays a move to the safe value.
         sustained: The pump's continuous rating, which the exponential average of the command never exceeds.
         sustained_time: The time constant of that average, in seconds.
+        disturbance: Pairs of a time in seconds and a value that is added to the command, unknown to the controller.
     """
 
     column: Column | None = None
@@ -162,6 +155,20 @@ class Actuator(ActuatorChannel):
     max_rate: float | None = Field(None, gt=0)
     sustained: float | None = None
     sustained_time: float = Field(10.0, gt=0)
+    disturbance: tuple[tuple[float, float], ...] | None = None
+
+    @field_validator("disturbance", mode="before")
+    @classmethod
+    def _read_disturbance(cls, value: Any) -> Any:
+        return _read_schedule(value, example="[[0, 0], [100, 0], [101, -2]]")
+
+    @model_validator(mode="after")
+    def _check_disturbance(self) -> Self:
+        low, high = self.range
+        for _, value in self.disturbance or ():
+            if abs(value) > high - low:
+                raise ValueError(f"disturbance {value:g} is wider than range [{low:g}, {high:g}]; choose a smaller one")
+        return self
 
     @model_validator(mode="after")
     def _check_safe_and_sustained(self) -> Self:
@@ -173,6 +180,18 @@ class Actuator(ActuatorChannel):
         if self.sustained is not None and self.sustained <= self.safe:
             raise ValueError(f"sustained = {self.sustained:g} must be above safe = {self.safe:g}, or nothing could run")
         return self
+
+
+def _read_schedule(value: Any, example: str) -> tuple[tuple[float, float], ...] | None:
+    """Turn a plain number into a schedule of one point, and check that a schedule runs forwards."""
+    if value is None:
+        return None
+    written = value if isinstance(value, list | tuple) else [(0, value)]
+    points = _read_pairs(written, f"must be a number, or [seconds, value] points such as {example}")
+    times = [time for time, _ in points]
+    if times[0] < 0 or times != sorted(times):
+        raise ValueError("its times must start at 0 or later and never go back")
+    return points
 
 
 def _read_pairs(value: Any, complaint: str) -> tuple[tuple[float, float], ...]:
@@ -279,6 +298,20 @@ class ControlTable(ConfigTable):
         return self.model_copy(update=stated)
 
 
+class CampaignTable(ControlTable):
+    """One `[campaign.NAME]` table as it is written. `sweep.py` makes a controller of each combination in `sweep`."""
+
+    sweep: dict[str, Any] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """One combination of a sweep: the NAME of its `[campaign.NAME]` table, and the value of each swept key."""
+
+    table: str
+    values: dict[str, Any]
+
+
 def _names_code(text: str) -> bool:
     """Say whether the text is a Python file or a module, then a colon, and then a name."""
     source, _, name = text.rpartition(":")
@@ -357,7 +390,8 @@ class Config:
         path: The file's path. Relative paths within the file start at its folder.
         text: The file's text, which is stored with each run and edited by `wdpc calibrate`.
         links: Each link, under the name of its table: "link" or "links.NAME".
-        campaign: Each `[campaign.NAME]` table, completed with the keys of `[controller]`.
+        campaign: Each controller of a campaign by its name, completed with the keys of `[controller]`.
+        swept: For each of those that a `sweep` has made, the combination that it stands for.
         test: Each `[test.NAME]` table, which is a scenario for `wdpc test`.
         entrant: The NAME of the campaign's table that has taken the place of `controller`, if one has.
         rehearsal: Whether the rig is simulated. Only a command can set this, and no key of the file does.
@@ -376,6 +410,7 @@ class Config:
     guards: GuardsTable
     alerts: AlertsTable
     campaign: dict[str, ControlTable] = field(default_factory=dict)
+    swept: dict[str, SweepPoint] = field(default_factory=dict)
     test: dict[str, ScenarioTable] = field(default_factory=dict)
     entrant: str | None = None
     rehearsal: bool = False
@@ -387,7 +422,14 @@ class Config:
     @property
     def controller_table(self) -> str:
         """The name of the table that `controller` came from, so that a message can point to it."""
-        return "controller" if self.entrant is None else f"campaign.{self.entrant}"
+        if self.entrant is None:
+            return "controller"
+        return f"campaign.{self.swept[self.entrant].table if self.entrant in self.swept else self.entrant}"
+
+    def undisturbed(self) -> "Config":
+        """Return the configuration without any actuator's `disturbance`."""
+        actuators = {name: each.model_copy(update={"disturbance": None}) for name, each in self.actuators.items()}
+        return replace(self, actuators=actuators)
 
     @property
     def name(self) -> str:
@@ -417,8 +459,9 @@ class Config:
 
     @property
     def schedule_cycles(self) -> int:
-        """The number of cycles from 0 s to the last point of any setpoint, with both ends included."""
+        """The number of cycles from 0 s to the last point of any setpoint or disturbance, with both ends included."""
         end_times = [sensor.setpoint[-1][0] for sensor in self.sensors.values() if sensor.setpoint]
+        end_times += [actuator.disturbance[-1][0] for actuator in self.actuators.values() if actuator.disturbance]
         return round(max(end_times, default=0.0) / self.rig.sample_time) + 1
 
     @property
@@ -445,6 +488,11 @@ class Config:
     def controlled(self) -> tuple[str, ...]:
         """The names of the sensors that have a setpoint."""
         return tuple(name for name, sensor in self.sensors.items() if sensor.setpoint is not None)
+
+    @property
+    def disturbed(self) -> tuple[str, ...]:
+        """The names of the actuators that have a disturbance."""
+        return tuple(name for name, actuator in self.actuators.items() if actuator.disturbance)
 
     @cached_property
     def tanks(self) -> tuple[str, ...]:
