@@ -22,14 +22,14 @@ from controller.dpc.rig.windows import FIRST_EFFECT, PAST, StepResponse, Windows
 # The default `r` is the paper's, so that one number suits both presets.
 DEFAULT_R = 1e-5
 # At that `r`, a move costs this share of the square of its first effect on the outputs.
-_MOVE_PRICE = 0.001
+_MOVE_PRICE = 0.0007
 # A move's first effect is judged this many samples later for each sample of dead time, and of a held reading.
 _LATER_PER_DELAY = 0.25
 _LATER_PER_HOLD = 4
 # A move of a weak input is priced as if it had at least this share of the strongest one's effect.
 _WEAKEST_INPUT = 0.05
 # A plan pays this many times the variance of its forecast. This is the paper's price on g.
-_VARIANCE_PRICE = 2.2
+_VARIANCE_PRICE = 1.9
 # Passing a limit costs this many times as much as missing a setpoint: for an output with a setpoint, and without.
 _LIMIT_PRICE_CONTROLLED = 30.0
 _LIMIT_PRICE_OTHER = 1000.0

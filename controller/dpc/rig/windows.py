@@ -19,7 +19,7 @@ LONGEST = 200
 FIRST_EFFECT = 4
 # The windows' usual lengths, in strides beyond the dead time. A short past keeps the predictor local.
 PAST = 7
-_HORIZON = 13
+_HORIZON = 15
 # It takes this many strides of the past to tell several inputs apart, and this many to average out heavy noise.
 _PAST_OF_SEVERAL_INPUTS = 11
 _PAST_WITH_NOISE = 13
