@@ -1,8 +1,10 @@
 """The commands that read a rig's records: `runs`, `export` and `replay`. None of them touches the rig."""
 
 import argparse
+import json
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 from controller.cli.options import add_config, add_run_choice
 from controller.config.load import load_config
@@ -10,7 +12,7 @@ from controller.config.source import DEFAULT_STATE_DIR, peek_state_dir, read_tex
 from controller.errors import JobError, UserError
 from controller.files import claim
 from controller.records.export import check_format, export
-from controller.records.history import open_history
+from controller.records.history import RecordedRun, open_history
 
 
 def find_records(config_path: Path) -> Path:
@@ -30,19 +32,36 @@ def find_records(config_path: Path) -> Path:
 def define_runs(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "wdpc runs rig.toml\nwdpc export rig.toml first.csv --run 1"
     add_config(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
     parser.set_defaults(run=_list_runs)
 
 
 def _list_runs(args: argparse.Namespace) -> int:
     with open_history(find_records(args.config)) as history:
         runs = history.runs()
-    print(f"{'run':>4}  {'started':19}  {'kind':8}  {'cycles':>8}  outcome")
-    for run in runs:
-        outcome = run.outcome or ("running, or killed" if run is runs[-1] else "killed")
+    outcomes = [run.outcome or ("running, or killed" if run is runs[-1] else "killed") for run in runs]
+    if args.json:
+        print(json.dumps(list(map(_run_as_json, runs, outcomes)), indent=2))
+        return 0
+    width = max(map(len, ["controller", *(run.controller for run in runs)]))
+    print(f"{'run':>4}  {'started':19}  {'kind':8}  {'cycles':>8}  {'controller':{width}}  outcome")
+    for run, outcome in zip(runs, outcomes, strict=True):
         lost = f" ({run.lost} records lost)" if run.lost else ""
         started = f"{datetime.fromtimestamp(run.started):%Y-%m-%d %H:%M:%S}"
-        print(f"{run.id:4}  {started}  {run.kind:8}  {run.cycles:8}  {outcome}{lost}")
+        print(f"{run.id:4}  {started}  {run.kind:8}  {run.cycles:8}  {run.controller or '-':{width}}  {outcome}{lost}")
     return 0
+
+
+def _run_as_json(run: RecordedRun, outcome: str) -> dict[str, Any]:
+    return {
+        "run": run.id,
+        "started": datetime.fromtimestamp(run.started).astimezone().isoformat(timespec="seconds"),
+        "kind": run.kind,
+        "cycles": run.cycles,
+        "controller": run.controller or None,
+        "outcome": outcome,
+        "lost": run.lost,
+    }
 
 
 def define_export(parser: argparse.ArgumentParser) -> None:

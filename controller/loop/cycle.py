@@ -20,6 +20,11 @@ Values = tuple[float, ...]
 HELD_BACK_MARK = "; held back: "
 
 
+def without_disturbance(commands: Values, disturbance: Values) -> Values:
+    """Return the commands as the controllers know them."""
+    return tuple([command - added for command, added in zip(commands, disturbance, strict=True)])
+
+
 @dataclass(frozen=True, slots=True)
 class Request:
     """Something that the operator, or an experiment in the operator's place, asks of the loop.
@@ -88,6 +93,7 @@ class CycleRecord:
     commands: Values
     written: Values  # The commands as the device holds them, or NaN if the write failed.
     write_fault: str
+    disturbance: Values  # The part of each command that the configured disturbance added, within the limits.
     # An experiment reads the guards' state, which is not stored in the records.
     guards: GuardState | None = field(default=None, compare=False, repr=False)
     proposed: Values = ()  # A plug-in's answer, which replay cannot compute again.

@@ -14,7 +14,7 @@ from controller.controllers.planner import Planner, Proposal, Query
 from controller.controllers.rig_planner import RigPlanner
 from controller.faults import Code, Event, code_of
 from controller.guards import Fits
-from controller.loop.cycle import FORGET, CycleInputs, CycleRecord, Refit, Values
+from controller.loop.cycle import FORGET, CycleInputs, CycleRecord, Refit, Values, without_disturbance
 from controller.loop.modes import Mode
 from controller.loop.state import LoopState
 from controller.loop.step import Decision, Loop, Observation
@@ -34,7 +34,8 @@ class Learner(RunLearner):
         """Call this after the cycle's write."""
         last_tick = observation.before.tick
         elapsed = 1 if last_tick is None else row.inputs.tick - last_tick
-        return self.end_cycle(elapsed, _health(observation, row), row.written, row.levels)
+        own_commands = without_disturbance(row.written, row.disturbance)
+        return self.end_cycle(elapsed, _health(observation, row), own_commands, row.levels)
 
     def finish(self) -> list[Event]:
         """Call this after the run's last cycle."""

@@ -1,4 +1,4 @@
-"""The reference for each controlled sensor: its configured schedule, or the operator's setpoint in its place."""
+"""The schedules of a run: each controlled sensor's setpoint, and each actuator's disturbance."""
 
 from collections.abc import Mapping, Sequence
 
@@ -16,7 +16,14 @@ class Setpoints:
         self._sample_time = config.rig.sample_time
         # Each schedule is kept as two rows: the times, and the values.
         self._schedules = {name: np.array(config.sensors[name].setpoint).T.copy() for name in config.controlled}
-        self.vary = any(len(times) > 1 for times, _ in self._schedules.values())  # Whether any changes with time.
+        self._disturbances = [np.array(each.disturbance or [(0, 0)]).T.copy() for each in config.actuators.values()]
+        # This says whether any schedule changes with time.
+        self.vary = any(len(times) > 1 for times, _ in [*self._schedules.values(), *self._disturbances])
+
+    def disturbances(self, tick: int) -> Values:
+        """Return what is to be added to each actuator's command at this tick."""
+        time = tick * self._sample_time
+        return tuple(float(np.interp(time, schedule[0], schedule[1])) for schedule in self._disturbances)
 
     def now(self, tick: int, overrides: Mapping[str, float]) -> Values:
         """Return the setpoint of each controlled sensor at this tick."""

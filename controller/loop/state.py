@@ -42,7 +42,7 @@ class Window(NamedTuple):
     """The recent past that a plan starts from. A rejected or missed reading is held as NaN, never as its value."""
 
     y: tuple[Values, ...] = ()  # The levels y(k−n … k).
-    u: tuple[Values, ...] = ()  # The commands u(k−n … k−1), as the device held them.
+    u: tuple[Values, ...] = ()  # The commands u(k−n … k−1), as the device held them, less any disturbance.
     gap: int = 0  # How many of the newest rows lack a reading.
 
     def push(self, applied: Values, levels: Values, missed: int, past: int) -> "Window":
@@ -86,6 +86,8 @@ class LoopState(NamedTuple):
     applied: Values  # The same commands, as the device holds them.
     manual: Values  # The operator's values for manual mode.
     pulse_debts: Values  # What was wanted below each pump's `minimum`, and has not yet been given as a pulse.
+    disturbance: Values  # The part of `commands` that is hidden from the controllers.
+    disturbance_debts: Values  # The same as `pulse_debts`, for the commands with their disturbance.
 
     alarms: Mapping[str, Alarm]  # The lasting conditions that the operator has been told of, by their kind.
 

@@ -5,6 +5,9 @@
 `observe` checks the readings and prepares the controller's query. `decide` looks up the mode table, and limits the
 commands. `confirm` notes what the device did with them. The daemon, the simulations and replay all call these three,
 through `runner.py`, so a simulated run is evidence about a real one.
+
+An actuator's `disturbance` is added between the controller and the limits. The guards are told what the pumps really
+got, and the controllers are told that less the disturbance.
 """
 
 import contextlib
@@ -23,7 +26,7 @@ from controller.faults import Code, Event, Fault, code_of, reworded
 from controller.guards import Guards, Handover, Verdict
 from controller.guards.readings import at_trip_level, open_interlock, stuck_values
 from controller.loop.alarms import update_alarms
-from controller.loop.cycle import HELD_BACK_MARK, CycleInputs, CycleRecord, Request, Values
+from controller.loop.cycle import HELD_BACK_MARK, CycleInputs, CycleRecord, Request, Values, without_disturbance
 from controller.loop.events import mode_events, present_conditions
 from controller.loop.modes import REASONS, TRANSITIONS, Mode, Source, classify
 from controller.loop.requests import Refused, grant
@@ -69,6 +72,7 @@ class Decision:
     state: LoopState
     solve_fault: str
     commands: Values
+    disturbance: Values  # The part of each command that is not the controller's own.
 
     @property
     def enable(self) -> bool:
@@ -120,6 +124,18 @@ class Bounds:
             commands.append(command)
         return tuple(commands)
 
+    def disturbance_in(self, commands: Values, added: Values) -> Values:
+        """Return how much of `commands` is a disturbance, if `added` was put in before the overflow filter.
+
+        What the filter cuts counts against the controller's own command, until that is at the end of its range.
+        """
+        parts = []
+        for command, extra, actuator in zip(commands, added, self._actuators, strict=True):
+            low, high = actuator.range
+            own = min(max(command - extra, low), high)
+            parts.append(round(command - own, 12))  # Rounding keeps −2 from being recorded as −2.0000000000000004.
+        return tuple(parts)
+
     def without_trickle(self, commands: Values) -> Values:
         """Replace a command that the overflow filter has cut to below `minimum` by the safe value.
 
@@ -140,6 +156,8 @@ class Loop:
         self.automatic = automatic
         self.bounds = Bounds(config)
         self.setpoints = Setpoints(config)
+        self._is_disturbed = bool(config.disturbed)
+        self._zeros = (0.0,) * len(config.actuators)
         names = list(config.sensors)
         self._controlled_columns = [names.index(name) for name in config.controlled]
         self._planner_columns = [names.index(name) for name in automatic.planner.outputs] if automatic else []
@@ -160,7 +178,9 @@ class Loop:
             commands=safe,
             applied=safe,
             manual=safe,
-            pulse_debts=(0.0,) * len(safe),
+            pulse_debts=self._zeros,
+            disturbance=self._zeros,
+            disturbance_debts=self._zeros,
             alarms={},
         )
         return state._replace(mode=Mode.TRIPPED, reason=saved.trip) if saved.trip else state
@@ -256,12 +276,13 @@ class Loop:
         # Where a reading lies in its sensor's dead zone, the guards' estimate of the level takes its place.
         best = [verdict.estimates.get(name, level) for name, level in zip(self.config.sensors, levels, strict=True)]
         planner_levels = tuple(best[column] for column in self._planner_columns)
-        window = state.window.push(state.applied, planner_levels, _missed_cycles(state, inputs), self._past)
+        own_commands = without_disturbance(state.applied, state.disturbance)
+        window = state.window.push(own_commands, planner_levels, _missed_cycles(state, inputs), self._past)
         latest = tuple(old if math.isnan(new) else new for old, new in zip(state.levels, best, strict=True))
         pi = None if state.never_driven else state.pi
         if self.automatic:
             controlled_levels = np.array([best[column] for column in self._controlled_columns])
-            pi = self.automatic.pi.observe(pi, np.array(state.applied), controlled_levels)
+            pi = self.automatic.pi.observe(pi, np.array(own_commands), controlled_levels)
         return state._replace(
             tick=inputs.tick,
             guards=verdict.state,
@@ -295,31 +316,53 @@ class Loop:
         new_plan, solve_fault = _checked_answer(answer)
         state = _choose_source(observation, new_plan, solve_fault)
         wanted, pulse_debts = self._wanted_commands(state, observation.inputs)
-        allowed, held_back = self.guards.limit(state.guards, wanted)
+        disturbed, disturbance_debts = self._add_disturbance(state, observation.inputs, wanted)
+        allowed, held_back = self.guards.limit(state.guards, disturbed)
+        commands = self.bounds.without_trickle(allowed)
+        disturbance = self._zeros
+        if disturbed != wanted:
+            disturbance = self.bounds.disturbance_in(commands, tuple(np.subtract(disturbed, wanted).tolist()))
         reason = _reason(state, observation.inputs, solve_fault)
         if held_back:
             reason = reworded(reason, reason + HELD_BACK_MARK + held_back)
-        state = state._replace(reason=reason, held_back=held_back, pulse_debts=pulse_debts)
-        return Decision(observation, state, solve_fault, self.bounds.without_trickle(allowed))
+        state = state._replace(
+            reason=reason, held_back=held_back, pulse_debts=pulse_debts, disturbance_debts=disturbance_debts
+        )
+        return Decision(observation, state, solve_fault, commands, disturbance)
 
     def _wanted_commands(self, state: LoopState, inputs: CycleInputs) -> tuple[Values, Values]:
         """Return what the cycle's source wants, within the actuators' own limits, and the new pulse debts."""
         wanted: Iterable[float]
         if state.source in _SAFE_SOURCES:
             return self.bounds.safe, state.pulse_debts
+        last = without_disturbance(state.commands, state.disturbance)
         if state.source is Source.OPERATOR:
-            wanted, largest_move = state.manual, math.inf
+            # The operator takes the pumps over where they really stand.
+            wanted, last, largest_move = state.manual, state.commands, math.inf
         elif state.source in _PLAN_SOURCES and state.plan:
             wanted, largest_move = state.plan.u[inputs.tick - state.plan_tick], _takeover_move(state.cycles_on_plans)
         elif state.source is Source.PI and self.automatic and state.pi:
             pi, tick = self.automatic.pi, inputs.schedule_tick
             reference = self.setpoints.ahead(tick, state.saved.setpoints, self.config.controlled, pi.horizon)
-            last = None if state.never_driven else np.array(state.commands)
-            wanted, largest_move = pi.command(state.pi, last, reference), _takeover_move(state.cycles_on_pi)
+            wanted = pi.command(state.pi, None if state.never_driven else np.array(last), reference)
+            largest_move = _takeover_move(state.cycles_on_pi)
         else:
-            return state.commands, state.pulse_debts
+            return last, state.pulse_debts
         pulsed, pulse_debts = self.bounds.pulse(wanted, state.pulse_debts)
-        return self.bounds.limit(pulsed, state.commands, largest_move), pulse_debts
+        return self.bounds.limit(pulsed, last, largest_move), pulse_debts
+
+    def _add_disturbance(self, state: LoopState, inputs: CycleInputs, wanted: Values) -> tuple[Values, Values]:
+        """Return a controller's commands plus the disturbance, within the actuators' limits, and their pulse debts.
+
+        The safe values and the operator's commands are never disturbed, and nor is a campaign's lead-in.
+        """
+        if not self._is_disturbed or inputs.tick < 0 or state.source in (*_SAFE_SOURCES, Source.OPERATOR):
+            return wanted, self._zeros
+        if state.source is Source.HOLD:  # Without a reading, no pump is moved.
+            return state.commands, state.disturbance_debts
+        disturbed = np.add(wanted, self.setpoints.disturbances(inputs.schedule_tick)).tolist()
+        pulsed, debts = self.bounds.pulse(disturbed, state.disturbance_debts)
+        return self.bounds.limit(pulsed, state.commands), debts
 
     # ---- Confirm ----
 
@@ -346,6 +389,7 @@ class Loop:
             state = state._replace(
                 commands=decision.commands,
                 applied=row.written,
+                disturbance=decision.disturbance,
                 never_driven=state.never_driven and state.source is Source.HOLD,
                 bad_cycles=state.bad_cycles + 1 if observation.faults else 0,
                 write_fault="",
@@ -375,6 +419,7 @@ class Loop:
             commands=decision.commands,
             written=written,
             write_fault=write_fault,
+            disturbance=decision.disturbance,
             guards=state.guards,
             proposed=proposed,
             trip=state.saved.trip,

@@ -17,7 +17,7 @@ import numpy as np
 from controller.data.dataset import Dataset
 from controller.faults import Code, Fault, code_of
 from controller.guards import Handover
-from controller.loop.cycle import HELD_BACK_MARK, CycleInputs, CycleRecord, Refit, Request
+from controller.loop.cycle import HELD_BACK_MARK, CycleInputs, CycleRecord, Refit, Request, Values
 from controller.loop.modes import ASKABLE, Mode
 from controller.loop.state import SavedState
 
@@ -153,6 +153,7 @@ def _pack_unusual(row: CycleRecord) -> dict[str, Any]:
         "solve_fault": row.solve_fault,
         "write_fault": row.write_fault,
         "proposed": list(row.proposed),
+        "disturbance": list(row.disturbance) if any(row.disturbance) else None,
         "solve_code": code_of(row.solve_fault),
         "trip_code": code_of(row.trip),
         "held_back_code": code_of(row.held_back),
@@ -199,10 +200,20 @@ def unpack_cycle(columns: tuple[Any, ...], layout: NumberLayout, *, marks_guard_
         commands=numbers[layout.commands],
         written=numbers[layout.written],
         write_fault=_with_code(unusual.get("write_fault", ""), Code.WRITE_FAILED),
+        disturbance=_disturbance(unusual, len(numbers[layout.commands])),
         proposed=tuple(unusual.get("proposed", ())),
         trip=_with_code(mode_reason, unusual.get("trip_code")) if mode == Mode.TRIPPED else "",
         held_back=_with_code(held_back, unusual.get("held_back_code")),
     )
+
+
+def unpack_disturbance(unusual_json: str | None, actuators: int) -> Values:
+    """Return a cycle's disturbance from its `unusual` column alone."""
+    return _disturbance(json.loads(unusual_json) if unusual_json else {}, actuators)
+
+
+def _disturbance(unusual: Mapping[str, Any], actuators: int) -> Values:
+    return tuple(unusual.get("disturbance", (0.0,) * actuators))
 
 
 # ---- Data sets ----

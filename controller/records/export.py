@@ -39,7 +39,8 @@ def export(run: RecordedRun, series: RunSeries, path: Path, command: str) -> Non
 def columns(run: RecordedRun, series: RunSeries) -> Columns:
     """Return the export's columns for a recorded run."""
     per_cycle = cycle_columns(series.time, series.mode, series.reason, series.solve_ms)
-    return per_cycle | channel_columns(run, series.levels, series.written, series.references)
+    channels = channel_columns(run, series.levels, series.written, series.references)
+    return per_cycle | channels | disturbance_columns(run, series.disturbance)
 
 
 def cycle_columns(time: Array, mode: list[str], reason: list[str], solve_ms: Array) -> Columns:
@@ -51,6 +52,12 @@ def channel_columns(rig: RecordedRun | Config, levels: Array, written: Array, re
     """Name the columns of the sensors, the actuators and the setpoints. Each array has one row for each cycle."""
     names = [*rig.sensors, *rig.actuators, *(f"{name}_ref" for name in rig.controlled)]
     return dict(zip(names, [*levels.T, *written.T, *references.T], strict=True))
+
+
+def disturbance_columns(rig: RecordedRun | Config, disturbance: Array) -> Columns:
+    """Name a column for each actuator that has a disturbance. `disturbance` has shape (cycles, actuators)."""
+    by_actuator = dict(zip(rig.actuators, disturbance.T, strict=True))
+    return {f"{name}_disturbance": by_actuator[name] for name in rig.disturbed}
 
 
 def write_csv(columns: Columns, path: Path) -> None:

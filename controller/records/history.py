@@ -7,7 +7,7 @@ run, `wdpc status` and the page all use it when no daemon is there to ask.
 import base64
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -26,7 +26,14 @@ from controller.faults import Event
 from controller.loop.cycle import HELD_BACK_MARK, CycleRecord
 from controller.loop.state import SavedState
 from controller.records import schema
-from controller.records.codec import CYCLE_COLUMNS, NumberLayout, unpack_cycle, unpack_data, unpack_state
+from controller.records.codec import (
+    CYCLE_COLUMNS,
+    NumberLayout,
+    unpack_cycle,
+    unpack_data,
+    unpack_disturbance,
+    unpack_state,
+)
 
 _BATCH_ROWS = 10_000  # Cycles are fetched in batches, because a week's rows take ten times the memory of its arrays.
 
@@ -60,10 +67,18 @@ class RecordedRun:
     versions: dict[str, str]  # The versions of Python and of the packages that compute the commands.
     revision: int  # The controller's revision.
     saved: SavedState  # The state that it began with.
-    entrant: str | None = None  # In a campaign, the NAME of the `[campaign.NAME]` that ran.
+    entrant: str | None = None  # In a campaign, the name of the controller that ran.
     learnt: bytes = b""  # What earlier runs had learnt, in the format of `learnt_file`.
     rehearsal: bool = False
     marks_guard_refits: bool = True  # Whether its cycles say when a refit of the guards took over.
+    disturbed: Sequence[str] = ()  # The actuators that had a disturbance.
+
+    @property
+    def controller(self) -> str:
+        """The campaign's name for the run's controller, or else its plug-in or preset. It is empty if none ran."""
+        if self.kind not in ("run", "campaign"):
+            return ""
+        return str(self.entrant or self.settings.get("plugin") or self.settings.get("preset", ""))
 
     def config(self) -> Config:
         """Return the configuration as it was during the run, whatever has become of the file."""
@@ -87,6 +102,7 @@ class RunSeries:
     levels: Array  # Shape (cycles, sensors): the accepted readings.
     references: Array  # Shape (cycles, controlled sensors).
     written: Array  # Shape (cycles, actuators): what the device held.
+    disturbance: Array  # Shape (cycles, actuators): the part of that which was not the controller's own.
     held_back: NDArray[np.bool_]  # Whether the overflow filter passed less than was wanted.
 
 
@@ -154,17 +170,21 @@ class History:
         scalars, packed = [np.empty((5, 0))], bytearray()
         texts: dict[str, list[str]] = {"asked": [], "mode": [], "reason": []}
         distinct: dict[str, str] = {}  # A week repeats a few texts 600,000 times, so each is kept only once.
+        disturbances: list[float] = []
         cursor = self._select_cycles(run, first)
         while batch := cursor.fetchmany(_BATCH_ROWS):
             column = dict(zip(CYCLE_COLUMNS.split(", "), zip(*batch, strict=True), strict=True))
             numeric = [column[name] for name in ("cycle", "tick", "solve_ms", "cycle_ms", "late_ms")]
             scalars.append(np.array(numeric, dtype=float))
             packed += b"".join(column["numbers"])
+            for unusual in column["unusual"] if run.disturbed else ():
+                disturbances += unpack_disturbance(unusual, len(run.actuators))
             for name, kept in texts.items():
                 kept += [distinct.setdefault(text, text) for text in column[name]]
         cycle, tick, solve_ms, cycle_ms, late_ms = np.hstack(scalars)
         layout = _layout(run)
         numbers = np.frombuffer(packed, "<f8").reshape(-1, layout.written.stop)
+        written = numbers[:, layout.written]
         return RunSeries(
             cycle=cycle,
             time=tick * run.sample_time,
@@ -177,7 +197,8 @@ class History:
             readings=numbers[:, layout.readings],
             levels=numbers[:, layout.levels],
             references=numbers[:, layout.references],
-            written=numbers[:, layout.written],
+            written=written,
+            disturbance=np.reshape(disturbances, written.shape) if run.disturbed else np.zeros(written.shape),
             held_back=np.array([HELD_BACK_MARK in reason for reason in texts["reason"]], dtype=bool),
         )
 
@@ -268,6 +289,7 @@ def _unpack_run(row: sqlite3.Row) -> RecordedRun:
         learnt=base64.b64decode(about.get("learnt", "")),
         rehearsal=about.get("rehearsal", about["speed"] != 1),
         marks_guard_refits=about.get("marks_guard_refits", False),
+        disturbed=about.get("disturbed", ()),
     )
 
 

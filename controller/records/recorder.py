@@ -210,6 +210,7 @@ def _about_run(
         "sensors": list(config.sensors),
         "actuators": list(config.actuators),
         "controlled": config.controlled,
+        "disturbed": config.disturbed,
         "sample_time": config.rig.sample_time,
         "speed": speed if speed < math.inf else None,
         "rehearsal": config.rehearsal,

@@ -47,7 +47,7 @@ _MIGRATIONS = (
         cycle_ms REAL NOT NULL,
         late_ms REAL NOT NULL,
         numbers BLOB NOT NULL,      -- little-endian float64: readings, levels, references, commands, written
-        unusual TEXT,               -- JSON: requests and faults, where there were any
+        unusual TEXT,               -- JSON: requests, faults and disturbances, where there were any
         PRIMARY KEY (run, cycle)
     ) WITHOUT ROWID;
     CREATE TABLE events (
