@@ -15,7 +15,7 @@ from controller.errors import JobError
 from controller.experiment import Tripped, how_to_reset, refuse_if_tripped
 from controller.experiment.campaign import Campaign, check_campaign_config
 from controller.progress import duration
-from controller.report.campaign_report import cautions, summary_table
+from controller.report.campaign_scores import cautions, summary_table
 from controller.study.check import checked_data
 
 
@@ -92,14 +92,21 @@ def _print_summary(campaign: Campaign) -> None:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
     for caution in cautions(campaign.config, campaign.finished):
         print(caution)
-    print(f"wrote {campaign.report_path} and {campaign.scores_path}", flush=True)
+    print(
+        f"wrote {campaign.folder / 'report.html'}, with scores.csv, table.tex, the figures and the runs beside it",
+        flush=True,
+    )
 
 
 def _interruption_error(campaign: Campaign, outcome: Outcome) -> JobError:
     """Say which run ended the campaign, how it ended, and how to go on."""
-    run = f"the run of {campaign.missing[0].controller}" if campaign.missing else "the last run"
+    name = campaign.latest_turn.controller
+    run = f"the run of {name}"
     ending = str(outcome).rstrip(".")
     kept = f"Finished runs are kept ({len(campaign.finished)} so far), and the same command goes on from there."
+    if any(each.trip and each.controller == name for each in campaign.finished):
+        then = "The same command then goes on with the next controller." if campaign.missing else "No run is left."
+        kept = f"{then} The results say that {name} tripped the rig, and it is not run again unless you change it."
     if outcome.failure:
         return JobError(f"{run} {ending}. {kept}")
     if outcome.trip:

@@ -3,7 +3,7 @@
 Each run is an ordinary run of the daemon. It begins with a lead-in, in which the PI controller settles the rig at the
 first setpoints, so that every controller starts from the same state. Each finished run is entered in the ledger,
 campaign.json, so that the same command later makes only the runs that are missing. The ledger only points at the runs,
-which are in the records. `report/campaign_report.py` scores them.
+which are in the records. `report/campaign_scores.py` scores them.
 """
 
 import hashlib
@@ -13,6 +13,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,15 +26,17 @@ from controller.controllers.build import need_setpoint, open_planner
 from controller.daemon.run import Outcome, run_rig
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
-from controller.faults import amount
+from controller.faults import Code, amount, code_of
 from controller.files import ANOTHER_FOLDER, claim, replacing, writing
 from controller.loop.cycle import CycleRecord, Request, Values
 from controller.loop.modes import Mode
 from controller.loop.setpoints import Setpoints
 from controller.progress import Progress
 from controller.records.codec import Timing
+from controller.records.export import export
 from controller.records.history import open_history
-from controller.report.campaign_report import CampaignRun, render_campaign_report, scores_csv
+from controller.report.campaign_report import draw_campaign, file_stem, render_campaign_report
+from controller.report.campaign_scores import CampaignRun, latex_table, scores_csv
 
 # A lead-in lasts this many of the rig's response times. A full tank drains in about two, and the PI controller then
 # needs four to settle.
@@ -55,6 +58,9 @@ _START_ANOTHER = "Choose another --out for a new campaign."
 
 # Runs can be compared only while these keys of each sensor and actuator stay the same.
 _CHANNEL_KEYS = {"setpoint", "min", "max", "rim", "range", "max_rate", "sustained"}
+
+# The effect of these simulated faults depends on the time at which they began, even if they never end.
+_CHANGING_FAULTS = ("drift", "draining-tube", "pump-dry", "jug")
 
 
 class Turn(NamedTuple):
@@ -93,25 +99,34 @@ class LedgerEntry(BaseModel):
     run: int  # This is the run's number in the records.
     started: float  # This Unix time tells the run from one with the same number in other records.
     setup: str  # This is the `setup_digest` that the run was made with.
+    trip: str = ""  # This says why the controller tripped the rig. The file has this key only if it did.
 
 
 def setup_digest(config: Config, data: Dataset) -> str:
     """Return a digest of all that must stay the same for the runs of one controller to be compared.
 
-    That is the sample time, the limits and setpoints, the controller's settings, its data and a plug-in's source.
-    The digest is stored, so a change to how it is computed would keep every unfinished campaign from going on.
+    That is the sample time, the limits, setpoints and disturbances, the controller's settings, its data, and the
+    user's code that it runs. The digest is stored, so a change to how it is computed would keep every unfinished
+    campaign from going on.
     """
     channels = {
         name: channel.model_dump(include=_CHANNEL_KEYS) for name, channel in (config.sensors | config.actuators).items()
     }
+    for name in config.disturbed:
+        channels[name]["disturbance"] = config.actuators[name].disturbance
     settings = config.controller.model_dump(exclude_defaults=True, exclude={"data"})
     description = json.dumps([config.rig.sample_time, channels, settings], sort_keys=True, default=str)
     digest = hashlib.sha256(description.encode())
     digest.update(data.u.tobytes() + data.y.tobytes())
-    plugin_source = (config.controller.plugin or "").rpartition(":")[0]
-    if plugin_source.endswith(".py"):
-        digest.update((config.folder / plugin_source).read_bytes())
+    for source in _source_files(config):
+        digest.update((config.folder / source).read_bytes())
     return digest.hexdigest()[:16]
+
+
+def _source_files(config: Config) -> list[str]:
+    """Return the files that hold the controller's plug-in, weighting or distance."""
+    named = [config.controller.plugin or "", *config.controller.functions.values()]
+    return [source for name in named if (source := name.rpartition(":")[0]).endswith(".py")]
 
 
 def read_ledger(folder: Path) -> list[LedgerEntry]:
@@ -130,13 +145,13 @@ def read_ledger(folder: Path) -> list[LedgerEntry]:
 
 def write_ledger(folder: Path, entries: Sequence[LedgerEntry]) -> None:
     """Replace the ledger in one step, so that a crash leaves either the old one or the new one."""
-    stored = {"version": _LEDGER_VERSION, "runs": [entry.model_dump() for entry in entries]}
+    stored = {"version": _LEDGER_VERSION, "runs": [entry.model_dump(exclude_defaults=True) for entry in entries]}
     with replacing(folder / _LEDGER_NAME) as partial:
         partial.write_text(json.dumps(stored, indent=1))
 
 
 def check_campaign_config(config: Config) -> None:
-    """Raise UserError unless the configuration has controllers to compare and a schedule to compare them on."""
+    """Raise UserError unless the configuration has controllers to compare, and a schedule that treats them alike."""
     need_setpoint(config)
     if not config.campaign:
         raise UserError(
@@ -148,6 +163,15 @@ def check_campaign_config(config: Config) -> None:
             f"{config.path}: sensors.{config.controlled[0]}.setpoint: a campaign runs to the last point of a schedule, "
             "and this one has no point after 0 s. Give a schedule, such as [[0, 10], [60, 20], [120, 20]]."
         )
+    # A real rig has no simulated faults, whatever its file says.
+    for index, fault in enumerate(config.sim.faults if config.rehearsal else ()):
+        if fault.at or fault.duration or fault.ramp or fault.kind in _CHANGING_FAULTS:
+            raise UserError(
+                f"{config.path}: sim.faults[{index}]: this {fault.kind} keeps to the simulator's clock, which goes on "
+                "from run to run, so it would strike the runs unequally. Remove it, and restart the simulator. "
+                f"To disturb every run alike, give [actuators.{next(iter(config.actuators))}] a disturbance, such as "
+                "disturbance = [[0, 0], [100, 0], [101, -2]]."
+            )
 
 
 class Campaign:
@@ -160,30 +184,36 @@ class Campaign:
         the folder holds the results of something else.
         """
         self.config, self.folder = config, folder
-        self.report_path, self.scores_path = folder / "report.html", folder / "scores.csv"
         self.order = balanced_order(list(config.campaign), repeats)
         self._datasets = datasets
         self._lead_in = max(_lead_in_cycles(config.entering(name), data) for name, data in datasets.items())
         self._setups = {name: setup_digest(config.entering(name), data) for name, data in datasets.items()}
         self._cycles_done = 0
         self._retries = 0
+        self.latest_turn = self.order[0]  # Once `run` has been interrupted, this is the run that it was making.
 
-        self._ledger = read_ledger(folder)
+        # A controller that tripped the rig and has been mended since gets another try.
+        self._ledger = [
+            entry
+            for entry in read_ledger(folder)
+            if not entry.trip or entry.setup == self._setups.get(entry.controller)
+        ]
         self.finished = [self._read_run(entry) for entry in self._ledger]
         # Only a new campaign refuses to replace other files. One that has begun must be able to go on, so it puts a
         # result that the user has edited aside.
         if not self.finished:
-            claim(self.report_path, "campaign", ANOTHER_FOLDER)
-            claim(self.scores_path, "campaign", ANOTHER_FOLDER)
+            for name in ("report.html", "scores.csv", "table.tex", "overlay.svg", "costs.svg"):
+                claim(folder / name, "campaign", ANOTHER_FOLDER)
         folder.mkdir(parents=True, exist_ok=True)
         # Writing the ledger now shows a folder that cannot be written to before any water is pumped.
         write_ledger(folder, self._ledger)
 
     @property
     def missing(self) -> list[Turn]:
-        """The runs that are still to be made, in their order."""
+        """The runs that are still to be made, in their order. A controller that has tripped the rig gets no more."""
         done = {Turn(run.controller, run.repeat) for run in self.finished}
-        return [turn for turn in self.order if turn not in done]
+        tripped = {run.controller for run in self.finished if run.trip}
+        return [turn for turn in self.order if turn not in done and turn.controller not in tripped]
 
     @property
     def cycles_left(self) -> int:
@@ -197,24 +227,32 @@ class Campaign:
         """
         with closing(Progress("campaign", "cycles")) as progress:
             for turn in self.missing:
+                self.latest_turn = turn
                 if interruption := self._run_turn(turn, speed, progress):
                     return interruption
         return None
 
     def write_results(self) -> None:
-        """Write the report and the scores of the runs that have finished, if any has."""
+        """Write the tables, the figures and the report of the runs that have finished, and export each of them."""
         if not self.finished:
             return
-        report = render_campaign_report(self.config, self.finished, len(self.missing))
-        with writing(self.report_path, "campaign") as partial:
-            partial.write_text(report, encoding="utf-8")
-        self._write_scores()
+        config, runs = self.config, self.finished
+        self._write("scores.csv", scores_csv(config, runs))
+        self._write("table.tex", latex_table(config, runs))
+        drawn = draw_campaign(config, runs)
+        self._write("report.html", render_campaign_report(config, runs, drawn, len(self.missing)))
+        for name, text in drawn.svg_files().items():
+            self._write(name, text)
+        for run in runs:
+            name = f"run-{run.record.id}-{file_stem(run.controller)}".rstrip("-")
+            export(run.record, run.series, self.folder / f"{name}.csv", "campaign")
 
     def _run_turn(self, turn: Turn, speed: float, progress: Progress) -> Outcome | None:
         """Make one run, and try again if the rig does not settle. Return the outcome only if it ends the campaign."""
         config, data = self.config.entering(turn.controller), self._datasets[turn.controller]
         if setup_digest(config, data) != self._setups[turn.controller]:
-            raise JobError(f"{config.controller.plugin} was changed during the campaign. Put it back, and go on.")
+            changed = " or ".join(dict.fromkeys(_source_files(config)))
+            raise JobError(f"{changed} was changed during the campaign. Put it back, and go on.")
         title = f"run {self.order.index(turn) + 1} of {len(self.order)}, {turn.controller}"
 
         def show_progress(tick: int) -> None:
@@ -230,11 +268,27 @@ class Campaign:
             if sequencer.complete and not outcome.trip:
                 self._keep_run(turn, outcome)
                 print(f"finished {title}: cost {self.finished[-1].scores['cost']:.4g}", file=sys.stderr)
+            elif outcome.trip and sequencer.has_acted:
+                with suppress(JobError, UserError):  # The trip must be reported, even if the records fail.
+                    if self._is_to_blame(turn.controller, outcome.trip):
+                        self._keep_run(turn, outcome)
             if outcome.exit_status or outcome.stopped_by:
                 return outcome
             if sequencer.complete:
                 return None
             self._lengthen_lead_in(sequencer.why_unsettled)
+
+    def _is_to_blame(self, controller: str, trip: str) -> bool:
+        """Say whether the trip that has just ended a run counts against its controller. If not, the run is made again."""
+        if code_of(trip) in (Code.HIGH_LEVEL, Code.INTERLOCK):  # An interlock may be a float switch.
+            return True
+        if code_of(trip) in (Code.READ_FAILED, Code.WRITE_FAILED):
+            return False
+        # Any other trip points to a fault of a sensor or a pump. But a controller may provoke one, as by running an
+        # unmeasured tank over, and must not hold the campaign up for ever.
+        with open_history(self.config.state_dir) as history:
+            tries = (run for run in history.latest_first() if run.kind == _RunSequencer.kind)
+            return [run.entrant for run in islice(tries, 2) if run.outcome.startswith("tripped")] == [controller] * 2
 
     def _lengthen_lead_in(self, why_unsettled: str) -> None:
         """Prepare to try again after the rig did not settle, or raise JobError if no retry is left."""
@@ -251,13 +305,12 @@ class Campaign:
             record = next(history.latest_first())
         if record.lost or record.entrant != turn.controller or record.cycles != outcome.cycles:
             raise JobError(f"the run of {turn.controller} could not be recorded whole. Free some disk space.")
-        entry = LedgerEntry(
-            **turn._asdict(), run=record.id, started=record.started, setup=self._setups[turn.controller]
-        )
+        setup = self._setups[turn.controller]
+        entry = LedgerEntry(**turn._asdict(), run=record.id, started=record.started, setup=setup, trip=outcome.trip)
         self.finished.append(self._read_run(entry))
         self._ledger.append(entry)
         write_ledger(self.folder, self._ledger)
-        self._write_scores()
+        self._write("scores.csv", scores_csv(self.config, self.finished))
 
     def _read_run(self, entry: LedgerEntry) -> CampaignRun:
         """Read a finished run from the records. Raises UserError if it cannot be compared with the runs to come."""
@@ -265,16 +318,17 @@ class Campaign:
         if entry.controller not in self._setups:
             raise UserError(f"{found}, which {self.config.path} does not name. {_START_ANOTHER}")
         if entry.setup != self._setups[entry.controller]:
-            raise UserError(f"{found} with other settings, code, data, limits or setpoints. {_START_ANOTHER}")
+            raise UserError(f"{found} with other settings, code, data, limits or schedules. {_START_ANOTHER}")
         with suppress(JobError, UserError), open_history(self.config.state_dir) as history:
             record = history.run(entry.run)
             if record.started == entry.started:
-                return CampaignRun(entry.controller, entry.repeat, record, history.series(record), record.config())
+                series = history.series(record)
+                return CampaignRun(entry.controller, entry.repeat, record, series, record.config(), entry.trip)
         raise UserError(f"{found} that are not in the records in {self.config.state_dir}. {_START_ANOTHER}")
 
-    def _write_scores(self) -> None:
-        with writing(self.scores_path, "campaign") as partial:
-            partial.write_text(scores_csv(self.finished), encoding="utf-8")
+    def _write(self, name: str, text: str) -> None:
+        with writing(self.folder / name, "campaign") as partial:
+            partial.write_text(text, encoding="utf-8")
 
 
 def _lead_in_cycles(config: Config, data: Dataset) -> int:
@@ -308,6 +362,7 @@ class _RunSequencer:
     ) -> None:
         """`lead_in` is in cycles, and `tolerance` is a fraction of each level's range in the data."""
         self.complete = False
+        self.has_acted = False  # This says whether a reading has followed the controller's first command.
         self.why_unsettled = ""
         self._config, self._data, self._tolerance, self._show_progress = config, data, tolerance, show_progress
         self._in_lead_in = True
@@ -317,6 +372,7 @@ class _RunSequencer:
         """Take a finished cycle, and return the requests for the next one, or None to end the run."""
         tick = row.inputs.tick
         self._show_progress(tick)
+        self.has_acted = tick > 0
         if self._in_lead_in:
             self._recent_levels.append(row.levels)
             if tick >= -1:

@@ -1,27 +1,30 @@
-"""The results of a campaign: each run's scores, the summary that compares the controllers, and the HTML report.
+"""The figures of a campaign, as an HTML report and as SVG files. `campaign_scores.py` has the scores that they show."""
 
-`experiment/campaign.py` makes the runs, and this module presents them. The scores rest on the readings, because the
-records do not hold the true level.
-"""
-
-import csv
-import io
 import itertools
-import math
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from statistics import stdev
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from controller.config.model import Config
-from controller.records.export import cell
-from controller.records.history import RecordedRun, RunSeries
+from controller.config.sweep import value_text
 from controller.report import scores
-from controller.report.plots import INK, Figure, Panel, PlotRow, StackedPlot, escape, for_print, side_by_side, with_unit
-from controller.report.render import format_number, render_document
+from controller.report.campaign_scores import (
+    CampaignRun,
+    RunsByController,
+    by_controller,
+    cautions,
+    cost_title,
+    mean_score,
+    ranked,
+    summary_table,
+    swept_keys,
+)
+from controller.report.plots import INK, Figure, PlotlyTrace, PlotRow, StackedPlot, escape, for_print, single_plot
+from controller.report.render import render_document
 from controller.report.run_figures import channel_rows, error_rows, tracking_errors, with_gaps
+from controller.report.svg import COLUMN_WIDTH, PAGE_WIDTH, figure_svg
 
 # Each controller gets a colour and a dash of its own, so that it can be told apart in grey print too. The colours are
 # Okabe and Ito's, which suit colour-blind readers.
@@ -29,104 +32,54 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 _DASHES = ("solid", "7px,3px", "2px,2px", "8px,2px,2px,2px", "12px,4px")
 # A controller's first run is drawn in full, and its repeats with this opacity.
 _REPEAT_OPACITY = 0.25
-# Costs get a logarithmic axis once the largest is this many times the least, since it would flatten all the others.
+# Values get a logarithmic axis once the largest is this many times the least, since it would flatten all the others.
 _LOGARITHMIC_RATIO = 10
 
 
-@dataclass(frozen=True, eq=False)
-class CampaignRun:
-    """One finished run of one controller."""
+class CampaignFigures(NamedTuple):
+    """A campaign's figures. A figure of costs is left out while no run has a cost for it to show."""
 
-    controller: str
-    repeat: int  # Repeats count from 1.
-    record: RecordedRun
-    series: RunSeries  # These are the cycles of the schedule, without the lead-in.
-    config: Config
+    figures: dict[str, Figure]  # Each is kept by the stem of its file, which is also its id in the report.
+    sweeps: dict[str, str]  # For each figure of a sweep, this gives the key that it plots the cost against.
 
-    @cached_property
-    def scores(self) -> dict[str, float]:
-        """The run's scores, by their columns in scores.csv and in the order of those."""
-        series, sensors = self.series, self.config.sensors.values()
-        lower, upper = np.array([(sensor.min, sensor.max) for sensor in sensors], dtype=float).T
-        violations = scores.limit_violations(series.levels, lower, upper)
-        cycles_with_readings = int(np.isfinite(series.levels).all(axis=1).sum())
-        solves = scores.summarise_durations(series.solve_ms)
-        return {
-            "cost": scores.cost(tracking_errors(self.config, series)),
-            "effort": scores.effort(series.written),
-            "movement": float(scores.travel(series.written).sum()),
-            "violations": int(np.count_nonzero(violations)),
-            "worst_violation": float(violations.max()),
-            "fallback_cycles": sum(mode != "auto" for mode in series.mode),
-            "held_back_cycles": int(series.held_back.sum()),
-            "missing_cycles": max(self.config.schedule_cycles - cycles_with_readings, 0),
-            "solve_ms_median": solves.median,
-            "solve_ms_max": solves.longest,
-        }
+    def svg_files(self) -> dict[str, str]:
+        """Return the text of each figure's file, by the file's name. Only the overlay needs a page's full width."""
+        files = {}
+        for stem, figure in self.figures.items():
+            # Print has smaller type than the report, and so it needs less height.
+            height = round(0.7 * figure["layout"]["height"])
+            files[f"{stem}.svg"] = figure_svg(figure, PAGE_WIDTH if stem == "overlay" else COLUMN_WIDTH, height)
+        return files
 
 
-RunsByController = dict[str, list[CampaignRun]]
+def draw_campaign(config: Config, runs: Sequence[CampaignRun]) -> CampaignFigures:
+    """Draw the runs over each other, their costs, and the cost against each swept key. There must be a run."""
+    figures, sweeps = {"overlay": _overlay_figure(config, by_controller(config, runs))}, {}
+    whole_runs = [run for run in runs if not run.trip]
+    if whole_runs:
+        figures["costs"] = _costs_figure(config, runs)
+    for key in swept_keys(config):
+        if figure := _sweep_figure(config, by_controller(config, whole_runs), key):
+            stem = f"sweep-{file_stem(key)}"
+            figures[stem], sweeps[stem] = figure, key
+    return CampaignFigures({stem: for_print(figure) for stem, figure in figures.items()}, sweeps)
 
 
-def scores_csv(runs: Sequence[CampaignRun]) -> str:
-    """Return the text of scores.csv, which has a row for each run. There must be at least one."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["controller", "repeat", "run", *runs[0].scores])
-    for run in runs:
-        numbers = ["" if math.isnan(value) else f"{value:.10g}" for value in run.scores.values()]
-        writer.writerow([cell(run.controller), run.repeat, run.record.id, *numbers])
-    return text.getvalue()
+def file_stem(name: str) -> str:
+    """Reduce a user's name to what is safe in the name of a file, on any system and in LaTeX."""
+    return "-".join(re.findall(r"\w+", name))[:50]
 
 
-def summary_table(config: Config, runs: Sequence[CampaignRun]) -> list[list[str]]:
-    """Compare the controllers by the means of their runs' scores, with the lowest cost first. Row 0 holds headings."""
-    command_units = [actuator.unit for actuator in config.actuators.values()]
-    headings = {
-        "effort": _with_shared_unit("effort", command_units, "²"),
-        "movement": _with_shared_unit("travel", command_units),
-        "violations": "violations",
-        "fallback_cycles": "fallback",
-        "solve_ms_median": "solve, median (ms)",
-    }
-    rows = [["controller", "runs", _cost_title(config, "cost"), *headings.values(), "longest (ms)"]]
-    for name, group in sorted(_by_controller(config, runs).items(), key=lambda item: _mean(item[1], "cost")):
-        cost = format_number(_mean(group, "cost"))
-        if len(group) > 1:
-            cost += f" ± {format_number(stdev(run.scores['cost'] for run in group))}"
-        means = [format_number(_mean(group, score)) for score in headings]
-        longest_solve = max(run.scores["solve_ms_max"] for run in group)
-        rows.append([name, str(len(group)), cost, *means, format_number(longest_solve)])
-    return rows
-
-
-def cautions(config: Config, runs: Sequence[CampaignRun]) -> list[str]:
-    """Warn of whatever makes a controller's cost other than its own doing."""
-    sentences = {
-        "fallback_cycles": "{name} was not in control in {cycles}, so its cost is in part the fallback's.",
-        "held_back_cycles": "{name} was held back by the guards in {cycles}.",
-        "missing_cycles": "{name} has no reading for {cycles}, which add nothing to its cost.",
-    }
-    found = []
-    for name, group in _by_controller(config, runs).items():
-        for score, sentence in sentences.items():
-            count = sum(run.scores[score] for run in group)
-            if count:
-                cycles = f"{count:,} of {len(group) * config.schedule_cycles:,} cycles"
-                found.append(sentence.format(name=name, cycles=cycles))
-    return found
-
-
-def render_campaign_report(config: Config, runs: Sequence[CampaignRun], runs_left: int) -> str:
+def render_campaign_report(config: Config, runs: Sequence[CampaignRun], drawn: CampaignFigures, runs_left: int) -> str:
     """Return the HTML of a campaign's report. `runs` are the finished runs, of which there must be at least one."""
-    groups = _by_controller(config, runs)
     return render_document(
         "campaign.html",
         f"Campaign on {config.name}",
-        {"overlay": for_print(_overlay_figure(config, groups)), "costs": for_print(_costs_figure(config, runs))},
+        drawn.figures,
+        sweeps=drawn.sweeps,
         config=runs[-1].config,
         runs=runs,
-        groups=groups,
+        groups=by_controller(config, runs),
         runs_left=runs_left,
         run_length=(config.schedule_cycles - 1) * config.rig.sample_time,
         summary=summary_table(config, runs),
@@ -138,7 +91,7 @@ def _overlay_figure(config: Config, groups: RunsByController) -> Figure:
     """Draw all the runs over each other: each channel, each controlled level's error, and the cost so far."""
     runs = [run for group in groups.values() for run in group]
     recorded, sample_time = runs[0].config, config.rig.sample_time
-    rows = [*channel_rows(recorded), *error_rows(recorded), PlotRow(_cost_title(recorded, "cost so far"))]
+    rows = [*channel_rows(recorded), *error_rows(recorded), PlotRow(cost_title(recorded, "cost so far"))]
     plot = StackedPlot([PlotRow(row.title, height=1.5) for row in rows], config.schedule_cycles * sample_time)
 
     first = with_gaps(runs[0].series, sample_time)
@@ -163,38 +116,78 @@ def _overlay_figure(config: Config, groups: RunsByController) -> Figure:
 
 
 def _costs_figure(config: Config, runs: Sequence[CampaignRun]) -> Figure:
-    """Draw a circle for each run's cost, above its controller's name."""
-    costs = [run.scores["cost"] for run in runs]
-    circles = {
-        "x": [escape(run.controller) for run in runs],
-        "y": costs,
-        "text": [f"run {run.record.id}" for run in runs],
-        "mode": "markers",
-        "marker": {"color": INK, "symbol": "circle-open", "size": 9},
-    }
-    figure = side_by_side([Panel(circles, "")], _cost_title(config, "cost"), height=300)
-    figure["layout"]["xaxis"]["type"] = "category"  # Plotly would otherwise take a name such as "2" for a number.
-    figure["layout"]["yaxis"]["rangemode"] = "tozero"
-    if 0 < _LOGARITHMIC_RATIO * min(costs) < max(costs):
-        # Plotly's "D2" puts ticks at 1, 2 and 5 times each power of ten.
-        figure["layout"]["yaxis"] |= {"type": "log", "dtick": "D2", "tickformat": "~g"}
+    """Draw a circle for each run's cost, beside its controller's name. The controller that ranks first is on top."""
+    whole_runs = [run for group in ranked(config, runs).values() for run in group if not run.trip]
+    costs, names = [run.scores["cost"] for run in whole_runs], [escape(run.controller) for run in whole_runs]
+    upwards = list(reversed(dict.fromkeys(names)))
+    circles = _circles(costs, names, whole_runs, INK)
+    figure = single_plot([circles], cost_title(config), "", height=90 + 30 * len(upwards))
+    figure["layout"]["xaxis"] |= _cost_axis(costs)
+    figure["layout"]["yaxis"] |= _category_axis(upwards)
     return figure
 
 
-def _by_controller(config: Config, runs: Sequence[CampaignRun]) -> RunsByController:
-    """Group the runs in the order of the configuration. A controller that has not run yet is left out."""
-    groups = {name: [run for run in runs if run.controller == name] for name in config.campaign}
-    return {name: group for name, group in groups.items() if group}
+def _sweep_figure(config: Config, groups: RunsByController, key: str) -> Figure | None:
+    """Draw the mean cost against one swept key, with a line for each table and each combination of its other keys."""
+    lines: dict[str, list[tuple[Any, list[CampaignRun]]]] = {}
+    for name, point in config.swept.items():
+        if key in point.values and name in groups:
+            others = [f"{other}={value_text(value)}" for other, value in point.values.items() if other != key]
+            lines.setdefault(" ".join([point.table, *others]), []).append((point.values[key], groups[name]))
+    if not lines:
+        return None
+
+    x_axis = _setting_axis([value for points in lines.values() for value, _ in points])
+    traces, all_costs = [], []
+    for (name, points), colour, dash in zip(lines.items(), itertools.cycle(_COLOURS), itertools.cycle(_DASHES)):
+        if x_axis["type"] == "category":
+            placed = [(escape(value_text(value)), group) for value, group in points]
+            placed.sort(key=lambda point: x_axis["categoryarray"].index(point[0]))
+        else:
+            placed = sorted(points, key=lambda point: point[0])
+        means = {"x": [x for x, _ in placed], "y": [mean_score(group, "cost") for _, group in placed]}
+        line = {"mode": "lines", "line": {"color": colour, "dash": dash, "width": 1.5}, "showlegend": True}
+        runs = [run for _, group in placed for run in group]
+        costs = [run.scores["cost"] for run in runs]
+        circles = _circles([x for x, group in placed for _ in group], costs, runs, colour)
+        traces += [trace | {"name": escape(name), "legendgroup": name} for trace in (means | line, circles)]
+        all_costs += costs
+    figure = single_plot(traces, key, cost_title(config), height=320, showlegend=len(lines) > 1)
+    figure["layout"]["xaxis"] |= x_axis
+    figure["layout"]["yaxis"] |= _cost_axis(all_costs)
+    return figure
 
 
-def _mean(runs: Sequence[CampaignRun], score: str) -> float:
-    return float(np.mean([run.scores[score] for run in runs]))
+def _circles(x: Sequence[Any], y: Sequence[Any], runs: Sequence[CampaignRun], colour: str) -> PlotlyTrace:
+    marker = {"color": colour, "symbol": "circle-open", "size": 9}
+    labels = [f"run {run.record.id}" for run in runs]
+    return {"x": x, "y": y, "text": labels, "mode": "markers", "marker": marker, "showlegend": False}
 
 
-def _cost_title(config: Config, title: str) -> str:
-    return _with_shared_unit(title, [config.sensors[name].unit for name in config.controlled], "²")
+def _cost_axis(costs: Sequence[float]) -> dict[str, Any]:
+    return _logarithmic_axis(costs) or {"rangemode": "tozero"}
 
 
-def _with_shared_unit(title: str, units: Sequence[str], power: str = "") -> str:
-    """Add the unit to the title of a sum over several channels. It has none if their units differ."""
-    return with_unit(title, units[0] + power) if units[0] and len(set(units)) == 1 else title
+def _setting_axis(values: Sequence[Any]) -> dict[str, Any]:
+    """Choose the scale for the values of a swept key."""
+    if all(type(value) in (int, float) for value in values):
+        values = sorted(values)
+        if not _logarithmic_axis([value for value in values if value > 0]):
+            return {"type": "linear"}
+        if axis := _logarithmic_axis(values):
+            return axis
+    # Names have no scale, and nor have decades together with 0. Such values are spaced evenly.
+    return _category_axis(list(dict.fromkeys(escape(value_text(value)) for value in values)))
+
+
+def _logarithmic_axis(values: Sequence[float]) -> dict[str, Any] | None:
+    """Return the attributes of a logarithmic axis, if these values need one and can have one."""
+    if not (values and 0 < _LOGARITHMIC_RATIO * min(values) < max(values)):
+        return None
+    # Plotly's "D2" puts ticks at 1, 2 and 5 times each power of ten.
+    return {"type": "log", "dtick": "D2", "tickformat": "~g"}
+
+
+def _category_axis(names: Sequence[str]) -> dict[str, Any]:
+    """The type is stated, because plotly would otherwise take a name such as "2" for a number."""
+    return {"type": "category", "categoryorder": "array", "categoryarray": names}

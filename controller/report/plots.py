@@ -1,8 +1,9 @@
 """The plot builder, with which every figure of the reports and of the operator's page is made.
 
-A figure is plain data: the dictionary of `data` and `layout` that plotly.js draws in a browser. `StackedPlot` puts
-plots above each other on one time axis, and `side_by_side` puts them next to each other on one vertical axis. Long
-series are thinned as they are added, so that the figure of a week is no larger than that of an hour.
+A figure is plain data: the dictionary of `data` and `layout` that plotly.js draws in a browser, and that `svg.py`
+draws for print. `StackedPlot` puts plots above each other on one time axis, and `side_by_side` puts them next to each
+other on one vertical axis. Long series are thinned as they are added, so that the figure of a week is no larger than
+that of an hour.
 """
 
 import html
@@ -190,6 +191,12 @@ class StackedPlot:
 
     def figure(self) -> Figure:
         return {"data": self._traces, "layout": self.layout}
+
+
+def single_plot(traces: Sequence[PlotlyTrace], x_title: str, y_title: str, **layout: Any) -> Figure:
+    """Build a figure of one plot. `layout` holds further attributes of plotly's layout, such as its height."""
+    axes = {"xaxis": _axis(x_title, showgrid=False), "yaxis": _axis(y_title)}
+    return {"data": list(traces), "layout": _layout(**axes, **layout)}
 
 
 class Panel(NamedTuple):

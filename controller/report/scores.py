@@ -21,6 +21,10 @@ SHORTEST_HOLD = 10
 LONGEST_OFFSET_WINDOW = 60
 # A move below this fraction of the sensor's range is given no overshoot, because the figure would only measure noise.
 _SMALLEST_MOVE = 0.01
+# A level has settled once it stays within this fraction of the move from its setpoint.
+_SETTLING_BAND = 0.05
+# Noise alone puts a reading this many standard deviations off in about one cycle of 15,000.
+_NOISE_DEVIATIONS = 4
 
 
 def stage_costs(errors: Array) -> Array:
@@ -133,6 +137,33 @@ def find_holds(level: Array, setpoint: Array, in_control: NDArray[np.bool_], sen
             holds.append(Hold(start, end - 1, target, move, overshoot, offset))
             origin = target
     return holds
+
+
+def noise_band(level: Array) -> float:
+    """Estimate how far noise alone can put a reading from the level, from readings of shape (cycles,).
+
+    The second differences of a smooth level hold little but noise. For white noise of standard deviation σ, their
+    median size is 0.6745·√6·σ.
+    """
+    sizes = np.abs(np.diff(level[np.isfinite(level)], 2))
+    return _NOISE_DEVIATIONS * float(np.median(sizes)) / (0.6745 * math.sqrt(6)) if len(sizes) else 0.0
+
+
+def settling_times(time: Array, level: Array, setpoint: Array, sensor_span: float) -> list[float]:
+    """Return the seconds that the level took to settle, for each hold that follows a move of the setpoint.
+
+    Each time counts from the start of the hold, until the readings stay within 5 % of the move, or within the noise if
+    that is wider. It is NaN if they were still outside at the hold's end. Each array has shape (cycles,).
+    """
+    noise, times = noise_band(level), []
+    for hold in find_holds(level, setpoint, np.ones(len(level), dtype=bool), sensor_span):
+        if hold.first == 0 or not abs(hold.move) >= _SMALLEST_MOVE * sensor_span:
+            continue
+        errors = np.abs(level[hold.first : hold.last + 1] - hold.setpoint)
+        outside = np.flatnonzero(errors > max(_SETTLING_BAND * abs(hold.move), noise))
+        settled = hold.first + (outside[-1] + 1 if len(outside) else 0)
+        times.append(float(time[settled] - time[hold.first]) if settled <= hold.last else math.nan)
+    return times
 
 
 def true_stretches(flags: NDArray[np.bool_]) -> list[tuple[int, int]]:

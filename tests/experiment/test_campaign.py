@@ -8,15 +8,18 @@ import re
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 
 from controller.cli.campaign import open_campaign
 from controller.config.load import load_config
-from controller.errors import JobError
-from controller.experiment.campaign import balanced_order
+from controller.errors import JobError, UserError
+from controller.experiment.campaign import balanced_order, check_campaign_config
 from controller.lab import read_run
 from tests.daemon.bench import Bench
 from tests.support import ROOT, free_port, wait_for
@@ -86,6 +89,114 @@ def test_a_campaign_stops_safe_at_an_interrupt_and_at_a_trip_and_goes_on(bench, 
     assert (changed.returncode, "another --out" in changed.stderr, scores(folder)) == (2, True, rows)
 
 
+PLUG_IN = """
+class Fixed:
+    def __init__(self, u, y, volts):
+        self.volts = volts
+    def step(self, *_):
+        return self.volts
+"""
+
+
+def texts_in(svg):
+    return [element.text for element in ElementTree.parse(svg).iter("{http://www.w3.org/2000/svg}text")]
+
+
+def test_a_controller_that_trips_the_rig_gets_a_row_and_the_campaign_goes_on_with_the_next(bench):
+    folder = bench.path.with_name("campaign")
+    bench.path.with_name("fixed.py").write_text(PLUG_IN)
+    tables = '[campaign.wild]\nplugin = "fixed.py:Fixed"\noptions = { volts = 12 }\n[campaign.tame]\npreset = "pid"\n'
+    bench.path.write_text(bench.path.read_text().replace(TABLES, tables))
+    # The overflow filter keeps a true level below `trip`, so this sensor leaps there from 16 cm.
+    read = bench.device.read
+    bench.device.read = lambda: {name: 80 if level > 16 else level for name, level in read().items()}
+    words = ("--lockstep", "--repeats", 2)
+    tripped = bench.wdpc("campaign", *words)
+    assert (tripped.returncode, bench.writes[-1], "next controller" in tripped.stderr) == (3, 0, True)
+    assert "tripped" in (folder / "table.tex").read_text()
+    bench.device.rig.advance(10)
+    assert bench.wdpc("reset").returncode == 0
+    done = bench.wdpc("campaign", *words)
+    assert done.returncode == 0, done.stderr
+
+    rows = scores(folder)
+    assert [(row["controller"], row["outcome"][:7], bool(row["cost"])) for row in rows] == [
+        ("wild", "tripped", False),
+        ("tame", "done", True),
+        ("tame", "done", True),
+    ]
+    assert float(rows[0]["worst_violation"]) >= 3
+    assert done.stdout.splitlines()[2].split()[:3] == ["wild", "1", "tripped"]
+    listed = json.loads(bench.wdpc("runs", "--json").stdout)
+    assert [(run["run"], run["controller"]) for run in listed] == [(int(row["run"]), row["controller"]) for row in rows]
+
+    bench.path.write_text(bench.path.read_text().replace("volts = 12", "volts = 5"))
+    mended = open_campaign(load_config(bench.path), 2, folder)
+    assert mended.missing == [("wild", 1), ("wild", 2)]
+
+
+def test_a_trip_that_points_to_a_fault_counts_against_a_controller_only_when_it_comes_again(bench):
+    bench.path.with_name("fixed.py").write_text(PLUG_IN)
+    tables = '[campaign.wild]\nplugin = "fixed.py:Fixed"\noptions = { volts = 12 }\n'
+    bench.path.write_text(bench.path.read_text().replace(TABLES, tables))
+    read = bench.device.read
+    bench.device.read = lambda: {name: -50 if level > 16 else level for name, level in read().items()}
+    campaign = open_campaign(load_config(bench.path), 1, bench.path.with_name("out"))
+    for rows in (0, 1):
+        assert (campaign.run(math.inf).exit_status, len(campaign.finished)) == (3, rows)
+        bench.device.rig.advance(10)
+        assert bench.wdpc("reset").returncode == 0
+
+
+def test_a_sweep_under_a_disturbance_leaves_its_runs_figures_and_table_in_the_folder(bench):
+    folder, name = bench.path.with_name("campaign"), r"a_b & <i>\\x{%}"
+    bench.path.with_name("fixed.py").write_text(PLUG_IN)
+    tables = f'[campaign."{name}"]\nplugin = "fixed.py:Fixed"\nsweep = {{ options.volts = [7.5, 5] }}\n'
+    text = bench.path.read_text().replace(TABLES, tables).replace("max = 13", "max = 11")
+    bench.path.write_text(text.replace("safe = 0", "safe = 0\ndisturbance = [[0, 0], [9, 0], [10, -0.5], [30, -0.5]]"))
+    done = bench.wdpc("campaign", "--lockstep", "--repeats", 1)
+    assert done.returncode == 0, done.stderr
+
+    strong, weak = rows = scores(folder)
+    assert [row["options.volts"] for row in rows] == ["7.5", "5"]
+    for row in rows:
+        (path,) = folder.glob(f"run-{row['run']}-*.csv")
+        run = np.genfromtxt(path, delimiter=",", names=True)
+        assert run["pump_disturbance"].tolist() == [0] * 10 + [-0.5] * 21
+        assert run["pump"][10:] == pytest.approx(float(row["options.volts"]) - 0.5)
+        errors = run["level"] - run["level_ref"]
+        assert float(row["rmse"]) == pytest.approx(np.sqrt(np.mean(errors**2)))
+        assert float(row["iae"]) == pytest.approx(np.abs(errors).sum())
+        assert bench.wdpc("replay", "--run", row["run"]).returncode == 0
+
+    # The strong pump has the lower cost only because it breaks the limit.
+    assert float(strong["cost"]) < float(weak["cost"])
+    assert done.stdout.splitlines()[1].startswith(weak["controller"])
+    first_row = (folder / "table.tex").read_text().splitlines()[4]
+    assert first_row.startswith(r"a\_b \& \textless{}i\textgreater{}\textbackslash{}x\{\%\} options.volts=5 & ")
+    for figure in ("overlay", "costs"):
+        assert weak["controller"] in texts_in(folder / f"{figure}.svg")
+    assert {"options.volts", "cost (cm²)"} <= set(texts_in(folder / "sweep-options-volts.svg"))
+
+
+@pytest.mark.parametrize(
+    ("fault", "is_refused"),
+    [
+        ('kind = "leak", at = 200', True),
+        ('kind = "leak", at = 0, duration = 50', True),
+        ('kind = "leak", at = 0, ramp = 50', True),
+        ('kind = "drift", at = 0', True),
+        ('kind = "leak", at = 0', False),
+    ],
+)
+def test_simulated_faults_are_refused_only_where_they_would_strike_runs_unequally(bench, fault, is_refused):
+    bench.path.write_text(f"{bench.path.read_text()}[sim]\nfaults = [{{ {fault} }}]\n")
+    real_rig = load_config(bench.path)
+    check_campaign_config(real_rig)
+    with pytest.raises(UserError, match=r"sim\.faults\[0\].*disturbance") if is_refused else nullcontext():
+        check_campaign_config(replace(real_rig, rehearsal=True))
+
+
 def test_an_interrupt_while_a_plug_in_starts_says_what_is_kept(bench, start):
     kept = bench.path.with_name("campaign") / "scores.csv"
     bench.path.with_name("slow.py").write_text(
@@ -134,6 +245,7 @@ def test_what_cannot_run_is_refused_before_the_rig_is_touched(bench, old, new, w
 @pytest.mark.sweep(0)
 def test_the_manuals_example_runs_as_printed_and_its_report_draws(tmp_path):
     page, script = (ROOT / "docs" / "campaign.md").read_text().replace("5020", str(free_port())), ""
+    page = page.partition("## From a recording to a campaign")[2]
     for language, block in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page):
         if language == "sh":
             script += block

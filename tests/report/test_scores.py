@@ -49,3 +49,14 @@ def test_a_ramp_is_part_of_its_move_and_a_slow_approach_is_no_overshoot():
 def test_a_hold_ends_when_the_operator_takes_over():
     (hold,) = holds_of(np.repeat([10.0, 60], 50), 10, in_control=np.arange(100) < 50)
     assert (hold.last, hold.offset) == (49, 0)
+
+
+def test_the_settling_time_of_a_first_order_step_is_three_time_constants_and_noise_does_not_stretch_it():
+    time = np.arange(0, 300, 0.5)
+    setpoint = np.where(time < 50, 10.0, 20.0)
+    level = np.where(time < 50, 10, 20 - 10 * np.exp((50 - time) / 8))
+    assert scores.settling_times(time, level, setpoint, 90) == [24]
+    noisy = level + np.random.default_rng(0).normal(0, 0.3, len(time))
+    assert scores.noise_band(noisy) == pytest.approx(4 * 0.3, rel=0.15)
+    assert 15 < scores.settling_times(time, noisy, setpoint, 90)[0] < 35
+    assert np.isnan(scores.settling_times(time, 0.9 * level, setpoint, 90)).all()
