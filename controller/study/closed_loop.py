@@ -124,7 +124,8 @@ def design_tour(config: Config, data: Dataset) -> Tour:
         height = min(max(reachable_height, least_height), high - low)
         levels = (low + high) / 2 + height * (np.repeat(_TOUR_LEVELS, 2) - 0.5)
         sensors[name] = {"setpoint": tuple(zip(times.tolist(), levels.tolist(), strict=True))}
-    return Tour(vary(config, sensors=sensors, controller={"learn": False}), len(times) * leg, settling_cycles=leg)
+    toured = vary(config.undisturbed(), sensors=sensors, controller={"learn": False})
+    return Tour(toured, len(times) * leg, settling_cycles=leg)
 
 
 def _level_range(config: Config, data: Dataset, name: str) -> tuple[float, float]:
