@@ -279,7 +279,7 @@ class Campaign:
             self._lengthen_lead_in(sequencer.why_unsettled)
 
     def _is_to_blame(self, controller: str, trip: str) -> bool:
-        """Say whether the trip that has just ended a run counts against its controller. If not, the run is made again."""
+        """Say whether the trip that has just ended a run is its controller's. If not, the run is made again."""
         if code_of(trip) in (Code.HIGH_LEVEL, Code.INTERLOCK):  # An interlock may be a float switch.
             return True
         if code_of(trip) in (Code.READ_FAILED, Code.WRITE_FAILED):
