@@ -93,6 +93,7 @@ def _overlay_figure(config: Config, groups: RunsByController) -> Figure:
     recorded, sample_time = runs[0].config, config.rig.sample_time
     rows = [*channel_rows(recorded), *error_rows(recorded), PlotRow(cost_title(recorded, "cost so far"))]
     plot = StackedPlot([PlotRow(row.title, height=1.5) for row in rows], config.schedule_cycles * sample_time)
+    plot.set_time_range(0, (config.schedule_cycles - 1) * sample_time)
 
     first = with_gaps(runs[0].series, sample_time)
     for name, setpoint in zip(recorded.controlled, first.references.T, strict=True):

@@ -25,6 +25,9 @@ _LINE_HEIGHT = 15
 _TICK_LENGTH = 4
 _LEGEND_SAMPLE = 30  # The line before a name in the legend is long enough to show its dashes.
 _AXIS_MARGIN = 0.05  # An axis extends beyond its values by this fraction of their range.
+_MOST_INTERVALS = 7  # An axis has at most this many intervals between its ticks.
+_MOST_DIVIDED_DECADES = 2  # A logarithmic axis with more decades than this marks only the powers of ten.
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def figure_svg(figure: Figure, width: int, height: int) -> str:
@@ -39,8 +42,11 @@ def figure_svg(figure: Figure, width: int, height: int) -> str:
     # The margins are as wide as the labels that stand in them.
     has_y_title = any(axis.title for axis in y_axes.values())
     left = max(_width_of(axis.labels()) for axis in y_axes.values()) + (28 if has_y_title else 12)
-    right = max(_width_of([note["text"] for note in layout["annotations"] if note["yref"] != "paper"]) + 8, 18)
-    width = max(width, round(left + right) + COLUMN_WIDTH // 2)
+    beside_lines = [note["text"] for note in layout["annotations"] if note["yref"] != "paper"]
+    x_labels = x_axis.labels()
+    right = max(_width_of(beside_lines), _width_of(x_labels) / 2) + 10
+    # Long names widen the figure, so that they neither squeeze the plot nor run into each other.
+    width = max(width, round(left + right + max(COLUMN_WIDTH / 2, len(x_labels) * (_width_of(x_labels) + 4))))
     top, bottom = 20 if layout["annotations"] else 8, height - 38
     x_axis.place(left, width - right)
     for axis in y_axes.values():
@@ -77,7 +83,13 @@ class _Axis:
         from_zero = self._kind == "linear" and layout.get("rangemode") == "tozero"
         low, high = min([*known, 0.0] if from_zero else known), max(known)
         margin = 0.5 if self._kind == "category" else _AXIS_MARGIN * (high - low or abs(high) or 1)
-        self._low, self._high = layout.get("range") or (0.0 if from_zero and not low else low - margin, high + margin)
+        self._low: float = 0.0 if from_zero and not low else low - margin
+        self._high: float = high + margin
+        if "range" in layout:
+            self._low, self._high = layout["range"]
+        self._shows_powers = self._kind == "log" and high - low > _MOST_DIVIDED_DECADES
+        if self._shows_powers:
+            self._low, self._high = math.floor(low), math.ceil(high)
 
     def place(self, start: float, end: float) -> None:
         """Give the axis its share of the pixels from `start` to `end`."""
@@ -92,16 +104,20 @@ class _Axis:
         if self._kind == "category":
             return list(self._categories)
         if self._kind == "log":
-            decades = self._high - self._low
-            powers = range(math.floor(self._low), math.ceil(self._high) + 1, math.ceil(decades / 6))
-            values = [digit * 10.0**power for power in powers for digit in ((1, 2, 5) if decades < 2.5 else (1,))]
+            stride = math.ceil((self._high - self._low) / _MOST_INTERVALS)
+            powers = range(math.floor(self._low), math.ceil(self._high) + 1, stride)
+            if self._shows_powers:
+                return [10.0**power for power in powers]
+            values = [digit * 10.0**power for power in powers for digit in (1, 2, 5)]
             return [value for value in values if self._low <= math.log10(value) <= self._high]
-        least_step = (self._high - self._low) / 6
+        least_step = (self._high - self._low) / _MOST_INTERVALS
         power = 10.0 ** math.floor(math.log10(least_step))
         step = next(digit * power for digit in (1, 2, 5, 10) if digit * power >= least_step)
         return [count * step for count in range(math.ceil(self._low / step), math.floor(self._high / step) + 1)]
 
     def labels(self) -> list[str]:
+        if self._shows_powers:
+            return ["10" + str(round(math.log10(tick))).translate(_SUPERSCRIPTS) for tick in self.ticks()]
         return [tick if isinstance(tick, str) else f"{tick:g}".replace("-", "−") for tick in self.ticks()]
 
     def _scaled(self, values: Sequence[Any]) -> Array:
