@@ -10,6 +10,7 @@ from typing import Any
 
 from controller.config.links import check_links, read_links
 from controller.config.model import (
+    PRESET_OF_KEY,
     Actuator,
     AlertsTable,
     CampaignTable,
@@ -86,7 +87,7 @@ def parse_config(text: str, path: Path, *, recorded: bool = False) -> Config:
 
     _check_channel_names(config, problems)
     for each in (config, *map(config.entering, config.campaign)):
-        _check_controller(each, problems)
+        check_controller(each, problems)
     _check_guards(config, problems)
     check_links(config.links, config.wiring, problems)
     problems.raise_any()
@@ -160,7 +161,7 @@ def _check_channel_names(config: Config, problems: Problems) -> None:
             taken[name.casefold()] = f"that of {kind}.{name}"
 
 
-def _check_controller(config: Config, problems: Problems) -> None:
+def check_controller(config: Config, problems: Problems) -> None:
     """Check the keys of the controller that `config` runs, which may be one of a campaign's."""
     table, controller = config.controller_table, config.controller
     if config.deadline >= config.rig.sample_time:
@@ -175,6 +176,13 @@ def _check_controller(config: Config, problems: Problems) -> None:
         )
     if controller.learn and controller.name != "rig":
         problems.add(f"{table}.learn", f'only preset = "rig" can learn, and this is "{controller.name}"; remove learn')
+    for key, preset in PRESET_OF_KEY.items():
+        # A key of `[controller]` may be meant for the campaign's controllers that inherit it.
+        users = [controller, *config.campaign.values()] if config.entrant is None else [controller]
+        if getattr(controller, key) is not None and all(each.name != preset for each in users):
+            problems.add(
+                f"{table}.{key}", f'only preset = "{preset}" uses it, and this is "{controller.name}"; set that preset'
+            )
 
 
 def _check_guards(config: Config, problems: Problems) -> None:

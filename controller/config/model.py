@@ -43,6 +43,9 @@ Weight = float | list[float] | list[list[float]]
 
 _NAMED_DISTANCES = ("euclidean", "manhattan", "cosine", "mahalanobis")
 
+# Each of these keys of `[controller]` belongs to one preset, and no other controller takes or inherits it.
+PRESET_OF_KEY = {"regulariser": "paper", "weighting": "paper", "kp": "pid", "ki": "pid", "kd": "pid"}
+
 # No time in `[guards]` may exceed this many seconds, since a guard that waited longer would in effect be off.
 LONGEST_TIME = 600.0
 
@@ -243,9 +246,9 @@ class ControlTable(ConfigTable):
     weighting: str | None = None
 
     # These keys are the gains of the pid preset, in the actuator's unit per the sensor's. A missing one is tuned.
-    kp: float | None = None
-    ki: float | None = None  # This gain is per second.
-    kd: float | None = None  # This gain is times a second.
+    kp: float | None = Field(None, ge=0)
+    ki: float | None = Field(None, ge=0)  # This gain is per second.
+    kd: float | None = Field(None, ge=0)  # This gain is times a second.
 
     @field_validator("plugin")
     @classmethod
@@ -292,7 +295,11 @@ class ControlTable(ConfigTable):
         if "preset" in stated and "plugin" not in stated:
             # An inherited plug-in would take the place of the preset that was asked for.
             stated = {"plugin": None, "options": None} | stated
-        if self.model_copy(update=stated).name != "rig":
+        name = self.model_copy(update=stated).name
+        for key, preset in (PRESET_OF_KEY | {"distance": "paper"}).items():
+            if name != preset:
+                stated.setdefault(key, None)
+        if name != "rig":
             # Only the rig preset can learn, so no other controller inherits that key.
             stated.setdefault("learn", False)
         return self.model_copy(update=stated)

@@ -1,7 +1,10 @@
 """Builds the controller that a configuration asks for, and turns any failure to do so into a message for the user."""
 
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +14,22 @@ from controller.data.dataset import Dataset
 from controller.dpc import DataError
 from controller.errors import UserError
 
+# The user's functions may take this share of the deadline between them. The rest is left for the solve.
+_FUNCTIONS_SHARE = 0.8
 
-def build_planner(config: Config, data: Dataset) -> Planner:
+
+def build_planner(config: Config, data: Dataset, functions: Mapping[str, Callable[..., Any]] | None = None) -> Planner:
     """Build the configured preset from the data. Raises UserError if the data or the settings do not allow it.
 
     A plug-in is ignored here, because its process must be closed afterwards: `open_planner` does that.
+    `functions` are those of `open_functions`. Without them, any that are needed run for as long as the planner lives.
     """
+    if functions is None and config.controller.functions:
+        with ExitStack() as running:
+            planner = build_planner(config, data, running.enter_context(open_functions(config, config.deadline)))
+            weakref.finalize(planner, running.pop_all().close)
+        return planner
+
     # The presets are imported late, so that commands which control nothing start quickly.
     from controller.controllers.mpc import MpcPlanner
     from controller.controllers.paper_planner import PaperPlanner
@@ -25,7 +38,8 @@ def build_planner(config: Config, data: Dataset) -> Planner:
 
     need_setpoint(config)
     builders: dict[str, Callable[[Config, Dataset], Planner]]
-    builders = {"rig": RigPlanner, "paper": PaperPlanner, "pid": tuned_pid, "mpc": MpcPlanner}
+    paper = partial(PaperPlanner, functions=functions or {})
+    builders = {"rig": RigPlanner, "paper": paper, "pid": tuned_pid, "mpc": MpcPlanner}
     try:
         return builders[config.controller.preset](config, data)
     except DataError as error:
@@ -45,19 +59,39 @@ def open_planner(
     Args:
         config: The rig's configuration.
         data: The recording to build the controller from.
-        log: Called as `log(level, text, kind=…)`, on any thread, with what a plug-in prints and raises.
-        stopping: Polled while a plug-in starts. A true result, such as a signal's name, abandons the start.
+        log: Called as `log(level, text, kind=…)`, on any thread, with what a user's code prints and raises.
+        stopping: Polled while that code starts. A true result, such as a signal's name, abandons the start.
     """
     if data is None:
         yield None
     elif not config.controller.plugin:
-        yield build_planner(config, data)
+        with open_functions(config, config.deadline, log, stopping) as functions:
+            yield build_planner(config, data, functions)
     else:
         from controller.controllers.plugin.planner import PluginPlanner
 
         need_setpoint(config)
         with closing(PluginPlanner(config, data, log, stopping)) as planner:
             yield planner
+
+
+@contextmanager
+def open_functions(
+    config: Config,
+    deadline: float,
+    log: Callable[..., None] = lambda *_, **__: None,
+    stopping: Callable[[], object] = bool,
+) -> Iterator[dict[str, Callable[..., Any]]]:
+    """Yield the user's `distance` and `weighting` by their keys. Each runs in a process of its own, as a plug-in does.
+
+    `deadline` is that of the whole solve, in seconds. `open_planner` describes the other arguments.
+    """
+    from controller.controllers.plugin.user_code import UserCode
+
+    keys = config.controller.functions
+    with ExitStack() as running:
+        share = _FUNCTIONS_SHARE * deadline / max(len(keys), 1)
+        yield {key: running.enter_context(closing(UserCode(config, key, share, log, stopping))) for key in keys}
 
 
 def need_setpoint(config: Config) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from controller.arrays import Array as Array
 from controller.arrays import Indices
-from controller.dpc import SolveError
+from controller.dpc import Plan, SolveError
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,8 @@ class Proposal:
         y: (samples, outputs). The predicted readings, from y(k+1) on. It has no rows if nothing is predicted.
         memory: Whatever the controller wants back in the next query. It must never be changed once it is returned.
         outside: Whether a level lies outside the range that the data covers.
-        recorded: Whether the first command must go into the records, because a replay cannot compute it again.
+        recorded: Whether `u` must go into the records, because it came from a user's code, which a replay never runs.
+        solution: The paper preset's whole solution, for `read_plans`.
     """
 
     u: Array
@@ -52,6 +53,7 @@ class Proposal:
     memory: Any = None
     outside: bool = False
     recorded: bool = False
+    solution: Plan | None = None
 
 
 class NoPlan(Exception):

@@ -18,6 +18,25 @@ _OUTSIDE_MARGIN = 0.1
 _INSIDE_MARGIN = 0.05
 
 
+def planned_sensors(config: Config, data: Dataset) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the sensors to plan with, and a notice for each sensor whose limits the data gives no means to keep."""
+    outputs, notices = [], []
+    for name, sensor in config.sensors.items():
+        if name in config.controlled:
+            outputs.append(name)
+        elif sensor.min is not None or sensor.max is not None:
+            readings = data.y[:, data.outputs.index(name)] if name in data.outputs else np.zeros(0)
+            readings = readings[np.isfinite(readings)]
+            if len(readings) and np.ptp(readings) > 0:
+                outputs.append(name)
+            else:
+                notices.append(
+                    f"{data.source} does not show how {name} responds, so the plan cannot keep its min or max; "
+                    "record data in which it moves"
+                )
+    return tuple(outputs), tuple(notices)
+
+
 def limits(config: Config, outputs: Sequence[str]) -> ChannelLimits:
     """Return the limits of all the actuators, and of the sensors that `outputs` names."""
     if not config.controlled:

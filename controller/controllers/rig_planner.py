@@ -3,8 +3,6 @@
 from dataclasses import asdict, fields
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from controller.arrays import Array, Indices
 from controller.config.model import Config
 from controller.controllers import presets
@@ -35,7 +33,7 @@ class RigPlanner:
         table = config.controller
         if table.distance not in (None, "euclidean"):
             raise ValueError('distance belongs to the paper preset; set preset = "paper", or leave distance out')
-        self.outputs, self.notices = _choose_outputs(config, data)
+        self.outputs, self.notices = presets.planned_sensors(config, data)
         penalties = {field.name: getattr(table, field.name) for field in fields(Weighting)}
         q = 1.0 if table.q is None else table.q
         r = DEFAULT_R if table.r is None else table.r
@@ -93,22 +91,3 @@ class RigPlanner:
 
 def _without_none(settings: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value is not None}
-
-
-def _choose_outputs(config: Config, data: Dataset) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return the sensors to predict, and a notice for each sensor whose limits the data gives no means to keep."""
-    outputs, notices = [], []
-    for name, sensor in config.sensors.items():
-        if name in config.controlled:
-            outputs.append(name)
-        elif sensor.min is not None or sensor.max is not None:
-            readings = data.y[:, data.outputs.index(name)] if name in data.outputs else np.zeros(0)
-            readings = readings[np.isfinite(readings)]
-            if len(readings) and np.ptp(readings) > 0:
-                outputs.append(name)
-            else:
-                notices.append(
-                    f"{data.source} does not show how {name} responds, so the plan cannot keep its min or max; "
-                    "record data in which it moves"
-                )
-    return tuple(outputs), tuple(notices)

@@ -3,7 +3,7 @@
 `controller.lab.simulate` uses it directly. The daemon uses it through `plugin/`, which adds a separate process.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -42,16 +42,13 @@ class StepPlanner(Unweighted):
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
         """Call `step`. Raises ValueError if it does not return one finite number for each actuator."""
         result = self._step(_copy_for_user(query.u), _copy_for_user(query.y), _copy_for_user(query.reference))
-        return self.proposal(_checked_command(result, self._actuator_count))
-
-    def proposal(self, command: Array) -> Proposal:
-        """Wrap one command, with an entry for each actuator, as a proposal that predicts nothing."""
+        command = _checked_command(result, self._actuator_count)
         return Proposal(command[None], np.zeros((0, len(self.outputs))), recorded=True)
 
 
-def recording(config: Config, data: Dataset) -> tuple[Array, Array]:
-    """Return the `u` and `y` that a user's controller is built from: all actuators, and the controlled sensors."""
-    columns = [data.outputs.index(name) for name in config.controlled]
+def recording(data: Dataset, sensors: Sequence[str]) -> tuple[Array, Array]:
+    """Return the `u` and `y` that a user's controller is built from: all actuators, and these sensors."""
+    columns = [data.outputs.index(name) for name in sensors]
     return _copy_for_user(data.u), _copy_for_user(data.y[:, columns])
 
 

@@ -7,7 +7,7 @@ modules hold what both need: Hankel matrices, the columns' weights, limits, and 
 from typing import TYPE_CHECKING
 
 from controller.dpc.errors import DataError, SolveError
-from controller.dpc.paper.condensed import Plan
+from controller.dpc.paper.problem import Plan
 from controller.dpc.paper.settings import Settings
 from controller.dpc.paper.weight_dpc import WeightDPC
 

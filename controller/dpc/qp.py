@@ -52,10 +52,16 @@ class DenseQP:
 
     Let P = LLᵀ, and x₀ be the unconstrained optimum. OSQP gets the problem in z = Lᵀ(x − x₀), where it is to find the
     shortest z within limits whose rows have length 1. One tolerance and one step size then suit all units and weights.
+    In a `crowded` problem many nearly parallel limits bind, so OSQP is not even tried from z = 0.
+
+    Attributes:
+        row_multipliers: (rows,). The Lagrange multipliers of A's rows in the last solve, if the problem is `crowded`.
+            They are positive at `high`.
     """
 
-    def __init__(self, size: int, rows: int = 0) -> None:
-        self._size, self._rows = size, rows
+    def __init__(self, size: int, rows: int = 0, crowded: bool = False) -> None:
+        self._size, self._rows, self._crowded = size, rows, crowded
+        self.row_multipliers = np.zeros(rows)
         count = size + rows
         self._origin = np.zeros(size), np.zeros(count)
         self._triangle = np.tri(size)
@@ -69,9 +75,9 @@ class DenseQP:
         # Changing OSQP's tolerance and time limit is slow, so the pair that it holds is remembered.
         self._stopping: tuple[float, float] | None = None
 
-    def __reduce__(self) -> tuple[type["DenseQP"], tuple[int, int]]:
+    def __reduce__(self) -> tuple[type["DenseQP"], tuple[int, int, bool]]:
         """OSQP's solver cannot be pickled. It carries nothing from one solve to the next, so a new one will do."""
-        return DenseQP, (self._size, self._rows)
+        return DenseQP, (self._size, self._rows, self._crowded)
 
     def solve(
         self,
@@ -140,14 +146,17 @@ class DenseQP:
             miss, length = found - x, x.dot(x)
             if miss.dot(miss) <= _BOUND_TOLERANCE**2 * length or not length:
                 break
+        if self._crowded:
+            self.row_multipliers = (unit * multipliers / lengths)[size:]
         return x
 
     def _solutions(self, normals: Array, bottom: Array, top: Array, seconds: float) -> Iterator[_Point]:
         """Yield OSQP's solution from z = 0, if it gets there soon, and then its solution from a better start."""
         self._solver.update(l=bottom, u=top, Ax=normals.take(self._entries))
-        found, seconds = self._run(self._origin, _TOLERANCE, seconds)
-        if found is not None:
-            yield found
+        if not self._crowded:
+            found, seconds = self._run(self._origin, _TOLERANCE, seconds)
+            if found is not None:
+                yield found
         # The better start can go astray where more limits meet than there are variables, as when a ramp at the rate
         # limit ends exactly on a bound. Widening each limit by a different amount parts them.
         for perturbation in (0.0, _PERTURBATION):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, Flags
 
 # A large matrix is weighted this many columns at a time, so that the copy stays in the processor's cache.
 _CHUNK = 8192
@@ -22,18 +22,26 @@ _LEAST_PER_ROW = 10
 def inverse_weights(distances: Array, lambda_g: float, lambda_w: float, keep: int | None = None) -> Array:
     """Return the diagonal of Λ⁻¹, where Λ = λg·I + λw·diag(w/‖w‖), and w holds the columns' `distances`.
 
-    With `keep`, only so many of the nearest columns make up w, and the others get 0. In a tie the earlier one is kept.
+    With `keep`, only so many of the nearest columns make up w, and the others get 0.
     """
     if keep is not None and keep < len(distances):
-        edge = np.partition(distances, keep - 1)[keep - 1]
-        kept = distances < edge
-        kept[np.flatnonzero(distances == edge)[: keep - np.count_nonzero(kept)]] = True
+        kept = nearest(distances, keep)
         return np.where(kept, inverse_weights(distances * kept, lambda_g, lambda_w), 0.0)
     norm = math.sqrt(distances.dot(distances))
     diagonal = distances * (lambda_w / norm if norm else 0.0)
     diagonal += lambda_g
     inverse: Array = np.reciprocal(diagonal)
     return inverse
+
+
+def nearest(distances: Array, keep: int | None) -> Flags:
+    """Flag the `keep` columns with the least distances, or all if that is None. In a tie the earlier one is kept."""
+    if keep is None or keep >= len(distances):
+        return np.full(len(distances), True)
+    edge = np.partition(distances, keep - 1)[keep - 1]
+    kept: Flags = distances < edge
+    kept[np.flatnonzero(distances == edge)[: keep - np.count_nonzero(kept)]] = True
+    return kept
 
 
 def affordable_columns(rows: int, deadline: float) -> int:

@@ -4,5 +4,6 @@ Only the names in `__all__` are public.
 """
 
 from controller.lab.notebook import Controller, Plant, read_run, simulate
+from controller.lab.plans import read_plans
 
-__all__ = ["Controller", "Plant", "read_run", "simulate"]
+__all__ = ["Controller", "Plant", "read_plans", "read_run", "simulate"]

@@ -96,6 +96,6 @@ class CycleRecord:
     disturbance: Values  # The part of each command that the configured disturbance added, within the limits.
     # An experiment reads the guards' state, which is not stored in the records.
     guards: GuardState | None = field(default=None, compare=False, repr=False)
-    proposed: Values = ()  # A plug-in's answer, which replay cannot compute again.
+    proposed: Values = ()  # A plan that came from a user's code, row by row. Replay cannot compute it again.
     trip: str = ""  # The trip that stood when the commands were chosen.
     held_back: str = ""  # Why the overflow filter passed less than was wanted.

@@ -406,7 +406,7 @@ class Loop:
             written = (math.nan,) * len(decision.commands)
         proposed: Values = ()
         if state.plan and state.plan.recorded and state.plan_tick == state.tick:
-            proposed = tuple(state.plan.u[0].tolist())
+            proposed = tuple(state.plan.u.ravel().tolist())
         return CycleRecord(
             cycle=state.cycle,
             inputs=inputs,

@@ -36,7 +36,9 @@ def render_run_report(history: History, run: RecordedRun) -> str:
     figures = {"run": run_figures.channels_figure(config, series), "timing": run_figures.timing_figure(config, series)}
 
     plans, weights_error = {}, ""
-    if data and config.controller.weighs_data:
+    if config.controller.functions:
+        weights_error = "they come from your own function, which a report never runs. `read_plans` gives them."
+    elif data and config.controller.weighs_data:
         columns = run_figures.heat_map_cycles(series)
         try:
             recomputed = recompute_weights(history, run, build_loop(config, data), list(columns))

@@ -108,6 +108,8 @@ class RecordViews:
                 return {"note": f"This run {cause}, so it uses no data."}
             if not config.controller.weighs_data:
                 return {"note": f"This run's controller is {config.controller.name}, which gives the data no weights."}
+            if config.controller.functions:
+                return {"note": "This run's weights come from your own function, so only `read_plans` gives them."}
             newest_cycle = [run.cycles - 1] if run.cycles else []
             plan = next(recompute_weights(history, run, self._loop_of(run, data), newest_cycle), None)
             view = _weights_view(config, data, plan, history.series(run, run.cycles - 1).levels)

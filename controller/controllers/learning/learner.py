@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from controller.arrays import Indices
 from controller.config.model import Config
 from controller.controllers.learning.learnt import Learnt, LearntRows
 from controller.controllers.learning.refit import CombinedData, RefitResult, Refitter
@@ -145,6 +146,12 @@ class RunLearner:
         events = self._take_over()
         self._start_job(self._tick)
         return [*events, *self._take_over(), self.summary_notice()]
+
+    @property
+    def learnt_columns(self) -> Indices:
+        """The tick at which the future of each learnt column begins. In `planner`, they follow the file's columns."""
+        ticks = self._data.column_ticks if self._data else np.zeros(0)
+        return ticks[np.isfinite(ticks)].astype(np.intp)
 
     def summary_notice(self) -> Event:
         """Return an event that says what has been learnt so far."""

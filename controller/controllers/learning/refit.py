@@ -97,7 +97,8 @@ class CombinedData:
             u, y, priors, ticks = (np.insert(each, starts, np.nan, axis=0) for each in (u, y, priors, ticks))
             self.control = base.with_data(u, y, priors)
         self._levels = y
-        self._column_ticks = ticks[self.control.predictor.rows]
+        # This is the tick at which each column's future begins, or −∞ for a column of the data file.
+        self.column_ticks: Array = ticks[self.control.predictor.rows]
 
     def covers(self, rows: LearntRows, presents: Indices) -> Flags:
         """Flag the windows whose levels ahead lie well within the data. Elsewhere, errors show a lack of data."""
@@ -122,7 +123,7 @@ class CombinedData:
             if count % windows_per_fit == 0:
                 weights = predictor.weights(u[behind], y_past, y_ahead[:, predictor.controlled])
                 # A fit must not use the columns that hold the very readings on which it is judged.
-                lead = self._column_ticks - rows.ticks[row]
+                lead = self.column_ticks - rows.ticks[row]
                 weights[(lead > -horizon) & (lead < past + horizon)] = 0
                 models = predictor.fit(weights / weights.sum())
             forecast = predictor.predict(models, u[behind], y_past, u[ahead])

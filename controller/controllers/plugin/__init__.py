@@ -1,4 +1,5 @@
-"""Runs a user's own controller in a separate process, so that it can neither stall nor crash the daemon.
+"""Runs a user's own controller or function in a separate process, so that it can neither stall nor crash the daemon.
 
-`planner.py` is what the loop calls, `process.py` is the daemon's handle on the process, and `worker.py` runs in it.
+`planner.py` is what the loop calls for a plug-in. `user_code.py` keeps the deadline and restarts the process,
+`process.py` is the daemon's handle on that process, and `worker.py` runs in it.
 """

@@ -1,40 +1,15 @@
-"""The planner that stands for a user's plug-in. It asks the plug-in's process, and restarts that if it dies or hangs.
+"""The planner that stands for a user's plug-in, whose `step` runs in another process."""
 
-Whatever the process does, each cycle gets either a command or a `NoPlan` that says why there is none.
-"""
-
-import hashlib
-import os
-import pickle
-import sys
-import time
 from collections.abc import Callable
-from typing import Any
+from types import SimpleNamespace
 
-from controller.arrays import Array
 from controller.config.model import Config
+from controller.controllers import presets
 from controller.controllers.planner import NoPlan, Proposal, Query
-from controller.controllers.plugin.process import PluginProcess, ProcessEnded
+from controller.controllers.plugin.user_code import UserCode
 from controller.controllers.step_planner import StepPlanner, recording
 from controller.data.dataset import Dataset
-from controller.errors import JobError, UserError
-from controller.faults import Code, Fault
-
-# A plug-in has this many seconds for its imports and its constructor. systemd gives the daemon's whole start 120.
-START_TIMEOUT = 60.0
-# A step that runs this many seconds beyond its deadline is taken to hang, and its process is ended.
-HANG_TIMEOUT = 5.0
-# While a plug-in starts, the daemon checks at this interval, in seconds, whether it has been told to stop.
-_POLL_INTERVAL = 0.1
-# A step may use this share of the deadline. The rest is for its answer to travel back.
-_STEP_SHARE_OF_DEADLINE = 0.95
-# A restart waits this many seconds at first. The wait doubles at each further restart, up to the longest.
-_FIRST_RESTART_DELAY = 0.5
-_LONGEST_RESTART_DELAY = 60.0
-# After this many good steps, the wait before a restart is the first one again.
-_STEPS_TO_FORGIVE = 100
-# One run logs at most this many different tracebacks, so that a broken plug-in cannot fill the log.
-_MOST_TRACEBACKS = 50
+from controller.errors import UserError
 
 
 class PluginPlanner(StepPlanner):
@@ -42,33 +17,32 @@ class PluginPlanner(StepPlanner):
 
     def __init__(self, config: Config, data: Dataset, log: Callable[..., None], stopping: Callable[[], object]) -> None:
         table = config.controller
-        where = f"{config.path}: {config.controller_table}.plugin: {table.plugin}"
-        job = _describe_job(config, data, where)
-        self._job = pickle.dumps(job)
-        self._log = log
-        self._deadline = config.deadline
-        self._closed = False
-        self._logged_errors: set[tuple[str, str]] = set()
-        self._restart_delay = _FIRST_RESTART_DELAY
-        self._restart_at = 0.0
-        self._why_ended = ""
-        self._good_steps = 0
-        self._was_late = False
-        self._process: PluginProcess | None = self._start_process()
+        sensors, left_out = presets.planned_sensors(config, data)
+        # Only the worker may look at the user's constructor, so it gets both recordings and chooses.
+        self._code = code = UserCode(
+            config,
+            "plugin",
+            config.deadline,
+            log,
+            stopping,
+            options=table.options or {},
+            recording=recording(data, config.controlled),
+            whole_recording=recording(data, sensors),
+            rig=_describe_rig(config, sensors),
+        )
         try:
-            windows = self._wait_until_built(self._process, stopping)
-            super().__init__(config, self._remote_step, windows["past"], windows["horizon"])
-        except BaseException as error:
-            self.close()
-            if isinstance(error, ProcessEnded | ValueError):
-                raise UserError(f"{where} cannot be used: {error}") from None
-            raise
-        self._starting = False
+            super().__init__(config, code, code.about["past"], code.about["horizon"])
+        except ValueError as error:
+            code.close()
+            raise UserError(f"{code.where} cannot be used: {error}") from None
         self.settings = {"plugin": table.plugin} | self.settings
-        if job["code"] is not None:
-            self.settings["sha256"] = hashlib.sha256(job["code"]).hexdigest()
+        if code.about["takes_rig"]:
+            self.outputs, self.notices = sensors, left_out
+            self.settings["outputs"] = list(sensors)
+        if code.sha256:
+            self.settings["sha256"] = code.sha256
         if "preset" in table.model_fields_set and config.entrant is None:
-            self.notices = (f'the plug-in {table.plugin} runs in place of preset = "{table.preset}"',)
+            self.notices += (f'the plug-in {table.plugin} runs in place of preset = "{table.preset}"',)
 
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
         """Ask the plug-in. Raises NoPlan if it is late, fails, or answers with something other than a command."""
@@ -76,127 +50,21 @@ class PluginPlanner(StepPlanner):
             return super().plan(query)
         except ValueError as error:
             raise NoPlan(f"the plug-in's {error}") from None
-        except ProcessEnded as how:
-            self._schedule_restart(f"the plug-in {how}")
-            raise NoPlan(self._why_ended) from None
 
     def close(self) -> None:
         """End the plug-in's process for good."""
-        self._closed = True
-        if process := self._process:
-            process.close()
-
-    def _start_process(self) -> PluginProcess:
-        self._starting = True
-        return PluginProcess(self._job, lambda line: self._log("info", f"the plug-in says: {line}", kind="plugin"))
-
-    def _schedule_restart(self, why: str) -> None:
-        if self._process:
-            self._process.close()
-        self._process = None
-        self._why_ended = why
-        self._good_steps = 0
-        self._restart_at = time.monotonic() + self._restart_delay
-        self._log("warning", f"{why}; it is started afresh in {self._restart_delay:g} s", kind="plugin")
-        self._restart_delay = min(2 * self._restart_delay, _LONGEST_RESTART_DELAY)
-
-    def _wait_until_built(self, process: PluginProcess, stopping: Callable[[], object]) -> dict[str, Any]:
-        """Return the `past` and `horizon` attributes of the user's controller, once its constructor has finished."""
-        give_up_at = time.monotonic() + START_TIMEOUT
-        while not (answer := process.answer(_POLL_INTERVAL)):
-            if stopping():
-                raise JobError(f"stopped by {stopping()} while the plug-in was starting")
-            if time.monotonic() > give_up_at:
-                raise ProcessEnded(
-                    f"it was not built within {START_TIMEOUT:g} s. Do long work beforehand, and load the result."
-                )
-        if "error" in answer:
-            raise ProcessEnded(f"{answer['error']}\n{answer['trace']}".rstrip())
-        return dict(answer["result"])
-
-    def _remote_step(self, *arguments: Array) -> object:
-        """Call the user's `step` in its process, and return what it returns."""
-        allowed = _STEP_SHARE_OF_DEADLINE * self._deadline
-        due_at = time.monotonic() + allowed
-        process = self._idle_process()
-        # The worker prints its stack when a step is late, but only for the first of several late steps in a row.
-        process.ask((arguments, None if self._was_late else allowed))
-        answer = process.answer(due_at - time.monotonic())
-        self._was_late = not answer
-        if not answer:
-            raise NoPlan(self._late_message())
-        if "error" in answer:
-            raise NoPlan(f"the plug-in {self._report_exception(answer)}")
-        self._good_steps += 1
-        if self._good_steps >= _STEPS_TO_FORGIVE:
-            self._restart_delay = _FIRST_RESTART_DELAY
-        return answer["result"]
-
-    def _idle_process(self) -> PluginProcess:
-        """Return a process that can take a question now, or raise NoPlan. A restart that is due begins here."""
-        if not self._process and time.monotonic() >= self._restart_at and not self._closed:
-            try:
-                self._process = self._start_process()
-            except OSError as error:
-                raise ProcessEnded(f"could not be started: {error.strerror}") from None
-            self._was_late = False
-        process = self._process
-        if not process:
-            raise NoPlan(self._why_ended)
-        if process.busy_since is not None:
-            self._discard_earlier_answer(process, time.monotonic() - process.busy_since)
-        return process
-
-    def _discard_earlier_answer(self, process: PluginProcess, waited: float) -> None:
-        """Take the answer to a late step or to a restart off the connection. Raises NoPlan if it has not come yet."""
-        answer = process.answer(0)
-        if not answer:
-            if waited > (START_TIMEOUT if self._starting else self._deadline + HANG_TIMEOUT):
-                raise ProcessEnded(f"hung for {waited:.0f} s and was ended")
-            raise NoPlan(f"{self._why_ended}, and is starting afresh" if self._starting else self._late_message())
-        if "error" in answer:
-            what_happened = self._report_exception(answer)
-            if self._starting:
-                raise ProcessEnded(what_happened)
-        self._starting = False
-
-    def _late_message(self) -> str:
-        text = f"the plug-in was late, past its deadline of {self._deadline * 1e3:.4g} ms; make its step quicker"
-        return Fault(Code.SOLVE_LATE, text)
-
-    def _report_exception(self, answer: dict[str, Any]) -> str:
-        """Return a short account of an exception. Its traceback is logged once for each type and line of code."""
-        error, place = answer["error"], answer["place"]
-        key = error.partition(":")[0], place
-        if key not in self._logged_errors and len(self._logged_errors) < _MOST_TRACEBACKS:
-            self._logged_errors.add(key)
-            self._log("error", f"the plug-in raised an exception:\n{answer['trace'] or error}", kind="plugin")
-        return f"raised {error} ({place})" if place else f"raised {error}"
+        self._code.close()
 
 
-def _describe_job(config: Config, data: Dataset, where: str) -> dict[str, Any]:
-    """Gather all that the worker needs to build the user's controller.
-
-    A plug-in's file is read here, once, so that a restart runs the same code even if the file has been edited since.
-    """
-    source, _, class_name = config.controller.name.rpartition(":")
-    folder = config.folder.absolute()
-    code = None
-    if source.endswith(".py"):
-        source = str(folder / source)
-        try:
-            with open(source, "rb") as file:
-                code = file.read()
-        except OSError as error:
-            raise UserError(
-                f"{where}: {source}: {error.strerror}. A path starts at the configuration's folder."
-            ) from None
-    return {
-        "source": source,
-        "name": class_name,
-        "code": code,
-        "folder": str(folder),
-        "search": [os.path.abspath(path) for path in sys.path],
-        "recording": recording(config, data),
-        "options": config.controller.options or {},
-    }
+def _describe_rig(config: Config, sensors: tuple[str, ...]) -> SimpleNamespace:
+    """Return the argument `rig` of a plug-in's constructor. A limit that a sensor does not have is infinite."""
+    limits = presets.limits(config, sensors)
+    return SimpleNamespace(
+        sample_time=config.rig.sample_time,
+        sensors=sensors,
+        actuators=tuple(config.actuators),
+        u_min=limits.u_min,
+        u_max=limits.u_max,
+        y_min=limits.y_min,
+        y_max=limits.y_max,
+    )

@@ -1,4 +1,4 @@
-"""The script that runs a user's plug-in. `process.py` starts it as `worker.py CONNECTION LIFELINE`.
+"""The script that runs a user's plug-in or function. `process.py` starts it as `worker.py CONNECTION LIFELINE`.
 
 Both arguments are file descriptors, and the job arrives pickled on standard input. The script forks at once. The child
 builds the user's controller and answers the daemon's questions. The parent runs no user code, so it can never hang.
@@ -9,6 +9,7 @@ import contextlib
 import ctypes
 import faulthandler
 import importlib
+import inspect
 import json
 import linecache
 import os
@@ -18,6 +19,7 @@ import sys
 import threading
 import traceback
 import types
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NoReturn
@@ -25,7 +27,7 @@ from typing import Any, NoReturn
 # These are options of Linux's prctl(2): get a signal when the parent dies, and adopt orphaned descendants.
 _PR_SET_PDEATHSIG = 1
 _PR_SET_CHILD_SUBREAPER = 36
-# If an answer holds more numbers than this, only its shape is sent to the daemon.
+# If an answer holds more numbers than this, and more than the question did, only its shape is sent to the daemon.
 _MOST_NUMBERS = 1000
 # A traceback is cut to its last so many characters.
 _LONGEST_TRACE = 8000
@@ -89,34 +91,34 @@ def _children() -> list[int]:
 
 
 def _serve(connection: Connection, job: dict[str, Any]) -> None:
-    """Build the user's controller, send its window lengths, and then answer each question with a call of `step`."""
+    """Load the user's code, describe it to the daemon, and then answer each question with a call of it."""
 
     def send(message: dict[str, Any]) -> None:
         connection.send_bytes(json.dumps(message).encode())
 
     faulthandler.enable()
     try:
-        controller = _build_controller(job)
-        windows = {name: _for_json(getattr(controller, name, None)) for name in ("past", "horizon")}
+        found = _load(job)
+        function, about = _build_controller(found, job) if "recording" in job else (found, {})
     except BaseException as error:
         send(_describe_failure(error, job))
         return
-    send({"result": windows})
+    send({"result": about})
     while True:
         arguments, deadline = connection.recv()
         if deadline:
             # A late step prints its stack, so that the log shows where it spends its time.
             faulthandler.dump_traceback_later(deadline)
         try:
-            answer = {"result": _for_json(controller.step(*arguments))}
+            answer = {"result": _for_json(function(*arguments), max(_MOST_NUMBERS, arguments[0].size))}
         except BaseException as error:
             answer = _describe_failure(error, job)
         faulthandler.cancel_dump_traceback_later()
         send(answer)
 
 
-def _build_controller(job: dict[str, Any]) -> Any:
-    """Import the user's file or module, and construct its class from the recording and the options."""
+def _load(job: dict[str, Any]) -> Callable[..., Any]:
+    """Import the user's file or module, and return the class or function that the job names."""
     os.chdir(job["folder"])
     # The user's folder is searched last, so that a file there named controller.py or signal.py hides no library.
     sys.path += [job["folder"] if job["code"] is None else str(Path(job["source"]).parent), *job["search"]]
@@ -129,16 +131,31 @@ def _build_controller(job: dict[str, Any]) -> Any:
         # The file may be edited during the run, and a traceback must show the lines that ran.
         linecache.cache[path] = 0, None, job["code"].decode(errors="replace").splitlines(keepends=True), path
         exec(compile(job["code"], path, "exec"), vars(module))
-    user_class = getattr(module, job["name"], None)
-    if not callable(user_class):
-        raise ImportError(f"there is no class {job['name']} in {job['source']}")
-    controller = user_class(*job["recording"], **job["options"])
+    found: Callable[..., Any] | None = getattr(module, job["name"], None)
+    if not callable(found):
+        raise ImportError(
+            f"there is no {'class' if 'recording' in job else 'function'} {job['name']} in {job['source']}"
+        )
+    return found
+
+
+def _build_controller(user_class: Callable[..., Any], job: dict[str, Any]) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """Construct a plug-in. Return its `step`, with its window lengths and whether it was given the whole rig."""
+    takes_rig = False
+    with contextlib.suppress(ValueError):  # A class that is compiled may have no signature.
+        # A plug-in may have an option of that name, and then gets the option.
+        takes_rig = "rig" in inspect.signature(user_class).parameters and "rig" not in job["options"]
+    if takes_rig:
+        controller = user_class(*job["whole_recording"], rig=job["rig"], **job["options"])
+    else:
+        controller = user_class(*job["recording"], **job["options"])
     if not callable(getattr(controller, "step", None)):
         raise TypeError(f"{job['name']} has no method step(u_past, y_past, reference)")
-    return controller
+    windows = {name: _for_json(getattr(controller, name, None)) for name in ("past", "horizon")}
+    return controller.step, windows | {"takes_rig": takes_rig}
 
 
-def _for_json(value: Any) -> Any:
+def _for_json(value: Any, most_numbers: int = _MOST_NUMBERS) -> Any:
     """Convert a user's value for JSON: numbers and arrays become numbers and lists, and anything else short text."""
     import numpy as np
 
@@ -147,7 +164,7 @@ def _for_json(value: Any) -> Any:
     with contextlib.suppress(Exception):
         array = np.asarray(value)
         if array.dtype.kind in "biuf":
-            return array.tolist() if array.size <= _MOST_NUMBERS else f"an array of shape {array.shape}"
+            return array.tolist() if array.size <= most_numbers else f"an array of shape {array.shape}"
     return repr(value)[:100]
 
 

@@ -1,1 +1,1 @@
-"""Weight-DPC as published. `weight_dpc.py` is what users call, and `condensed.py` solves the problem."""
+"""Weight-DPC as published. `weight_dpc.py` is what users call, and `problem.py` poses the problem."""

@@ -5,95 +5,36 @@ where M = HΛ⁻¹Hᵀ + diag(0, 0, I/λσ, I). M is positive definite for excit
 """
 
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from scipy.linalg.blas import dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
-from controller.arrays import Array, clip
-from controller.dpc.arguments import weight_matrix
+from controller.arrays import Array
 from controller.dpc.errors import SolveError
 from controller.dpc.hankel import Hankel, whiten
-from controller.dpc.limits import AverageLimits, Sustained
-from controller.dpc.paper.distances import Distances
-from controller.dpc.paper.settings import Settings, limits
+from controller.dpc.paper.problem import LOST_RANK, PaperProblem, Plan
 from controller.dpc.qp import DenseQP
-from controller.dpc.weights import gram, inverse_weights
+from controller.dpc.weights import gram
 
 # The Cholesky pivots of the whitened M are near 1. One below this means that the kept columns have lost rank.
-_LOST_RANK = 1e-6
+_LEAST_PIVOT = 1e-6
 # An eigenvalue below this share of the largest is rounding error.
 _ROUNDING = 1e-14
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """The result of `WeightDPC.solve`.
-
-    Attributes:
-        u: (horizon, inputs). The inputs u(k … k+horizon−1).
-        y: (horizon, outputs). The outputs that are expected at the same times.
-    """
-
-    u: Array
-    y: Array
-    _selector: tuple[Array, Array, Array] = field(repr=False)
-
-    @cached_property
-    def g(self) -> Array:
-        """The column selector, (columns,): how much of each Hankel column the plan is made of."""
-        inverse, dual, white = self._selector
-        g: Array = inverse * (dual @ white)
-        return g
-
-
-class CondensedProblem:
-    """The paper's problem on one set of data. Its methods take flat, finite arrays, ordered by time and then channel.
-
-    Args:
-        data: The Hankel matrices.
-        settings: The windows, penalties and limits.
-        flat: Whether a plan's `u`, and its `y`, come without their channel axis.
-        softness: (outputs,). If given, the output limits are soft, and passing one by e costs e²/softness.
-        sustained: The inputs' continuous ratings, if they have any.
+class CondensedProblem(PaperProblem):
+    """The problem as published, with the regulariser gᵀΛg.
 
     Attributes:
         total_weight: The trace of a typical Λ⁻¹. The larger it is, the more a plan can exploit the data's noise.
     """
 
-    def __init__(
-        self,
-        data: Hankel,
-        settings: Settings,
-        flat: tuple[bool, bool] = (False, False),
-        softness: Array | None = None,
-        sustained: Sustained | None = None,
-    ) -> None:
-        self._settings = settings
-        steps = data.horizon
-        inputs, outputs = len(data.uf) // steps, len(data.yf) // steps
-        self._shapes = [(steps,) if one else (steps, -1) for one in flat]
-        input_rows = len(data.uf) + len(data.up)
-        if settings.keep is not None and settings.keep < input_rows:
-            raise ValueError(
-                f"keep = {settings.keep} leaves too few columns to make every input sequence: it must be at least "
-                f"{input_rows}, and good control needs several times that"
-            )
-        self._r = np.kron(np.eye(steps), weight_matrix("r", settings.r, inputs))
-        self._set_up_cost(data, outputs)
-        self._set_up_limits(steps, inputs, outputs, softness, sustained)
-
-    def _set_up_cost(self, data: Hankel, outputs: int) -> None:
+    def _set_up(self, data: Hankel) -> None:
         """Whiten the data, and store the parts of M and w that are the same at every step."""
-        settings, steps, columns = self._settings, data.horizon, len(data.rows)
+        settings, root_q, columns = self._settings, self._root_q, len(data.rows)
         input_rows = len(data.uf) + len(data.up)
-        eigenvalues, eigenvectors = np.linalg.eigh(weight_matrix("q", settings.q, outputs))
-        root_q = np.kron(np.eye(steps), (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))).T)
-        self._points = np.vstack([data.up, data.yp])
-        self._distances = Distances(settings.distance, self._points)
         basis, self._white = whiten(np.vstack([data.uf, self._points, data.yf]))
         self._yf = basis[-len(data.yf) :]
 
@@ -111,51 +52,31 @@ class CondensedProblem:
         # This matrix takes [u; 1] to S·w. Each step fills its last column from the past window and the reference.
         self._w = np.asfortranarray(s[:, : size + 1])
         self._known = s[:, size:] @ block_diag(np.eye(len(self._points)), root_q)
-
-    def _set_up_limits(
-        self, steps: int, inputs: int, outputs: int, softness: Array | None, sustained: Sustained | None
-    ) -> None:
-        """Set up one quadratic program with the input limits alone, and a wider one that has the output limits too."""
-        settings, size = self._settings, steps * inputs
-        self._u = limits(settings, "u", inputs).repeated(steps)
-        self._averages = AverageLimits(sustained, (1,) * steps) if sustained else None
-        self._u_rows = np.vstack([self._u.a, self._averages.rows]) if self._averages else self._u.a
-        self._no_floor = np.full(len(self._u_rows), -np.inf)
+        # One quadratic program has the input limits alone, and a wider one has the output limits too.
         self._qp = DenseQP(size, len(self._u_rows))
-        self._y = y = limits(settings, "y", outputs).repeated(steps)
-        self._softness = None if softness is None else np.diag(np.tile(softness, steps))
-        boxed = np.isfinite(y.lower) | np.isfinite(y.upper)
-        self._y_rows = np.vstack([np.eye(len(boxed))[boxed], y.a])
-        self._y_low = np.concatenate([y.lower[boxed], np.full(len(y.b), -np.inf)])
-        self._y_high = np.concatenate([y.upper[boxed], y.b])
         rows = len(self._u_rows) + len(self._y_rows)
-        self._wide_qp = DenseQP(size + len(boxed), rows) if len(self._y_rows) else None
-
-    def inverse_weights(self, window: Array) -> Array:
-        """Return the diagonal of Λ⁻¹ for the window [u_past; y_past]."""
-        settings = self._settings
-        return inverse_weights(self._distances(window), settings.lambda_g, settings.lambda_w, settings.keep)
+        self._wide_qp = DenseQP(size + len(data.yf), rows) if len(self._y_rows) else None
 
     def solve(self, known: Array, time_limit: float | None = None, average: Array | None = None) -> Plan:
-        """Plan for known = [u_past; y_past; reference]. `average` holds the inputs' averages, if they are rated."""
-        inverse = self.inverse_weights(known[: len(self._points)])
+        inverse = self._inverse_weights(known)
         moments = gram(self._white, inverse)
         h, limit = self._h, self._u
         factor, failed = dpotrf((h.dot(moments).dot(h.T) + self._slack).T, 1, 0, 1)
-        if failed or (self._settings.keep and factor.diagonal().min() < _LOST_RANK):
-            raise SolveError("the columns that count at this step have lost rank; raise keep or lambda_g")
+        if self._settings.keep or self._settings.weighting:
+            # A user's penalties may be far above the typical ones, and then all the pivots are smaller.
+            scale = min(inverse.sum() / self.total_weight, 1) ** 0.5 if self._settings.weighting else 1
+            failed = failed or factor.diagonal().min() < _LEAST_PIVOT * scale
+        if failed:
+            raise SolveError(LOST_RANK)
         self._w[:, -1] = self._known.dot(known)
         residual = dtrsm(1.0, factor, self._w, lower=1)  # Now wᵀM⁻¹w = ‖residual·[u; 1]‖².
         free, fixed = residual[:, :-1], residual[:, -1]
         p, q = free.T.dot(free) + self._r, fixed.dot(free)
         if time_limit is not None and self._wide_qp:
             time_limit /= 2  # There may be two solves.
-        high = limit.b
-        if self._averages and average is not None:
-            high = np.concatenate([high, self._averages.high(average, limit.lower)])
+        high = self._u_high(average)
         rows = (self._u_rows, self._no_floor, high) if len(high) else ()
         u = self._qp.solve(p, q, limit.lower, limit.upper, *rows, time_limit=time_limit)
-        # The column selector is g = Λ⁻¹·whiteᵀ·dual, which is too long to form unless it is asked for.
         dual = dtrsv(factor, free.dot(u) + fixed, lower=1, trans=1).dot(h)
         y = self._yf.dot(moments.dot(dual))
         if self._wide_qp:
@@ -164,9 +85,7 @@ class CondensedProblem:
             if (limited_outputs < self._y_low).any() or (limited_outputs > self._y_high).any():
                 u, dual = self._with_output_limits(self._wide_qp, moments, factor, residual, p, q, high, time_limit)
                 y = self._yf.dot(moments.dot(dual))
-            if self._softness is None:
-                y = clip(y, self._y.lower, self._y.upper)
-        return Plan(u.reshape(self._shapes[0]), y.reshape(self._shapes[1]), (inverse, dual, self._white))
+        return self._plan(u, y, inverse, (dual, self._white))
 
     def _with_output_limits(
         self,

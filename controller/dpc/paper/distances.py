@@ -15,6 +15,9 @@ Named = Literal["euclidean", "manhattan", "cosine", "mahalanobis"]
 Distance = Named | Callable[[Array, Array], ArrayLike]
 NAMES: tuple[Named, ...] = get_args(Named)
 
+# A user's penalty below this counts as 0, because the square of its inverse could overflow.
+_LEAST_PENALTY = 1e-100
+
 
 class Distances:
     """Measures distances to the columns of `points`, which is [Up; Yp], by a named metric or a user's function."""
@@ -29,7 +32,9 @@ class Distances:
     def __call__(self, present: Array) -> Array:
         """Return each column's distance from `present`, which is [u_past; y_past]."""
         if callable(self._distance):
-            return _checked(self._distance(self._points.T.copy(), present.copy()), self._points.shape[1])
+            return checked_result(
+                "distance", self._distance(self._points.T.copy(), present.copy()), self._points.shape[1]
+            )
         if self._distance == "manhattan":
             return np.asarray(cdist(present[None], self._points.T, "cityblock")[0])
         if self._distance == "cosine":
@@ -40,11 +45,16 @@ class Distances:
         return np.asarray(cdist(present[None], self._points.T)[0])
 
 
-def _checked(result: ArrayLike, count: int) -> Array:
-    """Check what a user's distance function has returned."""
-    distances = numbers("distance's result", result)
-    if distances.shape != (count,):
-        raise ValueError(f"distance returned shape {distances.shape}, and must return ({count},): a number per window")
-    if not (np.isfinite(distances) & (distances >= 0)).all():
-        raise ValueError("distance must return finite numbers of 0 or more")
-    return distances
+def checked_result(setting: str, result: ArrayLike, count: int) -> Array:
+    """Check what a user's function has returned for `count` columns. The `setting` is "distance" or "weighting"."""
+    values = numbers(f"{setting}'s result", result)
+    if values.shape != (count,):
+        raise ValueError(f"{setting} returned shape {values.shape}, and must return ({count},): a number per column")
+    if setting == "distance":
+        wanted, sound = "finite numbers of 0 or more", np.isfinite(values) & (values >= 0)
+    else:
+        # An infinite penalty, as an exponential soon gives, only leaves its column out.
+        wanted, sound = "numbers above 0, and some finite ones", (values >= _LEAST_PENALTY) & np.isfinite(values).any()
+    if not sound.all():
+        raise ValueError(f"{setting} must return {wanted}, not {values[sound.argmin()]:g}")
+    return values

@@ -1,6 +1,8 @@
 """The settings of the paper's problem, as users give them, and the limits that they describe."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +10,8 @@ from numpy.typing import ArrayLike
 from controller.arrays import Array
 from controller.dpc.arguments import box, check_count, check_penalties, numbers, weight_matrix
 from controller.dpc.paper.distances import NAMES, Distance
+
+Regulariser = Literal["l2", "l1", "spc"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +32,10 @@ class Settings:
         a_y: (limits, outputs). With `b_y`, it requires a_y·y ≤ b_y in the same way.
         distance: "euclidean", "manhattan", "cosine", "mahalanobis", or a function `distance(windows, present)` that
             returns a number of 0 or more for each row of `windows`.
+        weighting: A function that takes the columns' distances w, (columns,), and returns the diagonal of Λ, whose
+            entries must be above 0. `lambda_g` and `lambda_w` then play no part. It gets only the columns in `keep`.
+        regulariser: "l2" prices g by gᵀΛg, and "l1" by Σ Λ_vv·|g_v|. With "spc", g is free of cost, and is the least
+            ‖g‖_Λ that gives [u_past; y_past; u] exactly, so `lambda_sigma` plays no part.
 
     Raises ValueError, which names the setting, if one is wrong.
     """
@@ -49,6 +57,8 @@ class Settings:
     a_y: ArrayLike | None = None
     b_y: ArrayLike | None = None
     distance: Distance = "euclidean"
+    weighting: Callable[[Array], ArrayLike] | None = None
+    regulariser: Regulariser = "l2"
 
     def __post_init__(self) -> None:
         for name in ("past", "horizon") + (() if self.keep is None else ("keep",)):
@@ -56,6 +66,10 @@ class Settings:
         check_penalties(self.lambda_g, self.lambda_w, self.lambda_sigma)
         if not (callable(self.distance) or (isinstance(self.distance, str) and self.distance in NAMES)):
             raise ValueError(f"distance must be a function or one of {', '.join(NAMES)}, not {self.distance!r}")
+        if not (self.weighting is None or callable(self.weighting)):
+            raise ValueError(f"weighting must be a function of the distances, or None, not {self.weighting!r}")
+        if not (isinstance(self.regulariser, str) and self.regulariser in get_args(Regulariser)):
+            raise ValueError(f"regulariser must be one of {', '.join(get_args(Regulariser))}, not {self.regulariser!r}")
         # What does not depend on the data is refused here, where the mistake was made.
         for name in ("q", "r"):
             weight = numbers(name, getattr(self, name))

@@ -7,7 +7,8 @@ from controller.arrays import Array
 from controller.dpc.arguments import numbers, recording
 from controller.dpc.errors import SolveError
 from controller.dpc.hankel import Hankel, check_excitation, hankel
-from controller.dpc.paper.condensed import CondensedProblem, Plan
+from controller.dpc.paper.problem import Plan
+from controller.dpc.paper.regularisers import PROBLEMS
 from controller.dpc.paper.settings import PolytopeLimits, Settings, limits
 
 _NOISE_MARGIN = 4.0  # An output may pass its limit by this many standard deviations of the data's noise.
@@ -21,6 +22,7 @@ class WeightDPC:
         subject to  Up·g = u_past,  Yp·g = y_past + σ,  Uf·g = u,  Yf·g = y,  and the limits on u and y
 
     where Λ = λg·I + λw·diag(w/‖w‖), and w holds each column's distance from [u_past; y_past].
+    The settings `weighting` and `regulariser` replace that Λ and the term gᵀΛg.
     Time is the first axis of every array. A single channel may be a 1-D array, and then its plans are too.
 
     Args:
@@ -35,7 +37,7 @@ class WeightDPC:
         inputs, outputs = recording(u, y)
         data = hankel(inputs, outputs, settings.past, settings.horizon)
         check_excitation(data)
-        self._problem = CondensedProblem(data, settings, flat=(np.ndim(u) == 1, np.ndim(y) == 1))
+        self._problem = PROBLEMS[settings.regulariser](data, settings, flat=(np.ndim(u) == 1, np.ndim(y) == 1))
         self._output_limits = _OutputLimitCheck(data, limits(settings, "y", outputs.shape[1]))
         self._shapes = {
             "u_past": (settings.past, inputs.shape[1]),

@@ -76,7 +76,7 @@ def test_a_hung_process_is_ended_with_all_that_it_started(tmp_path, monkeypatch)
         planner._deadline = 0.05
         assert "late" in answer(planner, QUERY)
         pids = wait_for(lambda: (tmp_path / "pids").exists() and (tmp_path / "pids").read_text().split())
-        monkeypatch.setattr("controller.controllers.plugin.planner.HANG_TIMEOUT", 0)
+        monkeypatch.setattr("controller.controllers.plugin.user_code.HANG_TIMEOUT", 0)
         wait_for(lambda: "hung" in answer(planner, QUERY))
         wait_for(lambda: not any(map(alive, pids)))
 
@@ -113,6 +113,6 @@ def test_a_plug_in_that_cannot_be_built_is_refused_with_its_cause(tmp_path, code
 def test_a_start_that_hangs_can_be_stopped_and_ends_by_itself(tmp_path, monkeypatch):
     with pytest.raises(JobError, match="stopped by SIGTERM"), running(tmp_path, stopping=lambda: "SIGTERM", dawdle=0):
         pass
-    monkeypatch.setattr("controller.controllers.plugin.planner.START_TIMEOUT", 0.2)
+    monkeypatch.setattr("controller.controllers.plugin.user_code.START_TIMEOUT", 0.2)
     with pytest.raises(UserError, match="not built within"), running(tmp_path, dawdle=0):
         pass
