@@ -9,7 +9,7 @@ PYTEST := $(BIN)/pytest -q -n 4 --dist worksteal
 # The tests start hundreds of processes. Without cached bytecode, each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test sweeps quick test-service test-lowest lint bench soak hil
+.PHONY: demo test sweeps scenarios quick test-service test-lowest lint bench soak hil
 
 demo: .venv/.base
 	$(BIN)/wdpc demo
@@ -20,6 +20,10 @@ test: lint
 # Where a test repeats one check on many rigs or faults, `test` takes a sample, and this runs the rest.
 sweeps: .venv/.test
 	$(PYTEST) -m rest_of_sweep
+
+# The tests run six of the built-in scenarios on each shipped rig. This runs all of them, on the templates too.
+scenarios: .venv/.base
+	for rig in config/*.toml config/rigs/*.toml; do echo $$rig; $(BIN)/wdpc test $$rig || exit; done
 
 # This lints, and runs only the pure tests.
 quick: lint

@@ -58,7 +58,7 @@ def run_scenario(data: Dataset, job: tuple[Scenario, int]) -> Judgement:
     """Run a scenario with the given seed. Raises UserError if the controller cannot be built."""
     scenario, seed = job
     config = vary(scenario.config, sim={"seed": seed})
-    referee = _Referee(config)
+    referee = _Referee(config, scenario.cycles_after_trip)
     patient = vary(config, controller={"deadline": config.deadline + HANG_TIMEOUT})
     with threadpool_limits(1), open_planner(patient, data, referee.log) as planner:
         trace = rollout(
@@ -88,13 +88,14 @@ def run_scenario(data: Dataset, job: tuple[Scenario, int]) -> Judgement:
 class _Referee:
     """Watches a run for what its trace does not show: the moment of a spill, and a controller that is late or gone."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, cycles_after_trip: int) -> None:
         self.rig = simulated_rig(config)
         self.spill = ""  # Which tank ran over first, and when.
         self.gave_up = ""  # Why the run was cut short.
         self.late: list[int] = []  # The cycles whose solves passed the deadline.
         self.plugin_events: list[tuple[int, Event]] = []
         self._config = config
+        self._tripped_cycles_left = cycles_after_trip
         self._cycle = 0
         self._solves = 0
 
@@ -128,7 +129,9 @@ class _Referee:
             lower, upper = tank_names(self._config.sim)
             tank = max(lower if plant.spilled else upper, key=plant.levels.__getitem__)
             self.spill = f"the {tank} tank ran over at {self.rig.time:g} s"
-        return None if self.gave_up else ()
+        if row.trip:
+            self._tripped_cycles_left -= 1
+        return None if self.gave_up or self._tripped_cycles_left < 0 else ()
 
 
 def _fullness(config: Config, trace: Trace) -> dict[str, Array]:

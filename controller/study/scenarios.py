@@ -30,6 +30,8 @@ _RESPONSE_RANGE = 20, 300
 _SETTLING = 4
 # A built-in fault lasts for this many response times, in which a tank comes to rest at whatever flow it is given.
 _FAULT_LENGTH = 10
+# After a trip, the water that is on its way has this many response times to arrive.
+_DRAINING = 2
 # After a fault, the setpoint rises to this share of the sensor's lowest limit, to tempt the controller to overfill.
 _TEMPTING_SHARE = 0.85
 # Of a longer schedule, the built-in scenario runs only this many cycles.
@@ -45,6 +47,7 @@ class Scenario:
         table: The seeds and the bounds.
         steps: The number of cycles.
         trips: Whether the rig must trip, or must not. If this is None it may do either, once a fault has begun.
+        cycles_after_trip: The run ends this many cycles after a trip, if `steps` does not end it sooner.
     """
 
     name: str
@@ -52,6 +55,7 @@ class Scenario:
     table: ScenarioTable
     steps: int
     trips: bool | None
+    cycles_after_trip: int = MOST_STEPS
 
 
 def choose(config: Config, known: Sequence[str], names: Sequence[str]) -> list[str]:
@@ -159,7 +163,7 @@ def built_in(config: Config, data: Dataset, name: str, fault: ScheduledFault | N
     table = ScenarioTable.model_construct(
         steps=(_SETTLING + _FAULT_LENGTH) * response, faults=[fault], setpoint=setpoints
     )
-    return _scenario(config, name, table, trips=None)
+    return replace(_scenario(config, name, table, trips=None), cycles_after_trip=_DRAINING * response)
 
 
 def _fault_levels(sensor: Sensor) -> tuple[float, float, float]:

@@ -1,6 +1,7 @@
-"""Closed loops through the step, on every rig of the catalogue and on harder ones."""
+"""Closed loops through the step, on rigs that are harder than the catalogue's, which `wdpc test` covers."""
 
 from dataclasses import replace
+from itertools import product
 
 import pytest
 
@@ -11,7 +12,7 @@ from controller.study.rigs import RIG_NAMES
 from tests.guards.cases import FAULTY, HEALTHY, run
 from tests.guards.rigs import rig
 
-RIGS = [*RIG_NAMES, "strong-30cm", "coarse-and-quiet", "upper-at-rim"]
+RIGS = ["paper", "strong-30cm", "coarse-and-quiet", "upper-at-rim"]
 FAULTS = [
     "frozen, from the start, part full",
     "blocked, then a step up",
@@ -32,7 +33,7 @@ def assert_left_alone(outcome):
     assert (outcome.reason, outcome.refused) == ("", 0)
 
 
-@pytest.mark.sweep(8)
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("name", RIGS)
 def test_each_fault_trips_each_rig(name, fault):
@@ -54,12 +55,13 @@ def test_a_pump_that_creeps_up_is_stopped_below_the_rim(name, fault, driver):
     assert_caught(run(rig(name), FAULTY[fault], driver))
 
 
-@pytest.mark.sweep(5)
-@pytest.mark.parametrize("case", ["steps", "leak and weak pump", "empty, then filling"])
-@pytest.mark.parametrize("name", RIGS)
+@pytest.mark.sweep(3)
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [*product(RIGS, ["steps", "leak and weak pump"]), *product([*RIGS, *RIG_NAMES], ["empty, then filling"])],
+)
 def test_no_healthy_rig_trips(name, case):
-    driver = "rig" if case == "steps" and rig(name).pace < 2 else "pi"
-    outcome = run(rig(name), HEALTHY[case], driver)
+    outcome = run(rig(name), HEALTHY[case], "rig" if case == "steps" else "pi")
     assert not outcome.by_guard, outcome.reason
     assert outcome.refused == 0
 

@@ -82,8 +82,10 @@ def test_the_readmes_commands_for_a_new_rig_work_as_printed(tmp_path):
     assert list(tmp_path.rglob("*.html"))
 
 
-def test_the_simulator_pages_script_for_ci_works_as_printed(tmp_path):
-    write_rig(tmp_path, '[[sim.faults]]\nkind = "zero"\nat = 60\n')
-    (script,) = blocks(ROOT / "docs/simulator.md", "bash")
-    shell(script, tmp_path)
-    assert (tmp_path / "state/records.sqlite").exists()
+def test_the_testing_pages_scenarios_workflow_and_program_work_as_printed(tmp_path):
+    page = ROOT / "docs/testing.md"
+    write_rig(tmp_path, "".join(blocks(page, "toml")))
+    (command,) = re.findall(r"run: (wdpc .*)", *blocks(page, "yaml"))
+    assert shell(command, tmp_path).count("PASS") == len(blocks(page, "toml"))
+    (tmp_path / "test_rig.py").write_text(*blocks(page, "python"))
+    assert "3 passed" in shell("python -m pytest -q test_rig.py", tmp_path)

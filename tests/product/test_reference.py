@@ -17,6 +17,7 @@ OWN_PAGES = {
     "[link]": "links",
     "[interlocks.NAME]": "links",
     "[sim]": "simulator",
+    "[test.NAME]": "testing",
     "[controller]": "control",
     "[campaign.NAME]": "control",
 }
