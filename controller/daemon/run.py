@@ -217,6 +217,9 @@ class _Session:
         config = self._config
         events = [Event("start", "warning", caution) for caution in cautions(config, self._data)]
         events.append(Event("start", "info", f"starting on {config.address}, asking for {self._start.asked}"))
+        for name in config.disturbed:
+            text = f"in auto, actuators.{name}.disturbance is added to {name}'s commands"
+            events.append(Event("start", "warning", text))
         events += [Event("data", "warning", notice) for notice in self._data_notices()]
         for name, value in self._start.setpoints.items():
             text = (

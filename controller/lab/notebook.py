@@ -23,7 +23,14 @@ from controller.data.load import load_data
 from controller.dpc import SolveError
 from controller.dpc.arguments import check_count
 from controller.lab.rollout import OwnPlant, Trace, rollout
-from controller.records.export import Columns, channel_columns, column_array, columns, cycle_columns
+from controller.records.export import (
+    Columns,
+    channel_columns,
+    column_array,
+    columns,
+    cycle_columns,
+    disturbance_columns,
+)
 from controller.records.history import open_history
 
 
@@ -204,6 +211,7 @@ def _trace_columns(config: Config, trace: Trace, *, with_true_levels: bool) -> C
     levels, written = np.array([row.levels for row in rows]), np.array([row.written for row in rows])
     per_cycle = cycle_columns(time, modes, reasons, 1e3 * trace.solve_seconds)
     named = per_cycle | channel_columns(config, levels, written, trace.references)
+    named |= disturbance_columns(config, trace.disturbance)
     if with_true_levels:
         for name, true_levels in zip(config.sensors, trace.levels.T, strict=True):
             named.setdefault(f"{name}_true", true_levels)  # A channel of that very name keeps its column.

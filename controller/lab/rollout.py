@@ -52,6 +52,11 @@ class Trace:
         return [row.mode for row in self.rows]
 
     @property
+    def disturbance(self) -> Array:
+        """What was added to each command, unknown to the controller."""
+        return np.array([row.disturbance for row in self.rows])
+
+    @property
     def cost(self) -> float:
         """The sum of the squared errors, Σ (y − r)²."""
         return float((self.errors**2).sum())

@@ -83,5 +83,6 @@ def _as_series(config: Config, trace: Trace) -> RunSeries:
         levels=np.array([row.levels for row in rows]),
         references=trace.references,
         written=np.array([row.written for row in rows]),
+        disturbance=trace.disturbance,
         held_back=np.array([bool(row.held_back) for row in rows]),
     )

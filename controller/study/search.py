@@ -1,6 +1,7 @@
 """Runs the many simulations of a search on every core, or on a Dask cluster, and shows their progress."""
 
 import itertools
+import signal
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -37,7 +38,13 @@ def run_in_parallel(
     print(f"{label}: {len(items)} {'run' if len(items) == 1 else 'runs'}", file=sys.stderr, flush=True)
     results = []
     with _workers(scheduler, len(items)), closing(Progress(label, "runs")) as progress:
-        for result in joblib.Parallel(return_as="generator")(joblib.delayed(work)(item) for item in items):
+        # Ctrl-C reaches every process of the group. Workers that start now ignore it, and so print no tracebacks.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            coming = joblib.Parallel(return_as="generator")(joblib.delayed(work)(item) for item in items)
+        finally:
+            signal.signal(signal.SIGINT, handler)
+        for result in coming:
             results.append(result)
             progress.update(len(results), len(items))
     return results

@@ -43,6 +43,7 @@ def test_a_simulation_is_the_daemons_run_and_read_run_is_its_export(tmp_path, st
     finally:
         bench.unplug()
     run, simulated, exported = read_run(str(bench.path)), simulate(bench.path, steps=40), pd.DataFrame(bench.rows())
+    del simulated["level_true"]
     assert list(pd.DataFrame(run)) == list(pd.DataFrame(simulated)) == list(exported)
     assert run["pump"].tolist() == exported["pump"].map(float).tolist() == read_run(bench.path, run=1)["pump"].tolist()
     assert (run["mode"] == simulated["mode"]).all()
@@ -127,3 +128,15 @@ def test_a_wrong_argument_is_named(path, arguments, words):
 def test_the_manual_names_all_that_is_public():
     page = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in controller.lab.__all__ if f"`{name}" not in page] == []
+
+
+def test_a_seed_changes_the_noise_and_settings_change_the_controller(path):
+    first, again, other = (simulate(path, 40, seed=seed) for seed in (2, np.int64(2), 3))
+    assert np.array_equal(first["level"], again["level"])
+    assert not np.array_equal(first["level"], other["level"])
+    assert np.std(first["level"] - first["level_true"]) == pytest.approx(0.05, rel=0.4)
+    assert not np.array_equal(first["pump"], simulate(path, 40, seed=2, settings={"horizon": np.int64(4)})["pump"])
+    with pytest.raises(UserError, match=r"settings\.horizn"):
+        simulate(path, 40, settings={"horizn": 4})
+    with pytest.raises(ValueError, match="seed"):
+        simulate(path, 40, seed=-1)

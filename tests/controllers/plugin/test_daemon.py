@@ -52,3 +52,11 @@ def test_no_process_outlives_a_killed_daemon(bench, tmp_path):
     assert "PI controller" in rig.wait(lambda status: status["mode"] == "fallback")["reason"]
     daemon.kill()
     wait_for(lambda: not any(map(alive, pids)), "the plug-in's end")
+
+
+def test_a_run_of_so_many_steps_fails_if_the_plug_in_never_gives_a_plan(bench, tmp_path):
+    rig = bench("{}")
+    (tmp_path / "unruly.py").write_text("class Unruly:\n  def __init__(*_): pass\n  def step(*_): return 1 / 0\n")
+    daemon = rig.daemon("--lockstep", "--steps", 20)
+    assert daemon.wait() == 1
+    assert "ZeroDivisionError" in daemon.output().splitlines()[-1]
