@@ -7,6 +7,7 @@ the records do not hold the true level.
 import csv
 import io
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,12 +29,14 @@ _LIMIT_TOLERANCE = 0.01
 # A run that a trip has cut short gets only these scores. Its sums would be small merely because it was short.
 _SCORES_OF_A_TRIPPED_RUN = ("violations", "worst_violation", "solve_ms_median", "solve_ms_max")
 
-# This writes each character that LaTeX would act on, or would print as another.
+_GREEK_NAMES = "alpha beta gamma delta epsilon lambda mu rho sigma tau omega Delta Lambda Sigma Omega"
+# This writes each character that LaTeX would act on, would print as another, or does not know as text.
 _LATEX_TEXT = str.maketrans(
     {character: "\\" + character for character in "#$%&_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
-    | {"±": r"$\pm$", "²": "$^2$", "–": "--"}
+    | {"±": r"$\pm$", "²": "$^2$", "−": "-"}
+    | {letter: f"$\\{name}$" for letter, name in zip("αβγδελμρστωΔΛΣΩ", _GREEK_NAMES.split(), strict=True)}
 )
 
 
@@ -259,6 +262,6 @@ def _mean_and_spread(runs: Sequence[CampaignRun], score: str) -> str:
 
 
 def _latex_row(cells: Sequence[str]) -> str:
-    # A negative exponent, as in 1e−05, has a minus sign that LaTeX does not know. Two hyphens would become a dash.
-    texts = ("-{}-".join(part.translate(_LATEX_TEXT) for part in cell.replace("−", "-").split("--")) for cell in cells)
-    return " & ".join(texts) + r" \\"
+    text = " & ".join(each.translate(_LATEX_TEXT) for each in cells)
+    # A user's two hyphens must not join into a dash, whereas the dash of a missing score is written as two.
+    return re.sub("-(?=-)", "-{}", text).replace("–", "--") + r" \\"
