@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
-from controller.config.load import TABLE_MODELS, load_config
+from controller.config.load import TABLE_MODELS, check_controller, load_config
 from controller.config.model import Config, ControlTable
 from controller.config.problems import Problems
 from controller.controllers.build import need_setpoint, open_planner
@@ -186,6 +186,7 @@ def _with_settings(config: Config, settings: object) -> Config:
     problems = Problems(config.path, TABLE_MODELS)
     if overrides := problems.validate(ControlTable, "settings", plain):
         config = replace(config, controller=config.controller.overridden(overrides))
+        check_controller(config, problems)
     problems.raise_any()
     return config
 

@@ -17,7 +17,7 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.controllers.build import open_planner
 from controller.controllers.planner import Planner, Proposal, Query, answer
-from controller.controllers.plugin.planner import HANG_TIMEOUT
+from controller.controllers.plugin.user_code import HANG_TIMEOUT
 from controller.data.dataset import Dataset
 from controller.faults import Code, Event, amount, code_of
 from controller.lab.rollout import Trace, rollout, simulated_rig
