@@ -37,16 +37,14 @@ _SMALLEST_MARKER, _MARKER_IN_SPANS = 999, 50
 def find_dropouts(readings: Array, inputs: Array, breaks: Flags) -> tuple[Flags, Flags]:
     """Find where one sensor dropped out, and where its reading jumped and never came back.
 
-    Parameters
-    ----------
-    readings : (rows,) array, with no NaN.
-    inputs : (rows, inputs) array of the pumps' commands.
-    breaks : (rows,) flags, true for a row that does not follow on from the one before it.
+    Args:
+        readings: (rows,). The sensor's readings, with no NaN.
+        inputs: (rows, inputs). The pumps' commands.
+        breaks: (rows,). True for a row that does not follow on from the one before it.
 
-    Returns
-    -------
-    dropped : (rows,) flags, true for each row of a dropout.
-    shifted : (rows,) flags, true for the first row after a jump that lasts.
+    Returns:
+        Two (rows,) arrays of flags. The first marks each row of a dropout, and the second marks the first row after a
+        jump that lasts.
     """
     dropped, shifted = np.zeros(len(readings), bool), np.zeros(len(readings), bool)
     if len(readings) < _FEWEST_ROWS:

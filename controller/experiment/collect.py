@@ -28,12 +28,15 @@ from controller.records.codec import Timing
 from controller.records.export import cell
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
-# The progress line shows about this many digits of a sensor's range, so that it does not jump about with the noise.
+# The progress line resolves a sensor's range to about this many digits, so that it does not jump about with the noise.
 _PROGRESS_DIGITS = 2.8
 
 
 class Collector:
-    """The sequencer that steers the daemon. Raises UserError if the experiment could not be run or stored."""
+    """Steers the daemon through the experiment: after each cycle it keeps the row, and asks for the next commands.
+
+    Creating it raises UserError if the configured levels cannot be used, or the data file cannot be written.
+    """
 
     kind = "collect"
 
@@ -42,15 +45,16 @@ class Collector:
         self._rows: list[Values] = []  # Each row holds the tick, then the sensors, then the actuators.
         self.stored: list[Values] = []  # These are the rows of the file, with the time in place of the tick.
         self.earlier: Path | None = None  # The earlier data file was renamed to this.
-        self.doubt = ""  # If the data will not do, this says why.
-        self.unsaved = ""  # If the file could not be written, this says why.
-        self.rescue = f"`wdpc export {config.path} rescued.csv` gets the rows from the rig's records"
+        self.objection = ""  # If the data will not do, this says why.
+        self.write_error = ""  # If the file could not be written, this says why.
+        self.rescue_advice = f"`wdpc export {config.path} rescued.csv` gets the rows from the rig's records"
         self._config, self._progress = config, Progress("collecting", "samples")
         self._remarks_logged = 0
-        self._ended = False  # The experiment ended by itself, and not by a trip, a signal or a failure.
+        self._ended_by_itself = False  # This stays false if a trip, a signal or a failure ends the experiment.
 
     @property
     def complete(self) -> bool:
+        """Whether every sample that the experiment wants has been recorded."""
         return len(self._rows) == self.excitation.samples
 
     def advise(self, row: CycleRecord, timing: Timing) -> Sequence[Request] | None:
@@ -59,7 +63,7 @@ class Collector:
         if row.cycle:
             self._rows.append((row.inputs.tick, *row.levels, *row.written))
         else:
-            text = f"recording to {self.file.path}; should this process be killed, {self.rescue}"
+            text = f"recording to {self.file.path}; should this process be killed, {self.rescue_advice}"
             structlog.get_logger().info(text, kind="collect")
         values = self.excitation.next(row)
         for remark in self.excitation.remarks[self._remarks_logged :]:
@@ -67,7 +71,7 @@ class Collector:
             self._remarks_logged += 1
         self._progress.update(len(self._rows), self.excitation.samples, self._levels_text(row))
         if values is None:
-            self._ended = True
+            self._ended_by_itself = True
             return None
         return [Request("set", name, value) for name, value in zip(self._config.actuators, values, strict=True)]
 
@@ -75,18 +79,18 @@ class Collector:
         """Judge and write the recording. The daemon calls this once the pumps are safe, however the run ended."""
         rows, period = self._rows, self._config.rig.sample_time
         self.stored = [(round((tick - rows[0][0]) * period, 9), *values) for tick, *values in rows]
-        if self._ended:
+        if self._ended_by_itself:
             # A missed cycle leaves a row of NaN, which marks a gap.
             table = np.full((round(rows[-1][0] - rows[0][0]) + 1, len(rows[0]) - 1), np.nan)
             table[[round(row[0] - rows[0][0]) for row in rows]] = [row[1:] for row in rows]
-            self.doubt = self.excitation.doubt(Dataset.recorded(self._config, table))
-        if not (self._ended and self.complete) or self.doubt:
+            self.objection = self.excitation.doubt(Dataset.recorded(self._config, table))
+        if not (self._ended_by_itself and self.complete) or self.objection:
             self.file.step_aside()
         try:
             if self.stored:
                 self.earlier = self.file.write(self.stored)
         except OSError as error:
-            self.unsaved = error.strerror or str(error)
+            self.write_error = error.strerror or str(error)
         self._progress.close()
 
     def summary(self) -> list[str]:
@@ -105,6 +109,7 @@ class Collector:
         return lines
 
     def _levels_text(self, row: CycleRecord) -> str:
+        """Return the present readings, for the progress line."""
         parts = []
         for (name, sensor), level in zip(self._config.sensors.items(), row.levels, strict=True):
             places = max(round(_PROGRESS_DIGITS - math.log10(sensor.range[1] - sensor.range[0])), 0)
@@ -129,6 +134,7 @@ class DataFile:
         if self.path.exists() and not self.path.is_file():
             raise UserError(f"{where}: {self.path} is a folder, pipe or device. Name a file.")
         self._config, self._names = config, _column_names(config)
+        # A trial write now is better than a failure after the experiment. The note of origin has a folder of its own.
         notes = self.path.parent / FOLDER
         for folder in (self.path.parent, notes) if os.path.lexists(notes) else (self.path.parent,):
             try:

@@ -1,7 +1,8 @@
 """Decides what the experiment of `wdpc collect` asks of the pumps in each cycle, and when it must end.
 
 It follows the configured pump levels for as long as the tanks have room for them, and otherwise a `Sweep` of its own.
-A pseudo-random binary sequence is laid on top of either. It is pure: cycles go in, and commands and remarks come out.
+A pseudo-random binary sequence is laid on top of either. It does no I/O: cycles go in, and commands and remarks come
+out. A drive is a pump's command on a scale from 0 at its safe value to 1 at full power.
 """
 
 import random
@@ -21,8 +22,9 @@ from controller.tank.response_check import SLOW_TANK_ADVICE
 from controller.tank.review import LARGEST_GAIN_LOSS, describe_gain_loss, misreadings
 from controller.tank.sweep import LONGEST_HOLD, SHARE_WITHOUT_MODEL, Drives, Sweep, ceiling, share_of_ceiling
 
-# In the paper, a ramp between plateaus takes this share of the experiment. All ramps together take at most the second.
+# In the paper, a ramp between plateaus takes this share of the experiment.
 _RAMP_SHARE = 0.05
+# With many plateaus the ramps are shortened, so that together they take at most this share.
 _ALL_RAMPS_SHARE = 0.5
 # In the paper, the random signal's amplitude is this share of the highest level.
 _PAPER_AMPLITUDE = 2 / 15
@@ -30,21 +32,24 @@ _PAPER_AMPLITUDE = 2 / 15
 _LEAST_TOP_DRIVE = 0.1
 # Pumps that share their levels can be told apart only by differences that last, so their signals have this hold.
 _HOLD_OF_SEVERAL_PUMPS = 6
-# In a sweep, several pumps also get a slow difference of this many amplitudes, and at most this share of their drive.
+# In a sweep, several pumps also get a slowly switching difference, of this many times the random signal's amplitude.
 _DIFFERENCE_AMPLITUDES = 1.5
+# That difference is at most this share of their common drive.
 _LARGEST_DIFFERENCE = 0.35
 
-# When `samples` is left out, a sweep lasts this many time constants and this many samples after the first model, since
-# the doses before that teach a controller little. It never lasts longer than the third number.
+# When `samples` is left out, an experiment with a sweep is lengthened to about this many time constants.
 _TIME_CONSTANTS = 15
+# It also goes on for about this many samples after the first model, since those before that teach a controller little.
 _FEWEST_SWEPT_SAMPLES = 600
+# An experiment is never lengthened beyond this many samples.
 _MOST_SAMPLES = 5000
 # The experiment ends if a tank reads empty for this many samples, which is far longer than any wait for water.
 _LONGEST_EMPTY = 450
-# An outlet is closed if, with the pumps off for this many samples, the level stays above the first share of its ceiling
-# and moves by less than the second. A lower level may lie in a dead zone, or below the outlet.
+# An outlet counts as closed if the level stays high and still while the pumps are off for this many samples.
 _CLOSED_OUTLET_SAMPLES = 120
+# High means above this share of the experiment's ceiling. A lower level may lie in a dead zone, or below the outlet.
 _CLOSED_OUTLET_LEVEL = 1 / 3
+# Still means that the level moves by less than this share of the ceiling.
 _CLOSED_OUTLET_CHANGE = 0.01
 
 
@@ -96,7 +101,8 @@ class Excitation:
             return None
         values = self._swept(self._sweep) if self._sweep else self._configured()
         if any(tank.dosing and tank.reads_empty for tank in self._tanks):
-            # The overflow filter allots a dose its water. Given quickly, less is lost to a dead band and the outlet.
+            # The sensor has shown no water yet, so the overflow filter lets through only a small dose at a time. At
+            # the pumps' highest rated drive, least of that dose is lost to a dead band and to the outlet.
             values = self._drives.values(self._drives.rated)
         # A pump with a rate limit goes on pumping for a while after it is told to stop.
         cycles_to_stop = 1 + round(max(self._drives.of(row.commands).tolist()) / self._drives.move / 2)
@@ -157,6 +163,7 @@ class Excitation:
         ]
 
     def _take_in(self, row: CycleRecord) -> None:
+        """Note how each tank stands, how long it has read empty, and its levels while the pumps are off."""
         assert row.guards
         self._tanks = row.guards.outlook()
         for tank in self._tanks:
@@ -175,6 +182,7 @@ class Excitation:
         return self._closed_outlet() or next((tank.fault for tank in self._tanks if tank.fault), "")
 
     def _closed_outlet(self) -> str:
+        """Return a fault if a controlled tank does not drain while the pumps are off, or an empty string."""
         if len(self._levels_at_rest) < _CLOSED_OUTLET_SAMPLES:
             return ""
         for tank, levels in zip(self._tanks, np.array(self._levels_at_rest).T, strict=True):
@@ -232,6 +240,7 @@ class Excitation:
         return self._drives.values(np.maximum(drives, sweep.least_drive))
 
     def _lengthen_for(self, sweep: Sweep) -> None:
+        """Lengthen the experiment if the rig is slow, or if its first model was slow to come."""
         fitted = [tank for tank in self._tanks if tank.controlled and tank.tank]
         if not fitted:
             self._samples_without_model += 1

@@ -1,7 +1,8 @@
 """The guards decide whether the readings can be believed, and how much the pumps may be given.
 
-They are pure, like the step that calls them: each method takes a state and returns a new one. Every sensor has a
-`SensorMonitor`, which runs the checks of this package and those of `controller.tank`.
+They do no I/O and keep no state: each method takes a `GuardState` and returns a new one. Every sensor has a
+`SensorMonitor`, which runs the checks of this package and those of `controller.tank`. In each cycle, the loop calls
+`observe` with the readings, and then `limit` with the commands that it wants to write.
 """
 
 import hashlib
@@ -37,11 +38,13 @@ class Handover:
     commands: Mapping[str, tuple[float, float]]  # These are each pump's command and its exponential average.
     clock: float | None = None  # This is the Unix time of the handover, if the rig ran in real time.
     filled: Mapping[str, float] = field(default_factory=dict)  # The tank above holds this share of its limit.
-    surplus: Mapping[str, float] = field(default_factory=dict)  # The overflow filter has tightened by this share.
-    data: str = ""  # This is a digest of the data against which it tightened.
+    surplus: Mapping[str, float] = field(default_factory=dict)  # The pumps have proved stronger by this share.
+    data: str = ""  # This is a digest of the data against which that surplus was measured.
 
 
 class GuardState(NamedTuple):
+    """All that the guards carry from one cycle to the next."""
+
     monitors: tuple[SensorMonitor, ...]
     averages: Values  # These are the exponential averages of the commands, for the pumps' `sustained` ratings.
     inherited: Handover  # A run without data passes on the surplus that an earlier run measured.
@@ -56,7 +59,7 @@ class Verdict(NamedTuple):
 
     state: GuardState
     rejected: dict[str, str]  # This says, by sensor, why a reading is impossible.
-    trip: str
+    trip: str  # If the rig must trip, this says why.
     warnings: dict[str, str]  # Each key names the kind of warning and the sensor.
     estimates: dict[str, float]  # This gives the modelled level of each sensor whose reading is in a dead zone.
 
@@ -123,16 +126,12 @@ class Guards:
     ) -> Verdict:
         """Check one cycle's readings. Call it exactly once for every cycle.
 
-        Parameters
-        ----------
-        readings
-            A reading for each sensor, or NaN where there is none that can be used.
-        applied
-            The commands that have stood since the cycle before.
-        doubtful
-            Whether the device may have stopped the pumps by itself.
-        resting
-            Whether nobody wants the pumps to run.
+        Args:
+            state: The state after the cycle before.
+            readings: A reading for each sensor, or NaN where there is none that can be used.
+            applied: The commands that have stood since the cycle before.
+            doubtful: Whether the device may have stopped the pumps by itself.
+            resting: Whether nobody wants the pumps to run.
         """
         monitors, rejected, trip, warnings, estimates = [], {}, "", {}, {}
         for monitor, reading in zip(state.monitors, readings, strict=True):
@@ -185,7 +184,7 @@ class Guards:
         return state._replace(monitors=tuple(monitor.adopt(new) if new else monitor for monitor, new in pairs))
 
     def standing(self, state: GuardState) -> dict[str, str]:
-        """Say, by sensor, why a reset must be refused."""
+        """Return, by sensor, the faults that still stand. A reset is refused while there is one."""
         return {monitor.parameters.name: why for monitor in state.monitors if (why := monitor.reset_refusal())}
 
     def reset(self, state: GuardState) -> GuardState:

@@ -1,4 +1,9 @@
-"""Takes one sensor through a cycle: it moves the observer on, believes the reading or not, and runs every check."""
+"""Guards one sensor and its tank. `Guards` keeps a `SensorMonitor` for each sensor, and calls it in every cycle.
+
+`predict` runs the tank's models on the commands that were written. `observe` accepts or refuses the new reading, and
+runs the checks on it. `limit` then lowers the next commands as far as this tank needs. The checks themselves are in
+`signal` and in `controller.tank`.
+"""
 
 import math
 from typing import NamedTuple
@@ -34,7 +39,17 @@ class NewModel(NamedTuple):
 
 
 class SensorMonitor(NamedTuple):
-    """All that the guards remember of one sensor. It is never changed: each method returns a new one."""
+    """All that the guards remember of one sensor. It is never changed: each method returns a new one.
+
+    Attributes:
+        parameters: The tank's models, and the thresholds of the checks.
+        bounds: The observer's estimate of the level, with a lower and an upper bound.
+        last: The last reading that was believed, for the check of jumps.
+        recent: The sensor's recent noise and repeats, for the check of a frozen sensor.
+        still: What has happened since the reading last moved, for the check that the level responds to the pumps.
+        balance: The water that the model does not explain, by which the overflow filter tightens.
+        log: The rows of this run. They are kept only while the model is being identified.
+    """
 
     parameters: GuardParameters
     bounds: LevelBounds
@@ -42,27 +57,30 @@ class SensorMonitor(NamedTuple):
     recent: RecentValues
     still: Standstill
     balance: WaterBalance
-    log: RunLog | None  # A log is kept only while the model is being identified.
+    log: RunLog | None
 
     @classmethod
     def start(
         cls, parameters: GuardParameters, log: RunLog | None, lowest: float, highest: float, upper_tank_share: float
     ) -> "SensorMonitor":
-        """Return the monitor before the first reading, for a level that lies between `lowest` and `highest`."""
+        """Return the monitor before the first reading, for a level that lies between `lowest` and `highest`.
+
+        The tank above it is known to hold at least `upper_tank_share` of its limit.
+        """
         bounds = observer.start(parameters, highest, upper_tank_share)
         bounds = bounds._replace(lower=observer.lower_bound(parameters, lowest))
         still = Standstill(math.nan, bounds.estimate, 0.0)
         return cls(parameters, bounds, LastReading(highest, gap=True), RecentValues(), still, WaterBalance(), log)
 
     def predict(self, commands: Values, sample_time: float, *, maybe_stopped: bool) -> "SensorMonitor":
-        """Move the water on by one cycle, as it does with or without a reading."""
+        """Run the models on for one cycle. `maybe_stopped` means that the device may have stopped the pumps."""
         parameters, balance = self.parameters, self.balance
         bounds = observer.predict(parameters, self.bounds, commands, maybe_stopped=maybe_stopped)
         still = response_check.predict(parameters, self.still, commands)
         # Without readings, nothing shows that a surplus of water lasts.
         if not self.last.interrupted:
             balance = surplus.add_cycle(parameters, balance, bounds.estimate, bounds.disturbance, sample_time)
-        # A model that is still being identified is fitted again instead of being tightened.
+        # A lasting surplus makes the filter assume stronger pumps. During identification, the next fit sees to that.
         if parameters.has_model and parameters.filter_limit < math.inf and not self.log:
             parameters = surplus.tighten(parameters, balance)
         return SensorMonitor(parameters, bounds, self.last, self.recent, still, balance, self.log)
@@ -87,6 +105,7 @@ class SensorMonitor(NamedTuple):
             return self._replace(recent=recent, log=log), Findings()
 
         bounds, balance = self._corrected(reading)
+        # `step` is the reading's change per cycle. `unbroken` counts the run's readings, but is 0 after a lost one.
         step = 0.0 if last.gap else (reading - last.level) / (1 + len(last.refused))
         unbroken = 0 if last.interrupted else last.believed
         still = response_check.follow(parameters, self.still, bounds, reading, step, unbroken)
@@ -100,6 +119,7 @@ class SensorMonitor(NamedTuple):
         return SensorMonitor(parameters, bounds, last, recent, still, balance, log), Findings("", warning, trip)
 
     def _corrected(self, reading: float) -> tuple[LevelBounds, WaterBalance]:
+        """Return the observer and the water balance after a believed reading."""
         parameters, bounds, last = self.parameters, self.bounds, self.last
         if last.interrupted and abs(reading - parameters.expected_reading(bounds.estimate)) > parameters.noise_band:
             bounds = observer.resynchronise(
@@ -124,6 +144,7 @@ class SensorMonitor(NamedTuple):
         return self._replace(bounds=self.bounds._replace(lower=lower), still=self.still.restarted())
 
     def is_fit_due(self) -> bool:
+        """Say whether the model is being identified, and should be fitted again now."""
         return bool(self.log and online_identification.is_fit_due(self.log, self.parameters, self.bounds, self.still))
 
     def fit(self, config: Config) -> NewModel:
@@ -146,19 +167,23 @@ class SensorMonitor(NamedTuple):
             return self._replace(parameters=parameters, log=log)
         bounds = online_identification.observe_rows(parameters, log.rows, fitted_rows, new.bounds)
         if parameters.tank != self.parameters.tank:
+            # The standstill check's own state belongs to the old model. If the model has been given up, the check
+            # goes on from the highest level that is possible.
             unseen = bounds.estimate
             if not parameters.has_model:
                 unseen = parameters.tank.steady_state_at(min(bounds.highest_level, parameters.trip_level))
             still = still._replace(unseen=unseen, disturbance=bounds.disturbance, peak_while_stopped=-math.inf)
         if not self.parameters.has_model:
-            # The wait so far was for the assumed small tank's water, which says nothing of this tank's.
+            # The reading was overdue only by the small tank that is assumed without a model, so the count starts again.
             still = still._replace(overdue_cycles=0)
         return self._replace(parameters=parameters, bounds=bounds, still=still, log=log)
 
     def outlook(self) -> TankOutlook:
+        """Sum up how this tank stands, for an experiment that must choose its next commands."""
         parameters, bounds, still = self.parameters, self.bounds, self.still
         bottom = parameters.tank.bottom
-        # Just after a move, the unseen level includes the water that is still on its way.
+        # Just after the reading has moved, the standstill check's level includes the water that is still on its way.
+        # `coming_level` is raised further, by the share that is kept free for the water in an upper tank.
         coming = still.unseen.level if still.readings <= 2 else still.mean_reading
         at_bottom = still.mean_reading < parameters.empty_level + parameters.max_residual / 2
         return TankOutlook(
@@ -196,6 +221,7 @@ def _judge_standstill(
     *,
     resting: bool,
 ) -> tuple[Standstill, str]:
+    """Run the standstill check where it applies. Return its new state, and a fault if the rig must trip."""
     if signal.may_be_at_top(parameters, recent):
         # A reading at the top of its scale cannot rise, so it is not expected to.
         return Standstill(still.mean_reading, bounds.estimate, bounds.disturbance, still.side, still.readings), ""

@@ -61,6 +61,7 @@ def at_trip_level(
     for (name, sensor), reading, level, rise in zip(sensors.items(), readings, last_levels, last_rises, strict=True):
         if sensor.trip is None or not reading >= sensor.trip:
             continue
+        # At its last rate of rise, the level would have reached `trip` within two cycles.
         was_approaching = level + 2 * rise >= sensor.trip
         # A reading beyond the sensor's range is a fault of the sensor, unless the level was about to get there.
         if reading > sensor.range[1] and not was_approaching:
@@ -89,7 +90,8 @@ def stuck_values(
 ) -> dict[str, float]:
     """Return, for each sensor that counts as stuck on a tripped rig, the value at which it is stuck.
 
-    One of the `suspects` becomes stuck when it repeats a reading exactly. It stays so until it gives another value.
+    The `suspects` are the sensors that the guards objected to when the rig tripped. One becomes stuck when it repeats a
+    reading exactly. It stays so until it gives another value.
     """
     stuck = {}
     for name, last, reading in zip(sensors, last_readings, readings, strict=True):

@@ -16,9 +16,10 @@ _MOST_REFUSED = 8
 # A blind zone that the configuration does not state may reach up to this share of the tank's height.
 _POSSIBLE_BLIND_ZONE = 0.25
 
-# A sensor is frozen after this many equal values, if its noise is at least this many times its resolution. Such a
-# sensor repeats a value at most once in ten, so chance gives such a run once in 10¹⁰.
+# A noisy sensor is frozen once it has repeated a value for this many of its updates. Such a sensor repeats a value at
+# most once in ten, so chance gives such a run once in 10¹⁰.
 _FROZEN_VALUES = 10
+# A sensor counts as noisy if its noise is at least this many times its resolution.
 _NOISY_QUANTA = 2.0
 # The noise and the time between values are averaged over this many values.
 _AVERAGED_VALUES = 8
@@ -43,12 +44,14 @@ def check_jump(parameters: GuardParameters, last: LastReading, bounds: LevelBoun
     reading, expected = max(raw, parameters.empty_level), parameters.expected_reading(bounds.estimate)
     slack = parameters.max_jump + STEP_GROWTH * abs(last.step) + abs(expected - last.level)
     low, high = min(last.level, expected) - slack, max(last.level, expected) + slack
-    # The pumps may have stopped in a gap, so the level may be lower. That is no excuse for a reading refused before.
+    # The pumps may have stopped while there was no reading, so the level may be lower. That does not excuse a reading
+    # that has been refused already.
     refused_before = bool(last.refused) and abs(reading - last.refused[-1]) <= parameters.noise_band
     if last.gap and not refused_before:
         low = min(low, parameters.expected_reading(bounds.lower) - parameters.max_jump)
     if low <= reading <= high or _has_lasted(parameters, last):
         return ""
+    # More water than expected is believable at a run's first reading, and when someone pours it in.
     if reading > high and (not last.believed or _is_poured_in(parameters, last, reading, high)):
         return ""
 
@@ -74,7 +77,7 @@ def _has_lasted(parameters: GuardParameters, last: LastReading) -> bool:
 
 
 def _is_poured_in(parameters: GuardParameters, last: LastReading, reading: float, highest_possible: float) -> bool:
-    """Water that is poured in goes on rising as it began, or stays where it is. A glitch does neither."""
+    """Say whether a sudden rise is water from a jug, which goes on as it began or stays. A glitch does neither."""
     if len(last.refused) == 1:
         first_rise, second_rise = last.refused[0] - last.level, reading - last.refused[0]
         return abs(second_rise - first_rise) < first_rise / 2
@@ -91,13 +94,14 @@ class RecentValues(NamedTuple):
     interval: float = 1.0  # This is the average number of cycles from one new value to the next.
     jitter: float = 0.0  # This is the size of the values' zigzag, which smooth motion does not have.
     quantum: float = math.inf  # This is the smallest step of the run.
-    lowest: float = math.inf
+    lowest: float = math.inf  # This and `highest` are the extreme readings of the run.
     highest: float = -math.inf
 
 
 def add_value(parameters: GuardParameters, recent: RecentValues, reading: float, commands: Values) -> RecentValues:
     """Take in one believed reading."""
     if reading == recent.reading:
+        # A reading that has come to rest at an end of the scale shows no noise, so it must not count as frozen.
         innocent = recent.repeats == 0 and _may_rest(parameters, recent, commands)
         return recent._replace(repeats=recent.repeats + 1, jitter=0.0 if innocent else recent.jitter)
     step = 0.0 if math.isnan(recent.reading) else reading - recent.reading

@@ -20,9 +20,9 @@ Values = tuple[float, ...]
 
 # The overflow filter keeps the level under this share of the rim. The rest is for waves, and for a few failed writes.
 FULL = 0.95
-# It is more careful with a model from the present run, because a fault in the first minute may have shaped that model.
+# This share holds for a model from the present run, because a fault in the first minute may have shaped that model.
 FULL_WHILE_IDENTIFYING = 0.88
-# Without a rim, it keeps under this share of `trip` or of the top of the range. The rest is for the sensor's noise.
+# Without a rim, the limit is this share of `trip` or of the top of the range. The rest is for the sensor's noise.
 _FULL_WITHOUT_RIM = 0.99
 
 # The model counts as identified below this relative uncertainty of its flow.
@@ -40,19 +40,21 @@ WEAK_PUMP_FLOW = 0.7
 WIDE_OUTLET_FLOW = 1.6
 # A pump may stick, or start later than the data shows, by this share of its range.
 _WEAK_DEAD_BAND = 0.05
+# An empty hose may take this many seconds to fill, or this many cycles if a cycle lasts longer than a second.
 _DEFAULT_PRIME_SECONDS = 30.0
 # A priming time that the data shows is multiplied by this, since it differs from one rest to the next.
 _PRIME_MARGIN = 1.5
 
 # The assumed small tank is the paper's, with a pump three times as strong and a rim of 30 cm. Full power fills it in
-# this many seconds, and this share of the pumps' range keeps it full.
+# this many seconds, or in this many cycles if a cycle lasts longer than a second.
 _DEFAULT_FILL_SECONDS = 2.0
+# This share of the pumps' range keeps the small tank full.
 _SMALL_TANK_HOLDING_DRIVE = 0.145
-# A `fill_time` under this share of the default belongs to a pump that is stronger still.
+# A `fill_time` under this share of the default means a stronger pump still, so less of its range keeps the tank full.
 _QUICK_TANK = 0.7
 
-# Thresholds scale with the tank's height. Where the range is far wider than the tank, this multiple of the highest
-# recorded level is used instead.
+# Thresholds scale with the tank's height. The sensor's range may be far wider than the tank, so that height is taken to
+# be at most this multiple of the highest level in the data file.
 _HEIGHT_OVER_DATA = 1.5
 # The noise band is the widest of three: a share of the height, a number of standard deviations, and a little more
 # than the sensor's resolution, because a coarse sensor at rest flips between two values.
@@ -64,11 +66,11 @@ _BAND_SHARE_WITHOUT_NOISE = 0.02
 # Noise under this share of the height is only the rounding of a clean signal.
 ROUNDING_SHARE = 1e-4
 
-# The default `max_jump` is this share of the height, which is how wrong a model may be in one cycle. Without a model
-# it is how far a quick rig moves in one cycle.
+# The default `max_jump` is at least this share of the height, which is how wrong a model may be in one cycle.
 _JUMP_SHARE = 0.05
+# Without a model it is this share, which is how far a quick rig moves in one cycle.
 _JUMP_SHARE_WITHOUT_MODEL = 0.25
-# It also allows this many standard deviations of noise, which chance does not exceed in a year.
+# The default `max_jump` also allows this many standard deviations of noise, which chance does not exceed in a year.
 _JUMP_DEVIATIONS = 8.0
 # The water may speed up, so a step of the reading may be this many times an earlier one.
 STEP_GROWTH = 2.0
@@ -108,11 +110,11 @@ class GuardParameters:
     filter_limit: float  # The overflow filter keeps the strong tanks under this level.
     stiction_allowance: float  # A pump that sticks could raise the level this much further.
     noise_band: float  # A reading that stays within this distance of its mean stands still.
-    max_jump: float
-    max_residual: float
+    max_jump: float  # A reading may move this far in one cycle, beyond what the model explains.
+    max_residual: float  # The rig trips when a reading lies this far below the weak tank's level.
     frozen_cycles: float | None  # This is the configured `frozen_time`, if there is one.
     prime_cycles: float  # An empty hose may take this long to fill.
-    priming_flow: float  # This flow keeps the assumed small tank just full.
+    priming_flow: float  # Without a model, a hose is primed with this flow, which keeps the default small tank full.
     surplus: float = 0.0  # The strong tanks' pumps have been raised by this share after unexplained water.
 
     @property
@@ -134,6 +136,7 @@ class GuardParameters:
     def level_allowed_by_upper_tank(self) -> float:
         """The highest steady level of this tank at which every tank above it stays under its limit."""
         tank = self.tank._replace(spill_share=1.0)
+        # Several pumps are taken to share the flow as they do for a full tank.
         sharing = tank.steady_input(self.trip_level)
         fed = [upper for upper in self.upper_tanks if any(upper.tank.gains)]
         levels = [tank.steady_level(upper.tank.steady_input(upper.limit, sharing)) for upper in fed]
@@ -150,6 +153,7 @@ class GuardParameters:
         return min(max(state.sensed_level, self.empty_level), self.sensor_properties.ceiling)
 
     def pumps_stopped(self, commands: Values) -> bool:
+        """Say whether every command is its pump's safe value, as nearly as a device can hold it."""
         limits = zip(commands, self.safe_commands, self.command_rounding, strict=True)
         return all(abs(command - safe) <= rounding for command, safe, rounding in limits)
 
@@ -167,14 +171,11 @@ class GuardParameters:
 def guard_parameters(config: Config, name: str, model: TankModel | None, *, online: bool) -> GuardParameters:
     """Derive the guards' models and thresholds for one sensor.
 
-    Parameters
-    ----------
-    name
-        The sensor's name in `config`.
-    model
-        What is known of the sensor and its tank, or None if nothing is.
-    online
-        Whether `model` was fitted to the present run, and not to a data file that has passed its checks.
+    Args:
+        config: The rig's configuration.
+        name: The sensor's name in `config`.
+        model: What is known of the sensor and its tank, or None if nothing is.
+        online: Whether `model` was fitted to the present run, and not to a data file that has passed its checks.
     """
     sensor, settings, period = config.sensors[name], config.guards, config.rig.sample_time
     if model and model.tank and model.tank.inflow(full_power(config)) <= model.tank.inflow(_safe_commands(config)):
@@ -332,6 +333,7 @@ def _flow_margin(config: Config, sensor: Sensor, model: TankModel, tank: Tank, l
 
 
 def _stiction_allowance(config: Config, tank: Tank, filter_limit: float) -> float:
+    """Return by how much a pump that sticks above its command could raise a level that is near `filter_limit`."""
     if filter_limit == math.inf:
         return 0.0
     holding = zip(tank.steady_input(filter_limit), _spans(config), strict=True)

@@ -4,9 +4,10 @@
 
     x⁻ = f(x, u) + d        e = y − x⁻        x = x⁻ + l₁·e        d = d + l₂·e
 
-The guards use it inside an interval observer, which also keeps a lower and an upper bound of the level. A reading can
-raise either bound and can lower neither. A sensor that reads too low therefore cannot hide water from the overflow
-filter, which looks at the upper bound, and it shows as a gap below the lower bound.
+The guards use it inside an interval observer, which also keeps a lower and an upper bound of the level. They come from
+the weak and the strong tanks of `guard_parameters`. A reading can raise either bound. It never lowers the upper one,
+and lowers the lower one only after missing or refused readings. A sensor that reads too low therefore cannot hide water
+from the overflow filter, which looks at the upper bound, and it shows as a gap below the lower bound.
 """
 
 import math
@@ -59,6 +60,7 @@ class LevelBounds(NamedTuple):
 
     @property
     def highest_level(self) -> float:
+        """The upper bound of the level. Without a model there is none, and this is the estimate."""
         return max((state.level for state in self.upper), default=self.estimate.level)
 
 
@@ -98,7 +100,8 @@ def predict(
     """Return the bounds one cycle later. `maybe_stopped` means that the device may have stopped the pumps."""
     tank = parameters.tank
     if maybe_stopped:
-        # The outlet has not also widened in that same moment, so the lower bound drains as the estimate does.
+        # The lower bound assumes that the pumps did stop. A new leak in that same moment is too unlikely, so it drains
+        # as the estimate does, and not through the weak tank's wide outlet.
         unwidened = parameters.weak_tank._replace(outflow=tank.outflow)
         lower = predict_level(unwidened, bounds.lower, min(bounds.disturbance, 0), parameters.safe_commands)
     else:
@@ -172,6 +175,7 @@ def disagreement(parameters: GuardParameters, bounds: LevelBounds) -> float:
     It is 0 while the model's margin explains the gap, and 1 once the gap exceeds that by `max_residual`.
     """
     highest = bounds.highest_level
+    # A steady level goes as the square of the flow, so its relative margin is twice that of the flow.
     explained = 2 * parameters.flow_margin * max(parameters.height, highest - parameters.tank.bottom)
     return min(max((highest - bounds.estimate.level - explained) / parameters.max_residual, 0.0), 1.0)
 

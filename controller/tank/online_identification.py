@@ -3,6 +3,9 @@
 The run's commands and readings are logged, and the model is fitted again as the log grows. The danger is a sensor that
 fades meanwhile, because it makes the pumps look weaker than they are. A new model that shows signs of a fault may
 therefore never allow more pumping than the earlier models did.
+
+A fit is *adopted* when the guards begin to use it. Its *margin* is the relative uncertainty of its pumps' flow, and its
+*error* is how far it misses the readings.
 """
 
 import math
@@ -23,13 +26,13 @@ from controller.tank.upper_tank import LOWEST_OVERFLOW
 
 # The first fit comes after this many rows, which are enough to measure the noise.
 _FIRST_ROWS = 12
-# The next fit waits for this share of the rows in which the level has moved, so that the total cost stays linear, and
-# for at least this many rows.
+# The next fit waits for this share of the rows in which the level has moved, so that the total cost stays linear.
 _REFIT_GROWTH = 0.3
+# At least this many rows pass between two fits.
 _REFIT_ROWS = 6
 # Once the log has grown by this factor, the fit starts from scratch and searches for delays and lags again.
 _SEARCH_GROWTH = 1.6
-# Once it has grown by this factor, it is fitted even though the reading has not moved.
+# Once the log has grown by this factor since that search, it is fitted even though the reading has not moved.
 _STALE_GROWTH = 2
 # Identification ends at this many rows. A log that has given no model by then starts again.
 _MOST_ROWS = 4000
@@ -39,9 +42,9 @@ _LARGEST_MARGIN = 1.0
 # A model with this margin, from this many rows, is settled. It is fitted again only if the readings leave it.
 _SETTLED_MARGIN = 0.05
 _SETTLED_ROWS = 150
-# A doubtful model may allow this share more flow than an earlier one.
+# A model that shows signs of a fault may still allow this share more flow than an earlier one.
 _FLOW_TOLERANCE = 0.03
-# Ripple and stiction may multiply a fit's error by this much as the log grows.
+# On a healthy rig, ripple and a sticking pump may multiply a fit's error by this much as the log grows.
 _HEALTHY_ERROR_GROWTH = 2.0
 # Coloured noise, or a tank of another shape, may leave an error of this share of the readings' span.
 _HEALTHY_ERROR_SHARE = 0.025
@@ -59,12 +62,12 @@ class RunLog(NamedTuple):
 
     rows: tuple[Values, ...] = ()  # Each row holds the commands, and then the reading after them or NaN.
     still_rows: int = 1  # This counts the rows since the reading last moved, that row included.
-    has_risen: bool = False
+    has_risen: bool = False  # The reading has moved upwards at least once.
     next_fit_rows: int = _FIRST_ROWS  # No fit is made before the log has this many rows.
     last_search_rows: int = 0  # The log had this many rows when it was last fitted from scratch.
     newest_model: TankModel | None = None  # This is the last fit, whether it was adopted or not.
     adopted: tuple[tuple[GuardParameters, float], ...] = ()  # Each adopted model comes with the error of its fit.
-    settled: bool = False
+    settled: bool = False  # The adopted model is so certain that it is no longer fitted as a matter of course.
 
 
 def add_row(log: RunLog, parameters: GuardParameters, commands: Values, reading: float, move: int) -> RunLog | None:
@@ -79,7 +82,8 @@ def add_row(log: RunLog, parameters: GuardParameters, commands: Values, reading:
     waiting = parameters.pumps_stopped(commands) and log.next_fit_rows == _FIRST_ROWS
     if not log.has_risen and (move < 0 or waiting):
         rows = rows[-_FIRST_ROWS:]
-    # Only a model can tell that a rising reading is too low, so a tank that has none is soon fitted at a new height.
+    # Only a model can tell that a rising reading is too low. So while there is none, a reading above all those of the
+    # last fit brings the next fit forward.
     without_model = parameters.is_declared_tank and not parameters.has_model
     if without_model and log.newest_model and reading > log.newest_model.sensor.highest + parameters.noise_band:
         log = log._replace(next_fit_rows=min(log.next_fit_rows, len(rows) + _REFIT_ROWS))
@@ -97,6 +101,7 @@ def is_fit_due(log: RunLog, parameters: GuardParameters, bounds: LevelBounds, st
         if not limited and observer.disagreement(parameters, bounds) < 1:
             return False
     moved = bool(still.move) and log.has_risen
+    # The level has stood still for a good while, or the pumps have just been stopped to test a sensor without a model.
     halted = still.readings == LOOKAHEAD_CYCLES if parameters.has_model else still.testing and still.stopped_cycles == 1
     # A poor fit can hold the pumps back, or make the noise band so wide that nothing counts as a move.
     stale = not log.settled and len(log.rows) >= _STALE_GROWTH * log.last_search_rows
@@ -114,7 +119,7 @@ def refit(
         return adopted, candidate
     if log.settled:
         return log, parameters
-    # The overflow filter goes on obeying the last adopted model, whatever else becomes of that model.
+    # The new fit is not adopted. The overflow filter goes on obeying the last adopted one, even if that is given up.
     last_adopted = log.adopted[-1][0] if log.adopted else None
     strong_tanks = last_adopted.strong_tanks if last_adopted else ()
     if parameters.has_model and (usable or parameters.flow_margin <= IDENTIFIED_MARGIN):
@@ -147,6 +152,7 @@ def fault_in_log(log: RunLog, parameters: GuardParameters) -> str:
     model = log.newest_model
     if not (model and (model.overflows or model.gain_lost) and parameters.is_declared_tank):
         return ""
+    # A fit in which the pumps lower the level is no model of this tank, so it proves nothing.
     if np.dot(model.gain, parameters.tank.gains) <= 0:
         return ""
     # In a short log, a low crest may pass for an overflow, and a pump that warms up for a sensor that loses gain.
@@ -186,6 +192,7 @@ def _fit(log: RunLog, parameters: GuardParameters, still_rows: int) -> tuple[Run
         last_search_rows=len(table) if from_scratch else log.last_search_rows,
         newest_model=model,
     )
+    # If the last readings vary by little more than noise, the sensor may have died, so they are left out of the fit.
     if still_rows > 1 and not np.nanstd(y[-max(still_rows, LOOKAHEAD_CYCLES) :]) > _LIVE_VARIATION * model.error:
         return log, identify(u[:-still_rows], y[:-still_rows])
     return log, model
@@ -210,6 +217,7 @@ def _adopt(log: RunLog, candidate: GuardParameters, model: TankModel) -> RunLog 
         settled, error = log.adopted[-1]
         if np.dot(model.gain, settled.tank.gains) <= 0 or model.error > _FAULTY_ERROR_GROWTH * error:
             return None
+    # An earlier model stays binding unless the new fit is about as good, and shows nothing fading.
     binding = [(earlier, error) for earlier, error in log.adopted if not _shows_no_fault(model, error)]
     if any(_allows_more_flow(candidate, earlier) for earlier, _ in binding):
         return None
@@ -227,7 +235,10 @@ def _shows_no_fault(model: TankModel, earlier_error: float) -> bool:
 
 
 def _allows_more_flow(new: GuardParameters, old: GuardParameters) -> bool:
-    """Say whether `new` needs more pumping to fill the tank than `old` thought possible. More data cannot mean that."""
+    """Say whether the overflow filter would pass more flow under `new` than under `old`.
+
+    Each model's commands for a full tank are turned into a flow by the old model's pumps, so that they can be compared.
+    """
     level = min(old.trip_level, old.filter_limit)
     needed_now = old.tank.inflow(new.tank.steady_input(level))
     needed_before = old.tank.inflow(old.tank.steady_input(level))

@@ -1,4 +1,4 @@
-"""The guards' answer to the one question that an experiment asks them: how does each tank stand?"""
+"""Sums up what the guards know of each tank, so that the experiment of `wdpc collect` can choose its commands."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,18 +21,18 @@ class TankOutlook(NamedTuple):
     low_level: float  # Up to this reading, the level may still be in a dead zone or below the outlet.
     moved: bool  # The reading has just moved.
     reads_empty: bool  # The reading stands still at the bottom of a controlled tank.
-    dosing: bool  # The guards have stopped the pumps at least once since the reading last moved.
+    dosing: bool  # Since the reading last moved, the guards have stopped the pumps at least once to test the sensor.
     coming_level: float  # Without a model, the level may rise to this. It is judged by the reading's slope.
 
     tank: Tank | None  # This is the fitted model, or None while there is none.
     identified: bool  # The model is certain enough to steer by.
     flow_margin: float  # This is the relative uncertainty of the model's flow.
-    state: TankState
+    state: TankState  # This is the observer's estimate.
     disturbance: float  # This is the rise per cycle that the model does not explain.
-    time_constant: float  # This is that of the full tank, in cycles.
+    time_constant: float  # This is the full tank's time constant, in cycles.
     near_rim: bool  # The overflow filter is about to hold the pumps back for this tank.
-    upper_tank_filling: bool  # The filter is holding the pumps to what an unmeasured tank above can bear.
-    level_allowed_by_upper_tank: float
+    upper_tank_filling: bool  # An unmeasured tank above is so full that the filter limits the flow into it.
+    level_allowed_by_upper_tank: float  # A higher steady level would take the tank above past its limit.
 
     gain_lost: float  # By the guards' model, the sensor has lost this share of its gain during the run.
     fault: str  # If the newest fit shows an overflow or a failed sensor, this says so, and the experiment must end.

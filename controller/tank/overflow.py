@@ -1,8 +1,9 @@
 """The overflow filter: a predictive safety filter under every source of pump commands.
 
 It lets a command through only if the modelled level would stay under its limit were the pumps to stop after that
-command. Otherwise it passes the largest part of the command that does. No reading can lower the modelled level, so no
-sensor fault can fool the filter.
+command. Otherwise it passes the largest part of the command that does. Once a model has been fitted, no reading can
+lower the modelled level, so a sensor that reads too low cannot fool the filter. Until then, the pumps may give only
+what a small tank would hold, and get more each time that the reading rises.
 """
 
 import math
@@ -33,14 +34,13 @@ def filter_commands(
 ) -> tuple[Values, str]:
     """Return the commands that are safe for one tank, and why they are less than `wanted`, if they are.
 
-    Parameters
-    ----------
-    bounds, still, balance
-        The present states of the observer, the standstill check and the water balance.
-    believed_readings
-        How many readings this run has had. It only chooses the wording of the reason.
-    wanted
-        A command for each pump.
+    Args:
+        parameters: The tank's models and limits.
+        bounds: The state of the observer.
+        still: The state of the standstill check.
+        balance: The water that the model has not explained.
+        believed_readings: How many readings this run has believed. It only chooses the wording of the reason.
+        wanted: A command for each pump.
     """
     if still.testing and wanted != parameters.safe_commands:
         reason = f"{parameters.name} does not move, so its sensor is being tested"
@@ -84,6 +84,7 @@ def _keep_under_rim(
     parameters: GuardParameters, tank: Tank, state: TankState, settling_level: float, wanted: Values
 ) -> Values:
     """Ease a strong tank up to `settling_level`, and never let it pass the filter's limit."""
+    # Far below the limit, a cheap bound shows that the commands are safe.
     if tank.peak_bound(state) + tank.inflow(wanted) / _ROOM_PER_CYCLE <= settling_level:
         return wanted
     peak = tank.peak(state)
@@ -150,6 +151,7 @@ def _unseen_rise_reason(parameters: GuardParameters) -> Fault:
 
 
 def _rim_reason(parameters: GuardParameters, bounds: LevelBounds, believed_readings: int) -> Fault:
+    """Say why the pumps are held back: the tank is nearly full, or only the model says so and the sensor does not."""
     name = parameters.name
     rim = f"its {'limit' if parameters.sensor.rim is None else 'rim'} of {parameters.show(parameters.rim)}"
     if disagreement(parameters, bounds) < 1:

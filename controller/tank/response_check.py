@@ -29,7 +29,7 @@ _UNSEEN_SHARE_OF_ROOM = 0.7
 _NEARLY_USED = 0.8
 # A model's dead time is never wrong by this many cycles, so a reading that is overdue for so long is tested.
 _PATIENCE_CYCLES = 8
-# An empty tank of unknown size gets this many doses of water before the rig trips.
+# An empty tank of unknown size gets this many more doses of water, after the first, before the rig trips.
 _DOSES = 4
 # Before every other dose, the hose is primed with a trickle for this share of `prime_time`.
 _TRICKLE_SHARE = 0.7
@@ -80,12 +80,13 @@ def follow(
 ) -> Standstill:
     """Take in a believed reading, and start afresh if it has moved. A move is two readings on one side of the band.
 
-    Parameters
-    ----------
-    step
-        The reading's change since the cycle before.
-    unbroken
-        The number of readings so far in this run, or 0 if this one follows missing or refused readings.
+    Args:
+        parameters: The tank's models and thresholds.
+        still: The state before this reading.
+        bounds: The observer's state after this reading.
+        reading: The reading.
+        step: The reading's change since the cycle before.
+        unbroken: The number of readings so far in this run, or 0 if this one follows missing or refused readings.
     """
     mean = still.mean_reading
     band = parameters.noise_band
@@ -182,10 +183,12 @@ def _is_overdue(
     held_back = limit < math.inf and tank.peak(still.unseen) - mean > _NEARLY_USED * (limit - mean)
     if held_back:
         return True
+    # A tank that reads empty is overdue as soon as even a worn pump would have raised it clearly.
     if parameters.has_model and mean <= parameters.empty_level + parameters.noise_band:
         least_expected = min(expected, parameters.weak_tank.steady_level(commands))
         if least_expected - mean > _EVIDENCE_BANDS * parameters.noise_band:
             return True
+    # A reading is also overdue if it stays up while the model has drained far below it.
     return not may_be_empty and mean - expected > _UNSEEN_RISE * parameters.height
 
 
@@ -238,6 +241,7 @@ def check_residual(
     if missing <= parameters.max_residual:
         return warning, ""
     tank = parameters.tank
+    # The message names the pump that should be giving this tank the most water.
     busiest = max(range(len(commands)), key=lambda pump: tank.gains[pump] * (commands[pump] - tank.dead_bands[pump]))
     return warning, Fault(
         Code.MISSING_WATER,

@@ -27,6 +27,7 @@ class FittedData(Protocol):
 
 
 def models_by_sensor(data: FittedData | None) -> dict[str, TankModel]:
+    """Return each sensor's fitted model under the sensor's name. Without data there are none."""
     return dict(zip(data.outputs, data.plant.models, strict=True)) if data else {}
 
 
@@ -60,6 +61,7 @@ def misreadings(name: str, unit: str, model: TankModel) -> Iterator[Fault]:
 
 
 def describe_gain_loss(name: str, share: float) -> Fault:
+    """Return the fault for a sensor that has lost this share of its gain during a recording."""
     return Fault(
         Code.GAIN_LOST,
         f"by the end of the data, {name} reads {share:.0%} lower than the same pumping took it at first; "
@@ -73,7 +75,7 @@ def cautions(config: Config, data: FittedData | None) -> list[str]:
     found: list[str] = []
     for name in config.tanks:
         parameters = guard_parameters(config, name, models.get(name), online=False)
-        found += _idle_limits(parameters)
+        found += _ineffective_settings(parameters)
         if parameters.has_model and parameters.sensor.setpoint:
             highest_setpoint = max(value for _, value in parameters.sensor.setpoint)
             found += _held_short_by_rating(config, parameters, highest_setpoint)
@@ -86,7 +88,7 @@ def cautions(config: Config, data: FittedData | None) -> list[str]:
     return found
 
 
-def _idle_limits(parameters: GuardParameters) -> Iterator[str]:
+def _ineffective_settings(parameters: GuardParameters) -> Iterator[str]:
     """Yield a caution for a trip that can never act, and for a setpoint that the sensor cannot show."""
     name, sensor = parameters.name, parameters.sensor
     if sensor.trip is not None and sensor.rim is not None and sensor.trip >= sensor.rim:
@@ -104,6 +106,7 @@ def _idle_limits(parameters: GuardParameters) -> Iterator[str]:
 
 
 def _held_short_by_rating(config: Config, parameters: GuardParameters, setpoint: float) -> Iterator[str]:
+    """Yield a caution if the pumps' `sustained` ratings are too low to hold the setpoint."""
     pumps = config.actuators.values()
     if all(pump.sustained is None for pump in pumps):
         return
@@ -120,12 +123,14 @@ def _held_short_by_rating(config: Config, parameters: GuardParameters, setpoint:
 
 
 def _held_short_by_filter(parameters: GuardParameters, setpoint: float) -> Iterator[str]:
+    """Yield a caution if the overflow filter will keep the level below the setpoint."""
     name, tank = parameters.name, parameters.tank._replace(spill_share=1.0)
     fades = bool(parameters.pump_fade or parameters.gain_lost)
     # A reading that fades below the model makes the filter leave room for a sticking pump too.
     limit = parameters.filter_limit - parameters.stiction_allowance if fades else parameters.filter_limit
     by_own_rim = tank.steady_level(parameters.strong_tanks[0].steady_input(limit))
     by_upper_tank = parameters.level_allowed_by_upper_tank
+    # A steady level goes as the square of the flow, so the pump's fading counts twice.
     fading_factor = (1 - parameters.gain_lost) * (1 - parameters.pump_fade) ** 2
     allowed = tank.bottom + fading_factor * (min(by_own_rim, by_upper_tank) - tank.bottom)
     if allowed >= setpoint:

@@ -2,7 +2,9 @@
 
 Every model has the basic parts: pumps with dead bands, a delay and two tanks. The search is forward selection. It tries
 each optional part that the model lacks, such as a lag or a spill, adds the one that helps most, and repeats that until
-no part lowers the cost significantly.
+no part lowers the cost significantly. The cost is the fit's sum of squared errors, in which outliers count for less.
+A part is written as the names of its unknowns, such as `("fade", "warming")`. The empty part `()` stands for another
+starting point with no new unknown.
 
 The daemon and `wdpc fit` use the same search, with different `SearchRules`.
 """
@@ -25,14 +27,16 @@ SIGNIFICANT = 12
 # A model is clearly better than another if it leaves less than this share of the other's cost.
 CLEARLY_BETTER = 0.6
 
-# Errors whose mean square is under this many times the variance of their white part leave nothing to explain.
+# A fit leaves nothing to explain if its mean squared error is under this many times the variance of the sensor's noise.
 _NOISE_ALONE = 1.17
-# A burst of errors in a few rows is held to this stricter form of `SIGNIFICANT`, since the worst of many is judged.
+# Errors in a few successive rows must pass this higher threshold to count, because the worst of many places is judged.
 _SIGNIFICANT_BURST = 1.5 * SIGNIFICANT
 
-# Priming is tried from this many samples. The cost has a kink at each whole number, so the start lies between two.
+# The first guess of the time in which an empty hose fills is this many samples. The cost has a kink at each whole
+# number, so the guess lies between two.
 _FIRST_PRIME = 2.5
 
+# These unknowns describe an upper tank that runs over.
 _SPILL = ("spill", "spill_share")
 
 
@@ -42,11 +46,11 @@ class SearchRules(NamedTuple):
     Attributes:
         trial_steps: The solver's steps in which a part must show its worth.
         final_steps: The solver's steps for the part that is chosen.
-        most_cost_left: The share of the cost that a part may leave. Its gain must also be significant.
+        most_cost_left: The share of the cost that a part may leave. The fall in cost must also be significant.
         most_cost_left_if_lowering: The same for a part that lowers the modelled level above the recorded ones. An
             overflow filter that wrongly believed in such a part would let too much water in.
-        tries_gain_loss: Whether the sensor may lose gain.
-        tries_curved_sensor: Whether the sensor may be curved.
+        tries_gain_loss: Whether the sensor may come to show a smaller share of the level during the recording.
+        tries_curved_sensor: Whether the reading may be a curved function of the level.
     """
 
     trial_steps: int
@@ -66,7 +70,8 @@ CAUTIOUS = SearchRules(
     tries_gain_loss=True,
     tries_curved_sensor=False,
 )
-# A simulator should follow the recording as closely as it can, and has no key for a sensor that loses gain.
+# `wdpc fit` makes a simulator, which should follow the recording as closely as it can. The `[sim]` table that it writes
+# has no key for a sensor that loses gain.
 THOROUGH = SearchRules(
     trial_steps=10,
     final_steps=2 * MOST_STEPS,
@@ -112,6 +117,7 @@ def _best_trial(fit: FreeRun, rules: SearchRules) -> FreeRun | None:
 
 def _cost_to_beat(fit: FreeRun, part: tuple[str, ...], tank: Tank, variance: float, rules: SearchRules) -> float:
     """Return the cost under which a trial of this part, which has led to `tank`, improves enough on `fit`."""
+    # A tank that widens or runs over, and a pump whose curve flattens, all predict less of a rise beyond the data.
     is_lowering = part in (("flare",), _SPILL, ("rim",)) or (part == ("curve",) and tank.curve < 1)
     share_left = rules.most_cost_left_if_lowering if is_lowering else rules.most_cost_left
     return min(share_left * fit.cost, fit.cost - SIGNIFICANT * variance)
@@ -141,7 +147,7 @@ def is_noise_alone(run: FreeRun) -> bool:
 
 def _candidates(fit: FreeRun, rules: SearchRules) -> Iterator[tuple[tuple[str, ...], FreeRun]]:
     """Yield the unknowns of each part that the fit lacks, with a run from which to try it."""
-    # These parts show a slope even while they have no effect, so their trials start from the run as it is.
+    # The cost has a gradient in these unknowns even while their parts are off, so the trials start from the fit itself.
     parts: list[tuple[str, ...]] = [("curve",), ("fade", "warming"), ("flare",)]
     if rules.tries_curved_sensor:
         parts.append(("level_curve",))
@@ -156,7 +162,7 @@ def _candidates(fit: FreeRun, rules: SearchRules) -> Iterator[tuple[tuple[str, .
 
 
 def _changed_tanks(run: FreeRun) -> Iterator[tuple[tuple[str, ...], Tank]]:
-    """Yield each part that shows the solver no slope while it has no effect, with a tank in which it has some."""
+    """Yield each part in which the cost has no gradient while it is off, with a tank in which it is switched on."""
     tank, data, mean_level = run.tank, run.problem.data, run.problem.space.mean_level
 
     # Until a lag has been fitted, the delay stands in for it, so the lag is taken out of the delay. It starts at
@@ -206,7 +212,8 @@ def fit_both_orders(fit: FreeRun) -> tuple[FreeRun, FreeRun | None]:
     other = solve(start, goal=fit.cost + margin)
     if other.cost < fit.cost - margin:
         return other, None
-    # A fit that slides back to the first order has not ruled the other out. It is repeated with the upper tank held.
+    # A fit that slides back to the first order has not ruled the other out. It is repeated with the upper tank's time
+    # constant fixed.
     if _upper_is_slower(other) == _upper_is_slower(fit):
         held = replace(start, free=tuple(name for name in fit.free if name != "upper_time"))
         other = solve(held, goal=fit.cost + margin)

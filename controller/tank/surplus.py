@@ -2,7 +2,7 @@
 
 The overflow filter must never learn from a sensor that reads low, but it can safely learn from one that reads high. The
 unexplained water is summed over windows of time. A jug shows in one window or two, and a changed rig shows in all of
-them. A surplus that lasts makes the filter more careful for good.
+them. A surplus that lasts makes the filter more careful until there is new data.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from controller.faults import Code, Fault
 from controller.tank import TankState
 from controller.tank.guard_parameters import GuardParameters
 
-# A window lasts this many seconds, or half the full tank's time constant if that is longer.
+# A window lasts the longest of this many seconds, this many cycles, and half the full tank's time constant.
 _WINDOW_SECONDS = 15.0
 # A surplus must show in this many windows in a row, which no jug does.
 _WINDOWS = 4
@@ -25,7 +25,7 @@ _SURPLUS_MARGIN = 1.25
 
 
 class WaterBalance(NamedTuple):
-    """Sums over the open window. Water is measured by the level that it would give the tank at its floor."""
+    """Sums over the present window. A volume is given as the rise that it would cause at the tank's floor."""
 
     cycles: int = 0
     pumped: float = 0.0
@@ -68,12 +68,12 @@ def tighten(parameters: GuardParameters, balance: WaterBalance) -> GuardParamete
 
 
 def recent_surplus(parameters: GuardParameters, balance: WaterBalance) -> float:
-    """Return the surplus of the open window or of the one before it. It may be a jug's, so it is soon forgotten."""
+    """Return the surplus of the present window or of the one before it. It may be a jug's, so it is soon forgotten."""
     return max((_surplus(parameters, balance), *balance.past_surpluses[-1:]))
 
 
 def _surplus(parameters: GuardParameters, balance: WaterBalance) -> float:
-    """Return the open window's unexplained water, as a share of the flow."""
+    """Return the present window's unexplained water, as a share of the flow."""
     if balance.pumped <= _LEAST_FLOW * balance.cycles * parameters.tank.drain(parameters.trip_level):
         return 0.0
     water = balance.unexplained - balance.tolerance - parameters.noise_band
@@ -81,6 +81,7 @@ def _surplus(parameters: GuardParameters, balance: WaterBalance) -> float:
 
 
 def tightened_warning(parameters: GuardParameters) -> Fault:
+    """Return the warning that stands for as long as the overflow filter allows for a surplus."""
     return Fault(
         Code.TIGHTENED,
         f"{parameters.name} has had more water than the data explains, so the overflow filter takes {parameters.pumps} "

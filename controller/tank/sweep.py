@@ -20,13 +20,13 @@ from controller.tank.outlook import TankOutlook
 
 # An experiment keeps this share of the tank free below a level that would trip the rig. That gives its ceiling.
 _BELOW_TRIP = 0.05
-# The sweep goes up to this share of the ceiling. Without `max`, `trip` or `rim`, nothing says where the rim is, so it
-# stays much lower.
+# The sweep goes up to this share of the ceiling.
 _TOP_SHARE = 0.85
+# Without `max`, `trip` or `rim`, nothing says where the rim is, so the sweep goes only to this share.
 _TOP_SHARE_WITHOUT_LIMITS = 0.3
-# It also goes to this multiple of the highest setpoint, so that plans stay within the data.
+# Where there is room, the sweep goes on to this multiple of the highest setpoint, so that plans stay within the data.
 _ABOVE_SETPOINTS = 1.12
-# It goes down to this share of the ceiling, which leaves the tank wet and the hose primed.
+# The sweep stays this share of the ceiling above the lowest usable level, so the tank stays wet and the hose primed.
 _BOTTOM_SHARE = 0.03
 # Without a model the level stays under this share of the ceiling, because a forecast from its slope alone is rough.
 SHARE_WITHOUT_MODEL = 0.4
@@ -40,19 +40,22 @@ _TABULATED_DRIVES = 101
 
 # The random signal's amplitude is at most this share of the useful range of drives.
 _LARGEST_AMPLITUDE = 0.25
-# It is also at most this share of the present drive, because at a low flow a larger move is far from linear.
+# The amplitude is also at most this share of the drive above the dead band, since a larger move is far from linear.
 _AMPLITUDE_OF_DRIVE = 0.55
-# It may give the level a standard deviation of this share of the ceiling, and this many of those are kept free.
+# The random signal may give the level a standard deviation of this share of the ceiling.
 _LEVEL_DEVIATION = 0.06
+# The sweep stays this many of those standard deviations below the ceiling.
 _DEVIATIONS_KEPT_FREE = 2.3
 # The signal's `hold` is the time constant over this number, which makes it switch about twenty times in that time.
 _HOLDS_PER_TIME_CONSTANT = 42
+# However slow the rig is, the `hold` is at most this many samples.
 LONGEST_HOLD = 12
 
 # The first sweep goes down before it goes up. While the level only rises, a fading sensor passes for a weaker pump.
 _FIRST_PHASE = -0.4
-# An experiment holds this many sweeps if the rig is quick enough, and never fewer than the second number.
+# An experiment holds this many sweeps if the rig is quick enough.
 _SWEEPS = 3.6
+# On a slow rig it still holds this many.
 _FEWEST_SWEEPS = 1.9
 # The level cannot follow a sweep that lasts fewer time constants than this.
 _QUICKEST_SWEEP = 6
@@ -84,7 +87,7 @@ class Drives:
         # This is the signed distance from each safe value to the far end of its range.
         self.reach = np.where(up >= -down, up, down)
         moves = np.array([(actuator.max_rate or math.inf) * config.rig.sample_time for actuator in actuators])
-        # Every drive may change by this much in one cycle.
+        # The rate limits let every drive change by this much in one cycle.
         self.move = float(np.min(moves / np.abs(self.reach)))
         ratings = np.array([math.inf if actuator.sustained is None else actuator.sustained for actuator in actuators])
         # Every pump can bear this drive for a long time.
@@ -108,6 +111,7 @@ class _WorkingRange:
 
     def __init__(self, outlook: TankOutlook, tank: Tank, drives: Drives) -> None:
         self.tank, sensor = tank, outlook.sensor
+        # The flow is tabulated from the end of the dead band upwards, so that `drive` can invert it.
         grid = np.linspace(0, 1, _TABULATED_DRIVES)
         flows = np.array([tank.inflow(drives.values(drive)) for drive in grid])
         last_dry = max(int(np.argmax(flows > flows[0])) - 1, 0)
@@ -131,14 +135,15 @@ class _WorkingRange:
 
     def level_deviation(self, hold: float) -> float:
         """Return a full tank's standard deviation under a random signal of amplitude 1, as a share of its height."""
+        # The level goes as the square of the drive, hence the 2. The pumps' signals are independent, hence the root.
         steady_gain = 2 / max(self.ceiling_drive - self.dead_band, _RAMP) / math.sqrt(len(self.tank.gains))
         return steady_gain * math.sqrt((hold - 0.5) / (hold - 0.5 + self.time_constant))
 
     def target(self, phase: float, highest: float) -> float:
         """Return the level that the sweep aims at. Its flow is a triangle wave, half way up and rising at phase 0.
 
-        While an upper tank keeps the sweep low, the wave is square, because large steps show best how full that tank
-        is.
+        `phase` counts whole sweeps, and `highest` caps the level. While an upper tank keeps the sweep low, the wave is
+        square, because large steps show best how full that tank is.
         """
         top_flow = self.tank.drain(min(self._top, highest))
         bottom_flow = min(self.tank.drain(self._bottom), top_flow)
@@ -148,14 +153,14 @@ class _WorkingRange:
 
 
 class Sweep:
-    """After each call of `advance`, the attributes describe the next cycle's drives."""
+    """The slow part of the experiment's signal. After each `advance`, the attributes describe the next cycle."""
 
     def __init__(self, config: Config, drives: Drives) -> None:
         self.base = 0.0  # All pumps get this drive, with the random signal on top.
-        self.amplitude = 0.0
+        self.amplitude = 0.0  # The random signal adds or subtracts this drive.
         self.hold = 1.0  # The random signal keeps its sign for twice this many samples, on average.
-        self.least_drive = 0.0
-        self.time_constant = 0.0  # This is that of the slowest controlled tank, once there is a model.
+        self.least_drive = 0.0  # No pump gets less than this, so that its hose stays full.
+        self.time_constant = 0.0  # Once there is a model, this is the slowest controlled tank's, in samples.
         self.lowest_base, self.highest_base = math.inf, -math.inf
 
         self._drives, asked = drives, config.collect.amplitude
@@ -173,6 +178,7 @@ class Sweep:
             self._ramp(controlled)
 
     def _range_of(self, outlook: TankOutlook, tank: Tank) -> _WorkingRange:
+        """Return the tank's working range, which is worked out again only when its model has changed."""
         known = self._ranges.get(outlook.name)
         if not known or known.tank is not tank:
             known = self._ranges[outlook.name] = _WorkingRange(outlook, tank, self._drives)
@@ -190,6 +196,7 @@ class Sweep:
         self.amplitude = min(_LARGEST_AMPLITUDE * self.base, self._largest_amplitude) if self._has_responded else 0.0
 
     def _sweep(self, tanks: Sequence[tuple[TankOutlook, _WorkingRange]], samples: int) -> None:
+        """Size the random signal, move on along the sweep, and take the lowest drive that any tank asks for."""
         ranges = [working_range for _, working_range in tanks]
         self.time_constant = max(working_range.time_constant for outlook, working_range in tanks if outlook.controlled)
         hold = max(self.time_constant / _HOLDS_PER_TIME_CONSTANT, self.amplitude / self._drives.move, 1)

@@ -32,6 +32,8 @@ LOWEST_OVERFLOW = 0.3
 
 
 class UpperTank(NamedTuple):
+    """One possible model of the unmeasured tank, with the levels that the overflow filter keeps it to."""
+
     tank: Tank  # This is a single tank that the pumps fill directly. Its level is measured from its own floor.
     limit: float  # The pumps may hold it at this level and no higher.
     free_level: float  # Up to this level they may fill it at any rate.
@@ -42,16 +44,13 @@ def upper_tanks(
 ) -> tuple[UpperTank, ...]:
     """Return an upper tank for each order of the two time constants that the data allows.
 
-    Parameters
-    ----------
-    rim
-        The rim of the measured tank. The upper tank is as high, unless the sensor has an `upper_rim`.
-    share
-        The share of its height to which an upper tank may be filled.
-    margin_at
-        Gives the relative uncertainty of the flow that holds the measured tank at a level.
-    online
-        Whether `model` was fitted to the present run, and not to a data file.
+    Args:
+        model: The fitted model of the measured tank.
+        sensor: That tank's sensor.
+        rim: The rim of the measured tank. The upper tank is as high, unless the sensor has an `upper_rim`.
+        share: The share of its height to which an upper tank may be filled.
+        margin_at: Gives the relative uncertainty of the flow that holds the measured tank at a level.
+        online: Whether `model` was fitted to the present run, and not to a data file.
     """
     limit = share * ((rim if sensor.upper_rim is None else sensor.upper_rim) - sensor.zero)
     largest_ratio = _LARGEST_RATIO_OF_TWO if model.other_order else _LARGEST_RATIO
@@ -62,20 +61,21 @@ def upper_tanks(
         # Where the measured tank widens towards its rim, the upper tank is taken to be as wide as that rim.
         area, error = tank.area(rim), _RATIO_ERRORS * order.uncertainty(_level_ratio)
         least_ratio, ratio = _level_ratio(tank) - error, _level_ratio(tank) + error
-        too_low = online and tank.spill < tank.drain(sensor.zero + LOWEST_OVERFLOW * (rim - sensor.zero))
-        spill_flow = tank.spill if "spill" in order.fitted_parameters and not too_low else math.inf
+        spill_is_implausible = online and tank.spill < tank.drain(sensor.zero + LOWEST_OVERFLOW * (rim - sensor.zero))
+        spill_flow = tank.spill if "spill" in order.fitted_parameters and not spill_is_implausible else math.inf
         has_overflow_pipe = spill_flow < math.inf and tank.spill_share >= _CAUGHT_SHARE
         if ratio == 0 or has_overflow_pipe or (online and least_ratio > largest_ratio * area):
             continue
         if online:
-            # A record that is still growing vouches for no flow, or the experiment would raise its own limit step by
-            # step. An uncertain model must still leave the level room to rise, or no later one would be more certain.
+            # The flows of a growing record do not count as proven safe, or the experiment would raise its own limit
+            # step by step. A low flow is always allowed, or an uncertain model would never get better data.
             allowed_flow = tank.drain(tank.bottom + limit / _LARGEST_RATIO)
             least_ratio, ratio = 0.0, min(ratio, largest_ratio * area)
         else:
             allowed_flow = order.largest_upper_outflow
 
-        # The margin itself keeps the level lower, where the model is more certain, so it is taken at that lower level.
+        # `reach` is the measured tank's height of water when either tank is full. The margin keeps the level below
+        # that, where the model is more certain, so the margin is worked out again at that lower level.
         reach = min(rim - tank.bottom, limit * area / ratio)
         flow_factor = 1 + margin_at(tank.bottom + reach / (1 + margin_at(tank.bottom + reach)))
         found.append(_upper_tank(tank, area, flow_factor, (least_ratio, ratio), limit, allowed_flow, spill_flow))

@@ -55,4 +55,4 @@ def test_a_folder_that_vanishes_is_reported_and_not_raised(tmp_path):
     collector, _ = collect(vary(replace(PAPER, path=folder / "rig.toml"), collect={"samples": 5}))
     folder.rmdir()
     collector.finish()
-    assert collector.unsaved == "No such file or directory"
+    assert collector.write_error == "No such file or directory"

@@ -5,6 +5,7 @@
 - `problem.py` poses the quadratic program whose solution is the plan.
 - `control.py` joins these into one step, and adds the feedback: an input bias and a varying price of a move.
 
-Every channel is standardised to zero mean and unit spread in the data, so no constant here has a physical unit. Times
-are counted in strides. A stride is one sample on a quick rig, and several on a slow one.
+Every channel is standardised to zero mean and unit spread in the data, so no constant here has a physical unit. Most
+constants count time in strides. A stride is one sample on a quick rig, and several on a slow one. A move is a change of
+an input, and a price is a weight in the plan's cost.
 """

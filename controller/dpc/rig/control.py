@@ -3,6 +3,10 @@
 `RigControl.solve` passes the setpoints through the `ReferenceGovernor`, weights the data and fits the local models. It
 corrects their forecast with the `BiasObserver`, prices the moves with `MoveSuppression`, and solves for the plan.
 All that one step hands to the next is in a `ControlMemory`.
+
+A move is a change of an input, and a price is a weight in the plan's cost. A stride is the width of the narrowest block
+of samples, which is one sample on a quick rig. A move's first effect is how far it has moved an output `FIRST_EFFECT`
+strides after the dead time.
 """
 
 from copy import copy
@@ -28,14 +32,15 @@ _LATER_PER_DELAY = 0.25
 _LATER_PER_HOLD = 4
 # A move of a weak input is priced as if it had at least this share of the strongest one's effect.
 _WEAKEST_INPUT = 0.05
-# A plan pays this many times the variance of its forecast. This is the paper's price on g.
+# A plan pays this many times the variance of its forecast. That stands for the paper's penalty on the column mix g.
 _VARIANCE_PRICE = 1.9
 # Passing a limit costs this many times as much as missing a setpoint: for an output with a setpoint, and without.
 _LIMIT_PRICE_CONTROLLED = 30.0
 _LIMIT_PRICE_OTHER = 1000.0
-# An output whose setpoint lies at a limit must not fight its own noise. Its limits are therefore widened by this many
-# standard deviations of the noise, and do not apply for the first so many strides, which a plan can hardly change.
+# An output with a setpoint has its limits widened by this many standard deviations of its noise. Otherwise it would
+# fight that noise when the setpoint lies at a limit.
 _LIMIT_MARGIN = 4
+# Its limits do not apply for this many strides after the dead time, which a plan can hardly change.
 _UNLIMITED_STRIDES = 2
 # This standard deviation stands in for the noise of noise-free data.
 _LEAST_NOISE = 1e-3
@@ -48,12 +53,13 @@ _LEAST_SIGNAL_TO_NOISE = 1.3
 # and the log of a loop at one setpoint up to 0.28.
 _LEAST_AGREEMENT = 0.35
 
-# A bias moves this share of the way to its newest estimate in a sample, but no more than the second in a stride.
+# In each sample, an input bias moves this share of the way to its newest estimate.
 _BIAS_RATE_PER_SAMPLE = 0.13
+# Over a whole stride, it moves no more than this share.
 _BIAS_RATE_PER_STRIDE = 0.28
-# While a setpoint moves, surprises are mostly the local fit's own errors, so the bias moves only this share as fast.
+# While a setpoint moves, innovations are mostly the local fit's own errors, so the bias moves only this share as fast.
 _BIAS_RATE_ON_RAMP = 0.6
-# In a detuned loop the rate falls by this power of the detuning, as the loop's own speed does.
+# When oscillation has made moves dearer by some factor, the bias slows by this power of it, as the loop itself does.
 _BIAS_SLOWING = 0.25
 # A bias is assumed to show by at least this share of a move's first effect, or a poor fit would ask for a wild one.
 _LEAST_BIAS_EFFECT = 0.1
@@ -62,11 +68,13 @@ _SATURATED = 1e-3
 
 # A move is this many times dearer at rest. More would slow the answer to a disturbance.
 _REST_PRICE = 4000.0
-# An output is at rest while its mean over so many strides is within this many standard deviations of the noise.
+# Whether an output is at rest is judged by its mean over this many strides.
 _REST_STRIDES = 5
+# It is at rest while that mean lies within about this many standard deviations of the noise from its setpoint.
 _REST_BAND = 2.0
-# An error beyond this share of an output's gain is large, and is closed with a time constant of this many strides.
+# An error counts as large once it exceeds the noise by this share of the output's steady gain.
 _LARGE_ERROR = 0.07
+# A large error is closed with a time constant of this many strides.
 _DAMPING_STRIDES = 5.0
 # An error beyond this many standard deviations of the noise is real. At 3, noise alone can look like oscillation.
 _CLEAR_ERROR = 4.0
@@ -74,8 +82,9 @@ _CLEAR_ERROR = 4.0
 _HALF_PERIOD = 2.5
 # It must do so this many times in a row. Fewer quick crossings also come from an overshoot, or from noise.
 _QUICK_CROSSINGS = 4
-# From then on, each crossing makes a move this many times dearer. That fades over this many strides.
+# From then on, each quick crossing detunes the loop: it makes a move this many times dearer.
 _DETUNING_STEP = 5.0
+# The detuning fades with a time constant of this many strides.
 _DETUNING_STRIDES = 600.0
 
 # A setpoint that lies a whole range above the data is approached with a time constant of this many horizons.
@@ -163,6 +172,7 @@ class RigControl:
             raise ValueError("q is 0, so the plan would ignore every setpoint; make it positive")
         self.response, self.settings = response, settings
         controlled, limits = settings.controlled, settings.limits
+        # Idle rows are dropped twice: first to choose the windows, and then with a margin that suits those windows.
         lively = without_idle(u, y, response.noise)
         self.windows = windows = choose_windows(
             response.of(controlled), *lively, settings.past, settings.horizon, limits.u_move
@@ -291,7 +301,10 @@ class RigControl:
         return sum(terms[1:], terms[0])
 
     def _pose_problem(self, gain: Array, strength: Array, noise: Array) -> PlanProblem:
-        """All arguments are standardised. `strength` is the length of each output's row of `gain`."""
+        """Work out the prices and limits that stay the same from step to step.
+
+        All arguments are standardised. `strength` is the length of each output's row of `gain`.
+        """
         windows, selection = self.windows, np.eye(len(gain))[self._controlled]
         q, has_setpoint = selection.T @ self.settings.q @ selection, selection.any(axis=0)
 
@@ -433,6 +446,7 @@ class MoveSuppression:
                 distance, (max(path) - level) / noise, (level - min(path)) / noise, error / noise - _REST_BAND
             )
             error_size = max(error_size, error / large)
+        # `at_rest` falls smoothly from 1 to 0 with the distance, and takes the price from `_REST_PRICE` to `detuning`.
         at_rest = 1 / (1 + min(distance / _REST_BAND, _REST_PRICE) ** 3)
         move_price = detuning * (_REST_PRICE / detuning) ** at_rest
         damping = (_DAMPING_STRIDES * self._stride) ** 2 * (1 - 1 / (1 + error_size * error_size))
@@ -476,6 +490,7 @@ class ReferenceGovernor:
         """Return the setpoints r(k … k+horizon) to plan for, and the `start` of the next step's path."""
         if not np.count_nonzero(setpoints > self._top):
             return setpoints, self._top
+        # Only the part of the way that lies above the data is slowed, and the more so the further above it ends.
         goal = setpoints.max(axis=0)
         ranges_above = np.where(goal > self._top, np.minimum((goal - self._top) / self._range, 1), 1)
         aim = np.where(goal >= self._near_limit, goal, setpoints)

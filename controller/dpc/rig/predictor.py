@@ -1,7 +1,8 @@
 """The rig preset's predictor: the paper's weighted least-norm trajectory, made affine and causal.
 
 At each step the Hankel columns get weights W that fall with their distance from the present. Each output's future Yf
-is then regressed on Z = [1; Up; its own Yp; Uf] with those weights:
+is then regressed on Z = [1; Up; its own Yp; Uf] with those weights. U and Y are the Hankel matrices of the inputs and
+the outputs, and p and f mark their past and future rows:
 
     LLᵀ = ZWZᵀ + N          N is noise that the regressors are assumed to hold
     ŷ   = causal(YfWZᵀL⁻ᵀ)·L⁻¹·[1; u_past; y_past; u]
@@ -37,9 +38,9 @@ _INPUT_NOISE = 0.005
 _LIVELY_VARIANCE = 0.35
 # Wholly smooth inputs are also assumed to hold differenced noise of this variance.
 _SMOOTH_INPUT_NOISE = 0.07
-# Their columns repeat each other, which adds this many times its own size to the variance of a forecast.
+# The columns of wholly smooth data repeat each other, which raises a forecast's variance by this many times itself.
 _SMOOTH_EXTRA_VARIANCE = 1.5
-# Their nearest columns may hold no move at all, so this share of the weight is spread evenly over all columns.
+# In such data the nearest columns may hold no move at all, so this share of the weight is spread over all columns.
 _SMOOTH_EVEN_SHARE = 0.03
 
 _ONE = np.ones(1)
@@ -50,7 +51,7 @@ class Weighting:
     """The paper's penalties, with defaults for standardised data. docs/control.md explains them to users.
 
     `lambda_w` is so large that the distances alone shape the weights. `lambda_sigma` is large too, because the data's
-    own noise already regularises the fit.
+    own noise already regularises the fit. If `keep` is set, only that many of the nearest columns get any weight.
     """
 
     lambda_g: float = 1.0
@@ -63,7 +64,7 @@ class DistanceMetric(NamedTuple):
     """What each part of a column counts for in its squared distance, where the past outputs count 1.
 
     In control, where the outputs are going matters most, and the inputs ahead are not known yet.
-    For each regressor, the `neighbours` nearest columns count as about equally near.
+    The nearest columns count as about equally near, and there are `neighbours` of those for each regressor.
     """
 
     past_inputs: float = 0.9
@@ -178,6 +179,7 @@ class Predictor:
         ranked.partition(self._neighbours)
         squares += 2 * length * length + ranked.item(self._neighbours)
         penalties = self._weighting
+        # The cube makes the weights fall steeply beyond those near columns. Rounding can leave a D just below zero.
         distances = np.abs(squares * squares * squares)
         weights = inverse_weights(distances, penalties.lambda_g, penalties.lambda_w, penalties.keep)
         weights *= self.priors * (1 / float(weights.dot(self.priors)))
@@ -271,6 +273,7 @@ class Predictor:
         self._sum_residuals = np.einsum("bi,b,bc->ibc", affects, self.windows.ahead, residual).reshape(len(uf), -1)
 
     def _smoothness_of(self, data: Hankel) -> float:
+        """Return the `smoothness` of the smoothest input, judged by the variance of its second difference."""
         if len(self.windows.ahead) < 3:
             return 0.0
         first_blocks = np.tensordot(self.means_ahead[:3], data.uf.reshape(data.horizon, -1, len(data.rows)), 1)
@@ -317,4 +320,5 @@ class Predictor:
 
 
 def _equal_block_means(length: int, count: int) -> Array:
+    """Return the matrix that takes `length` samples to the means of `count` blocks of nearly equal width."""
     return block_means([len(part) for part in np.array_split(np.arange(length), min(count, length))])

@@ -5,6 +5,7 @@ With the forecast ŷ = free + forced·u, its error e = ŷ − r, and the amounts
     minimise    Σ ‖e‖²_Q + damping·‖Δe‖²_Q + move·‖Δu‖²_R + ‖u − u(k−1)‖²_V + Σ price·ε²
     subject to  the inputs' ranges, rate limits and continuous ratings
 
+Q and R are the user's prices of an error and of a move, and V prices inputs of which the nearby data says little.
 Inputs are ordered by block and then by channel. Outputs are ordered by channel and then by block.
 """
 
@@ -62,7 +63,7 @@ class _LinearLimits(NamedTuple):
 
 
 class PlanProblem:
-    """Sets up all that stays the same from step to step.
+    """The quadratic program of one controller. All that stays the same from step to step is set up once.
 
     Args:
         windows: The blocks of the horizon.
@@ -70,7 +71,7 @@ class PlanProblem:
         r: (inputs, inputs). The price of a move.
         limits: The standardised limits.
         limit_prices: (outputs,). The price of passing each output's limits.
-        unlimited_samples: (outputs,). For how many samples no input can move each output, so that no limit applies.
+        unlimited_samples: (outputs,). For how many samples a plan can hardly move each output, so no limit applies.
     """
 
     def __init__(
@@ -90,11 +91,11 @@ class PlanProblem:
         self._first_move_cost = np.eye(size, inputs) @ r / gaps[0]
 
         largest_moves = np.outer(gaps, limits.u_move).ravel()
-        rated = np.isfinite(largest_moves)
-        self._largest_moves = largest_moves[rated]
-        self._first_move_rows = np.eye(size, inputs)[rated]
+        rate_limited = np.isfinite(largest_moves)
+        self._largest_moves = largest_moves[rate_limited]
+        self._first_move_rows = np.eye(size, inputs)[rate_limited]
         self._half_reach = np.outer(np.cumsum(gaps), limits.u_move).ravel() / 2
-        self._rows = np.kron(difference, np.eye(inputs))[rated].astype(np.float64)
+        self._rows = np.kron(difference, np.eye(inputs))[rate_limited].astype(np.float64)
         self._averages = AverageLimits(limits.sustained, windows.ahead) if limits.sustained else None
         if self._averages:
             self._rows = np.vstack([self._rows, self._averages.rows])
@@ -107,6 +108,7 @@ class PlanProblem:
         self._y_min, self._y_max = y_min[limited], y_max[limited]
         self._limit_prices = np.outer(limit_prices, widths).ravel()[limited]
         middles = np.cumsum(widths) - (widths - 1) / 2
+        # By each limited block, this share of an output's present distance from its limit must still be left.
         self._gap_left = np.exp(-middles / (_APPROACH_STRIDES * windows.stride + windows.delay))[limited % blocks]
         self._soft_qp = DenseQP(size + len(limited), len(self._rows) + len(limited)) if len(limited) else None
 
@@ -145,7 +147,7 @@ class PlanProblem:
         return self._soft_qp.solve(wide_p, wide_q, *wide_limits, time_limit=time_limit)[: len(q)]
 
     def _input_limits(self, now: Situation, held: Array) -> _LinearLimits:
-        """`held` is the plan that keeps every input at u(k−1)."""
+        """Return the ranges, rate limits and ratings as limits on the plan. `held` keeps every input at u(k−1)."""
         lower, upper = now.u_min.take(self._input_of_variable), now.u_max.take(self._input_of_variable)
         if not len(self._rows):
             return _LinearLimits(lower, upper, self._rows, self._largest_moves, self._largest_moves)

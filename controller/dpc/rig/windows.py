@@ -20,8 +20,9 @@ FIRST_EFFECT = 4
 # The windows' usual lengths, in strides beyond the dead time. A short past keeps the predictor local.
 PAST = 7
 _HORIZON = 15
-# It takes this many strides of the past to tell several inputs apart, and this many to average out heavy noise.
+# It takes this many strides of the past to tell several inputs apart.
 _PAST_OF_SEVERAL_INPUTS = 11
+# It takes this many strides of the past to average out heavy noise.
 _PAST_WITH_NOISE = 13
 # The past grows to that length as the noise rises between these shares of the first effect of the data's moves.
 _NOISE_SHARES = (0.035, 0.09)
@@ -46,8 +47,9 @@ _FLAT_NOISES = 3
 _MEDIAN_ROWS = 9
 # An output whose lowest value is within this share of its range from zero has a hard floor there.
 _NEAR_ZERO = 0.05
-# Lively data touches a floor of zero for fewer rows than the first, and pauses for fewer than the second.
+# Outputs that lie on a floor of zero for this many rows are idle. In lively data they only touch it.
 _SHORTEST_FLOOR = 10
+# It takes this many flat rows to make a rest. Lively data pauses for fewer.
 _SHORTEST_REST = 30
 # An output shows only noise while its standard deviation is below this many times the noise's.
 _ONLY_NOISE = 1.2
@@ -225,7 +227,8 @@ def without_idle(u: Array, y: Array, noise: Array, margin: int = 0) -> tuple[Arr
         if floor_is_zero:
             idle[start:end] |= end - start >= _SHORTEST_FLOOR
         elif end - start >= _SHORTEST_REST:
-            # Another floor shows as mere noise under an input that moves. In the outer fifths the output still settles.
+            # A floor that is not at zero counts if the outputs show only noise while an input moves. The first and
+            # last fifth of the stretch are not judged, because the outputs are still settling there.
             middle = rows[start + (end - start) // 5 : end - (end - start) // 5]
             idle[start:end] |= (y[middle].std(axis=0) <= _ONLY_NOISE * noise).all() and np.ptp(u[middle], axis=0).any()
 
@@ -237,6 +240,7 @@ def without_idle(u: Array, y: Array, noise: Array, margin: int = 0) -> tuple[Arr
 
 
 def _whole_rows(u: Array, y: Array) -> Flags:
+    """Flag the rows in which no channel has a gap."""
     return np.asarray(np.isfinite(u).all(axis=1) & np.isfinite(y).all(axis=1))
 
 
