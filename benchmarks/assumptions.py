@@ -1,4 +1,7 @@
-"""Floods where an assumption of the safety guarantee fails: python -m benchmarks.assumptions"""
+"""Counts floods where an assumption of the safety guarantee fails: python -m benchmarks.assumptions
+
+Each case breaks one assumption of docs/safety.md on random rigs, to show how much the guarantee depends on it.
+"""
 
 import argparse
 import math
@@ -15,12 +18,14 @@ from sim.settings import ScheduledFault
 
 
 def _low_since_calibration(draw: random.Random, config: Config) -> Outcome:
+    """Run a job whose sensor has come to read too low between its calibration and `collect`."""
     return whole_job(
         vary(config, sim={"faults": [ScheduledFault(kind="gain-loss", at=0, size=draw.uniform(0.4, 0.65))]})
     )
 
 
 def _low_early(draw: random.Random, config: Config) -> Outcome:
+    """Run a job whose sensor comes to read too low in the first minutes of `collect`, before a model is certain."""
     loss = ScheduledFault(
         kind="gain-loss", at=draw.uniform(20, 140), size=draw.uniform(0.2, 0.7), ramp=draw.choice([0, 100])
     )
@@ -28,7 +33,7 @@ def _low_early(draw: random.Random, config: Config) -> Outcome:
 
 
 def _dead_and_blind(draw: random.Random, config: Config) -> Outcome:
-    """A sensor that is dead in its dead zone, under a pump of which 6 V keep the tank full."""
+    """Run a job whose sensor has a dead zone and is blocked from the start, and whose pump fills the tank at 6 V."""
     sim, zone = config.sim, draw.uniform(1, 3)
     drive = ((6 - sim.dead_band) / (10 - sim.dead_band)) ** sim.pump_curve
     gain = sim.lower_outflow * math.sqrt(sim.lower_height) / (10 * drive)
@@ -42,6 +47,7 @@ def _dead_and_blind(draw: random.Random, config: Config) -> Outcome:
 
 
 def _narrow_upper_outlet(draw: random.Random, config: Config) -> Outcome:
+    """Run a job whose unmeasured upper tank drains more slowly than it did in the data."""
     return whole_job(config, changed={"upper_outflow": 0.85 * config.sim.upper_outflow})
 
 
@@ -54,7 +60,7 @@ CASES = {
 
 
 def _job(case: str, number: int) -> tuple[int, bool]:
-    """The seconds for which either tank ran over, and whether the job was stopped."""
+    """Return the seconds for which either tank ran over, and whether the job was stopped."""
     draw = random.Random(f"assumption {number}")
     outcome = CASES[case](draw, with_dead_zone(draw_rig(draw)))
     sim, states = outcome.config.sim, [tanks for trace in outcome.traces for tanks in trace.tanks]
@@ -64,7 +70,7 @@ def _job(case: str, number: int) -> tuple[int, bool]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=30, help="for each case")
+    parser.add_argument("--jobs", type=int, default=30, help="the number of jobs for each case")
     parser.add_argument("--cores", type=int, default=-1, help="processes (default: one for each core)")
     args = parser.parse_args()
     print("| case | jobs | floods | of those, stopped | median time running over |\n|---|---|---|---|---|")

@@ -1,4 +1,9 @@
-"""Whole jobs on drawn rigs, each from `collect` to `run`, through the daemon's own step. A number fixes a job."""
+"""Simulates whole jobs for the safety benchmarks, through the daemon's own step.
+
+In a job, a technician sets up a random rig, records its data with `collect`, and controls it with `run`. The job's
+number seeds every random choice. A flaw, such as ripple or a sticking pump, is something that a healthy real rig has,
+and must not trip it. A fault, such as a blocked tube, may trip the rig and must not flood it.
+"""
 
 import math
 import random
@@ -23,26 +28,26 @@ from sim.plant import SimulatedPlant
 from sim.rig import SimulatedRig
 from sim.settings import ScheduledFault
 
-RUN = 400  # cycles
+RUN_CYCLES = 400  # The controller runs for this many cycles.
 
 
 def draw_rig(draw: random.Random) -> Config:
-    """Each habit is there with a chance of one in four."""
+    """Return the configuration of a random healthy rig. It has each flaw with a chance of one in four."""
     rim = draw.choice([30.0, 30.0, 30.0, 50.0, 80.0])
-    outflow, band = 0.508 * draw.uniform(0.6, 1.3), draw.choice([0, 1.5, 1.5, 2.5])
-    fills_at = draw.uniform(6, 20)  # the voltage that keeps the lower tank full
+    outflow, dead_band = 0.508 * draw.uniform(0.6, 1.3), draw.choice([0, 1.5, 1.5, 2.5])
+    fills_at = draw.uniform(6, 20)  # This voltage keeps the lower tank full.
     sim = {
         "seed": draw.randrange(10**6),
         "step": 0.05,
         "noise": draw.choice([0.02, 0.05, 0.05, 0.1]),
         "lower_outflow": outflow,
         "upper_outflow": outflow * draw.uniform(0.7, 2),
-        "dead_band": band,
-        "pump_gain": outflow * math.sqrt(rim) * (10 - band) / (10 * (fills_at - band)),
+        "dead_band": dead_band,
+        "pump_gain": outflow * math.sqrt(rim) * (10 - dead_band) / (10 * (fills_at - dead_band)),
         "process": draw.choice(["two-tank"] * 5 + ["single-tank"]),
     }
     echoes = {"spikes": 0.002, "spike_reading": 0.97 * rim}
-    habits = [
+    flaws = [
         {"ripple": draw.uniform(0.03, 0.12)},
         {"noise_time": draw.uniform(1, 5)},
         {"resolution": draw.choice([0.03, 0.1, 0.25])},
@@ -60,10 +65,11 @@ def draw_rig(draw: random.Random) -> Config:
         {"spill_share": draw.choice([0.5, 1.0])},
         {"start_level": draw.uniform(0.1, 0.7) * rim},
     ]  # fmt: skip
-    for habit in habits:
-        sim |= habit if draw.random() < 0.25 else {}
-    # The two keys that the manual asks for on such sensors. An echo lasts until the sensor's next value.
+    for flaw in flaws:
+        sim |= flaw if draw.random() < 0.25 else {}
+    # The manual asks for these keys where a sensor has a blind zone or spikes. A spike lasts until the next update.
     keys = {"dead_zone": sim.get("blind_zone"), "trip_readings": 1 + ("spikes" in sim) * 2 * sim.get("update_time", 1)}
+    # Each point of the setpoint's schedule is a time in seconds, and a share of the rim.
     shares = [
         (0, 0.2),
         (80, 0.2),
@@ -77,13 +83,15 @@ def draw_rig(draw: random.Random) -> Config:
     ]
     keys["setpoint"] = tuple((time, share * rim) for time, share in shares)
     config = vary(small_rig(rim, **sim), sensors={"level": keys})
-    if draw.random() < 0.25:  # the paper's levels, whatever the tank can take
+    if draw.random() < 0.25:  # Some users copy the paper's pump levels, whether or not their tank can take them.
         config = vary(config, collect={"levels": [5.0, 10.0, 15.0], "amplitude": 2.0, "samples": 1000})
     return config
 
 
 def draw_fault(draw: random.Random, rim: float, at: float) -> ScheduledFault:
-    def spread(low, high):
+    """Return a random fault of the sensor or the pump, which begins after `at` seconds."""
+
+    def log_uniform(low, high):
         return math.exp(draw.uniform(math.log(low), math.log(high)))
 
     kind, keys = draw.choice(
@@ -92,9 +100,9 @@ def draw_fault(draw: random.Random, rim: float, at: float) -> ScheduledFault:
             ("blocked", {}),
             ("zero", {}),
             ("jump", {"size": -draw.uniform(0.1, 0.4) * rim}),
-            ("draining-tube", {"size": spread(10, 1000)}),
-            ("drift", {"size": -spread(0.0002, 0.005) * rim}),
-            ("gain-loss", {"size": draw.uniform(0.2, 0.7), "ramp": draw.choice([0, spread(20, 600)])}),
+            ("draining-tube", {"size": log_uniform(10, 1000)}),
+            ("drift", {"size": -log_uniform(0.0002, 0.005) * rim}),
+            ("gain-loss", {"size": draw.uniform(0.2, 0.7), "ramp": draw.choice([0, log_uniform(20, 600)])}),
             ("pump-dead", {}),
             ("pump-dry", {}),
         ]
@@ -104,14 +112,27 @@ def draw_fault(draw: random.Random, rim: float, at: float) -> ScheduledFault:
 
 @dataclass(frozen=True)
 class Outcome:
+    """How one job went.
+
+    Attributes:
+        config: The rig.
+        fault: The fault that it was given, if any.
+        stopped: Why the rig tripped or its data was refused, or an empty string.
+        noticed: The seconds from the fault to that stop or to a warning, or None if neither came.
+        peak: The lower tank's highest true level, as a share of its rim.
+        upper_peak: The upper tank's highest true level, as a share of its rim.
+        traces: The cycles of `collect`, and those of `run` if the job got so far.
+        changed: The factor by which each of these keys of `[sim]` changed after `collect`.
+    """
+
     config: Config
     fault: ScheduledFault | None
-    stopped: str  # the trip, or why the data was refused
-    noticed: float | None  # seconds from the fault to that, or to a warning
-    peak: float  # the highest true level, as a share of the rim
-    upper_peak: float  # the same of the upper tank
+    stopped: str
+    noticed: float | None
+    peak: float
+    upper_peak: float
     traces: list[Trace]
-    changed: dict[str, float]  # how much each of these keys of `[sim]` grew after `collect`
+    changed: dict[str, float]
 
     @property
     def flooded(self) -> bool:
@@ -119,13 +140,14 @@ class Outcome:
 
 
 def job(number: int, *, faulty: bool) -> Outcome:
+    """Draw the job with this number, and simulate it. A `faulty` job has one fault, during `collect` or `run`."""
     draw = random.Random(f"job {number} {faulty}")
     config = draw_rig(draw)
     height, rest = config.sim.lower_height, draw.choice([5, 200])
     faults, events = [], []
     if faulty:
         faults = [draw_fault(draw, height, draw.choice([draw.uniform(0, 1000), 1001 + rest + draw.uniform(0, 250)]))]
-    else:  # what people do to a rig during the run, timed from its start
+    else:  # During the run, someone may move the outlet's valve or pour in a jug of water.
         moved = ScheduledFault(
             kind="valve", at=draw.uniform(0, 300), size=draw.uniform(0.85, 1.5), ramp=draw.choice([0, 100])
         )
@@ -133,7 +155,7 @@ def job(number: int, *, faulty: bool) -> Outcome:
             event for event in (moved, ScheduledFault(kind="jug", at=draw.uniform(100, 230))) if draw.random() < 0.25
         ]
     changed = {}
-    if draw.random() < 1 / 3:  # the rig is not quite the one in its data
+    if draw.random() < 1 / 3:  # The pump or the outlet has changed a little since the data was recorded.
         key = draw.choice(["pump_gain", "lower_outflow"])
         changed[key] = getattr(config.sim, key) * draw.uniform(0.85, 1.15)
     with TemporaryDirectory() as folder:
@@ -148,9 +170,14 @@ def whole_job(
     changed: dict | None = None,
     old_data: Dataset | None = None,
 ) -> Outcome:
-    """The rig rests for so many seconds between `collect` and `run`, and then has the `changed` keys of `[sim]`.
+    """Simulate `collect` and, unless that fails, `run` on the same rig.
 
-    Its fault is timed from `collect`, and `events` from `run`. The run uses `old_data`, if there is any.
+    Args:
+        config: The rig. Its fault, if it has one, is timed from the start of `collect`.
+        rest: The seconds for which the pump is off between the two.
+        events: What people do to the rig, timed from the start of `run`.
+        changed: The keys of `[sim]` that have other values during `run`.
+        old_data: The data to run on in place of the new recording.
     """
     rig, faults, faulty = simulated_rig(config), list(config.sim.faults), bool(config.sim.faults)
     excitation, data, first = collect(config, rig)
@@ -166,10 +193,11 @@ def whole_job(
         rig.plant.time, rig.plant.levels, rig.plant.pumps = before.time, before.levels, before.pumps
         try:
             judge(LoadedData(data, np.c_[data.u, data.y]), config=config).refuse_unless_usable()
-            traces.append(rollout(config, data, RUN, rig=rig))
+            traces.append(rollout(config, data, RUN_CYCLES, rig=rig))
             stopped, tanks = traces[1].state.saved.trip, tanks + traces[1].tanks
         except UserError as error:
             stopped = str(error)
+    # These are the times of every trip, every warning of missing water, and the stop.
     times = [
         offset + cycle
         for offset, trace in zip(began, traces, strict=False)
@@ -184,6 +212,7 @@ def whole_job(
 
 
 def _rest(rig: SimulatedRig, seconds: int) -> list[dict[str, float]]:
+    """Stop the pump, and return the tanks' true levels after each second."""
     rig.write({"pump": 0.0})
     tanks = []
     for _ in range(seconds):
