@@ -242,20 +242,36 @@ def test_what_cannot_run_is_refused_before_the_rig_is_touched(bench, old, new, w
     assert (done.returncode, words in done.stderr, bench.writes) == (2, True, [])
 
 
-@pytest.mark.sweep(0)
-def test_the_manuals_example_runs_as_printed_and_its_report_draws(tmp_path):
-    page, script = (ROOT / "docs" / "campaign.md").read_text().replace("5020", str(free_port())), ""
-    page = page.partition("## From a recording to a campaign")[2]
-    for language, block in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page):
+def run_example(page, folder):
+    """Save the files and run the commands of a page's example, and return the number of lines in them all."""
+    text = (ROOT / "docs" / page).read_text().replace("5020", str(free_port())).partition("# From a recording")[2]
+    blocks, script = re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text), ""
+    for language, block in blocks:
         if language == "sh":
             script += block
         else:
-            (tmp_path / block.split()[1]).write_text(block)
-    assert len((tmp_path / "mine.py").read_text().splitlines()) <= 20
+            (folder / block.split()[1]).write_text(block)
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     script = f"trap 'kill $(jobs -p) || true' EXIT\n{script}"
-    done = subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    done = subprocess.run(["bash", "-ec", script], cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    return sum(block.count("\n") for _, block in blocks)
+
+
+def test_the_example_of_a_paper_is_short_and_runs_as_printed(tmp_path):
+    assert run_example("paper.md", tmp_path) < 60
+    for figure in ("data", "outputs", "g"):
+        assert (tmp_path / f"{figure}.pdf").read_bytes().startswith(b"%PDF")
+    rows = {row["controller"]: row for row in scores(tmp_path / "campaign")}
+    assert float(rows["mine"]["cost"]) < float(rows["weight-DPC"]["cost"]) / 2
+    assert (rows["mine"]["fallback_cycles"], rows["mine"]["outcome"]) == ("0", "done")
+    assert "\nmine & " in (tmp_path / "campaign" / "table.tex").read_text()
+
+
+@pytest.mark.sweep(0)
+def test_the_manuals_example_runs_as_printed_and_its_report_draws(tmp_path):
+    run_example("campaign.md", tmp_path)
+    assert len((tmp_path / "mine.py").read_text().splitlines()) <= 20
     costs = {row["controller"]: float(row["cost"]) for row in scores(tmp_path / "results")}
     assert costs["mpc"] < costs["rig"] < costs["pid"] < 15
     assert costs["mine"] < 15
