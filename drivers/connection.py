@@ -167,6 +167,11 @@ class Connection:
                 raise LinkError(f"{self.address}: {monitor.mismatch}")
             return {name: monitor.applied(name, value) for name, value in held.items()}
 
+    async def fall_silent(self) -> None:
+        """Send nothing until the next call. The connection stays open, as it does when a computer freezes."""
+        async with self._lock:
+            self._cancel_follow_ups()
+
     async def make_safe(self, limit: float, *, connect: bool = False) -> None:
         """Write the safe values, and try again until they read back or it is clear that they will not.
 
@@ -212,9 +217,7 @@ class Connection:
 
     async def _write(self, commands: Mapping[str, float], enable: bool, timeout: float) -> dict[str, float]:
         """Stop repeating the previous write, send this one, and tell the read-back monitor what to expect."""
-        for task in filter(None, (self._repeat_task, self._read_back_task)):
-            task.cancel()
-        self._read_back_pending = False
+        self._cancel_follow_ups()
         held = None
         try:
             held = await self._send(commands, enable, timeout)
@@ -224,6 +227,12 @@ class Connection:
             # that the device itself reported is already a read-back, so it cannot serve as the expectation.
             rounded = held if enable and not self.driver.reports_applied_values else None
             self.read_back.sent(rounded or commands, enable=enable, accepted=held is not None)
+
+    def _cancel_follow_ups(self) -> None:
+        """Neither repeat the previous write, nor read it back."""
+        for task in filter(None, (self._repeat_task, self._read_back_task)):
+            task.cancel()
+        self._read_back_pending = False
 
     async def _send(self, commands: Mapping[str, float], enable: bool, timeout: float) -> dict[str, float]:
         """Send one write. A device that is not following gets no heartbeat, so that its watchdog stops the pump."""

@@ -54,7 +54,9 @@ class Device:
         self._clock = clock
         self._ticked_at = clock()
         self._started = False
-        self._written_since_read = False
+        # In lockstep, these say whether the next read advances the plant, and which channels have been read since.
+        self._sample_is_due = False
+        self._keys_read: set[str] = set()
         self._disabled: set[str] = set()
         # The watchdog has stopped these actuators.
         self._timed_out: set[str] = set()
@@ -74,13 +76,24 @@ class Device:
         """Return whether a fault of one of these kinds now affects the link that carries the channels in `names`."""
         return any(fault.channel is None or fault.channel in names for fault in self.rig.active(*kinds))
 
+    def note_request(self, keys: Collection[str]) -> None:
+        """Note which channels a client is about to read.
+
+        In lockstep a watchdog could never expire if only writes made time pass. So on a device that has one, a client
+        that reads a channel again, with no write in between, has let a sample pass.
+        """
+        if self.rig.table.watchdog and self._started and self._keys_read.intersection(keys):
+            self._sample_is_due = True
+            self._keys_read.clear()
+        self._keys_read.update(keys)
+
     def read(self) -> dict[str, float]:
         """Return every sensor's value. In lockstep, the first read after a write advances the plant by one sample."""
         self.tick()
         if self._speed < math.inf:
             self._sample = self.rig.read()
-        elif self._written_since_read:
-            self._written_since_read = False
+        elif self._sample_is_due:
+            self._sample_is_due = False
             self._advance(self._sample_time)
             self._sample = self.rig.read()
         return self._sample
@@ -88,7 +101,8 @@ class Device:
     def write(self, name: str, value: float) -> bool:
         """Set one actuator. Return False if the device refuses the write."""
         self.tick()
-        self._started = self._written_since_read = True
+        self._started = self._sample_is_due = True
+        self._keys_read.clear()
         if self.link_fault(self._links[name], "write-refused") or not math.isfinite(value):
             return False
         self.commands[name] = value
@@ -169,8 +183,13 @@ class IoModule:
         self._device.tick()
         return self._device.link_fault(self._names, *_ABSENCES)
 
-    def inputs(self) -> dict[str, float] | None:
-        """Return the raw value of every sensor and interlock, or None if the device does not reply."""
+    def inputs(self, asked: Collection[str] = ()) -> dict[str, float] | None:
+        """Return the raw value of every sensor and interlock, or None if the device does not reply.
+
+        `asked` holds the keys of the channels that the client wants.
+        """
+        if not self._device.link_fault(self._names, "timeout"):
+            self._device.note_request(asked)
         wiring, sample = self.wiring, self._device.read()
         if self._device.link_fault(self._names, "timeout") or self.absent:
             return None
@@ -194,7 +213,7 @@ class IoModule:
         """Return the raw values of at least these channels, or None if the device does not reply."""
         outputs = self.outputs()
         # The inputs are read only if they are asked for, because in lockstep that advances the simulation.
-        inputs = self.inputs() if set(keys) - outputs.keys() else {}
+        inputs = self.inputs(keys) if set(keys) - outputs.keys() else {}
         return None if inputs is None else outputs | inputs
 
     def write(self, key: str, raw: float) -> bool:

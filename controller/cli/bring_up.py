@@ -5,13 +5,14 @@ docs/bring-up.md shows them in their order, with `probe`, `collect` and `check` 
 
 import argparse
 import logging
+import math
 import shlex
 import sys
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from controller.cli.options import add_config, add_pace, finite_number, positive_number
+from controller.cli.options import add_config, add_pace, add_result_formats, finite_number, positive_number
 from controller.errors import JobError, UserError
 from controller.files import holds_nothing, replacing, shipped_text
 
@@ -117,9 +118,12 @@ def _calibrate(args: argparse.Namespace) -> int:
 
 
 def define_hil(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc hil rig.toml\nwdpc hil rig.toml --yes --lockstep   # against `wdpc sim --lockstep`"
+    parser.epilog = (
+        "wdpc hil rig.toml\nwdpc hil rig.toml --yes --lockstep --junit hil.xml   # against `wdpc sim --lockstep`"
+    )
     add_config(parser)
     parser.add_argument("--yes", action="store_true", help="run the pumps without asking first")
+    add_result_formats(parser)
     add_pace(parser)
     parser.set_defaults(run=_run_acceptance_trial)
 
@@ -131,39 +135,39 @@ def _run_acceptance_trial(args: argparse.Namespace) -> int:
 
     from controller.daemon.run import run_rig
     from controller.experiment import how_to_reset, refuse_if_tripped
-    from controller.experiment.hil import AcceptanceTest, Hil
+    from controller.experiment.hil.parts import AcceptanceTest
+    from controller.experiment.hil.report import conclusion, trial_facts, write_report
+    from controller.experiment.hil.terminal import Terminal, agrees_to_trial
     from controller.study.check import checked_data
+    from controller.verdicts import as_json, claim_junit, write_junit
 
     refuse_if_tripped(config)
+    if args.junit:
+        claim_junit(args.junit, "hil")
     data = checked_data(config) if _trial_has_data(config) else None
-    if not (args.yes or _user_agrees_to_trial(config)):
+    if not (args.yes or agrees_to_trial(config)):
         raise JobError('the answer was not "yes", so nothing was run. A script can pass --yes.')
-    trial = AcceptanceTest(config, data)
-    sequencer = Hil(trial)
-    outcome = run_rig(config, data, speed=speed, sequencer=sequencer)
-    results = trial.conclude(str(outcome) if outcome.exit_status or not sequencer.done else "")
-    print(*results, sep="\n")
+
+    facts = trial_facts(config)
+    trial = AcceptanceTest(config, data, Terminal(), lockstep=speed == math.inf)
+    outcome = run_rig(config, data, speed=speed, sequencer=trial)
+    results = trial.conclude(str(outcome) if outcome.exit_status or not trial.done else "")
+
+    # A full disk must not cost the results on the screen, nor a closed terminal those in the files.
+    report = None
+    try:
+        report = write_report(config, facts, results)
+        if args.junit:
+            write_junit(args.junit, "hil", results)
+    finally:
+        lines = "\n".join(map(str, results))
+        print(as_json(results, **facts, report=report and str(report)) if args.json else lines, flush=True)
+    print(f"{conclusion(results)}\nwrote {report}", file=sys.stderr)
     if outcome.trip:
-        print(how_to_reset(config))
+        print(how_to_reset(config), file=sys.stderr)
     return outcome.exit_status or int(any(result.verdict == "FAIL" for result in results))
 
 
 def _trial_has_data(config: "Config") -> bool:
     """Whether the trial can close the loop, for which it needs a setpoint and a data file."""
     return bool(config.controlled) and any(path.exists() for path in config.data_paths)
-
-
-def _user_agrees_to_trial(config: "Config") -> bool:
-    print(
-        f"This trial runs {' and '.join(config.actuators)} on the rig at {config.address}: "
-        "a small step, a stop and a short closed loop.\n"
-        "Open the tanks' outlets, and stay within reach of the pump's power switch. Ctrl-C stops the trial.\n"
-        'Type "yes" to begin: ',
-        end="",
-        file=sys.stderr,
-        flush=True,
-    )
-    answer = sys.stdin.buffer.readline() if sys.stdin else b""
-    if not (answer and sys.stdin.isatty()):
-        print(file=sys.stderr)  # No terminal has echoed the answer, so the question's line is still open.
-    return answer.strip().lower() == b"yes"

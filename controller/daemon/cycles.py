@@ -21,10 +21,11 @@ from controller.daemon.status import Counters, describe, fault_codes
 from controller.daemon.stores import LearningStore
 from controller.daemon.workers import BackgroundRefits, Solver
 from controller.errors import JobError
-from controller.faults import Code, Event, Fault
+from controller.faults import Code, Event, Fault, code_of
 from controller.loop.alarms import safe_write
 from controller.loop.cycle import FORGET, OFF, CycleInputs, CycleRecord, Request
 from controller.loop.modes import Mode
+from controller.loop.requests import Refused
 from controller.loop.runner import CycleRunner
 from controller.loop.state import Bookmark, LoopState, SavedState
 from controller.loop.step import Loop
@@ -41,6 +42,22 @@ _SOON_SECONDS = 1.0  # If the next cycle is further off than this, the safe valu
 _SUSPEND_SECONDS = 1.0  # The computer was suspended if its two clocks have moved apart by more than this.
 _REFIT_LOOK_SECONDS = 0.005  # A rehearsal that waits for a refit looks this often whether it has finished.
 _STALL_PERIODS = 2.0  # The daemon has stalled if this many periods have passed since its last cycle began.
+_LONGEST_SILENCE = 600  # The guards count the water of at most this many missed cycles.
+
+
+@dataclass(frozen=True)
+class Advice:
+    """What a sequencer that tries the rig's protections wants of the next cycle.
+
+    Attributes:
+        silent_cycles: Before that cycle, this many pass in which nothing is sent, while the pumps keep their commands.
+            None do unless the overflow filter vouches for them all. The next row's tick shows which it was.
+        expects_interlock: An open interlock trips the rig as ever, but does not end the run.
+    """
+
+    requests: Sequence[Request] = ()
+    silent_cycles: int = 0
+    expects_interlock: bool = False
 
 
 class Sequencer(Protocol):
@@ -51,7 +68,7 @@ class Sequencer(Protocol):
 
     kind: str  # The name of its command, for the records.
 
-    def advise(self, row: CycleRecord, timing: Timing) -> Sequence[Request] | None:
+    def advise(self, row: CycleRecord, timing: Timing) -> Sequence[Request] | Advice | None:
         """Return the requests for the next cycle, or None to end the run. It is called after each cycle: be quick."""
 
     def finish(self) -> None:
@@ -123,6 +140,7 @@ class Cycles:
         self._tripped_at = reporter.earlier.tripped_at
         self._seconds_suspended = seconds_suspended()
         self._wake = asyncio.Event()  # Setting it ends a sleep between cycles.
+        self._silent_cycles = 0  # A sequencer's silence before the next cycle lasts for this many cycles.
         # These describe the latest cycle.
         self._row: CycleRecord | None = None
         self._timing = Timing(math.nan, math.nan, math.nan)
@@ -206,12 +224,14 @@ class Cycles:
         """Run cycles until the run is complete or stopped. Raises JobError if the rig never answers."""
         await self._first_cycle()
         while self._row and self._wants_another_cycle(self._row):
+            if self._silent_cycles:
+                await self._begin_silence()
             await self._wait_for_next_cycle(self._row)
             if self.stopped_by:
                 break
             self._report_suspend()
             began, last = uptime(), self._row.inputs
-            tick = self._schedule.tick(last.tick, began)
+            tick = self._schedule.tick(last.tick + self._silent_cycles, began)
             await self._cycle(replace(await self._link.read(), tick=tick, resumed=last.resumed), began)
         # This is a clean end, so the next run starts the setpoint schedule afresh.
         self._reporter.store.mark(None)
@@ -290,12 +310,48 @@ class Cycles:
     def _wants_another_cycle(self, row: CycleRecord) -> bool:
         """Return whether the run goes on after this cycle. An experiment's next requests are queued here."""
         if sequencer := self._options.sequencer:
-            requests = sequencer.advise(row, self._timing)
-            if requests is None or self.state.saved.trip or self.stopped_by:
+            advice = sequencer.advise(row, self._timing)
+            if advice is None or self.stopped_by:
                 return False
-            for request in requests:
-                self._requests.add(request)
+            if not isinstance(advice, Advice):
+                advice = Advice(advice)
+            trip = self.state.saved.trip
+            if trip and not (advice.expects_interlock and code_of(trip) is Code.INTERLOCK):
+                return False
+            for request in advice.requests:
+                try:
+                    self._requests.add(request)
+                except Refused:
+                    # The sequencer sees in the next row that the trip stands. Any other refusal is a bug.
+                    if not trip:
+                        raise
+            self._silent_cycles = advice.silent_cycles if self._may_keep_silent(advice.silent_cycles) else 0
         return self.state.cycle != self._options.steps
+
+    def _may_keep_silent(self, cycles: int) -> bool:
+        """Whether the guards would pass the present commands in each of so many cycles, with no reading to go by."""
+        guards, state, commands = self._loop.guards, self.state.guards, self.state.applied
+        if cycles > _LONGEST_SILENCE or self.state.write_fault:
+            return False
+        for _ in range(cycles):
+            state = guards.skip(state, commands, 1)
+            if guards.limit(state, commands)[0] != commands:
+                return False
+        return True
+
+    async def _begin_silence(self) -> None:
+        """Neither write nor read until the next cycle, as if the computer had died. A stop ends the wait at once.
+
+        The step then takes the gap for missed cycles, and counts their water as if the pumps had run on.
+        """
+        await self._link.fall_silent()
+        seconds = (self._silent_cycles + 1) * self._config.rig.sample_time
+        self._reporter.tell(Event("link", "info", f"sending nothing for {seconds:g} s, to try the device's watchdog"))
+        self._finished += self._silent_cycles * self._period  # The status must not call the next cycle overdue.
+        if not self._period:
+            # In lockstep, only a read makes the simulator's time pass.
+            for _ in range(self._silent_cycles):
+                await self._link.read()
 
     async def _wait_for_next_cycle(self, row: CycleRecord) -> None:
         while self._refits.holds_up_cycle and not (self.stopped_by or (self._stopping and self._pumps.may_run)):
@@ -303,7 +359,7 @@ class Cycles:
         if row.inputs.link_fault:
             # A failed read lasts for a whole time-out at any speed, even if the connection was refused at once.
             await self._sleep(self._began + self._link.timeout - uptime())
-        await self._sleep(self._schedule.wait(row.inputs.tick, uptime()))
+        await self._sleep(self._schedule.wait(row.inputs.tick + self._silent_cycles, uptime()))
 
     async def _sleep(self, seconds: float) -> None:
         """Wait between cycles. A stop ends the wait, and a safe write that is due is made during it."""
@@ -361,6 +417,8 @@ class Cycles:
         self._save_bookmark(row.inputs.schedule_tick)
         self._link.hurry(self._stopping)
         self._counters.add(row, self._timing)
+        if self._silent_cycles:  # These cycles were missed on purpose, and the computer is not to blame.
+            events = [event for event in events if event.code is not Code.MISSED_CYCLES]
         self._reporter.add_cycle(row, self._timing, events)
         self._report_alive()
         if self._learning:

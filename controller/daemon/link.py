@@ -143,6 +143,10 @@ class RigLink:
             self._started = not self.starting
         return failed or tuple(float(held[name]) for name in named)
 
+    async def fall_silent(self) -> None:
+        """Send nothing on any link until the next call."""
+        await self._call_each(self._links, Connection.fall_silent)
+
     async def make_safe(self, *, connect: bool = False, limit: float = SAFE_SECONDS) -> str:
         """Write the safe values until they read back, for at most `limit` seconds.
 

@@ -26,7 +26,8 @@ class SimulatedBoard:
             case "kind":
                 fields = {key: self._kind(key) for key in request.fields}
             case "get":
-                if (raw_values := self._module.inputs()) is None:
+                asked = [self._channels[key] for key in request.fields if key in self._channels]
+                if (raw_values := self._module.inputs(asked)) is None:
                     return None
                 known = {
                     key: repr(raw_values[channel]) for key, channel in self._channels.items() if channel in raw_values

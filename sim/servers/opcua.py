@@ -119,7 +119,7 @@ class _Variables:
                 continue
             # The inputs are read only if they are asked for, because in lockstep that advances the simulation.
             if not raw_values.keys() >= set(keys.values()):
-                if (inputs := self._module.inputs()) is None:
+                if (inputs := self._module.inputs(keys.values())) is None:
                     return [_UNANSWERED] * len(results)
                 raw_values |= inputs
             if None in keys:

@@ -63,6 +63,16 @@ def test_the_watchdog_stops_the_pump_until_the_next_write():
     assert device.rig.commands == {"pump": 8}
 
 
+@pytest.mark.parametrize(("watchdog", "seconds", "volts"), [(None, 1, 10), (3, 5, 0)])
+def test_in_lockstep_repeated_reads_let_time_pass_only_with_a_watchdog(watchdog, seconds, volts):
+    device, _ = make(watchdog=watchdog)
+    device.write("pump", 10)
+    for key in ["sensors.level", "sensors.upper"] * 5:
+        device.note_request([key])
+        device.read()
+    assert (device.rig.time, device.rig.commands) == (pytest.approx(seconds), {"pump": volts})
+
+
 def test_with_a_heartbeat_only_a_changing_one_feeds_the_watchdog():
     device, _ = make(watchdog=2.5)
     device.attach(["pump"], heartbeat=True)

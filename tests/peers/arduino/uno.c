@@ -1,9 +1,10 @@
-/* An Arduino Uno under simavr, with its serial port on a pty: uno FIRMWARE.elf
+/* An Arduino Uno under simavr, with its serial port on a pty: uno FIRMWARE.elf [HERTZ SPEED]
  *
  * It prints the pty's path, and then a line "WHAT MILLISECONDS DUTY" for each event: "reset", "set" for a command
  * from the host, and "pump" for a new duty on pin 9. A0 is at 1.25 V.
  * Like the real board it resets when its port opens, and is then deaf while the bootloader waits. SIGUSR1 resets it too.
  * Its clock follows the real one while the port is open, and otherwise runs ahead until the pump has stopped.
+ * With HERTZ and SPEED it has a slower crystal and runs SPEED times faster than real time, and A0 shows a tank's level.
  */
 #define _GNU_SOURCE
 #include <avr_adc.h>
@@ -20,11 +21,12 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { HERTZ = 16000000, BYTES_PER_MS = 11, BOOTLOADER_MS = 500 };
+enum { BYTES_PER_MS = 11, BOOTLOADER_MS = 500 };
 enum { PORTB = 0x25, TCCR1A = 0x80, OCR1AL = 0x88, PIN_9 = 1 << 1, COM1A1 = 1 << 7 }; /* the ATmega328P's data sheet */
 
 static avr_t *avr;
-static int port, duty;
+static int port, duty, hertz = 16000000, speed = 1, has_tank;
+static double level; /* in cm, of which 100 give 5 V */
 static long now, deaf_until;
 static volatile sig_atomic_t pressed;
 
@@ -62,11 +64,12 @@ static void one_millisecond(void)
             if (memcmp(last, "set ", 4) == 0)
                 tell("set");
         }
-        avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_ADC_GETIRQ, ADC_IRQ_ADC0), 1250);
-        for (avr_cycle_count_t end = avr->cycle + HERTZ / 1000; avr->cycle < end;)
+        avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_ADC_GETIRQ, ADC_IRQ_ADC0), has_tank ? 50 * level : 1250);
+        for (avr_cycle_count_t end = avr->cycle + hertz / 1000; avr->cycle < end;)
             if (avr_run(avr) == cpu_Crashed)
                 exit(1);
     }
+    level += (0.4 * duty - level) / 12000; /* a linear outlet, with a time constant of 12 s */
     int before = duty;
     duty = avr->data[TCCR1A] & COM1A1 ? avr->data[OCR1AL] : avr->data[PORTB] & PIN_9 ? 255 : 0;
     if (duty != before)
@@ -80,10 +83,12 @@ int main(int argc, char **argv)
 
     if (argc < 2 || elf_read_firmware(argv[1], &firmware))
         return 2;
+    if ((has_tank = argc == 4))
+        hertz = atoi(argv[2]), speed = atoi(argv[3]);
     avr = avr_make_mcu_by_name("atmega328p");
     avr_init(avr);
     avr_load_firmware(avr, &firmware);
-    avr->frequency = HERTZ;
+    avr->frequency = hertz;
     avr->vcc = avr->avcc = 5000;
     avr_irq_register_notify(avr_io_getirq(avr, AVR_IOCTL_UART_GETIRQ('0'), UART_IRQ_OUTPUT), transmit, NULL);
 
@@ -109,7 +114,7 @@ int main(int argc, char **argv)
         was_open = is_open;
         for (int i = 0; i < 10 && (is_open || duty); i++)
             one_millisecond();
-        end.tv_nsec += 10000000;
+        end.tv_nsec += 10000000 / speed;
         end.tv_sec += end.tv_nsec / 1000000000;
         end.tv_nsec %= 1000000000;
         if (is_open || !duty)
