@@ -1,4 +1,4 @@
-"""Measures the time of one step on the tour, for both presets beside OSQP on the printed form and deepctools.
+"""Measures the time of one step on the tour, for the presets and regularisers, the printed form and deepctools.
 
 Each method solves its tour's 240 steps in order, and the methods take turns for several rounds. A step's time is its
 least processor time over the rounds, which leaves out what the machine was doing besides. The rig preset's includes the
@@ -25,6 +25,9 @@ def main() -> None:
     paper, rig = paper_rig(preset="paper"), paper_rig()
     data, rimmed = standard_data(paper), vary(rig, sensors={"level": {"rim": 80, "trip": 75}})
     planners = {PAPER: build_planner(paper, data), RIG: build_planner(rig, data)}
+    for regulariser in ("spc", "l1"):
+        variant = paper_rig(preset="paper", regulariser=regulariser)
+        planners[f"{PAPER}, {regulariser}"] = build_planner(variant, data)
     if installed("deepctools"):
         planners[DEEPCTOOLS] = Deepctools(data)
     traces = {name: tour(rimmed if name == RIG else rig, data, planner) for name, planner in planners.items()}

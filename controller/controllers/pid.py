@@ -1,7 +1,7 @@
 """The `pid` preset, a baseline for the predictive controllers: a PID controller that sees the setpoint ahead of time.
 
-Its gains are tuned automatically. `tune_gains` simulates many candidates at once on the fitted tank models, and draws
-each new round of candidates near the best of the last (a cross-entropy search). All times here are in samples.
+Each gain that the user does not set is tuned. `tune_gains` simulates many candidates at once on the fitted tank models,
+and draws each new round near the best of the last (a cross-entropy search). All times here are in samples.
 """
 
 import math
@@ -17,6 +17,8 @@ from controller.controllers.planner import Proposal, Query, Unweighted
 from controller.data.dataset import Dataset
 from controller.dpc import DataError
 
+# These keys of `[controller]` set the three gains by hand.
+_GAIN_KEYS = ("kp", "ki", "kd")
 # The derivative's low-pass filter is this many times faster than the derivative time.
 _DERIVATIVE_FILTER_RATIO = 8
 # The warm-up lasts this many samples beyond the dead time, so that the fallback begins a fill as for other presets.
@@ -49,12 +51,22 @@ class PidGains:
     preview: Any  # How far ahead the setpoint is read.
 
 
+class _Terms(NamedTuple):
+    """The same parameters as a step uses them: u = proportional·e + integral·Σe + derivative·Δe, with Δe filtered."""
+
+    proportional: Any
+    integral: Any
+    derivative: Any
+    smoothing: Any  # The share of the way to the newest Δe by which the filter moves in a sample.
+    preview: Any
+
+
 class PidMemory(NamedTuple):
     """What the controller carries from one cycle to the next. Each field is in the actuators' units."""
 
     integral: Array
-    slope: Array | float  # The filtered change per sample of the proportional term.
-    proportional: Array
+    slope: Array | float  # The filtered change per sample of the error.
+    error: Array
     command: Array  # The last command as it was proposed, before any guard held it back.
 
 
@@ -64,7 +76,8 @@ class PidPlanner(Unweighted):
         u = K·(e + ∫e/Ti + Td·ė),    e = G⁻¹·(r(k + preview) − y(k))
 
     G is the rig's steady gain, whose inverse also decouples several channels. The integral stops while an actuator is
-    at its limit or a guard holds it back.
+    at its limit or a guard holds it back. If the user sets any gain, it is the textbook's controller: it has no
+    preview, and each actuator answers the one sensor that it moves most.
     """
 
     def __init__(self, config: Config, data: Dataset, gains: PidGains) -> None:
@@ -72,27 +85,33 @@ class PidPlanner(Unweighted):
         self._plant = data.plant
         self._columns = [data.outputs.index(name) for name in self.outputs]
         self.past = math.ceil(data.plant.response.delay[self._columns].max()) + _WARM_UP_SAMPLES
-        self.horizon = math.floor(gains.preview) + 1
+        self._terms = terms = _terms(config, data, gains)
+        self.horizon = math.floor(terms.preview) + 1
         self.settings: dict[str, Any] = {"preset": "pid"} | asdict(gains)
+        if _set_by_hand(config):
+            in_force = zip(_GAIN_KEYS, np.divide(terms[:3], _key_scales(config, data)).tolist(), strict=True)
+            self.settings = {"preset": "pid"} | {key: float(f"{value:.12g}") for key, value in in_force}
         self.notices = presets.unused_settings(config)
-        self._gains = gains
+        self._safe = np.array([actuator.safe for actuator in config.actuators.values()])
         self._limits = presets.limits(config, self.outputs)
-        self._inverse_gain = np.linalg.pinv(data.plant.response.gain[self._columns])
+        self._inverse_gain = _inverse_gain(config, data)
 
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
         limits = self._limits
         # The preview need not be a whole number of samples, so the setpoint is interpolated.
-        fraction = self._gains.preview % 1
+        fraction = self._terms.preview % 1
         setpoints = (1 - fraction) * query.reference[-2] + fraction * query.reference[-1]
         setpoints = np.clip(setpoints, limits.y_min, limits.y_max)
         memory = query.memory if query.active else None
         last = query.u[-1] if memory else self._initial_integral(query, setpoints)
         error = self._inverse_gain.dot(setpoints - query.y[-1])
-        u, memory = _pid_step(self._gains, error, last, memory, limits.u_min, limits.u_max)
+        u, memory = _pid_step(self._terms, error, last, memory, limits.u_min, limits.u_max)
         return Proposal(u[None], np.zeros((0, len(self.outputs))), memory)
 
     def _initial_integral(self, query: Query, setpoints: Array) -> Array:
         """Start from the last command if the rig is at rest, and else from the command that the model expects."""
+        if not self._terms.integral:
+            return self._safe  # With no integral action, any other start would stay in the command for ever.
         limits = self._limits
         if np.any(np.ptp(query.u, axis=0) > _AT_REST_FRACTION * (limits.u_max - limits.u_min)):
             steady = self._plant.steady_input(setpoints, self._columns)
@@ -101,21 +120,52 @@ class PidPlanner(Unweighted):
         return np.asarray(query.u[-1])
 
 
+def _set_by_hand(config: Config) -> bool:
+    return any(getattr(config.controller, key) is not None for key in _GAIN_KEYS)
+
+
+def _inverse_gain(config: Config, data: Dataset) -> Array:
+    """Return the (actuators, controlled sensors) matrix G⁻¹, which takes errors to the actuators' units."""
+    gain = data.plant.response.gain[[data.outputs.index(name) for name in config.controlled]]
+    if not _set_by_hand(config):
+        return np.linalg.pinv(gain)
+    # A gain in the user's units must mean the same for every actuator, so all the pairs share one steady gain.
+    paired = np.arange(len(gain))[:, None] == np.abs(gain).argmax(axis=0)
+    return np.asarray((np.sign(gain) * paired).T * paired.any(axis=1).sum() / np.abs(gain[paired]).sum())
+
+
+def _key_scales(config: Config, data: Dataset) -> Array:
+    """Return the factors that take `kp`, `ki` and `kd` to the first three `_Terms`, which have no units."""
+    period = config.rig.sample_time
+    return np.asarray(np.array([1, period, 1 / period]) / np.abs(_inverse_gain(config, data)).max())
+
+
+def _terms(config: Config, data: Dataset, gains: PidGains) -> _Terms:
+    """Convert tuned gains, and put those that the user has set in their place."""
+    terms = [gains.gain, gains.gain / gains.integral_time, gains.gain * gains.derivative_time]
+    derivative_time, preview = gains.derivative_time, gains.preview
+    if _set_by_hand(config):
+        for i, (key, scale) in enumerate(zip(_GAIN_KEYS, _key_scales(config, data), strict=True)):
+            if (value := getattr(config.controller, key)) is not None:
+                terms[i] = value * scale
+        derivative_time = 0 if config.controller.kp == 0 else terms[2] / terms[0]
+        preview = 0 * preview
+    return _Terms(terms[0], terms[1], terms[2], 1 / (1 + derivative_time / _DERIVATIVE_FILTER_RATIO), preview)
+
+
 def _pid_step(
-    gains: PidGains, error: Array, last: Array, memory: PidMemory | None, u_min: Array, u_max: Array
+    terms: _Terms, error: Array, last: Array, memory: PidMemory | None, u_min: Array, u_max: Array
 ) -> tuple[Array, PidMemory]:
     """Compute one command. `error` is already in the actuators' units, and `last` is what was really written."""
-    proportional = gains.gain * error
-    memory = memory or PidMemory(last, 0.0, proportional, last)
-    change = proportional - memory.proportional
-    slope = memory.slope + (change - memory.slope) / (1 + gains.derivative_time / _DERIVATIVE_FILTER_RATIO)
-    integral = memory.integral + proportional / gains.integral_time
-    unlimited = integral + proportional + gains.derivative_time * slope
+    memory = memory or PidMemory(last, 0.0, error, last)
+    slope = memory.slope + terms.smoothing * (error - memory.error - memory.slope)
+    integral = memory.integral + terms.integral * error
+    unlimited = integral + terms.proportional * error + terms.derivative * slope
     u = clip(unlimited, u_min, u_max)
 
-    saturated = (unlimited - u) * proportional > 0
-    held_back = (memory.command - last) * np.sign(proportional) > _HELD_BACK_FRACTION * (u_max - u_min)
-    return u, PidMemory(np.where(saturated | held_back, memory.integral, integral), slope, proportional, u)
+    saturated = (unlimited - u) * error > 0
+    held_back = (memory.command - last) * np.sign(error) > _HELD_BACK_FRACTION * (u_max - u_min)
+    return u, PidMemory(np.where(saturated | held_back, memory.integral, integral), slope, error, u)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +222,8 @@ def tune_gains(config: Config, data: Dataset, task: TuningTask | None = None, ro
     log_gains = np.log(
         [time_constant / (2 * dead_time), min(time_constant, 8 * dead_time), dead_time / 4, dead_time / 2]
     )
-    if all(data.plant.models[i].tank for i in columns):
+    all_by_hand = all(getattr(config.controller, key) is not None for key in _GAIN_KEYS)
+    if not all_by_hand and all(data.plant.models[i].tank for i in columns):
         task = task or _default_task(data.y[:, columns], time_constant + dead_time)
         upper_bounds = np.log([np.inf, 2 * time_constant + 8 * dead_time, 2 * dead_time, 4 * dead_time])
         log_gains = _search(config, data, task, log_gains, upper_bounds, rounds)
@@ -211,13 +262,13 @@ def _simulate_costs(config: Config, data: Dataset, task: TuningTask, gains: PidG
     """Run the task with every candidate in `gains`, and return their costs. Candidates lie along the last axis."""
     columns = [data.outputs.index(name) for name in config.controlled]
     models = [data.plant.models[i] for i in columns]
-    inverse_gain = np.linalg.pinv(data.plant.response.gain[columns])
+    inverse_gain, terms = _inverse_gain(config, data), _terms(config, data, gains)
     limits = presets.limits(config, config.controlled)
     u_min, u_max, max_move = limits.u_min[:, None], limits.u_max[:, None], limits.u_move[:, None]
     level_spans = (np.nanmax(data.y[:, columns], axis=0) - np.nanmin(data.y[:, columns], axis=0))[:, None]
 
     count, times = len(gains.gain), np.arange(round(task.corner_times[-1]), dtype=float)
-    reference, previewed = task.setpoints_at(times), task.setpoints_at(times[:, None] + gains.preview)
+    reference, previewed = task.setpoints_at(times), task.setpoints_at(times[:, None] + terms.preview)
     noise = np.random.default_rng(1).standard_normal(reference.shape) * [model.noise for model in models]
 
     start = data.plant.steady_input(reference[0], columns)
@@ -232,7 +283,7 @@ def _simulate_costs(config: Config, data: Dataset, task: TuningTask, gains: PidG
             tanks = [tank._replace(outflow=1.1 * tank.outflow) for tank in tanks]
         levels = np.array([np.broadcast_to(state.sensed_level, count) for state in states])
         error = inverse_gain.dot(previewed[k] - levels - noise[k, :, None])
-        proposed, memory = _pid_step(gains, error, u, memory, u_min, u_max)
+        proposed, memory = _pid_step(terms, error, u, memory, u_min, u_max)
         move = clip(proposed - u, -max_move, max_move)
         u = u + move
         costs += (((levels - setpoints[:, None]) / level_spans) ** 2).sum(axis=0)

@@ -1,8 +1,8 @@
 """The paper's study, for `wdpc compare`: DeePC, select-DPC and weight-DPC, beside the rig preset and a PID.
 
-Each of the paper's methods runs with its published settings and, after a grid search, with its best ones. Every method
-then runs the tour and the leak of `tasks.py` on the same seeds. The second half of this module lays the scores out as
-text and as CSV. docs/study.md describes the method and the findings.
+Each of the paper's methods runs with its published settings and, after a grid search, with its best ones. Weight-DPC
+also runs with other distances and regularisers. Every method runs the tour and the leak of `tasks.py` on the same
+seeds. The second half of this module lays the scores out as text and as CSV. docs/study.md describes the study.
 """
 
 import csv
@@ -30,6 +30,7 @@ from controller.study.search import grid, run_in_parallel
 
 DEEPC, SELECT, WEIGHT = "DeePC", "select-DPC", "weight-DPC"
 OTHER_DISTANCES = tuple(name for name in NAMES if name != Settings.distance)
+OTHER_REGULARISERS = ("l1", "spc")
 TABLES = ("table.csv", "runs.csv")
 
 # Settings are searched on these seeds. The methods are then judged on other seeds, from FIRST_SEED on.
@@ -52,6 +53,8 @@ _COARSE_GRIDS: dict[str, Grid] = {
     SELECT: {"lambda_g": (4, 40, 400, 4000), "keep": (200, 400, 600), "lambda_sigma": (1e3, 1e5)},
     WEIGHT: {"lambda_w": (130, 1300, 13_000, 130_000), "lambda_g": (0.09, 0.9, 90), "lambda_sigma": (1e4, 1e6)},
 }
+# Another regulariser gives Λ another meaning, so its strength is searched anew. The grid is small, since ℓ1 is slow.
+_REGULARISER_GRID: Grid = {"lambda_w": (130, 400, 1300, 13_000)}
 
 
 @dataclass(frozen=True)
@@ -146,12 +149,22 @@ def study(
         for name in OTHER_DISTANCES:
             variant = replace(method, name=f"{WEIGHT}, {name}", settings={**method.settings, "distance": name})
             entrants.append(Entrant(variant, noise))
+    variants = [Entrant(_with_regulariser(name), noise) for noise in noises for name in OTHER_REGULARISERS]
+    if search:
+        variants = best_on_grids([(each, _REGULARISER_GRID) for each in variants], "other regularisers", scheduler)
+    entrants += variants
     entrants += [Entrant(method, noise) for noise in noises for method in _RIG_PRESETS]
     entrants += run_in_parallel(_tuned_pid, noises, "tuning the PID", scheduler=scheduler)
 
     entrants.sort(key=lambda entrant: entrant.noise)
     runs = [StudyRun(method, noise, FIRST_SEED + i) for method, noise in entrants for i in range(seeds)]
     return run_in_parallel(_score_run, runs, "judging", scheduler=scheduler)
+
+
+def _with_regulariser(name: str) -> Method:
+    """Return weight-DPC with its published settings, but for the regulariser."""
+    published = PUBLISHED[-1]
+    return replace(published, name=f"{WEIGHT}, {name}", settings={**published.settings, "regulariser": name})
 
 
 def best_on_grids(searches: Sequence[tuple[Entrant, Grid]], label: str, scheduler: str | None = None) -> list[Entrant]:
@@ -302,6 +315,9 @@ def _rankings(scores: Sequence[StudyScore], origin: str) -> Iterator[str]:
     for name in OTHER_DISTANCES:
         if variant := costs.get(f"{WEIGHT}, {name}"):
             yield f"  the {name} distance beats the euclidean {_paired_difference(variant, costs[WEIGHT])}"
+    for name in OTHER_REGULARISERS:
+        if variant := costs.get(f"{WEIGHT}, {name}"):
+            yield f"  the {name} regulariser beats l2 {_paired_difference(variant, costs[WEIGHT])}"
 
 
 def _paired_difference(costs: Sequence[float], rival_costs: Sequence[float]) -> str:

@@ -33,10 +33,29 @@ def test_a_campaigns_keys_override_the_controllers_and_a_preset_replaces_a_plug_
     }
 
 
+def test_a_presets_own_keys_are_inherited_by_that_preset_alone():
+    config = parsed("""
+        [controller]
+        preset = "paper"
+        distance = "mine.py:near"
+        kp = 2
+        [campaign.same]
+        [campaign.classic]
+        preset = "pid"
+    """)
+    found = {name: (table.distance, table.kp) for name, table in config.campaign.items()}
+    assert found == {"same": ("mine.py:near", None), "classic": (None, 2)}
+
+
 @pytest.mark.parametrize(
     ("text", "key"),
     [
         ('[controller]\nplugin = "mine.py"', "controller.plugin"),
+        ('[controller]\npreset = "paper"\nweighting = "gauss"', "controller.weighting"),
+        ('[controller]\npreset = "paper"\ndistance = "nearest"', "controller.distance"),
+        ('[controller]\nregulariser = "l1"', "controller.regulariser"),
+        ('[controller]\npreset = "pid"\nkp = -1', "controller.kp"),
+        ("[campaign.a]\nki = 1", "campaign.a.ki"),
         ("[controller]\noptions = { gain = 2 }", "controller.options"),
         ('[campaign.a]\nprset = "pid"', "campaign.a.prset"),
         ("[campaign.a]\ndeadline = 2", "campaign.a.deadline"),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from controller.controllers.build import build_planner
+from controller.controllers.planner import Query
 from controller.errors import UserError
 from controller.lab.rollout import rollout
 from controller.loop.modes import Mode
@@ -69,3 +70,35 @@ def test_the_mpc_does_not_take_an_empty_tank_that_reads_low_for_a_leak():
         sim={"sensor_offset": -0.5},
     )
     assert rollout(config, paper_data(), 240).levels.max() < 11.5
+
+
+def test_gains_set_by_hand_are_the_textbooks_in_the_rigs_own_units():
+    config = tasks.vary(tasks.paper_rig(preset="pid", kp=2.0, ki=0.05, kd=0.0), rig={"sample_time": 4.0})
+    planner = build_planner(config, paper_data())
+    assert planner.settings == {"preset": "pid", "kp": 2, "ki": 0.05, "kd": 0}
+    u, memory, commands = np.full((planner.past, 1), 5.0), None, []
+    for error in (1, 1, 3):
+        proposal = planner.plan(Query(u, np.array([[20.0 - error]]), np.array([[20.0], [50.0]]), memory, True))
+        u, memory = np.vstack([u[1:], proposal.u]), proposal.memory
+        commands.append(proposal.u.item())
+    assert commands == pytest.approx([5 + 2 + 0.2, 5 + 2 + 0.4, 5 + 6 + 1.0])
+
+
+@pytest.mark.parametrize(
+    ("kp", "kd", "expected"), [(2.0, 0.0, [2, 6]), (0.0, 3.0, [0, 6]), (1.0, 2.0, [1, 3 + 4 / 1.25])]
+)
+def test_without_ki_the_command_has_no_bias(kp, kd, expected):
+    planner, memory = build_planner(tasks.paper_rig(preset="pid", kp=kp, ki=0.0, kd=kd), paper_data()), None
+    for error, command in zip((1, 3), expected, strict=True):
+        proposal = planner.plan(
+            Query(np.full((9, 1), 5.0), np.array([[20.0 - error]]), np.full((2, 1), 20), memory, True)
+        )
+        assert proposal.u.item() == pytest.approx(command)
+        memory = proposal.memory
+
+
+def test_the_gains_that_are_left_out_are_tuned_to_suit_the_one_that_is_set():
+    config = tasks.paper_rig(preset="pid", kp=0.5)
+    planner = build_planner(config, paper_data())
+    assert planner.settings["kp"] == 0.5
+    assert abs(tasks.offset(tasks.leak(config, paper_data(), planner))) < 0.2

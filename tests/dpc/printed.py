@@ -21,6 +21,8 @@ def penalties(u, y, settings, u_past, y_past):
     up, _, yp, _ = blocks(u, y, settings)
     w = np.linalg.norm(np.vstack([up, yp]).T - np.r_[np.ravel(u_past), np.ravel(y_past)], axis=1)
     kept = np.argsort(w, kind="stable")[: settings.keep]
+    if settings.weighting:
+        return kept, settings.weighting(w[kept])
     return kept, settings.lambda_w * w[kept] / np.linalg.norm(w[kept]) + settings.lambda_g
 
 
@@ -53,27 +55,47 @@ def optimum(p, q, a, b, equalities=0):
     return np.array(found.x)
 
 
-def solve(u, y, settings, u_past, y_past, reference):
-    """The variables are g, σ, u and y."""
+def solve(u, y, settings, u_past, y_past, reference, softness=None):
+    """The variables are g, σ, u and y. Then come e, by which y may pass soft limits, and under ℓ1 a bound t on |g|."""
     kept, diagonal = penalties(u, y, settings, u_past, y_past)
     up, uf, yp, yf = blocks(u, y, settings)
     inputs, outputs = len(uf) // settings.horizon, len(yf) // settings.horizon
     q, r = over_horizon(settings.q, outputs, settings.horizon), over_horizon(settings.r, inputs, settings.horizon)
     (a_u, b_u), (a_y, b_y) = polyhedron(settings, "u", inputs), polyhedron(settings, "y", outputs)
-    p = sparse.block_diag([sparse.diags(diagonal), settings.lambda_sigma * np.eye(len(yp)), r, q])
-    a = sparse.bmat(
-        [
-            [sparse.coo_matrix(up[:, kept]), None, None, None],
-            [uf[:, kept], None, -np.eye(len(uf)), None],
-            [yp[:, kept], -np.eye(len(yp)), None, None],
-            [yf[:, kept], None, None, -np.eye(len(yf))],
-            [None, None, a_u, None],
-            [None, None, None, a_y],
-        ]
+    count, l1, l2 = len(kept), settings.regulariser == "l1", settings.regulariser == "l2"
+    sizes = {"g": count, "sigma": len(yp), "u": len(uf), "y": len(yf), "e": len(yf), "t": count if l1 else 0}
+
+    def rows(**parts):
+        height = next(iter(parts.values())).shape[0]
+        return sparse.hstack([sparse.coo_matrix(parts.get(name, (height, size))) for name, size in sizes.items()])
+
+    eye = {name: sparse.eye(size) for name, size in sizes.items()}
+    equal = [
+        (rows(g=up[:, kept]), np.ravel(u_past)),
+        (rows(g=uf[:, kept], u=-eye["u"]), np.zeros(len(uf))),
+        (rows(g=yp[:, kept], sigma=-eye["sigma"]), np.ravel(y_past)),
+        (rows(g=yf[:, kept], y=-eye["y"]), np.zeros(len(yf))),
+    ]
+    if settings.regulariser == "spc":
+        root = diagonal**-0.5
+        least = root[:, None] * np.linalg.pinv(np.vstack([up, yp, uf])[:, kept] * root, rcond=1e-12)
+        from_past = least[:, : -len(uf)] @ np.r_[np.ravel(u_past), np.ravel(y_past)]
+        equal = [(rows(g=eye["g"], u=-least[:, -len(uf) :]), from_past), equal[-1]]
+    if softness is None:
+        equal.append((rows(e=eye["e"]), np.zeros(len(yf))))
+    at_most = [(rows(u=a_u), b_u), (rows(y=a_y, e=-a_y), b_y)]
+    if l1:
+        at_most += [(rows(g=sign * eye["g"], t=-eye["t"]), np.zeros(count)) for sign in (1, -1)]
+    prices = [sparse.diags(diagonal * l2), settings.lambda_sigma * eye["sigma"], r, q, eye["e"] / (softness or 1)]
+    p = sparse.block_diag([*prices, 0 * eye["t"]])
+    linear = (
+        np.zeros(count + len(yp) + len(uf)),
+        -q @ np.ravel(reference),
+        np.zeros(len(yf)),
+        diagonal[: sizes["t"]] / 2,
     )
-    b = np.r_[np.ravel(u_past), np.zeros(len(uf)), np.ravel(y_past), np.zeros(len(yf)), b_u, b_y]
-    linear = np.r_[np.zeros(p.shape[0] - len(yf)), -q @ np.ravel(reference)]
-    x = optimum(p, linear, a, b, equalities=len(b) - len(b_u) - len(b_y))
+    a, b = zip(*equal, *at_most, strict=True)
+    x = optimum(p, np.concatenate(linear), sparse.vstack(a), np.concatenate(b), sum(len(b) for _, b in equal))
     g = np.zeros(up.shape[1])
-    g[kept], _, u_plan, y_plan = np.split(x, np.cumsum([len(kept), len(yp), len(uf)]))
+    g[kept], _, u_plan, y_plan, *_ = np.split(x, np.cumsum(list(sizes.values())))
     return SimpleNamespace(g=g, u=u_plan, y=y_plan)

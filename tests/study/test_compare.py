@@ -19,13 +19,15 @@ def test_the_command_prints_and_writes_the_study(tmp_path):
     assert done.returncode == 0, done.stderr
     with (tmp_path / "new/table.csv").open() as file:
         costs = {row["method"]: float(row["cost_mean"]) for row in csv.DictReader(file)}
-    assert len(costs) == 9
+    assert len(costs) == 11
     assert costs["rig preset"] < costs["weight-DPC"] < costs["DeePC"]
     assert costs["rig preset"] < min(costs["rig, uniform weights"], costs["PID with preview"])
     assert costs["PID with preview"] < 39  # A weaker PID would be no fair baseline.
     assert "the cosine distance beats the euclidean on" in done.stdout
+    assert "the l1 regulariser beats l2 on" in done.stdout
+    assert costs["weight-DPC, spc"] != costs["weight-DPC"]
     assert f"{costs['select-DPC']:.1f}" in done.stdout
-    assert len((tmp_path / "new/runs.csv").read_text().splitlines()) == 19
+    assert len((tmp_path / "new/runs.csv").read_text().splitlines()) == 23
     for name, words in (("data", "pump (V)"), ("tracking", "stage cost"), ("selector", "true state distance")):
         page = (tmp_path / f"new/{name}.html").read_text()
         assert words in page

@@ -22,7 +22,7 @@ _LEAST_PIVOT = 1e-6
 _RIDGE = 1e-12
 
 # Under ℓ1, missing an equality or a hard limit costs this many times more than anything else of the same size.
-_STIFFNESS = 1e5
+_STIFFNESS = 1e4
 # A limit is kept to this share of the size of its row's entries.
 _LIMIT_TOLERANCE = 1e-8
 # A column is left out of a plan unless it would gain this share more than its penalty.
@@ -30,7 +30,7 @@ _PRICE_TOLERANCE = 1e-6
 # Each round offers OSQP this many columns for each row of the Hankel matrix. A plan uses at most one for each.
 _OFFERED_PER_ROW = 3
 # A solve gives up after this many rounds. It usually takes fewer than ten.
-_MOST_ROUNDS = 200
+_MOST_ROUNDS = 60
 
 
 class SubspaceProblem(PaperProblem):
@@ -149,7 +149,8 @@ class SparseProblem(PaperProblem):
             shifts[in_force] = dual / 2 / scales[in_force]
             shifts *= self._hard
             gains = np.abs(dual @ a)
-            if gains.max() > 1 + _PRICE_TOLERANCE or broken.any():
+            # A column in use has a gain of 1, but for rounding. One with more would lower the cost.
+            if gains.max() > max(gains[offered].max(), 1) + _PRICE_TOLERANCE or broken.any():
                 shifts = old_shifts
             elif (np.abs(shifts - old_shifts) <= tolerances).all():
                 return self._plan(clip(self._uf @ g, self._u.lower, self._u.upper), self._yf @ g, inverse, g)
