@@ -152,7 +152,10 @@ def may_be_empty(parameters: GuardParameters, recent: RecentValues) -> bool:
 def may_be_at_top(parameters: GuardParameters, recent: RecentValues) -> bool:
     """Say whether the sensor may be at the top of its scale, or a tank that is not controlled at its rim."""
     properties = parameters.sensor_properties
-    top = properties.ceiling if parameters.controlled else max(recent.highest, properties.highest)
+    top = properties.ceiling
+    # Only a model can vouch for a tank whose reading stays at its highest value, since a dead sensor does the same.
+    if not parameters.controlled and (parameters.has_model or not parameters.is_declared_tank):
+        top = max(recent.highest, properties.highest)
     return recent.reading >= top - parameters.noise_band
 
 

@@ -66,3 +66,17 @@ def test_a_dead_sensor_ends_an_experiment_below_the_rim(kind, at, found):
     # While the overflow filter holds a plateau back, a blocked tube can pass for a leak until the pump next falls.
     assert at <= len(levels) < (900 if at == 280 and not found else 500)
     assert levels.max() < 26
+
+
+@pytest.mark.parametrize("kind", ["frozen", "blocked", "zero"])
+def test_a_guarded_tank_whose_sensor_is_dead_from_the_start_ends_the_experiment_below_its_rim(kind):
+    config = vary(
+        rig("bench-30cm").config,
+        sensors={"upper": {"rim": 30.0}, "level": {"upper_rim": 200.0}},
+        actuators={"pump": {"range": (0, 22)}},
+        collect={"levels": [18.0], "samples": 600},
+        sim={"upper_outflow": 0.4, "faults": [ScheduledFault(kind=kind, at=0, channel="upper")]},
+    )
+    _, _, levels, trip = experiment(config)
+    assert (trip.code, "upper" in trip) == (Code.NO_RISE, True)
+    assert levels[:, 1].max() < 29
