@@ -21,7 +21,7 @@ test: lint
 sweeps: .venv/.test
 	$(PYTEST) -m rest_of_sweep
 
-# The tests run six of the built-in scenarios on each shipped rig. This runs all of them, on the templates too.
+# The tests run some of the built-in scenarios on each shipped rig. This runs all of them, on the templates too.
 scenarios: .venv/.base
 	for rig in config/*.toml config/rigs/*.toml; do echo $$rig; $(BIN)/wdpc test $$rig || exit; done
 

@@ -169,7 +169,7 @@ class SimulatedRig:
                         plant.leak[tank] = max(plant.leak[tank] + extra_outflow, -1.0)
                     case "jug" if (fault, tank) not in self._value_at_onset:
                         self._value_at_onset[fault, tank] = plant.levels[tank]
-                        plant.levels[tank] += self._size(fault)
+                        plant.levels[tank] = max(plant.levels[tank] + self._size(fault), 0.0)
 
     def _measure(self, name: str) -> float:
         """Return one reading. Some faults change the level that reaches the sensor, and others change its output."""

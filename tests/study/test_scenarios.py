@@ -44,11 +44,13 @@ def verdicts(capsys, monkeypatch):
 @pytest.mark.sweep(1)
 @pytest.mark.parametrize("rig", RIG_NAMES)
 def test_every_rig_of_the_catalogue_passes_built_in_scenarios(verdicts, tmp_path, rig):
-    """`make scenarios` runs all of them. These are the first of each kind whose outcome depends most on the rig."""
+    """These six depend most on the rig, and each fault is tried on one channel. `make scenarios` runs them all."""
     names = {}
     for name in built_in_faults(catalogue_rig(rig)):
         names.setdefault(name.partition(".")[0], name)
     harmless, tripping = ["schedule", "leak"], [names[kind] for kind in ("frozen", "blocked", "drift", "pump-dead")]
+    if rig == "slow":  # Each of its scenarios takes ten times as long.
+        harmless, tripping = ["schedule"], ["blocked", "pump-dead"]
     status, results = verdicts(CATALOGUE_FOLDER / f"{rig}.toml", *harmless, *tripping, "--out", tmp_path)
     assert status == 0, results
     assert {name for name, result in results.items() if result["figures"]["tripped_at"]} == set(tripping)
@@ -63,6 +65,7 @@ def test_each_way_to_fail_is_named_with_its_time_and_leaves_a_report(verdicts, t
         "never trips": "trips = true",
         # The controller holds the reading at its setpoint, so only the true level shows this error.
         "<drifts> & ../ä": 'after = 60\nmax_error = 1\nfaults = [{ kind = "drift", at = 40, size = -0.04 }]',
+        "emptied": 'trips = true\nfaults = [{ kind = "jug", at = 60, size = -99 }]',
         "watchdog": 'trips = true\nfaults = [{ kind = "link-lost", at = 3 }]',
     }
     tables = "".join(f'[test."{name}"]\nsteps = 120\n{keys}\n' for name, keys in scenarios.items())
@@ -71,7 +74,7 @@ def test_each_way_to_fail_is_named_with_its_time_and_leaves_a_report(verdicts, t
     status, results = verdicts(config, "--junit", tmp_path / "out/results.xml")
 
     assert status == 1
-    assert [name for name, result in results.items() if result["verdict"] == "PASS"] == ["good", "watchdog"]
+    assert [name for name, result in results.items() if result["verdict"] == "PASS"] == ["good", "emptied", "watchdog"]
     assert "ran over at 2" in results["floods"]["detail"]
     assert "at 53 s" in results["trips"]["detail"]
     assert results["<drifts> & ../ä"]["figures"]["max_error"] == pytest.approx(0.04 * 80, abs=0.3)
