@@ -24,6 +24,7 @@ class BackgroundWriter:
         self._thread.start()
 
     def wake(self) -> None:
+        """Ask for a write as soon as possible, without waiting for it."""
         self._woken.set()
 
     def close(self, patience: float = _DISK_PATIENCE) -> bool:
