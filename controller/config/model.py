@@ -252,22 +252,22 @@ class ControlTable(ConfigTable):
 
     @field_validator("plugin")
     @classmethod
-    def _check_plugin(cls, value: str) -> str:
-        if not _names_code(value):
+    def _check_plugin(cls, value: str | None) -> str | None:
+        if value is not None and not _names_code(value):
             raise ValueError(f'must name a file or a module, and a class in it, such as "mine.py:Mine", not {value!r}')
         return value
 
     @field_validator("weighting")
     @classmethod
-    def _check_weighting(cls, value: str) -> str:
-        if not _names_code(value):
+    def _check_weighting(cls, value: str | None) -> str | None:
+        if value is not None and not _names_code(value):
             raise ValueError(f'must name a file and a function in it, such as "mine.py:gauss", not {value!r}')
         return value
 
     @field_validator("distance")
     @classmethod
-    def _check_distance(cls, value: str) -> str:
-        if value not in _NAMED_DISTANCES and not _names_code(value):
+    def _check_distance(cls, value: str | None) -> str | None:
+        if value is not None and value not in _NAMED_DISTANCES and not _names_code(value):
             raise ValueError(
                 f'must be one of {", ".join(_NAMED_DISTANCES)}, or a function such as "mine.py:nearness", not {value!r}'
             )

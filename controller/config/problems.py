@@ -20,7 +20,7 @@ _MAX_PROBLEMS = 50
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
-    """Return the known word that a misspelt one is most like. Only its start is compared, to keep this quick."""
+    """Return the known word that a misspelt one is most like. For speed, only 100 characters are compared."""
     return difflib.get_close_matches(word[:100].lower(), list(known), n=1, cutoff=0)[0]
 
 

@@ -128,7 +128,7 @@ def _inverse_gain(config: Config, data: Dataset) -> Array:
     """Return the (actuators, controlled sensors) matrix G⁻¹, which takes errors to the actuators' units."""
     gain = data.plant.response.gain[[data.outputs.index(name) for name in config.controlled]]
     if not _set_by_hand(config):
-        return np.linalg.pinv(gain)
+        return np.asarray(np.linalg.pinv(gain))
     # A gain in the user's units must mean the same for every actuator, so all the pairs share one steady gain.
     paired = np.arange(len(gain))[:, None] == np.abs(gain).argmax(axis=0)
     return np.asarray((np.sign(gain) * paired).T * paired.any(axis=1).sum() / np.abs(gain[paired]).sum())

@@ -22,6 +22,7 @@ _INFEASIBLE = (_Status.OSQP_PRIMAL_INFEASIBLE, _Status.OSQP_PRIMAL_INFEASIBLE_IN
 _INFINITY = 1e30  # OSQP takes a limit beyond this as absent.
 _NO_TIME_LIMIT = 1e10  # OSQP's time limit cannot be switched off, so it is set to this many seconds.
 _TOLERANCE = 1e-9  # OSQP's tolerance is this share of the distance from the unconstrained optimum to the limits.
+# A restart runs OSQP again, from the point that `_better_start` finds.
 _RESTART_TOLERANCE = 1e-6  # A restart is exact but for rounding, which nearly parallel limits magnify.
 _BOUND_TOLERANCE = 1e-6  # A result that misses a bound by this share of its own length is solved again.
 _PERTURBATION = 1e-9  # Limits that meet in one point are moved apart by up to this much.
@@ -104,10 +105,12 @@ class DenseQP:
         size, rows = self._size, self._rows
         if not (p.shape == (size, size) and q.shape == lower.shape == upper.shape == (size,)):
             raise ValueError(f"the problem was set up for {size} variables")
+        # LAPACK is called directly, for speed: dposv gives L and x₀, and dtrtri gives L⁻¹. Their 1 means "lower".
         factor, unconstrained, failed = dposv(p, -q, 1)
         if failed:
             raise SolveError("the problem is not strictly convex, or holds values that are not finite")
         inverse = dtrtri(factor, 1)[0] * self._triangle
+        # The bounds and the rows of A become one list of limits, whose values at x₀ are `at_optimum`.
         normals, at_optimum, bottom, top = inverse, unconstrained, lower, upper
         if rows or (a is not None and len(a)):
             if a is None or low is None or high is None or a.shape != (rows, size) or {len(low), len(high)} != {rows}:
@@ -191,7 +194,8 @@ def _better_start(normals: Array, bottom: Array, top: Array, perturbation: float
     """Return a better start for OSQP, whose iteration crawls where nearly parallel limits bind together.
 
     A rate limit beside an output limit does that, and OSQP can then need more than 10,000 iterations from z = 0.
-    The dual of a least-distance problem is a non-negative least-squares problem (Lawson and Hanson).
+    The dual of a least-distance problem is a non-negative least-squares problem (Lawson and Hanson). Its solution,
+    `shares`, gives the limits' multipliers.
     """
     count = len(bottom)
     offsets = np.concatenate([bottom, -top])

@@ -166,7 +166,7 @@ def _remedy(config: Config, run: RecordedRun) -> str:
 def _as_arrays(plans: list[_CyclePlan], data: Dataset, planner: Planner) -> dict[str, NDArray[Any]]:
     """Stack the plans. Learnt columns come and go, so every one that any of the plans had gets a place of its own."""
     file_columns = plans[0].file_columns
-    learnt_columns = np.unique(np.concatenate([plan.learnt_columns for plan in plans if plan.learnt] or [[]]))
+    learnt_columns = np.unique(np.concatenate([plan.learnt_columns for plan in plans]))
     first_learnt = len(file_columns)
     g = np.zeros((len(plans), first_learnt + len(learnt_columns)))
     weights = np.full_like(g, np.inf)

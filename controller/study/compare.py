@@ -315,9 +315,9 @@ def _rankings(scores: Sequence[StudyScore], origin: str) -> Iterator[str]:
     for name in OTHER_DISTANCES:
         if variant := costs.get(f"{WEIGHT}, {name}"):
             yield f"  the {name} distance beats the euclidean {_paired_difference(variant, costs[WEIGHT])}"
-    for name in OTHER_REGULARISERS:
-        if variant := costs.get(f"{WEIGHT}, {name}"):
-            yield f"  the {name} regulariser beats l2 {_paired_difference(variant, costs[WEIGHT])}"
+    for regulariser in OTHER_REGULARISERS:
+        if variant := costs.get(f"{WEIGHT}, {regulariser}"):
+            yield f"  the {regulariser} regulariser beats l2 {_paired_difference(variant, costs[WEIGHT])}"
 
 
 def _paired_difference(costs: Sequence[float], rival_costs: Sequence[float]) -> str:

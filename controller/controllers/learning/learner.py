@@ -77,6 +77,7 @@ class RunLearner:
         planner: The `rig` preset on the data file alone.
         learnt: What earlier runs have learnt.
         pause: Called between small pieces of a refit's work, so that the caller can let a cycle go first.
+            The default does nothing.
 
     Attributes:
         planner: The planner to ask in this cycle.
@@ -101,7 +102,9 @@ class RunLearner:
         self._span = planner.past + planner.horizon + 1
         self._creeping_ticks = round(_CREEPING_TIME_CONSTANTS * float(response.time_constant.max()))
         self._waiting: deque[_SoundCycle] = deque(maxlen=_MOST_WAITING_BATCHES * BATCH_SPANS * self._span)
+        # Ticks count on from those of earlier runs, with a hole between, so that no window spans two runs.
         self._tick = int(self.learnt.rows.ticks.max(initial=0)) + 1
+        # A creeping fault cannot have begun before `_sound_since`, which is the run's start or the last such fault.
         self._sound_since = self._last_batch_end = self._tick
         self._rows_at_last_summary = len(self.learnt.rows.ticks)
         self._refused_refits = 0
@@ -249,6 +252,7 @@ class RunLearner:
         return [Event("learning", "info", why), self.summary_notice()] if lost_something else []
 
     def _use(self, data: CombinedData | None) -> None:
+        """Put a planner on this data in force, or one on the data file alone if `data` is None."""
         # The planner is copied, because the solver's thread may still be using the old one.
         self._data = data
         self.planner = copy(self._base)

@@ -81,7 +81,7 @@ class PaperProblem(ABC):
             )
         self._points = np.vstack([data.up, data.yp])
         self._distances = Distances(settings.distance, self._points)
-        self._r = np.kron(np.eye(steps), weight_matrix("r", settings.r, inputs))
+        self._r: Array = np.asarray(np.kron(np.eye(steps), weight_matrix("r", settings.r, inputs)))
         self._root_q = np.kron(np.eye(steps), square_root(weight_matrix("q", settings.q, outputs)))
 
         # Beside their bounds, the inputs have the limits u_rows·u ≤ `_u_high()`.
@@ -112,7 +112,7 @@ class PaperProblem(ABC):
         if settings.weighting is None:
             return inverse_weights(distances, settings.lambda_g, settings.lambda_w, settings.keep)
         kept, inverse = nearest(distances, settings.keep), np.zeros(len(distances))
-        inverse[kept] = 1 / checked_result("weighting", settings.weighting(distances[kept]), np.count_nonzero(kept))
+        inverse[kept] = 1 / checked_result("weighting", settings.weighting(distances[kept]), int(kept.sum()))
         return inverse
 
     def _u_high(self, average: Array | None) -> Array:

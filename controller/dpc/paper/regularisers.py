@@ -48,9 +48,9 @@ class SubspaceProblem(PaperProblem):
         self._to_white = np.linalg.pinv(basis / sizes[:, None]) / sizes
         self._rank, self._stacked = len(white), np.vstack([white, data.yf])
         # A soft limit has a variable for each output, which is how far that output may pass it.
-        self._passing_prices = np.zeros((0, 0))
+        self._passing_prices: Array = np.zeros((0, 0))
         if self._softness is not None and len(self._y_rows):
-            self._passing_prices = np.linalg.inv(self._softness)
+            self._passing_prices = np.diag(1 / self._softness.diagonal())
         self._qp = DenseQP(len(data.uf) + len(self._passing_prices), len(self._u_rows) + len(self._y_rows))
 
     def solve(self, known: Array, time_limit: float | None = None, average: Array | None = None) -> Plan:
