@@ -167,7 +167,7 @@ class Cycles:
     def stop(self, cause: str) -> None:
         """End the run after the present cycle."""
         self.stopped_by = self.stopped_by or cause
-        self._link.hurry(self._stopping)
+        self._link.set_stopping(self._stopping)
         self._wake.set()
 
     async def handle(self, request: Request | None) -> dict[str, Any]:
@@ -177,7 +177,7 @@ class Cycles:
             self._learning.forget()
         elif request:
             await self._requests.accept(request)
-            self._link.hurry(self._stopping)
+            self._link.set_stopping(self._stopping)
         if request == OFF:
             # Stop always writes the safe values again, whatever the pumps are believed to be doing.
             self._pumps.may_run = True
@@ -367,7 +367,8 @@ class Cycles:
         await asyncio.sleep(0)  # Even in lockstep, the control socket gets its turn.
         while not self.stopped_by and (left := end - uptime()) > 0:
             self._wake.clear()
-            if self._pumps.may_run and self._stopping and left > _SOON_SECONDS:
+            # A sequencer's own `off` waits for its cycle, or a silence would begin with wdpc stopping the pumps.
+            if self._pumps.may_run and self._stopping and left > _SOON_SECONDS and not self._options.sequencer:
                 await self._write_safe()
                 self._reporter.watch(self.state, self._pumps.fault)
             with contextlib.suppress(TimeoutError):
@@ -415,7 +416,7 @@ class Cycles:
         self._requests.follow(self.state)
         self._save_handover()
         self._save_bookmark(row.inputs.schedule_tick)
-        self._link.hurry(self._stopping)
+        self._link.set_stopping(self._stopping)
         self._counters.add(row, self._timing)
         if self._silent_cycles:  # These cycles were missed on purpose, and the computer is not to blame.
             events = [event for event in events if event.code is not Code.MISSED_CYCLES]

@@ -53,6 +53,7 @@ class RigLink:
         self._stop_waiting = asyncio.Event()
         # These are the seconds that a read and a write took when every link last answered.
         self._usual_seconds = {"read": 0.0, "write": 0.0}
+        # These calls may still be running, because they were not waited for. `close` cancels them.
         self._calls: set[asyncio.Task[None]] = set()
 
     @property
@@ -66,7 +67,7 @@ class RigLink:
 
     @property
     def proof(self) -> Proof:
-        """How certain it is that the latest safe values have taken effect, given that writing them did not fail."""
+        """How certain it is that the latest safe values have taken effect: the weakest proof of any link."""
         return min(link.read_back.proof for link in self._links)
 
     @property
@@ -82,8 +83,11 @@ class RigLink:
         """Wait until every link has answered, or has failed to."""
         await self._call_each(self._links, lambda link: link.connect_and_wait(self.timeout))
 
-    def hurry(self, stopping: bool) -> None:
-        """Say whether a stop has been requested. While it has and the pumps run, calls do not wait for a dead link."""
+    def set_stopping(self, stopping: bool) -> None:
+        """Say whether a stop has been requested. While it has and the pumps run, calls do not wait for a dead link.
+
+        A rig with one link always waits for it.
+        """
         self._stopping = stopping
         if stopping and self._pumping:
             self._stop_waiting.set()
@@ -125,6 +129,7 @@ class RigLink:
         config = self._config
         self._pumping = enable
         named = dict(zip(config.actuators, commands, strict=True))
+        # The write is repeated at this interval, or not at all if it is 0, until the time `until`.
         every = REPEAT_WRITE_SECONDS / self._speed if config.rig.sample_time > REPEAT_WRITE_SECONDS else 0
         until = time.monotonic() + (config.rig.sample_time + config.deadline) / self._speed
 
@@ -177,7 +182,7 @@ class RigLink:
     def _next_call(self) -> asyncio.Event:
         """Prepare for a new read or write, and return the event that ends its wait for slow links."""
         self._stop_waiting = asyncio.Event()
-        self.hurry(self._stopping)
+        self.set_stopping(self._stopping)
         return self._stop_waiting
 
     async def _call_each(self, links: list[Connection], call: Call[T], kind: str = "") -> Results[T]:
@@ -222,6 +227,7 @@ class RigLink:
                 call.result()
 
     def _open_interlocks(self, readings: dict[str, Reading]) -> tuple[str, ...]:
+        """Name the interlocks that were read without a fault, and are not at their `ok` value."""
         return tuple(
             name
             for name, interlock in self._config.interlocks.items()

@@ -308,7 +308,10 @@ class Protections:
         stops = [time - fall.time_to(drop) for time, drop in readings if drop < _DRAINED * self._height]
         if stops:
             return max(float(np.median(stops)), 0.0), False
-        return readings[0][0] - fall.time_to(_DRAINED * self._height), True
+        latest = readings[0][0] - fall.time_to(_DRAINED * self._height)
+        if latest < 0:
+            raise Untried(f"{rig.names[sensor]} fell faster than a stop of the pump can explain; check its sensor")
+        return latest, True
 
     # ---- Switches ----
 

@@ -25,31 +25,35 @@ class Wire:
         self.device = Device(self.rig, self.safe, config.rig.sample_time, math.inf)
         self.opened, self.silences = set(), []
         self.on_silence = lambda: None
-        self._config = config
+        self._config, self._silent = config, False
 
     async def read(self):
+        self._silent = False
         self.device.note_request(["all"])
         interlocks = tuple(name for name in self._config.interlocks if name in self.opened)
         return CycleInputs(0, tuple(self.device.read().values()), interlocks=interlocks)
 
     async def write(self, commands, *, enable):
+        assert not self._silent, "a write broke the silence"
         for name, value in zip(self.safe, commands, strict=True):
             self.device.write(name, value)
             self.device.enable("supply" not in self.opened, name)
         return commands
 
     async def make_safe(self):
+        self._silent = False
         await self.write(tuple(self.safe.values()), enable=False)
         return ""
 
     async def fall_silent(self):
         self.silences.append(self.rig.time)
+        self._silent = True
         self.on_silence()
 
     async def close(self):
         pass
 
-    def hurry(self, stopping):
+    def set_stopping(self, stopping):
         pass
 
 
@@ -73,7 +77,7 @@ class Technician:
         return Answer.DONE if self._cycles > 5 else None
 
 
-def try_rig(folder, config, data, *, watchdog=None, deeds=(), prepare=lambda wire: None):
+def try_rig(folder, config, data, *, watchdog=None, deeds=(), speed=math.inf, prepare=lambda wire: None):
     """Run the trial. Return its results by name, the wire and the run's outcome."""
     # A watchdog that never expires makes time pass in a silence, as it does on a real rig that has none.
     config = replace(vary(config, sim={"watchdog": watchdog or 1e9}), path=folder / "rig.toml", rehearsal=True)
@@ -81,7 +85,7 @@ def try_rig(folder, config, data, *, watchdog=None, deeds=(), prepare=lambda wir
     prepare(wire)
     trial = AcceptanceTest(config, data, Technician(wire, deeds), lockstep=True)
     with mock.patch("controller.daemon.run.RigLink", return_value=wire):
-        outcome = run_rig(config, data, speed=math.inf, sequencer=trial)
+        outcome = run_rig(config, data, speed=speed, sequencer=trial)
     assert wire.device.commands == wire.safe
     assert not wire.rig.plant.spilled
     results = trial.conclude(str(outcome) if outcome.exit_status or not trial.done else "")

@@ -55,6 +55,12 @@ def test_a_watchdog_passes_only_within_the_limit_and_the_loop_holds_the_working_
     assert results["closed loop"].figures == {"level_setpoint": 50}
 
 
+def test_the_stop_that_follows_a_silence_is_not_written_before_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("controller.daemon.cycles._SOON_SECONDS", 0.001)  # At this speed, every wait is a long one.
+    _, wire, outcome = try_rig(tmp_path, PAPER, paper_data(), speed=100)
+    assert (bool(wire.silences), outcome.failure) == (True, "")
+
+
 def test_there_is_no_silence_that_the_overflow_filter_does_not_vouch_for(tmp_path):
     results, wire, _ = try_rig(tmp_path, SHIPPED["bench-30cm"], None, watchdog=5)
     assert (results["watchdog"].verdict, wire.silences) == ("SKIP", [])
