@@ -34,7 +34,8 @@ from sim.device import IoModule
 from sim.servers import Pty, TcpPort
 
 REQUESTS = DecodePDU(is_server=True)
-# These are the functions that are served, and the table that each one uses. Those above 4 are writes.
+# These are the Modbus functions that are served, and the table that each one uses. Functions 1 and 2 read bits, 3 and 4
+# read registers, 5 and 6 write one value, and 15 and 16 write several.
 _TABLES = {1: "coil", 5: "coil", 15: "coil", 2: "discrete", 3: "holding", 6: "holding", 16: "holding", 4: "input"}
 # A value that lies below a sensor's range by this fraction of the range is reported as a broken wire.
 _BROKEN_WIRE_MARGIN = 0.25
@@ -173,8 +174,10 @@ def _rtu_line(registers: Registers, send: Callable[[bytes], None]) -> Callable[[
         nonlocal buffer
         buffer = buffer[-_LONGEST_FRAME:] + data
         while found := find_frame(buffer, REQUESTS, _FUNCTIONS):
-            device_id, payload = buffer[found[0]], buffer[found[0] + 1 : found[1] - 2]
-            buffer = buffer[found[1] :]
+            # A frame is the device id, the payload, and a checksum of two bytes.
+            start, end = found
+            device_id, payload = buffer[start], buffer[start + 1 : end - 2]
+            buffer = buffer[end:]
             if device_id in registers.device_ids and (reply := registers.answer(device_id, payload)):
                 send(_RTU_FRAMER.encode(reply, device_id, 0))
 
@@ -206,10 +209,12 @@ class _ClientConnection(asyncio.Protocol):
                 if reply := self._registers.answer(device_id, payload):
                     self.transport.write(_TCP_FRAMER.encode(reply, device_id, transaction_id))
         except ValueError:
+            # The bytes are not Modbus TCP, so the next frame cannot be found.
             self.transport.abort()
 
 
 def serve(link: TcpLink | RtuLink, module: IoModule) -> AbstractAsyncContextManager[None]:
+    """Return a context in which the simulated devices answer on this link. Its host must be on loopback."""
     registers, folder = Registers(link, module), module.wiring.folder
     if isinstance(link, RtuLink):
         pty: Pty = Pty(folder / link.device, _rtu_line(registers, lambda data: pty.send(data)))
