@@ -153,7 +153,7 @@ def test_a_silent_link_is_not_waited_for_when_the_pumps_have_to_stop(tmp_path, c
         async with asyncio.timeout(60):
             read = asyncio.create_task(link.read())
             await asyncio.sleep(0)
-            link.hurry(cause == "request")
+            link.set_stopping(cause == "request")
             inputs = await read
             assert await link.write((0, 100), enable=False) == (0, 100)
         assert math.isnan(inputs.readings[1])
