@@ -197,6 +197,9 @@ def _add_rehearsal(verdict: Verdict, config: Config | None) -> None:
         # A run builds the controller too, and would be refused with the same words.
         verdict.findings.append(Finding("settings", "problem", str(error)))
         return
+    if faults := score.solve_faults:
+        text = f"In {len(faults)} of the rehearsal's {score.cycles} cycles the controller gave no plan: {faults[0]}."
+        verdict.findings.append(Finding("settings", "warning", text, "The PI controller stands in, so mend the cause."))
     if not score.failure:
         # If the time limit cut the tour short, the PID must run the same shorter tour.
         tour = replace(tour, cycles=score.cycles)

@@ -58,6 +58,7 @@ class TourScore:
     relative_travel: float  # The mean move in one cycle, as a fraction of the actuators' ranges.
     cycles: int  # How many cycles were run.
     failure: str  # The trip or the spill that ended the run. It is empty if there was none.
+    solve_faults: tuple[str, ...] = ()  # For each cycle in which the controller gave no plan, the reason.
 
     def describe(self, config: Config) -> str:
         """Return the rest of a sentence that begins with the controller's name."""
@@ -88,6 +89,7 @@ def score_tour(tour: Tour, data: Dataset, trace: Trace) -> TourScore:
         relative_travel=float(np.mean(travel / pump_spans)) / (cycles - first),
         cycles=cycles,
         failure=trace.state.saved.trip or ("a tank ran over" if trace.spilled else ""),
+        solve_faults=tuple(row.solve_fault for row in trace.rows if row.solve_fault),
     )
 
 

@@ -119,7 +119,11 @@ def _candidates(config: Config, data: Dataset) -> list[dict[str, Any]]:
     """List the settings to try, with the defaults first. Raises UserError if no controller can be built at all."""
     if config.controller.preset == "paper":
         build_planner(config, data)
-        return grid(_PAPER_GRID)
+        # A user's weighting takes the place of two of the settings, and SPC has no use for the third.
+        unused = {"lambda_g", "lambda_w"} if config.controller.weighting else set()
+        if config.controller.regulariser == "spc":
+            unused.add("lambda_sigma")
+        return grid({key: values for key, values in _PAPER_GRID.items() if key not in unused})
     defaults = build_planner(vary(config, controller={"past": None, "r": None}), data).settings
     pasts = [min(round(defaults["past"] * factor), LONGEST) for factor in (1, 0.7, 1.5)]
     move_prices = [float(f"{defaults['r'] * factor:.2g}") for factor in (1, 0.3, 3, 10, 30)]

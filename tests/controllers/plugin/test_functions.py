@@ -75,6 +75,12 @@ def test_a_function_that_is_not_there_is_refused_at_the_start(tmp_path, key, nam
         pass
 
 
+def test_check_warns_of_a_function_that_fails_in_its_rehearsal(tmp_path, capsys):
+    (tmp_path / "mine.py").write_text("def negative(w): return -w")
+    main(["check", str(write_rig(tmp_path, '[controller]\npreset = "paper"\nweighting = "mine.py:negative"\n'))])
+    assert "mine.py:negative" in capsys.readouterr().out
+
+
 def test_a_function_that_hangs_is_a_late_solve_in_the_daemon_and_the_run_replays(tmp_path, start):
     (tmp_path / "mine.py").write_text(FUNCTIONS)
     rig = Bench(tmp_path, start, '[controller]\npreset = "paper"\nweighting = "mine.py:spin"\n').plug()

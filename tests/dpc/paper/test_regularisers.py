@@ -28,7 +28,7 @@ REGULARISERS = pytest.mark.parametrize("regulariser", PROBLEMS)
         (450, 3, {}),
         (250, 40, {"y_max": 30}),
         (250, 28, {"keep": 150, "lambda_w": 0}),
-        (250, 28, {"lambda_sigma": 1e6, "lambda_g": 0.01, "lambda_w": 1, "r": 0.01}),
+        (250, 28, {"lambda_sigma": 1e3, "lambda_g": 0.01, "lambda_w": 1, "r": 0.01}),
     ],
 )
 def test_the_tanks_match_the_printed_problem(regulariser, noise, k, level, changes):
