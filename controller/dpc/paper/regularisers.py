@@ -1,8 +1,5 @@
 """The paper's problem under the two other regularisers that it cites. docs/method.md derives both."""
 
-import math
-import time
-
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.linalg.lapack import dposv
@@ -126,25 +123,24 @@ class SparseProblem(PaperProblem):
         self._qps: dict[int, DenseQP] = {}
 
     def solve(self, known: Array, time_limit: float | None = None, average: Array | None = None) -> Plan:
-        due_at = time.monotonic() + (math.inf if time_limit is None else time_limit)
         inverse, bounds = self._inverse_weights(known), self._bounds(known, average)
         stiffness = _STIFFNESS * (self._usual_cost + 1 / inverse.max())
         scales = np.where(self._hard, stiffness**0.5 / self._sizes, self._scales)
         tolerances = _LIMIT_TOLERANCE * self._sizes
+        # Until a round has shown what each column would gain, those with the least penalty are offered.
         in_force, shifts, gains = ~self._one_sided, np.zeros(len(bounds)), inverse
         for _ in range(_MOST_ROUNDS):
-            if time.monotonic() > due_at:
-                raise SolveError("the solve ran out of time")
             offered = np.sort(np.argsort(-gains, kind="stable")[: self._offered])
             # Each column is divided by its penalty, so that its limit in the dual is 1.
             a = scales[in_force, None] * self._rows[in_force] * inverse
             b = (scales * (bounds - shifts))[in_force]
-            dual, multipliers = self._solve_dual(a[:, offered], b, self._one_sided[in_force])
+            dual, multipliers = self._solve_dual(a[:, offered], b, self._one_sided[in_force], time_limit)
             g = np.zeros(len(inverse))
             g[offered] = -multipliers * inverse[offered]
 
             excess = self._rows @ g - bounds
             broken = ~in_force & (excess > tolerances)
+            # A stiff square misses by the same amount next time, so aiming that much short of its bound meets it.
             old_shifts, shifts = shifts, np.zeros(len(bounds))
             shifts[in_force] = dual / 2 / scales[in_force]
             shifts *= self._hard
@@ -155,7 +151,7 @@ class SparseProblem(PaperProblem):
             elif (np.abs(shifts - old_shifts) <= tolerances).all():
                 return self._plan(clip(self._uf @ g, self._u.lower, self._u.upper), self._yf @ g, inverse, g)
             in_force |= broken
-            gains[g != 0] = np.inf
+            gains[g != 0] = np.inf  # The columns in use are always offered again.
         raise SolveError("no plan keeps within the limits")
 
     def _bounds(self, known: Array, average: Array | None) -> Array:
@@ -165,13 +161,14 @@ class SparseProblem(PaperProblem):
         limits = self._u.upper, -self._u.lower, self._u_high(average), self._y_high, -self._y_low
         return np.concatenate([*costs, u_past, *limits])
 
-    def _solve_dual(self, a: Array, b: Array, one_sided: Flags) -> tuple[Array, Array]:
+    def _solve_dual(self, a: Array, b: Array, one_sided: Flags, time_limit: float | None) -> tuple[Array, Array]:
         """Return the μ that minimises ¼‖μ‖² + bᵀμ subject to |aᵀμ| ≤ 1, and the multipliers of those limits."""
         size, ones = len(b), np.ones(self._offered)
         if size not in self._qps:
             self._qps[size] = DenseQP(size, self._offered, crowded=True)
         qp = self._qps[size]
-        dual = qp.solve(np.eye(size) / 2, b, np.where(one_sided, 0, -np.inf), np.full(size, np.inf), a.T, -ones, ones)
+        lower, upper = np.where(one_sided, 0, -np.inf), np.full(size, np.inf)
+        dual = qp.solve(np.eye(size) / 2, b, lower, upper, a.T, -ones, ones, time_limit=time_limit)
         return dual, qp.row_multipliers
 
 
