@@ -6,6 +6,7 @@ from typing import NamedTuple
 from controller.faults import Code, Fault
 from controller.tank.guard_parameters import ROUNDING_SHARE, STEP_GROWTH, GuardParameters, Values
 from controller.tank.observer import LevelBounds
+from controller.tank.ruler import TOLERANCE
 
 # A sudden rise of up to this share of the tank's height may be water from a jug.
 _JUG_SHARE = 0.2
@@ -161,8 +162,9 @@ def may_be_at_top(parameters: GuardParameters, recent: RecentValues) -> bool:
 
 def _may_rest(parameters: GuardParameters, recent: RecentValues, commands: Values) -> bool:
     """Say whether a healthy sensor could repeat this value, because it is at an end of its scale."""
-    # A device may round the edge of its dead zone up, so the noise band above that edge counts too.
-    if recent.reading <= parameters.empty_level + parameters.noise_band or may_be_at_top(parameters, recent):
+    # The edge of a dead zone is known only as well as the sensor agrees with the ruler, and a device may round it up.
+    edge = parameters.empty_level + max(parameters.noise_band, TOLERANCE * parameters.height)
+    if recent.reading <= edge or may_be_at_top(parameters, recent):
         return True
     draining = parameters.tank.steady_level(commands) < recent.reading - parameters.noise_band
     return draining and may_be_empty(parameters, recent)
