@@ -120,8 +120,16 @@ class Protections:
 
     def watchdog(self) -> Script[Finding]:
         """Fall silent with the pump running, and work out from the level when the device stopped it."""
-        fall = yield from self._prepare()
-        seconds, measured = yield from self._time_watchdog(fall)
+        try:
+            seconds, measured = yield from self._time_watchdog()
+        except Untried:
+            if self._has_data or not self._fall:
+                raise
+            # Without data the guards assume a very small tank, and may still vouch for a lower flow.
+            self._scale_drive(1 / _DRIVE_FACTOR)
+            self._fall = None
+            yield from self._drain_to(self._rest + (1 - _DRAINED) * self._height)
+            seconds, measured = yield from self._time_watchdog()
         if seconds > WATCHDOG_LIMIT:
             return Finding(
                 "FAIL",
@@ -196,10 +204,13 @@ class Protections:
                 return ""
             factor = 1 / _DRIVE_FACTOR if trouble else _DRIVE_FACTOR
             trouble = f"with {self._running}, {trouble or 'the level is lost in the noise'}"
-            self._value = pump.safe + factor * (self._value - pump.safe)
+            self._scale_drive(factor)
             if factor < 1:
                 yield from self._drain_to(self._half_way)
         return trouble
+
+    def _scale_drive(self, factor: float) -> None:
+        self._value = self._pump.safe + factor * (self._value - self._pump.safe)
 
     def _settle(self, highest: float) -> Script[str]:
         """Run the pump until the level is steady. Return what is wrong with that flow, if anything."""
@@ -263,12 +274,13 @@ class Protections:
 
     # ---- Silences ----
 
-    def _time_watchdog(self, fall: Fall) -> Script[tuple[float, bool]]:
+    def _time_watchdog(self) -> Script[tuple[float, bool]]:
         """Return the watchdog's time, and whether it was measured or is only an upper bound. Raises Untried.
 
         A silence lasts for a guess of that time, and then for as long as the level needs to fall clearly. If the tank
         has drained by its end the guess was too long, and if the level still stands it was too short.
         """
+        fall = yield from self._prepare()
         shortest, longest, guess = 0.0, math.inf, WATCHDOG_LIMIT
         for _ in range(_MOST_SILENCES):
             seconds, drained = yield from self._silence(fall, guess + fall.time_to(_CLEAR_FALL * self._height))

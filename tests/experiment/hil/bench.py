@@ -15,7 +15,10 @@ from sim.device import Device
 
 
 class Wire:
-    """Stands in for the daemon's link. The names in `opened` are switches that are held open."""
+    """Stands in for the daemon's link. The names in `opened` are switches that are held open.
+
+    `silences` holds the commands that stood in each silence.
+    """
 
     timeout, starting, connected, contradicted, warnings, proof = 0.0, "", True, False, (), Proof.CONFIRMED
 
@@ -46,7 +49,7 @@ class Wire:
         return ""
 
     async def fall_silent(self):
-        self.silences.append(self.rig.time)
+        self.silences.append(dict(self.device.commands))
         self._silent = True
         self.on_silence()
 

@@ -62,8 +62,10 @@ def test_the_stop_that_follows_a_silence_is_not_written_before_it(tmp_path, monk
 
 
 def test_there_is_no_silence_that_the_overflow_filter_does_not_vouch_for(tmp_path):
+    """Without data the guards pass this pump's 1.8 V only while they see the level, so the trial takes a lower flow."""
     results, wire, _ = try_rig(tmp_path, SHIPPED["bench-30cm"], None, watchdog=5)
-    assert (results["watchdog"].verdict, wire.silences) == ("SKIP", [])
+    assert ("at 1.8 V" in results["pump step"].detail, results["watchdog"].verdict) == (True, "PASS")
+    assert max(commands["pump"] for commands in wire.silences) < 1.5
 
 
 @pytest.mark.parametrize("kind", ["zero", "frozen", "nan", "draining-tube", "pump-dead"])

@@ -103,12 +103,13 @@ int main(int argc, char **argv)
     setvbuf(stdout, NULL, _IOLBF, 0);
     printf("port %s\n", ptsname(port));
 
+    struct timespec end;
     for (int was_open = 0;;) {
         struct pollfd line = {port, 0, 0};
-        struct timespec end;
         int is_open = poll(&line, 1, 0) == 0;
 
-        clock_gettime(CLOCK_MONOTONIC, &end);
+        if (!(has_tank && was_open)) /* water does not wait for a busy computer, so lost time is made up */
+            clock_gettime(CLOCK_MONOTONIC, &end);
         if (pressed || (is_open && !was_open))
             reset();
         was_open = is_open;
