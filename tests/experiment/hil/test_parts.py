@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from controller.daemon.cycles import Cycles
 from controller.experiment.hil.protections import Answer
 from controller.study.tasks import standard_data, vary
 from drivers.channel import Interlock
@@ -61,11 +62,19 @@ def test_the_stop_that_follows_a_silence_is_not_written_before_it(tmp_path, monk
     assert (bool(wire.silences), outcome.failure) == (True, "")
 
 
-def test_there_is_no_silence_that_the_overflow_filter_does_not_vouch_for(tmp_path):
-    """Without data the guards pass this pump's 1.8 V only while they see the level, so the trial takes a lower flow."""
+def test_there_is_no_silence_that_the_overflow_filter_does_not_vouch_for(tmp_path, monkeypatch):
+    """Without data the guards pass this rig's first flow only while they see the level, so another is tried."""
+    vouched, may_keep_silent = [], Cycles._may_keep_silent
+
+    def spy(self, cycles):
+        answer = may_keep_silent(self, cycles)
+        if cycles:
+            vouched.append(answer)
+        return answer
+
+    monkeypatch.setattr(Cycles, "_may_keep_silent", spy)
     results, wire, _ = try_rig(tmp_path, SHIPPED["bench-30cm"], None, watchdog=5)
-    assert ("at 1.8 V" in results["pump step"].detail, results["watchdog"].verdict) == (True, "PASS")
-    assert max(commands["pump"] for commands in wire.silences) < 1.5
+    assert (vouched[0], len(wire.silences), results["watchdog"].verdict) == (False, sum(vouched), "PASS")
 
 
 @pytest.mark.parametrize("kind", ["zero", "frozen", "nan", "draining-tube", "pump-dead"])
