@@ -145,9 +145,9 @@ class RunLearner:
         return events
 
     def finish_run(self) -> list[Event]:
-        """Learn from the cycles that are still waiting, so that the next run has all that this one showed."""
+        """Learn from the cycles that are still waiting, but for the last few, in which a fault may have begun."""
         events = self._take_over()
-        self._start_job(self._tick)
+        self._start_job(self._tick - HELD_BACK)
         return [*events, *self._take_over(), self.summary_notice()]
 
     @property

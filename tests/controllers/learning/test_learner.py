@@ -38,10 +38,16 @@ def test_a_rest_changes_nothing():
 
 @pytest.mark.parametrize("kind", ["nan", "out-of-range", "write-refused", "link-lost"])
 def test_a_bad_cycle_and_those_before_it_are_left_out(kind):
-    trace, learnt = runs().after(None, 1, ScheduledFault(kind=kind, at=60, duration=2), setpoint=RAMP, steps=100)
+    trace, learnt = runs().after(None, 1, ScheduledFault(kind=kind, at=60, duration=2), setpoint=RAMP, steps=112)
     cycles = learnt.rows.ticks - 2
-    assert cycles.tolist() == [*range(60 - HELD_BACK), *range(62, 100)]
+    assert cycles.tolist() == [*range(60 - HELD_BACK), *range(62, 112 - HELD_BACK)]
     assert learnt.rows.y[:, 0].tolist() == [trace.rows[k].levels[0] for k in cycles]
+
+
+def test_a_sensor_that_freezes_just_before_the_end_teaches_nothing():
+    trace, learnt = runs().after(None, 1, ScheduledFault(kind="frozen", at=95), setpoint=RAMP, steps=100)
+    assert trace.modes[-1] is Mode.AUTO
+    assert (learnt.rows.ticks - 2).tolist() == list(range(100 - HELD_BACK))
 
 
 def test_it_learns_what_the_device_held_and_no_window_spans_a_missed_cycle():
@@ -54,7 +60,7 @@ def test_it_learns_what_the_device_held_and_no_window_spans_a_missed_cycle():
         learner.end(replace(seen, before=state), row)
         state = state._replace(tick=row.inputs.tick)
     learner.finish()
-    assert learner.learnt.rows.u.tolist() == [list(row.written) for row in rows]
+    assert learner.learnt.rows.u.tolist() == [list(row.written) for row in rows[:-HELD_BACK]]
     assert np.flatnonzero(np.diff(learner.learnt.rows.ticks) > 1).tolist() == [44]
 
 
