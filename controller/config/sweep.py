@@ -65,6 +65,8 @@ def _checked_sweeps(tables: Mapping[str, CampaignTable], problems: Problems) -> 
             problems.add(where, f"a campaign may sweep {MOST_COMBINATIONS} combinations at most; list fewer values")
             problems.raise_any()
         for key, values in sweep.items():
+            if table.plugin and key not in ControlTable.model_fields and not key.startswith(_OPTION):
+                problems.add(f"{where}.{key}", f"unknown key; for the plug-in's argument, write {_OPTION}{key:.100}")
             for value in values:
                 problems.validate(ControlTable, where, _with_values({}, {key: value}))
         sweeps[name] = sweep

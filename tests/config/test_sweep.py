@@ -30,6 +30,11 @@ def test_a_swept_option_keeps_the_plug_ins_other_options():
 HUNDRED = list(range(1, 101))
 
 
+def test_a_plug_ins_argument_that_is_swept_as_a_key_is_told_its_spelling():
+    with pytest.raises(UserError, match=r"options\.gain"):
+        parse('[campaign.a]\nplugin = "m.py:M"\nsweep = { gain = [1, 2] }')
+
+
 @pytest.mark.parametrize(
     ("sweep", "key"),
     [
