@@ -1,7 +1,7 @@
 """`controller.lab.read_plans`, which replays a recorded run to show what each of its plans was made of."""
 
 import os
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import reduce
 from numbers import Integral
@@ -54,7 +54,8 @@ def read_plans(
     Args:
         config: The path of the rig's TOML file.
         run: The run's number, as `wdpc runs` lists it. The default is the latest run.
-        cycles: The cycles' numbers, from 0. Those that had no plan are left out. The default is every cycle.
+        cycles: The cycles' numbers. They count the rows of `read_run` from 0, and so skip a campaign's lead-in.
+            Those that had no plan are left out. The default is every cycle.
 
     Returns:
         A dictionary of arrays. Where there is one channel, they have no axis for it.
@@ -79,7 +80,9 @@ def read_plans(
     present = load_config(Path(config))
     with open_history(present.state_dir) as history, threadpool_limits(1):
         chosen = history.run(run)
-        wanted = _wanted_cycles(cycles, chosen)
+        lead_in = history.lead_in_cycles(chosen)
+        count = chosen.cycles - lead_in
+        wanted = _wanted_cycles(cycles, count)
         # The rig's folder may have moved since the run, and the user's functions with it.
         then, data = replace(chosen.config(), path=present.path), history.data(chosen)
         if not (data and then.controller.weighs_data):
@@ -89,39 +92,40 @@ def read_plans(
             with open_functions(then, _PATIENCE) as functions:
                 planner = build_planner(then, data, functions)
                 loop = build_loop(then, data, planner)
-                plans = dict(_replayed_plans(history, chosen, loop, wanted, last=max(wanted, default=-1)))
+                plans = dict(_replayed_plans(history, chosen, loop, wanted, lead_in))
         except UserError as error:
             raise UserError(
                 f"{present.path}: run {chosen.id} no longer replays: {error} {_remedy(then, chosen)}"
             ) from None
     if not plans:
         raise UserError(
-            f"{present.path}: run {chosen.id} made no plan in those cycles. It has {chosen.cycles}, counted from 0, "
+            f"{present.path}: run {chosen.id} made no plan in those cycles. It has {count}, counted from 0, "
             "and makes none while it warms up, is off or is tripped."
         )
     numbers, ticks = np.array(list(plans)).T
     return {"cycle": numbers, "time": ticks * chosen.sample_time} | _as_arrays(list(plans.values()), data, planner)
 
 
-def _wanted_cycles(cycles: Any, run: RecordedRun) -> range | set[int]:
-    """Check the argument `cycles`, and return those of them that the run has."""
+def _wanted_cycles(cycles: Any, count: int) -> range | set[int]:
+    """Check the argument `cycles`, and return those of them that a run of `count` cycles has."""
     if cycles is None:
-        return range(run.cycles)
+        return range(count)
     if isinstance(cycles, range):  # A range may reach far beyond the run, so it is never walked through.
-        return {cycle for cycle in range(run.cycles) if cycle in cycles}
+        return {cycle for cycle in range(count) if cycle in cycles}
     numbers = list(cycles) if isinstance(cycles, Iterable) else [cycles]
     for number in numbers:
         if isinstance(number, bool) or not isinstance(number, Integral) or number < 0:
             raise ValueError(f"cycles must hold whole numbers from 0, as range(100, 200) does, not {number!r:.60}")
-    return {int(number) for number in numbers if int(number) < run.cycles}
+    return {int(number) for number in numbers if int(number) < count}
 
 
 def _replayed_plans(
-    history: History, run: RecordedRun, loop: Loop, wanted: Container[int], last: int
+    history: History, run: RecordedRun, loop: Loop, wanted: Collection[int], lead_in: int
 ) -> Iterator[tuple[tuple[int, int], _CyclePlan]]:
     """Yield the number and tick of each wanted cycle, with its plan. Raises UserError at a cycle that differs."""
     learner = recorded_learner(run, loop)
-    cycle, plan = 0, None
+    last = max(wanted, default=-lead_in)
+    cycle, plan = -lead_in, None
 
     def solve(planner: Planner, query: Query) -> Proposal | str:
         nonlocal plan

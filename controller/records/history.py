@@ -158,6 +158,11 @@ class History:
             for columns in self._select_cycles(run, first):
                 yield unpack_cycle(columns, layout, marks_guard_refits=run.marks_guard_refits)
 
+    def lead_in_cycles(self, run: RecordedRun) -> int:
+        """Return the number of cycles before the schedule's 0 s. It is 0 if the run never got that far."""
+        query = "SELECT coalesce(min(cycle), 0) FROM cycles WHERE run = ? AND tick >= 0"
+        return int(self._database.execute(query, [run.id]).fetchone()[0])
+
     @schema.decoding("a cycle")
     def series(self, run: RecordedRun, first: int | None = None) -> RunSeries:
         """Return the run's cycles as columns, from cycle number `first` on.
@@ -165,8 +170,7 @@ class History:
         By default a campaign's lead-in is left out, unless the run never got beyond it.
         """
         if first is None:
-            query = "SELECT coalesce(min(cycle), 0) FROM cycles WHERE run = ? AND tick >= 0"
-            first = int(self._database.execute(query, [run.id]).fetchone()[0])
+            first = self.lead_in_cycles(run)
         scalars, packed = [np.empty((5, 0))], bytearray()
         texts: dict[str, list[str]] = {"asked": [], "mode": [], "reason": []}
         distinct: dict[str, str] = {}  # A week repeats a few texts 600,000 times, so each is kept only once.
