@@ -1,5 +1,6 @@
 """Settings and fixtures for the whole test suite."""
 
+import contextlib
 import gc
 import os
 import random
@@ -55,3 +56,17 @@ def start(tmp_path):
     for process in reversed(started):
         process.kill()
         process.wait()
+
+
+@pytest.fixture
+def full_pipe():
+    """Return the options that send a command's output into a pipe that is full, and that nobody reads."""
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    with contextlib.suppress(BlockingIOError):
+        while os.write(writer, b"x"):
+            pass
+    os.set_blocking(writer, True)
+    yield {"stdout": writer, "stderr": writer}
+    os.close(reader)
+    os.close(writer)

@@ -8,7 +8,8 @@ from pathlib import Path
 from controller.cli.options import add_config, add_pace, positive_integer
 from controller.cli.pumping import load_for_pumping
 from controller.config.model import Config
-from controller.daemon.host import hold_signals
+from controller.daemon.host import hold_signals, release_signals
+from controller.daemon.logs import never_wait_for_stderr
 from controller.daemon.run import Outcome
 from controller.data.load import LoadedData, load_for
 from controller.errors import JobError
@@ -56,10 +57,11 @@ def _run_campaign(args: argparse.Namespace) -> int:
     campaign = open_campaign(config, args.repeats, args.out or config.folder / "campaign")
     if campaign.missing:
         refuse_if_tripped(config)
-    print(_describe_work_left(campaign, speed), file=sys.stderr)
 
     # A signal that arrives between two runs is held for the next, which then ends at once.
     hold_signals()
+    never_wait_for_stderr()
+    print(_describe_work_left(campaign, speed), file=sys.stderr)
     try:
         interruption = campaign.run(speed)
     except JobError as error:
@@ -68,6 +70,8 @@ def _run_campaign(args: argparse.Namespace) -> int:
         raise JobError(f"{str(error).rstrip('.')}. Finished runs are kept ({len(campaign.finished)} so far).") from None
     finally:
         campaign.write_results()
+    # The summary waits for its reader, however slow that is, so the user must be able to end the wait.
+    release_signals()
     if campaign.finished:
         _print_summary(campaign)
     # A stop in the very last cycle leaves nothing missing, and so it is no failure.

@@ -64,6 +64,11 @@ def hold_signals() -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, _ENDING_SIGNALS)
 
 
+def release_signals() -> None:
+    """Let the ending signals end the process again. Call this only once the pumps are safe."""
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _ENDING_SIGNALS)
+
+
 @contextlib.contextmanager
 def stop_on_signals(stop: Callable[[str], None]) -> Iterator[None]:
     """Within this block, a signal that would end the process calls `stop` with its name, on any thread.

@@ -1,7 +1,6 @@
 """Faults of the rig and of the computer, over a real socket and with the daemon as a real process."""
 
 import contextlib
-import os
 import signal
 import sqlite3
 
@@ -136,20 +135,6 @@ def test_a_pause_skips_cycles_and_says_so(bench):
     assert daemon.wait(60) == 0
     assert bench.events("missed")
     assert bench.wdpc("replay").returncode == 0
-
-
-@pytest.fixture
-def full_pipe():
-    """Return the options that send a daemon's output into a pipe that is full, and that nobody reads."""
-    reader, writer = os.pipe()
-    os.set_blocking(writer, False)
-    with contextlib.suppress(BlockingIOError):
-        while os.write(writer, b"x"):
-            pass
-    os.set_blocking(writer, True)
-    yield {"stdout": writer, "stderr": writer}
-    os.close(reader)
-    os.close(writer)
 
 
 @pytest.mark.parametrize("how", ["sound", "warning"])

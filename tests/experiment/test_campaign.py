@@ -20,7 +20,7 @@ from controller.cli.campaign import open_campaign
 from controller.config.load import load_config
 from controller.errors import JobError, UserError
 from controller.experiment.campaign import balanced_order, check_campaign_config
-from controller.lab import read_run
+from controller.lab import read_plans, read_run
 from tests.daemon.bench import Bench
 from tests.support import ROOT, free_port, wait_for
 from tests.ui.browser import chromium_page
@@ -79,6 +79,10 @@ def test_a_campaign_stops_safe_at_an_interrupt_and_at_a_trip_and_goes_on(bench, 
         assert float(row["cost"]) == pytest.approx(np.sum((run["level"] - run["level_ref"]) ** 2))
         assert float(row["movement"]) == pytest.approx(np.abs(np.diff(run["pump"])).sum())
         assert int(row["violations"]) == np.sum(run["level"] > 13)
+    # The plans' cycles are the rows of `read_run`, although both follow a lead-in.
+    plans = read_plans(bench.path, cycles=range(5, 100))
+    assert plans["cycle"].tolist() == list(range(5, 21))
+    assert plans["u"][:, 0] == pytest.approx(read_run(bench.path)["pump"][5:], abs=1e-4)
     assert "<b>mpc" not in (folder / "report.html").read_text()
     assert bench.wdpc("replay", "--run", rows[1]["run"]).returncode == 0
     assert bench.wdpc("report", folder / "last.html").returncode == 0
@@ -87,6 +91,13 @@ def test_a_campaign_stops_safe_at_an_interrupt_and_at_a_trip_and_goes_on(bench, 
     bench.path.write_text(bench.path.read_text().replace("[20, 14]", "[20, 12]"))
     changed = bench.wdpc("campaign", *words)
     assert (changed.returncode, "another --out" in changed.stderr, scores(folder)) == (2, True, rows)
+
+
+def test_a_blocked_pipe_neither_holds_a_campaign_up_nor_keeps_it_alive(bench, start, full_pipe):
+    campaign = start("campaign", bench.path, "--lockstep", "--repeats", 1, **full_pipe)
+    wait_for(lambda: len(list(bench.path.with_name("campaign").glob("run-*.csv"))) == 2)
+    campaign.terminate()
+    assert (campaign.wait(60), bench.writes[-1]) == (-signal.SIGTERM, 0)
 
 
 PLUG_IN = """
