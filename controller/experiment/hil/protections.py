@@ -109,6 +109,7 @@ class Protections:
         self, rig: TrialRig, person: Person, pump: int, value: float, sensor: int, rest: float, *, has_data: bool
     ) -> None:
         self._rig, self._person, self._value, self._sensor, self._rest = rig, person, value, sensor, rest
+        self._index = pump
         self._name, self._pump = list(rig.config.actuators.items())[pump]
         # `_prepare` finds these: the steady level's height above its rest, the seconds to get there, and its fall.
         self._height = self._fill_seconds = 0.0
@@ -195,7 +196,7 @@ class Protections:
             alone = [self._value if each is pump else each.safe for each in rig.config.actuators.values()]
             wanted = tank.steady_input(self._rest + _LOW * (rig.ceiling[sensor] - self._rest), alone)
             # A model may be poor below its data, so it can only raise a command that has been seen to work.
-            value = wanted[list(rig.config.actuators).index(self._name)]
+            value = wanted[self._index]
             self._value = max(self._value, value, key=lambda each: abs(each - pump.safe))
         for _ in range(_MOST_COMMANDS):
             self._value = float(np.clip(self._value, pump.minimum or pump.range[0], pump.range[1]))
@@ -253,12 +254,14 @@ class Protections:
         )
 
     def _refill(self, least_seconds: float = 0.0) -> Script[None]:
-        """Run the pump until the level is back, and for at least `least_seconds`."""
+        """Run the pump until the level is back, and for at least `least_seconds`. It is left running."""
         rig, began = self._rig, self._rig.tick
         back = self._rest + (1 - _CLEAR_FALL / 2) * self._height
         while rig.seconds_since(began) < 2 * self._fill_seconds + least_seconds:
-            yield from rig.cycle(*self._run)
-            if self._level >= back and rig.seconds_since(began) >= least_seconds:
+            row = yield from rig.cycle(*self._run)
+            # One stray reading at the trip level pauses the pump, and a silence must not begin with it stopped.
+            is_running = row.commands[self._index] != self._pump.safe
+            if is_running and self._level >= back and rig.seconds_since(began) >= least_seconds:
                 return
         if rig.row.held_back:
             raise self._no_steady_flow(rig.row.held_back)
@@ -342,10 +345,14 @@ class Protections:
         )
         answer, answered_at, stopped, interference = None, rig.tick, False, ""
         while not answer or (answer is Answer.DONE and not stopped and rig.seconds_since(answered_at) < patience):
+            last_write = rig.tick
             # Once the flow has stopped, so does the command. The guards would otherwise trip for the missing water.
             row = yield from rig.cycle(*([OFF] if stopped else []), expects_interlock=True)
             if row.trip:
                 return Opening(interlocks=row.inputs.interlocks)
+            gap = rig.seconds_since(last_write + 1)
+            if not stopped and gap > fall.time_to(_CLEAR_FALL * self._height):
+                interference = f"wdpc missed {gap:g} s of cycles, in which the watchdog may have stopped the pump"
             stopped = stopped or self._level < self._half_way
             # Once the level has clearly fallen, the guards may hold the pump back for that very reason.
             if not stopped and self._level > self._rest + (1 - _CLEAR_FALL) * self._height:

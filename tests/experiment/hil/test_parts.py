@@ -86,6 +86,36 @@ def test_a_part_that_dies_in_the_silence_does_not_pass_for_a_watchdog(tmp_path, 
     assert results["watchdog"].verdict != "PASS", results
 
 
+def test_a_pause_for_a_stray_reading_does_not_pass_for_a_watchdog(tmp_path):
+    """The first trial shows when the silence begins, and the second has a false echo in the cycle before it."""
+    config, began = vary(PAPER, sensors={"level": {"trip_readings": 2}}), []
+
+    def prepare(wire):
+        wire.on_silence = lambda: began.append(wire.rig.time)
+
+    try_rig(tmp_path / "first", config, paper_data(), prepare=prepare)
+    echo = ScheduledFault(kind="jump", at=began[0], duration=1, size=70)
+    results, wire, _ = try_rig(tmp_path / "second", vary(config, sim={"faults": [echo]}), paper_data())
+    assert (results["watchdog"].verdict, wire.safe in wire.silences) == ("FAIL", False), results
+
+
+def test_a_watchdog_that_acts_in_a_stall_does_not_pass_for_a_float_switch(tmp_path, monkeypatch):
+    def prepare(wire):
+        def tick(schedule, last, now):
+            missed = 20 if "stall" in wire.opened else 0
+            wire.opened.discard("stall")
+            for _ in range(missed):
+                wire.device.note_request(["all"])
+                wire.device.read()
+            return last + 1 + missed
+
+        monkeypatch.setattr("controller.daemon.host.Schedule.tick", tick)
+        monkeypatch.setattr("controller.daemon.host.Schedule.wait", lambda *_: 0)
+
+    results, _, _ = try_rig(tmp_path, PAPER, paper_data(), watchdog=5, deeds=[{"stall"}], prepare=prepare)
+    assert verdicts(results) == "PASS PASS PASS PASS SKIP PASS", results
+
+
 @pytest.mark.parametrize(
     ("deeds", "expected"),
     [
