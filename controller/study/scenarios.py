@@ -100,7 +100,8 @@ def _scenario(config: Config, name: str, table: ScenarioTable, trips: bool | Non
     except UserError as mistake:
         raise ValueError(str(mistake).removeprefix(f"{config.path}: sim.")) from None
 
-    steps = table.steps or rig.schedule_cycles
+    # Constant setpoints have no end, so a scenario that sets them lasts for as long as the rig's own schedule.
+    steps = table.steps or (rig.schedule_cycles if rig.schedule_cycles > 1 else config.schedule_cycles)
     if steps == 1 and not table.steps:
         raise ValueError("steps: the setpoints have no last point to end at; give the number of cycles, as steps = 400")
     if steps > MOST_STEPS:

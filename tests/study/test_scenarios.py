@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 from controller.cli.main import main
+from controller.config.load import load_config
 from controller.lab import simulate
 from controller.study.rigs import CATALOGUE_FOLDER, RIG_NAMES, catalogue_rig
-from controller.study.scenarios import built_in_faults
+from controller.study.scenarios import built_in_faults, own_scenarios
+from controller.study.tasks import vary
 from tests.daemon.bench import write_rig
 from tests.support import WDPC, wait_for, wdpc
 
@@ -102,6 +104,12 @@ def test_the_figures_are_those_of_simulate_with_the_same_seeds(verdicts, tmp_pat
     assert figures["overshoot"] == pytest.approx(100 * errors.max() / 20)
     assert figures["offset"] == pytest.approx(np.abs(errors[:, -26:].mean(axis=1)).max())
     assert figures["travel"] == pytest.approx(max(np.abs(np.diff(run["pump"][10:])).sum() for run in runs))
+
+
+def test_a_scenario_with_a_constant_setpoint_lasts_for_the_rigs_own_schedule(tmp_path):
+    path = write_rig(tmp_path, "[test.hold]\nsetpoint = { level = 10 }\n")
+    config = vary(load_config(path), sensors={"level": {"setpoint": ((0, 5), (90, 20))}})
+    assert own_scenarios(config)["hold"].steps == 91
 
 
 @pytest.mark.parametrize(
