@@ -67,7 +67,7 @@ def format_time_in_run(seconds: float, run_length: float) -> str:
 
 
 def plotly_script() -> Path:
-    """Return the path of plotly.js, which .ci/build_hook.py puts into the wheel."""
+    """Return the path of plotly.js, which build_hook.py puts into the wheel."""
     return Path(str(files("weight_dpc_plotly") / "plotly.min.js"))
 
 

@@ -181,6 +181,9 @@ def _is_overdue(
     if parameters.has_model and expected - mean > parameters.max_residual / 2:
         limit = min(limit, highest_steady_level(parameters, bounds))
     held_back = limit < math.inf and tank.peak(still.unseen) - mean > _NEARLY_USED * (limit - mean)
+    if may_be_empty and not parameters.has_model:
+        # A command so low that even the assumed small tank could bear it may lie in the pump's dead band.
+        return held_back and tank.steady_level(commands) > limit - parameters.max_residual / 2
     if held_back:
         return True
     # A tank that reads empty is overdue as soon as even a worn pump would have raised it clearly.

@@ -33,7 +33,7 @@ _LATER_PER_HOLD = 4
 # A move of a weak input is priced as if it had at least this share of the strongest one's effect.
 _WEAKEST_INPUT = 0.05
 # A plan pays this many times the variance of its forecast. That stands for the paper's penalty on the column mix g.
-_VARIANCE_PRICE = 1.9
+_VARIANCE_PRICE = 2.0
 # Passing a limit costs this many times as much as missing a setpoint: for an output with a setpoint, and without.
 _LIMIT_PRICE_CONTROLLED = 30.0
 _LIMIT_PRICE_OTHER = 1000.0

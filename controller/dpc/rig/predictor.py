@@ -70,7 +70,7 @@ class DistanceMetric(NamedTuple):
     past_inputs: float = 0.9
     outputs_ahead: float = 8.0
     inputs_ahead: float = 0.0
-    neighbours: int = 3
+    neighbours: int = 4
 
 
 class LocalModel(NamedTuple):

@@ -17,8 +17,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 FOLDER = "weight_dpc_plotly"
 
 
-class PlotlyScriptHook(BuildHookInterface):
+class PlotlyScriptHook(BuildHookInterface[Any]):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        plotly_files = {file.name: file for file in distribution("plotly").files}
+        plotly_files = {file.name: file for file in distribution("plotly").files or ()}
         for name in ("plotly.min.js", "LICENSE.txt"):
             build_data["force_include"][str(plotly_files[name].locate())] = f"{FOLDER}/{name}"
