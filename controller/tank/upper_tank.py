@@ -69,7 +69,7 @@ def upper_tanks(
         if online:
             # The flows of a growing record do not count as proven safe, or the experiment would raise its own limit
             # step by step. A low flow is always allowed, or an uncertain model would never get better data.
-            allowed_flow = tank.drain(tank.bottom + limit / _LARGEST_RATIO)
+            allowed_flow = tank.drain(max(tank.bottom, sensor.zero) + limit / _LARGEST_RATIO)
             least_ratio, ratio = 0.0, min(ratio, largest_ratio * area)
         else:
             allowed_flow = order.largest_upper_outflow
