@@ -185,10 +185,12 @@ def _fit(log: RunLog, parameters: GuardParameters, still_rows: int) -> tuple[Run
         if from_scratch:
             model = min(model, identify(u, y), key=lambda each: each.penalised_error)
 
-    # A long wait for the level to move tells nothing, so only the rows in which it has moved put the next fit off.
+    # A wait for the level to move tells nothing, and its first move after a standstill tells much. So the next fit is
+    # put off only while the level moves, and only by the rows in which it has moved.
     moved_rows = np.count_nonzero(np.abs(y - y[np.isfinite(y).argmax()]) > parameters.noise_band)
+    wait = math.ceil(_REFIT_GROWTH * moved_rows) if still_rows == 1 else 0
     log = log._replace(
-        next_fit_rows=len(table) + max(math.ceil(_REFIT_GROWTH * moved_rows), _REFIT_ROWS),
+        next_fit_rows=len(table) + max(wait, _REFIT_ROWS),
         last_search_rows=len(table) if from_scratch else log.last_search_rows,
         newest_model=model,
     )

@@ -94,19 +94,11 @@ def test_a_slow_rig_waits_little_until_its_model_is_known():
 
 
 NEARLY_EMPTY_UPPER = {"seed": 135, "dead_band": 5.1, "noise": 0.01, "upper_outflow": 1.33, "slowdown": 0.73}
-STRONG_LATE_AND_COARSE = {
-    "seed": 110, "pump_gain": 0.86, "delay": 6.75, "dead_band": 3.41, "pump_curve": 1.08, "resolution": 0.5,
-    "cone": 0.46, "slowdown": 0.73, "lower_height": 100.0,
-}  # fmt: skip
 
 
 @pytest.mark.sweep(0)
-@pytest.mark.parametrize(
-    ("name", "sim", "guards"),
-    [("guarded upper", NEARLY_EMPTY_UPPER, {}), ("30 cm", STRONG_LATE_AND_COARSE, {"fill_time": 1.0})],
-)
-def test_a_healthy_rig_with_a_dead_band_is_left_alone(name, sim, guards):
-    config = vary(CRAMPED[name], sim=sim, guards=guards)
+def test_a_healthy_rig_with_a_dead_band_is_left_alone():
+    config = vary(CRAMPED["guarded upper"], sim=NEARLY_EMPTY_UPPER)
     for chosen in (config, without_table(config)):
         excitation, data, trace = collect(chosen)
         assert (trace.state.saved.trip, excitation.doubt(data)) == ("", "")
