@@ -1,7 +1,7 @@
 """Scores the rig preset on the standard tasks, the catalogue's rigs and labs' data, beside a stored baseline.
 
 Both sides use the same seeds. The exit status is 1 if any task's error has grown by more than a tenth.
-`paired.json` holds the scores of version 0.3.6, which `--store` wrote.
+`paired.json` holds the scores of the last release, which `--store` wrote.
 """
 
 import argparse
@@ -103,7 +103,7 @@ def main() -> None:
         lines = (f" {json.dumps(name)}: {json.dumps(each)}" for name, each in scores.items())
         BASELINE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
     before = json.loads(BASELINE.read_text())
-    print_header("tour: error / travel", "rig preset", "in 0.3.6", "pid preset")
+    print_header("tour: error / travel", "rig preset", "last release", "pid preset")
     for name in filter(KINDS.__contains__, scores):
         print_row(
             name,
@@ -112,7 +112,7 @@ def main() -> None:
             _format_score(scores[name]["pid"]),
         )
     worst = 0.0
-    print_header("rig", "each task's error / travel, over that of 0.3.6")
+    print_header("rig", "each task's error / travel, over that of the last release")
     for name in (name for name in scores if name not in KINDS):
         ratios = {task: np.divide(score, before[name][task]) for task, score in scores[name].items()}
         print_row(name, "; ".join(f"{task} {ratio[0]:.2f} / {ratio[1]:.2f}" for task, ratio in ratios.items()))
