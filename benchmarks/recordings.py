@@ -14,6 +14,7 @@ import numpy as np
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.lab.rollout import Trace, rollout, simulated_rig
+from controller.report import scores
 from controller.study import tasks
 from controller.study.fit import fit_simulator
 from controller.study.rigs import collect, collected_on_paper_plant, small_rig
@@ -153,9 +154,9 @@ KINDS: dict[str, Callable[[int], Recording]] = {
 
 def travel(trace: Trace) -> float:
     """Return Σ |Δu|, how far the pump's command has moved in all."""
-    return float(np.abs(np.diff(trace.u, axis=0)).sum())
+    return float(scores.travel(trace.u).sum())
 
 
 def error(trace: Trace) -> float:
     """Return Σ (y − r)², on the true level."""
-    return float(np.sum(trace.errors**2))
+    return scores.cost(trace.errors)

@@ -22,6 +22,7 @@ from controller.daemon.stores import LearningStore
 from controller.daemon.workers import BackgroundRefits, Solver
 from controller.errors import JobError
 from controller.faults import Code, Event, Fault, code_of
+from controller.guards import LONGEST_GAP
 from controller.loop.alarms import safe_write
 from controller.loop.cycle import FORGET, OFF, CycleInputs, CycleRecord, Request
 from controller.loop.modes import Mode
@@ -42,7 +43,6 @@ _SOON_SECONDS = 1.0  # If the next cycle is further off than this, the safe valu
 _SUSPEND_SECONDS = 1.0  # The computer was suspended if its two clocks have moved apart by more than this.
 _REFIT_LOOK_SECONDS = 0.005  # A rehearsal that waits for a refit looks this often whether it has finished.
 _STALL_PERIODS = 2.0  # The daemon has stalled if this many periods have passed since its last cycle began.
-_LONGEST_SILENCE = 600  # The guards count the water of at most this many missed cycles.
 
 
 @dataclass(frozen=True)
@@ -331,7 +331,8 @@ class Cycles:
     def _may_keep_silent(self, cycles: int) -> bool:
         """Whether the guards would pass the present commands in each of so many cycles, with no reading to go by."""
         guards, state, commands = self._loop.guards, self.state.guards, self.state.applied
-        if cycles > _LONGEST_SILENCE or self.state.write_fault:
+        # The guards count the water of only so many missed cycles.
+        if cycles > LONGEST_GAP or self.state.write_fault:
             return False
         for _ in range(cycles):
             state = guards.skip(state, commands, 1)

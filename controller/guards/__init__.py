@@ -24,7 +24,7 @@ from controller.tank.review import models_by_sensor
 from controller.tank.surplus import tightened_warning
 
 # At most this many missed cycles are simulated, because a tank has come to rest by then.
-_LONGEST_GAP = 600
+LONGEST_GAP = 600
 
 # This holds a new model for each sensor whose log was fitted, and None for the others.
 Fits = tuple[NewModel | None, ...]
@@ -117,7 +117,7 @@ class Guards:
 
     def skip(self, state: GuardState, applied: Values, cycles: float) -> GuardState:
         """Pass cycles that were missed. The pumps stood at `applied`, unless the device's watchdog stopped them."""
-        for _ in range(round(min(cycles, _LONGEST_GAP))):
+        for _ in range(round(min(cycles, LONGEST_GAP))):
             state = self.observe(state, (math.nan,) * len(state.monitors), applied, doubtful=True).state
         return state
 
