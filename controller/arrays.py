@@ -1,4 +1,4 @@
-"""Short names for the numpy array types that appear in annotations everywhere, and a fast `clip`."""
+"""Short names for the types of array that appear in annotations everywhere, and a fast `clip`."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
+# This holds one number for each sensor, or one for each actuator, in the order of the configuration.
+Values = tuple[float, ...]
 
 
 def clip(values: Array, low: Array, high: Array) -> Array:

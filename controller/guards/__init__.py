@@ -12,11 +12,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
+from controller.arrays import Values
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.faults import Code, Fault
 from controller.guards.monitor import NewModel, SensorMonitor
-from controller.tank.guard_parameters import GuardParameters, Values, guard_parameters
+from controller.tank.guard_parameters import GuardParameters, guard_parameters
 from controller.tank.observer import upper_tank_share
 from controller.tank.online_identification import RunLog
 from controller.tank.outlook import TankOutlook

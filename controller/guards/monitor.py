@@ -8,11 +8,12 @@ runs the checks on it. `limit` then lowers the next commands as far as this tank
 import math
 from typing import NamedTuple
 
+from controller.arrays import Values
 from controller.config.model import Config
 from controller.guards import signal
 from controller.guards.signal import LastReading, RecentValues
 from controller.tank import observer, online_identification, response_check, surplus
-from controller.tank.guard_parameters import IDENTIFIED_MARGIN, GuardParameters, Values
+from controller.tank.guard_parameters import IDENTIFIED_MARGIN, GuardParameters
 from controller.tank.observer import LevelBounds
 from controller.tank.online_identification import RunLog
 from controller.tank.outlook import TankOutlook

@@ -6,10 +6,9 @@ The loop calls them in every cycle. Tuples of values follow the order of `sensor
 import math
 from collections.abc import Collection, Mapping, Sequence
 
+from controller.arrays import Values
 from controller.config.model import Sensor
 from controller.faults import Code, Fault, amount
-
-Values = tuple[float, ...]
 
 
 def unusable_readings(

@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
+from controller.arrays import Values
 from controller.faults import Code, Fault
-from controller.tank.guard_parameters import ROUNDING_SHARE, STEP_GROWTH, GuardParameters, Values
+from controller.tank.guard_parameters import ROUNDING_SHARE, STEP_GROWTH, GuardParameters
 from controller.tank.observer import LevelBounds
 from controller.tank.ruler import TOLERANCE
 

@@ -11,12 +11,11 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+from controller.arrays import Values
 from controller.config.model import Actuator, Config, Sensor
 from controller.faults import amount
 from controller.tank import NEVER, SensorProperties, Tank, TankModel, TankState
 from controller.tank.upper_tank import UpperTank, upper_tanks
-
-Values = tuple[float, ...]
 
 # The overflow filter keeps the level under this share of the rim. The rest is for waves, and for a few failed writes.
 FULL = 0.95

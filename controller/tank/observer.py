@@ -14,8 +14,9 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from controller.arrays import Values
 from controller.tank import Tank, TankState
-from controller.tank.guard_parameters import BAND_DEVIATIONS, WEAK_PUMP_FLOW, WIDE_OUTLET_FLOW, GuardParameters, Values
+from controller.tank.guard_parameters import BAND_DEVIATIONS, WEAK_PUMP_FLOW, WIDE_OUTLET_FLOW, GuardParameters
 
 # The guards' estimate takes this share of each innovation, which halves the noise.
 _LEVEL_GAIN = 0.5

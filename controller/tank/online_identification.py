@@ -15,9 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller.arrays import Values
 from controller.config.model import Config
 from controller.tank import TankModel, identify_sensor, observer
-from controller.tank.guard_parameters import IDENTIFIED_MARGIN, GuardParameters, Values, guard_parameters
+from controller.tank.guard_parameters import IDENTIFIED_MARGIN, GuardParameters, guard_parameters
 from controller.tank.observer import LevelBounds
 from controller.tank.response_check import LOOKAHEAD_CYCLES, Standstill
 from controller.tank.review import LARGEST_GAIN_LOSS, misreadings

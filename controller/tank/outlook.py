@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from controller.arrays import Values
 from controller.config.model import Sensor
 from controller.tank import Tank, TankState
-from controller.tank.guard_parameters import Values
 
 
 class TankOutlook(NamedTuple):

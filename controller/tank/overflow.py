@@ -9,9 +9,10 @@ what a small tank would hold, and get more each time that the reading rises.
 import math
 from collections.abc import Callable
 
+from controller.arrays import Values
 from controller.faults import Code, Fault
 from controller.tank import Tank, TankState
-from controller.tank.guard_parameters import GuardParameters, Values
+from controller.tank.guard_parameters import GuardParameters
 from controller.tank.observer import LevelBounds, disagreement, settling_limit
 from controller.tank.response_check import Standstill, unseen_limit
 from controller.tank.surplus import WaterBalance, recent_surplus

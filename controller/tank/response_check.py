@@ -11,9 +11,10 @@ The residual check notices a reading that moves, but lies far below what a worn 
 import math
 from typing import NamedTuple
 
+from controller.arrays import Values
 from controller.faults import Code, Fault
 from controller.tank import TankState
-from controller.tank.guard_parameters import GuardParameters, Values
+from controller.tank.guard_parameters import GuardParameters
 from controller.tank.observer import LevelBounds, highest_steady_level, predict_level, raised_to
 from controller.tank.ruler import FILL_TIME_RULE
 

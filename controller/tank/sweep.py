@@ -12,10 +12,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controller.arrays import Array, clip
+from controller.arrays import Array, Values, clip
 from controller.config.model import Config, Sensor
 from controller.tank import Tank
-from controller.tank.guard_parameters import FULL_WHILE_IDENTIFYING, Values
+from controller.tank.guard_parameters import FULL_WHILE_IDENTIFYING
 from controller.tank.outlook import TankOutlook
 
 # An experiment keeps this share of the tank free below a level that would trip the rig. That gives its ceiling.
