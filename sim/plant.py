@@ -184,12 +184,13 @@ class SimulatedPlant:
         table = self._table
         steps = max(1, round(seconds / table.step))
         dt = seconds / steps / table.slowdown
-        upper_rim, lower_rim, bottom_width = table.upper_height, table.lower_height, table.cone
+        upper_rim, lower_rim, bottom_width = float(table.upper_height), float(table.lower_height), table.cone
         width_per_cm, spill_share, interacting = (1 - bottom_width) / lower_rim, table.spill_share, table.interacting
         for (lower, upper), (upper_feed, lower_feed), (upper_outflow, lower_outflow) in zip(
             self._pairs, self._feeds(flows), self._outflow_coefficients, strict=True
         ):
-            # Everything that is constant is multiplied by dt here, because the loop below dominates the run time.
+            # The loop below dominates the run time. So everything that is constant is multiplied by dt here, and the
+            # loop compares floats with floats, at which Python is quickest.
             upper_feed, lower_feed = dt * (upper_feed + self.inflow[upper]), dt * (lower_feed + self.inflow[lower])
             transfer_gain, leak_gain = dt * upper_outflow, dt * upper_outflow * self.leak[upper]
             drain_gain = dt * lower_outflow * (1 + self.leak[lower])
@@ -206,14 +207,14 @@ class SimulatedPlant:
                 if upper_level > upper_rim:
                     transfer += spill_share * (upper_level - upper_rim)
                     upper_level, self.upper_spilled = upper_rim, True
-                elif upper_level < 0:
+                elif upper_level < 0.0:
                     upper_level = 0.0
                 # The width is a fraction of the width at the rim. It is 1 unless the tank is a cone.
                 width = bottom_width + width_per_cm * lower_level
                 lower_level += (lower_feed + transfer - drain_gain * sqrt(lower_level)) / (width * width)
                 if lower_level > lower_rim:
                     lower_level, self.spilled = lower_rim, True
-                elif lower_level < 0:
+                elif lower_level < 0.0:
                     lower_level = 0.0
             self.levels[upper], self.levels[lower] = upper_level, lower_level
 

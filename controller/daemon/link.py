@@ -10,8 +10,9 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
+from controller.arrays import Values
 from controller.config.model import Config
-from controller.loop.cycle import CycleInputs, Values
+from controller.loop.cycle import CycleInputs
 from drivers.base import LinkError
 from drivers.channel import Reading
 from drivers.connection import REPEAT_WRITE_SECONDS, Connection, call_timeout

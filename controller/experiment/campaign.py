@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import BaseModel
 
-from controller.arrays import Array
+from controller.arrays import Array, Values
 from controller.config.model import Config
 from controller.controllers.build import need_setpoint, open_planner
 from controller.daemon.run import Outcome, run_rig
@@ -28,7 +28,7 @@ from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 from controller.faults import Code, amount, code_of
 from controller.files import ANOTHER_FOLDER, claim, replacing, writing
-from controller.loop.cycle import CycleRecord, Request, Values
+from controller.loop.cycle import CycleRecord, Request
 from controller.loop.modes import Mode
 from controller.loop.setpoints import Setpoints
 from controller.progress import Progress

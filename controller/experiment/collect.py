@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import structlog
 
+from controller.arrays import Values
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.data.names import matlab_name, name_key
@@ -22,7 +23,7 @@ from controller.errors import UserError
 from controller.experiment.excitation import Excitation
 from controller.faults import amount
 from controller.files import replacing, spare_name
-from controller.loop.cycle import CycleRecord, Request, Values
+from controller.loop.cycle import CycleRecord, Request
 from controller.progress import Progress
 from controller.records.codec import Timing
 from controller.records.export import cell

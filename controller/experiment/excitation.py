@@ -11,12 +11,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, Values
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import UserError
 from controller.faults import Code, Fault, amount
-from controller.loop.cycle import CycleRecord, Values
+from controller.loop.cycle import CycleRecord
 from controller.tank.outlook import TankOutlook
 from controller.tank.response_check import SLOW_TANK_ADVICE
 from controller.tank.review import LARGEST_GAIN_LOSS, describe_gain_loss, misreadings

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, Values
 from controller.config.model import Config
 from controller.controllers.planner import Planner, Proposal, Query, answer
 from controller.data.dataset import Dataset
 from controller.dpc.arguments import numbers
 from controller.errors import UserError
 from controller.faults import Event
-from controller.loop.cycle import CycleInputs, CycleRecord, Refit, Request, Values
+from controller.loop.cycle import CycleInputs, CycleRecord, Refit, Request
 from controller.loop.modes import Mode
 from controller.loop.runner import CycleRunner, Learner, learner_for
 from controller.loop.state import LoopState, SavedState

@@ -8,12 +8,11 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Literal
 
+from controller.arrays import Values
 from controller.config.model import Sensor
 from controller.guards import GuardState
 from controller.guards.readings import unusable_readings
 from controller.loop.modes import Mode
-
-Values = tuple[float, ...]
 
 # In a cycle's reason, this stands before the overflow filter's explanation. It is part of the records' format,
 # because it is what marks a held-back cycle there, so it must never be reworded.

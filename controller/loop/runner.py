@@ -8,13 +8,14 @@ model in the same cycle as the run did, however long the fit took.
 from collections.abc import Callable
 from functools import cache
 
+from controller.arrays import Values
 from controller.controllers.learning.learner import CycleHealth, RunLearner
 from controller.controllers.learning.learnt import Learnt
 from controller.controllers.planner import Planner, Proposal, Query
 from controller.controllers.rig_planner import RigPlanner
 from controller.faults import Code, Event, code_of
 from controller.guards import Fits
-from controller.loop.cycle import FORGET, CycleInputs, CycleRecord, Refit, Values, without_disturbance
+from controller.loop.cycle import FORGET, CycleInputs, CycleRecord, Refit, without_disturbance
 from controller.loop.modes import Mode
 from controller.loop.state import LoopState
 from controller.loop.step import Decision, Loop, Observation

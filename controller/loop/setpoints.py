@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, Values
 from controller.config.model import Config
-from controller.loop.cycle import Values
 
 
 class Setpoints:
@@ -14,22 +13,21 @@ class Setpoints:
 
     def __init__(self, config: Config) -> None:
         self._sample_time = config.rig.sample_time
-        # Each schedule is kept as two rows: the times, and the values.
-        self._schedules = {name: np.array(config.sensors[name].setpoint).T.copy() for name in config.controlled}
-        self._disturbances = [np.array(each.disturbance or [(0, 0)]).T.copy() for each in config.actuators.values()]
+        self._schedules = {name: _times_and_values(config.sensors[name].setpoint) for name in config.controlled}
+        self._disturbances = [_times_and_values(actuator.disturbance) for actuator in config.actuators.values()]
         # This says whether any schedule changes with time.
         self.vary = any(len(times) > 1 for times, _ in [*self._schedules.values(), *self._disturbances])
 
     def disturbances(self, tick: int) -> Values:
         """Return what is to be added to each actuator's command at this tick."""
         time = tick * self._sample_time
-        return tuple(float(np.interp(time, schedule[0], schedule[1])) for schedule in self._disturbances)
+        return tuple(float(np.interp(time, *schedule)) for schedule in self._disturbances)
 
     def now(self, tick: int, overrides: Mapping[str, float]) -> Values:
         """Return the setpoint of each controlled sensor at this tick."""
         time = tick * self._sample_time
         return tuple(
-            overrides[name] if name in overrides else float(np.interp(time, schedule[0], schedule[1]))
+            overrides[name] if name in overrides else float(np.interp(time, *schedule))
             for name, schedule in self._schedules.items()
         )
 
@@ -42,6 +40,11 @@ class Setpoints:
             if name in overrides:
                 reference[:, column] = overrides[name]
             elif name in self._schedules:
-                schedule = self._schedules[name]
-                reference[:, column] = np.interp(ticks * self._sample_time, schedule[0], schedule[1])
+                reference[:, column] = np.interp(ticks * self._sample_time, *self._schedules[name])
         return reference
+
+
+def _times_and_values(points: Sequence[tuple[float, float]] | None) -> tuple[Array, Array]:
+    """Split a schedule into the two arrays that `np.interp` takes. A schedule without points is zero throughout."""
+    times, values = np.array(points or [(0, 0)], dtype=float).T.copy()
+    return times, values

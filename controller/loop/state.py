@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, Values
 from controller.controllers.fallback import PIState
 from controller.controllers.planner import Proposal
 from controller.guards import GuardState, Handover
 from controller.loop.alarms import Alarm
-from controller.loop.cycle import Values
 from controller.loop.modes import Mode, Source
 
 _LONGEST_GAP = 5  # A straight line may stand in for this many missing readings. After more, the window starts afresh.

@@ -13,10 +13,12 @@ got, and the controllers are told that less the disturbance.
 import contextlib
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from controller.arrays import Values
 from controller.config.model import Config
 from controller.controllers.build import build_planner
 from controller.controllers.fallback import PIController
@@ -26,7 +28,8 @@ from controller.faults import Code, Event, Fault, code_of, reworded
 from controller.guards import Guards, Handover, Verdict
 from controller.guards.readings import at_trip_level, open_interlock, stuck_values
 from controller.loop.alarms import update_alarms
-from controller.loop.cycle import HELD_BACK_MARK, CycleInputs, CycleRecord, Request, Values, without_disturbance
+from controller.loop.bounds import Bounds
+from controller.loop.cycle import HELD_BACK_MARK, CycleInputs, CycleRecord, Request, without_disturbance
 from controller.loop.events import mode_events, present_conditions
 from controller.loop.modes import REASONS, TRANSITIONS, Mode, Source, classify
 from controller.loop.requests import Refused, grant
@@ -43,16 +46,14 @@ _SAFE_SOURCES = (Source.SAFE, Source.PAUSE)
 _PLAN_SOURCES = (Source.NEW_PLAN, Source.OLD_PLAN)
 
 
-@dataclass(frozen=True)
-class Automatic:
+class Automatic(NamedTuple):
     """The controllers that `auto` mode needs. A loop without them, as in an experiment, offers `manual` and `off`."""
 
     planner: Planner
     pi: PIController  # It drives the pumps during the warm-up, and whenever no plan is left.
 
 
-@dataclass(frozen=True, slots=True)
-class Observation:
+class Observation(NamedTuple):
     """What `Loop.observe` made of a cycle's inputs."""
 
     before: LoopState  # The state that the last cycle left.
@@ -64,8 +65,7 @@ class Observation:
     query: Query | None  # The question for the planner, if it is to be asked in this cycle.
 
 
-@dataclass(frozen=True, slots=True)
-class Decision:
+class Decision(NamedTuple):
     """What `Loop.decide` chose. The caller writes `commands` to the rig."""
 
     observation: Observation
@@ -78,73 +78,6 @@ class Decision:
     def enable(self) -> bool:
         """Whether the actuators' enable signals are to be on."""
         return self.state.source not in _SAFE_SOURCES
-
-
-class Bounds:
-    """The actuators' own limits, which hold for every command whoever proposes it: range, rate and `minimum`."""
-
-    def __init__(self, config: Config) -> None:
-        self._actuators = list(config.actuators.values())
-        self.safe = tuple(actuator.safe for actuator in self._actuators)
-        self._largest_moves = [(each.max_rate or math.inf) * config.rig.sample_time for each in self._actuators]
-
-    def pulse(self, wanted: Iterable[float], debts: Values) -> tuple[Values, Values]:
-        """Turn a command below a pump's `minimum` into pulses of that minimum, whose average is the command.
-
-        As in a sigma-delta modulator, what one cycle gives too little or too much is carried to the next as a debt.
-        Returns the commands and the new debts.
-        """
-        commands, new_debts = [], []
-        for value, debt, actuator in zip(wanted, debts, self._actuators, strict=True):
-            safe, minimum = actuator.safe, actuator.minimum
-            if minimum is not None and safe < value < minimum:
-                pulse = minimum if value + debt > (safe + minimum) / 2 else safe
-                commands.append(pulse)
-                new_debts.append(float(value) + debt - pulse)
-            else:
-                commands.append(value)
-                new_debts.append(0.0)
-        return tuple(commands), tuple(new_debts)
-
-    def limit(self, wanted: Iterable[float], last: Values, range_share: float = math.inf) -> Values:
-        """Clip each command to its range, and its move from `last` to the rate limit and to `range_share` of the range.
-
-        A step across the gap below a `minimum` is always allowed, or a rate limit would never let the pump start.
-        """
-        commands = []
-        for value, before, actuator, rate_move in zip(wanted, last, self._actuators, self._largest_moves, strict=True):
-            if not math.isfinite(value):
-                raise ArithmeticError(f"a command came out as {value}")
-            low, high = actuator.range
-            move = min(rate_move, range_share * (high - low))
-            command = min(max(float(value), before - move), before + move)
-            command = min(max(command, low), high)
-            if actuator.minimum is not None and command < actuator.minimum:
-                command = actuator.minimum if value >= actuator.minimum else actuator.safe
-            commands.append(command)
-        return tuple(commands)
-
-    def disturbance_in(self, commands: Values, added: Values) -> Values:
-        """Return how much of `commands` is a disturbance, if `added` was put in before the overflow filter.
-
-        What the filter cuts counts against the controller's own command, until that is at the end of its range.
-        """
-        parts = []
-        for command, extra, actuator in zip(commands, added, self._actuators, strict=True):
-            low, high = actuator.range
-            own = min(max(command - extra, low), high)
-            parts.append(round(command - own, 12))  # Rounding keeps −2 from being recorded as −2.0000000000000004.
-        return tuple(parts)
-
-    def without_trickle(self, commands: Values) -> Values:
-        """Replace a command that the overflow filter has cut to below `minimum` by the safe value.
-
-        Rounding it up to the minimum would pump more water than the filter allowed.
-        """
-        return tuple(
-            actuator.safe if actuator.minimum is not None and command < actuator.minimum else command
-            for command, actuator in zip(commands, self._actuators, strict=True)
-        )
 
 
 class Loop:

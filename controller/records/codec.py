@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from controller.arrays import Values
 from controller.data.dataset import Dataset
 from controller.faults import Code, Fault, code_of
 from controller.guards import Handover
-from controller.loop.cycle import HELD_BACK_MARK, CycleInputs, CycleRecord, Refit, Request, Values
+from controller.loop.cycle import HELD_BACK_MARK, CycleInputs, CycleRecord, Refit, Request
 from controller.loop.modes import ASKABLE, Mode
 from controller.loop.state import SavedState
 
