@@ -41,6 +41,15 @@ class ScheduledFault(ConfigTable):
     size: float | None = None
     ramp: float = Field(0.0, ge=0)
 
+    def size_problem(self) -> str:
+        """Say why no fault of this kind can have this size, or return an empty string if one can."""
+        size = self.size or 0
+        if size < 0 and self.kind in ("leak", "inflow", "valve", "draining-tube"):
+            return f'"{self.kind}" has no negative size; give 0 or more. A "valve" below 1 narrows an outlet'
+        if size > 1 and self.kind in ("gain-loss", "pump-weak"):
+            return f'"{self.kind}" loses a fraction, which is at most 1; write 20 % as 0.2'
+        return ""
+
     def active(self, time: float) -> bool:
         time += TIME_TOLERANCE
         return self.at <= time and (self.duration is None or time < self.at + self.duration)

@@ -4,27 +4,28 @@ The checks come in three rounds, and each relies on the one before it: first eve
 each table against its model, and last the rules that span several tables. A round reports all the mistakes it finds.
 """
 
+import itertools
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from controller.config.links import check_links, read_links
-from controller.config.model import (
+from controller.config.model import Actuator, Config, Sensor
+from controller.config.problems import Problems, nearest
+from controller.config.source import PATH_REMEDY, parse_toml, read_text
+from controller.config.tables import (
     PRESET_OF_KEY,
-    Actuator,
     AlertsTable,
     CampaignTable,
     CollectTable,
-    Config,
     ControlTable,
     GuardsTable,
     RigTable,
-    Sensor,
+    ScenarioTable,
+    SweepPoint,
+    value_text,
 )
-from controller.config.problems import Problems, nearest
-from controller.config.scenarios import ScenarioTable
-from controller.config.source import PATH_REMEDY, parse_toml, read_text
-from controller.config.sweep import expand_sweeps
 from controller.errors import printable
 from drivers import ConfigTable
 from drivers.channel import Interlock
@@ -62,6 +63,12 @@ _LARGEST_NUMBER = 1e15
 # Tables and lists may nest this many levels deep, which is twice what any key needs.
 _MAX_NESTING = 10
 
+# The sweeps of one file may make this many controllers. At three runs of ten minutes each, they take over ten days.
+MOST_COMBINATIONS = 500
+
+# A swept key that begins with this is one of a plug-in's `options`.
+_OPTION = "options."
+
 
 def load_config(path: Path) -> Config:
     """Read and check the configuration file at `path`. Raises UserError, with a line for each mistake."""
@@ -75,7 +82,7 @@ def parse_config(text: str, path: Path, *, recorded: bool = False) -> Config:
         text: The TOML text.
         path: The file that messages name, and from whose folder relative paths start. It need not exist.
         recorded: Whether the text was stored with an earlier run. Such a run must always open, so the limits on
-            single numbers and texts are not applied to it.
+            single numbers and texts, and on the sizes of faults, are not applied to it.
     """
     tables = parse_toml(text, path)
     problems = Problems(path, TABLE_MODELS)
@@ -89,6 +96,8 @@ def parse_config(text: str, path: Path, *, recorded: bool = False) -> Config:
     for each in (config, *map(config.entering, config.campaign)):
         check_controller(each, problems)
     _check_guards(config, problems)
+    if not recorded:
+        _check_fault_sizes(config, problems)
     check_links(config.links, config.wiring, problems)
     problems.raise_any()
     return config
@@ -145,8 +154,68 @@ def _validate_tables(tables: dict[str, Any], text: str, path: Path, problems: Pr
         checked[name] = problems.validate(model, name, tables.get(name, {}))
     problems.raise_any()
 
-    checked["campaign"], checked["swept"] = expand_sweeps(checked["campaign"], checked["controller"], problems)
+    checked["campaign"], checked["swept"] = _expand_sweeps(checked["campaign"], checked["controller"], problems)
     return Config(path, text, **checked)
+
+
+def _expand_sweeps(
+    tables: Mapping[str, CampaignTable], shared: ControlTable, problems: Problems
+) -> tuple[dict[str, ControlTable], dict[str, SweepPoint]]:
+    """Return every controller of the campaign, and the combination of each that a sweep has made. Raises UserError.
+
+    Each controller is completed with the keys of `shared`, which is `[controller]`. Both results are by its name,
+    such as "ours lambda_w=100". The records find a run's controller by that name, so its form must never change.
+    """
+    sweeps = _checked_sweeps(tables, problems)
+    controllers, points = {}, {}
+    for table_name, sweep in sweeps.items():
+        stated = tables[table_name].model_dump(exclude_unset=True, exclude={"sweep"})
+        if any(key.startswith(_OPTION) for key in sweep):
+            stated["options"] = shared.overridden(ControlTable.model_validate(stated)).options or {}
+        for combination in itertools.product(*sweep.values()):
+            values = dict(zip(sweep, combination, strict=True))
+            name = " ".join([table_name, *(f"{key}={value_text(value)}" for key, value in values.items())])
+            if name in controllers:
+                problems.add(f"campaign.{table_name}", f"{name!r:.100} comes twice; remove a value, or rename a table")
+            controllers[name] = shared.overridden(ControlTable.model_validate(_with_values(stated, values)))
+            if values:
+                points[name] = SweepPoint(table_name, values)
+    problems.raise_any()
+    return controllers, points
+
+
+def _checked_sweeps(tables: Mapping[str, CampaignTable], problems: Problems) -> dict[str, dict[str, list[Any]]]:
+    """Return each table's lists of values by their keys. The combinations are counted before any is made."""
+    sweeps, count = {}, 0
+    for name, table in tables.items():
+        where, sweep = f"campaign.{name}.sweep", dict(table.sweep)
+        if isinstance(sweep.get("options"), dict):  # TOML reads `options.gain = [1, 2]` as a table within the sweep.
+            options = sweep.pop("options")
+            sweep |= {_OPTION + key: values for key, values in options.items()}
+        for key, values in sweep.items():
+            if not (isinstance(values, list) and values):
+                problems.add(f"{where}.{key}", "must list one or more values, such as [0, 100, 1300]")
+        problems.raise_any()
+
+        count += math.prod(map(len, sweep.values())) if sweep else 0
+        if count > MOST_COMBINATIONS:
+            problems.add(where, f"a campaign may sweep {MOST_COMBINATIONS} combinations at most; list fewer values")
+            problems.raise_any()
+        for key, values in sweep.items():
+            if table.plugin and key not in ControlTable.model_fields and not key.startswith(_OPTION):
+                problems.add(f"{where}.{key}", f"unknown key; for the plug-in's argument, write {_OPTION}{key:.100}")
+            for value in values:
+                problems.validate(ControlTable, where, _with_values({}, {key: value}))
+        sweeps[name] = sweep
+    problems.raise_any()
+    return sweeps
+
+
+def _with_values(stated: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys of a table with the swept values in place of its own."""
+    keys = stated | {key: value for key, value in values.items() if not key.startswith(_OPTION)}
+    options = {key.removeprefix(_OPTION): value for key, value in values.items() if key.startswith(_OPTION)}
+    return keys | {"options": keys.get("options", {}) | options} if options else keys
 
 
 def _check_channel_names(config: Config, problems: Problems) -> None:
@@ -192,3 +261,11 @@ def _check_guards(config: Config, problems: Problems) -> None:
         threshold = getattr(config.guards, key)
         if threshold is not None and threshold > limit:
             problems.add(f"guards.{key}", f"it would let any fault pass; keep it within {limit:g}, half the range")
+
+
+def _check_fault_sizes(config: Config, problems: Problems) -> None:
+    schedules = {"sim": config.sim.faults} | {f"test.{name}": table.faults for name, table in config.test.items()}
+    for name, faults in schedules.items():
+        for index, fault in enumerate(faults):
+            if problem := fault.size_problem():
+                problems.add(f"{name}.faults[{index}].size", problem)

@@ -84,7 +84,7 @@ class Problems:
             case "model_type":
                 return "must be a table of keys"
             case "value_error":  # One of our own validators raised this, so it is in our words already.
-                return error["msg"].removeprefix("Value error, ")
+                return str(error["ctx"]["error"])
             case _:
                 return f"{error['msg'].replace('Input should', 'must')}, not {error['input']!r:.60}"
 

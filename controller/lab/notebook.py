@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
 from controller.config.load import TABLE_MODELS, check_controller, load_config
-from controller.config.model import Config, ControlTable
+from controller.config.model import Config
 from controller.config.problems import Problems
+from controller.config.tables import ControlTable
 from controller.controllers.build import need_setpoint, open_planner
 from controller.controllers.planner import Proposal, Query
 from controller.controllers.step_planner import StepPlanner

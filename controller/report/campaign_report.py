@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.config.model import Config
-from controller.config.sweep import value_text
+from controller.config.tables import value_text
 from controller.report import scores
 from controller.report.campaign_scores import (
     CampaignRun,

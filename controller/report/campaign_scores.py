@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from controller.config.model import Config
-from controller.config.sweep import value_text
+from controller.config.tables import value_text
 from controller.records.export import cell
 from controller.records.history import RecordedRun, RunSeries
 from controller.report import scores

@@ -19,7 +19,8 @@ import scipy
 
 import controller
 from controller.arrays import Array
-from controller.config.model import Actuator, Config, ControlTable, Sensor
+from controller.config.model import Actuator, Config, Sensor
+from controller.config.tables import ControlTable
 from controller.controllers.build import build_planner, open_planner
 from controller.data.dataset import Dataset
 from controller.data.load import LoadedData, load_for

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from controller.config.load import load_config
-from controller.config.model import CollectTable, Config
+from controller.config.model import Config
+from controller.config.tables import CollectTable
 from controller.data.dataset import Dataset
 from controller.experiment.excitation import Excitation
 from controller.files import shipped_path

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from controller.config.model import Config, Sensor
 from controller.config.problems import Problems, nearest
-from controller.config.scenarios import MOST_STEPS, ScenarioTable
+from controller.config.tables import MOST_STEPS, ScenarioTable
 from controller.data.dataset import Dataset
 from controller.data.load import LoadedData, load_for
 from controller.errors import UserError

@@ -127,9 +127,11 @@ def test_an_unknown_key_gets_a_suggestion(text, key, suggestion):
         ("[link]", "[controller]\ndata = []\n[link]", "controller.data"),
         ("[link]", '[controller]\ndata = ["a.csv", ""]\n[link]', "controller.data"),
         ("[link]", '[controller]\ndata = "logs\\tank.csv"\n[link]', "controller.data"),
+        ("[link]", '[[sim.faults]]\nkind = "leak"\nat = 0\nsize = -0.2\n[link]', r"sim.faults\[0].size"),
+        ("[link]", '[[test.a.faults]]\nkind = "pump-weak"\nat = 0\nsize = 20\n[link]', r"test.a.faults\[0].size"),
         ("[link]", '[links."a\\n\\u001b"]\n[link]', r"links.a\\n\\x1b"),
     ],
-    ids=range(38),
+    ids=range(40),
 )
 def test_each_refusal_names_its_key(old, new, key):
     assert re.match(f"rig.toml: {key}", refusal(changed(old, new)))

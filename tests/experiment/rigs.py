@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.config.load import load_config
-from controller.config.model import CollectTable
+from controller.config.tables import CollectTable
 from controller.lab.rollout import rollout
 from controller.loop.cycle import Request
 from controller.loop.modes import Mode

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from statistics import fmean
 
-from controller.config.model import LONGEST_TIME, Actuator
+from controller.config.model import Actuator
+from controller.config.tables import LONGEST_TIME
 from controller.tank.ruler import TOLERANCE
 
 # Until more has been measured, any tank is taken to hold this many seconds of the pumps' full power.
