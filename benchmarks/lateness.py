@@ -1,6 +1,7 @@
 """How late cycles begin in real time: on an idle machine, and with every core busy and the page open in Chromium."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,7 +21,7 @@ SAMPLE_TIME, CYCLES = 0.1, 400
 def load(stack, config):
     """Keep every core busy and the page open, until the stack is closed."""
     page = stack.enter_context(child(config.folder, "ui", config.path, "--port", 0))
-    address = next(word for word in page.line_with("http://").split() if word.startswith("http://"))
+    address = page.wait_for(lambda: re.findall(r"(http://\S+)\n", page.output()))[0]
     commands = [[sys.executable, "-c", "while True: pass"]] * os.cpu_count()
     if browser := shutil.which("chromium"):
         flags = ["--headless", "--remote-debugging-port=0", "--disable-background-networking", "--no-proxy-server"]

@@ -10,6 +10,7 @@ import numpy as np
 from controller.cli.demo import child
 from controller.config.load import load_config
 from controller.daemon.client import ask
+from controller.daemon.lock import is_simulated
 from controller.errors import JobError
 from controller.files import shipped_text
 from controller.records.history import open_history
@@ -38,7 +39,7 @@ def make_rig(folder, link="modbus-tcp", sample_time=1.0, extra=""):
 @contextmanager
 def simulator(config, *flags):
     with child(config.folder, "sim", config.path, *flags) as sim:
-        sim.line_with("serving")
+        sim.wait_for(lambda: is_simulated(config))
         yield sim
 
 

@@ -1,41 +1,17 @@
-"""The commands that bring a new rig up: `init` writes its files, `calibrate` sets up its sensors, and `hil` tries it.
-
-docs/bring-up.md shows them in their order, with `probe`, `collect` and `check` in between.
-"""
+"""The commands that bring a new rig up: `init` writes its files, `calibrate` its scaling, and `collect` its data."""
 
 import argparse
 import logging
-import math
 import shlex
-import sys
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from controller.cli.options import add_config, add_pace, add_result_formats, finite_number, positive_number
+from controller.cli import say
 from controller.errors import JobError, UserError
 from controller.files import holds_nothing, replacing, shipped_text
 
-if TYPE_CHECKING:
-    from controller.config.model import Config
 
-
-def define_init(parser: argparse.ArgumentParser) -> None:
-    from drivers.links import LINKS
-
-    parser.epilog = "wdpc init my-rig\nwdpc init my-plc --link opcua"
-    parser.add_argument("folder", metavar="DIR", type=Path, help="where the files go; it is made if need be")
-    parser.add_argument(
-        "--link",
-        metavar="TYPE",
-        choices=list(LINKS),
-        default="modbus-tcp",
-        help=f"{', '.join(LINKS)} (default: the first)",
-    )
-    parser.set_defaults(run=_write_new_rig)
-
-
-def _write_new_rig(args: argparse.Namespace) -> int:
+def write_new_rig(args: argparse.Namespace) -> int:
     folder: Path = args.folder
     config_path = folder / "rig.toml"
     if folder.exists() and not folder.is_dir():
@@ -71,26 +47,7 @@ def _copy_template(name: str, path: Path) -> None:
         print(f"kept the existing {path}")
 
 
-def define_calibrate(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "wdpc calibrate rig.toml\n"
-        "wdpc calibrate rig.toml level 0 --rim 30   # with no questions: the tank is empty\n"
-        "wdpc calibrate rig.toml level 16           # and now the ruler shows 16"
-    )
-    add_config(parser)
-    parser.add_argument(
-        "name", metavar="NAME", nargs="?", help="a sensor, to store one point with no questions and no pumping"
-    )
-    parser.add_argument(
-        "level", metavar="LEVEL", nargs="?", type=finite_number, help="what the ruler shows now, in the sensor's unit"
-    )
-    parser.add_argument(
-        "--rim", metavar="RIM", type=positive_number, help="the level at which that sensor's tank runs over"
-    )
-    parser.set_defaults(run=_calibrate)
-
-
-def _calibrate(args: argparse.Namespace) -> int:
+def calibrate_sensors(args: argparse.Namespace) -> int:
     # The user has just read the ruler, and the level may move while the imports below take their time.
     ruler_time = time.monotonic()
 
@@ -105,7 +62,7 @@ def _calibrate(args: argparse.Namespace) -> int:
     # The protocols' libraries would otherwise write their logs between the questions.
     logging.disable(logging.CRITICAL)
     if notice := stop_forgotten_pump(old):
-        print(notice, file=sys.stderr)
+        say(notice)
 
     point = None if args.name is None else TypedPoint(args.name, args.level, args.rim, ruler_time)
     new, backup = calibrate(old, point)
@@ -117,57 +74,40 @@ def _calibrate(args: argparse.Namespace) -> int:
     return 0
 
 
-def define_hil(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "wdpc hil rig.toml\nwdpc hil rig.toml --yes --lockstep --junit hil.xml   # against `wdpc sim --lockstep`"
-    )
-    add_config(parser)
-    parser.add_argument("--yes", action="store_true", help="run the pumps without asking first")
-    add_result_formats(parser)
-    add_pace(parser)
-    parser.set_defaults(run=_run_acceptance_trial)
-
-
-def _run_acceptance_trial(args: argparse.Namespace) -> int:
+def collect(args: argparse.Namespace) -> int:
+    """Run the experiment, and return 0 if it gave a data file. Any other ending raises an error with its cause."""
     from controller.cli.pumping import load_for_pumping
+    from controller.daemon.logs import log, logging_to_stderr
 
-    config, speed = load_for_pumping(args, has_data=_trial_has_data)
+    config, speed = load_for_pumping(args, has_data=lambda _: False)
+    with logging_to_stderr():
+        log("info", f"starting {config.name}: loading the experiment", kind="start")
 
+    # These imports take a second or more, so the user has been told first.
     from controller.daemon.run import run_rig
-    from controller.experiment import how_to_reset, refuse_if_tripped
-    from controller.experiment.hil.parts import AcceptanceTest
-    from controller.experiment.hil.report import conclusion, trial_facts, write_report
-    from controller.experiment.hil.terminal import Terminal, agrees_to_trial
-    from controller.study.check import checked_data
-    from controller.verdicts import as_json, claim_junit, write_junit
+    from controller.experiment import Tripped, how_to_reset, refuse_if_tripped
+    from controller.experiment.collect import Collector
 
+    collector = Collector(config)
     refuse_if_tripped(config)
-    if args.junit:
-        claim_junit(args.junit, "hil")
-    data = checked_data(config) if _trial_has_data(config) else None
-    if not (args.yes or agrees_to_trial(config)):
-        raise JobError('the answer was not "yes", so nothing was run. A script can pass --yes.')
+    outcome = run_rig(config, None, speed=speed, sequencer=collector)
+    if collector.write_error:
+        where_it_is = f"{collector.file.path} could not be written: {collector.write_error}; {collector.rescue_advice}."
+    elif collector.stored:
+        print(*collector.summary(), sep="\n", flush=True)
+        where_it_is = f"What it recorded is in {collector.file.path}."
+    else:
+        where_it_is = "Nothing was recorded, and no data file was changed."
 
-    facts = trial_facts(config)
-    trial = AcceptanceTest(config, data, Terminal(), lockstep=speed == math.inf)
-    outcome = run_rig(config, data, speed=speed, sequencer=trial)
-    results = trial.conclude(str(outcome) if outcome.exit_status or not trial.done else "")
-
-    # A full disk must not cost the results on the screen, nor a closed terminal those in the files.
-    report = None
-    try:
-        report = write_report(config, facts, results)
-        if args.junit:
-            write_junit(args.junit, "hil", results)
-    finally:
-        lines = "\n".join(map(str, results))
-        print(as_json(results, **facts, report=report and str(report)) if args.json else lines, flush=True)
-    print(f"{conclusion(results)}\nwrote {report}", file=sys.stderr)
-    if outcome.trip:
-        print(how_to_reset(config), file=sys.stderr)
-    return outcome.exit_status or int(any(result.verdict == "FAIL" for result in results))
-
-
-def _trial_has_data(config: "Config") -> bool:
-    """Whether the trial can close the loop, for which it needs a setpoint and a data file."""
-    return bool(config.controlled) and any(path.exists() for path in config.data_paths)
+    # A failure of the daemon itself, such as a safe value that was not confirmed, outranks a trip and poor data.
+    # As text, `outcome` says how the run ended, in words that continue the sentence.
+    if outcome.trip and not outcome.failure:
+        raise Tripped(f"the experiment {outcome}. {where_it_is} {how_to_reset(config)}")
+    if collector.objection and not outcome.failure:
+        raise JobError(f"{collector.objection}. {where_it_is}")
+    if outcome.failure or not collector.complete:
+        raise JobError(f"the experiment {'' if outcome.failure else 'was '}{outcome}. {where_it_is}")
+    if collector.write_error:
+        raise JobError(where_it_is)
+    print(f"next: `wdpc check {config.path}` says whether the data will do")
+    return 0

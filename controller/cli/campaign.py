@@ -2,10 +2,9 @@
 
 import argparse
 import math
-import sys
 from pathlib import Path
 
-from controller.cli.options import add_config, add_pace, positive_integer
+from controller.cli import aligned, say
 from controller.cli.pumping import load_for_pumping
 from controller.config.model import Config
 from controller.daemon.host import hold_signals, release_signals
@@ -18,22 +17,6 @@ from controller.experiment.campaign import Campaign, check_campaign_config
 from controller.progress import duration
 from controller.report.campaign_scores import cautions, summary_table
 from controller.study.check import checked_data
-
-
-def define_campaign(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "wdpc campaign rig.toml --repeats 4 --out tuesday\n"
-        "wdpc campaign rig.toml --lockstep   # against `wdpc sim --lockstep`"
-    )
-    add_config(parser)
-    parser.add_argument(
-        "--repeats", metavar="N", type=positive_integer, default=3, help="runs of each controller (default: 3)"
-    )
-    parser.add_argument(
-        "--out", metavar="DIR", type=Path, help="for the results, or to go on with (default: campaign, beside CONFIG)"
-    )
-    add_pace(parser)
-    parser.set_defaults(run=_run_campaign)
 
 
 def open_campaign(config: Config, repeats: int, folder: Path) -> Campaign:
@@ -51,7 +34,7 @@ def open_campaign(config: Config, repeats: int, folder: Path) -> Campaign:
     return Campaign(config, datasets, repeats, folder)
 
 
-def _run_campaign(args: argparse.Namespace) -> int:
+def run_campaign(args: argparse.Namespace) -> int:
     # Each controller may name its own data, so it is `open_campaign` that refuses one that has none.
     config, speed = load_for_pumping(args, has_data=lambda _: True)
     campaign = open_campaign(config, args.repeats, args.out or config.folder / "campaign")
@@ -61,7 +44,7 @@ def _run_campaign(args: argparse.Namespace) -> int:
     # A signal that arrives between two runs is held for the next, which then ends at once.
     hold_signals()
     never_wait_for_stderr()
-    print(_describe_work_left(campaign, speed), file=sys.stderr)
+    say(_describe_work_left(campaign, speed))
     try:
         interruption = campaign.run(speed)
     except JobError as error:
@@ -90,10 +73,7 @@ def _describe_work_left(campaign: Campaign, speed: float) -> str:
 
 
 def _print_summary(campaign: Campaign) -> None:
-    rows = summary_table(campaign.config, campaign.finished)
-    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    print(aligned(summary_table(campaign.config, campaign.finished)))
     for caution in cautions(campaign.config, campaign.finished):
         print(caution)
     print(

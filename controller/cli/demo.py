@@ -4,22 +4,24 @@ It starts the very commands that a user would type, each as a process of its own
 """
 
 import argparse
+import re
 import signal
 import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
-from controller.cli.options import positive_number
+from controller.cli import say
 from controller.config.load import parse_config
 from controller.config.model import Config
 from controller.daemon.client import ask
-from controller.daemon.lock import own_rig
+from controller.daemon.lock import is_simulated, own_rig
 from controller.errors import JobError, UserError
 from controller.files import ANOTHER_FOLDER, claim, discard, is_stamped, shipped_text, stamp, writing
 from controller.progress import Progress
@@ -29,6 +31,8 @@ from controller.records.history import open_history
 from controller.report.run_report import render_run_report
 from controller.report.scores import cost
 from controller.study.tasks import TOUR_SECONDS
+
+T = TypeVar("T")
 
 # Above this many times real time, a busy computer would miss cycles, so the demo runs in lockstep instead.
 _MAX_CLOCK_SPEED = 20
@@ -44,39 +48,24 @@ _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 30
 
 
-def define_demo(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc demo\nwdpc demo --out results --speed 100"
-    parser.add_argument(
-        "--out", metavar="DIR", type=Path, default=Path("wdpc-demo"), help="where the results go (default: wdpc-demo)"
-    )
-    parser.add_argument(
-        "--speed",
-        metavar="N",
-        type=positive_number,
-        default=10.0,
-        help=f"run the tour N times faster than real time (default: 10); above {_MAX_CLOCK_SPEED}, in lockstep",
-    )
-    parser.set_defaults(run=_run_demo)
-
-
-def _run_demo(args: argparse.Namespace) -> int:
+def demo(args: argparse.Namespace) -> int:
     # These signals are made to act like Ctrl-C, which unwinds the `with` blocks, so that no child is left behind.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     config = prepare_folder(args.out)
 
     with child(config.state_dir, "ui", config.path, "--port", 0) as page:
-        _say(f"1/3 Recording the paper's experiment on a simulated rig, a Modbus TCP server on {config.address}")
+        say(f"1/3 Recording the paper's experiment on a simulated rig, a Modbus TCP server on {config.address}")
         _run_on_simulator(config, ["collect", config.path], ["--lockstep"], "collecting", config.collect.samples)
         stamp(config.data_paths[0], "collect")
 
-        _say("2/3 Controlling the level through a tour of setpoints")
-        address = next(word for word in page.line_with("http://").split() if word.startswith("http://"))
+        say("2/3 Controlling the level through a tour of setpoints")
+        address = page.wait_for(lambda: re.findall(r"(http://\S+)\n", page.output()))[0]
         print(f"Watch it live, until the tour ends: {address}", flush=True)
         pace = ["--lockstep"] if args.speed > _MAX_CLOCK_SPEED else ["--speed", str(args.speed)]
         _run_on_simulator(config, ["run", config.path, "--steps", TOUR_SECONDS], pace, "controlling", TOUR_SECONDS)
 
-    _say("3/3 Writing the results")
+    say("3/3 Writing the results")
     _write_results(config)
     return 0
 
@@ -124,7 +113,7 @@ def _refuse_users_files(config: Config) -> None:
 def _run_on_simulator(config: Config, words: list[object], pace: list[str], title: str, cycles: int) -> None:
     """Run a command against a new simulator, and show its progress through `cycles`. Raises JobError if it fails."""
     with child(config.state_dir, "sim", config.path, *pace) as simulator:
-        simulator.line_with("serving")
+        simulator.wait_for(lambda: is_simulated(config))
         with child(config.state_dir, *words, *pace) as daemon, closing(Progress(title, "cycles")) as progress:
             while daemon.process.poll() is None:
                 with suppress(JobError):  # The child does not answer before it has begun, or as it ends.
@@ -154,10 +143,6 @@ def _write_results(config: Config) -> None:
     )
 
 
-def _say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
-
-
 class Child:
     """The process of `wdpc WORDS...`, which starts at once and writes all its output to the file `log`."""
 
@@ -169,24 +154,21 @@ class Child:
             command = [sys.executable, "-P", "-m", "controller.cli", *map(str, words)]
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
 
-    def line_with(self, text: str) -> str:
-        """Wait for the child to print a line that holds `text`, and return it. Raises JobError if it ends first."""
-        while True:
-            for line in self._complete_lines():
-                if text in line:
-                    return line
+    def output(self) -> str:
+        return self._log.read_text(errors="replace")
+
+    def wait_for(self, condition: Callable[[], T]) -> T:
+        """Return the first true value of `condition()`. Raises JobError if the child ends first."""
+        while not (value := condition()):
             if self.process.poll() is not None:
                 raise self.failure()
             time.sleep(_POLL_SECONDS)
+        return value
 
     def failure(self) -> JobError:
         """Return an error that says how the child ended, with the last line that it printed."""
-        last_line = "".join(self._complete_lines()[-1:]).strip()
+        last_line = self.output().strip().rpartition("\n")[2]
         return JobError(f"`{self._name}` ended with status {self.process.returncode}: {last_line} (see {self._log})")
-
-    def _complete_lines(self) -> list[str]:
-        *lines, _unfinished = self._log.read_text(errors="replace").split("\n")
-        return lines
 
 
 @contextmanager

@@ -9,18 +9,17 @@ import argparse
 import json
 import re
 import shlex
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from controller.cli.options import add_config, add_pace, finite_number, positive_integer
+from controller.cli import aligned, say
 from controller.config.source import DEFAULT_STATE_DIR, peek_state_dir
 from controller.daemon.client import NoDaemon, ask_rig, signposted
 from controller.errors import JobError, UserError, printable, with_path
-from controller.loop.modes import ASKABLE, Mode
+from controller.loop.modes import Mode
 
 Status = dict[str, Any]  # This is the daemon's reply to any request.
 
@@ -58,22 +57,7 @@ def steer(config_path: Path, message: dict[str, Any]) -> Status:
     raise NoDaemon(explanation)
 
 
-def define_run(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "wdpc run rig.toml --mode manual\nwdpc run rig.toml --lockstep --steps 240   # against `wdpc sim --lockstep`"
-    )
-    add_config(parser)
-    parser.add_argument("--steps", metavar="N", type=positive_integer, help="stop after N cycles")
-    parser.add_argument(
-        "--mode",
-        choices=[mode.value for mode in ASKABLE],
-        help="begin in this mode (default: as last asked, or auto); manual and off need no data file",
-    )
-    add_pace(parser)
-    parser.set_defaults(run=_run_daemon)
-
-
-def _run_daemon(args: argparse.Namespace) -> int:
+def run_daemon(args: argparse.Namespace) -> int:
     from controller.daemon.host import hold_signals
 
     # The other imports take seconds, so signals are held before them, and a line is logged before the slowest.
@@ -99,29 +83,16 @@ def _run_daemon(args: argparse.Namespace) -> int:
     return run_rig(config, data, speed=speed, steps=args.steps, asked=asked).exit_status
 
 
-def define_status(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc status rig.toml"
-    add_config(parser)
-    parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
-    parser.set_defaults(run=_show_status)
-
-
-def _show_status(args: argparse.Namespace) -> int:
+def show_status(args: argparse.Namespace) -> int:
     status = steer(args.config, {"do": "status"})
     if args.json:
         promised = {key: status[key] for key in _JSON_KEYS}
         promised["warnings"] = [with_path(warning, args.config) for warning in status["warnings"]]
         print(json.dumps(promised))
     else:
-        print(with_path(format_status(status), args.config))
+        rows = [(printable(label), printable(text)) for label, text in _status_rows(status)]
+        print(with_path(aligned(rows), args.config))
     return 0
-
-
-def format_status(status: Status) -> str:
-    """Lay the daemon's status out for a person, in two columns."""
-    rows = list(_status_rows(status))
-    width = max(len(label) for label, _ in rows)
-    return "\n".join(printable(f"{label:{width}}  {text}") for label, text in rows)
 
 
 def _status_rows(status: Status) -> Iterator[tuple[str, str]]:
@@ -169,26 +140,7 @@ def _quantity(value: float | None, unit: str) -> str:
     return "unknown" if value is None else f"{value:.5g} {unit}".rstrip()
 
 
-def define_set(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "wdpc set rig.toml level 20\n"
-        "wdpc set rig.toml level schedule   # back to the configured setpoint\n"
-        "wdpc set rig.toml pump 6.5   # in manual mode"
-    )
-    add_config(parser)
-    parser.add_argument("name", metavar="NAME", help="a controlled sensor, or an actuator")
-    parser.add_argument(
-        "value", metavar="VALUE", type=_number_or_schedule, help='in the channel\'s unit, or "schedule"'
-    )
-    parser.set_defaults(run=_set_value)
-
-
-def _number_or_schedule(text: str) -> float | None:
-    """Return None for the word "schedule", which gives a setpoint back to the configuration."""
-    return None if text == "schedule" else finite_number(text)
-
-
-def _set_value(args: argparse.Namespace) -> int:
+def set_value(args: argparse.Namespace) -> int:
     action = "schedule" if args.value is None else "set"
     status = steer(args.config, {"do": action, "name": args.name, "value": args.value})
     print(with_path(_confirm_value(status, args.name, args.value), args.config))
@@ -212,18 +164,7 @@ def _confirm_value(status: Status, name: str, value: float | None) -> str:
     )
 
 
-def define_mode(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc mode rig.toml manual"
-    add_config(parser)
-    parser.add_argument(
-        "mode",
-        choices=[mode.value for mode in ASKABLE],
-        help="auto controls; manual holds the pump where it is, for `wdpc set`; off writes the safe values",
-    )
-    parser.set_defaults(run=_ask_for_mode)
-
-
-def _ask_for_mode(args: argparse.Namespace) -> int:
+def ask_for_mode(args: argparse.Namespace) -> int:
     status = steer(args.config, {"do": "mode", "name": args.mode})
     answer = f"asked for {args.mode}"
     if status["trip"]:
@@ -235,16 +176,10 @@ def _ask_for_mode(args: argparse.Namespace) -> int:
 
 def _warn_if_config_edited(status: Status) -> None:
     if status["outdated"]:
-        print(f"warning: {printable(status['outdated'])}", file=sys.stderr)
+        say(f"warning: {printable(status['outdated'])}")
 
 
-def define_reset(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc reset rig.toml"
-    add_config(parser)
-    parser.set_defaults(run=_reset_trip)
-
-
-def _reset_trip(args: argparse.Namespace) -> int:
+def reset_trip(args: argparse.Namespace) -> int:
     try:
         status = steer(args.config, {"do": "reset"})
     except NoDaemon:
@@ -257,7 +192,7 @@ def _reset_trip(args: argparse.Namespace) -> int:
         if not load_state(config).trip:
             raise
         if alert_failure := clear_trip(config):
-            print(f"warning: {with_path(alert_failure, args.config)}", file=sys.stderr)
+            say(f"warning: {with_path(alert_failure, args.config)}")
         print("the trip is cleared; no daemon is running")
         return 0
     print(
@@ -266,13 +201,7 @@ def _reset_trip(args: argparse.Namespace) -> int:
     return 0
 
 
-def define_forget(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc forget rig.toml"
-    add_config(parser)
-    parser.set_defaults(run=_forget_learnt_data)
-
-
-def _forget_learnt_data(args: argparse.Namespace) -> int:
+def forget_learnt_data(args: argparse.Namespace) -> int:
     state_dir = peek_state_dir(args.config)
     has_learnt = bool(_learnt_files(state_dir))
     try:
@@ -302,13 +231,7 @@ def _remove_learnt_files(state_dir: Path | None) -> None:
         file.unlink(missing_ok=True)
 
 
-def define_alert(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc alert rig.toml"
-    add_config(parser)
-    parser.set_defaults(run=_send_trial_alert)
-
-
-def _send_trial_alert(args: argparse.Namespace) -> int:
+def send_trial_alert(args: argparse.Namespace) -> int:
     from controller.alerts import Undelivered, build_alert, destinations
     from controller.config.load import load_config
 

@@ -10,7 +10,7 @@ import math
 import sys
 from contextlib import suppress
 
-from controller.cli.options import add_config
+from controller.cli import aligned
 from controller.config.load import load_config
 from controller.config.model import Config
 from controller.errors import JobError, UserError, printable
@@ -37,13 +37,7 @@ _NOT_READ_BACK = (
 )
 
 
-def define_probe(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc probe rig.toml"
-    add_config(parser)
-    parser.set_defaults(run=_probe)
-
-
-def _probe(args: argparse.Namespace) -> int:
+def probe(args: argparse.Namespace) -> int:
     config = load_config(args.config)
     links = [Connection(link, wiring) for link, wiring in config.wirings]
     results = dict(zip(links, asyncio.run(_survey(links, config.rig.sample_time)), strict=True))
@@ -61,7 +55,7 @@ def _probe(args: argparse.Namespace) -> int:
         "problem": remarks.problems,
         "warning": cautions(config, None),
         "hint": remarks.hints,
-        "not tried": _untried(config, results),
+        "not tried": [_untried(config)],
     }
     for label, lines in sections.items():
         for line in lines:
@@ -156,8 +150,7 @@ def _table(config: Config, surveys: list[Survey]) -> str:
         rows.append([name, *measured(name), f"{channel.range[0]:g} to {channel.range[1]:g}", channel.unit])
     for name, interlock in config.interlocks.items():
         rows.append([name, *measured(name), f"ok = {interlock.ok:g}", ""])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return aligned(rows)
 
 
 def _number(value: float, digits: int) -> str:
@@ -211,16 +204,7 @@ def _reading_problems(config: Config, name: str, survey: Survey) -> list[str]:
     return [f"{'sensors' if sensor else 'interlocks'}.{name}: {problem}" for problem in problems]
 
 
-def _untried(config: Config, results: dict[Connection, Survey | LinkError]) -> list[str]:
-    """Return what the probe could not test."""
-    written = [key for link in results for key in link.wiring.written]
+def _untried(config: Config) -> str:
+    written = [key for _, wiring in config.wirings for key in wiring.written]
     written += [f"{wiring.table}.heartbeat" for link, wiring in config.wirings if getattr(link, "heartbeat", None)]
-    lines = [
-        f"writing {', '.join(written)}, and any watchdog, because the probe writes nothing. `wdpc hil` does write."
-    ]
-    for link, survey in results.items():
-        if isinstance(survey, Survey) and survey.writes.errors and not survey.writes.typical_seconds:
-            lines.append(f"the time of a write on {link.address}, whose outputs could not be read back.")
-    if config.rig.sample_time > _LONGEST_PAUSE:
-        lines.append(f"a pause of more than {_LONGEST_PAUSE:g} s between cycles.")
-    return lines
+    return f"writing {', '.join(written)}, and any watchdog, because the probe writes nothing. `wdpc hil` does write."

@@ -10,8 +10,7 @@ from dataclasses import replace
 
 from controller.config.load import load_config
 from controller.config.model import Config
-from controller.daemon.lock import in_use
-from controller.daemon.rehearsal import is_simulated
+from controller.daemon.lock import in_use, is_simulated
 from controller.errors import UserError
 from controller.tank.ruler import calibrate_command, unchecked
 

@@ -1,21 +1,24 @@
-"""The commands that read a rig's records: `runs`, `export` and `replay`. None of them touches the rig."""
+"""The commands that show a rig's records: `runs`, `export`, `report`, `replay`, and `ui` for the run that is going."""
 
 import argparse
 import json
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from controller.cli.options import add_config, add_run_choice
+from controller.cli import aligned
 from controller.config.load import load_config
+from controller.config.model import Config
 from controller.config.source import DEFAULT_STATE_DIR, peek_state_dir, read_text
+from controller.daemon.client import signposted
 from controller.errors import JobError, UserError
-from controller.files import claim
+from controller.files import claim, writing
 from controller.records.export import check_format, export
 from controller.records.history import RecordedRun, open_history
 
 
-def find_records(config_path: Path) -> Path:
+def _find_records(config_path: Path) -> Path:
     """Return the folder of the rig's records. A run holds its configuration, so the file may be spoilt or gone."""
     state_dir = peek_state_dir(config_path)
     if state_dir and state_dir.is_dir():
@@ -29,26 +32,19 @@ def find_records(config_path: Path) -> Path:
     return load_config(config_path).state_dir
 
 
-def define_runs(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc runs rig.toml\nwdpc export rig.toml first.csv --run 1"
-    add_config(parser)
-    parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
-    parser.set_defaults(run=_list_runs)
-
-
-def _list_runs(args: argparse.Namespace) -> int:
-    with open_history(find_records(args.config)) as history:
+def list_runs(args: argparse.Namespace) -> int:
+    with open_history(_find_records(args.config)) as history:
         runs = history.runs()
     outcomes = [run.outcome or ("running, or killed" if run is runs[-1] else "killed") for run in runs]
     if args.json:
         print(json.dumps(list(map(_run_as_json, runs, outcomes)), indent=2))
         return 0
-    width = max(map(len, ["controller", *(run.controller for run in runs)]))
-    print(f"{'run':>4}  {'started':19}  {'kind':8}  {'cycles':>8}  {'controller':{width}}  outcome")
+    rows = [["run", "started", "kind", "cycles", "controller", "outcome"]]
     for run, outcome in zip(runs, outcomes, strict=True):
         lost = f" ({run.lost} records lost)" if run.lost else ""
         started = f"{datetime.fromtimestamp(run.started):%Y-%m-%d %H:%M:%S}"
-        print(f"{run.id:4}  {started}  {run.kind:8}  {run.cycles:8}  {run.controller or '-':{width}}  {outcome}{lost}")
+        rows.append([str(run.id), started, run.kind, str(run.cycles), run.controller or "-", outcome + lost])
+    print(aligned(rows))
     return 0
 
 
@@ -64,22 +60,14 @@ def _run_as_json(run: RecordedRun, outcome: str) -> dict[str, Any]:
     }
 
 
-def define_export(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc export rig.toml run.csv\nwdpc export rig.toml second.mat --run 2"
-    add_config(parser)
-    parser.add_argument("file", metavar="FILE", type=Path, help="ends in .csv or .mat")
-    add_run_choice(parser)
-    parser.set_defaults(run=_export_run)
-
-
-def _export_run(args: argparse.Namespace) -> int:
+def export_run(args: argparse.Namespace) -> int:
     check_format(args.file)
     # An earlier export may have become the rig's data file since, and must then never be replaced.
     if args.file.exists() and _is_data_file(args.file, args.config):
         raise UserError(f"{args.file}: this is the rig's data file, which would be lost. Choose another name.")
     claim(args.file, "export")
-    with open_history(find_records(args.config)) as history:
-        run = history.run(args.run_id)
+    with open_history(_find_records(args.config)) as history:
+        run = history.run(args.run)
         series = history.series(run)
     export(run, series, args.file, "export")
     lost = f"; {run.lost} records of it were lost to a failing disk" if run.lost else ""
@@ -98,20 +86,47 @@ def _is_data_file(file: Path, config_path: Path) -> bool:
     return any(path.resolve() == file.resolve() for each in controllers for path in each.data_paths)
 
 
-def define_replay(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc replay rig.toml\nwdpc replay rig.toml --run 2"
-    add_config(parser)
-    add_run_choice(parser)
-    parser.set_defaults(run=_replay_run)
-
-
-def _replay_run(args: argparse.Namespace) -> int:
+def replay_run(args: argparse.Namespace) -> int:
     from controller.records.replay import disagreement
 
-    with open_history(find_records(args.config)) as history:
-        run = history.run(args.run_id)
+    with open_history(_find_records(args.config)) as history:
+        run = history.run(args.run)
         if difference := disagreement(history, run):
             raise JobError(difference)
     source = ", from the plug-in's recorded answers" if "plugin" in run.settings else ""
     print(f"run {run.id}: all {run.cycles} cycles give the same commands{source}")
     return 0
+
+
+def write_report(args: argparse.Namespace) -> int:
+    if args.file.suffix.lower() not in (".html", ".htm"):
+        raise UserError(f"{args.file}: a report is an HTML file. End its name in .html.")
+
+    from controller.report.run_report import render_run_report
+
+    with writing(args.file, "report") as partial, open_history(_find_records(args.config)) as history:
+        run = history.run(args.run)
+        claim(args.file, "report")
+        partial.write_text(render_run_report(history, run), encoding="utf-8", errors="replace")
+    print(f"wrote the report of run {run.id} to {args.file}")
+    return 0
+
+
+def serve_page(args: argparse.Namespace) -> int:
+    config = _config_in_force(args.config)
+
+    from controller.ui.server import serve
+
+    serve(config, args.port)
+    return 0
+
+
+def _config_in_force(path: Path) -> Config:
+    """Return the configuration that the daemon runs with, or that of the file if no daemon is running.
+
+    The page and its Stop button must work even if the file has been changed or broken since the daemon started.
+    """
+    with suppress(JobError, UserError), open_history(signposted(path)) as history:
+        if run := next(history.latest_first(), None):
+            return run.config()
+    return load_config(path)

@@ -6,8 +6,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from controller.cli import say
 from controller.cli.operate import steer
-from controller.cli.options import add_config
 from controller.config.load import load_config
 from controller.config.model import Config
 from controller.config.source import parse_toml, peek_state_dir, read_text
@@ -18,13 +18,7 @@ from controller.faults import amount
 from drivers.readback import Proof
 
 
-def define_safe(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc safe rig.toml"
-    add_config(parser)
-    parser.set_defaults(run=_stop_pumps)
-
-
-def _stop_pumps(args: argparse.Namespace) -> int:
+def stop_pumps(args: argparse.Namespace) -> int:
     logging.disable(logging.CRITICAL)
     path = args.config
     earlier, may_run = last_run(path, _state_folders(path))
@@ -37,7 +31,7 @@ def _stop_pumps(args: argparse.Namespace) -> int:
             with suppress(UserError, JobError):
                 steer(path, {"do": "mode", "name": "off"})
             raise UserError(f"{mistake}\nNo safe values were confirmed, so a pump may still be running.") from None
-        print(f"{path} has a mistake, so the latest run's configuration is used", file=sys.stderr)
+        say(f"{path} has a mistake, so the latest run's configuration is used")
         _report(make_safe(earlier), earlier, path)
         raise
     _report(make_safe(config, earlier if may_run else None), config, path)

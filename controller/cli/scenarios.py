@@ -6,7 +6,6 @@ It opens no link, and neither reads nor writes the state folder, so it may run w
 import argparse
 import math
 import re
-import sys
 import tempfile
 import zlib
 from contextlib import suppress
@@ -14,7 +13,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from controller.cli.options import add_config, add_result_formats
+from controller.cli import say
 from controller.config.load import load_config
 from controller.config.model import Config
 from controller.controllers.build import need_setpoint
@@ -36,18 +35,7 @@ _REPORT_FOLDER = "wdpc-test"
 _LONGEST_NAME = 40
 
 
-def define_test(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc test rig.toml\nwdpc test rig.toml leak frozen --junit results.xml"
-    add_config(parser)
-    add = parser.add_argument
-    add("names", metavar="NAME", nargs="*", help="the scenarios to run (default: all of them)")
-    add("--built-in", action="store_true", help="run the built-in scenarios, even if CONFIG has its own")
-    add("--out", metavar="DIR", type=Path, help=f"for reports of failures (default: {_REPORT_FOLDER}, beside CONFIG)")
-    add_result_formats(parser)
-    parser.set_defaults(run=_test)
-
-
-def _test(args: argparse.Namespace) -> int:
+def run_tests(args: argparse.Namespace) -> int:
     config = replace(load_config(args.config), rehearsal=True)
     if args.junit:
         claim_junit(args.junit, "test")
@@ -64,7 +52,7 @@ def _test(args: argparse.Namespace) -> int:
         print(as_json(results, rig=config.name))
     else:
         print(*results, sep="\n", flush=True)
-    print(f"{len(results) - failed} passed, {failed} failed", file=sys.stderr)
+    say(f"{len(results) - failed} passed, {failed} failed")
     return 1 if failed else 0
 
 
@@ -118,7 +106,7 @@ def _data(config: Config) -> tuple[Dataset, str]:
 
 
 def _notice(config: Config, text: str) -> None:
-    print(printable(with_path(f"notice: {text}", config.path)), file=sys.stderr, flush=True)
+    say(printable(with_path(f"notice: {text}", config.path)))
 
 
 def _conclude(scenario: Scenario, runs: list[Judgement], report_path: Path) -> Result:

@@ -4,13 +4,12 @@ import argparse
 import gc
 import math
 import signal
-import sys
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING
 
-from controller.cli.options import add_config, add_pace
-from controller.daemon.rehearsal import announce_serving, announce_starting
+from controller.cli import say
+from controller.daemon.lock import announce_serving, announce_starting
 from controller.errors import JobError, UserError
 
 if TYPE_CHECKING:
@@ -18,14 +17,7 @@ if TYPE_CHECKING:
     from sim.device import Device
 
 
-def define_sim(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc sim rig.toml\nwdpc sim rig.toml --lockstep"
-    add_config(parser)
-    add_pace(parser)
-    parser.set_defaults(run=_run)
-
-
-def _run(args: argparse.Namespace) -> int:
+def simulate(args: argparse.Namespace) -> int:
     # This comes before every slow import, so that a command started at the same moment knows to wait for the simulator.
     with announce_starting(args.config) as starting:
         return _simulate(args, started=starting.close)
@@ -50,7 +42,7 @@ def _simulate(args: argparse.Namespace, started: Callable[[], None]) -> int:
     spills = "; a tank ran over" if rig.plant.spilled else ""
     if rig.plant.upper_spilled:
         spills += "; an upper tank spilled"
-    print(f"stopped after {rig.time:.0f} simulated seconds{spills}", file=sys.stderr)
+    say(f"stopped after {rig.time:.0f} simulated seconds{spills}")
     return 0
 
 
@@ -84,5 +76,5 @@ async def _serve(config: "Config", device: "Device", speed: float, started: Call
         servers.enter_context(announce_serving(config))
         started()
         where = config.address
-        print(f"serving a simulated {config.sim.process} rig on {where}, {pace}; Ctrl-C stops it", file=sys.stderr)
+        say(f"serving a simulated {config.sim.process} rig on {where}, {pace}; Ctrl-C stops it")
         await stop.wait()

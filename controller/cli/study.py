@@ -1,10 +1,6 @@
-"""The commands that study data and controllers without touching a rig: `check`, `tune` and `compare`.
-
-Each imports its module of `controller.study` inside its function, so that it does not wait for the others' imports.
-"""
+"""The commands that study data and controllers without touching a rig: `check`, `fit`, `tune` and `compare`."""
 
 import argparse
-import io
 import json
 import os
 import sys
@@ -14,10 +10,10 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from controller.cli.options import add_config, positive_integer, positive_number
+from controller.cli import say
 from controller.config.load import load_config
 from controller.config.model import Config
-from controller.daemon.rehearsal import is_simulated
+from controller.daemon.lock import is_simulated
 from controller.data.columns import ChannelRequest, ReadOptions
 from controller.data.formats import open_tables
 from controller.data.load import LoadedData, load_data, load_files, load_for
@@ -37,33 +33,7 @@ _STEPS_SHOWN = (1, 2, 5, 10, 15)
 _MAX_NOISE = 1.0
 
 
-def define_check(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "wdpc check rig.toml\n"
-        "wdpc check log.xlsx --input pump --output level --validate monday.csv\n"
-        "wdpc check tanks.csv --input uEst --output yEst --validate-input uVal --validate-output yVal"
-    )
-    add = parser.add_argument
-    add("data", metavar="DATA", type=Path, nargs="+", help="recordings, as they were saved; or a rig's TOML file")
-    for name, text in (
-        ("--input", "an actuator's column, by name or by number from 1; may repeat"),
-        ("--output", "a sensor's column, by name or by number from 1; may repeat"),
-        ("--validate-input", "the column to validate on in place of each --input"),
-        ("--validate-output", "the column to validate on in place of each --output"),
-    ):
-        add(name, metavar="NAME", action="append", default=[], help=text)
-    add(
-        "--validate", metavar="FILE", type=Path, help="measure prediction on this file (default: held-out rows of DATA)"
-    )
-    add("--sample-time", metavar="S", type=positive_number, help="seconds between rows, for a file with no time column")
-    add("--time", metavar="COLUMN", help="the time's column, by name or by number from 1; or none")
-    add("--time-unit", choices=("ms", "s", "min", "h"), help="the unit of the time's column")
-    add("--sheet", metavar="NAME", help="a workbook's sheet, or one run of several in a .mat or TDMS file")
-    add("--json", action="store_true", help="print the result as JSON")
-    parser.set_defaults(run=_check)
-
-
-def _check(args: argparse.Namespace) -> int:
+def check_data(args: argparse.Namespace) -> int:
     from controller.study.check import examine
 
     config: Config | None = None
@@ -80,12 +50,9 @@ def _check(args: argparse.Namespace) -> int:
     verdict = examine(loaded, validation.data if validation else None, config)
 
     notices = list(dict.fromkeys([*notices, *loaded.data.notices, *(validation or loaded).data.notices]))
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # The names in a file need not fit the terminal's encoding.
-        sys.stdout.reconfigure(errors="backslashreplace")
     if args.json:
         for notice in notices:
-            print(f"notice: {notice}", file=sys.stderr)
+            say(f"notice: {notice}")
         print(json.dumps(_verdict_as_json(verdict, notices), indent=2), flush=True)
     else:
         print(_verdict_as_text(verdict, notices), flush=True)
@@ -207,22 +174,7 @@ def _verdict_as_text(verdict: "Verdict", notices: list[str]) -> str:
     return "\n".join(lines)
 
 
-def _add_scheduler(parser: argparse.ArgumentParser) -> None:
-    text = "run on this Dask scheduler's workers, and not on this machine's cores"
-    parser.add_argument("--scheduler", metavar="ADDRESS", help=text)
-
-
-def define_tune(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc tune rig.toml\nwdpc tune rig.toml --prefer calm\nwdpc tune rig.toml --sim --scheduler tcp://127.0.0.1:8786"
-    add_config(parser)
-    add = parser.add_argument
-    add("--prefer", choices=("tight", "calm"), default="tight", help="tight tracking (the default) or a calm pump")
-    add("--sim", action="store_true", help="search on the rig of [sim], and not on the model fitted to the data")
-    _add_scheduler(parser)
-    parser.set_defaults(run=_tune)
-
-
-def _tune(args: argparse.Namespace) -> int:
+def tune_controller(args: argparse.Namespace) -> int:
     """Print the new `[controller]` table. All else goes to standard error, so that the table can be piped to a file."""
     from controller.study.tune import tune
 
@@ -234,14 +186,14 @@ def _tune(args: argparse.Namespace) -> int:
         )
     data = load_data(config)
     for notice in data.notices:
-        print(notice, file=sys.stderr)
+        say(notice)
     if args.sim and not config.sim.model_fields_set:
         from controller.study.fit import fit_simulator
 
-        print("There is no [sim] table, so the simulator is fitted to the data, as by `wdpc fit`.", file=sys.stderr)
+        say("There is no [sim] table, so the simulator is fitted to the data, as by `wdpc fit`.")
         fitted = fit_simulator(config, data)
         for warning in fitted.warnings:
-            print(f"warning: {warning}", file=sys.stderr)
+            say(f"warning: {warning}")
         config = replace(config, sim=fitted.table)
     tuned = tune(config, data, calm=args.prefer == "calm", sim=args.sim, scheduler=args.scheduler)
     print(*tuned.notes, f"Put this in place of the [controller] table of {config.path}:", sep="\n", file=sys.stderr)
@@ -253,24 +205,7 @@ def _tune(args: argparse.Namespace) -> int:
     return 0
 
 
-def define_compare(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "wdpc compare --out study\nwdpc compare --noise 0.05 --seeds 3 --no-search"
-    add = parser.add_argument
-    add("--out", metavar="DIR", type=Path, default=Path("compare"), help="for tables and figures (default: compare)")
-    add(
-        "--noise",
-        metavar="CM",
-        type=positive_number,
-        action="append",
-        help="the sensor's noise; may repeat, and the figures show the least (default: 0.01, 0.05 and 0.2)",
-    )
-    add("--seeds", metavar="N", type=positive_integer, default=10, help="how many seeds judge a method (default: 10)")
-    add("--no-search", action="store_true", help="leave out the grid searches, which take most of the time")
-    _add_scheduler(parser)
-    parser.set_defaults(run=_compare)
-
-
-def _compare(args: argparse.Namespace) -> int:
+def compare_methods(args: argparse.Namespace) -> int:
     from controller.study.compare import TABLES, as_csv, as_text, study
     from controller.study.compare_figures import FIGURES, figure_pages
 
@@ -293,4 +228,44 @@ def _compare(args: argparse.Namespace) -> int:
         with writing(path, "compare") as partial:
             partial.write_text(content, encoding="utf-8")
         print(f"wrote {path}")
+    return 0
+
+
+def fit_sim_table(args: argparse.Namespace) -> int:
+    """Print the `[sim]` table. All else goes to standard error, so that the table can be appended to the file."""
+    from controller.study.fit import fit_and_validate
+    from controller.study.fit_table import as_toml
+
+    config = load_config(args.config)
+    data = load_data(config)
+    validation = load_for(config, [args.validate]).data if args.validate else None
+    result = fit_and_validate(config, data, validation)
+
+    for notice in data.notices + (validation.notices if validation else ()):
+        say(f"notice: {notice}")
+    for name, error in result.fitted_errors.items():
+        unit = f" {config.sensors[name].unit}".rstrip()
+        errors = f"{error:.3g}{unit} on the fitted data"
+        if name in result.validation_errors:
+            validated = f"{result.validation_errors[name]:.3g}{unit} on {result.validated_on}"
+            errors = f"{validated}, which it was not fitted to, and {errors}"
+        say(f"{name}: the simulator's error (rms) is {errors}.")
+    for warning in result.warnings:
+        say(f"warning: {warning}")
+
+    if args.json:
+        answer = {
+            "sim": result.fitted.keys,
+            "rmse": result.validation_errors,
+            "rmse_fitted": result.fitted_errors,
+            "validated_on": result.validated_on,
+            "warnings": result.warnings,
+        }
+        print(json.dumps(answer, indent=2))
+        return 0
+    if config.sim.model_fields_set:
+        say(f"Put this in place of the [sim] table of {config.path}:")
+    if not config.text.endswith("\n"):
+        print()  # If the table is appended to the configuration, its heading must not join that file's last line.
+    print(as_toml(result.fitted.keys, result.fitted.comments), end="")
     return 0

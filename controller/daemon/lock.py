@@ -1,7 +1,14 @@
-"""Ensures that only one process at a time drives a rig.
+"""Says who holds a rig: the one process that may drive it, and the simulator that stands in for it, if there is one.
 
-Two things are locked: the state folder, and each actuator. The second lock is needed because a copy of a configuration
-has its own state folder but the same pump. The kernel releases both locks however their holder ends.
+Each holder binds abstract Unix sockets, whose names only one process on the computer can have. The kernel frees those,
+and the lock on the state folder, however their holder ends.
+
+The driver locks the state folder and each actuator. The second lock is needed because a copy of a configuration has its
+own state folder but the same pump.
+
+A command on a simulated rig needs no calibration, so a real rig must never pass for one. The simulator binds "starting"
+in its first moment, so that a command that was started beside it waits for the outcome. It binds "serving" only once
+all its servers are up, which never happens if a real device has their address.
 """
 
 import contextlib
@@ -10,13 +17,21 @@ import fcntl
 import hashlib
 import os
 import socket
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
-from controller.config.model import Config
 from controller.errors import JobError, UserError
 from controller.files import how_to_share, make_folder
-from drivers.modbus import ModbusLink
+
+if TYPE_CHECKING:  # The simulator announces itself before it spends time on slow imports.
+    from controller.config.model import Config
+    from drivers.modbus import ModbusLink
+
+# A simulator that is starting is waited for this many seconds at most. One that takes longer has been suspended.
+_MAX_START_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
@@ -35,7 +50,7 @@ class ActuatorPlace:
 
 
 @contextlib.contextmanager
-def own_rig(config: Config) -> Iterator[None]:
+def own_rig(config: "Config") -> Iterator[None]:
     """Hold the rig's locks while the context is open. Raise JobError if another process holds one of them."""
     folder = config.state_dir
     with contextlib.ExitStack() as held:
@@ -59,44 +74,76 @@ def own_rig(config: Config) -> Iterator[None]:
                 "Stop it first; `wdpc status` shows what it does."
             ) from None
         for place in actuator_places(config):
-            held.enter_context(_claim(config, place))
+            claim = held.enter_context(_bind(_lock_name(place)))
+            if not claim.getsockname():
+                raise JobError(
+                    f"{config.path}: {place.name} at {place.address} is in use: another wdpc is already running on it, "
+                    "from another configuration. Stop it first."
+                )
         yield
 
 
-def in_use(config: Config) -> bool:
+def in_use(config: "Config") -> bool:
     """Return whether any wdpc is driving one of this configuration's actuators. This takes no lock."""
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
-        return any(probe.connect_ex(_lock_name(place)) == 0 for place in actuator_places(config))
+    return any(_is_bound(_lock_name(place)) for place in actuator_places(config))
 
 
-def actuator_places(config: Config) -> list[ActuatorPlace]:
+def actuator_places(config: "Config") -> list[ActuatorPlace]:
     """Return where each actuator is wired, so that one pump can be recognised in two configurations."""
     places = []
     for link, wiring in config.wirings:
         for name, actuator in wiring.actuators.items():
             output: str | tuple[int, int] = actuator.node or actuator.key or name
-            if isinstance(link, ModbusLink) and actuator.modbus:
-                output = actuator.modbus.address, actuator.modbus.device(link.device_id)
+            if actuator.modbus:
+                output = actuator.modbus.address, actuator.modbus.device(cast("ModbusLink", link).device_id)
             places.append(ActuatorPlace(link.address(config.folder), output, name))
     return places
 
 
+def announce_starting(path: Path) -> socket.socket:
+    """Announce that a simulator of this file is starting. Close the result after `announce_serving`, or on failure."""
+    return _bind(_simulator_name("starting", path))
+
+
+def announce_serving(config: "Config") -> socket.socket:
+    """Announce that this configuration is being simulated, for as long as the result stays open.
+
+    Of two simulators for one file, the later never gets this far, because it finds its address taken.
+    """
+    return _bind(_simulator_name("serving", config.path, config.address))
+
+
+def is_simulated(config: "Config") -> bool:
+    """Whether a `wdpc sim` serves this file at its present addresses. One that is still starting is waited for."""
+    deadline = time.monotonic() + _MAX_START_SECONDS
+    while _is_bound(_simulator_name("starting", config.path)) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return _is_bound(_simulator_name("serving", config.path, config.address))
+
+
 def _lock_name(place: ActuatorPlace) -> str:
-    """Return the name of an abstract socket. Only one process on the machine can bind such a name."""
-    digest = hashlib.sha256(repr((place.address, place.output)).encode()).hexdigest()
-    return f"\0weight-dpc/{digest}"
+    return f"\0weight-dpc/{_digest(place.address, place.output)}"
 
 
-def _claim(config: Config, place: ActuatorPlace) -> socket.socket:
+def _simulator_name(stage: str, path: Path, address: str = "") -> str:
+    return f"\0weight-dpc/sim-{stage}/{_digest(os.path.realpath(path), address)}"
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _bind(name: str) -> socket.socket:
+    """Return a socket that has this name. If another process holds the name, the socket's `getsockname` is empty."""
     claim = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
     try:
-        claim.bind(_lock_name(place))
+        claim.bind(name)
     except OSError as error:
-        claim.close()
         if error.errno != errno.EADDRINUSE:
             raise
-        raise JobError(
-            f"{config.path}: {place.name} at {place.address} is in use: another wdpc is already running on it, "
-            "from another configuration. Stop it first."
-        ) from None
     return claim
+
+
+def _is_bound(name: str) -> bool:
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+        return probe.connect_ex(name) == 0

@@ -4,7 +4,7 @@ import shutil
 import socket
 
 from controller.config.load import load_config
-from controller.daemon.rehearsal import announce_starting, is_simulated
+from controller.daemon.lock import announce_starting, is_simulated
 from tests.experiment.served import edit, serve, write_config
 from tests.support import wait_for
 

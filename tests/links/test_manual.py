@@ -5,6 +5,7 @@ import re
 import pytest
 
 from controller.cli.demo import child
+from controller.daemon.lock import is_simulated
 from tests.links.rigs import recorded_rows, saved
 from tests.support import ROOT, free_port, wdpc
 
@@ -23,11 +24,11 @@ def test_the_whole_job_on_each_rig(tmp_path, example, levels, interlock):
     text = re.findall(r"(?ms)^```toml\n(.*?)^```", (ROOT / "docs/links.md").read_text())[example]
     config = saved(tmp_path, text.replace("4840", str(free_port())) + SHORT.format(levels) + OPENS)
     with child(tmp_path, "sim", config.path, "--lockstep") as simulator:
-        simulator.line_with("serving")
+        simulator.wait_for(lambda: is_simulated(config))
         job("probe")
         job("collect", "--lockstep")
         job("hil", "--yes", "--lockstep")
-        assert f"interlock {interlock} is open" in job("run", "--lockstep", "--steps", 240, status=3)
+        assert interlock in job("run", "--lockstep", "--steps", 240, status=3)
         assert interlock in job("reset", status=1)
         job("safe")
     rows = recorded_rows(config)

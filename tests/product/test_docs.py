@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.cli.main import COMMANDS, build_parser
+from controller.cli.arguments import all_commands, parse_arguments
 from controller.config.load import parse_config
 from controller.errors import UserError
 from tests.daemon.bench import write_rig
@@ -40,14 +40,13 @@ def shell(script, folder):
 
 
 def test_every_command_line_parses():
-    examples = [build_parser(name)._subparsers._group_actions[0].choices[name].epilog for name in COMMANDS]
+    examples = [parser.epilog for parser in all_commands().values()]
     scripts = "\n".join(examples + [block for page in PAGES for block in blocks(page, "(?:sh|bash)")])
     # A comment, an & or a redirection at the end of a line is the shell's, and is left out.
     lines = re.findall(r"(?m)^ *wdpc (.*?)(?: +(?:#|&|\|\|?|2?>>?)(?: .*)?)?$", scripts)
     assert len(lines) > 40
     for line in lines:
-        words = shlex.split(line)
-        assert build_parser(words[0]).parse_args(words).run, line
+        assert parse_arguments(shlex.split(line)).handler, line
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "toml")], ids=lambda page: page.stem)

@@ -7,11 +7,12 @@ import typing
 import pytest
 from pydantic import BaseModel
 
-from controller.cli.main import COMMANDS, build_parser
+from controller.cli.arguments import all_commands
 from controller.config.load import TABLE_MODELS
 from drivers.links import LINKS
 from tests.support import ROOT
 
+COMMANDS = all_commands()
 TABLES = TABLE_MODELS | {f"[link] of type {kind}": link for kind, link in LINKS.items()}
 OWN_PAGES = {
     "[link]": "links",
@@ -58,7 +59,7 @@ def test_every_row_of_the_configuration_is_a_key():
 def test_every_command_has_a_row_with_exactly_its_flags(command):
     rows = [row for row in quoted("commands") if row.split()[1] == command]
     assert rows, f"add a row for `wdpc {command}` to docs/commands.md"
-    parser = build_parser(command)._subparsers._group_actions[0].choices[command]
+    parser = COMMANDS[command]
     flags = {flag for action in parser._actions for flag in action.option_strings} - {"-h", "--help"}
     assert set(re.findall(r"--[\w-]+", " ".join(rows))) == flags, (
         f"mend the row of `wdpc {command}` in docs/commands.md"
