@@ -17,7 +17,6 @@ import shlex
 import stat
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from controller.errors import UserError
@@ -136,7 +135,7 @@ def claim(path: Path, command: str, remedy: str = "Choose another name") -> None
         raise UserError(f"{path}: it {cause}, and would be lost. {remedy}, or move it away.")
 
 
-@contextmanager
+@contextlib.contextmanager
 def writing(path: Path, command: str) -> Iterator[Path]:
     """Yield a temporary path to write to. It then replaces `path` whole, and is stamped as `command`'s result."""
     with replacing(path) as partial:

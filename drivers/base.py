@@ -106,7 +106,7 @@ class Wiring:
 
 
 @dataclass
-class Findings:
+class ProbeFindings:
     """What the search of `wdpc probe` for mistakes in the configuration has found.
 
     Attributes:
@@ -179,9 +179,9 @@ class Driver(ABC):
         """Return the reasons why a write would fail, as far as the device revealed them while connecting."""
         return []
 
-    async def examine(self, timeout: float) -> Findings:
+    async def examine(self, timeout: float) -> ProbeFindings:
         """Look for mistakes in the configuration, by reading only. Each request gets `timeout`. This never fails."""
-        return Findings(problems=self.write_problems())
+        return ProbeFindings(problems=self.write_problems())
 
 
 class LinkSettings(ConfigTable):

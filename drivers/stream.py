@@ -154,20 +154,14 @@ def open_port(path: Path, baudrate: int, parity: str = "N", stop_bits: int = 1) 
 def _explain_open_error(path: Path, error: Exception) -> str:
     code = getattr(error, "errno", None)
     if code in (errno.ENOENT, errno.ENODEV, errno.ENXIO, errno.ENOTDIR):
-        found = sorted(map(str, [*Path("/dev").glob("ttyUSB*"), *Path("/dev").glob("ttyACM*")]))
-        return (
-            "no such serial port. Plug the adapter in and check link.device"
-            f"{' (present: ' + ', '.join(found) + ')' if found else ''}; for a simulated rig, start `wdpc sim` first."
-        )
+        return "no such serial port. Plug the adapter in and check link.device; for a simulated rig, start `wdpc sim`."
     if code in (errno.EACCES, errno.EPERM):
         return (
             "permission denied. Join the dialout group (`sudo usermod -aG dialout $USER`), then log out and in again."
         )
     if code in (errno.EBUSY, errno.EAGAIN):
         return _busy_message(path)
-    if not path.is_char_device() or "Inappropriate ioctl" in str(error):
-        return "not a serial port. Set link.device to one, such as /dev/ttyUSB0."
-    return f"cannot be set up ({error}). Check link.baudrate and link.parity, or replug the adapter."
+    return f"not a serial port, or not one with these settings ({error}). Check link.device, link.baudrate and parity."
 
 
 def _busy_message(path: Path) -> str:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from statistics import median
 
-from drivers.base import Findings, LinkError
+from drivers.base import LinkError, ProbeFindings
 from drivers.channel import Reading
 from drivers.connection import MAX_CALL_SECONDS, Connection
 
@@ -73,7 +73,7 @@ class Survey:
     writes: CallResults = field(default_factory=CallResults)
     readings: dict[str, list[Reading]] = field(default_factory=dict)
     noise: dict[str, float] = field(default_factory=dict)
-    findings: Findings = field(default_factory=Findings)
+    findings: ProbeFindings = field(default_factory=ProbeFindings)
     unreadable: list[str] = field(default_factory=list)
 
 

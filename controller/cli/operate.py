@@ -17,11 +17,9 @@ from typing import Any
 
 from controller.cli import aligned, say
 from controller.config.source import DEFAULT_STATE_DIR, peek_state_dir
-from controller.daemon.client import NoDaemon, ask_rig, signposted
+from controller.daemon.client import NoDaemon, Status, ask_rig, signposted
 from controller.errors import JobError, UserError, printable, with_path
 from controller.loop.modes import Mode
-
-Status = dict[str, Any]  # This is the daemon's reply to any request.
 
 # `status --json` promises these keys. The rest of the daemon's reply is meant for the web page, and may change.
 _JSON_KEYS = (

@@ -17,7 +17,7 @@ from controller.errors import JobError, UserError, printable
 from controller.records.state_file import load_state
 from controller.tank.review import cautions
 from controller.tank.ruler import calibrate_command, unchecked
-from drivers.base import Findings, LinkError, Wiring
+from drivers.base import LinkError, ProbeFindings, Wiring
 from drivers.channel import Reading
 from drivers.connection import Connection, call_timeout
 from drivers.survey import Survey, take_survey
@@ -43,7 +43,7 @@ def probe(args: argparse.Namespace) -> int:
     results = dict(zip(links, asyncio.run(_survey(links, config.rig.sample_time)), strict=True))
     surveys = [survey for survey in results.values() if isinstance(survey, Survey)]
 
-    remarks = Findings()
+    remarks = ProbeFindings()
     for link, result in results.items():
         _report_link(config, link, result, remarks)
     if any(survey.readings or survey.reads.slow for survey in surveys):
@@ -69,7 +69,7 @@ def probe(args: argparse.Namespace) -> int:
     return 0
 
 
-def _report_link(config: Config, link: Connection, result: Survey | LinkError, remarks: Findings) -> None:
+def _report_link(config: Config, link: Connection, result: Survey | LinkError, remarks: ProbeFindings) -> None:
     """Print a link's address and its round-trip time, and add what its survey shows to the remarks."""
     wiring = link.wiring
     print(f"{wiring.table}: {link.address}")
@@ -92,7 +92,7 @@ def _report_link(config: Config, link: Connection, result: Survey | LinkError, r
     remarks.hints += [_NOT_READ_BACK.format(key) for key in result.unreadable]
 
 
-def _report_cycle_time(config: Config, surveys: list[Survey], remarks: Findings) -> None:
+def _report_cycle_time(config: Config, surveys: list[Survey], remarks: ProbeFindings) -> None:
     """Print the time that a cycle spends on its links, and add a remark if that leaves too little for the solver."""
     sample_time = config.rig.sample_time
     # The links work concurrently, so the slowest read and the slowest write decide.
@@ -157,7 +157,7 @@ def _number(value: float, digits: int) -> str:
     return "-" if math.isnan(value) else f"{value:.{digits}g}"
 
 
-def _report_failed_calls(wiring: Wiring, survey: Survey, limit: float, remarks: Findings) -> None:
+def _report_failed_calls(wiring: Wiring, survey: Survey, limit: float, remarks: ProbeFindings) -> None:
     """Describe the calls that failed: as problems if they would trip a run, and as hints if they are rare."""
     for what, calls in (("read", survey.reads), ("write", survey.writes)):
         failed = len(calls.errors)

@@ -19,7 +19,7 @@ from controller.config.model import Config
 from controller.controllers.build import need_setpoint
 from controller.data.dataset import Dataset
 from controller.errors import UserError, printable, with_path
-from controller.faults import amount
+from controller.faults import amount, code_of
 from controller.files import discard, is_stamped, make_folder, writing
 from controller.lab.rollout import simulated_rig
 from controller.study import scenarios
@@ -127,7 +127,7 @@ def _conclude(scenario: Scenario, runs: list[Judgement], report_path: Path) -> R
     if failed := [run for run in runs if run.failures]:
         first = failed[0]
         seeds = [f"{len(failed)} of {len(runs)} seeds failed, and this is seed {first.seed}"] if len(runs) > 1 else []
-        parts = [*first.failures, *kept, *seeds, _write_report(scenario, first, report_path)]
+        parts = [*first.failures, *kept, *seeds, _write_report(first, report_path)]
         return Result(scenario.name, "FAIL", "; ".join(parts), figures=figures)
 
     with suppress(OSError):
@@ -138,8 +138,8 @@ def _conclude(scenario: Scenario, runs: list[Judgement], report_path: Path) -> R
     parts = [*kept, f"fullest tank {figures['peak']:.0f} %"]
     if len(runs) > 1:
         parts.append(f"worst of {len(runs)} seeds")
-    # A trip's message has the form "cause; remedy", and a trip that was meant to happen needs no remedy.
-    parts.append(f"tripped at {last_trip.tripped_at:g} s: {last_trip.trip.split('; ')[0]}" if last_trip else "no trip")
+    # A trip that was allowed needs no remedy, so its code is shown in place of its message.
+    parts.append(f"tripped at {last_trip.tripped_at:g} s ({code_of(last_trip.trip)})" if last_trip else "no trip")
     return Result(scenario.name, "PASS", "; ".join(parts), figures=figures)
 
 
@@ -150,10 +150,10 @@ def _report_name(config: Config, name: str) -> str:
     return f"{config.path.stem}-{plain}{checksum}.html"
 
 
-def _write_report(scenario: Scenario, run: Judgement, path: Path) -> str:
+def _write_report(run: Judgement, path: Path) -> str:
     """Write a failed run's report, and say where it is. A read-only checkout must not cost the user the verdicts."""
     assert run.report
-    page = run.report.render(scenario.name, run.failures).encode(errors="replace")
+    page = run.report().encode(errors="replace")
     try:
         make_folder(path.parent)
         with writing(path, "test") as unfinished:

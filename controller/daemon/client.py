@@ -21,6 +21,8 @@ from controller.errors import JobError, UserError
 
 SOCKET_NAME = "control.sock"
 
+Status = dict[str, Any]  # This is the daemon's reply to any request. `Cycles.handle` builds it.
+
 # A daemon that has not answered within this many seconds is taken to be frozen.
 _TIMEOUT = 3.0
 
@@ -37,7 +39,7 @@ class NoAccess(JobError):
     """This user may not open the socket."""
 
 
-def ask(state_dir: Path, message: dict[str, Any], timeout: float = _TIMEOUT) -> dict[str, Any]:
+def ask(state_dir: Path, message: dict[str, Any], timeout: float = _TIMEOUT) -> Status:
     """Send a message to the daemon of this state folder, and return its status.
 
     If the daemon refuses, this raises UserError for a request that is wrong in itself, and otherwise JobError.
@@ -51,7 +53,7 @@ def ask(state_dir: Path, message: dict[str, Any], timeout: float = _TIMEOUT) -> 
     return reply
 
 
-def ask_rig(config_path: Path, state_dir: Path, message: dict[str, Any], timeout: float = _TIMEOUT) -> dict[str, Any]:
+def ask_rig(config_path: Path, state_dir: Path, message: dict[str, Any], timeout: float = _TIMEOUT) -> Status:
     """Do as `ask` does, but allow for a configuration file that was edited after the daemon started.
 
     If no daemon is reached in `state_dir`, the signpost is followed. The status gains the key "outdated", which holds

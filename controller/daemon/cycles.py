@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from controller.daemon.client import config_digest
-from controller.daemon.host import Schedule, SystemdNotifier, seconds_suspended, uptime
+from controller.daemon.host import CycleClock, SystemdNotifier, seconds_suspended, uptime
 from controller.daemon.link import RigLink
 from controller.daemon.reporter import Reporter
 from controller.daemon.server import RequestQueue
@@ -37,7 +37,7 @@ from drivers.readback import Proof
 # A run with a set length waits for an absent rig for as long as it would last, but within these seconds.
 _LEAST_PATIENCE, _MOST_PATIENCE = 10.0, 20.0
 _FIRST_ANSWER_SECONDS = 3.0  # A rig gets this long for its first answer, however slow it was to connect.
-_RETRY_SECONDS = 0.25  # The time between calls to a rig that is not there yet.
+_RETRY_SECONDS = 0.25  # A rig that is not there yet is called again after this long.
 _MOST_REASONS_LOGGED = 10  # The log gives at most this many different reasons for a rig's absence.
 _SOON_SECONDS = 1.0  # If the next cycle is further off than this, the safe values are written without waiting for it.
 _SUSPEND_SECONDS = 1.0  # The computer was suspended if its two clocks have moved apart by more than this.
@@ -135,7 +135,7 @@ class Cycles:
         self._pumps = _PumpWatch(link, reporter.earlier.may_run)
         self._counters = Counters()
         self._period = loop.config.rig.sample_time / options.speed  # This is in real seconds, and 0 in lockstep.
-        self._schedule = Schedule(self._period, uptime())  # It is replaced when the rig first answers.
+        self._clock = CycleClock(self._period, uptime())  # It is replaced when the rig first answers.
         self._config_digest = config_digest(loop.config.text, loop.config.path)
         self._tripped_at = reporter.earlier.tripped_at
         self._seconds_suspended = seconds_suspended()
@@ -231,7 +231,7 @@ class Cycles:
                 break
             self._report_suspend()
             began, last = uptime(), self._row.inputs
-            tick = self._schedule.tick(last.tick + self._silent_cycles, began)
+            tick = self._clock.tick(last.tick + self._silent_cycles, began)
             await self._cycle(replace(await self._link.read(), tick=tick, resumed=last.resumed), began)
         # This is a clean end, so the next run starts the setpoint schedule afresh.
         self._reporter.store.mark(None)
@@ -293,7 +293,7 @@ class Cycles:
         if absence:
             return absence
         lead_in, handover = self._options.lead_in, self.state.saved.handover
-        self._schedule = Schedule(self._period, began + lead_in * self._period)
+        self._clock = CycleClock(self._period, began + lead_in * self._period)
         since = self._rig_seconds_since(handover.clock, began) if handover else None
         resumed = self._tick_to_resume_at(began)
         await self._cycle(replace(inputs, tick=-lead_in, since=since, resumed=resumed), began)
@@ -360,7 +360,7 @@ class Cycles:
         if row.inputs.link_fault:
             # A failed read lasts for a whole time-out at any speed, even if the connection was refused at once.
             await self._sleep(self._began + self._link.timeout - uptime())
-        await self._sleep(self._schedule.wait(row.inputs.tick + self._silent_cycles, uptime()))
+        await self._sleep(self._clock.wait(row.inputs.tick + self._silent_cycles, uptime()))
 
     async def _sleep(self, seconds: float) -> None:
         """Wait between cycles. A stop ends the wait, and a safe write that is due is made during it."""
@@ -406,7 +406,7 @@ class Cycles:
             self._pumps.may_run = could_run
             return
         self._pumps.note_write(write_fault, safe=not decision.enable)
-        lateness = self._schedule.lateness(inputs.tick, began)
+        lateness = self._clock.lateness(inputs.tick, began)
         self._timing = Timing(solve_seconds * 1e3, (uptime() - began) * 1e3, lateness * 1e3)
         self._row, events = self._runner.confirm(decision, written)
         self._began, self._reading_faults = began, observation.faults
@@ -474,7 +474,7 @@ class Cycles:
         return round(ticks) if 0 < ticks < math.inf else 0
 
     def _time_of_last_cycle(self) -> float | None:
-        """Return it as a Unix time. A run in lockstep keeps to no clock, and gives None."""
+        """Return when the last cycle began, as a Unix time. A run in lockstep keeps to no clock, and gives None."""
         return _unix_time(self._began) if self._period else None
 
     def _rig_seconds_since(self, clock: float | None, began: float) -> float | None:

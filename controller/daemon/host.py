@@ -31,7 +31,7 @@ def seconds_suspended() -> float:
     return uptime() - time.monotonic()
 
 
-class Schedule:
+class CycleClock:
     """Says when cycles run. Tick k is due at `start` + k × `period` by the clock of `uptime`, so no error adds up.
 
     In lockstep the period is 0.

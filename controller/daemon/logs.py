@@ -17,8 +17,8 @@ import structlog
 from controller.errors import printable
 from controller.records.background import BackgroundWriter
 
-_MOST_WAITING = 1000  # Lines kept in memory while standard error takes none.
-_PIPE_PATIENCE = 1.0  # Seconds that the end of a run waits for a blocked pipe.
+_MOST_WAITING = 1000  # This many lines are kept in memory while standard error takes none.
+_PIPE_PATIENCE = 1.0  # The end of a run waits this many seconds for a blocked pipe.
 _COLOURS = {"warning": "1;33", "error": "1;31"}  # These ANSI codes give bold yellow and bold red.
 _CLEAR_LINE = "\r\x1b[K"
 _STANDARD_ERROR = 2

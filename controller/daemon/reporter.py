@@ -28,7 +28,7 @@ _CLEAR_CYCLES = 10
 
 
 class Reporter:
-    """`earlier` is how the run before this one ended, and `trip` is the trip that it left, if any."""
+    """Reports one run. `earlier` is how the run before it ended, and `trip` is any trip that still stands."""
 
     def __init__(
         self, config: Config, recorder: Recorder, store: StateStore, sink: LogSink, earlier: Ending, trip: str

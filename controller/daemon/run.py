@@ -94,11 +94,11 @@ def run_rig(
         if data:
             log("info", f"building the controller from {len(data.u)} samples, which takes seconds", kind="start")
         planner = held.enter_context(open_planner(config, data, log, lambda: stop.cause))
-        session = _Session(config, data, planner, options, asked, sink)
-        held.enter_context(keep_awake(session.reporter.tell))
+        parts = _RunParts(config, data, planner, options, asked, sink)
+        held.enter_context(keep_awake(parts.reporter.tell))
         if left_running:
-            session.reporter.tell(Event("start", "error", left_running))
-        return session.run(stop)
+            parts.reporter.tell(Event("start", "error", left_running))
+        return parts.run(stop)
 
 
 class _StopRelay:
@@ -114,7 +114,7 @@ class _StopRelay:
             deliver(cause)
 
 
-class _Session:
+class _RunParts:
     """The parts of one run: its loop, the state that it starts from, and everything that stores or reports it."""
 
     def __init__(

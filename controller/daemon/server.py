@@ -25,12 +25,12 @@ from controller.loop.requests import Refused
 from controller.loop.state import LoopState, SavedState
 from controller.loop.step import Loop
 
-_MOST_BYTES = 4096  # The longest request.
-_LONGEST_NAME = 200  # Characters. A longer name is cut, because a refusal repeats it in the log.
-_MOST_CLIENTS = 32  # Clients that are served at once.
-_BACKLOG = 256  # Further clients that the kernel keeps waiting.
-_ACCEPT_PAUSE = 0.002  # Seconds between new clients, so that a flood waits in the kernel and not in a cycle's way.
-_CLIENT_PATIENCE = 2.0  # Seconds that a client gets to send its line and take the reply.
+_MOST_BYTES = 4096  # A longer request is refused.
+_LONGEST_NAME = 200  # A name is cut to this many characters, because a refusal repeats it in the log.
+_MOST_CLIENTS = 32  # This many clients are served at once.
+_BACKLOG = 256  # The kernel keeps this many further clients waiting.
+_ACCEPT_PAUSE = 0.002  # New clients are this many seconds apart, so that a flood of them does not delay a cycle.
+_CLIENT_PATIENCE = 2.0  # A client gets this many seconds to send its line and take the reply.
 _USAGE = (
     'send one line of JSON: {"do": "status" | "set" | "schedule" | "mode" | "reset" | "forget", '
     '"name": text, "value": number}'
@@ -39,7 +39,7 @@ _USAGE = (
 # This takes a request, or None if only the status is wanted, and returns the reply. It raises Refused.
 Handler = Callable[[Request | None], Awaitable[dict[str, Any]]]
 
-_MOST_WAITING = 100  # Requests that may wait for one cycle. One request for `off` is taken even beyond that.
+_MOST_WAITING = 100  # This many requests may wait for one cycle. One for `off` is taken even beyond that.
 # An answer waits for its request to be saved, and looks this many times, this many seconds apart, before it gives up.
 _SAVE_LOOKS = 30
 _LOOK_SECONDS = 0.01

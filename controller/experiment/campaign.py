@@ -35,8 +35,8 @@ from controller.progress import Progress
 from controller.records.codec import Timing
 from controller.records.export import export
 from controller.records.history import open_history
-from controller.report.campaign_report import draw_campaign, file_stem, render_campaign_report
-from controller.report.campaign_scores import CampaignRun, latex_table, scores_csv
+from controller.report.campaign_report import campaign_files, file_stem
+from controller.report.campaign_scores import CampaignRun, scores_csv
 
 # A lead-in lasts this many of the rig's response times. A full tank drains in about two, and the PI controller then
 # needs four to settle.
@@ -236,14 +236,9 @@ class Campaign:
         """Write the tables, the figures and the report of the runs that have finished, and export each of them."""
         if not self.finished:
             return
-        config, runs = self.config, self.finished
-        self._write("scores.csv", scores_csv(config, runs))
-        self._write("table.tex", latex_table(config, runs))
-        drawn = draw_campaign(config, runs)
-        self._write("report.html", render_campaign_report(config, runs, drawn, len(self.missing)))
-        for name, text in drawn.svg_files().items():
+        for name, text in campaign_files(self.config, self.finished, len(self.missing)):
             self._write(name, text)
-        for run in runs:
+        for run in self.finished:
             name = f"run-{run.record.id}-{file_stem(run.controller)}".rstrip("-")
             export(run.record, run.series, self.folder / f"{name}.csv", "campaign")
 
@@ -336,16 +331,13 @@ def _lead_in_cycles(config: Config, data: Dataset) -> int:
 
     This builds the controller, and so raises UserError for one that cannot be built.
     """
-    with open_planner(config, data, lambda *_, **__: None) as planner:
-        assert planner
-        return max(_settling_cycles(config, data), planner.past + 2)
-
-
-def _settling_cycles(config: Config, data: Dataset) -> int:
     models = [data.plant.models[data.outputs.index(name)] for name in config.controlled]
     response_time = max(model.time_constant + model.lag + model.delay for model in models)
     time_to_fill_hose = max(model.tank.prime if model.tank else 0 for model in models)
-    return max(math.ceil(_LEAD_IN_RESPONSE_TIMES * response_time + time_to_fill_hose), _SHORTEST_LEAD_IN)
+    settling = math.ceil(_LEAD_IN_RESPONSE_TIMES * response_time + time_to_fill_hose)
+    with open_planner(config, data, lambda *_, **__: None) as planner:
+        assert planner
+        return max(settling, _SHORTEST_LEAD_IN, planner.past + 2)
 
 
 class _RunSequencer:

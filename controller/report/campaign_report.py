@@ -1,9 +1,9 @@
-"""The figures of a campaign, as an HTML report and as SVG files. `campaign_scores.py` has the scores that they show."""
+"""The files that a campaign leaves: its report, its figures as SVG, and the tables of `campaign_scores.py`."""
 
 import itertools
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from controller.report.campaign_scores import (
     by_controller,
     cautions,
     cost_title,
+    latex_table,
     mean_score,
     ranked,
+    scores_csv,
     summary_table,
     swept_keys,
 )
@@ -36,55 +38,44 @@ _REPEAT_OPACITY = 0.25
 _LOGARITHMIC_RATIO = 10
 
 
-class CampaignFigures(NamedTuple):
-    """A campaign's figures. A figure of costs is left out while no run has a cost for it to show."""
+def campaign_files(config: Config, runs: Sequence[CampaignRun], runs_left: int) -> Iterator[tuple[str, str]]:
+    """Yield the name and the text of each table, figure and report. There must be at least one finished run."""
+    yield "scores.csv", scores_csv(config, runs)
+    yield "table.tex", latex_table(config, runs)
 
-    figures: dict[str, Figure]  # Each is kept by the stem of its file, which is also its id in the report.
-    sweeps: dict[str, str]  # For each figure of a sweep, this gives the key that it plots the cost against.
-
-    def svg_files(self) -> dict[str, str]:
-        """Return the text of each figure's file, by the file's name. Only the overlay needs a page's full width."""
-        files = {}
-        for stem, figure in self.figures.items():
-            # Print has smaller type than the report, and so it needs less height.
-            height = round(0.7 * figure["layout"]["height"])
-            files[f"{stem}.svg"] = figure_svg(figure, PAGE_WIDTH if stem == "overlay" else COLUMN_WIDTH, height)
-        return files
-
-
-def draw_campaign(config: Config, runs: Sequence[CampaignRun]) -> CampaignFigures:
-    """Draw the runs over each other, their costs, and the cost against each swept key. There must be a run."""
-    figures, sweeps = {"overlay": _overlay_figure(config, by_controller(config, runs))}, {}
-    whole_runs = [run for run in runs if not run.trip]
+    # A figure goes by the stem of its file, which is also its id in the report. A run that tripped has no cost to draw.
+    groups, whole_runs = by_controller(config, runs), [run for run in runs if not run.trip]
+    figures, key_of_figure = {"overlay": _overlay_figure(config, groups)}, {}
     if whole_runs:
         figures["costs"] = _costs_figure(config, runs)
     for key in swept_keys(config):
         if figure := _sweep_figure(config, by_controller(config, whole_runs), key):
             stem = f"sweep-{file_stem(key)}"
-            figures[stem], sweeps[stem] = figure, key
-    return CampaignFigures({stem: for_print(figure) for stem, figure in figures.items()}, sweeps)
+            figures[stem], key_of_figure[stem] = figure, key
+    figures = {stem: for_print(figure) for stem, figure in figures.items()}
 
-
-def file_stem(name: str) -> str:
-    """Reduce a user's name to what is safe in the name of a file, on any system and in LaTeX."""
-    return "-".join(re.findall(r"\w+", name))[:50]
-
-
-def render_campaign_report(config: Config, runs: Sequence[CampaignRun], drawn: CampaignFigures, runs_left: int) -> str:
-    """Return the HTML of a campaign's report. `runs` are the finished runs, of which there must be at least one."""
-    return render_document(
+    report = render_document(
         "campaign.html",
         f"Campaign on {config.name}",
-        drawn.figures,
-        sweeps=drawn.sweeps,
+        figures,
+        sweeps=key_of_figure,
         config=runs[-1].config,
         runs=runs,
-        groups=by_controller(config, runs),
+        groups=groups,
         runs_left=runs_left,
         run_length=(config.schedule_cycles - 1) * config.rig.sample_time,
         summary=summary_table(config, runs),
         cautions=cautions(config, runs),
     )
+    yield "report.html", report
+    for stem, figure in figures.items():
+        height = round(0.7 * figure["layout"]["height"])  # Print has smaller type than the report.
+        yield f"{stem}.svg", figure_svg(figure, PAGE_WIDTH if stem == "overlay" else COLUMN_WIDTH, height)
+
+
+def file_stem(name: str) -> str:
+    """Reduce a user's name to what is safe in the name of a file, on any system and in LaTeX."""
+    return "-".join(re.findall(r"\w+", name))[:50]
 
 
 def _overlay_figure(config: Config, groups: RunsByController) -> Figure:

@@ -1,21 +1,27 @@
-"""The report of one recorded run, which `wdpc report` writes.
+"""The report of one run: a recorded one for `wdpc report`, or a simulated one that has failed in `wdpc test`.
 
-This module gathers the scores and the figures, and templates/run.html words them and lays them out. The scores rest
-on the readings, because the records do not hold the true level.
+This module gathers the scores and the figures. templates/run.html and scenario.html word them and lay them out. A
+recorded run's scores rest on the readings, because the records do not hold the true level.
 """
 
 import math
 from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.config.model import Config
 from controller.controllers.learning.learner import SUMMARY
 from controller.errors import JobError, UserError
+from controller.faults import Event
+from controller.lab.rollout import Trace
 from controller.loop.step import build_loop
 from controller.records.history import History, RecordedEvent, RecordedRun, RunSeries
 from controller.report import run_figures, scores
+from controller.report.plots import PlotRow, StackedPlot
 from controller.report.render import render_document
 from controller.report.run_figures import controlled_levels, tracking_errors
 from controller.report.weights import recompute_weights
@@ -26,6 +32,7 @@ _MOST_EVENTS = 500
 _NEGLIGIBLE = 1e-7
 # In these modes a controller drives the pumps. The other modes are not held against it.
 _CONTROLLED_MODES = ("auto", "fallback", "warmup")
+_WATER_COLOUR = "#346eaa"
 
 
 def render_run_report(history: History, run: RecordedRun) -> str:
@@ -122,3 +129,65 @@ def _timing_scores(config: Config, series: RunSeries) -> dict[str, Any]:
         # The run's time goes on during a missed cycle, but the count of cycles does not.
         "missed_cycles": round(series.time[-1] / config.rig.sample_time - series.cycle[-1]),
     }
+
+
+def scenario_report(
+    name: str,
+    config: Config,
+    trace: Trace,
+    fullness: Mapping[str, Array],
+    plugin_events: Sequence[tuple[int, Event]],
+    failures: Sequence[str],
+) -> Callable[[], str]:
+    """Draw a simulated run with its true levels, and return a function that gives the HTML of its report.
+
+    Unlike the HTML, that function is small enough to be sent from the process that made the run.
+
+    Args:
+        name: The scenario's name.
+        config: The rig, with the scenario's setpoints, faults and seed.
+        trace: The run.
+        fullness: Each tank's true level in per cent of its height, with shape (cycles,), by the tank's name.
+        plugin_events: What a plug-in printed and raised, each with its cycle.
+        failures: What went wrong.
+    """
+    series, rows = _as_series(config, trace), run_figures.channel_rows(config)
+    tank_rows = [PlotRow(f"{tank} tank (% of its height)") for tank in fullness]
+    plot = StackedPlot(rows + tank_rows, series.time[-1])
+    run_figures.draw_channels(plot, config, series)
+    for row, (sensor, levels) in enumerate(zip(config.sensors.values(), trace.levels.T, strict=True)):
+        plot.line(row, series.time, levels, "true level", color=_WATER_COLOUR)
+        limits = [limit for limit in (sensor.range[0], sensor.max, sensor.trip) if limit is not None]
+        plot.fit_axis(row, levels, series.levels[:, row], limits, [level for _, level in sensor.setpoint or ()])
+    for row, levels in enumerate(fullness.values(), start=len(rows)):
+        plot.line(row, series.time, levels, "true level", color=_WATER_COLOUR)
+        plot.horizontal_line(row, 100, "rim", solid=True)
+        plot.fit_axis(row, [0, 100])
+
+    in_order = sorted([*plugin_events, *trace.events], key=lambda entry: entry[0])
+    events = [RecordedEvent(i, cycle * config.rig.sample_time, 0.0, event) for i, (cycle, event) in enumerate(in_order)]
+    values = {"config": config, "events": gravest_events(events), "failures": failures}
+    title = f"Scenario {name} of {config.name}"
+    return partial(render_document, "scenario.html", title, {"run": plot.figure()}, **values)
+
+
+def _as_series(config: Config, trace: Trace) -> RunSeries:
+    """Give a simulated run the form of a recorded one."""
+    rows = trace.rows
+    cycles, solve_ms = np.arange(len(rows), dtype=float), 1e3 * trace.solve_seconds
+    return RunSeries(
+        cycle=cycles,
+        time=cycles * config.rig.sample_time,
+        asked=[row.asked.value for row in rows],
+        mode=[row.mode.value for row in rows],
+        reason=[row.reason for row in rows],
+        solve_ms=solve_ms,
+        cycle_ms=solve_ms,
+        late_ms=np.zeros(len(rows)),
+        readings=np.array([row.inputs.readings for row in rows]),
+        levels=np.array([row.levels for row in rows]),
+        references=trace.references,
+        written=np.array([row.written for row in rows]),
+        disturbance=trace.disturbance,
+        held_back=np.array([bool(row.held_back) for row in rows]),
+    )

@@ -96,8 +96,8 @@ class _Axis:
         self.start, self.end = (start + share * (end - start) for share in self._domain)
 
     def pixels(self, values: Sequence[Any]) -> Array:
-        shares = (self._scaled(values) - self._low) / (self._high - self._low)
-        return np.asarray(self.start + shares * (self.end - self.start))
+        fractions = (self._scaled(values) - self._low) / (self._high - self._low)
+        return np.asarray(self.start + fractions * (self.end - self.start))
 
     def ticks(self) -> list[Any]:
         """Return the values to mark, which are a few round numbers."""

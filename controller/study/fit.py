@@ -14,6 +14,7 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.data.dataset import Dataset
 from controller.errors import UserError
+from controller.faults import amount
 from controller.lab.rollout import simulated_rig
 from controller.study import fit_table
 from controller.study.fit_table import Keys
@@ -138,7 +139,7 @@ def _why_no_tank(close: CloseFit | None, config: Config, data: Dataset, lower: s
     if model.time_constant < 1:
         return f"it follows {pump_name} within a sample"
     if model.error**2 - model.noise**2 > (_NO_TANK_ERROR * spread) ** 2:
-        return f"the closest tank is off by {model.error:.3g} {config.sensors[lower].unit}".strip()
+        return f"the closest tank is off by {amount(model.error, config.sensors[lower].unit)}"
     return ""
 
 
@@ -196,9 +197,9 @@ def fit_and_validate(config: Config, data: Dataset, validation: Dataset | None) 
         noise = min(model.noise, fitted_errors[name])
         span = float(np.ptp(np.nanquantile(readings, (0.01, 0.99))))  # Spikes must not widen it.
         if span > 0 and error**2 - noise**2 > (_POOR_ERROR * span) ** 2:
-            amount = f"{error:.3g} {config.sensors[name].unit}".strip()
+            off_by = amount(error, config.sensors[name].unit)
             warnings.append(
-                f"the fit is poor: {name} is off by {amount}, or {100 * error / span:.0f} % of its span in the data. "
+                f"the fit is poor: {name} is off by {off_by}, or {100 * error / span:.0f} % of its span in the data. "
                 "Do not rely on this simulator. Record at more levels, with nothing else acting on the rig."
             )
     return ValidatedSimulator(fitted, fitted_errors, validation_errors, validated_on, warnings + fitted.warnings)

@@ -14,6 +14,7 @@ import tomlkit
 
 from controller.arrays import Array
 from controller.config.model import Actuator, Sensor
+from controller.faults import amount
 from controller.tank import NEVER, Tank, TankModel
 from controller.tank.free_run import NUDGE, SENSED_LEVEL, nudged
 from controller.tank.identification import CloseFit
@@ -265,7 +266,7 @@ def empty_outside_range(table: SimTable, sensors: Mapping[str, Sensor]) -> list[
         # The suggested range leaves twice the room that the noise needs, and is rounded down to three digits.
         decimals = 2 - math.floor(math.log10(high - low))
         new_low = math.floor((empty - 2 * reach) * 10**decimals) / 10**decimals
-        reading = f"{empty:.4g} {sensor.unit}".strip()
+        reading = amount(empty, sensor.unit)
         warnings.append(
             f"in this simulator {name} reads {reading} when its tank is empty. With its noise, that is outside its "
             f"range [{low:g}, {high:g}]. A run trips as soon as that tank is empty. "

@@ -6,7 +6,7 @@ timed all the same, and a controller that is mostly late fails as one that mostl
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from controller.faults import Code, Event, amount, code_of
 from controller.lab.rollout import Trace, rollout, simulated_rig
 from controller.loop.cycle import CycleRecord
 from controller.report import scores
-from controller.report.scenario_report import ScenarioReport, scenario_report
+from controller.report.run_report import scenario_report
 from controller.study.scenarios import Scenario
 from controller.study.tasks import vary
 from sim.plant import tank_names
@@ -32,7 +32,7 @@ from sim.plant import tank_names
 _SOLVES_TO_JUDGE = 10
 
 
-class Figure(NamedTuple):
+class Measure(NamedTuple):
     """One measure of a run, on the channel that did worst by it."""
 
     value: float
@@ -46,12 +46,12 @@ class Judgement:
     """How one run of a scenario went."""
 
     seed: int
-    figures: dict[str, Figure]  # The keys are those of the bounds.
+    figures: dict[str, Measure]  # The keys are those of the bounds.
     peak: float  # The fullest tank came to this many per cent of its height.
     tripped_at: float  # This is in seconds, or NaN if the rig did not trip.
     trip: str
     failures: list[str] = field(default_factory=list)  # Each says what went wrong, and when.
-    report: ScenarioReport | None = None  # Only a run that failed has one.
+    report: Callable[[], str] | None = None  # If the run failed, this gives the HTML of its report.
 
 
 def run_scenario(data: Dataset, job: tuple[Scenario, int]) -> Judgement:
@@ -81,7 +81,9 @@ def run_scenario(data: Dataset, job: tuple[Scenario, int]) -> Judgement:
         failures += [_wrong_trip(scenario, judgement), *_broken_bounds(scenario, judgement)]
     judgement.failures = [failure for failure in failures if failure]
     if judgement.failures:
-        judgement.report = scenario_report(config, trace, fullness, referee.plugin_events)
+        judgement.report = scenario_report(
+            scenario.name, config, trace, fullness, referee.plugin_events, judgement.failures
+        )
     return judgement
 
 
@@ -104,7 +106,7 @@ class _Referee:
         self.plugin_events.append((self._cycle, Event(kind, "info" if level == "info" else "error", text)))
         # A plug-in's only warning is that its process has ended. How many cycles a restart takes would never repeat.
         if level == "warning":
-            self.gave_up = f"at {self.rig.time:g} s, {text.rpartition('; ')[0]}"
+            self.gave_up = f"at {self.rig.time:g} s, {text}"
 
     def solve(self, planner: Planner, query: Query) -> Proposal | str:
         began = time.perf_counter()
@@ -178,7 +180,7 @@ def _broken_bounds(scenario: Scenario, judgement: Judgement) -> Iterator[str]:
             yield f"{key}{channel} {amount(figure.value, figure.unit)} > {bound:g}, worst at {when:g} s"
 
 
-def _measure(scenario: Scenario, trace: Trace) -> dict[str, Figure]:
+def _measure(scenario: Scenario, trace: Trace) -> dict[str, Measure]:
     """Measure all that a scenario can bound, from its time `after` on."""
     config = scenario.config
     first = min(math.ceil(round(scenario.table.after / config.rig.sample_time, 6)), len(trace.rows) - 1)
@@ -191,38 +193,38 @@ def _measure(scenario: Scenario, trace: Trace) -> dict[str, Figure]:
     travels = []
     for (name, actuator), commands in zip(config.actuators.items(), trace.u[first:].T, strict=True):
         moves = np.abs(np.diff(commands, prepend=commands[0]))
-        travels.append(Figure(float(moves.sum()), actuator.unit, first + int(moves.argmax()), name))
+        travels.append(Measure(float(moves.sum()), actuator.unit, first + int(moves.argmax()), name))
     figures["travel"] = max(travels)
 
     # The time is the one figure that does not repeat, so it is left out unless it was asked for.
     if scenario.table.solve_ms is not None:
         solve_ms = 1e3 * trace.solve_seconds[first:]
         typical_worst = np.nan_to_num(scores.summarise_durations(solve_ms).percentile_99)
-        figures["solve_ms"] = Figure(float(typical_worst), "ms", first + int(np.nan_to_num(solve_ms).argmax()))
+        figures["solve_ms"] = Measure(float(typical_worst), "ms", first + int(np.nan_to_num(solve_ms).argmax()))
     return figures
 
 
-def _measure_level(config: Config, name: str, errors: Array, setpoint: Array, first: int) -> dict[str, Figure]:
+def _measure_level(config: Config, name: str, errors: Array, setpoint: Array, first: int) -> dict[str, Measure]:
     """Measure how one true level followed its setpoint, from cycle `first` on. The holds are those of a report."""
     sensor, level, always = config.sensors[name], setpoint + errors, np.ones(len(errors), dtype=bool)
     span = float(np.ptp(sensor.range))
     worst = first + int(np.abs(errors[first:]).argmax())
 
     # A hold that began before `first` still has its whole move to be measured against.
-    overshoots = [Figure(0.0, "%", first, name)]
+    overshoots = [Measure(0.0, "%", first, name)]
     for hold in scores.find_holds(level, setpoint, always, span):
         if hold.last >= first and math.isfinite(hold.overshoot):
             start = max(hold.first, first)
             beyond = 100 * errors[start : hold.last + 1] / hold.move
-            overshoots.append(Figure(float(beyond.max()), "%", start + int(beyond.argmax()), name))
+            overshoots.append(Measure(float(beyond.max()), "%", start + int(beyond.argmax()), name))
 
     if holds := scores.find_holds(level[first:], setpoint[first:], always[first:], span):
         offset, offset_cycle = holds[-1].offset, first + holds[-1].last
     else:
         offset, offset_cycle = float(errors[first:][-scores.SHORTEST_HOLD :].mean()), len(errors) - 1
     return {
-        "rms_error": Figure(float(scores.rms_error(errors[first:, None])[0]), sensor.unit, worst, name),
-        "max_error": Figure(abs(float(errors[worst])), sensor.unit, worst, name),
+        "rms_error": Measure(float(scores.rms_error(errors[first:, None])[0]), sensor.unit, worst, name),
+        "max_error": Measure(abs(float(errors[worst])), sensor.unit, worst, name),
         "overshoot": max(overshoots),
-        "offset": Figure(abs(offset), sensor.unit, offset_cycle, name),
+        "offset": Measure(abs(offset), sensor.unit, offset_cycle, name),
     }

@@ -192,12 +192,12 @@ def file_data(config: Config) -> Dataset:
 
 
 def recorded_data(config: Config) -> tuple[Dataset, str]:
-    """Record data as `wdpc collect` would, on the simulator without its faults. Raises RecordingFailed.
+    """Record data as `wdpc collect` would, on the simulator. Raises RecordingFailed.
 
     Returns:
         The data, and a message if a tank ran over meanwhile.
     """
-    rig = simulated_rig(with_fresh_noise(vary(config, sim={"faults": []})))
+    rig = simulated_rig(with_fresh_noise(config))
     excitation, data, trace = collect(config, rig)
     spill = ""
     if rig.plant.spilled:

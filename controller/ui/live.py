@@ -8,13 +8,13 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from controller.config.model import Config
-from controller.daemon.client import NoAnswer, NoDaemon, ask_rig
+from controller.daemon.client import NoAnswer, NoDaemon, Status, ask_rig
 from controller.daemon.lock import in_use
 from controller.daemon.offline import absence
 from controller.errors import JobError, UserError
@@ -22,8 +22,6 @@ from controller.loop.cycle import OFF, Request
 from controller.loop.modes import Mode
 from controller.records.history import clock, last_ending, safe_event
 from controller.report.render import format_duration
-
-Status = dict[str, Any]  # This is the daemon's reply to any request.
 
 # The daemon has this many seconds to reply. The browser waits longer for the page's server, and so it can tell a
 # silent daemon from a lost connection.
@@ -59,7 +57,7 @@ class DaemonObservation:
     experiment: bool = False  # This is True while an experiment steers the pumps.
 
 
-class Answer(NamedTuple):
+class RequestReply(NamedTuple):
     """What to tell the operator of a request that was accepted."""
 
     text: str
@@ -110,17 +108,17 @@ def _describe_running_daemon(status: Status) -> DaemonObservation:
     return DaemonObservation(status["activity"], explanation, status, danger, experiment=True)
 
 
-def send_request(config: Config, request: Request) -> Answer:
+def send_request(config: Config, request: Request) -> RequestReply:
     """Pass an operator's request on to the daemon. A refusal is raised, as UserError or JobError."""
     if request == OFF:
         return _stop(config)
     status = ask_rig(config.path, config.state_dir, {"do": request.kind, "name": request.name, "value": request.value})
     if request.kind in ("set", "schedule") and (beyond_limits := status["beyond"].get(request.name)):
-        return Answer(f"accepted, but {beyond_limits}", falls_short=True)
-    return Answer("accepted", falls_short=False)
+        return RequestReply(f"accepted, but {beyond_limits}", falls_short=True)
+    return RequestReply("accepted", falls_short=False)
 
 
-def _stop(config: Config) -> Answer:
+def _stop(config: Config) -> RequestReply:
     """Ask for mode off, and wait until the device has the safe values. Raises JobError if the pump may still run."""
     status: Status | None
     try:
@@ -131,7 +129,7 @@ def _stop(config: Config) -> Answer:
     while time.monotonic() < deadline:
         if status and status["safe"]:
             read_back = bool(status["read_back"])
-            return Answer(safe_event(read_back=read_back).text, falls_short=not read_back)
+            return RequestReply(safe_event(read_back=read_back).text, falls_short=not read_back)
         if status and status["danger"]:
             raise JobError(status["danger"])
         # The daemon of an experiment ends at a Stop, and leaves the device's answer in the records.
@@ -139,7 +137,7 @@ def _stop(config: Config) -> Answer:
             ending = last_ending(config.state_dir)
             if ending.may_run or not ending.pump:
                 break
-            return Answer(ending.pump, falls_short=not ending.read_back)
+            return RequestReply(ending.pump, falls_short=not ending.read_back)
         time.sleep(_STOP_POLL_INTERVAL)
         try:
             status = ask_rig(config.path, config.state_dir, {"do": "status"}, _REPLY_TIMEOUT)
@@ -150,7 +148,7 @@ def _stop(config: Config) -> Answer:
 
 @dataclass
 class StatusMetrics(Collector):
-    """Without a live status the only metric is `wdpc_up 0`, so that no old number can be taken for a new one."""
+    """The metrics of one status. Without a live one there is only `wdpc_up 0`, so no old number can pass for new."""
 
     status: Status | None
 

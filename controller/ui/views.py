@@ -13,6 +13,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.config.model import Config
+from controller.daemon.client import Status
 from controller.data.dataset import Dataset
 from controller.errors import JobError, UserError
 from controller.loop.setpoints import Setpoints
@@ -23,7 +24,6 @@ from controller.report.plots import GREY, INK, Figure, PlotRow, StackedPlot, Sty
 from controller.report.render import format_duration, format_number
 from controller.report.run_figures import SETPOINT_STYLE, channel_rows, draw_channels, with_gaps
 from controller.report.weights import ColumnWeights, bin_over_data, operator_setpoints, recompute_weights
-from controller.ui.live import Status
 
 View = dict[str, Any]
 

@@ -65,7 +65,7 @@ _EXCEPTIONS = {
 }
 
 
-class Refused(LinkError):
+class ExceptionReply(LinkError):
     """The device answered with a Modbus exception."""
 
     def __init__(self, code: int) -> None:
@@ -120,7 +120,7 @@ class Bus(ABC):
         If the device is busy, or closed the connection after its previous reply, it is asked again while time allows.
 
         Raises:
-            LinkError: No valid reply came. `Refused`, `Unanswered` and `MalformedReply` give the particular cause.
+            LinkError: No valid reply came. `ExceptionReply`, `Unanswered` and `MalformedReply` say why.
         """
         await self._keep_gap()
         self._timeout = timeout
@@ -135,14 +135,16 @@ class Bus(ABC):
                 return await self._ask_once(request, deadline)
             except LinkError as error:
                 may_reopen |= self.stream.closed_after_reply
-                worth_repeating = error.temporary if isinstance(error, Refused) else may_reopen and self.stream.down
+                worth_repeating = (
+                    error.temporary if isinstance(error, ExceptionReply) else may_reopen and self.stream.down
+                )
                 if not (worth_repeating and pauses):
                     raise
                 # A repeat with no time left for its reply would hide the real cause behind a time-out.
                 now = time.monotonic()
                 if now + max(pauses[0], self.gap) + 2 * (now - began) >= deadline:
                     raise
-                if isinstance(error, Refused) and error.code in (NO_PATH, NO_TARGET):
+                if isinstance(error, ExceptionReply) and error.code in (NO_PATH, NO_TARGET):
                     # Each attempt can tie up the gateway's whole bus, so make only a few.
                     del pauses[2:]
             await asyncio.sleep(pauses.pop(0))
@@ -181,7 +183,7 @@ class Bus(ABC):
         if wrong := describe_mismatch(request, payload):
             raise MalformedReply(wrong)
         if payload[0] & EXCEPTION_BIT:
-            raise Refused(payload[1])
+            raise ExceptionReply(payload[1])
         return payload
 
     async def read(self, block: Block, timeout: float) -> list[int]:

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from drivers.base import Findings, LinkError, Wiring
+from drivers.base import LinkError, ProbeFindings, Wiring
 from drivers.channel import ActuatorChannel, Channel, Reading
 from drivers.modbus import ModbusLink, TcpLink
-from drivers.modbus.bus import ILLEGAL_ADDRESS, NO_PATH, NO_TARGET, Bus, MalformedReply, Refused, TcpBus
+from drivers.modbus.bus import ILLEGAL_ADDRESS, NO_PATH, NO_TARGET, Bus, ExceptionReply, MalformedReply, TcpBus
 from drivers.modbus.layout import Block, block_of, plausible, register_of
 from drivers.modbus.rtu import RtuBus
 from drivers.register import Register, from_manual
@@ -84,10 +84,10 @@ class Diagnosis:
 
     def __init__(self, link: ModbusLink, wiring: Wiring, bus: Bus, timeout: float) -> None:
         self._link, self._wiring, self._bus, self._timeout = link, wiring, bus, timeout
-        self._findings = Findings()
+        self._findings = ProbeFindings()
         self._blocks = {key: block_of(key, register_of(each), link.device_id) for key, each in wiring.addresses.items()}
 
-    async def examine(self) -> Findings:
+    async def examine(self) -> ProbeFindings:
         # One channel tests each device. Inputs come last in `addresses`, so they are preferred, which suits devices
         # that cannot read their outputs back.
         test_channels = {block.device_id: key for key, block in self._blocks.items()}
@@ -158,7 +158,7 @@ class Diagnosis:
             # Some devices cannot read their outputs back, and a drive's run word is often write-only. Those are only
             # hints. An actuator whose address does not exist is a problem.
             message = f"{key}: reading back {register.table} address {register.address}: {error}"
-            if isinstance(error, Refused) and error.code == ILLEGAL_ADDRESS and isinstance(output, Channel):
+            if isinstance(error, ExceptionReply) and error.code == ILLEGAL_ADDRESS and isinstance(output, Channel):
                 self._findings.problems.append(f"{message} If it can be written but not read, set write_only = true.")
             else:
                 self._findings.hints.append(message)
@@ -201,7 +201,7 @@ async def _first_error(bus: Bus, block: Block, timeout: float, times: int = 1) -
             with suppress(MalformedReply):
                 await bus.read(block, timeout)
         except LinkError as error:
-            if not isinstance(error, Refused) or error.code in (NO_PATH, NO_TARGET):
+            if not isinstance(error, ExceptionReply) or error.code in (NO_PATH, NO_TARGET):
                 return error
     return None
 

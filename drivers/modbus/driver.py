@@ -17,15 +17,15 @@ from pymodbus.pdu import ModbusPDU
 from pymodbus.pdu.bit_message import WriteSingleCoilRequest
 from pymodbus.pdu.register_message import WriteMultipleRegistersRequest, WriteSingleRegisterRequest
 
-from drivers.base import Driver, Findings, LinkError, Wiring
+from drivers.base import Driver, LinkError, ProbeFindings, Wiring
 from drivers.channel import Channel, Enable, Reading
 from drivers.modbus import RtuLink, TcpLink
 from drivers.modbus.bus import (
     ILLEGAL_ADDRESS,
     ILLEGAL_FUNCTION,
     ILLEGAL_VALUE,
+    ExceptionReply,
     MalformedReply,
-    Refused,
     TcpBus,
     Unanswered,
 )
@@ -141,7 +141,7 @@ class ModbusDriver(Driver):
     async def close(self) -> None:
         self._bus.stream.close()
 
-    async def examine(self, timeout: float) -> Findings:
+    async def examine(self, timeout: float) -> ProbeFindings:
         return await Diagnosis(self._link, self._wiring, self._bus, timeout).examine()
 
     async def read(self, timeout: float) -> dict[str, Reading]:
@@ -163,8 +163,8 @@ class ModbusDriver(Driver):
                 readings |= await self._read_block(block, budget.take())
                 answered = True
             except LinkError as error:
-                answered |= isinstance(error, Refused)
-                if isinstance(error, Refused) and not error.temporary and len(block.names) > 1:
+                answered |= isinstance(error, ExceptionReply)
+                if isinstance(error, ExceptionReply) and not error.temporary and len(block.names) > 1:
                     queue[:0] = self._split(block, for_good=error.code in (ILLEGAL_ADDRESS, ILLEGAL_VALUE))
                     continue
                 fault = f"{self._address}: reading {block}: {error}"
@@ -240,7 +240,7 @@ class ModbusDriver(Driver):
         budget = TimeBudget(timeout, len(written), self._link.gap)
         for block in written:
             try:
-                with suppress(Refused):
+                with suppress(ExceptionReply):
                     await self._bus.read(block, budget.take())
             except LinkError as error:
                 raise LinkError(f"{self._address}: reading back {block}: {error}") from None
@@ -328,7 +328,7 @@ class ModbusDriver(Driver):
         function = fixed or self._functions.get(write.block, 16)
         try:
             await self._write_with(function, write, budget)
-        except Refused as refusal:
+        except ExceptionReply as refusal:
             if fixed or refusal.code != ILLEGAL_FUNCTION:
                 raise
             other = 6 if function == 16 else 16

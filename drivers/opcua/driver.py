@@ -12,7 +12,7 @@ from typing import Any
 
 from asyncua import ua
 
-from drivers.base import Driver, Findings, LinkError, Wiring
+from drivers.base import Driver, LinkError, ProbeFindings, Wiring
 from drivers.channel import Channel, Interlock, Reading
 from drivers.opcua import HEARTBEAT_KEY, OpcUaLink
 from drivers.opcua.nodes import Node, find_nodes, fit_to_type, next_beat
@@ -126,7 +126,7 @@ class OpcUaDriver(Driver):
             problems[key] = self._nodes[key].problem or _too_small(channel, self._nodes[key])
         return self._describe(problems)
 
-    async def examine(self, timeout: float) -> Findings:
+    async def examine(self, timeout: float) -> ProbeFindings:
         findings = await super().examine(timeout)
         with suppress(LinkError):
             findings.held = await self.read_back(self._actuators, timeout)

@@ -25,7 +25,7 @@ from drivers.modbus.bus import (
     ILLEGAL_FUNCTION,
     ILLEGAL_VALUE,
     NO_TARGET,
-    Refused,
+    ExceptionReply,
     take_frame,
 )
 from drivers.modbus.layout import MAX_WORDS_PER_READ, block_of, register_of
@@ -74,27 +74,27 @@ class Registers:
             return None
         try:
             return self._answer(device_id, payload)
-        except Refused as refusal:
+        except ExceptionReply as refusal:
             return bytes([payload[0] | EXCEPTION_BIT, refusal.code])
 
     def _answer(self, device_id: int, payload: bytes) -> bytes | None:
-        """Carry out one request. Raise `Refused` to answer it with a Modbus exception."""
+        """Carry out one request. Raise `ExceptionReply` to answer it with a Modbus exception."""
         function = payload[0]
         if device_id not in self.device_ids:
-            raise Refused(NO_TARGET)
+            raise ExceptionReply(NO_TARGET)
         if function not in _TABLES or (function in (6, 16) and self._link.write_function not in (None, function)):
-            raise Refused(ILLEGAL_FUNCTION)
+            raise ExceptionReply(ILLEGAL_FUNCTION)
         try:
             request = REQUESTS.decode(payload)
         except ModbusException:
-            raise Refused(ILLEGAL_VALUE) from None
+            raise ExceptionReply(ILLEGAL_VALUE) from None
         count = 1 if function in (5, 6) else request.count
         values: Sequence[int] = request.bits if function in (5, 15) else request.registers
         if not 1 <= count <= MAX_WORDS_PER_READ or (function > 4 and len(values) < count):
-            raise Refused(ILLEGAL_VALUE)
+            raise ExceptionReply(ILLEGAL_VALUE)
         cells = [(device_id, _TABLES[function], request.address + i) for i in range(count)]
         if not all(cell in self._words or cell == self._heartbeat_cell for cell in cells):
-            raise Refused(ILLEGAL_ADDRESS)
+            raise ExceptionReply(ILLEGAL_ADDRESS)
         if function > 4:
             self._write(cells, values)
             # The reply to a write repeats its function, its address, and its value or count.
@@ -127,7 +127,7 @@ class Registers:
 
     def _write(self, cells: list[Cell], values: Sequence[int]) -> None:
         if any(key not in self._module.wiring.written for cell in cells for key in self._words.get(cell, ())):
-            raise Refused(ILLEGAL_ADDRESS)
+            raise ExceptionReply(ILLEGAL_ADDRESS)
         for cell, value in zip(cells, map(int, values), strict=False):
             if cell in self._words:
                 ((key, index),) = self._words[cell].items()
@@ -148,7 +148,7 @@ class Registers:
         words = self._partial.setdefault(key, [0] * register.count)
         words[index] = word
         if index == register.count - 1 and not self._module.write(key, register.decode(words)):
-            raise Refused(DEVICE_FAILURE)
+            raise ExceptionReply(DEVICE_FAILURE)
 
 
 def _encode(channel: Address, raw: float) -> list[int]:
@@ -157,7 +157,7 @@ def _encode(channel: Address, raw: float) -> list[int]:
     least, most = register.limits
     if math.isnan(raw):
         if register.is_integer:
-            raise Refused(DEVICE_FAILURE)
+            raise ExceptionReply(DEVICE_FAILURE)
         return register.encode(raw)
     # A converter saturates at the ends of its span. Far below it, a module reports a broken wire by its highest count.
     if isinstance(channel, Channel) and raw < least:
@@ -184,10 +184,10 @@ def _rtu_line(registers: Registers, send: Callable[[bytes], None]) -> Callable[[
     return received
 
 
-class _ClientConnection(asyncio.Protocol):
+class _ModbusConnection(asyncio.Protocol):
     """One client's TCP connection. With the RTU framer it acts as a gateway that forwards serial frames unchanged."""
 
-    def __init__(self, registers: Registers, connections: list["_ClientConnection"], framer: str) -> None:
+    def __init__(self, registers: Registers, connections: list["_ModbusConnection"], framer: str) -> None:
         self._registers, self._connections, self._buffer = registers, connections, bytearray()
         self._gateway = _rtu_line(registers, lambda data: self.transport.write(data)) if framer == "rtu" else None
 
@@ -222,6 +222,6 @@ def serve(link: TcpLink | RtuLink, module: IoModule) -> AbstractAsyncContextMana
     if not link.is_local(folder):
         raise ValueError(f'link.host: the simulator serves on loopback only, not {link.host}; use "127.0.0.1"')
     port: TcpPort = TcpPort(
-        link.host, link.port, "link.port", lambda: _ClientConnection(registers, port.connections, link.framer)
+        link.host, link.port, "link.port", lambda: _ModbusConnection(registers, port.connections, link.framer)
     )
     return module.served(port.open, port.close)

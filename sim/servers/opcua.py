@@ -51,11 +51,11 @@ async def serve(link: OpcUaLink, module: IoModule) -> AsyncIterator[None]:
     await server.bserver.stop()
     closing: list[asyncio.Task[None]] = []
 
-    def new_connection() -> _ClientConnection:
+    def new_connection() -> _OpcUaConnection:
         # asyncua adds a task to `closing` for each connection that closes, and leaves it to its caller to remove them.
         closing[:] = [task for task in closing if not task.done()]
         plain = [SecurityPolicyFactory(SecurityPolicyNone, ua.MessageSecurityMode.None_)]
-        connection = _ClientConnection(server.iserver, plain, port.connections, closing, server.limits)
+        connection = _OpcUaConnection(server.iserver, plain, port.connections, closing, server.limits)
         connection.module = module
         return connection
 
@@ -145,7 +145,7 @@ class _Variables:
         return list(statuses)
 
 
-class _ClientConnection(OPCUAProtocol):  # type: ignore[misc]
+class _OpcUaConnection(OPCUAProtocol):  # type: ignore[misc]
     """One client's connection, which drops replies or closes when the device has a fault."""
 
     module: IoModule

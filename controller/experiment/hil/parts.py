@@ -14,34 +14,34 @@ from controller.arrays import Array
 from controller.config.model import Config
 from controller.daemon.cycles import Advice
 from controller.data.dataset import Dataset
-from controller.experiment.hil.protections import Person, Protections, Untried
-from controller.experiment.hil.rig import DRAIN_TIME, WATCHED, Failed, Finding, Script, TrialRig
+from controller.experiment.hil import DRAIN_TIME, WATCHED, Defective, Failed, Script, TrialRig, Untried
+from controller.experiment.hil.protections import Person, Protections
 from controller.faults import amount
 from controller.loop.cycle import OFF, CycleRecord, Request
 from controller.loop.modes import Mode
 from controller.records.codec import Timing
-from controller.verdicts import Result
+from controller.verdicts import Result, Verdict
 
 # Without data, these drives are tried in turn until a level rises.
 _STEPS = (0.15, 0.25, 0.35)
-# With data, these quantiles of its drives are tried instead, since the rig is known to have borne them.
+# With data, these quantiles of its drives are tried in turn, since the rig is known to have borne them.
 _USUAL_STEPS = (0.25, 0.5)
 # A step and the closed loop may take this many cycles or seconds, whichever is longer.
 _STEP_TIME, _LOOP_TIME = 30, 200
 # The last step is held this many times as long as the others, in case the rig is slow or its hose is empty.
-_LAST_STEP = 3
+_LAST_STEP_FACTOR = 3
 # A level has answered a step once it has risen by this share of its ceiling.
-_ANSWER = 0.03
+_LEAST_RISE = 0.03
 # A level is at rest once it changes by less than this share of the least rise that counts as an answer.
 _AT_REST = 1 / 8
 # The closed loop's setpoint is at most this share of the highest level that an experiment may use.
-_HIGHEST = 0.8
+_HIGHEST_SETPOINT = 0.8
 # The closed loop must keep the level within this share of the setpoint's height.
 _TOLERANCE = 0.05
 # A slow rig is given this many of its time constants to reach the setpoint.
 _TIME_CONSTANTS = 6
 # At least this share of the closed loop's cycles must follow a plan of the controller, and not a fallback.
-_PLANNED = 0.75
+_LEAST_PLANNED_SHARE = 0.75
 # A read and a write may take this share of the sample time. Half is the solver's, and a link needs room for bad days.
 _LINK_SHARE = 0.25
 
@@ -98,24 +98,22 @@ class AcceptanceTest:
         return results + [Result(name, "SKIP", "not tried, because the trial ended before it") for name in waiting]
 
     def _run_parts(self) -> Script[None]:
-        """Run the parts in order. A missing protection fails its own part, but the trial goes on."""
         try:
-            self._record((yield from self._link()))
+            yield from self._try(self._link())
             for pump in range(len(self._config.actuators)):
                 yield from self._try_pump(pump)
-            self._record((yield from self._closed_loop()))
+            yield from self._try(self._closed_loop())
         except Failed as failure:
-            self._record(Finding("FAIL", str(failure)))
+            self._record("FAIL", str(failure))
 
     def _try_pump(self, pump: int) -> Script[None]:
         rest = yield from self._rest()
-        sensor, value, finding = yield from self._step(pump, rest)
-        self._record(finding)
-        self._record((yield from self._stop(sensor, rest[sensor])))
+        sensor, value = yield from self._step(pump, rest)
+        yield from self._try(self._stop(sensor, rest[sensor]))
         protections = Protections(self._rig, self._person, pump, value, sensor, rest[sensor], has_data=bool(self._data))
         if self._lockstep and not self._config.sim.watchdog:
             why = "not tried, because in lockstep no time passes in a silence. Set sim.watchdog, or use --speed."
-            self._record(Finding("SKIP", why))
+            self._record("SKIP", why)
         else:
             yield from self._try(protections.watchdog())
         # An interlock acts through the safe values, which each pump's safe stop tries. So one pump will do for it.
@@ -130,19 +128,22 @@ class AcceptanceTest:
                 if np.all(self._rig.level() < rest + self._band / 2):
                     break
 
-    def _try(self, protection: Script[Finding]) -> Script[None]:
+    def _try(self, part: Script[str]) -> Script[None]:
         try:
-            self._record((yield from protection))
+            self._record("PASS", (yield from part))
+        except Defective as defect:
+            self._record("FAIL", str(defect))
         except Untried as why:
-            self._record(Finding("SKIP", f"not tried, because {why}."))
+            self._record("SKIP", f"not tried, because {why}.")
 
-    def _record(self, finding: Finding) -> None:
-        name, seconds = self._parts[len(self._results)], self._rig.seconds_since(self._part_began)
-        self._results.append(Result(name, finding.verdict, finding.detail, seconds, finding.figures))
-        self._part_began = self._rig.tick
-        structlog.get_logger().info(f"{finding.verdict}  {name}", kind="hil")
+    def _record(self, verdict: Verdict, detail: str) -> None:
+        """Give the next of the parts its verdict."""
+        rig, name = self._rig, self._parts[len(self._results)]
+        self._results.append(Result(name, verdict, detail, rig.seconds_since(self._part_began), rig.figures))
+        self._part_began, rig.figures = rig.tick, {}
+        structlog.get_logger().info(f"{verdict}  {name}", kind="hil")
 
-    def _link(self) -> Script[Finding]:
+    def _link(self) -> Script[str]:
         """Time the link with the pumps safe, and learn from the guards how noisy each sensor is."""
         rig, times, faults = self._rig, [], []
         for _ in range(WATCHED):
@@ -161,8 +162,9 @@ class AcceptanceTest:
         if usual > limit:
             raise Failed(f"{detail}. Raise rig.sample_time, or make the link faster.")
         bands = [tank.noise_band for tank in rig.outlook()]
-        self._band = np.maximum(_ANSWER * (rig.ceiling - rig.floor), bands)
-        return Finding("PASS", detail, {"usual_ms": usual, "longest_ms": max(times)})
+        self._band = np.maximum(_LEAST_RISE * (rig.ceiling - rig.floor), bands)
+        rig.figures |= {"usual_ms": usual, "longest_ms": max(times)}
+        return detail
 
     def _rest(self) -> Script[Array]:
         """Wait until the levels are at rest, and return them. A tank that still drains would hide the step."""
@@ -174,22 +176,20 @@ class AcceptanceTest:
                 return np.asarray(newer)
         raise Failed("the levels do not come to rest with the pumps safe. Check that no water flows in.")
 
-    def _step(self, pump: int, rest: Array) -> Script[tuple[int, float, Finding]]:
-        """Raise a pump's command until a level rises. Return that sensor's index, the command and the finding."""
+    def _step(self, pump: int, rest: Array) -> Script[tuple[int, float]]:
+        """Raise a pump's command until a level rises. Return that sensor's index and the command."""
         name, actuator = list(self._config.actuators.items())[pump]
         rig, values, waited = self._rig, self._step_values(pump), 0
         for value in values:
             requests = [Request("mode", Mode.MANUAL), Request("set", name, value)]
-            for _ in range(rig.cycles(_STEP_TIME) * (_LAST_STEP if value == values[-1] else 1)):
+            for _ in range(rig.cycles(_STEP_TIME) * (_LAST_STEP_FACTOR if value == values[-1] else 1)):
                 yield from rig.cycle(*requests)
                 requests, waited = [], waited + 1
                 rises = (rig.level() - rest) / self._band
                 if rises[sensor := max(self._steered, key=lambda index: rises[index])] > 1:
-                    detail = (
-                        f"at {amount(value, actuator.unit)}, {rig.names[sensor]} rose by "
-                        f"{rig.show(sensor, rises[sensor] * self._band[sensor])} within {rig.duration(waited)}"
-                    )
-                    return sensor, value, Finding("PASS", detail)
+                    rise = f"{rig.show(sensor, rises[sensor] * self._band[sensor])} within {rig.duration(waited)}"
+                    self._record("PASS", f"at {amount(value, actuator.unit)}, {rig.names[sensor]} rose by {rise}")
+                    return sensor, value
         first = self._steered[0]
         raise Failed(
             f"at up to {amount(values[-1], actuator.unit)} for {rig.duration(waited)}, {rig.names[first]} did not "
@@ -205,7 +205,7 @@ class AcceptanceTest:
             drives = np.outer(_STEPS, np.ones(len(self._config.actuators)))
         return [self._rig.drives.values(np.clip(drive, 0, 1))[pump] for drive in drives]
 
-    def _stop(self, sensor: int, rest: float) -> Script[Finding]:
+    def _stop(self, sensor: int, rest: float) -> Script[str]:
         """Write the safe values, and wait until the level has fallen half the way back to `rest`."""
         rig = self._rig
         name, peak = rig.names[sensor], rig.level()[sensor]
@@ -213,11 +213,8 @@ class AcceptanceTest:
             yield from rig.cycle(OFF)
             peak = max(peak, level := rig.level()[sensor])
             if level < (rest + peak) / 2:
-                return Finding(
-                    "PASS",
-                    f"with the safe values written, {name} peaked at {rig.show(sensor, peak)} "
-                    f"and fell half the way back within {rig.duration(waited)}",
-                )
+                fall = f"peaked at {rig.show(sensor, peak)} and fell half the way back within {rig.duration(waited)}"
+                return f"with the safe values written, {name} {fall}"
         raise Failed(
             f"{name} is still at {rig.show(sensor, level)}, {rig.duration(waited)} after the safe values were "
             "written. Check that they stop the pump, and that the tank's outlet is open."
@@ -231,15 +228,15 @@ class AcceptanceTest:
         # Several levels are taken from one moment of the schedule, since not every combination can be held.
         levels = np.array([np.interp(moments, times, values) for times, values in schedules]).T
         ceiling = np.minimum(rig.ceiling, [tank.level_allowed_by_upper_tank for tank in rig.outlook()])
-        highest = rig.floor + _HIGHEST * (ceiling - rig.floor)
+        highest = rig.floor + _HIGHEST_SETPOINT * (ceiling - rig.floor)
         lowest = [self._config.sensors[name].min for name in self._config.controlled]
         setpoints = np.minimum(levels[levels.sum(axis=1).argmax()], highest[self._steered])
         return np.asarray(np.fmax(setpoints, np.array(lowest, dtype=float)))
 
-    def _closed_loop(self) -> Script[Finding]:
+    def _closed_loop(self) -> Script[str]:
         """Switch to auto, and wait until every controlled level stays near its setpoint."""
         if not self._data:
-            return Finding("SKIP", f"there is no data file. Run `wdpc collect {self._config.path}`, then this trial.")
+            raise Untried(f"there is no data file. Run `wdpc collect {self._config.path}`, then this trial")
         rig, steered, setpoints = self._rig, self._steered, self._working_setpoints()
         response = self._data.plant.response.of([self._data.outputs.index(name) for name in self._config.controlled])
         slowest = float(np.max(response.time_constant + response.delay))
@@ -259,9 +256,9 @@ class AcceptanceTest:
                 planned += 1
             else:
                 reason = row.reason
-            if held >= WATCHED and planned >= _PLANNED * waited:
-                detail = f"{aims} for {WATCHED} cycles, reached in {rig.duration(waited - held)}"
-                return Finding("PASS", detail, {f"{name}_setpoint": value for name, value in targets.items()})
+            if held >= WATCHED and planned >= _LEAST_PLANNED_SHARE * waited:
+                rig.figures |= {f"{name}_setpoint": value for name, value in targets.items()}
+                return f"{aims} for {WATCHED} cycles, reached in {rig.duration(waited - held)}"
         if held >= WATCHED:
             raise Failed(f"only {planned} of {waited} cycles followed a plan; the last other was {reason}")
         cause = f", and the pumps were held back: {row.held_back}" if row.held_back else ""

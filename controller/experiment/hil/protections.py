@@ -16,26 +16,29 @@ from typing import Protocol
 import numpy as np
 
 from controller.arrays import Array
-from controller.experiment.hil.rig import DRAIN_TIME, WATCHED, Failed, Finding, Script, TrialRig
+from controller.experiment.hil import DRAIN_TIME, WATCHED, Defective, Failed, Script, TrialRig, Untried
 from controller.faults import amount
 from controller.loop.cycle import OFF, Request
 from controller.loop.modes import Mode
 
 # A watchdog must stop the pump within this many seconds.
 WATCHDOG_LIMIT = 15.0
-# At most this many silences are tried to measure its time.
+# At most this many silences are tried to measure a watchdog's time.
 _MOST_SILENCES = 5
 # At most this many commands are tried to find a low flow, and each differs from the last by this factor in its drive.
 _MOST_COMMANDS, _DRIVE_FACTOR = 5, 1.25
-# The low flow aims at the first of these shares of the ceiling or more, and must stay below the second.
-_LOW, _HIGHEST = 0.2, 0.6
-# It must hold the level at least this many noise bands above its rest.
+# The low flow aims at a level of at least this share of the highest that an experiment may use.
+_LEAST_LEVEL = 0.2
+# The low flow must keep the level below this share of the highest that an experiment may use.
+_MOST_LEVEL = 0.6
+# The low flow must hold the level at least this many noise bands above its rest.
 _LEAST_BANDS = 4.0
 # The level is steady once it has risen by less than this share of its height over the last quarter of the time.
 _STEADY = 0.05
-# Heights are above the level at rest. A fall by the first share of the height shows that the flow has stopped, and
-# after a fall by the second the tank is too empty to show when it did.
-_CLEAR_FALL, _DRAINED = 0.25, 0.75
+# A level's height is measured from its rest. A fall by this share of the height shows that the flow has stopped.
+_CLEAR_FALL = 0.25
+# After a fall by this share of the height, the tank is too empty to show when the flow stopped.
+_DRAINED = 0.75
 # The level before a fall, and again after a silence, is judged from this many readings, so that a spike is outvoted.
 _READINGS_BEFORE, _READINGS_AFTER = 7, 3
 # A switch gets this many seconds to act, beyond the time that the level needs to show it.
@@ -59,10 +62,6 @@ class Person(Protocol):
 
     def answer(self) -> Answer | None:
         """Return the answer to the last question, or None while there is none yet."""
-
-
-class Untried(Exception):
-    """A protection cannot be tried. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -109,17 +108,16 @@ class Protections:
         self, rig: TrialRig, person: Person, pump: int, value: float, sensor: int, rest: float, *, has_data: bool
     ) -> None:
         self._rig, self._person, self._value, self._sensor, self._rest = rig, person, value, sensor, rest
-        self._index = pump
+        self._index, self._has_data = pump, has_data
         self._name, self._pump = list(rig.config.actuators.items())[pump]
         # `_prepare` finds these: the steady level's height above its rest, the seconds to get there, and its fall.
         self._height = self._fill_seconds = 0.0
         self._fall: Fall | None = None
-        self._no_low_flow = ""  # This says why it could not.
-        self._has_data = has_data
+        self._no_low_flow = ""  # This says why `_prepare` found no such level.
 
-    # ---- The three tests, each of which raises Untried if it can give no verdict ----
+    # ---- The three tests ----
 
-    def watchdog(self) -> Script[Finding]:
+    def watchdog(self) -> Script[str]:
         """Fall silent with the pump running, and work out from the level when the device stopped it."""
         try:
             seconds, measured = yield from self._time_watchdog()
@@ -132,36 +130,35 @@ class Protections:
             yield from self._drain_to(self._rest + (1 - _DRAINED) * self._height)
             seconds, measured = yield from self._time_watchdog()
         if seconds > WATCHDOG_LIMIT:
-            return Finding(
-                "FAIL",
+            raise Defective(
                 f"missing or too slow: {self._running} ran on for over {WATCHDOG_LIMIT:g} s after the last write, so "
                 "nothing would stop it if the computer died. Switch on the device's watchdog, with about 5 s.",
             )
         yield from self._refill()
         time = f"about {seconds:.1f} s" if measured else f"at most {seconds:.1f} s"
-        detail = f"the device stopped {self._running} {time} after the last write (limit {WATCHDOG_LIMIT:g} s)"
-        return Finding("PASS", detail, {"stop_seconds": round(seconds, 1)})
+        self._rig.figures["stop_seconds"] = round(seconds, 1)
+        return f"the device stopped {self._running} {time} after the last write (limit {WATCHDOG_LIMIT:g} s)"
 
-    def interlock(self, name: str) -> Script[Finding]:
+    def interlock(self, name: str) -> Script[str]:
         """Have the interlock opened. The rig must trip for it, and the flow must stop."""
         opening = yield from self._have_opened(f"interlock {name}")
         if opening.absent:
-            return Finding("FAIL", f"missing: the rig has no such switch. Fit it, or remove [interlocks.{name}].")
+            raise Defective(f"missing: the rig has no such switch. Fit it, or remove [interlocks.{name}].")
         if name not in opening.interlocks:
             yield from self._have_closed(f"interlock {name}")
             seen = f"saw {opening.interlocks[0]} open instead" if opening.interlocks else "did not see it open"
-            return Finding("FAIL", f"not working: wdpc {seen}. Check its wiring, its address and `ok`.")
+            raise Defective(f"not working: wdpc {seen}. Check its wiring, its address and `ok`.")
         yield from self._drain_to(self._half_way, tripped=True)
         yield from self._have_closed(f"interlock {name}")
         yield from self._refill()
-        return Finding("PASS", f"it tripped the rig, and the flow of {self._running} stopped")
+        return f"it tripped the rig, and the flow of {self._running} stopped"
 
-    def float_switch(self) -> Script[Finding]:
+    def float_switch(self) -> Script[str]:
         """Have the float lifted. The flow must stop although wdpc goes on commanding the pump."""
         opening = yield from self._have_opened("the float switch by lifting its float")
         remedy = "Wire one in series with the pump's supply."
         if opening.absent:
-            return Finding("FAIL", f"missing: the rig has no float switch. {remedy}")
+            raise Defective(f"missing: the rig has no float switch. {remedy}")
         yield from self._have_closed("the float switch")
         if opening.interlocks:
             name = opening.interlocks[0]
@@ -170,11 +167,11 @@ class Protections:
                 f"supply, run the trial once without [interlocks.{name}]"
             )
         if not opening.flow_stopped:
-            return Finding("FAIL", f"missing or not working: {self._running} ran on with the float lifted. {remedy}")
+            raise Defective(f"missing or not working: {self._running} ran on with the float lifted. {remedy}")
         if opening.interference:
             raise self._no_steady_flow(opening.interference)
         yield from self._refill()
-        return Finding("PASS", f"it stopped the flow of {self._running} by itself, and the flow came back afterwards")
+        return f"it stopped the flow of {self._running} by itself, and the flow came back afterwards"
 
     # ---- The low flow ----
 
@@ -191,13 +188,12 @@ class Protections:
     def _find_low_flow(self) -> Script[str]:
         """Leave the pump at a command that holds the level low but clear of the noise. Return why not, if none does."""
         rig, pump, sensor = self._rig, self._pump, self._sensor
-        highest = rig.floor[sensor] + _HIGHEST * (rig.ceiling[sensor] - rig.floor[sensor])
+        highest = rig.floor[sensor] + _MOST_LEVEL * (rig.ceiling[sensor] - rig.floor[sensor])
         if self._has_data and (tank := rig.outlook()[sensor].tank):
             alone = [self._value if each is pump else each.safe for each in rig.config.actuators.values()]
-            wanted = tank.steady_input(self._rest + _LOW * (rig.ceiling[sensor] - self._rest), alone)
+            wanted = tank.steady_input(self._rest + _LEAST_LEVEL * (rig.ceiling[sensor] - self._rest), alone)
             # A model may be poor below its data, so it can only raise a command that has been seen to work.
-            value = wanted[self._index]
-            self._value = max(self._value, value, key=lambda each: abs(each - pump.safe))
+            self._value = max(self._value, wanted[self._index], key=lambda each: abs(each - pump.safe))
         for _ in range(_MOST_COMMANDS):
             self._value = float(np.clip(self._value, pump.minimum or pump.range[0], pump.range[1]))
             trouble = yield from self._settle(highest)

@@ -109,8 +109,8 @@ def test_a_watchdog_that_acts_in_a_stall_does_not_pass_for_a_float_switch(tmp_pa
                 wire.device.read()
             return last + 1 + missed
 
-        monkeypatch.setattr("controller.daemon.host.Schedule.tick", tick)
-        monkeypatch.setattr("controller.daemon.host.Schedule.wait", lambda *_: 0)
+        monkeypatch.setattr("controller.daemon.host.CycleClock.tick", tick)
+        monkeypatch.setattr("controller.daemon.host.CycleClock.wait", lambda *_: 0)
 
     results, _, _ = try_rig(tmp_path, PAPER, paper_data(), watchdog=5, deeds=[{"stall"}], prepare=prepare)
     assert verdicts(results) == "PASS PASS PASS PASS SKIP PASS", results
