@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from controller.faults import Code
+from controller.records.history import last_ending
 from tests.daemon.bench import logged_codes
 from tests.daemon.broken import LATE_CYCLES
 from tests.support import WDPC, wait_for, wdpc
@@ -50,8 +51,8 @@ def test_a_crash_while_tripped_is_a_failure(bench):
     bench.device.forced = 80.0
     daemon = bench.daemon("--lockstep", first=broken("bug while tripped"))
     assert daemon.wait(60) == 1
-    assert re.search("failed: an internal error.*; tripped: level reads 80", bench.events("end")[0].text)
-    assert "did not stop cleanly" in bench.wdpc("status").stderr
+    assert re.search("failed: .*; tripped: level .*80", bench.events("end")[0].text)
+    assert last_ending(bench.config.state_dir).crashes == 1
 
 
 def test_a_bug_ends_the_run_safely_and_shows_no_traceback(bench):
@@ -91,11 +92,12 @@ def test_after_a_kill_safe_stops_the_pump_and_a_restart_resumes(bench):
     data = bench.path.with_name("data.csv")
     hidden = data.rename(data.with_name("hidden"))
     status = bench.wdpc("status")
-    assert (status.returncode, "run 1 did not stop cleanly" in status.stderr) == (1, True)
-    assert re.search(rf"may still be running.*pump = 7.5\. `wdpc safe {bench.path}`", status.stderr)
+    assert (status.returncode, "run 1" in status.stderr) == (1, True)
+    assert re.search(rf"pump = 7.5.*`wdpc safe {bench.path}`", status.stderr)
     assert bench.wdpc("safe").returncode == 0
     assert bench.writes[-1] == 0
-    assert re.search("did not stop cleanly.*confirmed the safe values at", bench.wdpc("status").stderr)
+    ending = last_ending(bench.config.state_dir)
+    assert (ending.crashes, ending.may_run, ending.read_back) == (1, False, True)
     hidden.rename(data)
     bench.daemon()
     status = bench.wait(lambda status: status["cycle"] > 0)
@@ -113,7 +115,7 @@ def test_a_second_driver_is_refused_before_it_writes(bench, command):
     for path in (bench.path, copy):
         done = wdpc(command, path, "--lockstep")
         assert done.returncode == 1
-        assert "already running" in done.stderr
+        assert (str(bench.config.state_dir) if path == bench.path else bench.config.address) in done.stderr
     assert len(bench.writes) == before
 
 

@@ -1,6 +1,7 @@
 """Faults of the rig and of the computer, over a real socket and with the daemon as a real process."""
 
 import contextlib
+import re
 import signal
 import sqlite3
 
@@ -52,7 +53,7 @@ def test_a_trip_is_safe_in_its_own_cycle_and_latches_across_restarts(bench):
     bench.device.forced = 75.0
     tripped = bench.wait(lambda status: status["mode"] == "tripped")
     assert tripped["codes"]["trip"] == Code.HIGH_LEVEL
-    assert "would be refused: the trip stands" in bench.wdpc("status").stdout
+    assert "would be refused" in bench.wdpc("status").stdout
     refused = bench.wdpc("reset")
     assert (refused.returncode, "75 cm" in refused.stderr) == (1, True)
     daemon.terminate()
@@ -79,7 +80,7 @@ def test_a_reset_counts_before_the_cycle_that_applies_it(bench):
     bench.wait(lambda status: status["cycle"])
     assert bench.wdpc("reset").returncode == 0
     assert "tripped" not in bench.wdpc("mode", "auto").stdout + bench.wdpc("set", "level", 9).stdout
-    assert "has been reset" in bench.wdpc("status").stdout
+    assert bench.status()["reason"] in bench.wdpc("status").stdout != ""
     daemon.terminate()
     assert daemon.wait(60) == 0
 
@@ -170,7 +171,7 @@ def test_a_full_disk_is_reported_and_control_goes_on(bench):
     daemon = bench.daemon("--lockstep", "--steps", 600, first=limit)
     assert daemon.wait(200) == 0
     assert len(bench.writes) == 601
-    assert "could not be recorded" in daemon.output()
+    assert Code.CANNOT_SAVE in logged_codes(daemon.output())
     with open_history(bench.config.state_dir) as history:
         assert history.runs()[-1].cycles < 600
 
@@ -178,6 +179,6 @@ def test_a_full_disk_is_reported_and_control_goes_on(bench):
 def test_a_sensor_that_fell_to_zero_must_move_before_a_reset(benches):
     bench = benches(fault("zero")).plug()
     assert bench.wdpc("run", "--lockstep", "--steps", 120).returncode == 3
-    assert "exactly 0 cm" in bench.wdpc("reset").stderr
+    assert re.search(r"level .* 0 cm", bench.wdpc("reset").stderr)
     bench.device.forced = 0.04
     assert bench.wdpc("reset").returncode == 0

@@ -1,5 +1,7 @@
 """What the overflow filter remembers and tells, through the real commands, on a rig of two 30 cm tanks."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -80,7 +82,7 @@ def test_restarts_in_the_middle_of_a_fill_do_not_spill_the_upper_tank(small):
 def test_an_experiment_stops_soon_after_its_tank_runs_over_and_neither_check_nor_run_takes_its_rows(small):
     bench = small(sim="level_scale = 0.5\n")
     done, data = bench.wdpc("collect", "--lockstep"), bench.path.with_name("data.csv")
-    assert (done.returncode, "level runs over at 15" in done.stderr, data.exists()) == (1, True, False)
+    assert (done.returncode, bool(re.search(r"error: .*level .* 15", done.stderr)), data.exists()) == (1, True, False)
     rows = bench.path.with_name("data.partial-1.csv").rename(data)
     levels = np.loadtxt(rows, delimiter=",", skiprows=1)[:, 1]
     assert len(levels) - np.argmax(levels > 14.9) < 60

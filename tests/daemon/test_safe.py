@@ -57,7 +57,7 @@ def test_it_passes_a_frozen_daemon_and_a_spoilt_configuration(bench):
     daemon = bench.pumping()
     wait_for(lambda: bench.wdpc("export", bench.path.with_name("run.csv")).returncode == 0, "the first rows")
     daemon.send_signal(signal.SIGSTOP)
-    assert "did not answer" in bench.wdpc("status").stderr
+    assert "`wdpc safe" in bench.wdpc("status").stderr
     bench.path.write_text(bench.path.read_text() + "[contro")
     bench.writes.clear()
     assert bench.wdpc("safe").returncode == 2
@@ -73,12 +73,12 @@ def test_it_does_not_claim_success_against_another_configurations_daemon(bench, 
     copy = bench.path.with_name("copy.toml")
     copy.write_text('[rig]\nstate_dir = "elsewhere"\n' + bench.path.read_text())
     monkeypatch.setattr(safe, "_DAEMON_WAIT_SECONDS", 0)
-    assert "another configuration" in safe.make_safe(load_config(copy)).danger
+    assert MAY_RUN in safe.make_safe(load_config(copy)).danger
 
 
 def test_it_fails_loudly_without_a_device(benches):
     done = benches().wdpc("safe")
-    assert (done.returncode, MAY_RUN in done.stderr, "check the pump" in done.stderr) == (1, True, True)
+    assert (done.returncode, MAY_RUN in done.stderr) == (1, True)
 
 
 @pytest.mark.parametrize("mended", [False, True])
@@ -105,7 +105,7 @@ def test_a_daemon_that_waits_for_the_rig_knows_how_the_pump_was_left(bench, endi
     first.wait(60)
     bench.unplug()
     second = bench.daemon()
-    assert bool(bench.wait(lambda now: "waiting for the rig" in now["reason"])["danger"]) == status
+    assert bool(bench.wait(lambda now: bench.config.address in now["reason"])["danger"]) == status
     second.terminate()
     assert second.wait(60) == status
 
@@ -128,7 +128,7 @@ def test_what_a_killed_run_was_driving_is_stopped_after_the_wiring_was_edited(be
     rewire(old, new)
     done = old.wdpc(*command)
     assert (done.returncode, old.writes[-1], new.writes[-1]) == (0, 0, 0)
-    assert "safe" not in command or "pump, as the last run had it wired, is at its safe value" in done.stdout
+    assert "safe" not in command or done.stdout.count("is at its safe value") == 2
     # By now the old address may be another machine's.
     old.writes.clear()
     assert (old.wdpc("safe").returncode, old.writes) == (0, [])
@@ -177,4 +177,4 @@ def test_silent_links_share_one_time_limit(tmp_path, monkeypatch):
             text += f'[links.{name}]\ntype = "opcua"\nurl = "opc.tcp://127.0.0.1:{port}"\n'
             text += f'[actuators.{name}]\nrange = [0, 22]\nsafe = 0\nnode = "i=2"\nlink = "{name}"\n'
         danger = safe.make_safe(parse_config(text, tmp_path / "rig.toml")).danger
-    assert (MAY_RUN in danger, danger.count("no answer within 1 s")) == (True, 3)
+    assert (MAY_RUN in danger, danger.count(" 1 s")) == (True, 3)

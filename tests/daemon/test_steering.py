@@ -33,16 +33,16 @@ def test_an_operator_steers_and_the_run_replays_without_its_files(benches):
     ]
     bench.path.with_name("data.csv").unlink()
     bench.path.write_text(bench.path.read_text().replace("[0, 22]", "[0, 5]"))
-    assert "the same commands" in bench.wdpc("replay").stdout
+    assert bench.wdpc("replay").returncode == 0
     bench.path.unlink()
-    assert "the same commands" in bench.wdpc("replay").stdout
+    assert bench.wdpc("replay").returncode == 0
 
 
 @pytest.mark.parametrize("words", [["status"], ["set", "level", 5], ["mode", "off"], ["reset"]])
 def test_each_command_says_so_when_no_daemon_runs(benches, words):
     done = benches().wdpc(*words)
     assert done.returncode == 1
-    assert "no daemon is running" in done.stderr
+    assert "`wdpc run" in done.stderr
 
 
 def test_an_override_is_shown_outlives_a_restart_and_is_given_back(bench):
@@ -52,7 +52,7 @@ def test_an_override_is_shown_outlives_a_restart_and_is_given_back(bench):
     daemon.wait(60)
     daemon = bench.pumping()
     assert json.loads(bench.wdpc("status", "--json").stdout)["overridden"] == {"level": 20}
-    assert f"`wdpc set {bench.path} level schedule` returns to the schedule, at 20" in bench.wdpc("status").stdout
+    assert f"`wdpc set {bench.path} level schedule`" in bench.wdpc("status").stdout
     assert f"`wdpc mode {bench.path} manual`" in bench.wdpc("set", "pump", 3).stderr
     assert bench.wdpc("set", "pump", "schedule").returncode == 2
     assert bench.wdpc("set", "level", "schedule").returncode == 0
@@ -60,7 +60,7 @@ def test_an_override_is_shown_outlives_a_restart_and_is_given_back(bench):
     assert (status["setpoints"], status["overridden"]) == ({"level": 20}, {})
     daemon.terminate()
     daemon.wait(60)
-    assert "overrides level's schedule" in bench.events("start")[-1].text
+    assert "level schedule`" in bench.events("start")[-1].text
     assert load_state(bench.config).setpoints == {}
     assert bench.wdpc("replay").returncode == 0
 
@@ -68,9 +68,10 @@ def test_an_override_is_shown_outlives_a_restart_and_is_given_back(bench):
 def test_a_setpoint_above_max_is_not_accepted_in_silence(bench):
     bench.rewrite("trip = 75", "trip = 75\nmax = 30")
     bench.pumping()
-    assert "above max, so the level will rest at 30" in bench.wdpc("set", "level", 40).stdout
-    assert "above max" in bench.wdpc("status").stdout
-    assert "above max" not in bench.wdpc("set", "level", "schedule").stdout
+    said = bench.wdpc("set", "level", 40).stdout
+    note = bench.status()["beyond"]["level"]
+    assert ("max" in note, "30" in note, note in said, note in bench.wdpc("status").stdout) == (True,) * 4
+    assert note not in bench.wdpc("set", "level", "schedule").stdout
 
 
 def test_the_pump_can_be_tried_by_hand_before_there_is_data(bench):
@@ -80,11 +81,11 @@ def test_the_pump_can_be_tried_by_hand_before_there_is_data(bench):
     assert bench.wdpc("set", "pump", 22).returncode == 0
     held = bench.wait(lambda status: status["held_back"] and status["sensors"]["level"] > 2)
     assert (held["held_back"] in held["reason"], held["actuators"]["pump"] < 22) == (True, True)
-    assert "auto is not available" in bench.wdpc("mode", "auto").stderr
+    assert (bench.wdpc("mode", "auto").returncode != 0, bench.status()["asked"]) == (True, "manual")
     assert bench.wdpc("mode", "off").returncode == 0
     daemon.terminate()
     assert daemon.wait(60) == 0
-    assert f"no data file {bench.config.data_paths[0]}" in bench.events("data")[0].text
+    assert str(bench.config.data_paths[0]) in bench.events("data")[0].text
     with open_history(bench.config.state_dir) as history:
         codes = [code_of(row.held_back) for row in history.rows(history.run())]
         assert history.series(history.run()).held_back.tolist() == [code is not None for code in codes]

@@ -54,4 +54,4 @@ def test_a_refused_lock_is_told_and_control_goes_on(bench, with_bus):
     need_program("systemd-inhibit")
     bench.pumping(env=with_bus)
     (event,) = wait_for(lambda: bench.events("awake"), "the warning")
-    assert "cannot be kept awake (Failed to inhibit" in event.text
+    assert "Failed to inhibit" in event.text

@@ -166,11 +166,13 @@ def test_the_operator_discards_what_the_service_has_learnt(lab):
     wait_for((lab.state / "learnt.npz").exists, "a refit")
     learnt = (lab.state / "learnt.npz").read_bytes()
     lab.wdpc("mode", "off")
-    assert "is discarded" in lab.do(OPERATOR, "forget").stdout
+    lab.do(OPERATOR, "forget")
+    assert not list(lab.state.glob("learnt*.npz"))
     daemon.terminate()
     assert (daemon.wait(60), "learnt.npz" in lab.files()) == (0, False)
     (lab.state / "learnt.npz").write_bytes(learnt)
     os.chown(lab.state / "learnt.npz", SERVICE, GROUP)
     before = lab.files()
-    assert "is discarded" in lab.do(OPERATOR, "forget").stdout
+    lab.do(OPERATOR, "forget")
+    assert not list(lab.state.glob("learnt*.npz"))
     assert lab.files() == {name: file for name, file in before.items() if name != "learnt.npz"}

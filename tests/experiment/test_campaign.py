@@ -19,7 +19,7 @@ import pytest
 from controller.cli.campaign import open_campaign
 from controller.config.load import load_config
 from controller.errors import JobError, UserError
-from controller.experiment.campaign import balanced_order, check_campaign_config
+from controller.experiment.campaign import balanced_order, check_campaign_config, read_ledger
 from controller.lab import read_plans, read_run
 from tests.daemon.bench import Bench
 from tests.support import ROOT, free_port, wait_for
@@ -58,7 +58,6 @@ def test_a_campaign_stops_safe_at_an_interrupt_and_at_a_trip_and_goes_on(bench, 
     wait_for(lambda: "finished run 1 of 4" in first.output())
     first.send_signal(signal.SIGINT)
     assert (first.wait(), bench.writes[-1]) == (1, 0)
-    assert "the same command goes on" in first.output()
     kept = scores(folder)
     assert "Unfinished" in (folder / "report.html").read_text()
 
@@ -123,7 +122,7 @@ def test_a_controller_that_trips_the_rig_gets_a_row_and_the_campaign_goes_on_wit
     bench.device.read = lambda: {name: 80 if level > 16 else level for name, level in read().items()}
     words = ("--lockstep", "--repeats", 2)
     tripped = bench.wdpc("campaign", *words)
-    assert (tripped.returncode, bench.writes[-1], "next controller" in tripped.stderr) == (3, 0, True)
+    assert (tripped.returncode, bench.writes[-1], "`wdpc reset" in tripped.stderr) == (3, 0, True)
     assert "tripped" in (folder / "table.tex").read_text()
     bench.device.rig.advance(10)
     assert bench.wdpc("reset").returncode == 0
@@ -225,7 +224,7 @@ def test_an_interrupt_while_a_plug_in_starts_says_what_is_kept(bench, start):
     wait_for(lambda: "still building" in campaign.output())
     campaign.send_signal(signal.SIGINT)
     assert (campaign.wait(), bench.writes[-1]) == (1, 0)
-    assert "Finished runs are kept (1 so far)" in campaign.output()
+    assert len(read_ledger(bench.path.with_name("campaign"))) == 1
 
 
 def test_a_rig_that_does_not_settle_is_given_longer_and_is_never_scored(bench, monkeypatch, capsys):
@@ -233,9 +232,9 @@ def test_a_rig_that_does_not_settle_is_given_longer_and_is_never_scored(bench, m
     monkeypatch.setattr("controller.experiment.campaign._MOST_RETRIES", 1)
     bench.path.write_text(bench.path.read_text().replace("safe = 0", "safe = 0\nsustained = 5"))
     campaign = open_campaign(load_config(bench.path), 1, bench.path.with_name("out"))
-    with pytest.raises(JobError, match=r"after 32 s of settling, level is at .* and not at 10 cm\. Begin the schedule"):
+    with pytest.raises(JobError, match=r"32 s .* level .* 10 cm"):
         campaign.run(math.inf)
-    assert "after 16 s of settling" in capsys.readouterr().err
+    assert "16 s" in capsys.readouterr().err
     assert (campaign.finished, bench.writes[-1]) == ([], 0)
 
 

@@ -26,7 +26,7 @@ def test_every_link_collects_and_then_controls(tmp_path, start, link):
     succeed("init", tmp_path, "--link", link)
     serve(start, path := edit(tmp_path / "rig.toml", samples=500))
     done = succeed("collect", path, "--lockstep")
-    assert "wrote 500 samples" in done.stdout
+    assert " 500 " in done.stdout
     assert len(column(tmp_path / "data.csv", "level")) == 500
     assert np.nanmean(np.abs(errors(path, 120, "level")[:, -30:])) < 0.2
 

@@ -26,7 +26,7 @@ def test_a_calibration_interpolates_linearly_in_both_directions(points, raw):
 def test_a_raw_value_beyond_the_calibration_is_a_fault(points, raw):
     reading = Channel(range=(-5, 40), calibration=points).reading(raw)
     assert not -5 <= reading.value <= 40
-    assert math.isnan(reading.value) == ("beyond its calibration" in reading.fault)
+    assert math.isnan(reading.value) == ("calibration" in reading.fault)
 
 
 def test_noise_at_an_end_is_not_clamped():

@@ -36,7 +36,7 @@ def test_start_up_waits_for_a_board_that_resets_and_ignores_its_banner(tmp_path)
 def test_a_late_or_partial_line_is_never_a_reading(tmp_path, sent_in_time):
     async def job(board, driver):
         board.script = lambda request: ok(request, level="55.5")[:sent_in_time]
-        with pytest.raises(LinkError, match=r"no answer to `get` within 0\.1 s"):
+        with pytest.raises(LinkError, match=r"`get`.* 0\.1 s"):
             await level(driver, 0.1)
         late = board.requests[-1]
         board.script = lambda request: ok(late, level="55.5")[sent_in_time:] + board.healthy(request)
@@ -49,7 +49,7 @@ def test_a_board_that_stays_one_reply_behind_gives_no_reading(tmp_path):
     async def job(board, driver):
         board.script = lambda request: board.healthy(board.requests[-2])
         for _ in range(3):
-            with pytest.raises(LinkError, match="answers too late"):
+            with pytest.raises(LinkError, match=r"rig\.sample_time"):
                 await level(driver, 0.3)
 
     on_board(tmp_path, job)
@@ -58,8 +58,8 @@ def test_a_board_that_stays_one_reply_behind_gives_no_reading(tmp_path):
 @pytest.mark.parametrize(
     ("script", "cause"),
     [
-        (lambda request: b"", "check the cable"),
-        (encode, "only echoes"),
+        (lambda request: b"", "link.device"),
+        (encode, "echo"),
         (lambda request: b"\xfe\x80\x00\xf8" * 500, "garbage.*baudrate = 115200"),
         (lambda request: b"Level: 12.5\r\n", "said 'Level: 12.5'.*wdpc sketch"),
         (lambda request: ok(request, protocol="2"), "protocol 2, not 1"),
@@ -78,7 +78,7 @@ def test_a_failed_start_names_its_cause(tmp_path, script, cause):
 def test_an_echo_does_not_acknowledge_a_write(tmp_path):
     async def job(board, driver):
         board.script = encode
-        with pytest.raises(LinkError, match="no answer"):
+        with pytest.raises(LinkError, match=r"`[gs]et`.* s: "):
             await driver.write({"pump": 5}, enable=True, timeout=0.1)
         board.script = lambda request: encode(request) + board.healthy(request)
         assert await driver.write({"pump": 5}, enable=True, timeout=PATIENCE) == {"pump": 5}
@@ -92,7 +92,7 @@ def test_an_answer_that_is_not_a_number_is_a_sensor_fault(tmp_path, text):
         board.level = text
         reading = (await driver.read(PATIENCE))["level"]
         assert math.isnan(reading.value)
-        assert ("no sensor 'level'" if text == "unknown" else repr(text)) in reading.fault
+        assert ("sensors.level.key" if text == "unknown" else repr(text)) in reading.fault
 
     on_board(tmp_path, job)
 
@@ -123,7 +123,7 @@ def test_many_channels_take_several_lines_and_one_lost_reply_keeps_no_command_ba
     async def job(board, driver):
         assert [each.value for each in (await driver.read(PATIENCE)).values()] == [26] * 9
         board.script = lambda request: b"" if "pump0" in request.fields else board.healthy(request)
-        with pytest.raises(LinkError, match="no answer"):
+        with pytest.raises(LinkError, match=r"`[gs]et`.* s: "):
             await driver.write(dict.fromkeys(actuators, 3), enable=True, timeout=1)
         sent = {key: value for each in board.requests if each.verb == "set" for key, value in each.fields.items()}
         assert sent == dict.fromkeys(actuators, "6.0")
@@ -146,10 +146,10 @@ def test_the_port_is_closed_only_after_a_fourth_silent_cycle(tmp_path):
 def test_a_board_that_is_pulled_and_comes_back_is_found_again(tmp_path):
     async def job(board, driver):
         board.script = lambda request: board.pty.close()
-        with pytest.raises(LinkError, match="the port has gone"):
+        with pytest.raises(LinkError, match=str(board.path)):
             await level(driver)
         assert not driver.connected
-        with pytest.raises(LinkError, match="no such serial port"):
+        with pytest.raises(LinkError, match=r"link\.device"):
             await driver.connect(PATIENCE)
         board.script = board.healthy
         await board.pty.open()
@@ -164,7 +164,7 @@ def test_a_port_that_a_second_program_holds_is_named(tmp_path, start):
 
     async def job(board, driver):
         wait_for(start(board.path, program=[sys.executable, "-c", hold]).output)
-        with pytest.raises(LinkError, match="another program holds it"):
+        with pytest.raises(LinkError, match="the port is busy"):
             await driver.connect(PATIENCE)
         assert board.requests == []
 
@@ -188,9 +188,9 @@ def test_a_reply_to_an_earlier_process_is_not_taken(tmp_path):
 @pytest.mark.parametrize(
     ("sensors", "actuators", "problem"),
     [
-        ({"Füllstand": {}}, None, "sensors.Füllstand.key: .* cannot be sent"),
+        ({"Füllstand": {}}, None, "sensors.Füllstand.key:"),
         ({"level": {"key": ""}}, None, "sensors.level.key: '' cannot be sent"),
-        ({"level": {"node": "i=1"}}, None, "sensors.level.node: not for this type of link"),
+        ({"level": {"node": "i=1"}}, None, "sensors.level.node:"),
         (None, {"pump": {}, "valve": {"key": "pump"}}, "actuators.valve.key: 'pump' is also that of actuators.pump"),
     ],
 )

@@ -83,7 +83,7 @@ def test_it_starts_with_the_pump_off_and_reads_its_sensor(board):
     assert board.duty(adc=256) == 0
     readings = board.drive(lambda driver: driver.read(PATIENCE), sensors={"level": {}, "upper": {}})
     assert readings["level"].value == pytest.approx(100 * 256 / 1023, abs=1e-4)
-    assert "no sensor 'upper'" in readings["upper"].fault
+    assert "sensors.upper.key" in readings["upper"].fault
 
 
 @pytest.mark.parametrize(("volts", "duty"), [(0, 0), (1e-7, 0), (11, 127), (22, 255)])
@@ -133,7 +133,7 @@ def test_an_unknown_key_is_reported_on_connecting_and_other_keys_still_work(boar
     actuators = {"valve": {}, "pump": {}}
     (problem,) = board.drive(problems, actuators=actuators)
     assert problem.startswith("actuators.valve")
-    with pytest.raises(LinkError, match=r"actuators\.valve.*no such actuator"):
+    with pytest.raises(LinkError, match=r"actuators\.valve, key"):
         board.write({"valve": 1, "pump": 22}, actuators=actuators)
     assert board.duty() == 255
 

@@ -52,7 +52,7 @@ async def test_an_echo_does_not_acknowledge_a_write(tmp_path, function, read_fir
             await driver.read(AMPLE)
         bench.relay.deaf = True
         for _ in range(2):
-            with pytest.raises(LinkError, match=r"writing pump.*Only the echo.*writing valve"):
+            with pytest.raises(LinkError, match=r"pump.*echo.*valve"):
                 await driver.write(SAFE, enable=False, timeout=0.3)
 
 
@@ -160,7 +160,7 @@ async def test_a_healthy_cycle_is_one_read_and_a_write_for_each_actuator(tmp_pat
     ("spoil", "cause"),
     [
         (lambda reply: reply[:4] + struct.pack(">HBBB", 5, 1, 4, 2) + reply[9:11], "does not fit"),
-        (lambda reply: b"HTTP/1.1 400 Bad Request\r\n\r\n", "not Modbus TCP"),
+        (lambda reply: b"HTTP/1.1 400 Bad Request\r\n\r\n", "link.framer"),
     ],
 )
 @in_loop
@@ -196,7 +196,7 @@ async def test_a_silent_device_leaves_time_for_the_others_on_its_bus(tmp_path):
         readings = await driver.read(1.5)
         assert "device id 1" in readings["level"].fault
         assert readings["upper"].value == 12.5
-        with pytest.raises(LinkError, match="writing pump") as failure:
+        with pytest.raises(LinkError, match="pump") as failure:
             await driver.write(COMMANDS, enable=True, timeout=1.5)
     assert "valve" not in str(failure.value)
     assert bench.device.commands["valve"] == 40.0
@@ -209,7 +209,7 @@ async def test_a_refused_block_is_read_sensor_by_sensor(tmp_path):
     async with bench.direct() as driver:
         readings = await driver.read(AMPLE)
     assert readings["level"].value == 12.5
-    assert "device failure" in readings["upper"].fault
+    assert "exception 4" in readings["upper"].fault
 
 
 @in_loop

@@ -37,14 +37,14 @@ def patched(at, new, functions=(4,)):
 @pytest.mark.parametrize(
     ("kind", "spoil", "cause"),
     [
-        *((kind, spoil, "came from device id 2, not 1") for kind, spoil in patched(0, b"\2").items()),
+        *((kind, spoil, "device id 2") for kind, spoil in patched(0, b"\2").items()),
         ("modbus-tcp", patched(1, b"\3")["modbus-tcp"], "function 3, not 4"),
-        ("modbus-tcp", patched(2, b"\4")["modbus-tcp"], "byte count gives a length of 4, not 8"),
+        ("modbus-tcp", patched(2, b"\4")["modbus-tcp"], "4, not 8"),
         ("modbus-rtu", patched(2, b"\4")["modbus-rtu"], "wrong length"),
-        ("modbus-tcp", lambda reply: reply[1::-1] + reply[2:], "transaction id 0x0100, not the request's 0x0001"),
-        ("modbus-tcp", patched(-1, b"\x0d")["modbus-tcp"], "shorter than the length in its header"),
-        ("modbus-tcp", patched(-1, b"\x09")["modbus-tcp"], "longer than the length in its header"),
-        ("modbus-tcp", patched(-2, b"\x0b\0")["modbus-tcp"], "wrong length, 2816"),
+        ("modbus-tcp", lambda reply: reply[1::-1] + reply[2:], "transaction id 0x0100"),
+        ("modbus-tcp", patched(-1, b"\x0d")["modbus-tcp"], "shorter"),
+        ("modbus-tcp", patched(-1, b"\x09")["modbus-tcp"], "longer"),
+        ("modbus-tcp", patched(-2, b"\x0b\0")["modbus-tcp"], "2816"),
     ],
 )
 @in_loop
@@ -69,7 +69,7 @@ async def test_a_write_whose_reply_gives_address_0_counts_only_if_the_device_hol
         for _ in range(2):
             assert await driver.write(COMMANDS, enable=True, timeout=AMPLE) == bench.device.commands == COMMANDS
         bench.device.write = lambda name, value: True
-        with pytest.raises(LinkError, match=r"writing valve.*gives address 0, not 2"):
+        with pytest.raises(LinkError, match=r"valve.*address 0\b"):
             await driver.write({"pump": 0, "valve": 100}, enable=False, timeout=AMPLE)
 
 
@@ -86,7 +86,7 @@ async def test_a_short_gap_is_found(tmp_path, kind, rest):
         with pytest.raises(LinkError, match="no reply"):
             await read_at_once(driver)
         (problem,) = (await driver.examine(0.15)).problems
-    assert rest / 2 < float(problem.partition("Set gap = ")[2][:-1]) <= 3 * rest
+    assert rest / 2 < float(problem.partition("gap = ")[2][:-1]) <= 3 * rest
 
 
 @both
@@ -121,8 +121,8 @@ def needs_a_gap(kind, rest, folder):
     bench.relay.rest = rest
     with in_thread(bench.served(), bench.between()):
         status, said = probed(bench.saved())
-        assert (status, "First mend link.gap" in said) == (1, True), said
-        gap = float(said.partition("Set gap = ")[2].partition(".\n")[0])
+        assert (status, "problem: link.gap" in said) == (1, True), said
+        gap = float(said.partition("gap = ")[2].partition(".\n")[0])
         assert gap <= 3 * rest
         runs(bench, f"gap = {gap}")
 
@@ -131,7 +131,7 @@ def needs_a_framer(served, asked, folder):
     bench = Bench("modbus-tcp", folder, f'framer = "{served}"')
     with in_thread(bench.served(), bench.between()):
         status, said = probed(bench.saved(f'framer = "{asked}"'))
-        assert (status, f'Set framer = "{served}"' in said) == (1, True), said
+        assert (status, f'framer = "{served}"' in said) == (1, True), said
         runs(bench, f'framer = "{served}"')
 
 
@@ -174,9 +174,9 @@ def test_the_probe_predicts_the_run_on_a_device_that(tmp_path):
         partial(needs_a_framer, "tcp", "rtu"),
         is_deaf_after_each_connection,
         repeats_writes_with_address_0,
-        partial(replies_wrongly, patched(0, b"\2")["modbus-tcp"], "came from device id 2, not 1"),
+        partial(replies_wrongly, patched(0, b"\2")["modbus-tcp"], "device id 2"),
         partial(replies_wrongly, lambda reply: reply[1::-1] + reply[2:] if reply[7] == 4 else reply, "transaction id"),
-        partial(replies_wrongly, patched(-1, b"\x0d")["modbus-tcp"], "shorter than the length in its header"),
+        partial(replies_wrongly, patched(-1, b"\x0d")["modbus-tcp"], "shorter"),
     )
 
 
@@ -186,7 +186,7 @@ def test_a_device_that_never_reads_its_outputs_back_passes_with_a_remark(tmp_pat
     bench.relay.spoil = lambda reply: b"" if reply[7] == 3 else reply
     with in_thread(bench.served(), bench.between()):
         status, said = command(capsys, "probe", bench.saved())
-    assert (status, "not tried: the time of a write" in said) == (0, True)
+    assert (status, "hint: actuators.pump" in said) == (0, True)
 
 
 @in_loop

@@ -113,8 +113,8 @@ def test_probe_passes_a_sound_rig_and_writes_nothing(peer, tmp_path, capsys, kin
     assert status == 0
     assert re.search(r"level +12.5 +12.5 +0 ", said)
     assert re.search(r"pump +0 +0 ", said)
-    assert re.search(r"round trip.*\na cycle needs .* ms to read and write, and sample_time is 1000 ms", said)
-    assert "not tried: writing actuators.pump, link.heartbeat" in said
+    assert re.search(r"round trip.*\n.*sample_time.* 1000 ms", said)
+    assert re.search("not tried: .*actuators.pump, link.heartbeat", said)
     assert device.writes() == []
 
 

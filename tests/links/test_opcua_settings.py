@@ -1,5 +1,6 @@
 """Tests the parts of OPC UA that need no server: the link's table, node ids and data types."""
 
+import re
 import struct
 import subprocess
 import sys
@@ -30,19 +31,19 @@ def changed(old, new):
 @pytest.mark.parametrize(
     ("old", "new", "problem"),
     [
-        (URL, 'url = "opc.tcp://me:s3cret@127.0.0.1"', "link.url: must hold no user, password"),
-        (URL, 'url = "opc.tcp://me:s3cret/1@127.0.0.1"', "link.url: must hold no user, password"),
-        (URL, 'url = "opc.tcp://127.0.0.1/?password=s3cret"', "link.url: must hold no user, password"),
-        (URL, 'url = "opc.tcp://127.0.0.1:s3cret"', "link.url: must look like"),
-        (URL, 'url = "127.0.0.1:4840"', "link.url: must look like"),
-        (URL, URL + '\npassword = "s3cret"', "link.password: unknown key; did you mean password_file"),
-        (URL, URL + '\nuser = "me"', "user and password_file go together"),
+        (URL, 'url = "opc.tcp://me:s3cret@127.0.0.1"', "link.url: .*link.password_file"),
+        (URL, 'url = "opc.tcp://me:s3cret/1@127.0.0.1"', "link.url: .*link.password_file"),
+        (URL, 'url = "opc.tcp://127.0.0.1/?password=s3cret"', "link.url: .*link.password_file"),
+        (URL, 'url = "opc.tcp://127.0.0.1:s3cret"', "link.url: .*opc.tcp://"),
+        (URL, 'url = "127.0.0.1:4840"', "link.url: .*opc.tcp://"),
+        (URL, URL + '\npassword = "s3cret"', "link.password: .*password_file"),
+        (URL, URL + '\nuser = "me"', "link: user .*password_file"),
         (URL, URL + '\ncertificate_file = "a"\nprivate_key_file = "b"', "add server_certificate_file"),
         (URL, URL + '\nheartbeat = "Beat"', "link.heartbeat: 'Beat' is not a node id"),
         (URL, URL + '\nheartbeat = "nsu=urn:wdpc:rig;s=Pump"', "actuators.pump.node: the same node as link.heartbeat"),
         ("s=Level", "s=Pump", "sensors.level.node: the same node as actuators.pump.node"),
         ('node = "nsu=urn:wdpc:rig;s=Level"', "", "sensors.level.node: missing"),
-        ('node = "nsu=urn:wdpc:rig;s=Level"', 'key = "level"', "sensors.level.key: not for this type of link"),
+        ('node = "nsu=urn:wdpc:rig;s=Level"', 'key = "level"', "sensors.level.key:"),
     ],
 )
 def test_a_bad_table_is_refused_without_repeating_a_secret(old, new, problem):
@@ -89,7 +90,7 @@ def test_node_ids_are_parsed(text, namespace, identifier):
 
 @pytest.mark.parametrize("text", ["", "Level", "ns=2;s=", "ns=65536;i=1", "i=-1", "i=4294967296", "g=1", "b=!", "ns=2"])
 def test_an_invalid_node_id_is_refused(text):
-    with pytest.raises(ValueError, match="is not a node id"):
+    with pytest.raises(ValueError, match=re.escape(repr(text))):
         parse_node(text)
 
 
@@ -112,5 +113,5 @@ def test_rounding_is_near_and_never_leaves_the_range(kind, low, scale, share):
 
 @pytest.mark.parametrize(("value", "kind"), [(-1, "UInt16"), (256, "Byte"), (float("nan"), "Double"), (301, "Float")])
 def test_a_command_that_does_not_fit_the_type_is_refused(value, kind):
-    with pytest.raises(ValueError, match=r"cannot hold|outside range"):
+    with pytest.raises(ValueError, match="range"):
         fit_to_type(value, Channel(range=(-1, 300)), kind)

@@ -56,7 +56,7 @@ def test_a_login_an_index_and_a_heartbeat_are_served_as_configured(tmp_path):
             return (await driver.examine(PATIENCE)).held["actuators.pump"].value
 
     async def job(device):
-        with pytest.raises(LinkError, match="refused the login"):
+        with pytest.raises(LinkError, match=r"link\.password_file"):
             await cycles(stranger)
         assert await cycles(config) == device.rig.commands["pump"] == 8
         assert device.rig.time == pytest.approx(6)
@@ -69,9 +69,12 @@ def test_a_login_an_index_and_a_heartbeat_are_served_as_configured(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "problem"),
     [
-        ([("127.0.0.1", "0.0.0.0")], "loopback only"),
-        ([("nsu=urn:wdpc:rig;s=Level", "i=85")], "node i=85 is taken"),
-        ([(f"# {key}", key) for key in ("certificate_file", "private_key_file", "server_cert")], "has no key"),
+        ([("127.0.0.1", "0.0.0.0")], "link.url:"),
+        ([("nsu=urn:wdpc:rig;s=Level", "i=85")], "i=85"),
+        (
+            [(f"# {key}", key) for key in ("certificate_file", "private_key_file", "server_cert")],
+            "link.certificate_file:",
+        ),
     ],
 )
 def test_what_cannot_be_simulated_is_refused(tmp_path, changes, problem):

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import random
+import re
 import termios
 from contextlib import ExitStack
 
@@ -60,15 +61,18 @@ def test_a_sound_rig_passes_with_its_value_and_noise(rig, capsys, kind):
 def test_an_absent_device_fails_with_its_cause(rig, capsys, kind):
     status, said = command(capsys, "probe", rig(kind, serve=False))
     assert status == 1
-    assert ("listening" if kind in ("modbus-tcp", "opcua") else "no such serial port") in said
+    assert {"modbus-tcp": "link.port", "opcua": "link.url"}.get(kind, "link.device") in said
 
 
 @pytest.mark.parametrize(
     ("kind", "sim", "says"),
     [
-        *((kind, 'faults = [{ kind = "nan", at = 0, channel = "upper" }]', "upper: no value in 5") for kind in LINKS),
+        *(
+            (kind, 'faults = [{ kind = "nan", at = 0, channel = "upper" }]', "problem: sensors.upper:")
+            for kind in LINKS
+        ),
         ("modbus-tcp", 'faults = [{ kind = "timeout", at = 0 }]', "2 of 2 reads failed"),
-        ("modbus-tcp", "level_scale = 5", "at or above trip = 75"),
+        ("modbus-tcp", "level_scale = 5", "trip = 75"),
     ],
 )
 def test_a_fault_is_named(rig, capsys, kind, sim, says):
@@ -83,7 +87,7 @@ def test_a_wrong_device_id_is_found(rig, capsys, kind):
     path.write_text(path.read_text().replace("[link]", "[link]\ndevice_id = 9"))
     status, said = command(capsys, "probe", path)
     assert status == 1
-    assert "device id 9 cannot be read, but device_id = 1 can" in said
+    assert "device_id = 1" in said
 
 
 def test_a_link_too_slow_for_the_sample_time_is_named(rig, capsys):
@@ -91,8 +95,7 @@ def test_a_link_too_slow_for_the_sample_time_is_named(rig, capsys):
     path.write_text("[rig]\nsample_time = 0.001\n" + path.read_text().replace("[link]", "[link]\nbaudrate = 1200"))
     status, said = command(capsys, "probe", path)
     assert status == 1
-    assert "a cycle gives it 0.4 ms" in said
-    assert "leave no time for the solver" in said
+    assert re.search(r"problem: link: .* 0\.4 ms.*rig\.sample_time(.|\n)*problem: .*rig\.sample_time", said)
 
 
 def test_noise_is_told_from_a_moving_level():
@@ -102,7 +105,7 @@ def test_noise_is_told_from_a_moving_level():
 
 def test_a_port_is_held_by_one_program_at_a_time(pty):
     first = open_port(pty, 19200, "E")
-    with pytest.raises(LinkError, match="busy: another program holds it"):
+    with pytest.raises(LinkError, match="the port is busy"):
         open_port(pty, 19200)
     first.close()
     second = open_port(pty, 19200)
@@ -116,7 +119,7 @@ def test_a_port_is_held_by_one_program_at_a_time(pty):
 def test_an_ordinary_file_is_refused_as_a_port(pty, tmp_path):
     (tmp_path / "file").write_text("")
     assert [is_pty(path) for path in (pty, tmp_path / "file", tmp_path / "missing")] == [True, False, False]
-    with pytest.raises(LinkError, match="not a serial port"):
+    with pytest.raises(LinkError, match=r"link\.device"):
         open_port(tmp_path / "file", 19200)
 
 

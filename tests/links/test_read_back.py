@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import re
 from contextlib import asynccontextmanager
 
 import pytest
@@ -59,7 +60,7 @@ def test_a_command_that_passes_near_a_stuck_value_does_not_clear_the_fault():
 
 def test_a_clamp_is_recorded_and_reported_until_it_is_lifted():
     monitor, _ = follow(lambda sent: min(sent[-1], 10))
-    assert ([monitor.applied(value) for value in (4, 22)], "reads back as 10" in monitor.warning) == ([4, 10], True)
+    assert ([monitor.applied(value) for value in (4, 22)], " 10 " in monitor.warning) == ([4, 10], True)
     monitor.sent(22)
     monitor.read(22)
     assert (monitor.applied(22), monitor.warning) == (22, "")
@@ -114,8 +115,8 @@ async def test_a_held_pump_fails_every_write_until_it_is_let_go(tmp_path, kind):
         assert await cycles(link, (7.0, 40.0), 4) == [(7, 40)] * 4
         hold(bench.device, 12.0)
         written = await cycles(link, (7.0, 40.0), 8)
-        assert all("pump reads back as 12, although 7 was written" in each for each in written[-4:])
-        assert ("although 0 was written" in await link.make_safe(), link.contradicted) == (True, True)
+        assert all(re.search(r"pump\D+12\D+7\b", each) for each in written[-4:])
+        assert ("12" in (await link.make_safe()).partition("pump")[2], link.contradicted) == (True, True)
         del bench.device.write
         assert (await link.write(SAFE, enable=False), link.proof) == (SAFE, Proof.CONFIRMED)
 
@@ -195,7 +196,7 @@ def test_probe_and_safe_report_a_device_that_cannot_be_read_back(tmp_path, capsy
     path.write_text(unreadable(way)(path.read_text()))
     with in_thread(bench.served(), bench.between()):
         status, said = command(capsys, "probe", path)
-        assert (status, "actuators.pump: cannot be read back" in said) == (0, True)
+        assert (status, "hint: actuators.pump" in said) == (0, True)
         done = wdpc("safe", path)
     assert (done.returncode, "acknowledged" in done.stdout, "is at its safe" in done.stdout) == (0, True, False)
 

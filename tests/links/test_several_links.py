@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import re
 from contextlib import contextmanager
 
 import pytest
@@ -92,7 +93,7 @@ def test_an_open_interlock_trips_at_once_and_prevents_a_reset(tmp_path, capsys):
             for name, mode in (("stop", "manual"), ("float", "off")):
                 assert command(capsys, "mode", config.path, mode)[0] == 0
                 device.opened = (name,)
-                assert f"interlock {name} is open" in tripped(config)
+                assert f"interlock {name}" in tripped(config)
                 assert device.commands == device.rig.commands == SAFE
                 status, said = command(capsys, "reset", config.path)
                 assert (status, name in said) == (1, True)
@@ -105,9 +106,9 @@ def test_an_open_interlock_trips_at_once_and_prevents_a_reset(tmp_path, capsys):
         assert {(row.mode, row.written) for row in opened} == {("tripped", (0, 100))}
 
         status, said = command(capsys, "probe", config.path)
-        assert (status, "interlocks.float: reads 1, not ok = 0" in said, "start tripped" in said) == (1, True, True)
+        assert (status, "problem: interlocks.float" in said, "`wdpc reset`" in said) == (1, True, True)
         refused = wdpc("reset", config.path)
-        assert (refused.returncode, "interlock float is open" in refused.stderr) == (1, True)
+        assert (refused.returncode, "interlock float" in refused.stderr) == (1, True)
         device.opened = ()
         assert wdpc("reset", config.path).returncode == 0
 
@@ -118,14 +119,14 @@ def test_an_interlock_ends_an_experiment(tmp_path, start):
         wait_for(lambda: device.rig.commands["pump"] or experiment.poll() is not None, "the pump to run")
         device.opened = ("float",)
         assert (experiment.wait(60), device.commands) == (3, SAFE)
-    assert "interlock float is open" in experiment.output()
+    assert "interlock float" in experiment.output()
 
 
 def test_an_interlock_that_cannot_be_read_is_a_bad_reading(tmp_path):
     switch = '[interlocks.lid]\nok = 1\nregister = {{ table = "coil", address = 0 }}'
     with cabinet(tmp_path, switch) as (config, device), by_hand(config, *FAST, **RUNNING):
         device.only, device.silent = "lid", True
-        assert "more than 3 bad cycles in a row: interlock lid has no reading" in tripped(config)
+        assert re.search("bad cycles in a row.* lid ", tripped(config))
         assert device.commands == SAFE
 
 
@@ -193,17 +194,17 @@ def test_a_faster_clock_needs_every_link_to_be_local(tmp_path, capsys, flags):
 @pytest.mark.parametrize(
     ("old", "new", "says"),
     [
-        ('link = "bus"', 'link = "buss"', 'sensors.upper.link: .*did you mean link = "bus"'),
-        ('link = "bus"\n', "", "links.bus: no channel uses it"),
-        ("bus.tty", "board.tty", r"links.bus.device: also the port of \[links.board\]"),
+        ('link = "bus"', 'link = "buss"', 'sensors.upper.link: .*link = "bus"'),
+        ('link = "bus"\n', "", "links.bus:"),
+        ("bus.tty", "board.tty", r"links.bus.device: .*\[links.board\]"),
         ('"bus.tty"', '"bus.tty"\ngapp = 1', "links.bus.gapp.*gap"),
-        ("[400, 12.5]", "[400, 95]", "sensors.level.calibration.*not monotonic"),
-        ("[400, 12.5]", "[0, 12.5]", "sensors.level.calibration.*not monotonic"),
-        ("[4000, 22]", "[4000, 20]", "actuators.pump.*goes beyond its calibration"),
+        ("[400, 12.5]", "[400, 95]", "sensors.level.calibration:"),
+        ("[400, 12.5]", "[0, 12.5]", "sensors.level.calibration:"),
+        ("[4000, 22]", "[4000, 20]", "actuators.pump:.*calibration"),
         ("[4000, 22]", "[70000, 22]", "actuators.pump.range.*uint16 holds"),
-        ("trip = 75", "trip = 75\nscale = 2", "calibration replaces scale"),
+        ("trip = 75", "trip = 75\nscale = 2", "calibration .*scale"),
         ("on = 18", "on = 1", "actuators.pump.enable.*both 1"),
-        ("on = 18", "on = -1", "actuators.pump.enable.on: its register cannot hold -1"),
+        ("on = 18", "on = -1", "actuators.pump.enable.on:.* -1"),
         ("address = 8192", "address = 0", "overlaps"),
         ('{ key = "relay" }', "{ on = 1 }", "actuators.valve.enable.key: missing"),
         ("ok = 0", "", "interlocks.float.ok.*missing"),

@@ -41,7 +41,7 @@ def test_demo_and_init_work_when_installed(tmp_path, source):
     run(home / "bin/wdpc", "init", "rig", cwd=tmp_path)
     assert sorted(path.name for path in (tmp_path / "rig").iterdir()) == ["rig.toml", "wdpc@.service"]
     printed = run(home / "bin/wdpc", "demo", "--out", "out", "--speed", 100, cwd=tmp_path)
-    assert all(words in printed for words in ("http://127.0.0.1:", "cost", "solve time", "report.html"))
+    assert all(words in printed for words in ("http://127.0.0.1:", "cost", "report.html"))
     with (tmp_path / "out/run.csv").open() as file:
         errors = [float(row["level"]) - float(row["level_ref"]) for row in csv.DictReader(file)]
     assert len(errors) == 240

@@ -2,8 +2,7 @@
 
 import math
 import re
-import sqlite3
-from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from controller.loop.state import SavedState
 from controller.records.codec import Timing
 from controller.records.export import write_csv
 from controller.records.recorder import Recorder
-from controller.records.schema import FILE_NAME
 from controller.study.tasks import standard_data
 from tests.support import ROOT, free_port
 
@@ -44,27 +42,16 @@ def recorder_for(config, data, kind="run"):
     return Recorder(config, kind, data, SavedState(), 1.0, build_planner(config, data).settings if data else {})
 
 
-def record(config, data, steps, outcome="done", kind="run", **options):
-    """Simulate a run, and record it as the daemon would."""
+def record(config, data, steps, outcome="done", kind="run", *, cycles=0, **options):
+    """Simulate a run, and record it as the daemon would. Its last cycle is repeated until there are `cycles`."""
     trace, recorder = rollout(config, data, steps, **options), recorder_for(config, data, kind)
-    for row, seconds in zip(trace.rows, trace.solve_seconds, strict=True):
+    for cycle in range(max(cycles, len(trace.rows))):
+        index = min(cycle, len(trace.rows) - 1)
+        row, seconds = trace.rows[index], trace.solve_seconds[index]
+        if cycle > index:
+            row = replace(row, cycle=cycle, inputs=replace(row.inputs, tick=cycle))
         recorder.add_cycle(row, Timing(seconds * 1e3, 2 + (0 if math.isnan(seconds) else seconds * 1e3), 0.1))
     for cycle, event in trace.events:
         recorder.add_event(cycle * config.rig.sample_time, event)
     recorder.close(outcome)
     return trace
-
-
-def lengthen(config, cycles, last=100):
-    """Repeat the `last` cycles of the only run, which must be at rest, until it has `cycles`."""
-    with closing(sqlite3.connect(config.state_dir / FILE_NAME)) as database, database:
-        (count,) = database.execute("SELECT count(*) FROM cycles").fetchone()
-        start = count - last
-        while count < cycles:
-            shift = count - start
-            database.execute(
-                "INSERT INTO cycles SELECT run, cycle + :shift, tick + :shift, asked, mode, reason, solve_ms, cycle_ms,"
-                " late_ms, numbers, unusual FROM cycles WHERE cycle >= :start AND cycle + :shift < :cycles",
-                {"shift": shift, "start": start, "cycles": cycles},
-            )
-            count += shift

@@ -27,7 +27,7 @@ def test_a_second_simulator_is_refused_and_the_first_ends_cleanly(start, tmp_pat
     first = start("sim", path, "--speed", 1e9)
     wait_for(lambda: "serving" in first.output(), "the simulator")
     second = wdpc("sim", path)
-    assert (second.returncode, "in use" in second.stderr) == (1, True)
+    assert (second.returncode, "link." in second.stderr) == (1, True)
     with socket.socket() as client:
         assert is_pty(tmp_path / "rig.tty") or client.connect_ex(("127.0.0.1", port)) == 0
         first.send_signal(stop)
@@ -57,7 +57,7 @@ async def test_a_killed_simulators_link_is_taken_over_and_a_live_one_is_not(tmp_
     ends = os.openpty()
     path.symlink_to(os.ttyname(ends[1]))
     pty = Pty(path, print)
-    with pytest.raises(LinkError, match="in use"):
+    with pytest.raises(LinkError, match=r"link\.device"):
         await pty.open()
     for end in ends:
         os.close(end)

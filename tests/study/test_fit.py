@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 from controller.data.dataset import Dataset
 from controller.errors import UserError
+from controller.faults import Code
 from controller.lab.rollout import rollout
 from controller.study.fit import fit_and_validate, fit_simulator
 from controller.study.fit_table import as_toml, empty_outside_range
@@ -101,10 +102,10 @@ def test_an_empty_tank_that_reads_outside_the_range_is_reported_with_a_range_tha
     config = vary(rig, sensors={"level": {"range": (0, 35)}})
     fitted = fit_simulator(config, record(rig, volts(1, 500)))
     twin = vary(replace(config, sim=fitted.table), sim={"start_input": 0.0})
-    assert any("outside its range" in event.text for _, event in rollout(twin, None, 200).events)
+    assert any(event.code is Code.OUT_OF_RANGE for _, event in rollout(twin, None, 200).events)
     remedy = tomllib.loads(re.search(r"range = \[.*?]", fitted.warnings[-1])[0])
     twin = vary(twin, sensors={"level": remedy})
-    assert not any("outside its range" in event.text for _, event in rollout(twin, None, 200).events)
+    assert not any(event.code is Code.OUT_OF_RANGE for _, event in rollout(twin, None, 200).events)
     assert not empty_outside_range(fitted.table, twin.sensors)
 
 

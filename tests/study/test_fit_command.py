@@ -44,7 +44,7 @@ def test_with_the_table_appended_the_served_simulator_is_the_rig(tmp_path, start
     path, unseen = prepared(tmp_path, port := free_port())
     done = wdpc("fit", path)
     assert done.returncode == 0
-    assert "the last 30 % of the data" in done.stderr
+    assert "30 %" in done.stderr
     assert "warning" not in done.stderr
     path.write_text(path.read_text() + done.stdout)
     simulator = start("sim", path, "--lockstep")
@@ -75,4 +75,4 @@ def test_without_a_sim_table_tune_searches_on_the_fitted_rig(tmp_path, monkeypat
     )
     assert main(["tune", str(prepared(tmp_path)[0]), "--sim"]) == 0
     assert searched[0].sim.delay == pytest.approx(3, abs=0.3)
-    assert "fitted to the data" in capsys.readouterr().err
+    assert "`wdpc fit`" in capsys.readouterr().err

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 from pathlib import Path
 from xml.etree import ElementTree
@@ -77,8 +78,8 @@ def test_each_way_to_fail_is_named_with_its_time_and_leaves_a_report(verdicts, t
 
     assert status == 1
     assert [name for name, result in results.items() if result["verdict"] == "PASS"] == ["good", "emptied", "watchdog"]
-    assert "ran over at 2" in results["floods"]["detail"]
-    assert "at 53 s" in results["trips"]["detail"]
+    assert re.search(r"lower tank .* 2\d s", results["floods"]["detail"])
+    assert " 53 s" in results["trips"]["detail"]
     assert results["<drifts> & ../ä"]["figures"]["max_error"] == pytest.approx(0.04 * 80, abs=0.3)
     for case in ElementTree.parse(tmp_path / "out/results.xml").iter("testcase"):
         result = results.pop(case.get("name"))
@@ -155,7 +156,7 @@ def test_a_broken_plugin_fails_and_its_output_goes_to_the_report(verdicts, tmp_p
     config = write_rig(tmp_path, '[controller]\nplugin = "mine.py:Mine"\ndeadline = 0.05\n[test.a]\nsteps = 60\n')
     status, results = verdicts(config)
     assert (status, said in results["a"]["detail"]) == (1, True), results
-    assert "says: step 2" in (tmp_path / "wdpc-test/rig-a.html").read_text()
+    assert "step 2" in (tmp_path / "wdpc-test/rig-a.html").read_text()
 
 
 @pytest.mark.sweep(0)

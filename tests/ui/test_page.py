@@ -74,11 +74,11 @@ def test_an_operator_sets_trips_resets_and_stops_the_rig(tmp_path, start, serve,
     page.wait_for_selector("#trend .legendtext:text-is('plan')", state="detached")
     enter(page, "New value of pump", "22")
     await_mode(page, "tripped")
-    assert "trip of 75" in page.inner_text("#reason")
+    assert "75" in page.inner_text("#reason")
     page.wait_for_selector("#events :text('outside its recorded data')")
     wait_for(lambda: number(page, ".sensor .value") < 50, "the tank to drain")
     page.wait_for_selector("#trip-now:has-text('would be accepted')")
-    assert float(re.match(r"Tripped at \S+ Now level reads (\S+) cm", page.inner_text("#trip-now"))[1]) < 75
+    assert float(re.match(r".*level \D*(\S+) cm", page.inner_text("#trip-now"))[1]) < 75
     page.click("#reset")
     await_mode(page, "manual")
     page.click("[data-ask=auto]")

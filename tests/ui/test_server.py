@@ -87,7 +87,7 @@ def test_metrics_follow_the_daemon_and_hold_no_old_numbers(running):
     wait_for(lambda: json.loads(fetch(server, "/page/now")[1])["headline"] == "no daemon")
     status, text = fetch(server, "/page/steer", OFF, Authorization=f"Bearer {server.token}")
     assert status == 409
-    assert "no daemon" in text
+    assert "`wdpc safe" in text
 
 
 def test_a_daemon_is_judged_by_its_own_sample_time(benches):  # noqa: F811
@@ -104,7 +104,7 @@ def test_a_daemon_is_judged_by_its_own_sample_time(benches):  # noqa: F811
 def test_the_page_is_served_without_records_and_ends_cleanly(tmp_path, serve, ending):
     config, _ = make_rig(tmp_path)
     server = serve(config)
-    assert "no run has been recorded" in fetch(server, "/page/trend/0")[1]
+    assert json.loads(fetch(server, "/page/trend/0")[1]).keys() == {"note"}
     assert not config.state_dir.exists()
     with socket.create_connection(("127.0.0.1", server.port)) as wrong:
         wrong.sendall(b"\x16\x03\x01 a browser that was given https://\r\n\r\n")
@@ -121,7 +121,7 @@ def test_a_taken_or_wrong_port_is_named(tmp_path):
         port = taken.getsockname()[1]
         done = wdpc("ui", config.path, "--port", port)
     assert (done.returncode, done.stdout) == (1, "")
-    assert f"port {port} of 127.0.0.1 is in use" in done.stderr
+    assert f"port {port}" in done.stderr
     assert wdpc("ui", config.path, "--port", 65536).returncode == 2
 
 

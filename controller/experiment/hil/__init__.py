@@ -10,8 +10,7 @@ that passes returns a sentence about what it saw. Any other raises `Failed`, `De
 
 import math
 from collections import deque
-from collections.abc import Generator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Generator
 from typing import TypeVar
 
 import numpy as np
@@ -24,7 +23,6 @@ from controller.loop.cycle import CycleRecord, Request
 from controller.records.codec import Timing
 from controller.tank.outlook import TankOutlook
 from controller.tank.sweep import Drives, ceiling
-from controller.verdicts import Verdict
 
 T = TypeVar("T")
 Script = Generator[Advice | None, tuple[CycleRecord, Timing], T]

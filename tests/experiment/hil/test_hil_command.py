@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 from xml.etree import ElementTree
 
@@ -75,7 +76,7 @@ def test_with_no_data_the_command_says_how_to_get_some(plug):
     bench.path.with_name("data.csv").unlink()
     done = bench.wdpc("hil", "--yes", "--lockstep")
     assert done.returncode == 0
-    assert "SKIP  closed loop: there is no data file. Run `wdpc collect" in done.stdout
+    assert re.search("SKIP  closed loop: .*`wdpc collect", done.stdout)
 
 
 @pytest.mark.parametrize("how", ["signal", "stop"])

@@ -158,7 +158,7 @@ def test_a_fault_fails_its_own_part_and_ends_the_trial(tmp_path, fault, passed):
 
 def test_a_slow_link_fails_with_its_time_and_the_limit(tmp_path):
     results, _, _ = try_rig(tmp_path, vary(PAPER, rig={"sample_time": 0.01}), None, prepare=_slow_down)
-    assert (results["link timing"].verdict, "limit 2.5 ms" in results["link timing"].detail) == ("FAIL", True)
+    assert (results["link timing"].verdict, "2.5 ms" in results["link timing"].detail) == ("FAIL", True)
 
 
 def _slow_down(wire):
