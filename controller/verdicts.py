@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -56,12 +57,8 @@ def as_json(results: Sequence[Result], **facts: object) -> str:
 
 def claim_junit(path: Path, command: str) -> None:
     """Make the file's folder, and raise UserError unless `command` can write the file. Call it before the work."""
-    if path.is_dir():
-        raise UserError(f"{path}: is a folder. Give --junit the name of a file.")
-    try:
+    with suppress(OSError):
         make_folder(path.parent)
-    except OSError as error:
-        raise UserError(f"{path}: its folder cannot be made: {error.strerror}. Give --junit another file.") from None
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise UserError(f"{path}: {path.parent} is not a folder that you may write in. Give --junit another file.")
     claim(path, command, "Give --junit another file")

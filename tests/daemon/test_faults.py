@@ -111,7 +111,7 @@ def test_an_absent_device_is_waited_for(benches):
     bench = benches()
     daemon = bench.daemon()
     bench.wait(lambda status: str(bench.config.link.port) in status["reason"])
-    wait_for(lambda: "waiting for the rig" in daemon.output(), "the log")
+    wait_for(lambda: bench.config.address + ":" in daemon.output(), "the log")
     assert bench.wdpc("set", "level", 9).returncode == 0
     bench.plug()
     assert bench.wait(lambda status: status["mode"] == "auto")["setpoints"] == {"level": 9}

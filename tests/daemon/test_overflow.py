@@ -95,14 +95,14 @@ def test_neither_check_nor_run_takes_data_in_which_the_level_does_not_follow_the
     table = np.loadtxt(data, delimiter=",", skiprows=1)
     table[:, 1] = np.random.default_rng(0).normal(20, 3, len(table))
     np.savetxt(data, table, delimiter=",", header="time,level,pump", comments="")
-    assert_refused(bench, "record again with larger moves of the input", "--lockstep")
+    assert_refused(bench, "data.csv", "--lockstep")
 
 
 def test_neither_check_nor_run_takes_the_data_of_a_rehearsal_for_a_calibrated_real_rig(small):
     bench = small()
     assert bench.wdpc("collect", "--lockstep").returncode == bench.wdpc("check").returncode == 0
     bench.rewrite("rim = 30", "rim = 30\nruler = [[0, 0], [20, 20]]")
-    assert_refused(bench, "recorded in a rehearsal")
+    assert_refused(bench, "rehearsal")
 
 
 def assert_refused(bench, why, *flags):

@@ -1,5 +1,6 @@
 """After an unclean end the schedule goes on from where it would be, and after a clean one it starts again."""
 
+import re
 import time
 from dataclasses import replace
 
@@ -36,7 +37,7 @@ def test_a_killed_daemon_does_not_refill_the_tank_that_it_drained(draining):
     assert draining.wdpc("run", "--speed", 50, "--steps", 40).returncode == 0
     assert 5 < min(references(draining)) <= max(references(draining)) < 10
     assert float(draining.rows()[0]["time"]) == 0
-    assert "the schedule goes on from" in draining.events("start")[-1].text
+    assert re.search(r"schedule .*\d s", draining.events("start")[-1].text)
     assert draining.wdpc("replay").returncode == 0
 
     assert draining.wdpc("run", "--lockstep", "--steps", 2).returncode == 0
@@ -66,7 +67,7 @@ def test_a_failed_start_keeps_the_place(draining):
     leave_bookmark(draining, 20100, None)
     draining.unplug()
     daemon = draining.daemon()
-    draining.wait(lambda status: "waiting for the rig" in status["reason"])
+    draining.wait(lambda status: status["activity"] == "waiting")
     daemon.kill()
     daemon.wait()
     assert draining.plug().wdpc("run", "--lockstep", "--steps", 1).returncode == 0

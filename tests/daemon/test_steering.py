@@ -1,6 +1,7 @@
 """The operator's commands, against a running daemon."""
 
 import json
+import re
 
 import pytest
 
@@ -21,7 +22,7 @@ def test_an_operator_steers_and_the_run_replays_without_its_files(benches):
     bench.wait(lambda status: status["actuators"] == {"pump": 9} and status["suggested"])
     status = json.loads(bench.wdpc("status", "--json").stdout)
     assert (status["mode"], status["setpoints"]) == ("manual", {"level": 30})
-    assert "the controller would write" in bench.wdpc("status").stdout
+    assert re.search(r"(?m)^pump +9 V \(.*\d V\)", bench.wdpc("status").stdout)
     assert bench.wdpc("mode", "off").returncode == 0
     bench.wait(lambda status: status["actuators"] == {"pump": 0})
     daemon.terminate()

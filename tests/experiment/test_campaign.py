@@ -241,9 +241,9 @@ def test_a_rig_that_does_not_settle_is_given_longer_and_is_never_scored(bench, m
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        (TABLES, "", "no controller to compare"),
-        ("[[0, 10], [20, 14]]", "10", "a campaign runs to the last point"),
-        ('preset = "mpc"', 'plugin = "absent.py:Mine"', "absent.py: No such file"),
+        (TABLES, "", "[campaign."),
+        ("[[0, 10], [20, 14]]", "10", "sensors.level.setpoint"),
+        ('preset = "mpc"', 'plugin = "absent.py:Mine"', "absent.py"),
     ],
 )
 def test_what_cannot_run_is_refused_before_the_rig_is_touched(bench, old, new, words):

@@ -115,7 +115,7 @@ def test_a_run_begins_untripped_once_the_device_has_started(tmp_path, monkeypatc
     bench = Bench("modbus-tcp", tmp_path)
     with in_thread(bench.served(), bench.between()):
         daemon = start("run", bench.saved(), "--mode", "manual", "--speed", 20)
-        wait_for(lambda: "waiting for the rig" in daemon.output() and next(refused) > 200, "many refusals")
+        wait_for(lambda: '"kind": "link"' in daemon.output() and next(refused) > 200, "many refusals")
         starting.clear()
         wait_for(lambda: len(bench.device.writes) > 20, "some cycles")
         daemon.terminate()

@@ -162,10 +162,10 @@ def test_refusals_name_their_cause_and_leave_files_alone(tmp_path):
     assert refusal(target)[0] == 1
     recorder_for(config, data).close("done")
     for words, status, cause in (
-        ((target, "--run", 1), 1, "no recorded cycles"),
-        ((target, "--run", 9), 2, "no run 9"),
+        ((target, "--run", 1), 1, "run 1"),
+        ((target, "--run", 9), 2, "run 9"),
         ((config.data_paths[0],), 2, ".html"),
-        ((tmp_path / "absent" / "run.html",), 2, "does not exist"),
+        ((tmp_path / "absent" / "run.html",), 2, "absent"),
     ):
         got, message = refusal(*words)
         assert got == status

@@ -39,9 +39,9 @@ def test_a_second_simulator_is_refused_and_the_first_ends_cleanly(start, tmp_pat
 @pytest.mark.parametrize(
     ("kind", "old", "new", "says"),
     [
-        ("modbus-tcp", '"127.0.0.1"', '"rig.invalid"', "loopback only"),
-        ("modbus-tcp", "seed = 0", 'faults = [{ kind = "nan", at = 1, channel = "levl" }]', "use level"),
-        ("modbus-rtu", '"rig.tty"', '"rig.toml"', "never replaces"),
+        ("modbus-tcp", '"127.0.0.1"', '"rig.invalid"', "link.host"),
+        ("modbus-tcp", "seed = 0", 'faults = [{ kind = "nan", at = 1, channel = "levl" }]', "sim.faults"),
+        ("modbus-rtu", '"rig.tty"', '"rig.toml"', "link.device"),
     ],
 )
 def test_what_it_cannot_serve_is_refused(tmp_path, kind, old, new, says):

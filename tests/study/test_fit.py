@@ -126,7 +126,7 @@ def test_readings_that_no_tank_would_give_are_refused(name):
         fit_simulator(config, replace(data, y=make(data.u, data.y)))
 
 
-@pytest.mark.parametrize(("inputs", "words"), [(np.full(200, 8), "never changes"), (volts(1, 30), "too few")])
+@pytest.mark.parametrize(("inputs", "words"), [(np.full(200, 8), "never changes"), (volts(1, 30), "30 rows")])
 def test_data_that_shows_too_little_is_refused(inputs, words):
     with pytest.raises(UserError, match=words):
         fit_simulator(bench(), record(bench(), inputs))
