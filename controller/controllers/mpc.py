@@ -112,9 +112,7 @@ class MpcPlanner(Unweighted):
         # The levels' limits are enforced only at the samples where a block has had its whole effect.
         block_ends = [self._block_starts[1:] + int(tank.delay) for tank in self._tanks]
         self._checked_samples = np.unique(np.concatenate([*block_ends, [self.horizon]])) - 1
-        slacks = len(self._checked_samples)
-        constraints = variables + 2 * slacks * len(self.outputs) + (len(self._averages.rows) if self._averages else 0)
-        self._qp = DenseQP(variables + slacks, constraints)
+        self._qp = DenseQP()
 
     def plan(self, query: Query, time_limit: float | None = None) -> Proposal:
         observers = self._observe(query)

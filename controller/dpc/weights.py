@@ -6,8 +6,6 @@ import numpy as np
 
 from controller.arrays import Array, Flags
 
-# A large matrix is weighted this many columns at a time, so that the copy stays in the processor's cache.
-_CHUNK = 8192
 # Up to this many multiplications, OpenBLAS has a general routine that is quicker than its symmetric one.
 _SMALL_PRODUCT = 1e6
 # A step is budgeted this many multiplications a second. A modest PC does far more, which leaves room for a busy one.
@@ -55,9 +53,8 @@ def gram(matrix: Array, inverse: Array) -> Array:
     rows, half = len(matrix), len(matrix) // 2
     if half * matrix.size > _SMALL_PRODUCT:
         # numpy sees that a product with its own transpose is symmetric, and computes half of it.
-        root = np.sqrt(inverse)
-        parts = (matrix[:, at : at + _CHUNK] * root[at : at + _CHUNK] for at in range(0, len(root), _CHUNK))
-        return np.asarray(sum(part.dot(part.T) for part in parts))
+        scaled = matrix * np.sqrt(inverse)
+        return np.asarray(scaled.dot(scaled.T))
     weighted = inverse[None].repeat(rows, 0)  # numpy is slow to broadcast over short rows.
     weighted *= matrix
     # The result is symmetric, so its lower left quarter is copied and not computed.

@@ -11,10 +11,11 @@ INTERRUPTED = """
 import signal, sys
 from controller.dpc import SolveError
 from controller.dpc.qp import DenseQP
-from tests.dpc.test_qp import ROWS, problem
+from tests.dpc.test_qp import problem
 
 signal.signal(signal.SIGINT, lambda *_: print("handled", file=sys.stderr, flush=True))
-qp, hard = DenseQP(60, ROWS), problem(0, 4, 60)
+qp, hard = DenseQP(), problem(0, 4, 60)
+qp.solve(**hard)
 print("ready", file=sys.stderr, flush=True)
 while True:
     try:

@@ -15,7 +15,6 @@ from controller.arrays import Array
 from controller.dpc.errors import SolveError
 from controller.dpc.hankel import Hankel, whiten
 from controller.dpc.paper.problem import LOST_RANK, PaperProblem, Plan
-from controller.dpc.qp import DenseQP
 from controller.dpc.weights import gram
 
 # The Cholesky pivots of the whitened M are near 1. One below this means that the kept columns have lost rank.
@@ -52,10 +51,6 @@ class CondensedProblem(PaperProblem):
         # This matrix takes [u; 1] to S·w. Each step fills its last column from the past window and the reference.
         self._w = np.asfortranarray(s[:, : size + 1])
         self._known = s[:, size:] @ block_diag(np.eye(len(self._points)), root_q)
-        # One quadratic program has the input limits alone, and a wider one has the output limits too.
-        self._qp = DenseQP(size, len(self._u_rows))
-        rows = len(self._u_rows) + len(self._y_rows)
-        self._wide_qp = DenseQP(size + len(data.yf), rows) if len(self._y_rows) else None
 
     def solve(self, known: Array, time_limit: float | None = None, average: Array | None = None) -> Plan:
         inverse = self._inverse_weights(known)
@@ -72,24 +67,22 @@ class CondensedProblem(PaperProblem):
         residual = dtrsm(1.0, factor, self._w, lower=1)  # Now wᵀM⁻¹w = ‖residual·[u; 1]‖².
         free, fixed = residual[:, :-1], residual[:, -1]
         p, q = free.T.dot(free) + self._r, fixed.dot(free)
-        if time_limit is not None and self._wide_qp:
+        if time_limit is not None and len(self._y_rows):
             time_limit /= 2  # There may be two solves.
         high = self._u_high(average)
-        rows = (self._u_rows, self._no_floor, high) if len(high) else ()
-        u = self._qp.solve(p, q, limit.lower, limit.upper, *rows, time_limit=time_limit)
+        u = self._qp.solve(p, q, limit.lower, limit.upper, self._u_rows, self._no_floor, high, time_limit=time_limit)
         dual = dtrsv(factor, free.dot(u) + fixed, lower=1, trans=1).dot(h)
         y = self._yf.dot(moments.dot(dual))
-        if self._wide_qp:
+        if len(self._y_rows):
             # A plan that keeps within the output limits unasked is also the best one that must.
             limited_outputs = self._y_rows.dot(y)
             if (limited_outputs < self._y_low).any() or (limited_outputs > self._y_high).any():
-                u, dual = self._with_output_limits(self._wide_qp, moments, factor, residual, p, q, high, time_limit)
+                u, dual = self._with_output_limits(moments, factor, residual, p, q, high, time_limit)
                 y = self._yf.dot(moments.dot(dual))
         return self._plan(u, y, inverse, (dual, self._white))
 
     def _with_output_limits(
         self,
-        qp: DenseQP,
         moments: Array,
         factor: Array,
         residual: Array,
@@ -114,7 +107,7 @@ class CondensedProblem(PaperProblem):
         roots = np.sqrt(np.where(significant, eigenvalues, 1.0))
         wide_p, unbounded = np.eye(size + len(roots)), np.full(len(roots), np.inf)
         wide_p[:size, :size] = p
-        x = qp.solve(
+        x = self._qp.solve(
             wide_p,
             np.concatenate([q, np.zeros(len(roots))]),
             np.concatenate([limit.lower, -unbounded]),

@@ -15,6 +15,7 @@ from controller.dpc.hankel import Hankel
 from controller.dpc.limits import AverageLimits, Sustained
 from controller.dpc.paper.distances import Distances, checked_result
 from controller.dpc.paper.settings import Settings, limits
+from controller.dpc.qp import DenseQP
 from controller.dpc.weights import inverse_weights, nearest
 
 LOST_RANK = "the columns that count at this step have lost rank; raise keep or lambda_g, or flatten the weighting"
@@ -96,6 +97,7 @@ class PaperProblem(ABC):
         self._y_rows = np.vstack([np.eye(len(boxed))[boxed], y.a])
         self._y_low = np.concatenate([y.lower[boxed], np.full(len(y.b), -np.inf)])
         self._y_high = np.concatenate([y.upper[boxed], y.b])
+        self._qp = DenseQP()
         self._set_up(data)
 
     @abstractmethod

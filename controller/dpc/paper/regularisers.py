@@ -2,15 +2,15 @@
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dgeqrf, dposv, dpotrs, dtrtri
 
-from controller.arrays import Array, Flags, clip
+from controller.arrays import Array, Flags, Indices, clip
 from controller.dpc.errors import SolveError
 from controller.dpc.hankel import Hankel, whiten
 from controller.dpc.paper.condensed import CondensedProblem
 from controller.dpc.paper.problem import LOST_RANK, PaperProblem, Plan, square_root
 from controller.dpc.paper.settings import Regulariser
-from controller.dpc.qp import DenseQP
+from controller.dpc.qp import least_distance
 from controller.dpc.weights import gram
 
 # A Cholesky pivot below this share of the largest means that the columns which count have lost rank.
@@ -24,10 +24,10 @@ _STIFFNESS = 1e4
 _LIMIT_TOLERANCE = 1e-8
 # A column is left out of a plan unless it would gain this share more than its penalty.
 _PRICE_TOLERANCE = 1e-6
-# Each round offers OSQP this many columns for each row of the Hankel matrix. A plan uses at most one for each.
-_OFFERED_PER_ROW = 3
+# Each round brings in up to this many columns for each row of the Hankel matrix. A plan uses at most one for each.
+_OFFERED_PER_ROW = 1.5
 # A solve gives up after this many rounds. It usually takes fewer than ten.
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 200
 
 
 class SubspaceProblem(PaperProblem):
@@ -48,7 +48,6 @@ class SubspaceProblem(PaperProblem):
         self._passing_prices: Array = np.zeros((0, 0))
         if self._softness is not None and len(self._y_rows):
             self._passing_prices = np.diag(1 / self._softness.diagonal())
-        self._qp = DenseQP(len(data.uf) + len(self._passing_prices), len(self._u_rows) + len(self._y_rows))
 
     def solve(self, known: Array, time_limit: float | None = None, average: Array | None = None) -> Plan:
         inverse, rank, size = self._inverse_weights(known), self._rank, len(self._r)
@@ -89,13 +88,14 @@ class SubspaceProblem(PaperProblem):
 class SparseProblem(PaperProblem):
     """The problem with Σ Λ_vv·|g_v| in place of gᵀΛg. Its g has at most as many entries as the Hankel matrix has rows.
 
-    Every other term is a square, of which those for limits count on one side only. So the problem and its dual are
+    Every other term is a square. Once each column of the data has a sign, and is divided by its penalty, the problem is
 
-        minimise  ‖Ag − b‖² + Σ Λ_vv·|g_v|              minimise  ¼‖μ‖² + bᵀμ   subject to  |Aᵀμ| ≤ diag(Λ)
+        minimise  ‖Ax − b‖² + cᵀx    subject to  x ≥ 0
 
-    where μ ≥ 0 for a limit, and −g holds the dual's multipliers. OSQP solves the dual in rounds, on a few columns and
-    limits at a time. Each round brings in those that the last one's solution breaks. Equalities and hard limits are
-    stiff squares, whose b is moved in each round until they hold (the method of multipliers).
+    where c is 1 for such a column. A limit adds a row and a slack variable, whose c is 0. The columns and limits that
+    count are found in rounds: each round solves for a few, and brings in those that would lower the cost or are broken.
+    Equalities and hard limits are stiff squares, whose b is moved until they hold (the method of multipliers).
+    OSQP then solves for the plan on the columns that are left.
     """
 
     def _set_up(self, data: Hankel) -> None:
@@ -119,40 +119,49 @@ class SparseProblem(PaperProblem):
             soft = slice(-2 * len(limited_outputs), None)
             self._hard[soft] = False
             self._scales[soft] = np.tile(self._y_rows @ self._softness.diagonal(), 2) ** -0.5
-        self._offered = min(_OFFERED_PER_ROW * (len(costs) + len(data.up)), len(data.rows))
-        self._qps: dict[int, DenseQP] = {}
+        self._offered = round(_OFFERED_PER_ROW * (len(costs) + len(data.up)))
 
     def solve(self, known: Array, time_limit: float | None = None, average: Array | None = None) -> Plan:
         inverse, bounds = self._inverse_weights(known), self._bounds(known, average)
         stiffness = _STIFFNESS * (self._usual_cost + 1 / inverse.max())
         scales = np.where(self._hard, stiffness**0.5 / self._sizes, self._scales)
         tolerances = _LIMIT_TOLERANCE * self._sizes
-        # Until a round has shown what each column would gain, those with the least penalty are offered.
-        in_force, shifts, gains = ~self._one_sided, np.zeros(len(bounds)), inverse
+        in_force, shifts = ~self._one_sided, np.zeros(len(bounds))
+        # Until a round has shown what each column would gain, those with the least penalty are offered with both signs.
+        nearest = _largest(inverse, self._offered)
+        columns, factors = np.concatenate([nearest, nearest]), np.concatenate([inverse[nearest], -inverse[nearest]])
+        rows, slacks = self._rows_in_force(scales, in_force)
         for _ in range(_MOST_ROUNDS):
-            offered = np.sort(np.argsort(-gains, kind="stable")[: self._offered])
-            # Each column is divided by its penalty, so that its limit in the dual is 1.
-            a = scales[in_force, None] * self._rows[in_force] * inverse
-            b = (scales * (bounds - shifts))[in_force]
-            dual, multipliers = self._solve_dual(a[:, offered], b, self._one_sided[in_force], time_limit)
-            g = np.zeros(len(inverse))
-            g[offered] = -multipliers * inverse[offered]
-
-            excess = self._rows @ g - bounds
-            broken = ~in_force & (excess > tolerances)
-            # A stiff square misses by the same amount next time, so aiming that much short of its bound meets it.
-            old_shifts, shifts = shifts, np.zeros(len(bounds))
-            shifts[in_force] = dual / 2 / scales[in_force]
-            shifts *= self._hard
-            gains = np.abs(dual @ a)
-            # A column in use has a gain of 1, but for rounding. One with more would lower the cost.
-            if gains.max() > max(gains[offered].max(), 1) + _PRICE_TOLERANCE or broken.any():
-                shifts = old_shifts
-            elif (np.abs(shifts - old_shifts) <= tolerances).all():
-                return self._plan(clip(self._uf @ g, self._u.lower, self._u.upper), self._yf @ g, inverse, g)
-            in_force |= broken
-            gains[g != 0] = np.inf  # The columns in use are always offered again.
+            a, b = np.concatenate([rows[:, columns] * factors, slacks], axis=1), (scales * (bounds - shifts))[in_force]
+            prices = np.concatenate([np.ones(len(columns)), np.zeros(slacks.shape[1])])
+            x, residuals = _sparse_fit(a, b, prices)
+            # A column in use gains exactly its penalty, but for rounding. One that gains more would lower the cost.
+            slopes = (-2 * residuals).dot(rows)
+            gains = np.abs(slopes) * inverse
+            better = np.flatnonzero(gains > (slopes[columns] * factors).max(initial=1) + _PRICE_TOLERANCE)
+            used = np.flatnonzero(x[: len(columns)])
+            columns, factors = columns[used], factors[used]
+            broken = ~in_force & (self._rows[:, columns].dot(x[used] * factors) - bounds > tolerances)
+            if broken.any():
+                in_force |= broken
+                rows, slacks = self._rows_in_force(scales, in_force)
+            elif not len(better):
+                # A stiff square misses by the same amount next time, so aiming that much short of its bound meets it.
+                old_shifts = shifts.copy()
+                shifts[in_force] = residuals / scales[in_force] * self._hard[in_force]
+                if (np.abs(shifts - old_shifts) <= tolerances).all():
+                    g = np.zeros(len(inverse))
+                    g[columns] = self._exact_fit(a[:, x > 0], b, prices[x > 0], time_limit)[: len(columns)] * factors
+                    return self._plan(clip(self._uf @ g, self._u.lower, self._u.upper), self._yf @ g, inverse, g)
+            better = better[_largest(gains[better], self._offered)]
+            columns = np.concatenate([columns, better])
+            factors = np.concatenate([factors, np.copysign(inverse[better], slopes[better])])
         raise SolveError("no plan keeps within the limits")
+
+    def _rows_in_force(self, scales: Array, in_force: Flags) -> tuple[Array, Array]:
+        """Return those rows of A: the part for all the columns of the data, and the part for the slack variables."""
+        rows = scales[in_force, None] * self._rows[in_force]
+        return rows, np.eye(len(rows))[:, self._one_sided[in_force]]
 
     def _bounds(self, known: Array, average: Array | None) -> Array:
         """Return the value that each of the rows should have or, if it is a limit, may not pass."""
@@ -161,15 +170,38 @@ class SparseProblem(PaperProblem):
         limits = self._u.upper, -self._u.lower, self._u_high(average), self._y_high, -self._y_low
         return np.concatenate([*costs, u_past, *limits])
 
-    def _solve_dual(self, a: Array, b: Array, one_sided: Flags, time_limit: float | None) -> tuple[Array, Array]:
-        """Return the μ that minimises ¼‖μ‖² + bᵀμ subject to |aᵀμ| ≤ 1, and the multipliers of those limits."""
-        size, ones = len(b), np.ones(self._offered)
-        if size not in self._qps:
-            self._qps[size] = DenseQP(size, self._offered, crowded=True)
-        qp = self._qps[size]
-        lower, upper = np.where(one_sided, 0, -np.inf), np.full(size, np.inf)
-        dual = qp.solve(np.eye(size) / 2, b, lower, upper, a.T, -ones, ones, time_limit=time_limit)
-        return dual, qp.row_multipliers
+    def _exact_fit(self, a: Array, b: Array, prices: Array, time_limit: float | None) -> Array:
+        """Do what `_sparse_fit` does with OSQP, for independent columns. With a = QR, its variables are z = Rx."""
+        size = len(prices)
+        if not size:
+            return prices
+        basis, triangle = np.linalg.qr(a)
+        to_x: Array = dtrtri(triangle)[0]
+        q, unbounded = prices.dot(to_x) / 2 - b.dot(basis), np.full(size, np.inf)
+        limits = -unbounded, unbounded, to_x, np.zeros(size), unbounded
+        return np.asarray(to_x.dot(self._qp.solve(np.eye(size), q, *limits, time_limit=time_limit)))
+
+
+def _sparse_fit(a: Array, b: Array, prices: Array) -> tuple[Array, Array]:
+    """Return the x ≥ 0 with the least ‖a·x − b‖² + prices·x, and a·x − b. The columns that it uses are independent.
+
+    At the optimum, z = a·x is the shortest vector for which aᵀz ≥ aᵀb − prices/2, and x holds the multipliers.
+    """
+    unit = float(np.linalg.norm(b)) or 1.0
+    lengths = np.sqrt(np.vecdot(a.T, a.T) + prices)  # Adding the price keeps a column of zeros from having none.
+    x = least_distance(a / lengths, (b.dot(a) - prices / 2) / (unit * lengths)) * (unit / lengths)
+    residuals, used = a.dot(x) - b, np.flatnonzero(x)
+    if len(used):
+        # The residuals of stiff rows are lost in the rounding of b. A Newton step on the used columns recovers them.
+        a = a[:, used]
+        triangle = dgeqrf(a)[0][: len(used)]
+        residuals -= a.dot(dpotrs(triangle, residuals.dot(a) + prices[used] / 2)[0])
+    return x, residuals
+
+
+def _largest(values: Array, count: int) -> Indices:
+    """Return the indices of the `count` largest values, in no particular order."""
+    return np.arange(len(values)) if len(values) <= count else np.argpartition(-values, count)[:count]
 
 
 PROBLEMS: dict[Regulariser, type[PaperProblem]] = {"l2": CondensedProblem, "l1": SparseProblem, "spc": SubspaceProblem}

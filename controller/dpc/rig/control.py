@@ -20,7 +20,7 @@ from controller.arrays import Array, clip
 from controller.dpc.errors import DataError
 from controller.dpc.limits import ChannelLimits, Sustained
 from controller.dpc.rig.predictor import ChannelNames, LocalModel, Predictor, Weighting
-from controller.dpc.rig.problem import Objective, PlanProblem, Situation
+from controller.dpc.rig.problem import Objective, PlanProblem, Present
 from controller.dpc.rig.windows import FIRST_EFFECT, PAST, StepResponse, Windows, choose_windows, without_idle
 
 # The default `r` is the paper's, so that one number suits both presets.
@@ -243,7 +243,7 @@ class RigControl:
         if u_range:
             u_min, u_max = clip(u_scaling.standardise(np.array(u_range)), u_min, u_max)
         average = u_scaling.standardise(average) if limits.sustained and average is not None else u[-1]
-        now = Situation(y[-1], u[-1], average, u_min, u_max)
+        now = Present(y[-1], u[-1], average, u_min, u_max)
         controlled = y.take(self._controlled, 1)
         if memory is None:
             memory = ControlMemory(predictor, (0.0,) * len(now.y), (Crossings(),) * controlled.shape[1], controlled[-1])
@@ -390,7 +390,7 @@ class BiasObserver:
         self._to_regressors = [np.vstack([as_it_is, at_rest, np.outer(one, as_it_is[0])]) for one in self.bias_patterns]
 
     def correct(
-        self, models: list[LocalModel], histories: Array, memory: ControlMemory, now: Situation, ramping: bool
+        self, models: list[LocalModel], histories: Array, memory: ControlMemory, now: Present, ramping: bool
     ) -> tuple[tuple[float, ...], Array]:
         """Return the new biases, and all the outputs' corrected forecasts for a plan of zero."""
         rate = self._rate * (_BIAS_RATE_ON_RAMP if ramping else 1) / memory.detuning**_BIAS_SLOWING
@@ -413,7 +413,7 @@ class BiasObserver:
             biases.append(bias)
         return tuple(biases), np.concatenate(forecasts)
 
-    def _has_room(self, output: int, push: float, now: Situation) -> bool:
+    def _has_room(self, output: int, push: float, now: Present) -> bool:
         """Anti-windup: say whether any input can still move so as to push this output in the direction of `push`."""
         for i, direction in enumerate(self._directions[output]):
             room = now.u_max.item(i) - now.u.item(i) if push * direction > 0 else now.u.item(i) - now.u_min.item(i)

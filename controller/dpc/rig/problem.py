@@ -34,7 +34,7 @@ class Objective(NamedTuple):
     variance: Array
 
 
-class Situation(NamedTuple):
+class Present(NamedTuple):
     """What the limits of one step depend on. Each array has an entry for each channel.
 
     Attributes:
@@ -99,7 +99,7 @@ class PlanProblem:
         self._averages = AverageLimits(limits.sustained, windows.ahead) if limits.sustained else None
         if self._averages:
             self._rows = np.vstack([self._rows, self._averages.rows])
-        self._qp = DenseQP(size, len(self._rows))
+        self._qp = DenseQP()
 
         y_min, y_max = np.repeat(limits.y_min, blocks), np.repeat(limits.y_max, blocks)
         movable = (np.cumsum(widths) > unlimited_samples[:, None]).ravel()
@@ -110,9 +110,8 @@ class PlanProblem:
         middles = np.cumsum(widths) - (widths - 1) / 2
         # By each limited block, this share of an output's present distance from its limit must still be left.
         self._gap_left = np.exp(-middles / (_APPROACH_STRIDES * windows.stride + windows.delay))[limited % blocks]
-        self._soft_qp = DenseQP(size + len(limited), len(self._rows) + len(limited)) if len(limited) else None
 
-    def solve(self, objective: Objective, now: Situation, time_limit: float | None = None) -> Array:
+    def solve(self, objective: Objective, now: Present, time_limit: float | None = None) -> Array:
         """Return the optimal block means of the inputs. Raises SolveError if there are none within the time limit."""
         free, forced, reference, damping, move, variance = objective
         held = now.u.take(self._input_of_variable)
@@ -121,7 +120,7 @@ class PlanProblem:
         q = weighted.dot(free - reference) - move * self._first_move_cost.dot(now.u) - variance.dot(held)
         limits = self._input_limits(now, held)
         plan = self._qp.solve(p, q, *limits, time_limit=time_limit)
-        if self._soft_qp is None:
+        if not len(self._limited):
             return plan
 
         # A plan that keeps the output limits unasked is also the optimum of the larger problem that has them.
@@ -144,9 +143,9 @@ class PlanProblem:
             np.concatenate([limits.high, top - free[self._limited]]),
         )
         wide_q = np.concatenate([q, np.zeros(slacks)])
-        return self._soft_qp.solve(wide_p, wide_q, *wide_limits, time_limit=time_limit)[: len(q)]
+        return self._qp.solve(wide_p, wide_q, *wide_limits, time_limit=time_limit)[: len(q)]
 
-    def _input_limits(self, now: Situation, held: Array) -> _LinearLimits:
+    def _input_limits(self, now: Present, held: Array) -> _LinearLimits:
         """Return the ranges, rate limits and ratings as limits on the plan. `held` keeps every input at u(k−1)."""
         lower, upper = now.u_min.take(self._input_of_variable), now.u_max.take(self._input_of_variable)
         if not len(self._rows):

@@ -57,7 +57,7 @@ def test_it_learns_what_the_device_held_and_no_window_spans_a_missed_cycle():
     seen = loop.observe(state, trace.rows[-1].inputs)
     rows = [replace(row, written=(round(row.commands[0], 1),)) for row in trace.rows if row.inputs.tick != 45]
     for row in rows:
-        learner.end(replace(seen, before=state), row)
+        learner.end(seen._replace(before=state), row)
         state = state._replace(tick=row.inputs.tick)
     learner.finish()
     assert learner.learnt.rows.u.tolist() == [list(row.written) for row in rows[:-HELD_BACK]]

@@ -52,6 +52,26 @@ def test_a_weighting_with_matrix_prices_and_polyhedral_limits(regulariser, seed)
     assert np.isinf(np.delete(plan.weights, kept)).all()
 
 
+@pytest.mark.parametrize(("lambda_sigma", "r"), [(1e6, 0.01), (1e4, 0)])
+def test_l1_with_tiny_penalties_still_finds_the_least_cost(lambda_sigma, r):
+    u, y = tanks(samples=400)
+    settings = replace(PUBLISHED, regulariser="l1", lambda_g=0.01, lambda_w=0, lambda_sigma=lambda_sigma, r=r, y_max=70)
+    question = *window(u, y, 250), np.full(15, 80)
+    _, uf, yp, yf = printed.blocks(u, y, settings)
+
+    def cost(g):
+        squares = ((yf @ g - 80) ** 2).sum() + r * ((uf @ g) ** 2).sum()
+        return squares + lambda_sigma * ((yp @ g - question[1]) ** 2).sum() + 0.01 * np.abs(g).sum()
+
+    expected = printed.solve(u, y, settings, *question)
+    assert cost(WeightDPC(u, y, settings).solve(*question).g) == pytest.approx(cost(expected.g), rel=1e-5)
+
+
+def test_l1_needs_no_column_to_stay_at_zero():
+    u, y = linear()
+    assert not WeightDPC(u, y, Settings(regulariser="l1")).solve(np.zeros(5), np.zeros(5), 0).g.any()
+
+
 @REGULARISERS
 def test_soft_output_limits(regulariser):
     u, y = tanks(samples=300)

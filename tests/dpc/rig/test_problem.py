@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 from controller.dpc.limits import ChannelLimits
-from controller.dpc.rig.problem import Objective, PlanProblem, Situation
+from controller.dpc.rig.problem import Objective, PlanProblem, Present
 from controller.dpc.rig.windows import Windows
 
 
@@ -15,7 +15,7 @@ def test_the_plan_is_the_optimum_of_the_stated_cost(top):
     windows, variance = Windows(1, 0, (1,), (1,) * steps), 0.02 * (np.eye(steps) + 0.5)
     problem = PlanProblem(windows, np.eye(1), r * np.eye(1), limits, np.array([price]), np.zeros(1))
     objective = Objective(free, forced, np.ones(steps), damping, suppression, variance)
-    plan = problem.solve(objective, Situation(*np.array([[now], [last], [last], [-1], [1.2]])))
+    plan = problem.solve(objective, Present(*np.array([[now], [last], [last], [-1], [1.2]])))
     allowed = top * (1 - (fading := np.exp(-np.arange(1, steps + 1) / 8))) + now * fading
 
     def cost(u):
