@@ -1,50 +1,234 @@
-"""Reads each channel's time in seconds from the columns that `controller.data.columns` picked.
+"""Finds each channel's time in a file, and reads it in seconds. These are the rules under "Time" in docs/data.md:
 
-The rules are those under "Time" in docs/data.md. Wherever they leave the time open, the file is refused with the name
-of the setting that settles it.
+1. A time is a column that is marked as one. Failing that, it is a column that rises evenly at the table's edge, or one
+   value that states the sample time.
+2. If that gives a channel several times, they must agree.
+3. A time is in the unit that the user or its heading states. Failing that, the size of its values must show the unit.
+
+Wherever the rules leave the time open, the file is refused with the name of the setting that settles it.
+
+A file's rows can be read only once. `find_time_columns` therefore picks columns by their names, places and first cells
+alone, and `read_clocks` reads them once they have been loaded.
 """
 
 import math
 import re
-from collections.abc import Iterable
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import groupby, takewhile
 
 import numpy as np
 
 from controller.arrays import Array
-from controller.data.cells import holds_stamps, read_numbers, read_stamps
-from controller.data.columns import (
-    ROW_COUNTER,
-    SAMPLE_RATE,
-    FoundChannel,
-    ReadOptions,
-    TimeColumns,
-    holds_dates,
-    holds_times_of_day,
-    looks_like_time,
-    moves_one_way,
-    stated_unit,
-)
-from controller.data.names import WORD_FOR_TIME, seconds_in
+from controller.data.cells import holds_stamps, is_number, is_stamp, read_numbers, read_stamps, split_quantity
+from controller.data.columns import FoundChannel, ReadOptions, find_signal
+from controller.data.names import WORD_FOR_TIME, means_time, name_key, seconds_in, words
 from controller.data.series import alike, is_even, typical_step
 from controller.data.table import LARGEST_VALUE, Signal, Table, listed
 from controller.encoding import LOST_LETTER
 from controller.errors import UserError
 
-_UNITS = {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
-_UNITS |= {"minutes": 60.0, "hours": 3600.0, "days": 86400.0}
-# These may stand in a time's heading where a unit would, and are known to be none: "time (UTC)".
-_NOT_A_UNIT = re.compile(
-    r"|utc.*|gmt.*|local|rel.*|abs.*|elapsed|unix|epoch|[xtalv]|in|.*[\W\d].*|(?-i:[A-Z]{2,4})", re.I
-)
-_FEWEST_TICKS = 4  # A clock that moves less often, such as a column of dates, gives way to any that moves more.
+# These patterns are for `Signal.is_called`.
+_SHORT_FOR_TIME = re.compile(r"t|ts|tout|clock|epoch|unix|utc|uptime|runtime")
+_SAMPLE_TIME = re.compile(r"ts|dt|deltat|sampl(e|ing)(time|period|interval)|timestep|wfincrement")
+_SAMPLE_RATE = re.compile(r"fs|sampl(e|ing)(rate|freq|frequency)")
+_ROW_COUNTER = re.compile(r"index|idx|i|k|n|no|nr|id|row|samples?|scan|step|cycle|count|record|unnamed0")
+
+# These patterns are for a whole cell. A spreadsheet may write a date as that day's midnight.
+_DATE, _TIME_OF_DAY = r"[^:]{6,12}( 00:00:00)?", r"\d\d?:.*"
+
+_SECONDS_IN = {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
+_SECONDS_IN |= {"minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+# These are the sample times that people choose, in seconds.
+_USUAL_STEPS = (0.1, 0.2, 0.25, 0.5, 1, 2, 4, 5, 10, 20, 30, 60, 120, 180, 300, 600, 900, 1800, 3600)
+_LONG_STEP = 95  # A step of this size or more is unlikely to be in seconds, unless it is a usual one.
 _SOLVER_STEP = 0.02  # A lone `Ts` of up to this many seconds may be a simulation's step. No tank is logged so fast.
-_LONG_STEP = 95  # Steps from this size up are unlikely to be seconds, unless they are one of `_USUAL_MINUTES`.
-# These are the sample times that people choose.
-_USUAL_SECONDS = (0.1, 0.2, 0.25, 0.5, 1, 2, 4, 5, 10, 20, 30, 60)
-_USUAL_MINUTES = (2, 3, 5, 10, 15, 30, 60)
+_MOST_TIMES = 6  # No more columns than this are read as one channel's time, which bounds the time taken.
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """The columns that may give a channel its time."""
+
+    marked: tuple[Signal, ...] = ()  # The format, or their names, units or cells, say that these are times.
+    rising: tuple[Signal, ...] = ()  # These only rise, as a row counter or a ramping setpoint would too.
+    sample_times: tuple[Signal, ...] = ()  # These hold a step or a rate, such as `Ts` or `fs`.
+
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        return self.marked + self.rising + self.sample_times
+
+
+def find_time_columns(channel: FoundChannel, channels: list[FoundChannel], options: ReadOptions) -> TimeColumns:
+    """Pick the columns that may hold the time of one of the `channels`. Raises UserError."""
+    table, signal = channel.table, channel.signal
+    taken = [other.signal for other in channels]
+    nearby = [other for other in table.signals + table.hidden_times if other not in taken and _encloses(other, signal)]
+    as_long = [other for other in nearby if other.length == signal.length]
+    marked = _marked_times(table, signal, as_long)
+    if signal.clock:
+        # A LabVIEW file's clock is made from its X columns, so only a binary file's other times are further evidence.
+        marked = [signal.clock, *marked] if signal.length else [signal.clock]
+    if options.time_column is not None:
+        return _named_by_the_user(channel, marked, options)
+
+    row = _siblings(table, signal)
+    if signal.clock or any(time.group == signal.group for time in marked):
+        edges = []
+    elif signal.length and not signal.in_matrix:  # Variables have no order, and so no edge.
+        edges = [other for other in row if other.is_called(_ROW_COUNTER)]
+    else:
+        edges = row[:2] + row[2:][-1:]
+    rising = [edge for edge in edges if edge in as_long and _runs_on(edge)]
+    sample_times = _innermost([other for other in nearby if _is_sample_time_of(other, signal)])
+    return TimeColumns(tuple(marked[:_MOST_TIMES]), tuple(rising), tuple(sample_times))
+
+
+def _named_by_the_user(channel: FoundChannel, marked: list[Signal], options: ReadOptions) -> TimeColumns:
+    """Return the column that the user names as the time, with the column of dates if it holds times of day."""
+    table, signal, wanted = channel.table, channel.signal, str(options.time_column)
+    # A name that several columns share means the channel's own.
+    own = [time for time in table.hidden_times if time.group == signal.group and time.likeness(wanted)]
+    own = own or [time for time in marked if time in table.matches(wanted)]
+    time = own[0] if len(own) == 1 else find_signal(table, wanted, options)
+    if time is None and wanted == "none":
+        return TimeColumns()
+    if time is None:
+        raise table.no_such_column(wanted, f"Give {options.setting('--time')} the column that holds the time.")
+    if time is signal or time.length not in (signal.length, 1):
+        cause = f"{time.label} cannot be the time of {signal.label}: it must be another column of the same length."
+        raise table.refusal(table.header_line, cause)
+    if time.length == 1 or _is_sample_time_of(time, signal):
+        return TimeColumns(sample_times=(time,))
+    return TimeColumns((time, *(other for other in marked if _holds(other, _DATE) and _holds(time, _TIME_OF_DAY))))
+
+
+def _is_sample_time_of(other: Signal, signal: Signal) -> bool:
+    if other.is_called(_SAMPLE_TIME) or other.is_called(_SAMPLE_RATE):
+        # A column named `ts` is a sample time if it stays put, and a time stamp if it runs on.
+        return other.length in (1, signal.length) and not _runs_on(other)
+    # A value such as `Ts_slow` counts only for a signal such as `u_slow`.
+    is_qualified = other.length == 1 and bool(re.match(r"([Tt][Ss]|d[tT])[\d_A-Z]", other.name))
+    return is_qualified and _is_named_for(other, signal)
+
+
+def _marked_times(table: Table, signal: Signal, as_long: list[Signal]) -> list[Signal]:
+    """Return those of the columns `as_long` that are marked as times, and that belong to the signal."""
+    row = _siblings(table, signal)
+    times = [one for one in as_long if one.is_called(WORD_FOR_TIME) or (looks_like_time(one) and _runs_on(one))]
+    if not times and signal in row[1::2] and len(row) > 3 and all(o in as_long and _runs_on(o) for o in row[::2]):
+        return [row[row.index(signal) - 1]]  # The columns are time, value, time, value, whatever they are called.
+
+    # `pump time` is not the level's time, and in a workspace that has u1 and u2, t1 is not the time of u2.
+    times = [time for time in times if _is_named_for(time, signal) or not _is_named_for_another(table, time)]
+    times = _beside(signal, _innermost(times), row)
+    if not any(_holds(time, _TIME_OF_DAY) for time in times):
+        times = [time for time in times if not _holds(time, _DATE)]
+    # Beside a column that is plainly a time, one that only resembles a time, such as `solve_ms`, is ignored.
+    plain = [time for time in times if time.is_called(WORD_FOR_TIME) or _own_name(time) in ("t", "tout")]
+    stamps = [time for time in times if time.is_time or holds_stamps(time)]
+    named = [time for time in times if _time_words(time) and _is_named_for(time, signal)]
+    return list(dict.fromkeys(plain + stamps + named)) if plain else times
+
+
+def _beside(signal: Signal, times: list[Signal], row: list[Signal]) -> list[Signal]:
+    """Where a table repeats a time's heading, return the one that stands before the signal. Else return all `times`.
+
+    If the table ends with such a time and does not start with one, each time stands after its values instead.
+    """
+    headings = {time: name_key(time.name).rstrip("0123456789") for time in times}
+    counts = Counter(headings.values())
+    repeated = {time for time in times if counts[headings[time]] > 1}
+    if row[-1] in repeated and row[0] not in repeated:
+        row = row[::-1]
+    # Times that stand side by side, as a date and a time of day do, stay together.
+    earlier = [list(run) for is_time, run in groupby(row[: row.index(signal)], repeated.__contains__) if is_time]
+    return earlier[-1] if earlier else times
+
+
+def _siblings(table: Table, signal: Signal) -> list[Signal]:
+    """Return the signals of the same structure and length, in their order, with the signal itself among them."""
+    return [other for other in table.signals if (other.group, other.length) == (signal.group, signal.length)]
+
+
+def _encloses(time: Signal, signal: Signal) -> bool:
+    """Whether a time lies in the signal's structure or in one around it. A structure called `time` does not count."""
+    group = tuple(takewhile(lambda name: not means_time(name) and name not in ("t", "tout"), time.group))
+    return signal.group[: len(group)] == group
+
+
+def _innermost(signals: list[Signal]) -> list[Signal]:
+    depth = max((len(signal.group) for signal in signals), default=0)
+    return [signal for signal in signals if len(signal.group) == depth]
+
+
+# What a column's name and first cells say
+
+
+def looks_like_time(signal: Signal) -> bool:
+    """Whether the format, the name, the unit or the first cells mark a signal as a time."""
+    is_named = signal.is_called(WORD_FOR_TIME) or _time_words(signal) or signal.is_called(_SHORT_FOR_TIME)
+    return bool(is_named or _stated_unit(signal) or holds_stamps(signal))
+
+
+def _stated_unit(signal: Signal) -> float | None:
+    """Return the seconds in the unit of time that a heading states, as `t/ms`, `millis` and `time in minutes` do."""
+    if LOST_LETTER in signal.unit:
+        return None  # What is left of "µs" must not pass for seconds.
+    rest_of_name = re.sub(r"^(timestamp|time|elapsed|t(?=ms|sec))", "", name_key(signal.name.rpartition(".")[2]))
+    later_words = words(signal.name)[1:] if any(map(means_time, words(signal.name))) else []
+    return next(filter(None, map(seconds_in, (signal.unit, signal.stated_unit, rest_of_name, *later_words))), None)
+
+
+def _own_name(signal: Signal) -> str:
+    """Return "level" for `log.level`."""
+    return signal.name.removeprefix(".".join(signal.group) + ".")
+
+
+def _name_parts(signal: Signal) -> set[str]:
+    """Return the words and the numbers in a signal's own name."""
+    return {part for word in words(_own_name(signal)) for part in re.findall(r"\d+|\D+", word)}
+
+
+def _time_words(signal: Signal) -> set[str]:
+    """Return the words in a name that mean time. A small t is one, but a capital T is a temperature."""
+    found = set(filter(means_time, {*words(signal.name), *_name_parts(signal)}))
+    return found | {"t"} if re.search(r"(?:^|[._ ])t(?:$|[_ \d]|[A-Z][a-z])", signal.name) else found
+
+
+def _qualifier(time: Signal) -> set[str]:
+    """Return what a time's name says apart from time: "pump" for `pump Time`, and "2" for `t2`."""
+    parts = _name_parts(time) - _time_words(time) - {"t", "x", "ts", "dt", "date"}
+    # In a table, a number in the name only tells equal names apart, as pandas' `time.1` does.
+    return {part for part in parts if not seconds_in(part) and (time.length or not part.isdecimal())}
+
+
+def _is_named_for(time: Signal, signal: Signal) -> bool:
+    return bool(_qualifier(time)) and _qualifier(time) <= _name_parts(signal)
+
+
+def _is_named_for_another(table: Table, time: Signal) -> bool:
+    others = _siblings(table, time) if _qualifier(time) else []
+    return any(_is_named_for(time, other) and not looks_like_time(other) for other in others)
+
+
+def _holds(signal: Signal, form: str) -> bool:
+    """Whether a signal holds time stamps, and those among its first cells all match the pattern `form`."""
+    return holds_stamps(signal) and all(re.fullmatch(form, cell.strip()) for cell in signal.preview if is_stamp(cell))
+
+
+def _runs_on(signal: Signal) -> bool:
+    """Whether a signal's first cells are time stamps, or numbers of which nine in ten moves go the same way."""
+    numbers = []
+    for cell in filter(is_number, signal.preview):
+        with suppress(ValueError):
+            numbers.append(float(split_quantity(cell)[0].replace(",", ".")))
+    moves = np.sign(np.diff(np.clip(numbers, -(LARGEST_VALUE**2), LARGEST_VALUE**2)))
+    return bool(moves.any() and abs(moves.sum()) >= 0.8 * np.count_nonzero(moves)) or holds_stamps(signal)
+
+
+# Reading the columns that were picked
 
 
 @dataclass(eq=False)
@@ -67,72 +251,65 @@ class Clock:
         """The number of rows at which the clock moves."""
         return int(np.count_nonzero(np.diff(self.known)))
 
-    def __str__(self) -> str:
-        return f"{self.source} ({self.step:g} s)" if self.unit else f"{self.source} (steps of {self.step:g})"
-
 
 def read_clocks(channels: list[FoundChannel], columns: list[TimeColumns], options: ReadOptions) -> list[Clock]:
-    """Return each channel's clock, with its unit settled. Channels that share their time share one clock."""
+    """Return each channel's clock, with its unit settled. Raises UserError."""
+    table = channels[0].table
+    # Channels that share their time have the same key, so that it is read only once.
     keys = [(one.table, len(one.signal.cells), own) for one, own in zip(channels, columns, strict=True)]
-    clocks = {key: _read_clock(*key, options) for key in dict.fromkeys(keys)}
-    if len({clock.signal is None for clock in clocks.values()}) > 1:
+    rivals = {key: _possible_clocks(*key, options) for key in dict.fromkeys(keys)}
+    _settle_units(table, [clock for own in rivals.values() for clock in own], options)
+    # Of several clocks that agree, the one that moves most often is the finest.
+    chosen = {key: max(own, key=lambda clock: clock.ticks) for key, own in rivals.items()}
+    for key, own in rivals.items():
+        if not all(other is chosen[key] or _agree(chosen[key], other) for other in own):
+            raise _disagreement(key[0], own, options)
+    if len({clock.signal is None for clock in chosen.values()}) > 1:
         # Rows that are merely counted have no start, and so cannot be placed against a clock.
-        raise _disagreement(channels[0].table, clocks.values(), options)
-    _settle_units(channels[0].table, list(clocks.values()), options)
-    return [clocks[key] for key in keys]
+        raise _disagreement(table, list(chosen.values()), options)
+    return [chosen[key] for key in keys]
 
 
-def _read_clock(table: Table, rows: int, columns: TimeColumns, options: ReadOptions) -> Clock:
-    """Use a column that is marked as a time, else one that rises evenly, else count the rows at a sample time."""
-    times = [_read_column(table, signal, options) for signal in _with_dates_joined(columns.times)]
-    rising = [_read_column(table, signal, options) for signal in columns.unmarked]
-    rising = [clock for clock in rising if moves_one_way(clock.known) and is_even(clock.known)]
-    counters = [clock for clock in rising if _only_counts_rows(clock)]
-    rising = [clock for clock in rising if clock not in counters]
-    steps = _read_sample_times(table, columns.sample_times)
+def _possible_clocks(table: Table, rows: int, columns: TimeColumns, options: ReadOptions) -> list[Clock]:
+    """Return all that could be a channel's clock, with the likeliest first. Raises UserError if nothing could."""
+    marked = [_read_column(table, signal, options) for signal in _with_dates_joined(columns.marked)]
+    even = [clock for signal in columns.rising if is_even((clock := _read_column(table, signal, options)).known)]
+    counters = list(filter(_only_counts_rows, even))
+    rising = [clock for clock in even if clock not in counters]
+    if ticking := [clock for clock in marked if clock.ticks]:
+        return ticking + rising
 
-    if ticking := [clock for clock in times if clock.ticks]:
-        rivals = [clock for clock in times + rising if clock.ticks >= _FEWEST_TICKS]
-        return _agreed_clock(table, rivals or ticking[:1], steps, options)
+    setting = options.sample_time_setting
     if options.sample_time:
         # The user's word overrules a guess. A column that agrees with it is still used, because it shows the gaps.
-        rising = [clock for clock in rising if _units_giving(clock.step, options.sample_time)]
-        steps = {signal: step for signal, step in steps.items() if signal.length != 1}
-    elif still := [one for one in times if one.signal and one.signal.is_called(WORD_FOR_TIME) and len(one.known) > 1]:
-        raise table.refusal(None, f"the time in {still[0].source} stands still. Give {options.sample_time_setting}.")
+        rising = [clock for clock in rising if _unit_giving(clock.step, options.sample_time)]
     if rising:
-        for signal, step in steps.items():
-            if not alike(rising[0].step, step) and not _may_be_a_solvers_step(signal, step, options):
-                raise _disagreement(table, [rising[0], f"{signal.label} ({step:g} s)"], options)
         table.note(f"{rising[0].source} is taken for the time; {options.setting('--time')} names another")
-        return _agreed_clock(table, rising, steps, options)
     # A counter that skips a number shows a lost row.
     row_numbers = counters[-1].values / counters[-1].step if counters else np.arange(rows, dtype=float)
-    return _counted_clock(table, row_numbers, steps, options)
-
-
-def _counted_clock(table: Table, row_numbers: Array, steps: dict[Signal, float], options: ReadOptions) -> Clock:
-    """Time the rows of a file that has no time column, by the sample time that the file or the user states."""
-    setting = options.sample_time_setting
-    stated = {signal: f"{signal.label} ({step:g} s)" for signal, step in steps.items()}
-    if steps and not alike(max(steps.values()), min(steps.values())):
-        raise _disagreement(table, stated.values(), options)
-    for signal, step in steps.items():
-        if not _may_be_a_solvers_step(signal, step, options):
-            if signal.length == 1 and not signal.unit:
-                table.note(f"{stated[signal]} is taken for the sample time; {setting} gives another")
-            return Clock(row_numbers * step, 1.0, signal.label)
+    counted, doubts = [], "".join(f", and {clock.source} stands still" for clock in marked)
+    for signal in columns.sample_times:
+        step = _read_sample_time(table, signal)
+        if not step or (signal.length == 1 and options.sample_time):
+            continue
+        is_bare_variable = signal.length == 1 and not signal.unit
+        if is_bare_variable and not signal.group and step <= _SOLVER_STEP and not alike(step, options.expected or 0):
+            doubts += f", and {signal.label} ({step:g} s) may be a solver's step"
+            continue
+        if is_bare_variable and not rising:
+            table.note(f"{signal.label} ({step:g} s) is taken for the sample time; {setting} gives another")
+        counted.append(Clock(row_numbers * step, 1.0, signal.label))
+    if rising or counted:
+        return rising + counted
     if options.sample_time:
-        return Clock(row_numbers * options.sample_time, 1.0, setting)
-    cause = f"no time column belongs to these {len(row_numbers)} rows"
-    cause += "".join(f", and {step} may be a solver's step" for step in stated.values())
+        return [Clock(row_numbers * options.sample_time, 1.0, setting)]
     remedy = f"Give the seconds between rows with {setting}, or name a column with {options.setting('--time')}."
-    raise table.refusal(table.header_line, f"{cause}. {remedy}")
+    raise table.refusal(table.header_line, f"no time column belongs to these {rows} rows{doubts}. {remedy}")
 
 
 def _with_dates_joined(times: tuple[Signal, ...]) -> list[Signal]:
     """Join a column of dates and a column of times of day into one."""
-    date, time = next(filter(holds_dates, times), None), next(filter(holds_times_of_day, times), None)
+    date, time = (next((one for one in times if _holds(one, form)), None) for form in (_DATE, _TIME_OF_DAY))
     if not (date and time):
         return list(times)
     days = np.strings.replace(date.cells, " 00:00:00", "")
@@ -144,85 +321,53 @@ def _read_column(table: Table, signal: Signal, options: ReadOptions) -> Clock:
     if not holds_stamps(signal):
         values = read_numbers(table, [signal])[0]
         values = np.where(np.abs(values) < LARGEST_VALUE**2, values, np.nan)  # Unix time in ns exceeds LARGEST_VALUE.
-        return Clock(values, stated_unit(signal), signal.label, signal)
+        return Clock(values, _stated_unit(signal), signal.label, signal)
     seconds = read_stamps(table, signal)
-    # A stamp such as 12:30 has been read as hours and minutes, but could be minutes and seconds.
-    if 2 * sum(bool(re.fullmatch(r"\d+:\d\d", cell.strip())) for cell in signal.preview) > len(signal.preview):
-        if options.time_unit or "mm:ss" in signal.name:
-            ends_in_seconds = options.time_unit not in ("min", "h")
-        elif options.sample_time:
-            ends_in_seconds = alike(typical_step(seconds) / 60, options.sample_time)
-        else:
+    if _holds(signal, r"\d+:\d\d"):  # A stamp such as 12:30 has been read as hours and minutes.
+        if not options.time_unit and "mm:ss" not in signal.name:
             cause = f"{signal.cells[0]!r} could be hours and minutes, or minutes and seconds."
             remedy = f"Give {options.setting('--time-unit')} as min or s, for its last part."
             raise table.refusal(signal.lines[0], f"{cause} {remedy}")
-        seconds = seconds / 60 if ends_in_seconds else seconds
+        seconds /= 1 if options.time_unit in ("min", "h") else 60
     return Clock(seconds, 1.0, signal.label, replace(signal, is_time=True))
 
 
-def _read_sample_times(table: Table, signals: tuple[Signal, ...]) -> dict[Signal, float]:
-    """Return the seconds between rows that each signal states, if it holds a positive number."""
-    steps = {}
-    for signal in signals:
-        with suppress(UserError):  # A column with such a name may hold anything, and is then no sample time.
-            values = read_numbers(table, [signal])[0]
-            values = values[np.abs(values) < LARGEST_VALUE]
-            if len(values) and (value := float(np.median(values))) > 0:
-                steps[signal] = 1 / value if signal.is_called(SAMPLE_RATE) else value * (stated_unit(signal) or 1)
-    return steps
+def _read_sample_time(table: Table, signal: Signal) -> float | None:
+    """Return the seconds between rows that a signal states, or None if it holds no positive number."""
+    with suppress(UserError):  # A column with such a name may hold anything, and is then no sample time.
+        values = read_numbers(table, [signal])[0]
+        values = values[np.abs(values) < LARGEST_VALUE]
+        if len(values) and (value := float(np.median(values))) > 0:
+            return 1 / value if signal.is_called(_SAMPLE_RATE) else value * (_stated_unit(signal) or 1)
+    return None
 
 
 def _only_counts_rows(clock: Clock) -> bool:
     """A column that rises by 1 is taken for seconds only if it has no name and does not start at 1."""
     assert clock.signal
     has_name = bool(clock.signal.name) and not clock.signal.in_matrix
-    return clock.signal.is_called(ROW_COUNTER) or (clock.step == 1 and (has_name or clock.values[0] == 1))
+    return clock.signal.is_called(_ROW_COUNTER) or (clock.step == 1 and (has_name or clock.values[0] == 1))
 
 
-def _may_be_a_solvers_step(signal: Signal, step: float, options: ReadOptions) -> bool:
-    is_lone_variable = signal.length == 1 and not signal.group and not signal.unit
-    return is_lone_variable and step <= _SOLVER_STEP and not alike(step, options.expected or 0)
-
-
-def _agreed_clock(table: Table, clocks: list[Clock], steps: dict[Signal, float], options: ReadOptions) -> Clock:
-    """Return the first clock, if the others tell the same time. Their units, or a stated step, may settle its own."""
-    best = clocks[0]
-    if disagreeing := [other for other in clocks[1:] if not _reconcile(best, other)]:
-        raise _disagreement(table, [best, *disagreeing], options)
-    units = [name for signal in filter(stated_unit, steps) for name in _units_giving(best.step, steps[signal])]
-    if units and not best.unit:
-        best.unit = _UNITS[units[0]]
-    return best
-
-
-def _reconcile(best: Clock, other: Clock) -> bool:
-    """Whether two clocks tell the same time in some units. If they do, `best` takes the unit that `other` implies."""
+def _agree(best: Clock, other: Clock) -> bool:
+    """Whether two clocks tell the same time. They may count from different origins."""
     both = np.isfinite(best.values + other.values)
     if not both.any():
         return False
-    best_span, other_span = float(np.ptp(best.values[both])), float(np.ptp(other.values[both]))
-    best_step, other_step = typical_step(best.values), typical_step(other.values)
-    # Two like clocks that overlap but do not start together may each belong to one signal.
-    lead = abs(best.values[both][0] - other.values[both][0])
-    if best.unit == other.unit and alike(best_step, other_step) and best_step / 2 < lead < best_span:
-        return False
-    # Of two clocks with no unit, each may have any. A column that is not marked as a time must agree as it stands.
-    sizes = list(_UNITS.values()) if best.unit or (other.signal and looks_like_time(other.signal)) else [1.0]
-    for best_unit, other_unit in product([best.unit] if best.unit else sizes, [other.unit] if other.unit else sizes):
-        # They may differ about the recording's length by a tenth, and by one tick if the other clock is coarse.
-        span = best_span * best_unit
-        slack = span / 10 + min(other_step * other_unit, span / _FEWEST_TICKS)
-        if alike(best_step * best_unit, other_step * other_unit) or abs(span - other_span * other_unit) <= slack:
-            best.unit = best_unit if other.unit else best.unit
-            return True
-    return False
+    times, other_times = (clock.values[both] * (clock.unit or 1) for clock in (best, other))
+    if alike(best.step, other.step):
+        # Two like clocks that overlap but do not start together may each belong to one channel.
+        return not best.step / 2 < abs(times[0] - other_times[0]) < np.ptp(times)
+    # A clock that is coarse or jittery shows only the recording's length, to within a tenth and one of its ticks.
+    return bool(abs(np.ptp(times) - np.ptp(other_times)) <= np.ptp(times) / 10 + other.step)
 
 
-def _disagreement(table: Table, clocks: Iterable[Clock | str], options: ReadOptions) -> UserError:
+def _disagreement(table: Table, clocks: list[Clock], options: ReadOptions) -> UserError:
     return table.refusal(
         table.header_line,
-        f"its clocks disagree: {listed([*map(str, clocks)])}. Name the right one with {options.setting('--time')}. "
-        "If each is the time of one channel, put that channel's name in its heading.",
+        f"its clocks disagree: {listed([f'{clock.source} ({clock.step:g} s)' for clock in clocks])}. "
+        f"Name the right one with {options.setting('--time')}. "
+        "If each is the time of one channel, put that channel's name in each heading.",
     )
 
 
@@ -233,72 +378,64 @@ def _settle_units(table: Table, clocks: list[Clock], options: ReadOptions) -> No
     numeric = [clock for clock in clocks if clock.signal and not clock.signal.is_time]
     if options.time_unit:
         for clock in numeric:
-            if clock.unit and clock.unit != seconds_in(options.time_unit):
+            if clock.unit not in (None, seconds_in(options.time_unit)):
                 table.note(f"{clock.source} is read in {options.time_unit}, as {setting} says and the file does not")
             clock.unit = seconds_in(options.time_unit)
             clock.source += f", in {options.time_unit} by {setting}"
         return
 
     # The clock with the most values speaks for all, since one that ticks only at changes has no telling step.
-    known_step = options.sample_time or options.expected or 0
-    fullest = max(clocks, key=lambda clock: len(clock.known))
-    if fullest in numeric and fullest.unit and _is_unlikely_for_a_tank(fullest) and not alike(fullest.step, known_step):
+    clocks = sorted(clocks, key=lambda clock: -len(clock.known))
+    fullest, expected = clocks[0], options.sample_time or options.expected or 0
+    if fullest in numeric and fullest.unit and _is_unlikely_for_a_tank(fullest) and not alike(fullest.step, expected):
         cause = f"by the unit of {fullest.source} its rows are {fullest.step:g} s apart, which is unlikely for a tank."
         raise table.refusal(table.header_line, f"{cause} {remedy}")
-    bare = [clock for clock in clocks if not clock.unit]
-    if not bare:
+    if not (bare := [clock for clock in clocks if not clock.unit]):
         return
-    fullest = max(bare, key=lambda clock: len(clock.known))
-    assert fullest.signal
-    step, (unit, *other_units) = fullest.step, _likely_units(fullest.known, options)
-    is_confirmed = alike(step * _UNITS[unit], known_step)
-    # A heading that lost letters when it was decoded may have lost its unit with them.
-    has_unknown_unit = LOST_LETTER in fullest.signal.name or not _NOT_A_UNIT.fullmatch(fullest.signal.unit)
-    if other_units or (has_unknown_unit and not is_confirmed):
-        examples = list(dict.fromkeys([unit, *other_units, "seconds", "minutes"]))[:2]
-        readings = ", or ".join(f"{step * _UNITS[name]:g} s if it counts {name}" for name in examples)
-        cause = f"{fullest.source} states no unit that wdpc knows. The sample time is {readings}."
+    source, step = bare[0].source, bare[0].step
+    unit = "seconds" if alike(step, expected) else _unit_by_size(bare[0], options)
+    if not unit:
+        cause = f"{source} states no unit that wdpc knows, and its step of {step:g} does not show one."
         raise table.refusal(table.header_line, f"{cause} {remedy}")
-    if unit != "seconds" or (step >= 10 and not is_confirmed):
-        table.note(f"{fullest.source} states no unit and is read as {unit}; {setting} states it")
+    if unit != "seconds" or (step >= 10 and not alike(step, expected)):
+        table.note(f"{source} states no unit and is read as {unit}; {setting} states it")
     for clock in bare:
-        clock.unit = _UNITS[unit]
+        clock.unit = _SECONDS_IN[unit]
         clock.source += f", taken as {unit}"
 
 
 def _is_unlikely_for_a_tank(clock: Clock) -> bool:
     """A heading can outlive the program that it was written for, as a column named `millis` that holds seconds does."""
     step = clock.step
-    too_quick = 0 < step < 0.01 and step * len(clock.known) < 60
-    too_slow = step >= _LONG_STEP and not any(alike(step, 60 * minutes) for minutes in _USUAL_MINUTES if minutes < 60)
-    return too_quick or too_slow
+    too_quick = step < 0.01 and step * len(clock.known) < 60
+    # A step of an hour is what seconds give under a heading that says hours.
+    return too_quick or (step >= _LONG_STEP and not any(alike(step, usual) for usual in _USUAL_STEPS if usual < 3600))
 
 
-def _likely_units(times: Array, options: ReadOptions) -> list[str]:
-    """Return the units that a bare number could be in. More than one means that the file leaves it open."""
-    start, step = abs(float(times[0])), typical_step(times)
-    if alike(step, options.sample_time or options.expected or 0):
-        return ["seconds"]
-    if unix := [name for name, size in _UNITS.items() if size <= 1 and 5e8 < start * size < 5e9]:
-        return unix  # This is Unix time, between the years 1985 and 2128.
+def _unit_by_size(clock: Clock, options: ReadOptions) -> str | None:
+    """Return the unit of a time that states none, or None if it could be in either of two."""
+    assert clock.signal
+    times, step = clock.known, clock.step
+    start = abs(float(times[0]))
+    if unix := [name for name, size in _SECONDS_IN.items() if size <= 1 and 5e8 < start * size < 5e9]:
+        return unix[0]  # This is Unix time, between the years 1985 and 2128.
     if step < 9e-4 and start > 1000 * step:
-        return ["days"]  # A spreadsheet's or MATLAB's day number starts far from 0, and steps by under about 80 s.
-    if fitting := _units_giving(step, options.sample_time or 0):
+        return "days"  # A spreadsheet's or MATLAB's day number starts far from 0, and steps by under about 80 s.
+    if fitting := _unit_giving(step, options.sample_time or 0):
         return fitting
+    if LOST_LETTER in clock.signal.name or any(map(str.isalpha, clock.signal.unit)):
+        return None  # The heading has a unit that is not known, or may have lost one when it was decoded.
     if step >= _LONG_STEP:
-        return ["seconds"] if any(alike(step, 60 * minutes) for minutes in _USUAL_MINUTES) else ["milliseconds"]
+        return "seconds" if any(alike(step, usual) for usual in _USUAL_STEPS) else "milliseconds"
     if step >= 10 and (times == np.round(times)).all() and is_even(times):
         # This may be Arduino's millis(). A logger that counts seconds steps by a part of a minute, from a whole step.
-        counts_seconds = (60 % step == 0 or step % 15 == 0) and start % step == 0
-        return ["seconds"] if counts_seconds else ["seconds", "milliseconds"]
-    if step < 1 and not math.isclose(step, float(f"{step:.1e}"), rel_tol=0.002):
-        # Nobody chooses a step such as 0.016667 s, but it is a usual sample time if it counts minutes.
-        for name, usual in product(("minutes", "hours", "days"), _USUAL_SECONDS):
-            if math.isclose(step * _UNITS[name], usual, rel_tol=0.002):
-                return ["seconds", name]
-    return ["seconds"]
+        return "seconds" if (60 % step == 0 or step % 15 == 0) and start % step == 0 else None
+    # Nobody chooses a step such as 0.016667 s, but it is a usual sample time if it counts minutes.
+    is_round = step >= 1 or math.isclose(step, float(f"{step:.1e}"), rel_tol=0.002)
+    in_larger_units = step * np.array([[size] for size in _SECONDS_IN.values() if size > 1])
+    return "seconds" if is_round or not np.isclose(in_larger_units, _USUAL_STEPS, rtol=0.002).any() else None
 
 
-def _units_giving(step: float, seconds: float) -> list[str]:
-    """Return the units in which a step of a bare number lasts this many seconds."""
-    return [name for name, size in _UNITS.items() if alike(step * size, seconds)]
+def _unit_giving(step: float, seconds: float) -> str | None:
+    """Return the unit in which a step lasts this many seconds, if there is one."""
+    return next((name for name, size in _SECONDS_IN.items() if alike(step * size, seconds)), None)

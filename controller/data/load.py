@@ -12,15 +12,8 @@ from controller.arrays import Array, Flags
 from controller.config.model import Config
 from controller.data.align import align, fill_unchanged_rows, is_logged_on_change, resample, unlogged_rows
 from controller.data.cells import read_numbers
-from controller.data.clock import Clock, read_clocks
-from controller.data.columns import (
-    ChannelRequest,
-    FoundChannel,
-    ReadOptions,
-    find_channels,
-    find_time_columns,
-    is_export,
-)
+from controller.data.clock import Clock, find_time_columns, read_clocks
+from controller.data.columns import ChannelRequest, FoundChannel, ReadOptions, find_channels, is_export
 from controller.data.dataset import Dataset
 from controller.data.dropouts import find_markers
 from controller.data.formats import open_tables
@@ -202,7 +195,7 @@ def _read_signals(
             own = [pair for pair in zip(channels, time_columns, strict=True) if pair[0].table is table]
             table.load(signal for channel, times in own for signal in (channel.signal, *times.signals))
     values = _read_values(channels)
-    if not all(own.times or own.unmarked for own in time_columns) and len(set(map(len, values.values()))) > 1:
+    if not all(own.marked or own.rising for own in time_columns) and len(set(map(len, values.values()))) > 1:
         lengths = " and ".join(f"{signal.label} has {len(numbers)} values" for signal, numbers in values.items())
         raise channels[0].table.refusal(None, f"{lengths}. Save them with one length, or each with a time of its own.")
     clocks = read_clocks(channels, time_columns, options)

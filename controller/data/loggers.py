@@ -14,7 +14,7 @@ import numpy as np
 
 from controller.arrays import Flags
 from controller.data.cells import is_number, is_value, is_word, stamp_seconds
-from controller.data.columns import looks_like_time
+from controller.data.clock import looks_like_time
 from controller.data.names import UNIT_PATTERN, known_unit, likeness, name_key
 from controller.data.table import (
     LARGEST_VALUE,
