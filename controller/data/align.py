@@ -77,7 +77,7 @@ def align(channels: list[FoundChannel], signals: list[TimeSeries], options: Read
     for channel, series in zip(channels, signals, strict=True):
         has_ended = np.isnan(series.time) & np.isnan(series.values[:, 0])
         series.keep(~(unlogged_rows(channel, series) | has_ended))
-        series.put_in_order()
+        series.put_in_order(options)
         runs.append(series.runs())
         if len(runs[-1]) != len(runs[0]):
             cause = (
@@ -91,12 +91,13 @@ def align(channels: list[FoundChannel], signals: list[TimeSeries], options: Read
 
 
 def _align_run(channels: list[FoundChannel], signals: list[TimeSeries], options: ReadOptions) -> TimeSeries:
+    """Align signals whose times only rise, and keep the part in which every needed one is logged."""
     inputs = sum(channel.request.is_input for channel in channels)
     for i, series in enumerate(signals):
-        series.refuse_a_coarse_clock(options)
-        known = np.flatnonzero(np.isfinite(series.values[:, 0]))
-        series.values[known[find_markers(series.values[known, 0])]] = np.nan
-        if i >= inputs:
+        if i < inputs:
+            known = np.flatnonzero(np.isfinite(series.values[:, 0]))
+            series.values[known[find_markers(series.values[known, 0])]] = np.nan
+        else:
             signals[i] = _cleaned_output(channels[i], series, signals[:inputs])
         signals[i].step = typical_step(signals[i].time)
 
@@ -121,6 +122,7 @@ def _align_run(channels: list[FoundChannel], signals: list[TimeSeries], options:
 
 
 def _check_overlap(signals: dict[str, TimeSeries], complete_rows: int, options: ReadOptions) -> None:
+    """Raise UserError unless these signals, which are listed by their labels, were logged at the same time."""
     times = {label: series.time for label, series in signals.items() if len(series.time)}
     spans = [float(np.ptp(time)) for time in times.values() if len(time) > _FEWEST_VALUES]
     # If one clock runs fifty times as long as another, they must be in different units.
@@ -135,7 +137,6 @@ def _check_overlap(signals: dict[str, TimeSeries], complete_rows: int, options: 
 
 def _cleaned_output(channel: FoundChannel, series: TimeSeries, inputs: list[TimeSeries]) -> TimeSeries:
     """Find an output's gaps and faults on its own clock, before interpolation smears them."""
-    label = channel.signal.label
     series.leave_out(np.isnan(series.values[:, 0]), "with a missing value")
     if not len(series.time):
         return series
@@ -144,11 +145,11 @@ def _cleaned_output(channel: FoundChannel, series: TimeSeries, inputs: list[Time
         series.breaks = series.breaks | find_gaps(series.time, step)
     commands = [np.interp(series.time, u.time, np.nan_to_num(u.values[:, 0])) for u in inputs if len(u.time)]
     series.values = np.column_stack([*commands, series.values])
-    series.leave_out_sensor_faults(len(commands), len(commands), label, channel.request.dead_zone)
+    series.leave_out_faults(channel, len(commands), len(commands))
     series.values = series.values[:, -1:]
     if not on_change:
         return series
-    series.table.note(f"{label} is logged only when it changes, and is interpolated in between")
+    series.table.note(f"{channel.signal.label} is logged only when it changes, and is interpolated in between")
     return fill_unchanged_rows(series, 0)
 
 
@@ -171,7 +172,7 @@ def _choose_grid(signals: list[TimeSeries], inputs: int, options: ReadOptions) -
 
 def _snapped_times(series: TimeSeries, grid: TimeSeries) -> Array:
     """Move the times that lie within a logger's jitter of the grid onto it, unless the series is much faster."""
-    if len(series.time) > 1 and shortest_step(series.time) < (1 - 2 * JITTER) * grid.step:
+    if 0 < shortest_step(series.time) < (1 - 2 * JITTER) * grid.step:
         return series.time
     nearest = grid.time[np.searchsorted((grid.time[1:] + grid.time[:-1]) / 2, series.time)]
     return np.maximum.accumulate(np.where(np.abs(series.time - nearest) <= JITTER * grid.step, nearest, series.time))
@@ -199,8 +200,6 @@ def _interpolated(series: TimeSeries, grid: TimeSeries) -> Array:
     """Return an output at the times of the grid, with NaN in its gaps and beyond its ends."""
     if not len(series.time):
         return np.full(len(grid.time), np.nan)
-    if np.array_equal(series.time, grid.time):
-        return series.values[:, 0]
     time, gaps = _snapped_times(series, grid), np.flatnonzero(series.breaks[1:]) + 1
     time = np.insert(time, gaps, (time[gaps - 1] + time[gaps]) / 2)
     values = np.insert(series.values[:, 0], gaps, np.nan)

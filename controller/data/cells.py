@@ -26,10 +26,10 @@ _AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a litt
 _NUMBER_WITH_UNIT = re.compile(rf"(.*\d)\s?({UNIT_PATTERN})", re.IGNORECASE)
 _TO_ASCII = str.maketrans("０１２３４５６７８９．，＋－−", "0123456789.,+--")
 
+# A time zone may follow the time of day, and is passed over. If it changes, the time leaps, which counts as a gap.
 _TIME_OF_DAY = re.compile(
-    r"(?<![\d:])(?P<hours>\d{1,4}):(?P<minutes>\d\d?)(?::(?P<seconds>\d\d?))?(?:[.,](?P<fraction>\d+)|:(?P<ms>\d{3}))?"
-    r"\s?(?P<am_pm>[ap]\.?m\b\.?)?\s?(?P<zone>[a-z]{1,5}\b)?\s?"
-    r"(?:(?P<zone_sign>[+-])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?)?",
+    r"(?<![\d:])(?P<hours>\d{1,4}):(?P<minutes>\d\d?)(?::(?P<seconds>\d\d?))?(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d+))?"
+    r"\s?(?P<am_pm>[ap]\.?m\b\.?)?\s?(?:[a-z]{1,5}\b)?\s?(?:[+-]\d\d?:?(?:\d\d)?)?",
     re.IGNORECASE,
 )
 _COMPACT_STAMP = re.compile(r"(20\d\d)(\d\d)(\d\d)[_T]?(\d\d)(\d\d)(\d\d)")  # 20240131_100000
@@ -50,7 +50,7 @@ def is_number(cell: str) -> bool:
 
 def is_stamp(cell: str) -> bool:
     """Whether a cell holds a date, a time of day, or both."""
-    if not re.search(r"\d[-:./ _T]|^20\d{12}$", cell):
+    if not re.search(r"\d[-:./ _T]|^20\d{12}$", cell):  # This rules out most numbers quickly.
         return False
     for day_first in (True, False):
         with suppress(ValueError):
@@ -60,17 +60,19 @@ def is_stamp(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
+    """Whether a cell holds a number or a time stamp."""
     return is_number(cell) or is_stamp(cell)
 
 
 def is_word(cell: str) -> bool:
+    """Whether a cell holds text that is neither a value nor a mark for a missing one."""
     return not is_value(cell) and not is_missing(cell)
 
 
 def holds_stamps(signal: Signal) -> bool:
     """Whether most of a signal's first cells are dates or times of day, written as text."""
     filled = [cell for cell in signal.preview[:40] if not is_missing(cell)]
-    return 2 * sum(is_stamp(cell) and (cell.isdigit() or not is_number(cell)) for cell in filled) > len(filled)
+    return 2 * sum(map(is_stamp, filled)) > len(filled)
 
 
 def split_quantity(cell: str) -> tuple[str, str]:
@@ -212,7 +214,7 @@ def stamp_seconds(cell: str, day_first: bool = True) -> float:
     if compact := _COMPACT_STAMP.fullmatch(cell):
         cell = "{}-{}-{} {}:{}:{}".format(*compact.groups())
     if cell[4:5] == "-" and cell[13:14] == ":":
-        with suppress(ValueError):  # This is only a short cut: the usual ISO form is read many times faster.
+        with suppress(ValueError):  # The usual ISO form is read many times faster this way, and with its zone.
             moment = datetime.fromisoformat(cell)
             return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     time = _TIME_OF_DAY.search(cell)
@@ -224,6 +226,7 @@ def stamp_seconds(cell: str, day_first: bool = True) -> float:
 
 @lru_cache(maxsize=64)
 def _days_since_1970(text: str, day_first: bool) -> int:
+    """Read a date in numbers, or with the English name of its month. Raises ValueError."""
     if duration := re.fullmatch(r"(\d{1,5}) days?,?", text):  # pandas writes a duration as "0 days 00:00:01".
         return int(duration[1])
     numbers = re.findall(r"\d{1,4}", text)
@@ -250,7 +253,4 @@ def _seconds_since_midnight(time: re.Match[str]) -> float:
         hours, minutes, seconds = 0, hours, minutes
     if time["am_pm"]:
         hours = hours % 12 + (12 if time["am_pm"][0] in "pP" else 0)
-    if time["zone_sign"]:
-        offset = 60 * int(time["zone_hours"]) + int(time["zone_minutes"] or 0)
-        minutes -= offset if time["zone_sign"] == "+" else -offset
-    return 3600 * hours + 60 * minutes + seconds + float(f"0.{time['fraction'] or time['ms'] or 0}")
+    return 3600 * hours + 60 * minutes + seconds + float(f"0.{time['fraction'] or 0}")

@@ -16,7 +16,7 @@ import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import groupby, takewhile
+from itertools import groupby
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from controller.data.cells import holds_stamps, is_number, is_stamp, read_number
 from controller.data.columns import FoundChannel, ReadOptions, find_signal
 from controller.data.names import WORD_FOR_TIME, means_time, name_key, seconds_in, words
 from controller.data.series import alike, is_even, typical_step
-from controller.data.table import LARGEST_VALUE, Signal, Table, listed
+from controller.data.table import LARGEST_VALUE, LONGEST_QUOTE, Signal, Table, listed
 from controller.encoding import LOST_LETTER
 from controller.errors import UserError
 
@@ -64,11 +64,13 @@ def find_time_columns(channel: FoundChannel, channels: list[FoundChannel], optio
     """Pick the columns that may hold the time of one of the `channels`. Raises UserError."""
     table, signal = channel.table, channel.signal
     taken = [other.signal for other in channels]
-    nearby = [other for other in table.signals + table.hidden_times if other not in taken and _encloses(other, signal)]
+    # A time must lie in the signal's own structure, or in one around it.
+    others = (other for other in table.signals + table.hidden_times if other not in taken)
+    nearby = [other for other in others if signal.group[: len(other.group)] == other.group]
     as_long = [other for other in nearby if other.length == signal.length]
     marked = _marked_times(table, signal, as_long)
     if signal.clock:
-        # A LabVIEW file's clock is made from its X columns, so only a binary file's other times are further evidence.
+        # A TDMS file's other times must agree with the clock. An .lvm file's are only the columns it was made from.
         marked = [signal.clock, *marked] if signal.length else [signal.clock]
     if options.time_column is not None:
         return _named_by_the_user(channel, marked, options)
@@ -137,7 +139,8 @@ def _beside(signal: Signal, times: list[Signal], row: list[Signal]) -> list[Sign
 
     If the table ends with such a time and does not start with one, each time stands after its values instead.
     """
-    headings = {time: name_key(time.name).rstrip("0123456789") for time in times}
+    # A number at the end only tells equal headings apart. Case counts, since T beside t is a temperature.
+    headings = {time: re.sub(r"[\W\d_]+$", "", time.name[:LONGEST_QUOTE]) for time in times}
     counts = Counter(headings.values())
     repeated = {time for time in times if counts[headings[time]] > 1}
     if row[-1] in repeated and row[0] not in repeated:
@@ -152,13 +155,8 @@ def _siblings(table: Table, signal: Signal) -> list[Signal]:
     return [other for other in table.signals if (other.group, other.length) == (signal.group, signal.length)]
 
 
-def _encloses(time: Signal, signal: Signal) -> bool:
-    """Whether a time lies in the signal's structure or in one around it. A structure called `time` does not count."""
-    group = tuple(takewhile(lambda name: not means_time(name) and name not in ("t", "tout"), time.group))
-    return signal.group[: len(group)] == group
-
-
 def _innermost(signals: list[Signal]) -> list[Signal]:
+    """Return those of the signals that lie in the most deeply nested structure."""
     depth = max((len(signal.group) for signal in signals), default=0)
     return [signal for signal in signals if len(signal.group) == depth]
 
@@ -214,8 +212,9 @@ def _is_named_for_another(table: Table, time: Signal) -> bool:
 
 
 def _holds(signal: Signal, form: str) -> bool:
-    """Whether a signal holds time stamps, and those among its first cells all match the pattern `form`."""
-    return holds_stamps(signal) and all(re.fullmatch(form, cell.strip()) for cell in signal.preview if is_stamp(cell))
+    """Whether a signal holds time stamps, and most of those among its first cells match the pattern `form`."""
+    stamps = [cell.strip() for cell in signal.preview if is_stamp(cell)] if holds_stamps(signal) else []
+    return 2 * sum(bool(re.fullmatch(form, stamp)) for stamp in stamps) > len(stamps)
 
 
 def _runs_on(signal: Signal) -> bool:
@@ -267,6 +266,7 @@ def read_clocks(channels: list[FoundChannel], columns: list[TimeColumns], option
     if len({clock.signal is None for clock in chosen.values()}) > 1:
         # Rows that are merely counted have no start, and so cannot be placed against a clock.
         raise _disagreement(table, list(chosen.values()), options)
+    _refuse_an_unlikely_unit(table, max(chosen.values(), key=lambda clock: len(clock.known)), options)
     return [chosen[key] for key in keys]
 
 
@@ -374,29 +374,23 @@ def _disagreement(table: Table, clocks: list[Clock], options: ReadOptions) -> Us
 def _settle_units(table: Table, clocks: list[Clock], options: ReadOptions) -> None:
     """Give every clock a unit: the user's, else its heading's, else the one that the size of its values shows."""
     setting = options.setting("--time-unit")
-    remedy = f"Give {setting} as ms, s, min or h."
-    numeric = [clock for clock in clocks if clock.signal and not clock.signal.is_time]
     if options.time_unit:
-        for clock in numeric:
+        for clock in (clock for clock in clocks if clock.signal and not clock.signal.is_time):
             if clock.unit not in (None, seconds_in(options.time_unit)):
                 table.note(f"{clock.source} is read in {options.time_unit}, as {setting} says and the file does not")
             clock.unit = seconds_in(options.time_unit)
             clock.source += f", in {options.time_unit} by {setting}"
         return
 
-    # The clock with the most values speaks for all, since one that ticks only at changes has no telling step.
-    clocks = sorted(clocks, key=lambda clock: -len(clock.known))
-    fullest, expected = clocks[0], options.sample_time or options.expected or 0
-    if fullest in numeric and fullest.unit and _is_unlikely_for_a_tank(fullest) and not alike(fullest.step, expected):
-        cause = f"by the unit of {fullest.source} its rows are {fullest.step:g} s apart, which is unlikely for a tank."
-        raise table.refusal(table.header_line, f"{cause} {remedy}")
     if not (bare := [clock for clock in clocks if not clock.unit]):
         return
-    source, step = bare[0].source, bare[0].step
-    unit = "seconds" if alike(step, expected) else _unit_by_size(bare[0], options)
+    # The clock with the most values speaks for all, since one that ticks only at changes has no telling step.
+    fullest = max(bare, key=lambda clock: len(clock.known))
+    source, step, expected = fullest.source, fullest.step, options.sample_time or options.expected or 0
+    unit = "seconds" if alike(step, expected) else _unit_by_size(fullest, options)
     if not unit:
         cause = f"{source} states no unit that wdpc knows, and its step of {step:g} does not show one."
-        raise table.refusal(table.header_line, f"{cause} {remedy}")
+        raise table.refusal(table.header_line, f"{cause} Give {setting} as ms, s, min or h.")
     if unit != "seconds" or (step >= 10 and not alike(step, expected)):
         table.note(f"{source} states no unit and is read as {unit}; {setting} states it")
     for clock in bare:
@@ -404,12 +398,17 @@ def _settle_units(table: Table, clocks: list[Clock], options: ReadOptions) -> No
         clock.source += f", taken as {unit}"
 
 
-def _is_unlikely_for_a_tank(clock: Clock) -> bool:
+def _refuse_an_unlikely_unit(table: Table, clock: Clock, options: ReadOptions) -> None:
     """A heading can outlive the program that it was written for, as a column named `millis` that holds seconds does."""
+    if options.time_unit or not clock.signal or clock.signal.is_time or not _stated_unit(clock.signal):
+        return
     step = clock.step
     too_quick = step < 0.01 and step * len(clock.known) < 60
     # A step of an hour is what seconds give under a heading that says hours.
-    return too_quick or (step >= _LONG_STEP and not any(alike(step, usual) for usual in _USUAL_STEPS if usual < 3600))
+    too_slow = step >= _LONG_STEP and not any(alike(step, usual) for usual in _USUAL_STEPS if usual < 3600)
+    if (too_quick or too_slow) and not alike(step, options.sample_time or options.expected or 0):
+        cause = f"by the unit of {clock.source} its rows are {step:g} s apart, which is unlikely for a tank."
+        raise table.refusal(table.header_line, f"{cause} Give {options.setting('--time-unit')} as ms, s, min or h.")
 
 
 def _unit_by_size(clock: Clock, options: ReadOptions) -> str | None:

@@ -11,16 +11,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from controller.arrays import Array, Flags, Indices
 
 _FEWEST_ROWS = 30  # A shorter recording does not show its usual step, and is left as it is.
-_SPAN_QUANTILES = (0.05, 0.95)  # A signal's span is measured between these, so that dropouts do not widen it.
 _USUAL_QUANTILE = 0.9  # The usual step is this quantile of the sizes of all steps.
 
-# A step is a jump if it exceeds both this many usual steps and this share of the span.
-_JUMP_IN_STEPS, _JUMP_IN_SPANS = 7, 0.05
-# A smaller step counts if it goes to or from exactly zero, which is what most failing sensors read.
-_ZERO_JUMP_IN_STEPS, _ZERO_JUMP_IN_SPANS = 4, 0.02
+_JUMP = 7  # A step is a jump if it exceeds this many usual steps.
+_JUMP_AT_ZERO = 4  # A smaller step counts if it goes to or from exactly zero, which is what most failing sensors read.
 _CONTINUING_SHARE = 1 / 3  # A jump is part of a slope if a step beside it goes the same way and is this share as large.
 
-_RARE_MOVE = 5  # An input's move is rare if it is this many times its usual move.
+# An input's move is rare if it is this many times its usual move, and also this share of its span.
+_RARE_MOVE, _RARE_MOVE_SHARE = 5, 0.05
 _RESPONSE_ROWS = 3  # A quick rig responds to a move within this many rows.
 # The rig counts as that quick if a jump follows this share of the rare moves. Fewer than five moves count as five.
 _RESPONDING_SHARE, _FEWEST_MOVES = 0.25, 5
@@ -56,16 +54,15 @@ def find_dropouts(readings: Array, inputs: Array, breaks: Flags) -> tuple[Flags,
         row = jumps.pop()
         stretch = np.searchsorted(stretch_bounds, row, side="right")
         begin, end = stretch_bounds[stretch - 1], stretch_bounds[stretch]
-        if jumps and jumps[-1] > begin and not dropped[row] and _enclose_a_dropout(readings, jumps[-1], row):
+        if jumps and jumps[-1] > begin and _enclose_a_dropout(readings, jumps[-1], row):
             dropped[jumps.pop() : row] = True
             continue
         # This jump has no partner, so a dropout could only reach from it to one end of the stretch.
         before, after = readings[row - 1], readings[row]
         jumps_away = after == 0 or (before != 0 and abs(after - median) > abs(before - median))
         side = slice(row, end) if jumps_away else slice(begin, row)
-        if side.stop - side.start < _LONGEST_DROPOUT and _is_dropout(
-            readings[side], after - before, _BRIEF_ROWS_AT_END
-        ):
+        is_in_reach = side.stop - side.start < _LONGEST_DROPOUT
+        if is_in_reach and _is_dropout(readings[side], after - before, _BRIEF_ROWS_AT_END):
             dropped[side] = True
         else:
             shifted[row] = True
@@ -74,11 +71,11 @@ def find_dropouts(readings: Array, inputs: Array, breaks: Flags) -> tuple[Flags,
 
 def find_markers(values: Array) -> Flags:
     """Flag markers such as -9999. They are the only failures that show in an input, which is free to jump."""
-    span = _span(values) if len(values) >= _FEWEST_ROWS else 0
-    if span == 0:
+    if len(values) < _FEWEST_ROWS:
         return np.zeros(len(values), bool)
-    is_far = np.abs(values - np.median(values)) > _MARKER_IN_SPANS * span
-    return np.asarray(is_far & (np.abs(values) >= _SMALLEST_MARKER))
+    low, median, high = np.quantile(values, (0.05, 0.5, 0.95))  # The markers themselves must not widen the span.
+    is_far = np.abs(values - median) > _MARKER_IN_SPANS * (high - low)
+    return np.asarray(is_far & (high > low) & (np.abs(values) >= _SMALLEST_MARKER))
 
 
 def _find_jumps(readings: Array, inputs: Array, breaks: Flags) -> Indices:
@@ -86,17 +83,14 @@ def _find_jumps(readings: Array, inputs: Array, breaks: Flags) -> Indices:
     steps = np.where(breaks, 0, np.diff(readings, prepend=readings[0]))
     sizes = np.abs(steps)
     touches_zero = (readings == 0) | np.append(False, readings[:-1] == 0)
-    if not sizes.any() or touches_zero[1:-1].all():
+    if not sizes.any():
         return np.empty(0, np.intp)
 
     # Frequent dropouts must not pass for the usual step, so that step is also measured on a running median.
     smoothed = np.median(sliding_window_view(readings, 3), axis=1)
     usual = min(_usual_step(sizes[~touches_zero]), 2 * _usual_step(np.abs(np.diff(smoothed))))
-    usual = max(usual, float(sizes[sizes > 0].min()))
-    span = _span(smoothed[~touches_zero[1:-1]])
-    limit = max(_JUMP_IN_STEPS * usual, _JUMP_IN_SPANS * span)
-    limit_at_zero = max(_ZERO_JUMP_IN_STEPS * usual, _ZERO_JUMP_IN_SPANS * span)
-    is_jump = sizes > np.where(touches_zero, limit_at_zero, limit)
+    usual = max(usual, float(sizes[sizes > 0].min()))  # A coarse sensor's least step is never a jump.
+    is_jump = sizes > usual * np.where(touches_zero, _JUMP_AT_ZERO, _JUMP)
 
     for neighbour in (np.roll(steps, 1), np.roll(steps, -1)):
         is_jump &= neighbour * steps < _CONTINUING_SHARE * steps**2
@@ -106,9 +100,12 @@ def _find_jumps(readings: Array, inputs: Array, breaks: Flags) -> Indices:
 
 
 def _without_responses(is_jump: Flags, commands: Array) -> Flags:
-    """Where a pump seldom moves, the usual step says nothing of how fast the level can respond to it."""
+    """Unflag the jumps that answer a rare move of this pump, if the rig has shown that it answers so quickly.
+
+    Where a pump seldom moves, the usual step says nothing of how fast the level can respond to it.
+    """
     moves = np.abs(np.diff(commands, prepend=commands[0]))
-    is_rare = moves > max(_RARE_MOVE * np.quantile(moves, _USUAL_QUANTILE), _JUMP_IN_SPANS * np.ptp(commands))
+    is_rare = moves > max(_RARE_MOVE * np.quantile(moves, _USUAL_QUANTILE), _RARE_MOVE_SHARE * np.ptp(commands))
     follows_a_move = np.convolve(is_rare, np.ones(_RESPONSE_ROWS))[: len(commands)] > 0
     if np.count_nonzero(is_jump & follows_a_move) >= _RESPONDING_SHARE * max(int(is_rare.sum()), _FEWEST_MOVES):
         return is_jump & ~follows_a_move
@@ -129,11 +126,6 @@ def _is_dropout(stretch: Array, jump: float, brief_rows: int) -> bool:
     return len(stretch) <= brief_rows or np.ptp(stretch) == 0 or np.abs(stretch).max() < _NEAR_ZERO * abs(jump)
 
 
-def _span(values: Array) -> float:
-    low, high = np.quantile(values, _SPAN_QUANTILES)
-    return float(high - low)
-
-
 def _usual_step(sizes: Array) -> float:
-    """Steps of zero are left out, since a slow sensor repeats each value for many rows."""
+    """Return the size of a usual step. Steps of zero do not count, since a slow sensor repeats each value."""
     return float(np.quantile(sizes[sizes > 0], _USUAL_QUANTILE)) if sizes.any() else 0.0

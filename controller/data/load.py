@@ -15,7 +15,6 @@ from controller.data.cells import read_numbers
 from controller.data.clock import Clock, find_time_columns, read_clocks
 from controller.data.columns import ChannelRequest, FoundChannel, ReadOptions, find_channels, is_export
 from controller.data.dataset import Dataset
-from controller.data.dropouts import find_markers
 from controller.data.formats import open_tables
 from controller.data.origin import check_scaling, read_origin
 from controller.data.series import JITTER, SLOWEST, TimeSeries, alike
@@ -29,6 +28,8 @@ _SPIKE_SHARE, _SPIKE_ROWS = 0.02, 10  # Such values are mere spikes up to this s
 
 @dataclass(frozen=True, eq=False)
 class LoadedData:
+    """A dataset, with what `wdpc check` reports of how it was read."""
+
     data: Dataset
     rows: Array  # The inputs and then the outputs of every row that was kept, with no rows of NaN at the gaps.
     clock: str = ""  # Where the sample time came from, in words for the user.
@@ -127,6 +128,7 @@ def load_files(paths: Sequence[Path], requests: Sequence[ChannelRequest], option
 
 
 def _resampled(series: TimeSeries, inputs: int, sample_time: float, options: ReadOptions) -> tuple[Array, Flags]:
+    """Return what `resample` does, with a notice. Raises UserError if the series is too slow or too short."""
     table, step = series.table, series.step
     if step > SLOWEST * sample_time:
         raise UserError(
@@ -156,15 +158,16 @@ def _read_recording(path: Path, requests: Sequence[ChannelRequest], options: Rea
         series = align(channels, signals, options)  # This also leaves out the sensors' faults.
     del signals  # A long file's signals take much memory.
     used = _drop_patchy_sensors(series, channels)
-    series.put_in_order()
+    series.put_in_order(options)
 
-    on_change = share_rows and is_logged_on_change(series, inputs)
-    if on_change:
-        _leave_out_missing_rows(series)
-        _leave_out_faults(series, used, inputs)  # Faults must be found before interpolation smears them.
+    if share_rows and is_logged_on_change(series, inputs):
+        _leave_out_bad_rows(series, used, inputs)  # Faults must be found before interpolation smears them.
         series.table.note("a row is logged only when a value changes, so inputs are held and outputs interpolated")
         series = fill_unchanged_rows(series, inputs)
-    series.find_step_and_gaps(options)
+        series.find_step_and_gaps(options)
+    else:
+        series.find_step_and_gaps(options)
+        _leave_out_bad_rows(series, used if share_rows else [], inputs)
     if share_rows and options.sample_time and not series.irregular and not alike(series.step, options.sample_time):
         setting = options.sample_time_setting
         raise series.table.refusal(
@@ -173,9 +176,6 @@ def _read_recording(path: Path, requests: Sequence[ChannelRequest], options: Rea
             f"{clock}. Leave out {setting}, give {options.setting('--time-unit')}, or set {options.setting('--time')} "
             "to another column or to none.",
         )
-    _leave_out_missing_rows(series)
-    if share_rows and not on_change:
-        _leave_out_faults(series, used, inputs)
     _check_ranges(series, used)
     if not len(series.time):
         raise series.table.refusal(None, "every row holds a dropout. Check the sensor, and record again.")
@@ -207,6 +207,7 @@ def _read_signals(
 
 
 def _read_values(channels: list[FoundChannel]) -> dict[Signal, Array]:
+    """Return the numbers in each channel's signal, with NaN where one is missing. Raises UserError."""
     size = sum(len(channel.signal.cells) for channel in channels)
     if size > MOST_CELLS:
         raise too_large(channels[0].table.source, f"{size:,} values in {len(channels)} channels")
@@ -233,10 +234,8 @@ def _on_its_clock(channel: FoundChannel, values: Array, clock: Clock, first_cloc
     lines = channel.signal.lines
     restarts = np.diff(np.searchsorted(np.array(channel.table.restarts, int), lines), prepend=0) != 0
     if restarts.any() and clock.signal:
-        # A header that is repeated on each page is no restart, since the time steps across it as it does on both sides.
-        steps = np.diff(time, prepend=np.nan)
-        change_of_step = np.maximum(np.abs(np.roll(steps, 1) - steps), np.abs(np.roll(steps, -1) - steps))
-        restarts &= ~(change_of_step < JITTER * steps)
+        # A header that is repeated on each page is no restart, since the time takes its usual step across it.
+        restarts &= ~(np.abs(np.diff(time, prepend=np.nan) / clock.step - 1) < JITTER)
     return TimeSeries(channel.table, values[:, None], time, lines, restarts)
 
 
@@ -252,17 +251,13 @@ def _drop_patchy_sensors(series: TimeSeries, channels: list[FoundChannel]) -> li
     return kept
 
 
-def _leave_out_missing_rows(series: TimeSeries) -> None:
+def _leave_out_bad_rows(series: TimeSeries, unchecked: list[FoundChannel], inputs: int) -> None:
+    """Leave out the rows with a missing value, and those with a fault in one of the `unchecked` channels."""
     series.leave_out(np.isnan(series.values.sum(axis=1)), "with a missing value")
     if not len(series.time):
         raise series.table.refusal(None, "no row has a value in every chosen column. Log them all in each row.")
-
-
-def _leave_out_faults(series: TimeSeries, channels: list[FoundChannel], inputs: int) -> None:
-    for column, channel in enumerate(channels):
-        series.leave_out(find_markers(series.values[:, column]), f"with a dropout in {channel.signal.label}")
-        if not channel.request.is_input:
-            series.leave_out_sensor_faults(column, inputs, channel.signal.label, channel.request.dead_zone)
+    for column, channel in enumerate(unchecked):
+        series.leave_out_faults(channel, column, inputs)
 
 
 def _check_ranges(series: TimeSeries, channels: list[FoundChannel]) -> None:

@@ -147,7 +147,7 @@ class LabViewFile:
 
     def _names_and_samples(self, lines: Iterator[str], separator: str) -> Iterator[Row]:
         """Yield the lines of names and of samples, and store the headers' fields on the way."""
-        in_special_block = in_header = False
+        in_special_block = False
         for number, line in enumerate(lines, 1):
             cells = [cell.strip() for cell in line.split(separator)]
             del cells[filled_width(cells) :]
@@ -156,12 +156,9 @@ class LabViewFile:
             first = cells[0]
             if in_special_block or first == "***Start_Special***":
                 in_special_block = first != "***End_Special***"
-            elif first in ("***End_of_Header***", "Channels", LABVIEW_SIGNATURE):
-                in_header = first != "***End_of_Header***"
             elif first in ("Date", "Time", "X0", "Delta_X", "Y_Unit_Label", "X_Dimension"):
                 self._fields[first] = cells
-            elif first == "X_Value" or not (in_header or (first[:1].isalpha() and first != "NaN")):
-                in_header = False
+            elif first in ("X_Value", "NaN") or not (first[:1].isalpha() or first.startswith("***")):
                 yield number, cells
 
     def _field(self, name: str, column: int) -> str:
@@ -169,6 +166,7 @@ class LabViewFile:
         return cells[column] if column < len(cells) else ""
 
     def _wall_time(self, column: int) -> float:
+        """Return the date and time at which the latest segment began, in seconds, or NaN if its header has none."""
         with suppress(ValueError):
             return stamp_seconds(f"{self._field('Date', column)} {self._field('Time', column)}")
         return math.nan
@@ -185,6 +183,7 @@ class LabViewFile:
         return math.nan
 
     def _samples(self, signals: list[Signal]) -> Iterator[Row]:
+        """Yield the cells of these signals, which are channels and their clocks, through all the segments."""
         for signal in signals:
             dimension = self._field("X_Dimension", signal.column)
             if dimension.casefold() not in ("", "time"):
@@ -296,6 +295,7 @@ def _count_wanted_tags(signal: Signal, wanted: Sequence[ColumnChoice]) -> int:
 
 
 def _is_bad(quality: Signal) -> Flags:
+    """Flag the rows whose value a historian's column of quality marks as bad or uncertain."""
     marks, which = np.unique(_as_text(quality), return_inverse=True)
     if name_key(quality.name) == "validity" and "1" in marks:  # WinCC marks a valid value with 1.
         bad = [mark != "1" for mark in marks]

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.arrays import Array, Flags, Indices
-from controller.data.columns import ReadOptions
-from controller.data.dropouts import find_dropouts
+from controller.data.columns import FoundChannel, ReadOptions
+from controller.data.dropouts import find_dropouts, find_markers
 from controller.data.table import Table, counted
 from controller.tank.sensor_properties import find_stuck
 
@@ -40,10 +40,12 @@ class TimeSeries:
     irregular: bool = False  # True if the rows stray too far from `step` to be used without resampling.
 
     def select(self, rows: Flags | Indices | slice) -> "TimeSeries":
+        """Return a series of these rows alone."""
         values, time, lines, breaks = self.values[rows], self.time[rows], self.lines[rows], self.breaks[rows]
         return replace(self, values=values, time=time, lines=lines, breaks=breaks)
 
     def keep(self, rows: Flags | Indices | slice) -> None:
+        """Remove all but these rows."""
         vars(self).update(vars(self.select(rows)))
 
     def runs(self) -> list["TimeSeries"]:
@@ -59,8 +61,15 @@ class TimeSeries:
             self.breaks = self.breaks | np.append(False, rows[:-1])
             self.keep(~rows)
 
-    def leave_out_sensor_faults(self, column: int, inputs: int, label: str, dead_zone: float | None) -> None:
-        """Leave out the sensor's frozen readings and dropouts in `column`. The first `inputs` columns are pumps."""
+    def leave_out_faults(self, channel: FoundChannel, column: int, inputs: int) -> None:
+        """Leave out a channel's markers such as -9999, and also a sensor's frozen readings and dropouts.
+
+        The channel's values are in `column`. The first `inputs` columns are pumps.
+        """
+        label, dead_zone = channel.signal.label, channel.request.dead_zone
+        self.leave_out(find_markers(self.values[:, column]), f"with a dropout in {label}")
+        if channel.request.is_input:
+            return
         self.leave_out(find_stuck(self.values[:, column], self.values[:, :inputs]), f"in which {label} is frozen")
         readings = self.values[:, column]
         if dead_zone is not None:  # A level that sinks into a dead zone makes no jump, whatever the sensor reads there.
@@ -72,8 +81,11 @@ class TimeSeries:
             self.breaks = self.breaks | shifted
         self.leave_out(dropped, f"with a dropout in {label}")
 
-    def put_in_order(self) -> None:
-        """Put the oldest row first. Time may start again here and there, as it does between runs, but not often."""
+    def put_in_order(self, options: ReadOptions) -> None:
+        """Put the oldest row first, and leave out those with no time and those written twice. Raises UserError.
+
+        Time may start again here and there, as it does between runs, but not often.
+        """
         self.leave_out(np.isnan(self.time), "with no time")
         steps = np.diff(self.time)
         if np.count_nonzero(steps < 0) > 10 * np.count_nonzero(steps > 0):
@@ -85,8 +97,20 @@ class TimeSeries:
             cause = f"time runs backwards here, and at {len(restarts) - 1} more places. Sort the rows by time."
             raise self.table.refusal(self.lines[restarts[0]], cause)
 
+        is_copy = (np.diff(self.time) == 0) & (self.values[1:] == self.values[:-1]).all(axis=1)
+        if is_copy.any():
+            self.table.note(f"left out rows written twice ({self.table.name_lines(self.lines[1:][is_copy])})")
+            self.keep(np.append(True, ~is_copy))
+        shared = self.lines[1:][np.diff(self.time) == 0]
+        if len(shared) > _COARSE_SHARE * len(self.time):  # The rows' own times are then unknown.
+            remedy = (
+                f"Log finer times. If the rows are evenly spaced, set {options.setting('--time')} to none and give "
+                f"{options.sample_time_setting}."
+            )
+            raise self.table.refusal(shared[0], f"many rows share a time, as this does. {remedy}")
+
     def find_step_and_gaps(self, options: ReadOptions) -> None:
-        self._separate_rows_that_share_a_time(options)
+        """Set `step` and `irregular`, and mark a break at each gap in time. Raises UserError."""
         self.step = typical_step(self.time) or options.sample_time or 0.0
         if not 1e-9 <= self.step <= 1e9:
             cause = f"it is too short, or too oddly timed, to show a sample time. Give {options.sample_time_setting}."
@@ -102,40 +126,6 @@ class TimeSeries:
         """Flag the rows that come after missing ones, but soon enough to leave no gap at this slower sample time."""
         steps = np.diff(self.time, prepend=self.time[0])
         return self.breaks & (steps >= SKIPPED * self.step) & (steps <= SLOWEST * sample_time)
-
-    def refuse_a_coarse_clock(self, options: ReadOptions) -> None:
-        """Refuse a clock that ticks less often than rows are logged, since the rows' own times are then unknown."""
-        same_time, copies = self._repeats()
-        # If nearly all those rows also repeat their values, they were only written twice.
-        if same_time.sum() > _COARSE_SHARE * len(same_time) and copies.sum() < 0.9 * same_time.sum():
-            remedy = (
-                f"Log finer times. If the rows are evenly spaced, set {options.setting('--time')} to none and give "
-                f"{options.sample_time_setting}."
-            )
-            raise self.table.refusal(self.lines[1:][same_time][0], f"many rows share a time, as this does. {remedy}")
-
-    def _repeats(self) -> tuple[Flags, Flags]:
-        """For each row but the first, flag whether it repeats the time before it, and whether the values as well."""
-        same_time = np.diff(self.time) == 0
-        return same_time, same_time & (self.values[1:] == self.values[:-1]).all(axis=1)
-
-    def _separate_rows_that_share_a_time(self, options: ReadOptions) -> None:
-        """Rows share a time if jitter was cut to whole ticks of the clock, or if one row was written twice."""
-        same_time, copies = self._repeats()
-        if not same_time.any():
-            return
-        tick = typical_step(self.time)
-        one_row_a_tick = np.arange(len(self.time), dtype=np.float64) * tick
-        if np.ptp(self.time - one_row_a_tick) < 1.01 * tick and copies.sum() < same_time.sum():
-            self.time = one_row_a_tick
-            return
-        self.refuse_a_coarse_clock(options)
-        # A repeated time beside a double step is such jitter, even if the values are equal.
-        is_double = np.abs(np.diff(self.time) / (tick or 1) - 2) < 0.1
-        copies &= ~(np.roll(is_double, 1) | np.roll(is_double, -1))
-        if copies.any():
-            self.table.note(f"left out rows written twice ({self.table.name_lines(self.lines[1:][copies])})")
-            self.keep(np.append(True, ~copies))
 
 
 def alike(one: float, other: float) -> bool:
@@ -190,7 +180,7 @@ def find_gaps(time: Array, step: float) -> Flags:
         # The lost time also shows at a mildly odd step that lies near the real gap, which is the longer step.
         neighbours = sliding_window_view(np.pad(np.where(gaps, 0, steps), _LATENESS_ROWS // 2), _LATENESS_ROWS)
         has_longer_neighbour = neighbours[suspects].max(axis=1) > np.maximum(steps[suspects], 1 + _UNEVEN)
-        is_mildly_odd = np.abs(steps[suspects] - 1) < 0.65
+        is_mildly_odd = np.abs(steps[suspects] - 1) < 0.65  # Two stamps' jitter can make a step this odd.
         gaps[suspects] = (np.abs(lost_time) > _LOST_TIME) & ~(is_mildly_odd & has_longer_neighbour)
     return np.append(False, gaps)
 

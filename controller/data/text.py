@@ -11,13 +11,10 @@ from contextlib import suppress
 from itertools import chain, islice, zip_longest
 from typing import BinaryIO
 
-import numpy as np
-
 from controller.data import loggers
 from controller.data.cells import is_missing, is_number, is_value, is_word, split_quantity
-from controller.data.names import UNIT_PATTERN, known_unit, likeness, means_time, name_key, words
+from controller.data.names import known_unit, likeness, means_time, name_key, words
 from controller.data.table import (
-    LONGEST_QUOTE,
     MOST_COLUMNS,
     MOST_ROWS,
     PREVIEW_ROWS,
@@ -46,11 +43,6 @@ _SPACED_CELL = re.compile(
 )
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|%|//|```)")  # A spreadsheet's #DIV/0! or #N/A is no comment.
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|summe|mean|average|avg|min|minimum|max|maximum|std|count):?", re.I)
-_STATED_SAMPLE_TIME = re.compile(  # "Sample time: 50 ms", or "dt [ms] = 50"
-    rf"\W*(?:sampl(?:e|ing)[ _]?(?:time|period|interval)|abtastzeit|ts|dt)\W+"
-    rf"(?:({UNIT_PATTERN})\W+)?(\d+(?:[.,]\d+)?) ?({UNIT_PATTERN})?\W*",
-    re.IGNORECASE,
-)
 
 
 def read_text(source: str, file: BinaryIO, wanted: Sequence[ColumnChoice]) -> Table:
@@ -75,6 +67,7 @@ def read_text(source: str, file: BinaryIO, wanted: Sequence[ColumnChoice]) -> Ta
 
 
 def _read_lines(source: str, file: BinaryIO) -> Iterator[str]:
+    """Yield a file's lines. Raises UserError if it is no plain text, or is too large."""
     # Counting the lines first refuses an endless file quickly. Some loggers leave every other line empty.
     blocks = iter(lambda: file.read(1 << 20), b"")
     if sum(max(block.count(b"\n"), block.count(b"\r")) for block in blocks) > 2 * MOST_ROWS:
@@ -128,6 +121,7 @@ def _spaced_cells(line: str) -> list[str]:
 
 
 def _split_at_spaces(lines: Iterable[str], typical: list[str]) -> Iterator[Row]:
+    """Split lines whose cells stand between spaces. The `typical` lines show how many cells a row has."""
     width = Counter(len(_spaced_cells(line)) for line in typical).most_common(1)[0][0]
     for number, line in enumerate(lines, 1):
         cells = _spaced_cells(line)
@@ -156,7 +150,8 @@ def find_table(
             raise UserError(f"{source}, {row_word} {line}: over {MOST_COLUMNS} columns. Give each sample its own row.")
         del cells[MOST_COLUMNS:]
     layout = _Layout(loggers.with_plain_header(head), wanted, separator)
-    table = Table(source, layout.signals(), header_line=layout.header_line, row_word=row_word)
+    columns = [layout.signal(column) for column in range(layout.width)]
+    table = Table(source, columns, header_line=layout.header_line, row_word=row_word)
     table.read = lambda signals: fill_signals(source, _SampleReader(table, layout, signals).read(rows), signals)
     if layout.is_numbered:
         table.note("its header only numbers the columns, so they are chosen by their place, from 1")
@@ -178,6 +173,7 @@ class _Layout:
 
     def __init__(self, head: list[Row], wanted: Sequence[ColumnChoice], separator: str) -> None:
         self.separator = separator
+        # A column is numeric if it holds a value in most of the last rows that have two values or more.
         rows = [cells for _, cells in head]
         value_columns = [{i for i, cell in enumerate(cells) if is_value(cell)} for cells in rows]
         typical = [row for row, columns in enumerate(value_columns) if len(columns) >= 2][-_TYPICAL_ROWS:]
@@ -188,7 +184,7 @@ class _Layout:
         is_sample = [self.is_sample(cells) for cells in rows]
         start = next((row for row in range(len(rows)) if all(is_sample[row : row + 2])), len(rows))
         header = self._find_header(rows[:start], wanted)
-        self.is_numbered = header is None and start + 1 < len(rows) and _only_numbers_columns(*rows[start : start + 2])
+        self.is_numbered = header is None and start < len(rows) and _only_numbers_columns(rows[start])
         self.header_line: int | None = None
         self.names: list[str] = []
         self._above_header: list[str] = []
@@ -217,16 +213,6 @@ class _Layout:
         """Whether a row has text where the samples have numbers."""
         return any(is_word(_cell(cells, column)) for column in self.numeric_columns)
 
-    def signals(self) -> list[Signal]:
-        """Return a signal for each column, and one of a single value for a sample time that a title states."""
-        signals = [self._signal(column) for column in range(self.width)]
-        for line, cells in self.preamble:
-            stated = _STATED_SAMPLE_TIME.fullmatch(" ".join(cells)[:LONGEST_QUOTE])
-            if stated and (unit := stated[1] or stated[3]):
-                step = np.array([float(stated[2].replace(",", "."))])
-                signals.append(Signal("sample time", len(signals), unit).holding(step, np.array([line])))
-        return signals
-
     def _find_header(self, rows: list[list[str]], wanted: Sequence[ColumnChoice]) -> int | None:
         """Return the row that has the most wanted names, or else the last that has a name over every numeric column."""
         names = [name for name in wanted if isinstance(name, str) and not name.isdecimal()]
@@ -239,10 +225,12 @@ class _Layout:
             matches = sum(any(likeness(name, cell) for cell in filled) for name in names)
             names_all = len(filled) > 1 and all(i < len(cells) and cells[i] for i in self.numeric_columns - {0})
             if matches or (names_all and not is_value(filled[0])):
+                # Among equals the last row wins, unless the table has no samples for it to stand above.
                 ranks[row] = matches, names_all, not _is_row_of_units(filled), row if self.numeric_columns else -row
         return max(ranks, key=lambda row: ranks[row], default=None)
 
     def _count_columns(self, usual_width: int) -> int:
+        """Return the table's width, given the number of cells that most of its samples fill."""
         if self.header_line is None:
             # A column that ends early leaves empty cells below it, so the first row may be fuller than the usual one.
             first, last = (self.first_samples[row][1] for row in (0, -1))
@@ -252,7 +240,8 @@ class _Layout:
         only_notes_follow = len(self.names) >= usual_width and max(self.numeric_columns, default=0) < named
         return max(named, usual_width) if only_notes_follow or not self.separator else named
 
-    def _signal(self, column: int) -> Signal:
+    def signal(self, column: int) -> Signal:
+        """Return a column's name, unit and first cells."""
         name, above = _cell(self.names, column), _cell(self._above_header, column).strip()
         below = [cells[column] for cells in self._below_header if _cell(cells, column)]
         preview = tuple(cells[column] for _, cells in self.first_samples[:PREVIEW_ROWS] if column < len(cells))
@@ -260,11 +249,8 @@ class _Layout:
         # A unit that is not known still counts if it stands in a row of units, so that it does not pass for none.
         unknown_units = [_cell(cells, column).strip("()[]") for cells in self._below_header if _is_row_of_units(cells)]
         unit = next(chain(filter(known_unit, (unit_in_cells, *below, above)), unknown_units), "")
-        # A header of two rows names a column with both. WinCC writes "level ValueY" for the level.
-        aliases = [f"{name} {cell}" for cell in below[:2]] + [re.sub(r"(?i)[ ._]Value ?Y?$", "", name)]
-        if above:
-            aliases.append(f"{above} {name}")
-        return Signal(name, column, unit, tuple(aliases), preview)
+        alias = re.sub(r"(?i)[ ._]Value ?Y?$", "", name)  # WinCC writes "level ValueY" for the level.
+        return Signal(name, column, unit, (alias,), preview)
 
 
 def _cell(cells: list[str], column: int) -> str:
@@ -281,17 +267,11 @@ def _is_row_of_units(cells: list[str]) -> bool:
     return 2 * sum(bool(known_unit(cell)) or cell[0] in "([-" for cell in filled) > len(filled)
 
 
-def _only_numbers_columns(cells: list[str], next_cells: list[str]) -> bool:
+def _only_numbers_columns(cells: list[str]) -> bool:
     """Whether a row is a header such as 0,1,2, which pandas writes for columns that have no names."""
     cells = [cell.strip() for cell in cells[: filled_width(cells)]]
     numbers = cells if cells[0] else cells[1:]
-    countings = [[str(first + i) for i in range(len(numbers))] for first in (0, 1)]
-    if len(numbers) < 2 or numbers not in countings:
-        return False
-    # It is a sample after all if the next row also holds whole numbers, and counts on from it.
-    return not (
-        cells[0] and next_cells[0].strip() == str(int(cells[0]) + 1) and "".join(next_cells).strip().isdecimal()
-    )
+    return any(numbers == [str(first + i) for i in range(len(numbers))] for first in (0, 1))
 
 
 class _SampleReader:
@@ -302,9 +282,11 @@ class _SampleReader:
         self._columns = [signal.column for signal in signals]
 
     def read(self, rows_after_head: Iterator[Row]) -> Iterator[Row]:
+        """Yield the chosen cells of each sample, and note in the table where the logger started again."""
         layout = self._layout
         self._refuse_bare_decimal_commas()
         preamble = {tuple(cells[: filled_width(cells)]) for _, cells in layout.preamble}
+        # These two serve only to pass an ordinary sample by a look at one cell, which keeps reading quick.
         preamble_starts = {cells[0] for cells in preamble}
         last_numeric = max(layout.numeric_columns, default=0)
         short_widths = self._short_widths()
@@ -374,6 +356,7 @@ class _SampleReader:
                 raise self._table.refusal(line, f"{cause} Save it with semicolons between its cells.")
 
     def _without_footer(self, rows: Iterator[Row]) -> Iterator[Row]:
+        """Yield all rows but the totals and remarks at the end."""
         last_rows: deque[Row] = deque()
         for row in rows:
             last_rows.append(row)

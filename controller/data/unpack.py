@@ -5,7 +5,6 @@
 For the other kinds it leaves an .npy file for each vector that it finds among the file's nested variables.
 """
 
-import datetime
 import json
 import re
 import resource
@@ -46,6 +45,7 @@ class _VectorFinder:
     objects_need_extra: bool = False  # True if the file holds MATLAB objects, and the library for them is missing.
 
     def find(self, address: Address, value: Any) -> Iterator[Signal]:
+        """Yield the vectors within a variable of any kind."""
         name = ".".join(address)
         if len(address) + name.count("{") > _MOST_DEPTH:
             self.unread.append(f"{name} (nested over {_MOST_DEPTH} deep)")
@@ -83,7 +83,9 @@ class _VectorFinder:
         vectors = {name.casefold(): own for name, own in found.items()}
         _add_labels(address, values, vectors)
         if _is_struct(values.get("x")) and _is_struct(values.get("y")):
-            _link_controldesk_times(values, vectors)
+            # ControlDesk keeps the times of the signals in Y apart from them, in X. They must count as enclosing Y.
+            for time in (vector for vector in vectors["x"] if vector.name.endswith(".Data")):
+                time.group, time.stated_unit = address, time.stated_unit or "s"
         for own in found.values():
             yield from own
 
@@ -109,6 +111,7 @@ def _is_struct(value: Any) -> bool:
 
 
 def _text(value: Any) -> str:
+    """Return a variable's one value as text, or nothing if it has several."""
     return str(value.item()).strip() if isinstance(value, np.ndarray) and value.size == 1 else ""
 
 
@@ -123,8 +126,6 @@ def _matrix_columns(address: Address, value: NDArray[Any]) -> Iterator[Signal]:
         )
         if column.dtype.kind in "mM":
             vector.stated_unit, vector.is_time = "s", True
-        if number == len(columns) == 2 and columns.dtype.kind == "f" and (np.diff(columns[0]) > 0).all():
-            vector.aliases += (address[-1],)  # Simulink saves a signal as a matrix of its times and its values.
         yield vector
 
 
@@ -152,28 +153,6 @@ def _add_labels(address: Address, values: dict[str, Any], vectors: dict[str, lis
             columns[0].aliases += tuple(part for label in labels for part in re.split(r"[/\\]", label))
             # The values in `level.Data` or in `level.signals.values` are the level.
             columns[0].aliases += tuple(name for name in address if name != "signals")[-1:]
-    if labels and len({vector.group for vector in vectors.get("signals", [])}) == 1:
-        vectors["signals"][0].aliases += (labels[-1].rpartition("/")[2],)  # This is the Simulink block's name.
-
-
-def _link_controldesk_times(values: dict[str, Any], vectors: dict[str, list[Signal]]) -> None:
-    """ControlDesk keeps a time in X for each raster. Each Y names its own by `XIndex` or by `Raster`."""
-
-    def read(struct: Any, name: str) -> str:
-        return _text(struct[name]).removesuffix(".0") if name in struct.dtype.names else ""
-
-    times = [vector for vector in vectors["x"] if vector.name.endswith(".Data")]
-    for time in times:
-        time.stated_unit = time.stated_unit or "s"
-    rasters = [read(struct, "Raster") for struct in values["x"].ravel()]
-    for number, struct in enumerate(values["y"].ravel(), 1):
-        by_index = [time for index, time in enumerate(times, 1) if read(struct, "XIndex") == str(index)]
-        by_raster = [time for time, raster in zip(times, rasters, strict=False) if raster == read(struct, "Raster")]
-        for vector in vectors["y"]:
-            is_own = values["y"].size == 1 or any(name.endswith(f"Y({number})") for name in vector.group)
-            fitting = [time for time in by_index or by_raster or times if len(time.cells) == len(vector.cells)]
-            if is_own and len(fitting) == 1:
-                vector.clock = fitting[0]
 
 
 def _read_mat(path: Path, finder: _VectorFinder) -> Iterator[Signal]:
@@ -291,6 +270,7 @@ _READERS = {"mat": _read_mat, "json": _read_json, "numpy": _read_numpy, "parquet
 
 
 def _unpack_vectors(kind: str, path: Path, folder: Path) -> dict[str, Any]:
+    """Save each vector's cells under its number, and return the listing."""
     finder, size = _VectorFinder(), 0
     vectors: list[Signal] = []
     for column, vector in enumerate(_READERS[kind](path, finder)):
@@ -315,6 +295,7 @@ def _unpack_vectors(kind: str, path: Path, folder: Path) -> dict[str, Any]:
 
 
 def _unpack_workbook(path: Path, folder: Path) -> dict[str, Any]:
+    """Save each sheet's rows under its number, and return the listing."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     with path.open("rb") as file:
@@ -337,9 +318,6 @@ def _unpack_workbook(path: Path, folder: Path) -> dict[str, Any]:
 
 
 def _cell_as_text(value: Any) -> str:
-    if isinstance(value, datetime.timedelta):
-        hours, seconds = divmod(value.total_seconds(), 3600)
-        return f"{hours:.0f}:{seconds // 60:02.0f}:{seconds % 60:06.3f}"
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
         # A fourth decimal keeps 1.234 from being mistaken for a thousand.
@@ -348,6 +326,7 @@ def _cell_as_text(value: Any) -> str:
 
 
 def unpack(path: Path, kind: str, folder: Path) -> None:
+    """Fill the folder. A damaged file raises its library's own error, which the caller reads from standard error."""
     try:
         with warnings.catch_warnings(action="ignore"):
             listing = _unpack_workbook(path, folder) if kind == "workbook" else _unpack_vectors(kind, path, folder)

@@ -210,11 +210,6 @@ def monitor_with_a_line_for_each(run):
 
 
 @writer
-def step_above_the_table(run):
-    return run.lines(f"# Sample time: {run.step * 1000:g} ms\npump,level", rows(run.u, run.y)), {}
-
-
-@writer
 def monitor_with_words(run):
     return run.lines([[f"pump {u} level {y}"] for _, u, y in run.matrix]), {"pump": 2, "level": 4, "given": run.step}
 
@@ -238,7 +233,7 @@ def labview_with_two_rates(run):
 
 @writer
 def controldesk(run):
-    fast = np.arange(len(run.t)) / 1000
+    fast = np.arange(3 * len(run.t)) / 1000
     x = records(
         *({"Name": "", "Data": t, "Unit": "s", "Raster": raster} for t, raster in ((fast, "1ms"), (run.t, "slow")))
     )
@@ -273,7 +268,7 @@ def simulink_muxed_scope(run):
 
 @writer
 def simulink_arrays(run):
-    return run.mat(pump=run.matrix[:, :2], level=run.matrix[:, ::2]), {}
+    return run.mat(pump=run.matrix[:, :2], level=run.matrix[:, ::2]), {"pump": "pump(:,2)", "level": "level(:,2)"}
 
 
 @writer

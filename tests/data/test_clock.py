@@ -1,5 +1,6 @@
 """Which clock belongs to a signal, and what is said where the file leaves it open."""
 
+import re
 from datetime import datetime
 
 import numpy as np
@@ -39,7 +40,7 @@ def test_units_in_other_languages(run, name, seconds):
     "header",
     [
         *("time,a,time,b", "time,a,time.1,b", "a X,a,b X,b", "ta,a,tb,b"),
-        *("Time - Plot 0,a,Time - Plot 1,b", "a,,b,\ntime,value,time,value", ""),
+        *("Time - Plot 0,a,Time - Plot 1,b", "pump,,level,\ntime,value,time,value", ""),
     ],
 )
 def test_each_channel_keeps_its_own_time(run, header):
@@ -54,7 +55,7 @@ def test_two_times_that_start_apart_and_could_each_be_one_channel_s_are_refused(
         read(run.lines("time,pump,timestamp,level", rows(T, U, T[3:], Y[3:])))
 
 
-@pytest.mark.parametrize("header", ["t,pump,level,valve time", "seconds,pump,level,pump time (s)"])
+@pytest.mark.parametrize("header", ["time,pump,level,level time", "seconds,pump,level,pump time (s)"])
 def test_a_running_time_that_could_be_the_clock_is_asked_about(run, header):
     path = run.lines(header, rows(T, U, Y, np.cumsum(U / 22)))
     with pytest.raises(UserError, match="--time"):
@@ -70,9 +71,9 @@ def test_a_heading_that_lost_its_letters_may_have_lost_its_unit(run):
     assert_twin(read(path, time_unit="min"), U, Y, 6)
 
 
-@pytest.mark.parametrize("name", ["pump time (s)", "total"])
+@pytest.mark.parametrize("name", ["pump_hours", "valve time", "T", "total"])
 def test_a_running_total_is_no_clock(run, name):
-    assert_twin(read(run.lines(f"time,pump,{name},level", rows(T, U, np.cumsum(U / 22), Y))), U, Y)
+    assert_twin(read(run.lines(f"t,pump,{name},level", rows(T, U, np.cumsum(U / 22), Y))), U, Y)
 
 
 def test_dates_that_start_at_midnight_are_a_time(run):
@@ -80,9 +81,9 @@ def test_dates_that_start_at_midnight_are_a_time(run):
     assert_twin(read(run.lines("time,pump,level", rows(midnight, U, Y))), U, Y)
 
 
-def test_dates_settle_the_unit_of_a_bare_time(run):
-    fast = Run(run.folder, U, Y, 0.05)
-    assert_twin(read(run.lines("time,logged,pump,level", rows(T * 50 + 3, fast.stamps(), U, Y))), U, Y, 0.05)
+def test_of_two_clocks_that_agree_the_finer_is_used(run):
+    whole_seconds = Run(run.folder, U, Y, 0.1).stamps("%Y-%m-%d %H:%M:%S")
+    assert_twin(read(run.lines("timestamp,time_s,pump,level", rows(whole_seconds, T / 10, U, Y))), U, Y, 0.1)
 
 
 def csv_with(header, *columns):
@@ -93,24 +94,24 @@ def mat(**variables):
     return lambda run: run.mat(**variables)
 
 
-OPEN = {  # the file, how it is read, what the message says, and what settles it at a step of 1 s or as given
+OPEN = {  # the file, how it is read, what the error names, and what settles it at a step of 1 s or as given
     "two clocks": (
         csv_with("time,stamp,pump,level", T * 4, None),
         {},
-        "disagree.*'time'.*'stamp'",
+        "'time'.*'stamp'",
         {"time_column": "stamp"},
     ),
     "minutes or seconds": (
         csv_with("time,pump,level", T / 60),
         {},
-        "1 s if .* minutes.*--time-unit",
+        "'time'.*--time-unit",
         {"time_unit": "min"},
     ),
     "an unknown unit": (csv_with("time (dakika),pump,level", T / 60), {}, "--time-unit", {"given": 1.0}),
     "one in a row of units": (
         csv_with("time,pump,level\ndakika,V,cm", T),
         {},
-        "no unit that wdpc knows",
+        "'time'.*--time-unit",
         {"time_unit": "s"},
     ),
     "no time": (lambda run: run.lines("pump,level", rows(U, Y)), {"expected": 1.0}, "--sample-time", {"given": 1.0}),
@@ -126,7 +127,7 @@ OPEN = {  # the file, how it is read, what the message says, and what settles it
     "hours or minutes": (
         csv_with("time,pump,level", [f"{t // 60:.0f}:{t % 60:02.0f}" for t in T]),
         {"expected": 1.0},
-        "or minutes and seconds.*--time-unit",
+        "line 2.*--time-unit",
         {"time_unit": "s"},
     ),
     "runs within a struct": (
@@ -138,24 +139,24 @@ OPEN = {  # the file, how it is read, what the message says, and what settles it
     "a count called time": (
         csv_with("time,pump,level", T * 4),
         {"given": 1.0},
-        "4 s, but.*none",
+        "4 s.*--sample-time.*none",
         {"time_column": "none"},
     ),
-    "t beside time": (mat(t=T, time=T / 10, pump=U, level=Y), {}, "disagree.*--time", {"time_column": "t"}),
+    "t beside time": (mat(t=T, time=T / 10, pump=U, level=Y), {}, "'t'.*--time", {"time_column": "t"}),
     "a ramp or the sample time": (
         lambda run: run.lines("Ts,pump,level,setpoint", rows([1] * len(U), U, Y, T / 10)),
         {},
         "'setpoint'.*'Ts'.*--time",
         {"time_column": "Ts"},
     ),
-    "a count or seconds": (mat(Ts=0.1, data=MATRIX), COLUMNS, "disagree.*'Ts'", {"time_column": "data(:,1)"}),
-    "another's tout": (mat(tout=T / 100, data=MATRIX), COLUMNS, "disagree.*'tout'", {"time_column": "data(:,1)"}),
-    "another length": (mat(pump=U, level=Y, tout=T[:9]), {"expected": 1.0}, "no time column", {"given": 1.0}),
-    "another struct": (mat(a={"pump": U, "level": Y}, b={"time": T / 10}), {}, "no time column", {"given": 1.0}),
-    "another run": (mat(t1=T / 10, u1=U, u2=U, y2=Y), {"pump": "u2", "level": "y2"}, "no time column", {"given": 1.0}),
-    "a solver's step": (mat(pump=U, level=Y, solver={"dt": 0.01}), {}, "no time column", {"given": 1.0}),
-    "only a solver's step": (mat(Ts=0.01, pump=U, level=Y), {}, "'Ts'.*solver's step.*--sample-time", {"given": 1.0}),
-    "two nameless times": (mat(a=T / 10, b=T, pump=U, level=Y), {}, "no time column.*--time", {"time_column": "b"}),
+    "a count or seconds": (mat(Ts=0.1, data=MATRIX), COLUMNS, "'Ts'.*--time", {"time_column": "data(:,1)"}),
+    "another's tout": (mat(tout=T / 100, data=MATRIX), COLUMNS, "'tout'.*--time", {"time_column": "data(:,1)"}),
+    "another length": (mat(pump=U, level=Y, tout=T[:9]), {"expected": 1.0}, "--sample-time", {"given": 1.0}),
+    "another struct": (mat(a={"pump": U, "level": Y}, b={"time": T / 10}), {}, "--sample-time", {"given": 1.0}),
+    "another run": (mat(t1=T / 10, u1=U, u2=U, y2=Y), {"pump": "u2", "level": "y2"}, "--sample-time", {"given": 1.0}),
+    "a solver's step": (mat(pump=U, level=Y, solver={"dt": 0.01}), {}, "--sample-time", {"given": 1.0}),
+    "only a solver's step": (mat(Ts=0.01, pump=U, level=Y), {}, "'Ts'.*--sample-time", {"given": 1.0}),
+    "two nameless times": (mat(a=T / 10, b=T, pump=U, level=Y), {}, "--time", {"time_column": "b"}),
     "two runs": (
         mat(a={"t": T / 10, "pump": Y, "level": U}, b={"t": T, "pump": U, "level": Y}),
         {},
@@ -193,7 +194,7 @@ def test_a_sample_time_that_is_named_after_a_run_must_agree_with_the_general_one
 def test_a_variable_named_ts_is_taken_for_the_sample_time_with_a_notice(run):
     data = read(run.mat(Ts=0.5, log={"pump": U, "level": Y}))
     assert_twin(data, U, Y, 0.5)
-    assert "'Ts' (0.5 s) is taken for the sample time" in data.notices[0]
+    assert re.search("'Ts'.*--sample-time", data.notices[0])
 
 
 def test_a_solver_s_step_does_not_make_seconds_milliseconds(run):
@@ -205,7 +206,7 @@ def test_the_keys_of_a_configuration_work_like_the_flags_and_are_named_in_errors
     WRITERS["a_sheet_for_each_run"](Run(run.folder, U, Y, 1000))
     keys = '[controller]\ndata = "data.xlsx"\ndata_time = 1\ndata_time_unit = "ms"\ndata_sheet = '
     assert_twin(load_data(configured(run.folder, keys + '"Friday"')), U, Y)
-    with pytest.raises(UserError, match=r"no sheet 'Sunday'.*controller\.data_sheet.*'Monday', 'Friday'"):
+    with pytest.raises(UserError, match=r"'Sunday'.*controller\.data_sheet.*'Monday', 'Friday'"):
         load_data(configured(run.folder, keys + '"Sunday"'))
 
 
@@ -222,6 +223,13 @@ def test_the_keys_of_a_configuration_work_like_the_flags_and_are_named_in_errors
 def test_dates_run_on_over_midnight(tmp_path, form):
     content = text(U, Y, stamps(form), "Timestamp;pump;level", "{t};{u};{y}")
     assert_twin(read(write(tmp_path, content)), U, Y)
+
+
+def test_day_numbers_at_a_long_step_are_not_taken_for_seconds(tmp_path):
+    path = write(tmp_path, text(U, Y, 46000 + T / 288))
+    with pytest.raises(UserError, match="--time-unit"):
+        read(path)
+    assert_twin(read(path, given=300.0), U, Y, 300)
 
 
 @pytest.mark.parametrize("header", ["Date,Time,pump,level", "Datum,Uhrzeit,pump,level", "Date Time pump level"])
@@ -259,7 +267,7 @@ def test_a_numeric_time_takes_its_unit_from_its_heading_or_its_size(tmp_path, na
 def test_a_units_row_gives_the_unit_and_a_guess_is_announced(tmp_path):
     stated = read(write(tmp_path, text(U, Y, COUNT * 50, "time,pump,level\nms,V,cm")))
     assert (stated.sample_time, stated.notices) == (0.05, ())
-    assert "read as milliseconds" in read(write(tmp_path, text(U, Y, COUNT * 1000))).notices[0]
+    assert "--time-unit" in read(write(tmp_path, text(U, Y, COUNT * 1000))).notices[0]
 
 
 def test_a_counter_shows_lost_rows(tmp_path):
