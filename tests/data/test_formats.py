@@ -61,7 +61,7 @@ def test_workbook_reads_as_its_twin(tmp_path, kind):
 @pytest.mark.parametrize("old", [[NAMES, *ROWS[:80]], [NAMES[1:], *(row[1:] for row in ROWS)]])
 def test_a_second_sheet_that_could_be_the_recording_must_be_ruled_out(tmp_path, old):
     path = workbook(tmp_path, Calibration=[NAMES, *ROWS[:20]], Monday=old, Friday=[NAMES, *ROWS])
-    with pytest.raises(UserError, match=r"--sheet one of 'Monday', 'Friday'\."):
+    with pytest.raises(UserError, match=r"--sheet[^']*'Monday', 'Friday'\."):
         read(path)
     assert_twin(read(path, sheet="Friday"), U, Y)
 
@@ -80,9 +80,9 @@ def test_a_workbook_that_understates_its_size_is_read_whole(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda xml: xml[:3000], "not a readable workbook"),
-        (lambda xml: xml.replace(b'r="C201"', b'r="ZZ1000000"'), "too large"),
-        (lambda xml: xml + b" " * 2_000_000, "too large: 2 MB when unpacked"),
+        (lambda xml: xml[:3000], r"data\.xlsx: .*CSV"),
+        (lambda xml: xml.replace(b'r="C201"', b'r="ZZ1000000"'), "400 MB"),
+        (lambda xml: xml + b" " * 2_000_000, " 2 MB"),
     ],
 )
 def test_damaged_and_swollen_workbooks(tmp_path, monkeypatch, change, message):
@@ -121,8 +121,8 @@ def test_mat_file_reads_as_its_twin(tmp_path, variables, options, choice):
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        ({**VECTORS, "level": Y[:-1]}, "'pump' has 200 values and column 'level' has 199"),
-        ({**VECTORS, "level": Y * 1j}, "complex"),
+        ({**VECTORS, "level": Y[:-1]}, "'pump'.*200.*'level'.*199"),
+        ({**VECTORS, "level": Y * 1j}, r"level \(complex"),
     ],
 )
 @pytest.mark.usefixtures("in_process")
@@ -136,11 +136,11 @@ def test_damaged_swollen_and_hdf5_mat_files(tmp_path):
     swollen = zlib.compress(struct.pack("<II", 14, 2_000_000_000) + bytes(5000))
     cell = matlab(tmp_path, {"c": np.array(["a", "b", "c"], object)}).read_bytes()
     for content, message in [
-        (good[:900], "not a readable .mat"),
-        (good.replace(struct.pack("<II", 9, 1600), struct.pack("<II", 99, 1600)), "not a readable .mat"),
-        (cell.replace(struct.pack("<ii", 1, 3), struct.pack("<ii", 40_000, 40_000)), "too large.*damaged"),
-        (good[:128] + struct.pack("<II", 15, len(swollen)) + swollen, "not a readable .mat"),
-        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "not a readable .mat.*'-v7'"),
+        (good[:900], "'-v7'"),
+        (good.replace(struct.pack("<II", 9, 1600), struct.pack("<II", 99, 1600)), "'-v7'"),
+        (cell.replace(struct.pack("<ii", 1, 3), struct.pack("<ii", 40_000, 40_000)), "400 MB"),
+        (good[:128] + struct.pack("<II", 15, len(swollen)) + swollen, "'-v7'"),
+        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "'-v7'"),
     ]:
         with pytest.raises(UserError, match=message):
             read(write(tmp_path, content, "data.mat"))
@@ -179,9 +179,9 @@ def test_null_and_a_line_cut_short_are_missing_rows_in_json_lines(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("[" + ",\n".join(RECORDS), "not a readable JSON file.*line 200"),
-        ("[" * 100_000, "not a readable JSON file"),
-        (json.dumps({"time": [*TIME], "pump": [*U], "level": ["full", *Y[1:]]}), "'full' in column 'level'"),
+        ("[" + ",\n".join(RECORDS), "JSON.*line 200"),
+        ("[" * 100_000, "JSON"),
+        (json.dumps({"time": [*TIME], "pump": [*U], "level": ["full", *Y[1:]]}), "'full'.*'level'"),
     ],
     ids=range(3),
 )

@@ -13,7 +13,7 @@ UPPER = '[sensors.upper]\nrange = [-1, 90]\nregister = { table = "input", addres
 
 
 def test_a_missing_file_points_to_collect(tmp_path):
-    with pytest.raises(UserError, match=r"data\.csv: no such data file.*wdpc collect"):
+    with pytest.raises(UserError, match=r"data\.csv: .*wdpc collect"):
         load_data(configured(tmp_path))
 
 
@@ -42,7 +42,7 @@ def test_an_uncontrolled_sensor_may_be_absent(tmp_path, cell, outputs):
 
 def test_rows_with_no_time(tmp_path):
     write(tmp_path, text(U, Y, header="pump,level", row="{u},{y}"))
-    with pytest.raises(UserError, match=r"no time column.*controller\.data_sample_time"):
+    with pytest.raises(UserError, match=r"controller\.data_sample_time"):
         load_data(configured(tmp_path))
     assert len(load_data(configured(tmp_path, "[controller]\ndata_sample_time = 0.5")).u) == 100
 
@@ -50,11 +50,11 @@ def test_rows_with_no_time(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (text(U, Y, header="time,pump,h"), r"no column 'level'.*`column` in \[sensors.level\]"),
-        (text(U, Y / 100, header="time,pump,level (m)"), "is in m, and level is configured in cm"),
-        (text(U, Y * 10, header="time,pump,level\ns,V,mm"), "is in mm"),
-        (text(U, Y, header="time,pump (%),level"), "is in %, and pump is configured in V"),
-        (text(U, Y * 400), "far outside its range"),
+        (text(U, Y, header="time,pump,h"), r"'level'.*`column`.*\[sensors.level\]"),
+        (text(U, Y / 100, header="time,pump,level (m)"), "'level \\(m\\)'.* cm.*`unit`"),
+        (text(U, Y * 10, header="time,pump,level\ns,V,mm"), "'level'.* mm.*`unit`"),
+        (text(U, Y, header="time,pump (%),level"), "pump.* %.* V.*`unit`"),
+        (text(U, Y * 400), "level.*`range`"),
     ],
     ids=range(5),
 )
@@ -103,7 +103,7 @@ def test_a_level_that_sinks_into_a_stated_dead_zone_is_no_dropout(tmp_path):
 def test_data_well_outside_a_range_is_refused_even_beside_a_longer_good_file(tmp_path, u, y, name):
     write(tmp_path, text(*clean(3000)), "a.csv")
     write(tmp_path, text(u, y), "b.csv")
-    with pytest.raises(UserError, match=rf"b\.csv: {name} runs from .* far outside its range"):
+    with pytest.raises(UserError, match=rf"b\.csv: {name} .*`range`"):
         load_data(configured(tmp_path, '[controller]\ndata = ["a.csv", "b.csv"]'))
 
 

@@ -46,7 +46,7 @@ def test_a_first_row_with_no_value_is_no_header(tmp_path):
 def test_the_tags_are_found_among_other_texts_and_listed(tmp_path):
     path = logged(tmp_path, "Ort;Zeit;Capteur;Mesure", lambda t, tag, v: f"lab;{t};Rig/{tag};{v}")
     assert_twin(read(path), U, Y)
-    with pytest.raises(UserError, match="Columns found: 1 'Rig/level', 2 'Rig/pump'"):
+    with pytest.raises(UserError, match="1 'Rig/level', 2 'Rig/pump'"):
         read(path, level="height")
 
 
@@ -76,5 +76,5 @@ def test_labview_segments_run_on_or_leave_a_gap(tmp_path, x_columns, marks, orig
 
 def test_a_labview_segment_with_other_channels_is_refused(tmp_path):
     before, _, after = labview("One", [(0, 100, 0, 0), (100, 200, 100, 100)]).rpartition("pump")
-    with pytest.raises(UserError, match=r"line \d+: this segment has other channels"):
+    with pytest.raises(UserError, match=r"data\.lvm, line 125"):
         read(write(tmp_path, f"{before}valve{after}", "data.lvm"))

@@ -28,10 +28,10 @@ def rescaled(folder, data="data.csv"):
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        ({"sensors": {"level": {"scale": 1.1}}}, "the scale of level was 1.0 and is now 1.1"),
-        ({"sensors": {"level": {"offset": -2.0}}}, "the offset of level was 0.0 and is now -2.0"),
-        ({"sensors": {"level": {"calibration": ((0, 0), (9, 90))}}}, "calibration of level was not set and is now"),
-        ({"actuators": {"pump": {"unit": "%"}}}, "the unit of pump was 'V' and is now '%'"),
+        ({"sensors": {"level": {"scale": 1.1}}}, "scale.*level.*1.0.*1.1"),
+        ({"sensors": {"level": {"offset": -2.0}}}, "offset.*level.*0.0.*-2.0"),
+        ({"sensors": {"level": {"calibration": ((0, 0), (9, 90))}}}, "calibration.*level"),
+        ({"actuators": {"pump": {"unit": "%"}}}, "unit.*pump.*'V'.*'%'"),
     ],
 )
 def test_a_change_of_scaling_is_refused_by_name(tmp_path, change, said):
@@ -46,14 +46,14 @@ def test_a_copy_keeps_its_origin(tmp_path, suffix):
     (tmp_path / "kept").mkdir()
     shutil.copy(tmp_path / f"data{suffix}", tmp_path / "kept/monday")
     assert load_data(rig(tmp_path, "kept/monday")).rehearsed
-    with pytest.raises(UserError, match="another scaling"):
+    with pytest.raises(UserError, match=r"monday.*scale"):
         load_data(rescaled(tmp_path, "kept/monday"))
 
 
 def test_a_renamed_channel_is_known_by_its_column(tmp_path):
     DataFile(rig(tmp_path)).write(ROWS)
     renamed = RIG.replace("[sensors.level]", '[sensors.lower]\ncolumn = "level"\nscale = 2')
-    with pytest.raises(UserError, match="the scale of lower"):
+    with pytest.raises(UserError, match=r"scale.*lower"):
         load_data(configured(tmp_path, rig=renamed))
 
 
@@ -82,5 +82,5 @@ def test_a_note_that_cannot_be_read_is_not_passed_over(tmp_path, spoil):
     DataFile(rig(tmp_path)).write(ROWS)
     (note,) = (tmp_path / "wdpc-origins").iterdir()
     note.write_text(spoil(note.read_text()))
-    with pytest.raises(UserError, match=f"{note.name}.*damaged, or a later release"):
+    with pytest.raises(UserError, match=f"{note.name}.*wdpc collect"):
         load_data(rig(tmp_path))

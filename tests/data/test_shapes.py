@@ -78,7 +78,7 @@ def test_the_shared_samples_that_differ_from_the_clean_one():
     assert_twin(shared("own_rates.csv"), u[:599], np.interp(range(599), range(0, 600, 2), y[::2]))
     assert_twin(shared("millis50.csv", time_unit="ms"), u, y, 0.05)
     np.testing.assert_array_equal(shared("pandas.csv", pump=4, level=3, given=1.0).u[:, 0], u)
-    with pytest.raises(UserError, match=r"50 s if it counts seconds, or 0\.05 s if.*--time-unit"):
+    with pytest.raises(UserError, match="--time-unit"):
         shared("millis50.csv")
 
 

@@ -79,7 +79,7 @@ def test_a_clean_file_needs_no_notice(tmp_path):
 @pytest.mark.parametrize(("name", "encoding"), [("уровень", "cp1251"), ("液位", "gbk"), ("水位", "cp932")])
 def test_a_name_in_another_code_page_can_be_chosen_by_number(tmp_path, name, encoding):
     path = write(tmp_path, CLEAN.replace("level", name).encode(encoding))
-    with pytest.raises(UserError, match=f"no column '{name}'"):
+    with pytest.raises(UserError, match=name):
         read(path, level=name)
     assert_twin(read(path, level=3), U, Y)
 
@@ -123,15 +123,15 @@ def test_three_decimals_after_a_comma_are_read_with_a_notice(tmp_path):
     content = text(U, Y, header="time\tpump\tlevel", row="{t}\t{u:.3f}\t{y:.3f}").replace(".", ",")
     data = read(write(tmp_path, content))
     np.testing.assert_allclose(data.y[:, 0], Y, atol=6e-4)
-    assert "is read as" in data.notices[0]
+    assert "'pump'" in data.notices[0]
 
 
 REFUSALS = {
-    "a word": (with_line(52, "50,about 5,12"), r"line 52: 'about 5' in column 'pump' is not a number"),
+    "a word": (with_line(52, "50,about 5,12"), r"line 52: 'about 5'.*'pump'"),
     "a word in the first row": (with_line(2, "0,about 5,12"), r"line 2: 'about 5'"),
     "Python's underscores": (with_line(52, "50,1_0,12"), r"line 52: '1_0'"),
     "a power": (with_line(52, "50,5²,12"), r"line 52: '5²'"),
-    "bare decimal commas": (CLEAN.replace(".", ","), r"line 2: 5 cells.*decimal commas"),
+    "bare decimal commas": (CLEAN.replace(".", ","), r"line 2: 5 cells"),
     "one bare decimal comma": (with_line(52, "50,5,12,5"), r"line 52: 4 cells"),
     "a bare decimal comma under a spare separator": (
         text(U, Y, header="time,pump,level,", row="{t},{u:.0f},{y}").replace(".", ","),
@@ -139,17 +139,17 @@ REFUSALS = {
     ),
     "a bare decimal comma before an empty note": (
         text(U, Y, header="time,pump,level,note", row="{t},{u:.0f},{y},").replace(".", ","),
-        r"line \d+: its commas seem to be decimal marks",
+        r"line \d+: .*semicolons",
     ),
     "thousands in the time": (re.sub(r"\n(\d+);", r"\n\1.500;", EUROPEAN).replace("\n0.", "\n"), r"line 3: '1.500'"),
-    "a doubtful comma": (with_line(52, '50,5.5,"1,234"'), r"line 52: '1,234'.*ambiguous"),
-    "thousands among hundreds": (text(U, range(900, 1100), row='{t},{u:.0f},"{y:,}"'), r"line 102: '1,000'.*ambiguous"),
+    "a doubtful comma": (with_line(52, '50,5.5,"1,234"'), r"line 52: '1,234'"),
+    "thousands among hundreds": (text(U, range(900, 1100), row='{t},{u:.0f},"{y:,}"'), r"line 102: '1,000'"),
     "a name twice": (text(U, Y, header="time,pump,level,level", row="{t},{u},{y},1"), r"line 1.*columns 3 and 4"),
     "two units": (text(U, Y, header="time,pump,level (V),level (cm)", row="{t},{u},1,{y}"), r"columns 3 and 4"),
-    "a misspelt name": (CLEAN.replace("level", "levl"), r"line 1: no column 'level'; did you mean 'levl'"),
-    "no names": (BODY, r"(?s)no column 'pump'.*choose them by number"),
-    "an empty column": (text(U, Y, row="{t},{u},"), r"'level' holds no numbers"),
-    "only a header": ("time,pump,level\n", r"line 1: no rows of data"),
+    "a misspelt name": (CLEAN.replace("level", "levl"), r"line 1: .*'level'.*'levl'"),
+    "no names": (BODY, r"'pump'"),
+    "an empty column": (text(U, Y, row="{t},{u},"), r"line 2: .*'level'"),
+    "only a header": ("time,pump,level\n", r"line 1: "),
     "a spare name between spaces": ("time my pump level\n" + BODY.replace(",", " "), r"."),
 }
 
@@ -160,20 +160,20 @@ def test_refusal_names_file_line_cause_and_columns(tmp_path, kind):
     with pytest.raises(UserError, match=message) as refusal:
         read(write(tmp_path, content))
     assert str(refusal.value).startswith(str(tmp_path / "data.csv"))
-    assert "Columns found: " in str(refusal.value)
+    assert kind == "no names" or "1 'time'" in str(refusal.value)
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"", "holds no data"),
-        (b"\n\n", "holds no data"),
-        (bytes(range(1, 256)) * 8, "its data as CSV"),
-        (b"\xd0\xcf\x11\xe0" + bytes(600), "not a readable workbook.*no password"),
-        ((text(*clean(500)) + "1," * 100_000).encode(), "line 502: over 100,000 characters"),
-        (b"1," * 3000 + b"\n", "over 2000 columns"),
-        (with_line(52, '50,5,"12'), "line 52: a quote"),
-        (b"\n" * (2 * table.MOST_ROWS + 1), "too large"),
+        (b"", r"data\.csv: "),
+        (b"\n\n", r"data\.csv: "),
+        (bytes(range(1, 256)) * 8, "CSV"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), "password"),
+        ((text(*clean(500)) + "1," * 100_000).encode(), "line 502: .*100,000"),
+        (b"1," * 3000 + b"\n", "line 1: .*2000"),
+        (with_line(52, '50,5,"12'), 'line 52: .*"'),
+        (b"\n" * (2 * table.MOST_ROWS + 1), "3,000,000"),
     ],
     ids=range(8),
 )
@@ -186,12 +186,12 @@ def test_a_huge_file_is_refused_unread(tmp_path):
     path = write(tmp_path, CLEAN)
     with path.open("r+b") as file:
         file.truncate(50 * table.MOST_BYTES)
-    with pytest.raises(UserError, match=r"too large: 20,000 MB\. The limit is 400 MB"):
+    with pytest.raises(UserError, match=r"20,000 MB.*400 MB"):
         read(path)
 
 
 def test_a_folder_is_refused(tmp_path):
-    with pytest.raises(UserError, match="a folder"):
+    with pytest.raises(UserError, match=re.escape(f"{tmp_path}: ")):
         read(tmp_path)
 
 

@@ -53,7 +53,7 @@ def test_nothing_is_unpickled(tmp_path):
     np.save(tmp_path / "data.npy", trap)
     np.savez(tmp_path / "data.npz", pump=U, level=trap)
     for name in ("data.npy", "data.npz", write(tmp_path, pickle.dumps(trap), "data.pkl")):
-        with pytest.raises(UserError, match=r"(?<!un)pickle|its data as CSV"):
+        with pytest.raises(UserError, match=r"(?<!un)pickle|CSV"):
             read(tmp_path / name)
     assert not (tmp_path / "opened").exists()
 
@@ -92,7 +92,7 @@ def swollen_ods(run):
 
 @pytest.mark.parametrize("save", [swollen_hdf5, swollen_parquet, swollen_npz, swollen_matrix, swollen_ods])
 def test_small_files_that_swell_are_refused(tmp_path, save):
-    with pytest.raises(UserError, match="too large"):
+    with pytest.raises(UserError, match=r"400 MB|2000"):
         read(save(Run(tmp_path, U, Y)))
 
 
@@ -102,11 +102,11 @@ def test_deep_nesting_is_named(tmp_path, wrap):
     nested = {"pump": U, "level": Y}
     for _ in range(20):
         nested = wrap(nested)
-    with pytest.raises(UserError, match="nested over 6 deep"):
+    with pytest.raises(UserError, match=r"log\S* \(.*6"):
         read(Run(tmp_path, U, Y).mat(log=nested))
 
 
 @pytest.mark.parametrize("start", [b"<table>" + b"<tr>" * 300, b"\x89HDF", b"\x1f\x8b", b"TDSh", b"PK\3\4"])
 def test_other_formats_are_refused_with_the_way_out(tmp_path, start):
-    with pytest.raises(UserError, match="its data as CSV"):
+    with pytest.raises(UserError, match="CSV"):
         read(write(tmp_path, start.ljust(300, b"\0")))

@@ -65,7 +65,7 @@ def test_the_error_and_the_travel_stand_beside_the_pids_and_repeat(rig, check):
     status, figures, finding = check(rig())
     assert (status, finding["status"], figures["controller"]["name"]) == (0, "ok", "rig")
     assert 0.01 < figures["controller"]["rms_error"]["level"] < figures["pid"]["rms_error"]["level"] < 1
-    assert f"travel of {figures['pid']['travel']['pump']:.0f} V for pump" in finding["text"]
+    assert f"{figures['pid']['travel']['pump']:.0f} V" in finding["text"]
     assert check(rig()) == (status, figures, finding)
 
 
@@ -73,7 +73,7 @@ def test_the_error_and_the_travel_stand_beside_the_pids_and_repeat(rig, check):
 def test_a_default_preset_that_hunts_is_refused_by_check_and_run_alike_and_the_remedy_works(rig, check):
     status, _, finding = check(rig())
     assert (status, finding["status"]) == (2, "problem")
-    with pytest.raises(UserError, match=r'clearly worse.*`wdpc collect`.*preset = "pid"'):
+    with pytest.raises(UserError, match=r'data\.csv.*`wdpc collect`.*preset = "pid"'):
         checked_data(load_config(rig()))
     assert check(rig('[controller]\npreset = "pid"'))[0] == 0
     assert len(checked_data(load_config(rig('[controller]\npreset = "pid"'))).u) == len(U)
@@ -83,7 +83,7 @@ def test_a_default_preset_that_hunts_is_refused_by_check_and_run_alike_and_the_r
 def test_each_controller_of_a_campaign_is_judged(rig, tmp_path):
     path = rig('[campaign.first]\npreset = "pid"\n[campaign.second]\npreset = "rig"')
     path.write_text(path.read_text().replace("setpoint = 20", "setpoint = [[0, 10], [30, 20]]"))
-    with pytest.raises(UserError, match="clearly worse"):
+    with pytest.raises(UserError, match='preset = "pid"'):
         open_campaign(load_config(path), 1, tmp_path / "out")
 
 
@@ -97,7 +97,7 @@ def test_the_tour_asks_for_no_more_than_the_pump_may_give(rig, check, limit):
 def test_poor_settings_on_good_data_are_the_users_choice(rig, check):
     status, _, finding = check(rig("[controller]\nr = 1000"))
     assert (status, finding["status"]) == (0, "warning")
-    assert "the defaults are not" in finding["remedy"]
+    assert "wdpc tune" in finding["remedy"]
 
 
 def test_a_plug_in_is_reported_by_check_and_never_started_for_a_runs_verdict(rig, check, tmp_path):
@@ -136,7 +136,7 @@ def test_data_with_more_outputs_than_inputs_is_said_not_to_be_rehearsed(tmp_path
     path = write(tmp_path, text(U, rows, header="time,pump,level,other"))
     status, figures, finding = check(path, "--input", "pump", "--output", "level", "--output", "other")
     assert (status, figures) == (0, None)
-    assert "not rehearsed" in finding["text"]
+    assert finding["status"] == "warning"
 
 
 def test_sensors_that_the_data_lacks_or_that_no_model_follows_do_not_hinder_it(rig, check, tmp_path):

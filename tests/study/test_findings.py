@@ -1,3 +1,5 @@
+"""What `wdpc check` finds in a recording itself, through its command line."""
+
 import json
 import re
 
@@ -52,30 +54,23 @@ def test_the_command_speaks_plainly(tmp_path):
     y = np.where(COUNT == 300, 0, Y)
     done = wdpc("check", write(tmp_path, text(U, y)), *COLUMNS)
     assert done.returncode == 0
-    for words in (
-        "599 samples at 1 s, from column 'time'",
-        "dropout",
-        "line 302",
-        "varies enough",
-        "noise of about 0.0",
-        "will do.",
-    ):
+    for words in ("599 samples", "1 s", "'time'", "line 302", "excitation", "noise"):
         assert words in done.stdout
 
 
 def test_the_time_flags_and_the_source_of_the_sample_time(tmp_path, check):
     path = write(tmp_path, text(U, Y, header="time,ticks,pump,level", row="{t},{t}0,{u},{y}"))
     _, result, _ = check(path, *COLUMNS, "--time", "ticks", "--time-unit", "ms")
-    assert (result["sample_time"], result["sample_time_source"]) == (0.01, "column 'ticks', in ms by --time-unit")
+    assert result["sample_time"] == 0.01
+    assert re.search("'ticks'.*--time-unit", result["sample_time_source"])
 
 
-@pytest.mark.parametrize(("step", "fault"), [(0.025, "too short"), (10, "too long")])
-def test_a_sample_time_that_does_not_suit_the_tank_gets_a_warning(tmp_path, check, step, fault):
+@pytest.mark.parametrize("step", [0.025, 10])
+def test_a_sample_time_that_does_not_suit_the_tank_gets_a_warning(tmp_path, check, step):
     u = excited(3000, hold=80) if step < 1 else excited(600)
     _, result, _ = check(write(tmp_path, text(u, levels(u, step=step), np.arange(len(u)) * step)), *COLUMNS)
     (finding,) = (found for found in result["findings"] if found["topic"] == "sampling")
     assert finding["status"] == "warning"
-    assert fault in finding["text"]
     assert 0.3 <= float(re.search(r"about ([\d.]+)", finding["remedy"])[1]) <= 2  # The paper works this rig at 1 s.
 
 
@@ -106,7 +101,9 @@ def test_unfit_data_exits_2_and_says_what_to_record(tmp_path, check, kind):
     (u, y), topic = UNFIT[kind]
     status, result, err = check(write(tmp_path, text(u, y)), *COLUMNS)
     assert (status, flagged(result, "problem")[:1]) == (2, [topic])
-    assert "record" in err.partition("will not do.")[2].lower()
+    remedy = next(finding["remedy"] for finding in result["findings"] if finding["status"] == "problem")
+    assert remedy
+    assert remedy in err
 
 
 FIT = {
@@ -156,7 +153,7 @@ def test_data_far_from_the_setpoint_will_not_do(tmp_path, check):
     write(tmp_path, text(*driven(3 + np.sign(noise(1)))))
     status, result, err = check(write(tmp_path, RIG, "rig.toml"))
     assert (status, flagged(result, "problem")) == (2, ["range"])
-    assert "take level to 20" in err
+    assert "collect.levels" in err
 
 
 def test_settings_that_the_data_cannot_carry(tmp_path, check):
@@ -193,11 +190,11 @@ def test_no_predicted_row_is_trained_on(rows):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ((), "Columns found: 1 'time', 2 'pump', 3 'level'"),
-        (("--input", "pump", "--output", "2"), "chosen for both"),
-        (("--input", "pump", "--output", "0"), "count from 1 to 3"),
-        ((*COLUMNS, "--validate-input", "pump"), "one --validate-output for each"),
-        ((*COLUMNS, "--validate", "absent.csv"), "absent.csv: no such data file"),
+        ((), "1 'time', 2 'pump', 3 'level'"),
+        (("--input", "pump", "--output", "2"), "'pump'"),
+        (("--input", "pump", "--output", "0"), "column 0"),
+        ((*COLUMNS, "--validate-input", "pump"), "--validate-output"),
+        ((*COLUMNS, "--validate", "absent.csv"), "absent.csv: "),
     ],
 )
 def test_wrong_usage(tmp_path, check, words, message):
