@@ -22,7 +22,7 @@ from controller.files import ANOTHER_FOLDER, claim, writing
 from controller.tank.ruler import calibrate_command, unchecked
 
 if TYPE_CHECKING:
-    from controller.study.check import PidComparison, Verdict
+    from controller.study.check import DataVerdict, PidComparison
     from controller.study.closed_loop import TourScore
 
 # A file that is not named .toml is taken for data, without a look inside, if it has more than this many bytes.
@@ -116,7 +116,7 @@ def _channel_statistics(loaded: LoadedData) -> dict[str, dict[str, float]]:
     }
 
 
-def _verdict_as_json(verdict: "Verdict", notices: list[str]) -> dict[str, Any]:
+def _verdict_as_json(verdict: "DataVerdict", notices: list[str]) -> dict[str, Any]:
     errors = verdict.forecast_errors
     return {
         "usable": verdict.usable,
@@ -148,7 +148,7 @@ def _comparison_as_json(comparison: "PidComparison") -> dict[str, Any]:
     }
 
 
-def _verdict_as_text(verdict: "Verdict", notices: list[str]) -> str:
+def _verdict_as_text(verdict: "DataVerdict", notices: list[str]) -> str:
     loaded = verdict.loaded
     lines = [f"{loaded.data.source}: {len(loaded.rows)} samples at {loaded.data.sample_time:g} s, from {loaded.clock}"]
     channels = _channel_statistics(loaded)

@@ -61,7 +61,7 @@ class PidComparison:
 
 
 @dataclass
-class Verdict:
+class DataVerdict:
     """All that was found out about a recording."""
 
     loaded: LoadedData
@@ -96,13 +96,13 @@ def checked_data(config: Config, loaded: LoadedData | None = None) -> Dataset:
     return loaded.data
 
 
-def judge(loaded: LoadedData, config: Config | None = None) -> Verdict:
+def judge(loaded: LoadedData, config: Config | None = None) -> DataVerdict:
     """Make every test that can refuse the data. A test is skipped if an earlier problem would make it meaningless.
 
     With a configuration its controlled sensors are judged, and without one every output is.
     """
     data = loaded.data
-    verdict = Verdict(loaded, config.controlled if config and config.controlled else data.outputs)
+    verdict = DataVerdict(loaded, config.controlled if config and config.controlled else data.outputs)
     judged = _with_outputs(data, verdict.outputs)
     verdict.findings.append(findings.check_length(judged))
     if verdict.usable:
@@ -122,7 +122,7 @@ def judge(loaded: LoadedData, config: Config | None = None) -> Verdict:
     return verdict
 
 
-def examine(loaded: LoadedData, validation: Dataset | None = None, config: Config | None = None) -> Verdict:
+def examine(loaded: LoadedData, validation: Dataset | None = None, config: Config | None = None) -> DataVerdict:
     """Judge the data, and add what only `wdpc check` spends time on: the forecasts, and any other preset's rehearsal.
 
     Raises UserError if `validation` is too short.
@@ -164,7 +164,7 @@ def _check_safety(data: Dataset, config: Config | None) -> Iterator[Finding]:
         yield Finding("safety", "problem", f"{text[0].upper()}{text[1:]}.")
 
 
-def _add_prediction(verdict: Verdict, validation: Dataset | None, if_useless: Status) -> None:
+def _add_prediction(verdict: DataVerdict, validation: Dataset | None, if_useless: Status) -> None:
     data = _with_outputs(verdict.loaded.data, verdict.outputs)
     validation = _with_outputs(validation, verdict.outputs) if validation else None
     errors, found = findings.check_prediction(data, validation, if_useless)
@@ -174,7 +174,7 @@ def _add_prediction(verdict: Verdict, validation: Dataset | None, if_useless: St
         verdict.findings += found
 
 
-def _add_rehearsal(verdict: Verdict, config: Config | None) -> None:
+def _add_rehearsal(verdict: DataVerdict, config: Config | None) -> None:
     """Rehearse the controller and the PID, and add the result to the verdict, or a finding that says why not."""
     data = verdict.loaded.data
     if config is None:
