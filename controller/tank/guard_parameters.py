@@ -114,7 +114,8 @@ class GuardParameters:
     frozen_cycles: float | None  # This is the configured `frozen_time`, if there is one.
     prime_cycles: float  # An empty hose may take this long to fill.
     priming_flow: float  # Without a model, a hose is primed with this flow, which keeps the default small tank full.
-    surplus: float = 0.0  # The strong tanks' pumps have been raised by this share after unexplained water.
+    surplus: float = 0.0  # Unexplained water has shown that the pumps give this share more than they did in the data.
+    suspected_surplus: float = 0.0  # This share has shown too, but has not lasted. It may have been a jug's.
 
     @property
     def pumps(self) -> str:
@@ -141,11 +142,16 @@ class GuardParameters:
         levels = [tank.steady_level(upper.tank.steady_input(upper.limit, sharing)) for upper in fed]
         return min(levels, default=math.inf)
 
-    def with_surplus(self, surplus: float) -> "GuardParameters":
-        """Return these parameters for pumps that give this share more water than they did in the data."""
-        factor = (1 + surplus) / (1 + self.surplus)
+    @property
+    def flow_factor(self) -> float:
+        """The factor by which unexplained water has raised the strong tanks' pumps."""
+        return 1 + max(self.surplus, self.suspected_surplus)
+
+    def with_surplus(self, surplus: float, suspected: float = 0.0) -> "GuardParameters":
+        """Return these parameters for pumps that give more water than they did in the data, by the larger share."""
+        factor = (1 + max(surplus, suspected)) / self.flow_factor
         stronger = tuple(tank.with_flow_scaled(factor) for tank in self.strong_tanks)
-        return replace(self, surplus=surplus, strong_tanks=stronger)
+        return replace(self, surplus=surplus, suspected_surplus=suspected, strong_tanks=stronger)
 
     def expected_reading(self, state: TankState) -> float:
         """Return what the sensor would read in this state, given that it cannot show very low or very high levels."""

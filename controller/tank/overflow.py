@@ -15,7 +15,7 @@ from controller.tank import Tank, TankState
 from controller.tank.guard_parameters import GuardParameters
 from controller.tank.observer import LevelBounds, disagreement, settling_limit
 from controller.tank.response_check import Standstill, unseen_limit
-from controller.tank.surplus import WaterBalance, recent_surplus
+from controller.tank.surplus import WaterBalance, present_surplus
 from controller.tank.upper_tank import UpperTank
 
 # One cycle may use this share of the room that is left under the limit. If it could use all of it, the pumps would
@@ -103,8 +103,8 @@ def _keep_upper_tank_under_rim(
 ) -> Values:
     """Give an upper tank any flow until it is nearly full, and from then on the flow that settles at its limit."""
     tank = upper_tank.tank
-    # An upper tank fills before a surplus can be known to last, so a surplus that has only just appeared counts too.
-    flow_factor = 1 + max(parameters.surplus, recent_surplus(parameters, balance))
+    # An upper tank can fill within one window of the water balance, so a surplus that has only just appeared counts too.
+    flow_factor = max(parameters.flow_factor, 1 + present_surplus(parameters, balance))
     largest_flow = tank.drain(upper_tank.limit) / flow_factor
     free_level = upper_tank.free_level / flow_factor**2
 

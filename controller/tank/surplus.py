@@ -3,6 +3,9 @@
 The overflow filter must never learn from a sensor that reads low, but it can safely learn from one that reads high. The
 unexplained water is summed over windows of time. A jug shows in one window or two, and a changed rig shows in all of
 them. A surplus that lasts makes the filter more careful until there is new data.
+
+A sensor that begins to fail would hide a surplus before it has lasted. The rig has most likely been changed between two
+runs, so a surplus in a run's first windows is suspected to be real, until later windows agree with the model.
 """
 
 from typing import NamedTuple
@@ -22,6 +25,8 @@ _LEAST_FLOW = 0.2
 _LEAST_SURPLUS = 0.02
 # A measured surplus is multiplied by this, because a sensor that has begun to fade hides a part of it.
 _SURPLUS_MARGIN = 1.25
+# No larger surplus than this is acted on while it is only suspected, or a jug would stop the pumps.
+_MOST_SUSPECTED = 0.2
 
 
 class WaterBalance(NamedTuple):
@@ -32,7 +37,8 @@ class WaterBalance(NamedTuple):
     drained: float = 0.0
     unexplained: float = 0.0
     tolerance: float = 0.0  # A small error in the sensor's zero would account for this much unexplained water.
-    past_surpluses: tuple[float, ...] = ()  # This is the surplus of each of the last closed windows.
+    past_surpluses: tuple[float, ...] = ()  # These are of the last windows that counted. A deficit is negative.
+    suspected: float = 0.0  # This is the largest surplus of the run's first windows, unless later ones have cleared it.
 
 
 def add_cycle(
@@ -42,7 +48,7 @@ def add_cycle(
     tank = parameters.tank
     window = max(_WINDOW_SECONDS / min(sample_time, 1), tank.time_constant(parameters.trip_level) / 2)
     if balance.cycles >= window:
-        balance = WaterBalance(past_surpluses=(*balance.past_surpluses, _surplus(parameters, balance))[-_WINDOWS:])
+        balance = _next_window(parameters, balance)
     drained = tank.drain(state.level)
     return WaterBalance(
         balance.cycles + 1,
@@ -51,7 +57,22 @@ def add_cycle(
         balance.unexplained + tank.area(state.level) * disturbance,
         balance.tolerance + tank.drain(state.level + parameters.noise_band) - drained,
         balance.past_surpluses,
+        balance.suspected,
     )
+
+
+def _next_window(parameters: GuardParameters, balance: WaterBalance) -> WaterBalance:
+    """Note the surplus of the window that has ended, and begin a new one."""
+    past, suspected = balance.past_surpluses, balance.suspected
+    if _counts(parameters, balance):
+        surplus = present_surplus(parameters, balance)
+        if len(past) < _WINDOWS:
+            suspected = max(suspected, surplus)
+        past = (*past, surplus)[-_WINDOWS:]
+    # After a jug the balance is even again. Under a failing sensor it goes on into a deficit.
+    if len(past) == _WINDOWS and not any(past):
+        suspected = 0.0
+    return WaterBalance(past_surpluses=past, suspected=suspected)
 
 
 def add_correction(parameters: GuardParameters, balance: WaterBalance, before: float, after: float) -> WaterBalance:
@@ -60,24 +81,26 @@ def add_correction(parameters: GuardParameters, balance: WaterBalance, before: f
 
 
 def tighten(parameters: GuardParameters, balance: WaterBalance) -> GuardParameters:
-    """Make the strong tanks stronger by the surplus that all of the last windows show, if it is the largest so far."""
-    if len(balance.past_surpluses) < _WINDOWS:
+    """Make the strong tanks stronger by the suspected surplus, or by the largest that has lasted, whichever is more."""
+    past = balance.past_surpluses
+    surplus = max(parameters.surplus, _SURPLUS_MARGIN * min(past) if len(past) == _WINDOWS else 0.0)
+    suspected = min(_SURPLUS_MARGIN * balance.suspected, _MOST_SUSPECTED)
+    if (surplus, suspected) == (parameters.surplus, parameters.suspected_surplus):
         return parameters
-    lasting = _SURPLUS_MARGIN * min(balance.past_surpluses)
-    return parameters.with_surplus(lasting) if lasting > max(parameters.surplus, _LEAST_SURPLUS) else parameters
+    return parameters.with_surplus(surplus, suspected)
 
 
-def recent_surplus(parameters: GuardParameters, balance: WaterBalance) -> float:
-    """Return the surplus of the present window or of the one before it. It may be a jug's, so it is soon forgotten."""
-    return max((_surplus(parameters, balance), *balance.past_surpluses[-1:]))
-
-
-def _surplus(parameters: GuardParameters, balance: WaterBalance) -> float:
-    """Return the present window's unexplained water, as a share of the flow."""
-    if balance.pumped <= _LEAST_FLOW * balance.cycles * parameters.tank.drain(parameters.trip_level):
+def present_surplus(parameters: GuardParameters, balance: WaterBalance) -> float:
+    """Return the present window's unexplained water as a share of the flow, or 0 if it may be the sensor's error."""
+    water = balance.unexplained
+    beyond_error = abs(water) - balance.tolerance - parameters.noise_band
+    if not _counts(parameters, balance) or beyond_error < _LEAST_SURPLUS * balance.pumped:
         return 0.0
-    water = balance.unexplained - balance.tolerance - parameters.noise_band
-    return max(water, 0.0) / max(balance.pumped, balance.drained - water)
+    return water / max(balance.pumped, balance.drained - water)
+
+
+def _counts(parameters: GuardParameters, balance: WaterBalance) -> bool:
+    return balance.pumped > _LEAST_FLOW * balance.cycles * parameters.tank.drain(parameters.trip_level)
 
 
 def tightened_warning(parameters: GuardParameters) -> Fault:
