@@ -19,7 +19,7 @@ from controller.faults import Code, Fault, amount
 from controller.loop.cycle import CycleRecord
 from controller.tank.outlook import TankOutlook
 from controller.tank.response_check import SLOW_TANK_ADVICE
-from controller.tank.review import LARGEST_GAIN_LOSS, describe_gain_loss, misreadings
+from controller.tank.review import misreadings
 from controller.tank.sweep import LONGEST_HOLD, SHARE_WITHOUT_MODEL, Drives, Sweep, ceiling, share_of_ceiling
 
 # In the paper, a ramp between plateaus takes this share of the experiment.
@@ -137,14 +137,8 @@ class Excitation:
                     f"For {SLOW_TANK_ADVICE}",
                 )
         for tank, model in zip(self._tanks, data.plant.models, strict=False):
-            if tank.name not in self._config.tanks:
-                continue
-            # An early fault shows best in a short record, so the guards' model may know more than a fit of all the
-            # data.
-            if tank.gain_lost > LARGEST_GAIN_LOSS:
-                return describe_gain_loss(tank.name, tank.gain_lost)
-            if misreading := next(misreadings(tank.name, tank.sensor.unit, model), ""):
-                return misreading
+            if tank.name in self._config.tanks and (fault := next(misreadings(tank.name, tank.sensor.unit, model), "")):
+                return fault
         return ""
 
     def findings(self) -> list[str]:

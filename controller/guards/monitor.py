@@ -13,7 +13,7 @@ from controller.config.model import Config
 from controller.guards import signal
 from controller.guards.signal import LastReading, RecentValues
 from controller.tank import observer, online_identification, response_check, surplus
-from controller.tank.guard_parameters import IDENTIFIED_MARGIN, GuardParameters
+from controller.tank.guard_parameters import GuardParameters
 from controller.tank.observer import LevelBounds
 from controller.tank.online_identification import RunLog
 from controller.tank.outlook import TankOutlook
@@ -200,7 +200,7 @@ class SensorMonitor(NamedTuple):
             dosing=bool(still.doses),
             coming_level=bottom + (coming - bottom) / FULL_WITHOUT_MODEL,
             tank=parameters.tank if parameters.has_model else None,
-            identified=parameters.has_model and parameters.flow_margin < IDENTIFIED_MARGIN,
+            identified=parameters.is_identified,
             flow_margin=parameters.flow_margin,
             state=bounds.estimate,
             disturbance=bounds.disturbance,
@@ -208,7 +208,6 @@ class SensorMonitor(NamedTuple):
             near_rim=bounds.highest_level > parameters.filter_limit - parameters.max_residual,
             upper_tank_filling=observer.upper_tank_share(parameters, bounds) > FREE_FILLING,
             level_allowed_by_upper_tank=parameters.level_allowed_by_upper_tank,
-            gain_lost=parameters.gain_lost,
             fault=online_identification.fault_in_log(self.log, parameters) if self.log else "",
         )
 

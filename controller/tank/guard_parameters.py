@@ -25,7 +25,7 @@ FULL_WHILE_IDENTIFYING = 0.88
 _FULL_WITHOUT_RIM = 0.99
 
 # The model counts as identified below this relative uncertainty of its flow.
-IDENTIFIED_MARGIN = 0.3
+_IDENTIFIED_MARGIN = 0.3
 # The strong tank's pumps exceed the fitted flow by this many standard errors.
 _STANDARD_ERRORS = 3.0
 # Pumps are not quite linear, so this share of any flow beyond the recorded ones is added to the margin.
@@ -126,6 +126,11 @@ class GuardParameters:
     def is_declared_tank(self) -> bool:
         """Whether the configuration says that the sensor is in a tank."""
         return self.controlled or self.sensor.rim is not None
+
+    @property
+    def is_identified(self) -> bool:
+        """Whether there is a model, and it is certain enough to steer by."""
+        return self.has_model and self.flow_margin < _IDENTIFIED_MARGIN
 
     @property
     def must_respond(self) -> bool:

@@ -18,7 +18,7 @@ import numpy as np
 from controller.arrays import Values
 from controller.config.model import Config
 from controller.tank import TankModel, identify_sensor, observer
-from controller.tank.guard_parameters import IDENTIFIED_MARGIN, GuardParameters, guard_parameters
+from controller.tank.guard_parameters import GuardParameters, guard_parameters
 from controller.tank.observer import LevelBounds
 from controller.tank.response_check import LOOKAHEAD_CYCLES, Standstill
 from controller.tank.review import LARGEST_GAIN_LOSS, misreadings
@@ -79,9 +79,11 @@ def add_row(log: RunLog, parameters: GuardParameters, commands: Values, reading:
     rows = (*log.rows, (*commands, reading))
     if len(rows) > _MOST_ROWS:
         return None if parameters.has_model else RunLog(adopted=log.adopted)
-    # Until the pumps have raised the level, only a few rows are kept. A tank that only drains may hide a fading sensor.
-    waiting = parameters.pumps_stopped(commands) and log.next_fit_rows == _FIRST_ROWS
-    if not log.has_risen and (move < 0 or waiting):
+    # The log begins once any old water has run off. Its fall would pass for noise, and could hide a fading sensor.
+    if not log.has_risen and move < 0:
+        return RunLog(rows[-1:])
+    # Of a wait with the pumps stopped, only enough rows are kept to measure the noise.
+    if not log.has_risen and parameters.pumps_stopped(commands) and log.next_fit_rows == _FIRST_ROWS:
         rows = rows[-_FIRST_ROWS:]
     # Only a model can tell that a rising reading is too low. So while there is none, a reading above all those of the
     # last fit brings the next fit forward.
@@ -123,7 +125,7 @@ def refit(
     # The new fit is not adopted. The overflow filter goes on obeying the last adopted one, even if that is given up.
     last_adopted = log.adopted[-1][0] if log.adopted else None
     strong_tanks = last_adopted.strong_tanks if last_adopted else ()
-    if parameters.has_model and (usable or parameters.flow_margin <= IDENTIFIED_MARGIN):
+    if parameters.is_identified or (parameters.has_model and usable):
         return log, replace(parameters, strong_tanks=strong_tanks + candidate.strong_tanks)
     # An uncertain model that more rows do not bear out may have come from a fading sensor, so it is given up.
     unknown = guard_parameters(config, parameters.name, _without_tank(log), online=True)
@@ -178,8 +180,7 @@ def _fit(log: RunLog, parameters: GuardParameters, still_rows: int) -> tuple[Run
 
     previous = log.newest_model
     model = identify(u, y, start=previous)
-    uncertain = not parameters.has_model or parameters.flow_margin > IDENTIFIED_MARGIN
-    from_scratch = uncertain or len(table) >= _SEARCH_GROWTH * log.last_search_rows
+    from_scratch = not parameters.is_identified or len(table) >= _SEARCH_GROWTH * log.last_search_rows
     if previous and previous.tank:
         # A loss of gain may stand in for a part that the model lacks, and only a fit from scratch would find that part.
         from_scratch |= model.gain_lost > LARGEST_GAIN_LOSS or model.error > _HEALTHY_ERROR_GROWTH * previous.error

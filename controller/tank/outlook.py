@@ -34,7 +34,6 @@ class TankOutlook(NamedTuple):
     upper_tank_filling: bool  # An unmeasured tank above is so full that the filter limits the flow into it.
     level_allowed_by_upper_tank: float  # A higher steady level would take the tank above past its limit.
 
-    gain_lost: float  # By the guards' model, the sensor has lost this share of its gain during the run.
     fault: str  # If the newest fit shows an overflow or a failed sensor, this says so, and the experiment must end.
 
     def peak_level(self, commands: Sequence[Values]) -> float:

@@ -164,8 +164,8 @@ def judge(
         still = still._replace(testing=False, overdue_cycles=0, trickle_cycles=trickle)
 
     should_have_fallen = still.peak_while_stopped - expected > parameters.max_residual
-    # The assumed small tank drains faster than a real one, so without a model the test lasts longer.
-    long_enough = parameters.has_model or (still.testing and still.stopped_cycles >= parameters.prime_cycles)
+    # The assumed small tank, or an early fit, may drain much sooner than the real tank, so the test then lasts longer.
+    long_enough = parameters.is_identified or (still.testing and still.stopped_cycles >= parameters.prime_cycles)
     if not may_be_empty and should_have_fallen and long_enough and still.stopped_cycles >= _PATIENCE_CYCLES:
         return still._replace(failed=True), _no_fall(parameters, still)
     return still, ""

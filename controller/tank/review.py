@@ -57,16 +57,11 @@ def misreadings(name: str, unit: str, model: TankModel) -> Iterator[Fault]:
             "A closed outlet can look the same, so see that it is open",
         )
     if model.gain_lost > LARGEST_GAIN_LOSS:
-        yield describe_gain_loss(name, model.gain_lost)
-
-
-def describe_gain_loss(name: str, share: float) -> Fault:
-    """Return the fault for a sensor that has lost this share of its gain during a recording."""
-    return Fault(
-        Code.GAIN_LOST,
-        f"by the end of the data, {name} reads {share:.0%} lower than the same pumping took it at first; "
-        "check the sensor and its tube, the pump and the outlet's valve, and record again",
-    )
+        yield Fault(
+            Code.GAIN_LOST,
+            f"by the end of the data, {name} reads {model.gain_lost:.0%} lower than the same pumping took it at first; "
+            "check the sensor and its tube, the pump and the outlet's valve, and record again",
+        )
 
 
 def cautions(config: Config, data: FittedData | None) -> list[str]:

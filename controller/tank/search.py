@@ -20,15 +20,16 @@ from controller.tank.free_run import LEVEL, SENSED_LEVEL, FreeRun
 from controller.tank.gain_loss import start_with_likeliest_loss
 from controller.tank.least_squares import MOST_STEPS, solve
 from controller.tank.parameters import GAIN_LOSS, PRIMING
-from controller.tank.sensor_properties import FEWEST_READINGS, NOISE_PEAK, roughness
+from controller.tank.sensor_properties import FEWEST_READINGS, NOISE_PEAK
 
 # A fall in cost is significant if it exceeds this many times the fit's variance. That is 3.5 standard errors.
 SIGNIFICANT = 12
 # A model is clearly better than another if it leaves less than this share of the other's cost.
 CLEARLY_BETTER = 0.6
 
-# A fit leaves nothing to explain if its mean squared error is under this many times the variance of the sensor's noise.
-_NOISE_ALONE = 1.17
+# The errors are white if the Box-Pierce statistic of their first twelve autocorrelations is under this, as that of white
+# noise is 99 times in 100.
+_WHITE = 26.0
 # Errors in a few successive rows must pass this higher threshold to count, because the worst of many places is judged.
 _SIGNIFICANT_BURST = 1.5 * SIGNIFICANT
 
@@ -139,10 +140,11 @@ def _has_evidence(part: tuple[str, ...], run: FreeRun) -> bool:
 def is_noise_alone(run: FreeRun) -> bool:
     """Whether the errors of a run are white noise, both as a whole and in every few successive rows."""
     errors = run.errors[run.problem.data.exact]
-    white_variance = roughness(errors) ** 2
+    energy = errors @ errors
+    covariances = np.array([errors[lag:] @ errors[:-lag] for lag in range(1, FEWEST_READINGS + 1)])
+    is_white = len(errors) * (covariances @ covariances) <= _WHITE * energy**2
     bursts = np.convolve(errors, np.ones(FEWEST_READINGS)) ** 2 / FEWEST_READINGS
-    is_small = np.mean(errors**2) < _NOISE_ALONE * white_variance
-    return bool(is_small and bursts.max() < _SIGNIFICANT_BURST * white_variance)
+    return bool(is_white and bursts.max() <= _SIGNIFICANT_BURST * energy / len(errors))
 
 
 def _candidates(fit: FreeRun, rules: SearchRules) -> Iterator[tuple[tuple[str, ...], FreeRun]]:

@@ -185,12 +185,16 @@ class Sweep:
         return known
 
     def _ramp(self, outlooks: Sequence[TankOutlook]) -> None:
-        """Raise the drive slowly, hold it while a level nears its limit, and lower it while one is above."""
+        """Raise the drive slowly, hold it while a level nears its limit, and lower it while one is above.
+
+        It is also held while the guards give only doses. It would otherwise wind up to full power unseen, and fill an
+        upper tank as soon as the first water had shown.
+        """
         self._has_responded |= any(outlook.moved for outlook in outlooks)
         limits = [(outlook, share_of_ceiling(outlook.sensor, SHARE_WITHOUT_MODEL)) for outlook in outlooks]
         if any(outlook.reading > limit for outlook, limit in limits):
             self.base -= 2 * _RAMP
-        elif not any(outlook.coming_level > limit for outlook, limit in limits):
+        elif not any(outlook.dosing or outlook.coming_level > limit for outlook, limit in limits):
             self.base += _RAMP
         self.base = min(max(self.base, 0), self._drives.rated)
         self.amplitude = min(_LARGEST_AMPLITUDE * self.base, self._largest_amplitude) if self._has_responded else 0.0
