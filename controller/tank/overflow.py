@@ -103,7 +103,7 @@ def _keep_upper_tank_under_rim(
 ) -> Values:
     """Give an upper tank any flow until it is nearly full, and from then on the flow that settles at its limit."""
     tank = upper_tank.tank
-    # An upper tank can fill within one window of the water balance, so a surplus that has only just appeared counts too.
+    # An upper tank can fill within one window of the water balance, so a surplus counts as soon as it appears.
     flow_factor = max(parameters.flow_factor, 1 + present_surplus(parameters, balance))
     largest_flow = tank.drain(upper_tank.limit) / flow_factor
     free_level = upper_tank.free_level / flow_factor**2

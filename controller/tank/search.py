@@ -27,8 +27,8 @@ SIGNIFICANT = 12
 # A model is clearly better than another if it leaves less than this share of the other's cost.
 CLEARLY_BETTER = 0.6
 
-# The errors are white if the Box-Pierce statistic of their first twelve autocorrelations is under this, as that of white
-# noise is 99 times in 100.
+# The errors are white if the Box-Pierce statistic of their first twelve autocorrelations is under this, as that of
+# white noise is 99 times in 100.
 _WHITE = 26.0
 # Errors in a few successive rows must pass this higher threshold to count, because the worst of many places is judged.
 _SIGNIFICANT_BURST = 1.5 * SIGNIFICANT
