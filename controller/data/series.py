@@ -96,9 +96,19 @@ class TimeSeries:
         if len(restarts) > max(2, 0.03 * len(steps)):
             cause = f"time runs backwards here, and at {len(restarts) - 1} more places. Sort the rows by time."
             raise self.table.refusal(self.lines[restarts[0]], cause)
+        self._separate_rows_that_share_a_time(options)
 
-        is_copy = (np.diff(self.time) == 0) & (self.values[1:] == self.values[:-1]).all(axis=1)
-        if is_copy.any():
+    def _separate_rows_that_share_a_time(self, options: ReadOptions) -> None:
+        """Rows share a time if one was written twice, or if a logger's jitter was cut to whole ticks of its clock."""
+        is_shared = np.diff(self.time) == 0
+        if not is_shared.any():
+            return
+        is_copy = is_shared & (self.values[1:] == self.values[:-1]).all(axis=1)
+        tick = typical_step(self.time)
+        one_row_a_tick = self.time[0] + tick * np.arange(len(self.time), dtype=np.float64)
+        if (is_shared & ~is_copy).any() and np.ptp(self.time - one_row_a_tick) < 1.01 * tick:
+            self.time = one_row_a_tick
+        elif is_copy.any():
             self.table.note(f"left out rows written twice ({self.table.name_lines(self.lines[1:][is_copy])})")
             self.keep(np.append(True, ~is_copy))
         shared = self.lines[1:][np.diff(self.time) == 0]

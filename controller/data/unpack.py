@@ -126,6 +126,8 @@ def _matrix_columns(address: Address, value: NDArray[Any]) -> Iterator[Signal]:
         )
         if column.dtype.kind in "mM":
             vector.stated_unit, vector.is_time = "s", True
+        if number == len(columns) == 2 and columns.dtype.kind == "f" and (np.diff(columns[0]) > 0).all():
+            vector.aliases += (address[-1],)  # Simulink saves a signal as a matrix of its times and its values.
         yield vector
 
 

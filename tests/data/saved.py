@@ -268,7 +268,7 @@ def simulink_muxed_scope(run):
 
 @writer
 def simulink_arrays(run):
-    return run.mat(pump=run.matrix[:, :2], level=run.matrix[:, ::2]), {"pump": "pump(:,2)", "level": "level(:,2)"}
+    return run.mat(pump=run.matrix[:, :2], level=run.matrix[:, ::2]), {}
 
 
 @writer

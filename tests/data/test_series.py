@@ -25,8 +25,9 @@ def test_one_late_stamp_is_no_gap(tmp_path, late):
     assert_twin(read(write(tmp_path, text(U, Y, COUNT + late * (COUNT == 70)))), U, Y)
 
 
-def test_jitter_cut_to_whole_seconds(tmp_path):
-    time = np.floor(COUNT + 1.02 + np.random.default_rng(0).normal(0, 0.012, len(U)))
+@pytest.mark.parametrize("phase", [0.02, 0.0])
+def test_jitter_cut_to_whole_seconds(tmp_path, phase):
+    time = np.floor(COUNT + 1 + phase + np.random.default_rng(0).normal(0, 0.012, len(U)))
     assert_twin(read(write(tmp_path, text(U, Y, time))), U, Y)
 
 
