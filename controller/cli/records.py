@@ -106,8 +106,9 @@ def write_report(args: argparse.Namespace) -> int:
 
     with writing(args.file, "report") as partial, open_history(_find_records(args.config)) as history:
         run = history.run(args.run)
+        report = render_run_report(history, run)
         claim(args.file, "report")
-        partial.write_text(render_run_report(history, run), encoding="utf-8", errors="replace")
+        partial.write_text(report, encoding="utf-8", errors="replace")
     print(f"wrote the report of run {run.id} to {args.file}")
     return 0
 

@@ -228,7 +228,7 @@ def test_an_interrupt_while_a_plug_in_starts_says_what_is_kept(bench, start):
 
 
 def test_a_rig_that_does_not_settle_is_given_longer_and_is_never_scored(bench, monkeypatch, capsys):
-    monkeypatch.setattr("controller.experiment.campaign._settling_cycles", lambda *_: 16)
+    monkeypatch.setattr("controller.experiment.campaign._lead_in_cycles", lambda *_: 16)
     monkeypatch.setattr("controller.experiment.campaign._MOST_RETRIES", 1)
     bench.path.write_text(bench.path.read_text().replace("safe = 0", "safe = 0\nsustained = 5"))
     campaign = open_campaign(load_config(bench.path), 1, bench.path.with_name("out"))

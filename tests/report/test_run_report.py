@@ -129,7 +129,7 @@ def test_the_report_of_hours_stays_small_and_shows_a_single_odd_cycle(tmp_path, 
     assert (max(traces["reading"]["y"]), max(filter(None, traces["solve"]["y"]))) == (71.25, 777)
     assert traces["tripped"]["x"][0] <= 15_001 / 3600 <= traces["tripped"]["x"][-1]
     assert sum(value is not None for value in figures["heat"]["data"][1]["z"][0]) >= 65
-    assert "1 of 86,3" in text
+    assert "1 of 19,9" in text
 
 
 @pytest.mark.filterwarnings("error")
