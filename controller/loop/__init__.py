@@ -3,4 +3,4 @@
 # This numbers the controller's behaviour, so that replay can tell a changed controller from a damaged record.
 # Raise it, and the package's version, in each release that changes any command for the same readings.
 # Then record the pinned runs again with `python -m tests.records.pin`.
-REVISION = 11
+REVISION = 12

@@ -8,7 +8,7 @@ from controller.lab.rollout import rollout
 from controller.study.rigs import small_rig
 from controller.study.tasks import vary
 from sim.settings import ScheduledFault
-from tests.tank.runs import FADING, highest, recorded, run, said
+from tests.tank.runs import FADING, described, highest, recorded, run, said
 
 
 def surplus(trace):
@@ -29,6 +29,21 @@ def test_a_narrower_outlet_and_a_fading_sensor_flood_nothing(narrower):
     trace = rollout(vary(config, sensors={"level": {"setpoint": ((0, 20),)}}), recorded("plain"), 600)
     assert 22 < trace.levels.max() < 29.5
     assert highest(trace, "upper") < 29.5
+
+
+@pytest.mark.parametrize("stronger", [1.1, 1.15])
+def test_a_sensor_that_fades_before_the_surplus_has_lasted_floods_nothing(stronger):
+    fading = ScheduledFault(kind="gain-loss", at=30, size=0.4, ramp=120)
+    config = described("tall upper", pump_gain=stronger * small_rig().sim.pump_gain, faults=[fading])
+    trace = rollout(vary(config, sensors={"level": {"setpoint": ((0, 20),)}}), recorded("tall upper"), 400)
+    assert 22 < trace.levels.max() < 28.5
+
+
+def test_a_jug_in_the_first_minute_holds_the_pumps_back_only_for_a_while():
+    trace = run("plain", ScheduledFault(kind="jug", at=20, size=2), level={"setpoint": ((0, 15),)})
+    suspected = [row.guards.monitors[0].parameters.suspected_surplus for row in trace.rows]
+    assert max(suspected) > 0
+    assert (suspected[-1], surplus(trace), said(trace, "tightened level")) == (0, 0, [])
 
 
 @pytest.mark.parametrize(
