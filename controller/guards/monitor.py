@@ -100,7 +100,7 @@ class SensorMonitor(NamedTuple):
         if math.isnan(raw):
             return self._replace(last=last._replace(gap=True), log=log), Findings()
 
-        recent = signal.add_value(parameters, self.recent, raw, commands)
+        recent = signal.add_value(parameters, self.recent, raw)
         if 0 < recent.repeats < parameters.sensor_properties.interval:
             # A slow sensor is repeating its old value, which says nothing new.
             return self._replace(recent=recent, log=log), Findings()
@@ -174,9 +174,6 @@ class SensorMonitor(NamedTuple):
             if not parameters.has_model:
                 unseen = parameters.tank.steady_state_at(min(bounds.highest_level, parameters.trip_level))
             still = still._replace(unseen=unseen, disturbance=bounds.disturbance, peak_while_stopped=-math.inf)
-        if not self.parameters.has_model:
-            # The reading was overdue only by the small tank that is assumed without a model, so the count starts again.
-            still = still._replace(overdue_cycles=0)
         return self._replace(parameters=parameters, bounds=bounds, still=still, log=log)
 
     def outlook(self) -> TankOutlook:

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-from controller.arrays import Values
 from controller.faults import Code, Fault
 from controller.tank.guard_parameters import ROUNDING_SHARE, STEP_GROWTH, GuardParameters
 from controller.tank.observer import LevelBounds
@@ -100,20 +99,18 @@ class RecentValues(NamedTuple):
     highest: float = -math.inf
 
 
-def add_value(parameters: GuardParameters, recent: RecentValues, reading: float, commands: Values) -> RecentValues:
+def add_value(parameters: GuardParameters, recent: RecentValues, reading: float) -> RecentValues:
     """Take in one believed reading."""
     if reading == recent.reading:
         # A reading that has come to rest at an end of the scale shows no noise, so it must not count as frozen.
-        innocent = recent.repeats == 0 and _may_rest(parameters, recent, commands)
+        innocent = recent.repeats == 0 and _may_rest(parameters, recent)
         return recent._replace(repeats=recent.repeats + 1, jitter=0.0 if innocent else recent.jitter)
     step = 0.0 if math.isnan(recent.reading) else reading - recent.reading
     zigzag = min(abs(step), abs(recent.step)) if step * recent.step < 0 else 0.0
-    # One long wait may at most double the interval, so that a freeze does not teach the check to expect freezes.
-    wait = min(recent.repeats + 1, 2 * recent.interval)
     return RecentValues(
         reading=reading,
         step=step,
-        interval=recent.interval + (wait - recent.interval) / _AVERAGED_VALUES,
+        interval=recent.interval + (recent.repeats + 1 - recent.interval) / _AVERAGED_VALUES,
         jitter=recent.jitter + (zigzag - recent.jitter) / _AVERAGED_VALUES,
         quantum=min(recent.quantum, abs(step) or math.inf),
         lowest=min(recent.lowest, reading),
@@ -128,9 +125,7 @@ def check_frozen(parameters: GuardParameters, recent: RecentValues) -> str:
     if recent.repeats < most_repeats:
         return ""
     quantum = min(recent.quantum, properties.quantum or math.inf)
-    # A level that swings makes a zigzag too, so the noise is taken to be no more than the model's.
-    noise = min(recent.jitter, parameters.noise or math.inf)
-    if noise < max(_NOISY_QUANTA * quantum, ROUNDING_SHARE * parameters.height):
+    if recent.jitter < max(_NOISY_QUANTA * quantum, ROUNDING_SHARE * parameters.height):
         return ""
     advice = ", or raise guards.frozen_time if it updates so seldom"
     if may_be_empty(parameters, recent):
@@ -161,11 +156,8 @@ def may_be_at_top(parameters: GuardParameters, recent: RecentValues) -> bool:
     return recent.reading >= top - parameters.noise_band
 
 
-def _may_rest(parameters: GuardParameters, recent: RecentValues, commands: Values) -> bool:
+def _may_rest(parameters: GuardParameters, recent: RecentValues) -> bool:
     """Say whether a healthy sensor could repeat this value, because it is at an end of its scale."""
     # The edge of a dead zone is known only as well as the sensor agrees with the ruler, and a device may round it up.
     edge = parameters.empty_level + max(parameters.noise_band, TOLERANCE * parameters.height)
-    if recent.reading <= edge or may_be_at_top(parameters, recent):
-        return True
-    draining = parameters.tank.steady_level(commands) < recent.reading - parameters.noise_band
-    return draining and may_be_empty(parameters, recent)
+    return recent.reading <= edge or may_be_at_top(parameters, recent)

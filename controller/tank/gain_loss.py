@@ -8,24 +8,17 @@ test instead. That linearises the model around a fit with no loss, and asks how 
 best explain the remaining errors, if all the other unknowns were adjusted with it.
 """
 
-import math
-from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from controller.arrays import Array, Indices
-from controller.tank.fit_data import FitData
+from controller.arrays import Array
 from controller.tank.free_run import FreeRun, ramp
 from controller.tank.parameters import GAIN_LOSS
-from controller.tank.sensor_properties import NOISE_PEAK
 
 # A loss of less than this share of the gain is no danger, and coloured noise may pass for it.
 _LEAST_LOSS = 0.04
-# If the readings fall by more than this share of their height, a fit with no loss may be too far off to linearise.
-_LARGE_FALL = 0.2
 
 
 class GainLoss(NamedTuple):
@@ -58,36 +51,14 @@ def tests_of_ongoing_loss(fit: FreeRun) -> list[ScoreTest]:
 
 def start_with_likeliest_loss(fit: FreeRun) -> FreeRun | None:
     """Return a run from which to fit the loss that would explain most, or None if the errors suggest no loss."""
-    best = max(_score_tests(fit, _tested_periods(fit)), key=lambda test: test.score)
+    # The periods' first and last rows are closest together at the start, where a loss is hard to see.
+    periods = list(combinations((np.linspace(0, 1, 21) ** 2 * len(fit.errors)).tolist(), 2))
+    best = max(_score_tests(fit, periods), key=lambda test: test.score)
     if not (best.score > 1 and best.loss.size > _LEAST_LOSS):
         return None
-    return _run_with_loss(fit, fit.x + best.score * best.shift, best.loss)
-
-
-def start_with_later_loss(sound: FreeRun) -> FreeRun:
-    """Add the loss that best explains how the readings fall short of a tank that was fitted before any loss."""
-    periods = _tested_periods(sound)
-    effects = _effects(sound, periods, np.arange(len(sound.errors)))
-    explained = np.maximum(effects @ sound.errors, 0)
-    squares = (effects**2).sum(axis=1) + sound.problem.outlier**2  # The last term keeps this from being zero.
-    best = int(np.argmax(explained**2 / squares))
-    return _run_with_loss(sound, sound.x, GainLoss(explained[best] / squares[best], *periods[best]))
-
-
-def _tested_periods(run: FreeRun) -> list[tuple[float, float]]:
-    """Return pairs of a first and a last row. They are closest together at the start, where a loss is hard to see."""
-    return list(combinations((np.linspace(0, 1, 21) ** 2 * len(run.errors)).tolist(), 2))
-
-
-def _effects(run: FreeRun, periods: list[tuple[float, float]], rows: Indices) -> Array:
-    """Return the [periods, rows] amounts by which a loss of size 1 over each period would lower the readings."""
-    return np.asarray(np.array([ramp(rows, *period) for period in periods]) * (run.readings[rows] - run.tank.bottom))
-
-
-def _run_with_loss(run: FreeRun, x: Array, loss: GainLoss) -> FreeRun:
-    space, x = run.problem.space, x.copy()
-    x[space.indices(GAIN_LOSS)] = loss
-    return run.problem.run(x.clip(space.least, space.most), (*run.free, *GAIN_LOSS))
+    space, x = fit.problem.space, fit.x + best.score * best.shift
+    x[space.indices(GAIN_LOSS)] = best.loss
+    return fit.problem.run(x.clip(space.least, space.most), (*fit.free, *GAIN_LOSS))
 
 
 def _score_tests(fit: FreeRun, periods: list[tuple[float, float]]) -> list[ScoreTest]:
@@ -95,7 +66,8 @@ def _score_tests(fit: FreeRun, periods: list[tuple[float, float]]) -> list[Score
     jacobian, errors = fit.jacobian[rows], fit.errors[rows]
     hessian = jacobian.T @ jacobian + np.diag(fit.variance / fit.problem.space.spread[free] ** 2)
 
-    effects = _effects(fit, periods, rows)
+    # These are the [periods, rows] amounts by which a loss of size 1 over each period would lower the readings.
+    effects = np.array([ramp(rows, *period) for period in periods]) * (fit.readings[rows] - fit.tank.bottom)
     # The other unknowns can make up for a part of each effect. Only the rest of it is evidence of a loss.
     overlaps = effects @ jacobian
     shifts = np.zeros((len(periods), len(fit.x)))
@@ -107,57 +79,3 @@ def _score_tests(fit: FreeRun, periods: list[tuple[float, float]]) -> list[Score
         ScoreTest(GainLoss(size, *period), size / error, shift * error)
         for period, size, error, shift in zip(periods, sizes.tolist(), standard_errors.tolist(), shifts, strict=True)
     ]
-
-
-def loss_at_first_large_fall(data: FitData) -> GainLoss | None:
-    """Return a rough loss that would explain the readings' first large fall, or None if they have no such fall."""
-    heights = data.level - data.zero
-    crests = np.maximum.accumulate(heights)
-    has_fallen = crests - heights > _LARGE_FALL * crests + 2 * NOISE_PEAK * data.sensor.jitter
-    if not has_fallen.any():
-        return None
-    row = int(has_fallen.argmax())
-    crest_row = int(heights[:row].argmax())
-    # The guess is that half of the gain is lost, over twice the time that the fall has taken so far.
-    return GainLoss(math.log(2), crest_row, 2 * row - crest_row)
-
-
-def with_loss_undone(data: FitData, loss: GainLoss) -> FitData:
-    """Return the data with the rough levels that the sensor would have read without this loss."""
-    gain = np.exp(-loss.size * ramp(np.arange(len(data.level)), loss.start, loss.end))
-    return replace(data, level=data.zero + (data.level - data.zero) / gain)
-
-
-def share_lost_abruptly(data: FitData) -> float:
-    """Return the share of their height that the readings lost in one fall that no water would make, or 0."""
-    rows = np.flatnonzero(np.isfinite(data.high))
-    rows = rows[np.diff(data.high[rows], prepend=np.nan) != 0]
-    heights = data.high[rows] - data.zero
-    after = abrupt_fall(heights, data.sensor.jitter)
-    if not after or data.stretch[rows[after]] != data.stretch[rows[after - 1]]:
-        return 0.0
-    return float(1 - heights[after] / heights[after - 1])
-
-
-def abrupt_fall(heights: Array, jitter: float) -> int:
-    """Return the index just after the largest lasting fall that no water would make, or 0 if there is none.
-
-    Args:
-        heights: The readings above that of an empty tank, with repeated values left out.
-        jitter: The standard deviation of their white noise.
-    """
-    if len(heights) < 5:
-        return 0
-    noise = NOISE_PEAK * jitter
-    # A median of three removes a spike, and leaves a lasting fall as it is.
-    all_falls = -np.diff(np.median(sliding_window_view(heights, 3), axis=1))
-    largest_earlier_steps = np.maximum.accumulate(np.abs(all_falls[:-2]))
-    falls, next_falls = all_falls[1:-1], all_falls[2:]
-    before, after = heights[2:-3], heights[3:-2]
-    # Water cannot start and stop so quickly that one fall is twice any earlier step and twice the next.
-    is_abrupt = falls > 2 * np.maximum(largest_earlier_steps, next_falls).clip(noise)
-    # A fall that ends at an empty tank's reading may be the edge of a blind zone.
-    is_abrupt &= (before > after) & (after > noise)
-    if not is_abrupt.any():
-        return 0
-    return int(np.where(is_abrupt, falls, 0).argmax()) + 3  # `after` begins at index 3 of the heights.

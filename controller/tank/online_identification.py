@@ -22,7 +22,6 @@ from controller.tank.guard_parameters import GuardParameters, guard_parameters
 from controller.tank.observer import LevelBounds
 from controller.tank.response_check import LOOKAHEAD_CYCLES, Standstill
 from controller.tank.review import LARGEST_GAIN_LOSS, misreadings
-from controller.tank.sensor_properties import roughness
 from controller.tank.upper_tank import LOWEST_OVERFLOW
 
 # The first fit comes after this many rows, which are enough to measure the noise.
@@ -49,8 +48,6 @@ _FLOW_TOLERANCE = 0.03
 _HEALTHY_ERROR_GROWTH = 2.0
 # Coloured noise, or a tank of another shape, may leave an error of this share of the readings' span.
 _HEALTHY_ERROR_SHARE = 0.025
-# An error that has grown by this factor means that the rig or its sensor has changed.
-_FAULTY_ERROR_GROWTH = 4.0
 # Readings that vary by this many times the fit's error come from a live sensor.
 _LIVE_VARIATION = 1.5
 # An experiment ends at once if the fit of this many rows with water shows that the sensor lost this share of its gain.
@@ -98,11 +95,8 @@ def is_fit_due(log: RunLog, parameters: GuardParameters, bounds: LevelBounds, st
     """Say whether to fit now: the reading has just moved, or nothing else would get the pumps going again."""
     if len(log.rows) < log.next_fit_rows:
         return False
-    if log.settled:
-        # More rows may show that an upper tank has more room than the model is sure of.
-        limited = parameters.level_allowed_by_upper_tank < parameters.trip_level
-        if not limited and observer.disagreement(parameters, bounds) < 1:
-            return False
+    if log.settled and observer.disagreement(parameters, bounds) < 1:
+        return False
     moved = bool(still.move) and log.has_risen
     # The level has stood still for a good while, or the pumps have just been stopped to test a sensor without a model.
     halted = still.readings == LOOKAHEAD_CYCLES if parameters.has_model else still.testing and still.stopped_cycles == 1
@@ -128,7 +122,8 @@ def refit(
     if parameters.is_identified or (parameters.has_model and usable):
         return log, replace(parameters, strong_tanks=strong_tanks + candidate.strong_tanks)
     # An uncertain model that more rows do not bear out may have come from a fading sensor, so it is given up.
-    unknown = guard_parameters(config, parameters.name, _without_tank(log), online=True)
+    assert log.newest_model
+    unknown = guard_parameters(config, parameters.name, log.newest_model._replace(tank=None), online=True)
     return log, replace(
         unknown, strong_tanks=strong_tanks, upper_tanks=last_adopted.upper_tanks if last_adopted else ()
     )
@@ -155,16 +150,13 @@ def fault_in_log(log: RunLog, parameters: GuardParameters) -> str:
     model = log.newest_model
     if not (model and (model.overflows or model.gain_lost) and parameters.is_declared_tank):
         return ""
-    # A fit in which the pumps lower the level is no model of this tank, so it proves nothing.
-    if np.dot(model.gain, parameters.tank.gains) <= 0:
-        return ""
     # In a short log, a low crest may pass for an overflow, and a pump that warms up for a sensor that loses gain.
     wet_rows = sum(row[-1] > parameters.empty_level + parameters.noise_band for row in log.rows)
     long_enough = wet_rows >= _FAULT_ROWS
     zero = parameters.sensor.zero
     high_enough = model.sensor.ceiling - zero > LOWEST_OVERFLOW * (parameters.rim - zero)
     overflow = model.overflows and (high_enough or long_enough)
-    gain_loss = model.gain_lost_abruptly > LARGEST_GAIN_LOSS or (long_enough and model.gain_lost > _FATAL_GAIN_LOSS)
+    gain_loss = long_enough and model.gain_lost > _FATAL_GAIN_LOSS
     return next(misreadings(parameters.name, parameters.sensor.unit, model)) if overflow or gain_loss else ""
 
 
@@ -202,25 +194,8 @@ def _fit(log: RunLog, parameters: GuardParameters, still_rows: int) -> tuple[Run
     return log, model
 
 
-def _without_tank(log: RunLog) -> TankModel:
-    """Return the newest model with only its sensor's properties.
-
-    The noise is measured on the reading at rest, because on a slow or coarse sensor the level's moves pass for noise.
-    """
-    model = log.newest_model
-    assert model
-    at_rest = np.array([row[-1] for row in log.rows[-log.still_rows :: model.interval]])
-    at_rest = at_rest[np.isfinite(at_rest)]
-    noise = roughness(at_rest) if len(at_rest) >= _FIRST_ROWS else math.inf
-    return model._replace(tank=None, noise=min(model.noise, noise))
-
-
 def _adopt(log: RunLog, candidate: GuardParameters, model: TankModel) -> RunLog | None:
     """Return the log with `candidate` adopted, or None if an earlier model forbids it."""
-    if log.settled:
-        settled, error = log.adopted[-1]
-        if np.dot(model.gain, settled.tank.gains) <= 0 or model.error > _FAULTY_ERROR_GROWTH * error:
-            return None
     # An earlier model stays binding unless the new fit is about as good, and shows nothing fading.
     binding = [(earlier, error) for earlier, error in log.adopted if not _shows_no_fault(model, error)]
     if any(_allows_more_flow(candidate, earlier) for earlier, _ in binding):
@@ -231,11 +206,8 @@ def _adopt(log: RunLog, candidate: GuardParameters, model: TankModel) -> RunLog 
 
 def _shows_no_fault(model: TankModel, earlier_error: float) -> bool:
     """Say whether the model follows the whole log closely, or about as well as an earlier one, with nothing fading."""
-    assert model.tank
-    # A fitted pump that fades very far may be standing in for a fading sensor.
-    if model.gain_lost or model.tank.fade > LARGEST_GAIN_LOSS:
-        return False
-    return model.error <= max(_HEALTHY_ERROR_GROWTH * earlier_error, _HEALTHY_ERROR_SHARE * model.sensor.span)
+    is_close = model.error <= max(_HEALTHY_ERROR_GROWTH * earlier_error, _HEALTHY_ERROR_SHARE * model.sensor.span)
+    return is_close and not model.gain_lost
 
 
 def _allows_more_flow(new: GuardParameters, old: GuardParameters) -> bool:

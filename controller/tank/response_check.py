@@ -70,9 +70,7 @@ class Standstill(NamedTuple):
 
 def predict(parameters: GuardParameters, still: Standstill, commands: Values) -> Standstill:
     """Run the unseen level on for one cycle."""
-    # What passed for a leak may have been a weak pump or an empty hose, and those drain nothing from a resting tank.
-    disturbance = max(still.disturbance, 0) if still.stopped_cycles else still.disturbance
-    unseen = predict_level(parameters.tank, still.unseen, disturbance, commands)
+    unseen = predict_level(parameters.tank, still.unseen, still.disturbance, commands)
     return still._replace(unseen=unseen, trickle_cycles=max(still.trickle_cycles - 1, 0))
 
 
