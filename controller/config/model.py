@@ -150,6 +150,12 @@ class Actuator(ActuatorChannel):
     sustained_time: float = Field(10.0, gt=0)
     disturbance: tuple[tuple[float, float], ...] | None = None
 
+    @property
+    def full_power(self) -> float:
+        """The command that gives the most water, which is the end of the range that lies further from `safe`."""
+        low, high = self.range
+        return low if self.safe > (low + high) / 2 else high
+
     @field_validator("disturbance", mode="before")
     @classmethod
     def _read_disturbance(cls, value: Any) -> Any:

@@ -260,7 +260,7 @@ def idle_and_span(pump: Actuator) -> tuple[float, float]:
     The distance is negative for an actuator, such as a drain valve, whose safe value is at the top of its range.
     """
     low, high = pump.range
-    if pump.safe > (low + high) / 2:
+    if pump.full_power == low:
         return high, low - high
     idle = 0.0 if low < 0 <= pump.safe else low
     return idle, high - idle
@@ -268,7 +268,7 @@ def idle_and_span(pump: Actuator) -> tuple[float, float]:
 
 def full_power(config: Config) -> Values:
     """Return the commands that give the most water."""
-    return tuple(sum(idle_and_span(pump)) for pump in config.actuators.values())
+    return tuple(pump.full_power for pump in config.actuators.values())
 
 
 def _idle_commands(config: Config) -> Values:

@@ -10,7 +10,7 @@ from typing import Protocol
 from controller.config.model import Config
 from controller.faults import Code, Fault
 from controller.tank import RigModel, TankModel
-from controller.tank.guard_parameters import GuardParameters, guard_parameters, idle_and_span
+from controller.tank.guard_parameters import GuardParameters, guard_parameters
 
 # No healthy rig looks as if its sensor had lost this share of its gain, whether in one step or over an experiment.
 LARGEST_GAIN_LOSS = 0.25
@@ -105,9 +105,7 @@ def _held_short_by_rating(config: Config, parameters: GuardParameters, setpoint:
     pumps = config.actuators.values()
     if all(pump.sustained is None for pump in pumps):
         return
-    rated = [
-        sum(idle_and_span(pump)) if pump.sustained is None else min(pump.sustained, pump.range[1]) for pump in pumps
-    ]
+    rated = [pump.full_power if pump.sustained is None else min(pump.sustained, pump.range[1]) for pump in pumps]
     level = parameters.tank._replace(spill_share=1.0).steady_level(rated)
     if level < setpoint:
         yield (

@@ -83,9 +83,8 @@ class Drives:
         actuators = config.actuators.values()
         self._low, self._high = np.array([actuator.range for actuator in actuators]).T
         self._safe = np.array([actuator.safe for actuator in actuators])
-        up, down = self._high - self._safe, self._low - self._safe
         # This is the signed distance from each safe value to the far end of its range.
-        self.reach = np.where(up >= -down, up, down)
+        self.reach = np.array([actuator.full_power for actuator in actuators]) - self._safe
         moves = np.array([(actuator.max_rate or math.inf) * config.rig.sample_time for actuator in actuators])
         # The rate limits let every drive change by this much in one cycle.
         self.move = float(np.min(moves / np.abs(self.reach)))

@@ -62,7 +62,7 @@ class Burst:
 
 def command_at(pump: Actuator, elapsed: float) -> float:
     """Return the strongest command that `sustained` and `max_rate` allow, `elapsed` seconds into a burst."""
-    rated = min(_full_command(pump), math.inf if pump.sustained is None else pump.sustained)
+    rated = min(pump.full_power, math.inf if pump.sustained is None else pump.sustained)
     max_change = (pump.max_rate or math.inf) * elapsed
     command = min(max(rated, pump.safe - max_change), pump.safe + max_change)
     return command if pump.minimum is None else max(command, pump.minimum)
@@ -70,7 +70,7 @@ def command_at(pump: Actuator, elapsed: float) -> float:
 
 def power_at(pump: Actuator, elapsed: float) -> float:
     """Return the pump's power, from 0 to 1, `elapsed` seconds into a burst."""
-    return (command_at(pump, elapsed) - pump.safe) / (_full_command(pump) - pump.safe)
+    return (command_at(pump, elapsed) - pump.safe) / (pump.full_power - pump.safe)
 
 
 def average_power(pumps: Collection[Actuator], seconds: float) -> float:
@@ -125,12 +125,6 @@ def fill_time(bursts_by_tank: Sequence[Sequence[Burst]], stated: float | None) -
 
     allowed = max(proven, stated or ASSUMED_FILL_TIME)
     return float(f"{min(estimate, allowed, LONGEST_TIME):.3g}")
-
-
-def _full_command(pump: Actuator) -> float:
-    """Return the end of the pump's range that lies further from its safe value."""
-    low, high = pump.range
-    return low if pump.safe > (low + high) / 2 else high
 
 
 def _show_the_flow(bursts: Sequence[Burst]) -> bool:
