@@ -22,6 +22,7 @@ from controller.tank.guard_parameters import GuardParameters, guard_parameters
 from controller.tank.observer import LevelBounds
 from controller.tank.response_check import LOOKAHEAD_CYCLES, Standstill
 from controller.tank.review import LARGEST_GAIN_LOSS, misreadings
+from controller.tank.sensor_properties import roughness
 from controller.tank.upper_tank import LOWEST_OVERFLOW
 
 # The first fit comes after this many rows, which are enough to measure the noise.
@@ -122,8 +123,7 @@ def refit(
     if parameters.is_identified or (parameters.has_model and usable):
         return log, replace(parameters, strong_tanks=strong_tanks + candidate.strong_tanks)
     # An uncertain model that more rows do not bear out may have come from a fading sensor, so it is given up.
-    assert log.newest_model
-    unknown = guard_parameters(config, parameters.name, log.newest_model._replace(tank=None), online=True)
+    unknown = guard_parameters(config, parameters.name, _without_tank(log), online=True)
     return log, replace(
         unknown, strong_tanks=strong_tanks, upper_tanks=last_adopted.upper_tanks if last_adopted else ()
     )
@@ -192,6 +192,19 @@ def _fit(log: RunLog, parameters: GuardParameters, still_rows: int) -> tuple[Run
     if still_rows > 1 and not np.nanstd(y[-max(still_rows, LOOKAHEAD_CYCLES) :]) > _LIVE_VARIATION * model.error:
         return log, identify(u[:-still_rows], y[:-still_rows])
     return log, model
+
+
+def _without_tank(log: RunLog) -> TankModel:
+    """Return the newest model with only its sensor's properties.
+
+    The noise is measured on the reading at rest, because on a slow or coarse sensor the level's moves pass for noise.
+    """
+    model = log.newest_model
+    assert model
+    at_rest = np.array([row[-1] for row in log.rows[-log.still_rows :: model.interval]])
+    at_rest = at_rest[np.isfinite(at_rest)]
+    noise = roughness(at_rest) if len(at_rest) >= _FIRST_ROWS else math.inf
+    return model._replace(tank=None, noise=min(model.noise, noise))
 
 
 def _adopt(log: RunLog, candidate: GuardParameters, model: TankModel) -> RunLog | None:
