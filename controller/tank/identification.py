@@ -87,8 +87,7 @@ def identify_sensor(
     if isinstance(data, SensorProperties):
         return TankModel.unresponsive(data, inputs.shape[1])
     if start and start.tank:
-        fit = solve(_run_of_model(data, start), most_steps=2)
-        return _model_in_both_orders(fit) if start.other_order else _summarise(fit)
+        return _model_in_both_orders(solve(_run_of_model(data, start), most_steps=2))
 
     tank = first_guess(data)
     if not tank:
