@@ -68,7 +68,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--healthy", type=int, default=500, help="jobs on rigs with flaws, but with no fault")
     parser.add_argument("--faulty", type=int, default=500, help="jobs with one fault")
-    parser.add_argument("--first", type=int, default=600_000, help="the first job; lower ones took part in the tuning")
+    parser.add_argument("--first", type=int, default=700_000, help="the first job; lower ones took part in the tuning")
     parser.add_argument("--cores", type=int, default=-1, help="processes (default: one for each core)")
     args = parser.parse_args()
     if args.healthy:
