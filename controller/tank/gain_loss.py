@@ -8,17 +8,24 @@ test instead. That linearises the model around a fit with no loss, and asks how 
 best explain the remaining errors, if all the other unknowns were adjusted with it.
 """
 
+import math
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.arrays import Array
+from controller.tank.fit_data import FitData
 from controller.tank.free_run import FreeRun, ramp
 from controller.tank.parameters import GAIN_LOSS
+from controller.tank.sensor_properties import NOISE_PEAK
 
 # A loss of less than this share of the gain is no danger, and coloured noise may pass for it.
 _LEAST_LOSS = 0.04
+# If the readings fall by more than this share of their height, a fit with no loss may be too far off to linearise.
+_LARGE_FALL = 0.2
 
 
 class GainLoss(NamedTuple):
@@ -79,3 +86,57 @@ def _score_tests(fit: FreeRun, periods: list[tuple[float, float]]) -> list[Score
         ScoreTest(GainLoss(size, *period), size / error, shift * error)
         for period, size, error, shift in zip(periods, sizes.tolist(), standard_errors.tolist(), shifts, strict=True)
     ]
+
+
+def loss_at_first_large_fall(data: FitData) -> GainLoss | None:
+    """Return a rough loss that would explain the readings' first large fall, or None if they have no such fall."""
+    heights = data.level - data.zero
+    crests = np.maximum.accumulate(heights)
+    has_fallen = crests - heights > _LARGE_FALL * crests + 2 * NOISE_PEAK * data.sensor.jitter
+    if not has_fallen.any():
+        return None
+    row = int(has_fallen.argmax())
+    crest_row = int(heights[:row].argmax())
+    # The guess is that half of the gain is lost, over twice the time that the fall has taken so far.
+    return GainLoss(math.log(2), crest_row, 2 * row - crest_row)
+
+
+def with_loss_undone(data: FitData, loss: GainLoss) -> FitData:
+    """Return the data with the rough levels that the sensor would have read without this loss."""
+    gain = np.exp(-loss.size * ramp(np.arange(len(data.level)), loss.start, loss.end))
+    return replace(data, level=data.zero + (data.level - data.zero) / gain)
+
+
+def share_lost_abruptly(data: FitData) -> float:
+    """Return the share of their height that the readings lost in one fall that no water would make, or 0."""
+    rows = np.flatnonzero(np.isfinite(data.high))
+    rows = rows[np.diff(data.high[rows], prepend=np.nan) != 0]
+    heights = data.high[rows] - data.zero
+    after = abrupt_fall(heights, data.sensor.jitter)
+    if not after or data.stretch[rows[after]] != data.stretch[rows[after - 1]]:
+        return 0.0
+    return float(1 - heights[after] / heights[after - 1])
+
+
+def abrupt_fall(heights: Array, jitter: float) -> int:
+    """Return the index just after the largest lasting fall that no water would make, or 0 if there is none.
+
+    Args:
+        heights: The readings above that of an empty tank, with repeated values left out.
+        jitter: The standard deviation of their white noise.
+    """
+    if len(heights) < 5:
+        return 0
+    noise = NOISE_PEAK * jitter
+    # A median of three removes a spike, and leaves a lasting fall as it is.
+    all_falls = -np.diff(np.median(sliding_window_view(heights, 3), axis=1))
+    largest_earlier_steps = np.maximum.accumulate(np.abs(all_falls[:-2]))
+    falls, next_falls = all_falls[1:-1], all_falls[2:]
+    before, after = heights[2:-3], heights[3:-2]
+    # Water cannot start and stop so quickly that one fall is twice any earlier step and twice the next.
+    is_abrupt = falls > 2 * np.maximum(largest_earlier_steps, next_falls).clip(noise)
+    # A fall that ends at an empty tank's reading may be the edge of a blind zone.
+    is_abrupt &= (before > after) & (after > noise)
+    if not is_abrupt.any():
+        return 0
+    return int(np.where(is_abrupt, falls, 0).argmax()) + 3  # `after` begins at index 3 of the heights.

@@ -94,13 +94,17 @@ def identify_sensor(
         return TankModel.unresponsive(data.sensor, inputs.shape[1])
     fit = search(solve(_run_of_tank(data, tank, BASIC)), CAUTIOUS)
 
-    # A pump or a sensor that fades can lead the fit to a wrong minimum, so a poor fit gets a second start from the tank
-    # of the recording's first half.
+    # A pump or a sensor that fades can lead the fit to a wrong minimum, so a poor fit gets two more starts. One is the
+    # tank of the recording's first half. The other takes the readings' first large fall for a loss of gain.
     if _is_poor(fit) and len(data.rows) > 300:  # Half of a shorter recording gives no fair tank.
         half = data.rows[len(data.rows) // 2]
         first_half = identify_sensor(inputs[:half], readings[:half], zero, dead_zone)
         if first_half.tank:
             fit = _better_fit(fit, _run_of_model(data, first_half))
+    if _is_poor(fit) and (loss := gain_loss.loss_at_first_large_fall(data)):
+        tank = first_guess(gain_loss.with_loss_undone(data, loss))
+        if tank:
+            fit = _better_fit(fit, _run_of_tank(data, tank, (*BASIC, *GAIN_LOSS), loss))
     return _model_in_both_orders(fit)
 
 
@@ -110,7 +114,7 @@ def _as_columns(values: ArrayLike) -> Array:
 
 
 def _run_of_tank(data: FitData, tank: Tank, free: Collection[str], other_unknowns: Sequence[float] = ()) -> FreeRun:
-    """Run a tank on the data. `other_unknowns` is that field of `TankModel`."""
+    """Run a tank on the data. `other_unknowns` is that field of `TankModel`, or only its values for a loss of gain."""
     problem = FitProblem(data, np.sign(tank.gains))
     x = problem.space.to_vector(tank)
     places = problem.space.indices((*GAIN_LOSS, *FIRST_STATE))
@@ -236,6 +240,7 @@ def _summarise(fit: FreeRun) -> TankModel:
     if effect < _EFFECT_FOR_TANK * error:
         return model
 
+    gain_lost = 1 - math.exp(-space.value(fit.x, "loss"))
     penalty = SIGNIFICANT * fit.variance / len(errors) if "loss" in fit.free else 0.0
     # Water at a rim still shows the noise. A noisy sensor whose top readings are all alike is at the end of its scale.
     is_clipped = data.sensor.ceiling < np.inf and data.sensor.jitter > 2 * data.sensor.quantum
@@ -247,7 +252,8 @@ def _summarise(fit: FreeRun) -> TankModel:
         overflows=fit.tank.rim < NEVER and not is_clipped,
         largest_upper_outflow=float(fit.states[UPPER_OUTFLOW].max()),
         fitted_parameters=fit.free,
-        gain_lost=1 - math.exp(-space.value(fit.x, "loss")),
+        gain_lost=gain_lost,
+        gain_lost_abruptly=min(gain_lost, gain_loss.share_lost_abruptly(data)),
         other_unknowns=tuple(fit.x[space.indices((*GAIN_LOSS, *FIRST_STATE))].tolist()),
         neighbours=tuple(space.to_tank(fit.x + NEIGHBOUR_DISTANCE * axis, without_rim) for axis in _error_axes(fit)),
         fade_neighbours=tuple(

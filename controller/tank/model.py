@@ -45,6 +45,7 @@ class TankModel(NamedTuple):
         neighbours: One nearby tank in each independent direction of the fit's uncertainty. See `uncertainty`.
         fade_neighbours: For each way in which the sensor may have faded unnoticed, the nearby tank that would then be
             true, and the evidence for that fading in standard errors. See `fade_allowance`.
+        gain_lost_abruptly: The part of `gain_lost` that the readings show as one abrupt fall.
         other_order: The model with the two tanks' time constants exchanged, unless the recording rules that out.
     """
 
@@ -66,6 +67,7 @@ class TankModel(NamedTuple):
     other_unknowns: tuple[float, ...] = ()
     neighbours: tuple[Tank, ...] = ()
     fade_neighbours: tuple[tuple[Tank, float], ...] = ()
+    gain_lost_abruptly: float = 0.0
     other_order: "TankModel | None" = None
 
     @classmethod

@@ -156,7 +156,7 @@ def fault_in_log(log: RunLog, parameters: GuardParameters) -> str:
     zero = parameters.sensor.zero
     high_enough = model.sensor.ceiling - zero > LOWEST_OVERFLOW * (parameters.rim - zero)
     overflow = model.overflows and (high_enough or long_enough)
-    gain_loss = long_enough and model.gain_lost > _FATAL_GAIN_LOSS
+    gain_loss = model.gain_lost_abruptly > LARGEST_GAIN_LOSS or (long_enough and model.gain_lost > _FATAL_GAIN_LOSS)
     return next(misreadings(parameters.name, parameters.sensor.unit, model)) if overflow or gain_loss else ""
 
 

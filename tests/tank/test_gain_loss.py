@@ -4,6 +4,7 @@ import pytest
 from controller.study.rigs import collect, small_rig
 from controller.study.tasks import vary
 from controller.tank import identify_sensor
+from controller.tank.gain_loss import abrupt_fall
 from controller.tank.identification import modelled_readings
 from tests.rigs import bench, record
 from tests.tank.recordings import fitted, recorded
@@ -22,6 +23,22 @@ def test_the_tank_is_the_one_that_the_sensor_read_before_it_lost_gain(start, end
 @pytest.mark.parametrize("sim", [{}, {"pump_fade": 0.15}, {"prime_time": 15.0}, {"sensor_offset": 2.0}], ids=str)
 def test_a_fading_or_priming_pump_or_an_offset_is_not_taken_for_a_loss_of_gain(sim):
     assert fitted(**sim).gain_lost == 0
+
+
+@pytest.mark.parametrize(
+    ("heights", "at"),
+    [
+        pytest.param([1, 1.5, 2, 2.5, 3, 3.5, 1.6, 1.8, 2, 2.2], 6, id="a loss of gain"),
+        pytest.param([1, 1.5, 2, 2.5, 6, 3.5, 4, 4.5, 5, 5.5], 0, id="a spike"),
+        pytest.param([5, 5.1, 5.2, 5.3, 5.4, 4, 2.8, 1.8, 1, 0.5], 0, id="a pump that stops"),
+        pytest.param([1, 2, 5, 8, 8.5, 9, 5, 5.5, 6, 6.5], 0, id="a rig that rises as quickly"),
+        pytest.param([3.4, 3.3, 3.2, 3.1, 3, 0, 0.01, 0, 0.01], 0, id="a blind zone"),
+        pytest.param([5, 5.1, 5.2, 5.3, 5.4, 0, 5.5, 1, 1.1, 1.2], 0, id="a loose wire"),
+        pytest.param([3, 1], 0, id="too few"),
+    ],
+)
+def test_only_a_fall_that_no_water_makes_is_abrupt(heights, at):
+    assert abrupt_fall(np.array(heights, dtype=float), 0.05) == at
 
 
 def test_a_loss_from_the_start_gives_the_very_data_of_a_sound_rig():

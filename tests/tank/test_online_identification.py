@@ -173,11 +173,12 @@ def test_a_few_readings_of_a_slow_sensor_are_enough_to_show_that_it_lost_gain_af
         ({"pump_gain": 0.41, "upper_outflow": 0.78, "update_time": 2, "prime_time": 8.0}, PAPER_LEVELS, 32),
     ],
 )
-def test_an_abrupt_loss_of_gain_in_the_first_minute_fails_the_experiment_and_floods_nothing(sim, table, at):
+def test_an_abrupt_loss_of_gain_in_the_first_minute_ends_the_experiment_at_once(sim, table, at):
     config = with_dead_zone(vary(small_rig(**sim), collect=table))
-    why, peak, _ = failing(config, "gain-loss", at, size=0.6)
-    assert why.code in (Code.GAIN_LOST, Code.NO_RISE)
+    why, peak, rows = failing(config, "gain-loss", at, size=0.6)
+    assert why.code is Code.GAIN_LOST
     assert peak < 0.97
+    assert len(rows) < 150
 
 
 @pytest.mark.sweep(1)
@@ -192,7 +193,7 @@ def test_a_loss_of_gain_within_seconds_and_before_the_first_model_floods_nothing
     config = small_rig(noise=0.02, slowdown=2.0, **sim)
     config = with_dead_zone(vary(config, collect=PAPER_LEVELS))
     why, peak, _ = failing(config, "gain-loss", at, size=0.62, ramp=ramp)
-    assert why.code in (Code.GAIN_LOST, Code.NO_RISE)
+    assert why.code is Code.GAIN_LOST
     assert peak < 0.97
 
 
