@@ -202,7 +202,9 @@ def guard_parameters(config: Config, name: str, model: TankModel | None, *, onli
     if model and model.tank:
         tank = model.tank._replace(prime=0.0, fade=0.0)
         margin_at = partial(_flow_margin, config, sensor, model, tank)
-        margin = margin_at(filter_limit if filter_limit < math.inf else sensor.zero + height)
+        working_margin = margin_at(min(filter_limit, sensor.zero + height))
+        # The filter's limit may lie far above the data, where the model is less certain.
+        margin = margin_at(filter_limit) if sensor.zero + height < filter_limit < math.inf else working_margin
         strong_tanks = _strong_tanks(tank, margin, model.largest_upper_outflow)
         share = FULL_WHILE_IDENTIFYING if online else FULL
         above = upper_tanks(model, sensor, rim, share, margin_at, online=online) if rim < math.inf else ()
@@ -210,12 +212,12 @@ def guard_parameters(config: Config, name: str, model: TankModel | None, *, onli
         jump = max(_JUMP_SHARE * height, STEP_GROWTH * properties.largest_step)
     else:
         tank = _small_tank(config, sensor, min(trip_level, filter_limit))
-        strong_tanks, above, margin = (), (), 0.0
+        strong_tanks, above, working_margin, margin = (), (), 0.0, 0.0
         jump = _JUMP_SHARE_WITHOUT_MODEL * height
 
     # Where the readings stop rising at some level, the water may be running over there.
     tank = tank._replace(rim=min(properties.ceiling, NEVER))
-    weak_tank = _weak_tank(config, tank, margin, prime_cycles)
+    weak_tank = _weak_tank(config, tank, working_margin, prime_cycles)
     quantum = min(properties.quantum, _BAND_SHARE_WITHOUT_NOISE * height)
     noise_band = max(_BAND_SHARE * height, BAND_DEVIATIONS * noise, _BAND_QUANTA * quantum)
     # A dead pump must be noticed even on a rig whose pump can barely fill the tank.
